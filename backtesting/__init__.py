@@ -1,0 +1,1 @@
+"""Rolling forecasts, coverage tests, ranking and capital."""

@@ -1,0 +1,1 @@
+"""Files and example data in, clean dated returns out."""

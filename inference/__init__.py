@@ -1,0 +1,1 @@
+"""From a specification and returns to a fit and its forecasts."""

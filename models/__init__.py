@@ -1,0 +1,1 @@
+"""Model specifications: parameters, likelihood and the law of the next return."""

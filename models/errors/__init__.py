@@ -1,0 +1,1 @@
+"""Error laws of mean 0 and variance 1."""

@@ -1,0 +1,1 @@
+"""The GARCH family: a mean, a variance recursion and an error law."""

@@ -1,0 +1,1 @@
+"""Laws of coming returns, one for each posterior draw."""
