@@ -1,0 +1,154 @@
+"""Files of each format, told apart by content and refused past the size limit."""
+
+import gzip
+import io
+import warnings
+import zipfile
+import zlib
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..errors import InputError
+from .grid import Grid, check_shape, grid_of
+from .options import Options, listing
+from .text import read_text
+
+MAX_BYTES = 500_000_000
+
+# A stored number is written with an exponent, which no one puts after a thousands separator.
+# So its point is never mistaken for one, whatever the text cells around it use.
+_STORED = "e0"
+
+
+def read_sheets(path: Path, options: Options) -> dict[str, Grid]:
+    """The grids of a file by sheet name, which is "" outside a workbook."""
+    try:
+        data = _unpacked(path)
+    except FileNotFoundError:
+        raise InputError("There is no such file. Check the path.") from None
+    except IsADirectoryError:
+        raise InputError("This is a folder. Pass the files in it, as a list.") from None
+    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"The file cannot be read ({error}). Get a fresh copy.") from None
+    if not data.strip():
+        raise InputError("The file is empty. Export it again.")
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("This is an old .xls or an encrypted workbook. Save it as xlsx or CSV.")
+    if not data.startswith((b"PK\x03\x04", b"PAR1")):
+        return {"": read_text(data, options)}
+    try:
+        return {"": _parquet(data)} if data.startswith(b"PAR1") else _workbook(data, options)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # the libraries raise a dozen kinds for a damaged file
+        raise InputError(
+            f"The file is damaged, or is not xlsx or Parquet ({error}). Save it again."
+        ) from error
+
+
+def _check_size(size: int, verb: str) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"The file {verb} more than the limit of {MAX_BYTES / 1e6:g} MB. "
+            "Save only the series and dates that you need."
+        )
+
+
+def _unpacked(path: Path) -> bytes:
+    _check_size(path.stat().st_size, "holds")
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    _check_size(len(data), "holds")  # a pipe states no size
+    if data.startswith(b"\x1f\x8b"):
+        with gzip.open(io.BytesIO(data)) as stream:
+            data = stream.read(MAX_BYTES + 1)
+        _check_size(len(data), "unpacks to")
+    if data.startswith(b"PK\x03\x04"):
+        with _archive(data) as archive:
+            names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
+            if len(names) == 1:
+                return archive.read(names[0])
+            if "[Content_Types].xml" not in names:
+                raise InputError(f"The archive holds {listing(names)}. Pass CSV or xlsx files.")
+    return data
+
+
+def _archive(data: bytes) -> zipfile.ZipFile:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    # zipfile never gives more of a member than its stated size.
+    _check_size(sum(member.file_size for member in archive.infolist()), "unpacks to")
+    return archive
+
+
+def _workbook(data: bytes, options: Options) -> dict[str, Grid]:
+    import openpyxl
+
+    _archive(data).close()
+    with warnings.catch_warnings():
+        # Its warnings are about styles and extensions, which it would lose on saving.
+        warnings.filterwarnings("ignore", module="openpyxl")
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        try:
+            grids = {}
+            for sheet in _chosen_sheets(book.worksheets, options.sheet):
+                sheet.reset_dimensions()  # some programs state a wrong size
+                grids[sheet.title] = grid_of(list(map(_text, row)) for row in sheet.values)
+            return grids
+        finally:
+            book.close()
+
+
+def _chosen_sheets(sheets: list[Any], wanted: str | int | None) -> list[Any]:
+    if wanted is None:
+        return [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+    named = [sheet for sheet in sheets if sheet.title.casefold() == str(wanted).casefold()]
+    numbered = [sheet for number, sheet in enumerate(sheets, 1) if str(number) == str(wanted)]
+    if not named and not numbered:
+        titles = listing(repr(sheet.title) for sheet in sheets)
+        raise InputError(f"sheet={wanted!r} is not in the workbook, which has {titles}.")
+    return named or numbered
+
+
+def _text(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, float):
+        text = repr(value)
+        return text if "e" in text or "n" in text else text + _STORED
+    return value.isoformat(" ", "seconds") if isinstance(value, datetime) else str(value)
+
+
+def _parquet(data: bytes) -> Grid:
+    import pyarrow.parquet as pq
+
+    file = pq.ParquetFile(io.BytesIO(data))
+    about = file.metadata
+    check_shape(about.num_rows, about.num_columns)
+    groups = (about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+    _check_size(sum(groups), "unpacks to")
+    frame = file.read().to_pandas()
+    if not isinstance(frame.index, pd.RangeIndex):
+        frame = frame.reset_index(names=[n or "" for n in frame.index.names], allow_duplicates=True)
+    columns = []
+    for name, values in frame.items():
+        header = [str(part).strip() for part in (name if isinstance(name, tuple) else [name])]
+        columns.append(pa.concat_arrays([pa.array(header, pa.string()), _texts(values)]))
+    return Grid(columns, np.full(len(frame) + frame.columns.nlevels, len(columns)))
+
+
+def _texts(values: pd.Series) -> pa.Array:
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        values = values.dt.tz_localize(None)
+    elif isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.end_time.dt.normalize()
+    stored = pa.table({"": values}).column(0).combine_chunks()
+    texts = stored.cast(pa.string()).fill_null("")
+    if pa.types.is_floating(stored.type) or pa.types.is_decimal(stored.type):
+        return pc.replace_substring_regex(texts, r"\.\d+$", rf"\0{_STORED}")
+    return pc.utf8_trim_whitespace(texts)

@@ -1,0 +1,315 @@
+"""Which columns of a table are series, and what the series are called."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, permutations
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..errors import InputError
+from .grid import spread
+from .numbers import Floats, NumberColumn, to_numbers
+from .options import Options, listing
+from .tables import Table, find_column
+from .vocabulary import FIELDS, PRICES, fold, meaning, names_a_date, split_name
+
+
+@dataclass(frozen=True)
+class Source:
+    """The columns of one series. Its name is "" if the header gives none."""
+
+    name: str
+    position: int
+    reference: int | None = None
+
+
+class Layout:
+    """A table's columns, by name and by content."""
+
+    def __init__(self, table: Table, options: Options) -> None:
+        self.table, self.options = table, options
+        self.width = len(table.grid.columns)
+        self.others = [p for p in range(self.width) if p not in table.date_columns]
+        self.names = self._names()
+        self._columns: dict[int, NumberColumn] = {}
+
+    def _names(self) -> list[str]:
+        def merit(row: list[str]) -> tuple[bool, bool, bool, int]:
+            cells = [row[position] for position in self.others if row[position]]
+            label = row[self.table.date_columns[0]]
+            fields = [meaning(cell) for cell in cells if meaning(cell) in (*PRICES, "range")]
+            mostly_fields = bool(fields) and 3 * len(fields) >= len(cells)
+            full = 2 * len(cells) > len(self.others)
+            labelled = names_a_date(label) or meaning(label) in ("symbol", "name")
+            return mostly_fields, bool(cells) and full, full and labelled, len(set(cells))
+
+        # Among equals the lowest row, as titles stand above.
+        best = max(reversed(self.table.header), key=merit, default=[""] * self.width)
+        return best if any(best[position] for position in self.others) else [""] * self.width
+
+    def cells(self, position: int) -> pa.Array:
+        return self.table.grid.columns[position].take(self.table.rows)
+
+    def column(self, position: int) -> NumberColumn:
+        if position not in self._columns:
+            self._columns[position] = NumberColumn(self.cells(position), self.options.missing)
+        return self._columns[position]
+
+    def label(self, position: int) -> str:
+        return " ".join(self.names[position].split()) or f"column {position + 1}"
+
+    def find(self, wanted: str | int, option: str) -> int:
+        return find_column(wanted, option, [*self.table.header, self.names], self.width)
+
+    @cached_property
+    def samples(self) -> dict[int, NumberColumn]:
+        """A few of the filled cells of each column, so that unused ones are never read whole."""
+        samples = {}
+        for position in self.others:
+            cells = self.cells(position)
+            for size in (500, len(cells)):
+                sample = NumberColumn(cells.take(spread(len(cells), size)), self.options.missing)
+                if sample.present.any():
+                    break
+            samples[position] = sample
+        return samples
+
+    @cached_property
+    def figures(self) -> list[int]:
+        """The columns of numbers, other than those that count rows or tell the time."""
+        return [
+            position
+            for position, sample in self.samples.items()
+            if 2 * sample.numeric.sum() >= sample.present.sum() > 0
+            and meaning(self.names[position]) not in ("date", "time", "calendar", "symbol")
+            and not self._counts_rows(position)
+        ]
+
+    def _counts_rows(self, position: int) -> bool:
+        name = self.names[position]
+        if fold(name) not in ("", "index", "id") and meaning(name) != "counter":
+            return False
+        if position and not name:
+            return False
+        values = self.column(position).read(".")
+        steps = np.diff(values)
+        whole = bool((values % 1 == 0).all())
+        unnamed = not name and any(self.names)
+        return whole and bool(unnamed or ((np.abs(steps) == 1).all() and values.min() <= 1))
+
+    @cached_property
+    def mark(self) -> str | None:
+        """The decimal mark of the table, for columns that do not show their own."""
+        evidence = [self.samples[position].evidence() for position in self.figures]
+        shown = [mark for mark in ".," if any(counts[mark] for counts in evidence)]
+        return shown[0] if len(shown) == 1 else None
+
+    def numbers(self, position: int) -> Floats:
+        column, label = self.column(position), self.label(position)
+        return to_numbers(column, label, self.table.rows, self.mark, self.options)
+
+    def _roughly(self, position: int) -> Floats:
+        return self.samples[position].read(self.options.decimal or self.mark or ".")
+
+    def sources(self, symbol: int | None) -> list[Source]:
+        """The series to read. With a column of symbols, there is one for them all."""
+        options = self.options
+        figures = [position for position in self.figures if position != symbol]
+        if symbol is None and options.price is None and options.reference is None:
+            wanted = {fold(name) for name in options.columns}
+            named = [p for p in self.others if fold(self.label(p)) in wanted]
+            if named and len({self.label(p) for p in named}) == len(named):
+                return [Source(self.label(p), p) for p in named]
+        if not figures and options.price is None:
+            raise InputError("No column holds mostly numbers. Name the one to read with price=.")
+        if groups := self._groups(figures, symbol):
+            sources = [self._source(name, fields) for name, fields in groups.items()]
+            grouped = {position for fields in groups.values() for position in fields}
+            return sources + self._wide([p for p in figures if p not in grouped], [])
+        fields = {position: self.names[position] for position in figures}
+        if symbol is not None or self._is_one_series(fields):
+            return [self._source(self._common_name(figures), fields)]
+        if close := self._unnamed_close(figures):
+            return [Source("", close)]
+        if len(figures) == 1 and not self.names[figures[0]]:
+            return [Source("", figures[0])]
+        sources = self._wide(figures, [p for p in self.others if p not in figures])
+        if not sources:
+            raise self._which_price(figures)
+        return sources
+
+    def _is_one_series(self, fields: dict[int, str]) -> bool:
+        """Whether the columns are the fields of one series, not a series each."""
+        if self.options.price is not None or self.options.reference is not None:
+            return True
+        meanings = [meaning(name) for name in fields.values()]
+        if all(kind in FIELDS for kind in meanings):
+            return True
+        # LOW and OPEN are tickers too, so it takes more than two such names.
+        known = sum(kind in FIELDS for kind in meanings)
+        priced = any(kind in PRICES for kind in meanings)
+        if priced and "range" not in meanings and known <= len(meanings) / 2:
+            raise self._which_price(list(fields))
+        return priced or (meanings.count("range") >= 3 and 3 * known > len(meanings))
+
+    def _common_name(self, figures: list[int]) -> str:
+        """The name that another header row repeats above all the fields, as yfinance's does."""
+        for row in self.table.header:
+            cells = {row[position] for position in figures}
+            labelled = meaning(row[self.table.date_columns[0]]) == "symbol"
+            if row is not self.names and len(cells) == 1 and (labelled or len(figures) > 2):
+                (name,) = cells
+                if any(map(str.isalnum, name)):
+                    return name
+        return ""
+
+    def _groups(self, figures: list[int], symbol: int | None) -> dict[str, dict[int, str]]:
+        """The fields of each series, where a table has several fields of named series."""
+        groups: dict[str, dict[int, str]] = {}
+        names = [self.names[position] for position in figures]
+        if len(set(names)) < len(names) and any(meaning(name) in FIELDS for name in names):
+            for row in self.table.header:
+                # A merged cell has its text in the first of its columns.
+                above = list(accumulate(row, lambda last, cell: cell or last))
+                pairs = {(above[p], self.names[p]) for p in figures if above[p]}
+                if len(pairs) == len(figures):
+                    for position in figures:
+                        groups.setdefault(above[position], {})[position] = self.names[position]
+                    return groups
+        if any(meaning(name) in PRICES for name in names):
+            return {}
+        for position in figures:
+            if meaning(self.names[position]) is None and (pair := split_name(self.names[position])):
+                groups.setdefault(pair[0], {})[position] = pair[1]
+        # "High Yield" and "T. Rowe Price" are whole names.
+        groups = {
+            name: fields
+            for name, fields in groups.items()
+            if any(meaning(field) in ("adjusted", "close") for field in fields.values())
+            or (len(fields) > 1 and any(meaning(field) in PRICES for field in fields.values()))
+        }
+        return groups if symbol is None else {}
+
+    def _source(self, name: str, fields: dict[int, str]) -> Source:
+        """Choose the column to read among the fields of a series."""
+        options = self.options
+
+        def among(wanted: str | int, option: str) -> int:
+            own = [p for p, field in fields.items() if fold(field) == fold(str(wanted)) != ""]
+            return own[0] if own else self.find(wanted, option)
+
+        reference = None if options.reference is None else among(options.reference, "reference")
+        if options.price is not None:
+            return Source(name, among(options.price, "price"), reference)
+        kinds = {p: meaning(field) for p, field in fields.items() if p != reference}
+        prices = [p for kind in PRICES for p in kinds if kinds[p] == kind]
+        returns = [p for p in kinds if kinds[p] == "return"]
+        if options.kind == "returns" and prices and not returns:
+            raise InputError(f'{self.label(prices[0])!r} holds prices. Pass kind="prices".')
+        if options.kind == "prices" and returns and len(returns) == len(kinds):
+            raise InputError(f'{self.label(returns[0])!r} holds returns. Pass kind="returns".')
+        if reference is not None and len(prices) > 1:
+            return Source(name, self._followed_by(reference, prices), reference)
+        ranked = returns if options.kind == "returns" and returns else prices
+        best = [p for p in ranked if kinds[p] == kinds[ranked[0]]]
+        if not best and "range" not in kinds.values():
+            best = [p for p in kinds if kinds[p] not in ("return", "other")]
+        if not best and len(kinds) == 1 and options.kind == "values":
+            best = list(kinds)
+        if not any(fields.values()) and (close := self._unnamed_close(list(kinds))):
+            best = [close]
+        if len(best) != 1:
+            raise self._which_price(list(kinds))
+        self._note_better_price(best[0], fields)
+        return Source(name, best[0], reference)
+
+    def _note_better_price(self, chosen: int, fields: dict[int, str]) -> None:
+        kind = meaning(fields[chosen])
+        for position in self.others:
+            better = PRICES[: PRICES.index(kind)] if kind in PRICES else ()
+            if position not in self.figures and meaning(self.names[position]) in better:
+                self.options.notes.append(
+                    f"{self.label(position)!r} holds few or no numbers, so "
+                    f"{self.label(chosen)!r} was read. Pass price= to choose."
+                )
+
+    def _followed_by(self, reference: int, prices: list[int]) -> int:
+        """The price that on most days becomes the next reference: an adjusted one does not."""
+        references = self.numbers(reference)
+        return max(prices, key=lambda p: np.isin(references, self.numbers(p)).sum())
+
+    def _unnamed_close(self, figures: list[int]) -> int | None:
+        """Know open, high, low and close by their figures, where their names do not tell."""
+        size = min(len(self.table.rows), 500)
+        values = {p: x for p in figures[:13] if len(x := self._roughly(p)) == size}
+        if not 4 <= len(values) <= 12:
+            return None
+        for high, low in permutations(values, 2):
+            top, bottom = values[high], values[low]
+            seen = bottom > 0
+            if not seen.any() or not 1 < np.median(top[seen] / bottom[seen]) < 1.3:
+                continue
+            inside = [
+                p
+                for p, x in values.items()
+                if p not in (high, low) and ((bottom <= x) & (x <= top))[seen].mean() > 0.9
+            ]
+            # Two series that merely lie between two others do not keep changing places.
+            if not any(
+                np.mean(np.diff(np.sign(values[a] - values[b])[seen], prepend=np.nan) != 0) > 0.25
+                for a, b in permutations(inside, 2)
+            ):
+                continue
+            usual = figures[1:3] == [high, low] and inside == [figures[0], figures[3]]
+            # A further column that moves with the close may be the adjusted close.
+            adjusted = any(
+                _move_together(values[figures[3]], values[p]) for p in figures[4:] if p in values
+            )
+            if usual and not adjusted and not any(self.names):
+                return figures[3]
+            raise self._which_price(figures)
+        return None
+
+    def _wide(self, figures: list[int], texts: list[int]) -> list[Source]:
+        """A series for each column."""
+        options, sources, left_out = self.options, [], []
+        for position in figures:
+            kind = meaning(self.names[position])
+            percent = pc.ends_with(self.samples[position].cells, "%").true_count > 0
+            if (options.kind == "prices" and (percent or kind == "return")) or (options.kind != "values" and kind == "other"):
+                left_out.append(position)
+            else:
+                sources.append(Source(self.label(position), position))
+        for position in texts:
+            cells = self.samples[position].cells
+            blank = pc.equal(cells, "").false_count == 0
+            digits = pc.match_substring_regex(cells, r"^[^:]{0,6}\p{Nd}[^:]*$").true_count
+            is_figure = self.samples[position].numeric.all()
+            expected = meaning(self.names[position]) is None and not is_figure
+            if expected and ((blank and self.names[position]) or 2 * digits > len(cells)):
+                left_out.append(position)
+        if left_out and not options.columns:
+            options.notes.append(
+                f"Left out, as they do not seem to hold {options.kind}: "
+                f"{listing(repr(self.label(p)) for p in left_out)}. Name any you want in columns=."
+            )
+        names = [source.name for source in sources]
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise InputError(f"Two columns are called {twice!r}. Rename one, or pass price=.")
+        return sources
+
+    def _which_price(self, positions: list[int]) -> InputError:
+        names = listing((repr(self.names[p]) if self.names[p] else p + 1 for p in positions), 15)
+        return InputError(
+            f"It is not clear which of the columns {names} holds the {self.options.kind}. "
+            "Pass its name or number as price=, list several series in columns=, or check kind=."
+        )
+
+
+def _move_together(first: Floats, second: Floats) -> bool:
+    seen = (first > 0) & (second > 0)
+    steps = np.abs(np.diff(np.log(first[seen] / second[seen])))
+    return bool(steps.size and np.median(steps) < 1e-3)

@@ -1,0 +1,228 @@
+"""From tables to one panel of figures by date and series."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from .changes import from_log, to_log
+from .dates import DateColumn, Moments, is_ordered, parse_time
+from .files import read_sheets
+from .grid import Grid, Rows
+from .layout import Layout
+from .numbers import Floats
+from .options import Options, listing
+from .tables import Table, date_columns, find_tables
+from .vocabulary import fold, meaning
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """What one table says of one series."""
+
+    file: str
+    rows: Rows
+    moments: Moments
+    values: Floats
+    references: Floats
+
+
+def read_panel(paths: list[Path], options: Options) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The figures and their reference prices, by ascending date, without empty rows."""
+    pieces: dict[str, list[_Piece]] = {}
+    for path in paths:
+        known = len(options.notes)
+        try:
+            for table in find_tables(_grid(path, options), options):
+                for name, piece in _pieces(table, path, options):
+                    pieces.setdefault(name, []).append(piece)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error.__cause__
+        options.notes[known:] = [f"{path.name}: {note}" for note in options.notes[known:]]
+    series = {name: _join(name, pieces[name], options) for name in _chosen(list(pieces), options)}
+    series = {name: piece for name, piece in series.items() if piece.moments.size}
+    if not series:
+        raise InputError(f"{listing(paths)}: every figure is missing. Check the file and missing=.")
+    moments = np.unique(np.concatenate([piece.moments for piece in series.values()]))
+    values, references = np.full((2, len(series), len(moments)), np.nan)
+    for position, piece in enumerate(series.values()):
+        at = np.searchsorted(moments, piece.moments)
+        values[position, at], references[position, at] = piece.values, piece.references
+    index = pd.DatetimeIndex(moments.astype("datetime64[us]"), name="date")
+    return pd.DataFrame(values.T, index, list(series)), pd.DataFrame(
+        references.T, index, list(series)
+    )
+
+
+def _grid(path: Path, options: Options) -> Grid:
+    sheets = read_sheets(path, options)
+    if len(sheets) == 1:
+        return next(iter(sheets.values()))
+    dated = {name: grid for name, grid in sheets.items() if _has_table(grid)}
+    if len(dated) != 1:
+        raise InputError(
+            f"{'Several' if dated else 'None'} of the sheets hold dated figures. "
+            f"Choose from {listing(map(repr, dated or sheets))} with sheet=."
+        )
+    return next(iter(dated.values()))
+
+
+def _has_table(grid: Grid) -> bool:
+    return len(grid.columns) > 1 and any(
+        DateColumn.of(grid.columns[position]).dated().sum() > 2 for position in date_columns(grid)
+    )
+
+
+def _pieces(table: Table, path: Path, options: Options) -> list[tuple[str, _Piece]]:
+    layout = Layout(table, options)
+    moments = table.moments + _clock(layout)
+    symbol = _symbol_column(layout, moments)
+    groups = {"": np.arange(len(moments))}
+    if symbol is not None:
+        groups = _rows_by_symbol(layout, symbol)
+    # One symbol beside several named columns only describes the table.
+    sources = layout.sources(symbol if len(groups) > 1 or options.symbol is not None else None)
+    unnamed = table.title or Path(path.name.removesuffix(".gz").removesuffix(".zip")).stem
+    pieces = []
+    for source in sources:
+        values = layout.numbers(source.position)
+        references = np.full_like(values, np.nan)
+        if source.reference is not None:
+            references = layout.numbers(source.reference)
+        for group, at in groups.items():
+            name = group if len(groups) > 1 else source.name or group or unnamed
+            piece = _Piece(path.name, table.rows[at], moments[at], values[at], references[at])
+            pieces.append((name, piece))
+    _note_disorder(table, list(groups.values()), options)
+    names = [name for name, _ in pieces if not name.isascii() and name != unnamed]
+    if names and table.grid.guessed_encoding:
+        options.notes.append(
+            f"The file does not state its encoding, and was read as {table.grid.guessed_encoding}. "
+            f"If {listing(map(repr, names), 3)} is misspelled, pass encoding=."
+        )
+    return pieces
+
+
+def _clock(layout: Layout) -> np.ndarray:
+    """The time of day, where it has a column of its own."""
+    for position, sample in layout.samples.items():
+        compact = meaning(layout.names[position]) == "time"
+        if compact or parse_time(sample.cells[0].as_py()) is not None:
+            encoded = layout.cells(position).dictionary_encode()
+            texts = encoded.dictionary.to_pylist()
+            if all(text.isdecimal() and len(text) <= 6 for text in texts):
+                texts = [f"{text:0>6}" for text in texts]
+                texts = [f"{text[:2]}:{text[2:4]}:{text[4:]}" for text in texts]
+            seconds = [parse_time(text) for text in texts]
+            midnight = layout.table.moments == layout.table.moments.astype("datetime64[D]")
+            if None not in seconds and midnight.all():
+                return np.array(seconds, "timedelta64[s]")[encoded.indices.to_numpy()]
+    return np.zeros(1, "timedelta64[s]")
+
+
+def _symbol_column(layout: Layout, moments: Moments) -> int | None:
+    """The column that says which series a row belongs to, as long tables have."""
+    if layout.options.symbol is not None:
+        return layout.find(layout.options.symbol, "symbol")
+    filled = [p for p, sample in layout.samples.items() if sample.cells[0].as_py()]
+    kinds = {position: meaning(layout.names[position]) for position in filled}
+    texts = [p for p in filled if p not in layout.figures and layout.samples[p].present.any()]
+    symbols = [p for p in filled if kinds[p] == "symbol" and (p in texts or p in layout.samples)]
+    symbols = [p for p in symbols if not layout.samples[p].evidence()["."]]  # TIC is a ticker too
+    when, distinct = pd.factorize(moments)
+    if len(distinct) == len(moments):
+        return symbols[0] if symbols else None
+
+    def repeats(position: int) -> int:
+        codes = layout.cells(position).dictionary_encode().indices.to_numpy().astype(np.int64)
+        if 2 * (codes.max() + 1) > len(codes):  # remarks, which differ from row to row
+            return len(codes)
+        return len(codes) - len(pd.unique(codes * len(distinct) + when))
+
+    candidates = [*symbols, *(p for p in filled if kinds[p] == "name"), *texts]
+    best = min(dict.fromkeys(candidates), key=repeats, default=None)
+    if best is not None and 2 * repeats(best) < len(moments) - len(distinct):
+        return symbols[0] if symbols and 20 * repeats(symbols[0]) < len(moments) else best
+    return symbols[0] if symbols else None
+
+
+def _rows_by_symbol(layout: Layout, symbol: int) -> dict[str, Rows]:
+    encoded = layout.cells(symbol).dictionary_encode()
+    codes = encoded.indices.to_numpy()
+    rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    names = [name.removesuffix(".0e0") for name in encoded.dictionary.to_pylist()]
+    groups = dict(zip(names, rows, strict=True))
+    if "" in groups and len(groups) > 1:
+        row = layout.table.rows[groups[""][0]] + 1
+        raise InputError(f"Row {row} has nothing under {layout.label(symbol)!r}. Fill it in.")
+    spellings: dict[str, str] = {}
+    for name in names:
+        if (other := spellings.setdefault(fold(name), name)) != name:
+            layout.options.notes.append(
+                f"{other!r} and {name!r} were read as two series. If they are one, spell it so."
+            )
+    return groups
+
+
+def _note_disorder(table: Table, groups: list[Rows], options: Options) -> None:
+    """A row out of place is how a mistyped date shows."""
+    for at in groups:
+        days = table.moments[at].astype("datetime64[D]")
+        if not is_ordered(days):
+            steps = np.sign(np.diff(days.astype(np.int64)))
+            turn = np.flatnonzero(steps == (-1 if steps.sum() >= 0 else 1))[0]
+            options.notes.append(
+                f"The dates are out of order at row {table.rows[at][turn + 1] + 1} "
+                f"({days[turn]}, then {days[turn + 1]}), and were sorted. Is a date mistyped?"
+            )
+            return
+
+
+def _chosen(names: list[str], options: Options) -> list[str]:
+    chosen = []
+    for wanted in options.columns:
+        found = [wanted] if wanted in names else [n for n in names if fold(n) == fold(wanted)]
+        if not found:
+            raise InputError(
+                f"There is no series {wanted!r}. Leave out columns= to see them all; "
+                f"found here: {listing(map(repr, names), 20)}."
+            )
+        chosen += found
+    return chosen or names
+
+
+def _join(name: str, pieces: list[_Piece], options: Options) -> _Piece:
+    """One series in order of time, with each moment once."""
+    rows, moments, values, references = (
+        np.concatenate([getattr(piece, part) for piece in pieces])
+        for part in ("rows", "moments", "values", "references")
+    )
+    files = np.repeat(np.arange(len(pieces)), [len(piece.rows) for piece in pieces])
+    order = np.argsort(moments, kind="stable")
+    order = order[~np.isnan(values[order])]
+    days = moments[order].astype("datetime64[D]")
+    again = np.flatnonzero(moments[order][1:] == moments[order][:-1])
+    for at in again[values[order[again]] != values[order[again + 1]]][:1]:
+        places = [f"{pieces[files[i]].file}, row {rows[i] + 1}" for i in order[at : at + 2]]
+        raise InputError(
+            f"{name!r} has two figures for {days[at]}: {values[order[at]]:g} ({places[0]}) and "
+            f"{values[order[at + 1]]:g} ({places[1]}). Remove one. If they are of two series, "
+            "name the column that tells them apart with symbol=, or name the files differently."
+        )
+    if again.size:
+        options.notes.append(f"Repeated rows were read once, the first for {days[again[0]]}.")
+        order, days = np.delete(order, again), np.delete(days, again)
+    several = np.flatnonzero(days[1:] == days[:-1])
+    if several.size and (options.frequency is None or options.reference is not None):
+        raise InputError(
+            f"{name!r} has several times of day on {days[several[0]]}. "
+            'Pass frequency="D", without reference=, for one figure a day.'
+        )
+    kept = np.delete(order, several)
+    totals = values[kept]
+    if several.size and options.kind == "returns":
+        daily = pd.Series(to_log(values[order], options)).groupby(days).sum()
+        totals = from_log(daily.to_numpy(), options)
+    return _Piece("", rows[kept], np.delete(days, several), totals, references[kept])

@@ -1,0 +1,141 @@
+"""The reader's entry point."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Literal
+
+import pandas as pd
+
+from ..errors import DataWarning, InputError
+from .changes import from_prices, from_returns, from_values
+from .options import Options, as_texts
+from .panel import read_panel
+
+
+def read_returns(
+    path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    kind: Literal["prices", "returns", "values"] = "prices",
+    *,
+    columns: str | Iterable[str] | None = None,
+    price: str | int | None = None,
+    reference: str | int | None = None,
+    date: str | int | None = None,
+    symbol: str | int | None = None,
+    compounding: Literal["log", "simple"] | None = None,
+    units: Literal["decimal", "percent"] | None = None,
+    after_gap: Literal["keep", "drop"] = "keep",
+    frequency: Literal["D", "W", "M"] | None = None,
+    week_ends: str = "FRI",
+    date_order: Literal["DMY", "MDY", "YMD"] | None = None,
+    calendar: Literal["gregorian", "jalali"] | None = None,
+    decimal: Literal[".", ",", "/"] | None = None,
+    missing: str | float | Iterable[str | float] | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    table: int | None = None,
+) -> pd.DataFrame:
+    """Read returns from CSV, TSV, xlsx or Parquet files, as they were downloaded or saved.
+
+    Most files need no option. Where a file can be read in two ways, the error names the option
+    that settles it. Columns, sheets and tables are given by name or by number, from 1.
+
+    Parameters
+    ----------
+    path : path or several paths
+        Files of up to 500 MB each, unpacked. Their series are joined by date.
+    kind : {"prices", "returns", "values"}
+        What the files hold. Returns, and values such as market capitalisations, are given back
+        as they stand.
+    columns : str or list of str, optional
+        The series to keep, in this order.
+    price : str or int, optional
+        The column to read in a table of fields. By default the adjusted close, else the close.
+    reference : str or int, optional
+        A column of reference prices to take returns against, in place of the last price.
+    date, symbol : str or int, optional
+        The column of dates, and the column that names each row's series in a long table.
+    compounding : {"log", "simple"}, optional
+        The returns to make from prices, log by default. With ``kind="returns"``, which ones the
+        file holds: needed only to change their frequency.
+    units : {"decimal", "percent"}, optional
+        Likewise for their units, decimal by default.
+    after_gap : {"keep", "drop"}
+        Whether the return after a missing price runs from the last price seen, or is NaN.
+    frequency : {"D", "W", "M"}, optional
+        Compound into days, weeks or Gregorian months, each dated by its last calendar day.
+    week_ends : str
+        The last day of a week, such as "WED".
+    date_order : {"DMY", "MDY", "YMD"}, optional
+        How to read a date like 01/02/03.
+    calendar : {"gregorian", "jalali"}, optional
+        The calendar of two-digit years.
+    decimal : {".", ",", "/"}, optional
+        The decimal mark.
+    missing : str, float or a list of them, optional
+        Further marks for a missing figure.
+    separator, encoding : str, optional
+        Of a text file, such as ";" or "tab", and "cp1256".
+    sheet : str or int, optional
+        The sheet of a workbook, where several hold data.
+    table : int, optional
+        The table to read, where several follow one another.
+
+    Returns
+    -------
+    DataFrame
+        One column a series, by ascending Gregorian date, with NaN for gaps.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read, or can be read in two ways.
+
+    Warns
+    -----
+    DataWarning
+        Of long gaps, prices that fall to zero, likely splits, and figures that were left out.
+    """
+    options = Options(
+        kind=kind,
+        columns=as_texts(columns),
+        price=price,
+        reference=reference,
+        date=date,
+        symbol=symbol,
+        compounding=compounding,
+        units=units,
+        after_gap=after_gap,
+        frequency=frequency,
+        week_ends=week_ends,
+        date_order=date_order,
+        calendar=calendar,
+        decimal=decimal,
+        missing=as_texts(missing),
+        separator=separator,
+        encoding=encoding,
+        sheet=sheet,
+        table=table,
+    )
+    figures, references = read_panel(_paths(path), options)
+    if options.kind == "prices":
+        result = from_prices(figures, references, options)
+    elif options.kind == "returns":
+        result = from_returns(figures, options)
+    else:
+        result = from_values(figures, options)
+    for note in dict.fromkeys(options.notes):
+        warnings.warn(note, DataWarning, stacklevel=2)
+    return result
+
+
+def _paths(given: object) -> list[Path]:
+    several = isinstance(given, Iterable) and not isinstance(given, str | pd.DataFrame)
+    items = list(given) if several and not hasattr(given, "read") else [given]  # type: ignore[call-overload]
+    if not items or not all(isinstance(item, str | os.PathLike) for item in items):
+        raise InputError("read_returns takes the path of a file, or a list of one or more paths.")
+    if any("://" in str(item) for item in items):
+        raise InputError("read_returns downloads nothing. Save the file, and pass its path.")
+    return [Path(item).expanduser() for item in items]
