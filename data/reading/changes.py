@@ -24,7 +24,7 @@ def from_prices(prices: pd.DataFrame, references: pd.DataFrame, options: Options
     returns = np.log(prices / base)
     if options.reference is None:
         _note_splits(returns, options)
-    _note_noise(returns, options)
+    _note_noise(prices, returns, options)
     traded = prices.notna()
     if options.frequency:
         returns = _periods(returns, options, lambda groups: groups.sum(min_count=1))
@@ -147,9 +147,10 @@ def _note_splits(returns: pd.DataFrame, options: Options) -> None:
         )
 
 
-def _note_noise(returns: pd.DataFrame, options: Options) -> None:
-    """Prices wander, whereas volumes leap and fall back."""
-    wild = returns.loc[:, (returns.abs() > 0.08).sum() > np.maximum(returns.count() / 2, 15)]
+def _note_noise(prices: pd.DataFrame, returns: pd.DataFrame, options: Options) -> None:
+    """Prices wander, whereas volumes, and gross returns around 1, leap and fall back."""
+    leap = np.where((prices.mean() - 1).abs() < 0.01, 0.003, 0.08)
+    wild = returns.loc[:, (returns.abs() > leap).sum() > np.maximum(returns.count() / 2, 30)]
     reverting = (wild * wild.shift()).mean() < -0.25 * (wild**2).mean()
     if reverting.any():
         options.notes.append(

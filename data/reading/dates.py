@@ -27,6 +27,7 @@ _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([AaPp][Mm])?"
 _TIME = re.compile(rf"(?:T|,?\s+){_CLOCK}\s*(?:Z|[A-Z]{{2,5}})?\s*(?:[+-]\d\d:?(?:\d\d)?)?$")
 _NUMBER = re.compile(r"(\d+)(?:[.,](\d+))?(?:e0)?")
 _THREE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
+_GROUPED = re.compile(r"(\d\d)[,. ٬]?(\d{3})[,. ٬]?(\d{3})")  # 20200131, formatted as a number
 _EAST_ASIAN = re.compile(r"(\d{4})[年년] ?(\d{1,2})[月월] ?(\d{1,2})[日일]")
 _MONTH_ONLY = re.compile(r"(\d{4})(?:[-/]|-?M)(\d\d?)|(\d\d?)[-/](\d{4})")
 _FILLERS = {"st", "nd", "rd", "th", "de", "of", "شنبه", "یک", "دو", "سه", "چهار", "پنج", "جمعه"}
@@ -57,7 +58,15 @@ class DateColumn:
     def of(cls, cells: pa.Array) -> "DateColumn":
         encoded = cells.dictionary_encode()
         texts = encoded.dictionary.to_pylist()
-        return cls(texts, [parse_date(text) for text in texts], encoded.indices.to_numpy())
+        spellings = [parse_date(text) for text in texts]
+        forms = [spelling.form for spelling in spellings if spelling]
+        if 2 * forms.count("number") < len(forms):
+            # Among dates that are spelled out, a number can only be a spreadsheet's serial.
+            spellings = [
+                None if s and s.form == "number" and not re.match(r"\d{5}\b", text) else s
+                for text, s in zip(texts, spellings, strict=True)
+            ]
+        return cls(texts, spellings, encoded.indices.to_numpy())
 
     def dated(self) -> NDArray[np.bool_]:
         return np.array([spelling is not None for spelling in self.spellings])[self.codes]
@@ -142,8 +151,8 @@ def _from_text(text: str) -> Spelling | None:
     if two := _MONTH_ONLY.fullmatch(text):
         year, month = int(two[1] or two[4]), int(two[2] or two[3])
         return Spelling("fixed", (year, month, 0)) if _is_year(year) else None
-    if len(text) == 8 and text.isdecimal():
-        return _from_number(text, 0)
+    if grouped := _GROUPED.fullmatch(text):
+        return _from_number("".join(grouped.groups()), 0)
     return _from_words(text) if any(map(str.isalpha, text)) else None
 
 
@@ -218,7 +227,7 @@ def _settle(
     if "short" in forms:
         # Days that are read as years scatter a few months over three decades.
         spans = {order: max(days) - min(days) for order, days in readings.items()}
-        least = max(min(spans.values()), timedelta(days=366))
+        least = max(min(spans.values()), timedelta(days=60))
         readings = {order: days for order, days in readings.items() if spans[order] < 4 * least}
     (order, days), *others = readings.items()
     for other, other_days in others:

@@ -2,12 +2,9 @@
 
 import gzip
 import io
-import warnings
 import zipfile
 import zlib
-from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,15 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError
-from .grid import Grid, check_shape, grid_of
+from .grid import STORED, Grid, check_shape
 from .options import Options, listing
 from .text import read_text
 
 MAX_BYTES = 500_000_000
-
-# A stored number is written with an exponent, which no one puts after a thousands separator.
-# So its point is never mistaken for one, whatever the text cells around it use.
-_STORED = "e0"
 
 
 def read_sheets(path: Path, options: Options) -> dict[str, Grid]:
@@ -87,41 +80,10 @@ def _archive(data: bytes) -> zipfile.ZipFile:
 
 
 def _workbook(data: bytes, options: Options) -> dict[str, Grid]:
-    import openpyxl
+    from .workbook import read_workbook
 
     _archive(data).close()
-    with warnings.catch_warnings():
-        # Its warnings are about styles and extensions, which it would lose on saving.
-        warnings.filterwarnings("ignore", module="openpyxl")
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        try:
-            grids = {}
-            for sheet in _chosen_sheets(book.worksheets, options.sheet):
-                sheet.reset_dimensions()  # some programs state a wrong size
-                grids[sheet.title] = grid_of(list(map(_text, row)) for row in sheet.values)
-            return grids
-        finally:
-            book.close()
-
-
-def _chosen_sheets(sheets: list[Any], wanted: str | int | None) -> list[Any]:
-    if wanted is None:
-        return [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-    named = [sheet for sheet in sheets if sheet.title.casefold() == str(wanted).casefold()]
-    numbered = [sheet for number, sheet in enumerate(sheets, 1) if str(number) == str(wanted)]
-    if not named and not numbered:
-        titles = listing(repr(sheet.title) for sheet in sheets)
-        raise InputError(f"sheet={wanted!r} is not in the workbook, which has {titles}.")
-    return named or numbered
-
-
-def _text(value: object) -> str:
-    if value is None:
-        return ""
-    if isinstance(value, float):
-        text = repr(value)
-        return text if "e" in text or "n" in text else text + _STORED
-    return value.isoformat(" ", "seconds") if isinstance(value, datetime) else str(value)
+    return read_workbook(data, options.sheet)
 
 
 def _parquet(data: bytes) -> Grid:
@@ -150,5 +112,6 @@ def _texts(values: pd.Series) -> pa.Array:
     stored = pa.table({"": values}).column(0).combine_chunks()
     texts = stored.cast(pa.string()).fill_null("")
     if pa.types.is_floating(stored.type) or pa.types.is_decimal(stored.type):
-        return pc.replace_substring_regex(texts, r"\.\d+$", rf"\0{_STORED}")
+        suffix = pc.if_else(pc.match_substring_regex(texts, r"\.\d+$"), STORED, "")
+        return pc.binary_join_element_wise(texts, suffix, "")
     return pc.utf8_trim_whitespace(texts)

@@ -14,6 +14,10 @@ from ..errors import InputError
 MAX_CELLS = 100_000_000
 MAX_COLUMNS = 20_000
 
+# A number that a file stores as a number is written with an exponent, which no one puts after a
+# thousands separator. So its point is never mistaken for one, whatever the text cells use.
+STORED = "e0"
+
 Rows = NDArray[np.int64]
 
 

@@ -1,5 +1,6 @@
 """Which columns of a table are series, and what the series are called."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, permutations
@@ -83,12 +84,14 @@ class Layout:
             position
             for position, sample in self.samples.items()
             if 2 * sample.numeric.sum() >= sample.present.sum() > 0
-            and meaning(self.names[position]) not in ("date", "time", "calendar", "symbol")
-            and not self._counts_rows(position)
+            and not self._labels_rows(position)
         ]
 
-    def _counts_rows(self, position: int) -> bool:
+    def _labels_rows(self, position: int) -> bool:
         name = self.names[position]
+        if meaning(name) in ("date", "time", "calendar", "symbol"):
+            # DAY is a ticker too.
+            return not any((self.samples[position].read(mark) % 1 > 0).any() for mark in ".,")
         if fold(name) not in ("", "index", "id") and meaning(name) != "counter":
             return False
         if position and not name:
@@ -145,21 +148,29 @@ class Layout:
         if self.options.price is not None or self.options.reference is not None:
             return True
         meanings = [meaning(name) for name in fields.values()]
-        if all(kind in FIELDS for kind in meanings):
-            return True
-        # LOW and OPEN are tickers too, so it takes more than two such names.
         known = sum(kind in FIELDS for kind in meanings)
+        if known == len(meanings):
+            return meanings != ["range"]
+        # LOW, OPEN and PRC are tickers too, so a few such names among many prove nothing.
+        if 5 * known < len(meanings):
+            return False
         priced = any(kind in PRICES for kind in meanings)
-        if priced and "range" not in meanings and known <= len(meanings) / 2:
+        if priced and known < 4 and 2 * known <= len(meanings):
             raise self._which_price(list(fields))
-        return priced or (meanings.count("range") >= 3 and 3 * known > len(meanings))
+        return priced or meanings.count("range") >= 3
 
     def _common_name(self, figures: list[int]) -> str:
         """The name that another header row repeats above all the fields, as yfinance's does."""
+        above = True
         for row in self.table.header:
+            above = above and row is not self.names  # beneath the names stand units
             cells = {row[position] for position in figures}
             labelled = meaning(row[self.table.date_columns[0]]) == "symbol"
-            if row is not self.names and len(cells) == 1 and (labelled or len(figures) > 2):
+            if (
+                row is not self.names
+                and len(cells) == 1
+                and (labelled or (above and len(figures) > 2))
+            ):
                 (name,) = cells
                 if any(map(str.isalnum, name)):
                     return name
@@ -172,7 +183,7 @@ class Layout:
         if len(set(names)) < len(names) and any(meaning(name) in FIELDS for name in names):
             for row in self.table.header:
                 # A merged cell has its text in the first of its columns.
-                above = list(accumulate(row, lambda last, cell: cell or last))
+                above: list[str] = list(accumulate(row, lambda last, cell: cell or last))
                 pairs = {(above[p], self.names[p]) for p in figures if above[p]}
                 if len(pairs) == len(figures):
                     for position in figures:
@@ -278,7 +289,9 @@ class Layout:
         for position in figures:
             kind = meaning(self.names[position])
             percent = pc.ends_with(self.samples[position].cells, "%").true_count > 0
-            if (options.kind == "prices" and (percent or kind == "return")) or (options.kind != "values" and kind == "other"):
+            if (options.kind == "prices" and (percent or kind == "return")) or (
+                options.kind != "values" and kind == "other"
+            ):
                 left_out.append(position)
             else:
                 sources.append(Source(self.label(position), position))
@@ -291,14 +304,14 @@ class Layout:
             if expected and ((blank and self.names[position]) or 2 * digits > len(cells)):
                 left_out.append(position)
         if left_out and not options.columns:
+            names = listing(repr(self.label(position)) for position in left_out)
             options.notes.append(
                 f"Left out, as they do not seem to hold {options.kind}: "
-                f"{listing(repr(self.label(p)) for p in left_out)}. Name any you want in columns=."
+                f"{names}. Name any you want in columns=."
             )
-        names = [source.name for source in sources]
-        if len(set(names)) < len(names):
-            twice = next(name for name in names if names.count(name) > 1)
-            raise InputError(f"Two columns are called {twice!r}. Rename one, or pass price=.")
+        for name, count in Counter(source.name for source in sources).items():
+            if count > 1:
+                raise InputError(f"Two columns are called {name!r}. Rename one, or pass price=.")
         return sources
 
     def _which_price(self, positions: list[int]) -> InputError:

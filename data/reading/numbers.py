@@ -15,14 +15,17 @@ from .vocabulary import DIGITS
 
 Floats = NDArray[np.float64]
 
-_MISSING = r"(?i)^(|\.+|-+|\?|null|none|nil|nan|nat|#?n[/.]?[adv]\.?|#n/a .*|missing|\p{Sc} ?-)$"
-_SENTINELS = (-99.99, -999.0, -999.99, -9999.0)
+_MISSING = r"(?i)^(|\.+|-+|\?|null|none|nil|nan|nat|#?n[/.]?[adv]\.?|#n/a .*|missing)$"
+_SENTINELS = ("-99.99", "-999", "-999.99", "-9999")
 
-_UNIT = r"(?:[A-Z]{0,3}\p{Sc}|[A-Z]{3}|%|zł|Kč|kr\.?|Rs\.?|Rp|TL|Ft|руб\.?|ر[یي]ال|تومان|円|元|원)"
+_SIGNS = "$€£¥￥₹₽₺₩₪₫₴₦฿¢﷼円元원% "
+_CODES = "USD|EUR|GBP|GBX|JPY|CHF|CAD|AUD|NZD|CNY|HKD|INR|KRW|BRL|MXN|ZAR|RUB|TRY|IRR|AED|SAR|PLN"
+_UNIT = rf"(?:[A-Z]{{1,2}}\$|{_CODES}|[SND][EOK]K|zł|Kč|kr|Rs|Rp|TL|Ft|руб|ر[یي]ال|تومان)\.?"
 _REWRITES = (
-    (r'^="(.*)"$|^\'(.*)', r"\1\2"),  # ways of keeping a spreadsheet's hands off a cell
-    (rf"^([-+(]?) *{_UNIT} *([-+(]?[\d.,])", r"\1\2"),
-    (rf"([\d)]) *{_UNIT}(\)?)$", r"\1\2"),
+    (r"^=\"|^'|\"$", ""),  # ways of keeping a spreadsheet's hands off a cell
+    (rf"^{_UNIT} *| *{_UNIT}$", ""),
+    (rf"^([-+(]) *(?:{_UNIT}|[{_SIGNS}])+", r"\1"),
+    (rf"[{_SIGNS}]+\)$", ")"),
     (r"^\((.+)\)$|^([^-]+)-$", r"-\1\2"),
     (r"[ '٬](\d{3})", r"\1"),
     (r"٫(\d+)$", r".\1e0"),
@@ -49,21 +52,20 @@ class NumberColumn:
     @cached_property
     def bare(self) -> pa.Array:
         """The cells without units, with ASCII digits and a leading minus; null where missing."""
-        cells = self.cells
+        cells = pc.utf8_trim(self.cells, _SIGNS)
         odd = pc.invert(pc.match_substring_regex(cells, _PLAIN))
         if odd.true_count:
             cells = pc.replace_with_mask(cells, odd, _tidy(cells.filter(odd)))
-        if self.missing:
-            cells = pc.if_else(pc.is_in(self.cells, pa.array(self.missing)), None, cells)
-        return cells
+        marked = pc.is_in(self.cells, pa.array([*_SENTINELS, *self.missing]))
+        return pc.if_else(marked, None, cells)
 
     @cached_property
     def fits(self) -> dict[str, NDArray[np.bool_]]:
         """For each decimal mark, the cells that are numbers if it is the one."""
-        return {mark: self._fits(mark) for mark in ".,"}
-
-    def _fits(self, mark: str) -> NDArray[np.bool_]:
-        return mask(pc.match_substring_regex(self.bare, _WRITTEN_WITH[mark]).fill_null(False))
+        return {
+            mark: mask(pc.match_substring_regex(self.bare, pattern).fill_null(False))
+            for mark, pattern in _WRITTEN_WITH.items()
+        }
 
     @cached_property
     def present(self) -> NDArray[np.bool_]:
@@ -71,7 +73,7 @@ class NumberColumn:
 
     @cached_property
     def numeric(self) -> NDArray[np.bool_]:
-        return self.fits["."] | self.fits[","] | self._fits("/")
+        return self.fits["."] | self.fits[","] | self.fits["/"]
 
     def evidence(self) -> dict[str, int]:
         """How many cells can be read with each mark only."""
@@ -80,16 +82,16 @@ class NumberColumn:
 
     def read(self, mark: str) -> Floats:
         """The numbers under this decimal mark, and NaN for all else."""
-        fits = self.fits[mark] if mark in self.fits else self._fits(mark)
-        cells = pc.if_else(pa.array(fits), self.bare, None)
-        if mark == ",":
+        cells = pc.if_else(pa.array(self.fits[mark]), self.bare, None)
+        if mark == "," and pc.match_substring(cells, "e", ignore_case=True).true_count:
             cells = pc.replace_substring_regex(cells, r"\.(\d+[eE])", r",\1")
         cells = pc.replace_substring(cells, "." if mark == "," else ",", "")
         if mark != ".":
             cells = pc.replace_substring(cells, mark, ".")
         values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        marks = [float(text) for text in self.missing if _is_float(text)]
-        return np.where(np.isin(values, [*_SENTINELS, *marks]), np.nan, values)
+        # The marks that are numbers count in any spelling, such as -999.00.
+        marks = [float(text) for text in (*_SENTINELS, *self.missing) if _is_float(text)]
+        return np.where(np.isin(values, marks), np.nan, values)
 
 
 def _is_float(text: str) -> bool:
@@ -102,10 +104,13 @@ def _tidy(cells: pa.Array) -> pa.Array:
     if pc.string_is_ascii(texts).false_count:
         # In Persian digits, a slash is the usual decimal mark.
         texts = pc.replace_substring_regex(texts, "^([^/]*[۰-۹٠-٩])/([۰-۹٠-٩]+[^/]*)$", r"\1٫\2")
-        texts = pa.array([t.translate(DIGITS).strip() for t in texts.to_pylist()], pa.string())
+        texts = pa.array(
+            [t.translate(DIGITS).strip(_SIGNS) for t in texts.to_pylist()], pa.string()
+        )
     texts = pc.if_else(pc.match_substring_regex(texts, _MISSING), None, texts)
     for pattern, replacement in _REWRITES:
-        texts = pc.replace_substring_regex(texts, pattern, replacement)
+        if pc.match_substring_regex(texts, pattern).true_count:  # far quicker than replacing
+            texts = pc.replace_substring_regex(texts, pattern, replacement)
     return texts.take(encoded.indices)
 
 
@@ -118,7 +123,7 @@ def to_numbers(
         max(evidence, key=evidence.__getitem__) if any(evidence.values()) else table_mark
     )
     values = column.read(mark) if mark else _without_evidence(column, name, rows, options)
-    fits = column._fits(mark) if mark == "/" else column.fits[mark or "."]
+    fits = column.fits[mark or "."]
     for position in np.flatnonzero((column.present & ~fits) | np.isinf(values))[:1]:
         text = column.cells[int(position)].as_py()
         place = f"Row {rows[position] + 1}, column {name!r}: {text!r}"
@@ -130,13 +135,20 @@ def to_numbers(
         raise InputError(
             f"{place} is not a number. Correct it, or pass missing={text!r} to make it a gap."
         )
+    percent = mask(pc.ends_with(column.cells, "%"))
+    if percent.any():
+        for position in np.flatnonzero(~percent & (np.abs(values) > 0))[:1]:
+            raise InputError(
+                f"Row {rows[position] + 1}, column {name!r} lacks the % sign of other rows, so "
+                "its units are unknown. Write the column in one way."
+            )
     return values
 
 
 def _without_evidence(column: NumberColumn, name: str, rows: Rows, options: Options) -> Floats:
     """Every mark stands before three digits, so that 1.234 may be 1234."""
     point, comma = column.read("."), column.read(",")
-    differ = np.flatnonzero(np.abs(point - comma) > 0)
+    differ = np.flatnonzero((point < comma) | (point > comma))
     if not differ.size:
         return point
     if options.kind == "prices":

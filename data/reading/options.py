@@ -81,8 +81,9 @@ def as_texts(value: object) -> list[str]:
     """An option that takes one value or several."""
     if value is None:
         return []
-    several = isinstance(value, Iterable) and not isinstance(value, str)
-    return [str(item) for item in value] if several else [str(value)]  # type: ignore[attr-defined]
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [str(item) for item in value]
+    return [str(value)]
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

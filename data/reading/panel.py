@@ -10,7 +10,7 @@ from ..errors import InputError
 from .changes import from_log, to_log
 from .dates import DateColumn, Moments, is_ordered, parse_time
 from .files import read_sheets
-from .grid import Grid, Rows
+from .grid import STORED, Grid, Rows
 from .layout import Layout
 from .numbers import Floats
 from .options import Options, listing
@@ -99,7 +99,7 @@ def _pieces(table: Table, path: Path, options: Options) -> list[tuple[str, _Piec
     names = [name for name, _ in pieces if not name.isascii() and name != unnamed]
     if names and table.grid.guessed_encoding:
         options.notes.append(
-            f"The file does not state its encoding, and was read as {table.grid.guessed_encoding}. "
+            f"The encoding is not certain, and was taken for {table.grid.guessed_encoding}. "
             f"If {listing(map(repr, names), 3)} is misspelled, pass encoding=."
         )
     return pieces
@@ -128,9 +128,8 @@ def _symbol_column(layout: Layout, moments: Moments) -> int | None:
         return layout.find(layout.options.symbol, "symbol")
     filled = [p for p, sample in layout.samples.items() if sample.cells[0].as_py()]
     kinds = {position: meaning(layout.names[position]) for position in filled}
-    texts = [p for p in filled if p not in layout.figures and layout.samples[p].present.any()]
-    symbols = [p for p in filled if kinds[p] == "symbol" and (p in texts or p in layout.samples)]
-    symbols = [p for p in symbols if not layout.samples[p].evidence()["."]]  # TIC is a ticker too
+    texts = [p for p in filled if p not in layout.figures]
+    symbols = [p for p in texts if kinds[p] == "symbol"]
     when, distinct = pd.factorize(moments)
     if len(distinct) == len(moments):
         return symbols[0] if symbols else None
@@ -152,17 +151,19 @@ def _rows_by_symbol(layout: Layout, symbol: int) -> dict[str, Rows]:
     encoded = layout.cells(symbol).dictionary_encode()
     codes = encoded.indices.to_numpy()
     rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    names = [name.removesuffix(".0e0") for name in encoded.dictionary.to_pylist()]
+    names = [name.removesuffix(f".0{STORED}") for name in encoded.dictionary.to_pylist()]
     groups = dict(zip(names, rows, strict=True))
     if "" in groups and len(groups) > 1:
         row = layout.table.rows[groups[""][0]] + 1
         raise InputError(f"Row {row} has nothing under {layout.label(symbol)!r}. Fill it in.")
-    spellings: dict[str, str] = {}
-    for name in names:
-        if (other := spellings.setdefault(fold(name), name)) != name:
-            layout.options.notes.append(
-                f"{other!r} and {name!r} were read as two series. If they are one, spell it so."
-            )
+    # Two spellings that never share a date are one symbol, as with the Arabic and Persian yeh.
+    usual: dict[str, str] = {}
+    moments = layout.table.moments
+    for name in sorted(groups, key=lambda name: -len(groups[name])):
+        other = usual.setdefault(fold(name), name)
+        if other != name and not np.isin(moments[groups[name]], moments[groups[other]]).any():
+            groups[other] = np.union1d(groups[other], groups.pop(name))
+            layout.options.notes.append(f"The symbol {name!r} was read as {other!r}.")
     return groups
 
 
@@ -209,7 +210,7 @@ def _join(name: str, pieces: list[_Piece], options: Options) -> _Piece:
         raise InputError(
             f"{name!r} has two figures for {days[at]}: {values[order[at]]:g} ({places[0]}) and "
             f"{values[order[at + 1]]:g} ({places[1]}). Remove one. If they are of two series, "
-            "name the column that tells them apart with symbol=, or name the files differently."
+            "name the column that tells them apart with symbol=, or rename a column or file."
         )
     if again.size:
         options.notes.append(f"Repeated rows were read once, the first for {days[again[0]]}.")

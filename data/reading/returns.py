@@ -1,10 +1,11 @@
 """The reader's entry point."""
 
+import io
 import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -131,9 +132,9 @@ def read_returns(
     return result
 
 
-def _paths(given: object) -> list[Path]:
-    several = isinstance(given, Iterable) and not isinstance(given, str | pd.DataFrame)
-    items = list(given) if several and not hasattr(given, "read") else [given]  # type: ignore[call-overload]
+def _paths(given: Any) -> list[Path]:
+    several = isinstance(given, Iterable) and not isinstance(given, str | pd.DataFrame | io.IOBase)
+    items = list(given) if several else [given]
     if not items or not all(isinstance(item, str | os.PathLike) for item in items):
         raise InputError("read_returns takes the path of a file, or a list of one or more paths.")
     if any("://" in str(item) for item in items):

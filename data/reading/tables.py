@@ -55,12 +55,13 @@ def date_columns(grid: Grid) -> list[int]:
 
 
 def _label(grid: Grid, position: int) -> str:
-    """The nearest text above a column's dates."""
+    """The name above a column's dates."""
     label = ""
     for cell in grid.columns[position][:_TOP].to_pylist():
         if parse_date(cell):
             break
-        label = cell or label
+        if fold(cell) and not names_a_date(label):
+            label = cell
     return label
 
 
@@ -97,7 +98,8 @@ def find_tables(grid: Grid, options: Options) -> list[Table]:
     labels = [_label(grid, position) for position in found]
     alike = len({re.sub(r"\d", "", fold(label)) for label in labels}) == 1
     spans = list(pairwise([*found, len(grid.columns)]))
-    if alike and all(stop - start > 1 for start, stop in spans):
+    widths = [stop - start for start, stop in spans]
+    if alike and min(widths) > 1 and (labels[0] or max(widths) - min(widths) <= 1):
         tables = [_table(grid.part(start, stop), [0], options) for start, stop in spans]
         return [replace(table, title=_title(table, n)) for n, table in enumerate(tables, 1)]
     return [_agreed_table(grid, found, labels, options)]
@@ -147,12 +149,13 @@ def _table(grid: Grid, dating: list[int], options: Options) -> Table:
             "No column of numbers was found beside the dates. Check the file, and pass "
             "separator= or date= if the columns were mistaken."
         )
-    # A date above the column names belongs to the title.
-    first = next(row for row in rows if _numbers_in(grid, row, figures).any())
+    # A date above the column names belongs to the title; one beneath them, to the table.
+    first = next(int(row) for row in rows if _numbers_in(grid, row, figures).any())
+    while first and (dated[first - 1] or not reach[first - 1]):
+        first -= 1
     rows = rows[rows >= first]
-    above = [row for row in range(max(first - _TOP, 0), first) if not dated[row]]
     undated = np.flatnonzero(~dated & (reach > 0))
-    header = _header(grid, above, dating[0], figures)
+    header = _header(grid, range(max(first - _TOP, 0), first), dating[0], figures, options)
     later = [row for row in undated[undated > first] if _is_header(grid, row, figures)]
     start, stop, header = _choose_block(grid, header, later, dates, figures, options)
     rows = rows[(rows > start) & (rows < stop)]
@@ -161,8 +164,8 @@ def _table(grid: Grid, dating: list[int], options: Options) -> Table:
     for row in undated[(undated > max(start, first)) & (undated < stop)]:
         if _numbers_in(grid, row, figures).any() and row not in later:
             _leave_out(grid, row, dating[0], row < rows[-1], options)
-    header = _aligned(grid, header, rows, reach, dating[0], options)
-    return Table(grid, header, rows, dates.moments(rows, options), dating)
+    names = _aligned(grid, header, rows, reach, dating[0], options)
+    return Table(grid, names, rows, dates.moments(rows, options), dating)
 
 
 def _are_figures(cells: pa.Array) -> bool:
@@ -182,31 +185,29 @@ def _is_header(grid: Grid, row: int, figures: list[int]) -> bool:
     return bool((cells.present & ~cells.numeric).all())
 
 
-def _header(grid: Grid, above: list[int], date: int, figures: list[int]) -> list[list[str]]:
-    """The rows above the figures, back to a blank row."""
-    header: list[list[str]] = []
+def _header(grid: Grid, above: range, date: int, figures: list[int], options: Options) -> list[int]:
+    """The rows that may name the columns: those above the figures, back to a blank row."""
+    header: list[int] = []
+    named = False
     for row in reversed(above):
         cells = grid.row(row)
-        if not any(cells):
-            if any(line[position] for line in header for position in figures):
-                break
-            continue
-        # Names may be numbers, as on Asian exchanges, but not beside a broken date.
-        numbers = _numbers_in(grid, row, figures)
-        fractions = any(re.search(r"\d[.,]\d", cells[position]) for position in figures)
-        label = cells[date]
-        if not header and numbers.any() and (re.match(r"\d", label) or (fractions and not label)):
-            raise _no_date(row, label)
-        header.insert(0, cells[: grid.lengths[row]] if grid.separator else cells)
-        header[0] += [_ABSENT] * (len(cells) - len(header[0]))
+        if named and not any(cells):
+            break
+        # Names may be numbers, as on Asian exchanges, but not fractions, nor under other names.
+        if not named and _numbers_in(grid, row, figures).any() and not _is_label(cells[date]):
+            fractions = any(re.search(r"\d[.,]\d", cells[position]) for position in figures)
+            under_names = row > 0 and _is_label(grid.row(row - 1)[date])
+            if fractions or under_names or re.match(r"\d", cells[date]):
+                _leave_out(grid, row, date, False, options)
+                continue
+        if any(cells) and not parse_date(cells[date]):
+            header.insert(0, row)
+            named = named or any(cells[position] for position in figures)
     return header
 
 
-class _Absent(str):
-    """A cell that a row was written without, as opposed to an empty one."""
-
-
-_ABSENT = _Absent()
+def _is_label(cell: str) -> bool:
+    return names_a_date(cell) or meaning(cell) in ("symbol", "name")
 
 
 def _no_date(row: int, text: str) -> InputError:
@@ -221,17 +222,17 @@ def _leave_out(grid: Grid, row: int, date: int, inside: bool, options: Options) 
         return
     if inside or re.match(r"\d", cells[date]):
         raise _no_date(row, cells[date])
-    options.notes.append(f"Row {row + 1}, below the table, has figures but no date: left out.")
+    options.notes.append(f"Row {row + 1} has figures but no date, and was left out.")
 
 
 def _choose_block(
     grid: Grid,
-    header: list[list[str]],
+    header: list[int],
     later: list[int],
     dates: DateColumn,
     figures: list[int],
     options: Options,
-) -> tuple[int, int, list[list[str]]]:
+) -> tuple[int, int, list[int]]:
     """The bounds and header of the table to read, where further headers follow the first."""
     end = len(grid.lengths)
     # Text with no figures beneath it is a footer.
@@ -245,12 +246,12 @@ def _choose_block(
         if str(options.table) not in map(str, range(1, len(bounds) + 1)):
             raise InputError(f"table={options.table!r} must be a number from 1 to {len(bounds)}.")
         start, stop = bounds[int(options.table) - 1]
-        return start, stop, header if start < 0 else [grid.row(start)]
+        return start, stop, header if start < 0 else [start]
     if starts:
         dated = dates.dated()
         days = [set(dates.codes[a + 1 : b][dated[a + 1 : b]]) for a, b in bounds]
         # The same names above new dates are only a new page.
-        paged = all(days) and all(grid.row(row) in header for row in starts)
+        paged = all(days) and all(grid.row(row) in map(grid.row, header) for row in starts)
         if not paged or any(2 * len(a & b) > len(b) for a, b in pairwise(days)):
             raise InputError(
                 f"The file holds {len(bounds)} tables, the second from row {starts[0] + 1}. "
@@ -260,14 +261,15 @@ def _choose_block(
 
 
 def _aligned(
-    grid: Grid, header: list[list[str]], rows: Rows, reach: Rows, date: int, options: Options
+    grid: Grid, above: list[int], rows: Rows, reach: Rows, date: int, options: Options
 ) -> list[list[str]]:
-    """Check that each row of text has the header's cells, as a stray separator shifts the rest."""
+    """The header, once each row is known to have its cells: a stray separator shifts the rest."""
+    header = [grid.row(row) for row in above]
     if grid.separator is None:
         return header
     lengths = grid.lengths[rows]
     usual = int(np.bincount(lengths).argmax())
-    width = max((sum(cell is not _ABSENT for cell in row) for row in header), default=0)
+    width = int(grid.lengths[above].max(initial=0))
     if width == usual - 1 > 0 and (lengths == usual).all():
         unnamed_first = date == 0 and not any(names_a_date(row[0]) for row in header)
         if (reach[rows] == usual).any() and (

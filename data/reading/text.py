@@ -6,7 +6,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 import pyarrow.compute as pc
 
@@ -21,7 +21,6 @@ _MARKS = (  # UTF-32's first, as one begins like UTF-16's
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _CODE_PAGES = ("cp1252", "cp1256", "cp1250", "cp1251", "cp1254", "gbk", "cp932", "cp949")
 _SEPARATORS = "\t;|؛,، "  # those that are rare within a cell come first
@@ -40,8 +39,10 @@ def read_text(data: bytes, options: Options) -> Grid:
     try:
         head = list(islice(lines(), 300))
         _check_is_table("".join(head))
-        separator = options.separator or _separator(head)
-        grid = grid_of(_split(lines(), separator))
+        declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE)
+        separator = options.separator or (declared[1] if declared else _separator(head))
+        body = chain([""], islice(lines(), 1, None)) if declared else lines()
+        grid = grid_of(_split(body, separator))
     except LookupError:
         raise InputError(f'encoding={encoding!r} is not known. Pass one like "cp1256".') from None
     except UnicodeError:
@@ -64,7 +65,11 @@ def _encoding(data: bytes) -> tuple[str, bool]:
     try:
         data.decode()
     except UnicodeDecodeError:
-        return _code_page(head)
+        # A stray byte in UTF-8, or another encoding altogether?
+        text = data[:1_000_000].decode(errors="replace")
+        foreign = len(text) - len(text.encode("ascii", "ignore"))
+        mostly = data.startswith(codecs.BOM_UTF8) or foreign > 3 * text.count("\ufffd")
+        return ("utf-8", True) if mostly else _code_page(head)
     return "utf-8", False
 
 
@@ -89,7 +94,7 @@ def _check_is_table(head: str) -> None:
             "This is a web page, XML or JSON, as a failed download leaves. "
             "Download it again, or save its table as CSV or xlsx."
         )
-    if "\0" in head:
+    if 500 * head.count("\0") > len(head) + 500:
         raise InputError("This is not text, xlsx or Parquet. Save it as one, or pass encoding=.")
 
 
@@ -101,8 +106,6 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
 
 def _separator(head: list[str]) -> str:
     """The separator that sets dates apart from other cells."""
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE):
-        return declared[1]
 
     def dated_rows(separator: str) -> int:
         rows = (next(_split([line], separator), []) for line in head if separator in line)
