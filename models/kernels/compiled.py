@@ -29,6 +29,7 @@ TABLE = types.int64[::1]
 
 # Not "nnan" or "ninf": NaN marks a gap and -inf an impossible point.
 _OPTIONS: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
+_SUMMING = _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}}
 
 
 def kernel(function: _Function) -> _Function:
@@ -38,8 +39,7 @@ def kernel(function: _Function) -> _Function:
 
 def summing_kernel(function: _Function) -> _Function:
     """Compile as `kernel`, and let sums be reordered so that they vectorise."""
-    options = _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}}
-    return cast(_Function, numba.njit(nogil=True, **options)(function))
+    return cast(_Function, numba.njit(nogil=True, **_SUMMING)(function))
 
 
 def inlined(function: _Function) -> _Function:
@@ -50,8 +50,9 @@ def inlined(function: _Function) -> _Function:
 class Routine:
     """A kernel that returns a float and is called by address. It compiles on first use."""
 
-    def __init__(self, function: Callable[..., float], arguments: tuple[Any, ...]) -> None:
-        self._compiled = cache(lambda: numba.cfunc(FLOAT(*arguments), **_OPTIONS)(function))
+    def __init__(self, function: Callable[..., float], arguments: Any, summing: bool) -> None:
+        options = _SUMMING if summing else _OPTIONS
+        self._compiled = cache(lambda: numba.cfunc(FLOAT(*arguments), **options)(function))
 
     @property
     def address(self) -> int:
@@ -59,9 +60,9 @@ class Routine:
         return int(self._compiled().address)
 
 
-def routine(*arguments: Any) -> Callable[[Callable[..., float]], Routine]:
+def routine(*arguments: Any, summing: bool = False) -> Callable[[Callable[..., float]], Routine]:
     """Make a `Routine` with these argument types. It cannot raise: return NaN or -inf."""
-    return lambda function: Routine(function, arguments)
+    return lambda function: Routine(function, arguments, summing)
 
 
 def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:

@@ -55,3 +55,15 @@ def exp(x: float) -> float:
     series = (((((c[0] * r + c[1]) * r + c[2]) * r + c[3]) * r + c[4]) * r + c[5]) * r + c[6]
     series = (((((series * r + c[7]) * r + c[8]) * r + c[9]) * r + c[10]) * r + c[11]) * r + c[12]
     return series * _from_bits((whole + 1023) << 52)
+
+
+@inlined
+def digamma(x: float) -> float:
+    """Return the derivative of log Γ at x > 0."""
+    shift = 0.0
+    while 0.0 < x < 12.0:
+        shift += 1.0 / x
+        x += 1.0
+    w = 1.0 / (x * x)
+    series = w * (1 / 12 - w * (1 / 120 - w * (1 / 252 - w * (1 / 240 - w / 132))))
+    return math.log(x) - 0.5 / x - series - shift

@@ -1,0 +1,219 @@
+"""Checks on the returns, regressors and options that users pass."""
+
+import difflib
+from collections.abc import Collection, Hashable, Iterable
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from .errors import InputError
+
+MIN_OBSERVATIONS = 30
+Units = Literal["decimal", "percent"]
+
+
+def format_date(label: object) -> str:
+    """Write an index label as a user would: a date without its midnight."""
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return str(label)
+
+
+def as_table(data: Any, what: str = "returns") -> pd.DataFrame:
+    """Turn a Series, frame or array into finite-or-NaN floats with text names, by rising date."""
+    if isinstance(data, pd.Series):
+        frame = data.to_frame(what if data.name is None else data.name)
+    elif isinstance(data, pd.DataFrame):
+        frame = data
+    else:
+        array = np.ma.filled(data.astype(float), np.nan) if np.ma.isMA(data) else np.asarray(data)
+        if array.ndim not in (1, 2):
+            raise InputError(
+                f"{what} must be a Series, a DataFrame or an array with a row for each date, "
+                f"not {type(data).__name__} with {array.ndim} axes. Files go through read_returns."
+            )
+        frame = pd.DataFrame(array, columns=[what] if array.ndim == 1 else None)
+    if frame.empty:
+        raise InputError(f"{what} is empty: it holds no observations.")
+    names = pd.Index([str(name) for name in frame.columns])
+    if names.has_duplicates:
+        raise InputError(f"Duplicate column name {names[names.duplicated()][0]!r}: rename one.")
+    frame = frame.set_axis(names, axis=1).set_axis(_as_dates(frame.index))
+    return pd.DataFrame({name: _as_numbers(frame[name]) for name in names})
+
+
+def _as_dates(index: pd.Index) -> pd.Index:
+    if isinstance(index, pd.MultiIndex):
+        raise InputError("The index has several levels. Unstack it to one row for each date.")
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp(how="end").normalize()
+    elif index.inferred_type == "string":
+        index = _parse_dates(index)
+    elif index.inferred_type in ("date", "datetime"):
+        index = pd.DatetimeIndex(index)
+    elif not isinstance(index, pd.DatetimeIndex) and index.dtype.kind not in "iuf":
+        raise InputError(f"The index must hold dates or day numbers, not {index.inferred_type}.")
+    if index.hasnans:
+        raise InputError(f"Row {int(index.isna().argmax())} has no date. Drop it or date it.")
+    if index.has_duplicates:
+        date = format_date(index[index.duplicated()][0])
+        raise InputError(f"Duplicate date {date} in the index. Keep one row for each date.")
+    if not index.is_monotonic_increasing:
+        row = int(np.argmax(index[1:] < index[:-1]))
+        raise InputError(
+            f"The dates are not sorted in ascending order: {format_date(index[row + 1])} comes "
+            f"after {format_date(index[row])}. Call sort_index(), before taking returns."
+        )
+    return index
+
+
+def _parse_dates(labels: pd.Index) -> pd.Index:
+    """Read text dates. Where day and month could be swapped, the order of the rows decides."""
+    readings: list[pd.Index] = []
+    digits = labels.str.replace(r"[./]", "-", regex=True)
+    spellings = [(labels, "ISO8601")] + [
+        (digits, pattern) for pattern in ("%m-%d-%Y", "%d-%m-%Y", "%m-%d-%y", "%d-%m-%y")
+    ]
+    if labels.str.contains("[A-Za-z]{3}").all():
+        spellings.append((labels, "mixed"))
+    for text, pattern in spellings:
+        dates = pd.to_datetime(text, format=pattern, errors="coerce")
+        if not dates.hasnans and not any(dates.equals(other) for other in readings):
+            readings.append(dates)
+    rising = [dates for dates in readings if dates.is_monotonic_increasing]
+    if not readings or len(rising) > 1 or readings[0].min().year < 1600:
+        raise InputError(
+            f"The index ({labels[0]!r}, ...) cannot be read as dates in just one way. Convert it "
+            "with pd.to_datetime(index, format=...), or read the file with read_returns."
+        )
+    return (rising or readings)[0]
+
+
+def _as_numbers(column: pd.Series) -> pd.Series:
+    if column.dtype.kind in "mMc":
+        raise InputError(f"Column {column.name!r} is not numeric. Make dates the index.")
+    numbers = pd.to_numeric(column, errors="coerce").astype(float)
+    if (text := numbers.isna() & column.notna()).any():
+        raise InputError(
+            f"Column {column.name!r} is not numeric: it holds {column[text].iloc[0]!r} on "
+            f"{format_date(text.idxmax())}. Make dates the index, and mark gaps with NaN."
+        )
+    if (infinite := np.isinf(numbers)).any():
+        raise InputError(
+            f"Column {column.name!r} is infinite on {format_date(infinite.idxmax())}, as after a "
+            "price of zero. Set it to NaN to treat the day as a gap."
+        )
+    return numbers
+
+
+def as_returns(returns: Any) -> pd.DataFrame:
+    """Check that returns can be modelled, and give them as a frame without empty ends.
+
+    Raises
+    ------
+    InputError
+        For prices, a constant or short series, infinities, bad dates or identical columns.
+    """
+    frame = as_table(returns)
+    for name in frame:
+        seen = frame[name].dropna().to_numpy()
+        if len(seen) < MIN_OBSERVATIONS:
+            raise InputError(
+                f"Column {name!r} has too few observations: {len(seen)}, where at least "
+                f"{MIN_OBSERVATIONS} are needed. Use a longer sample, or leave it out."
+            )
+        if np.ptp(seen) <= 1e-12 * np.abs(seen).max():
+            raise InputError(f"Column {name!r} is constant: it has no risk to model. Leave it out.")
+        refuse_prices(name, seen)
+    _refuse_twins(frame)
+    rows = np.flatnonzero(frame.notna().any(axis=1))
+    return frame.iloc[rows[0] : rows[-1] + 1]
+
+
+def refuse_prices(name: str, seen: np.ndarray[Any, Any]) -> None:
+    """Refuse a long run of values without a loss."""
+    if len(seen) >= MIN_OBSERVATIONS and seen.min() >= 0 and np.median(seen) > 0:
+        raise InputError(
+            f"Column {name!r} is never negative, so it looks like prices (or gross returns), not "
+            "returns. Pass np.log(prices).diff(), or read the file with read_returns."
+        )
+
+
+def _refuse_twins(frame: pd.DataFrame) -> None:
+    if frame.shape[1] == 1:
+        return
+    correlation = frame.corr(min_periods=MIN_OBSERVATIONS).abs().to_numpy()
+    for first, second in np.argwhere(np.triu(correlation, 1) > 1 - 1e-10):
+        raise InputError(
+            f"Columns {frame.columns[first]!r} and {frame.columns[second]!r} are identical, or "
+            "perfectly correlated. Drop one of them."
+        )
+
+
+def as_regressors(exog: Any, dates: pd.Index, rows_given: pd.Index | None = None) -> pd.DataFrame:
+    """Line regressors up with `dates`: by label, or for an array by the rows of `rows_given`."""
+    if exog is None:
+        return pd.DataFrame(index=dates)
+    frame = as_table(exog, "exog")
+    if not isinstance(exog, pd.Series | pd.DataFrame):
+        rows = dates if rows_given is None else rows_given
+        if len(frame) != len(rows):
+            raise InputError(f"exog has {len(frame)} rows, and the returns {len(rows)}.")
+        frame = frame.set_axis(rows)
+    frame = frame.reindex(dates)
+    for row, column in np.argwhere(frame.isna().to_numpy()):
+        raise InputError(
+            f"exog has no value of {frame.columns[column]!r} on {format_date(dates[row])}. "
+            "Regressors must cover every date of the returns: fill it, or start later."
+        )
+    return frame
+
+
+def check_alpha(alpha: Any) -> float:
+    """Refuse anything but a tail probability."""
+    if isinstance(alpha, Real) and 0 < float(alpha) <= 0.5:
+        return float(alpha)
+    hint = ""
+    if isinstance(alpha, Real) and 0.5 < float(alpha) < 100:
+        share = float(alpha) if float(alpha) < 1 else float(alpha) / 100
+        hint = f": did you mean {min(share, 1 - share):.10g}?"
+    raise InputError(f"alpha is the tail probability, in (0, 0.5], not {alpha!r}{hint}")
+
+
+def check_count(name: str, value: Any, lowest: int, highest: int | None = None) -> int:
+    """Refuse anything but a whole number within these limits."""
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or value < lowest or (highest is not None and value > highest):
+        limits = f"of at least {lowest}" if highest is None else f"from {lowest} to {highest}"
+        raise InputError(f"{name} must be a whole number {limits}, not {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[Hashable]) -> None:
+    """Refuse a value that is not one of the choices, and suggest the nearest."""
+    if not isinstance(value, Hashable) or value not in choices:
+        near = difflib.get_close_matches(str(value), [str(choice) for choice in choices], 1)
+        hint = f" Did you mean {near[0]!r}?" if near else ""
+        raise InputError(f"Unknown {name} {value!r}: choose from {_listed(choices)}.{hint}")
+
+
+def _listed(names: Iterable[Hashable]) -> str:
+    return ", ".join(map(repr, names))
+
+
+def unit_size(units: Units, volatility: float) -> float:
+    """Give 1 for decimal returns and 100 for percent, unless the volatility belies the claim.
+
+    `volatility` is that of one period. Over 30% is not a decimal return, and under 0.05% is not
+    one in percent; between the two, either is believed.
+    """
+    check_choice("units", units, ("decimal", "percent"))
+    if volatility > 0.3 if units == "decimal" else volatility < 0.05:
+        other = "percent" if units == "decimal" else "decimal"
+        raise InputError(
+            f"units={units!r} is implausible for returns with a volatility of {volatility:.3g} "
+            f"a period. Did you mean units={other!r}?"
+        )
+    return 1.0 if units == "decimal" else 100.0

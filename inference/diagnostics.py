@@ -1,0 +1,111 @@
+"""Whether the chains can be trusted, and what to do if not."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..models.kernels.compiled import Floats
+
+MAX_RHAT, MIN_ESS = 1.01, 400
+_FEWEST_DRAWS = 4  # ArviZ computes nothing from fewer
+
+
+class ConvergenceWarning(UserWarning):
+    """The sampler has not converged, so figures from the fit may be wrong."""
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """The verdict on a fit.
+
+    Attributes
+    ----------
+    problems
+        Reasons not to trust it, each with what to do.
+    notes
+        Remarks that do not count against it.
+    table
+        `r_hat`, `ess_bulk` and `ess_tail` by parameter.
+    divergences
+        How many of the draws came from a path that diverged.
+    """
+
+    problems: list[str]
+    notes: list[str]
+    table: pd.DataFrame = field(repr=False)
+    divergences: int = 0
+
+    @property
+    def ok(self) -> bool:
+        """Whether there are no problems."""
+        return not self.problems
+
+    def __repr__(self) -> str:
+        if not self.ok:
+            verdict = "NOT CONVERGED."
+        elif self.table.empty:
+            verdict = "Nothing was sampled: the parameters were given."
+        else:
+            least = self.table[["ess_bulk", "ess_tail"]].min(axis=None)
+            verdict = (
+                f"Converged: R-hat at most {self.table['r_hat'].max():.3f}, "
+                f"at least {least:.0f} effective draws, no divergences."
+            )
+        lines = [f"Problem: {line}" for line in self.problems]
+        return "\n".join([verdict, *lines, *(f"Note: {line}" for line in self.notes)])
+
+
+def entries(draws: xr.Dataset) -> Iterator[tuple[str, Floats]]:
+    """Each number of the posterior with its label, by chain and draw; a correlation only once."""
+    for name, array in draws.items():
+        dims, values = array.dims[2:], array.to_numpy()
+        for entry in product(*(enumerate(array[dim].to_numpy()) for dim in dims)):
+            index, labels = tuple(k for k, _ in entry), ", ".join(str(label) for _, label in entry)
+            if "other_series" not in dims or index[-2] < index[-1]:
+                yield (f"{name}[{labels}]" if dims else str(name)), values[:, :, *index]
+
+
+def convergence_table(draws: xr.Dataset) -> pd.DataFrame:
+    """ArviZ's rank-normalised R-hat and effective sample sizes, of each entry that varies."""
+    rows = {label: _convergence(values) for label, values in entries(draws) if np.ptp(values) != 0}
+    columns = ["r_hat", "ess_bulk", "ess_tail"]
+    return pd.DataFrame(list(rows.values()), list(rows), columns, dtype=float)
+
+
+def _convergence(values: Floats) -> tuple[float, float, float]:
+    import arviz as az
+
+    half = values.shape[1] // 2
+    if half < _FEWEST_DRAWS:
+        return np.nan, 0.0, 0.0
+    chains = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
+    tail = az.ess(values, method="tail", prob=(0.05, 0.95))
+    return float(az.rhat(chains)), float(az.ess(values, method="bulk")), float(tail)
+
+
+def diagnose(
+    table: pd.DataFrame, divergences: int, problems: Sequence[str], notes: Sequence[str]
+) -> Diagnostics:
+    """Put the failures among these figures into words."""
+    found = list(problems)
+    rhat, ess = table["r_hat"], table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
+    if (rhat > MAX_RHAT).any():
+        cure = "Raise draws and tune."
+        if rhat.max() > 1.1:
+            cure += " If it stays, the chains are in different modes: simplify the model."
+        found.append(f"R-hat is {rhat.max():.3f} for {rhat.idxmax()}, above {MAX_RHAT}. {cure}")
+    if (ess < MIN_ESS).any():
+        found.append(
+            f"The effective sample size (ESS) is {ess.min():.0f} for {ess.idxmin()}, under "
+            f"{MIN_ESS}. Raise draws."
+        )
+    if divergences:
+        found.append(
+            f"There were {divergences} divergences. Raise target_accept towards 1, or use "
+            "heavier-tailed errors or tighter priors."
+        )
+    return Diagnostics(found, list(notes), table, divergences)

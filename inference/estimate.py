@@ -1,0 +1,224 @@
+"""A figure with its posterior."""
+
+import html
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..data.errors import InputError
+from ..data.validation import Units, format_date, unit_size
+from ..models.kernels.compiled import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Where a figure comes from.
+
+    Attributes
+    ----------
+    chains
+        How many chains its draws are from.
+    problems
+        The convergence problems of the fit.
+    origin, horizon
+        The last date that the forecast has seen, and how many periods it spans.
+    in_sample
+        Whether the parameters were fitted to the days forecast.
+    """
+
+    chains: int = 1
+    problems: tuple[str, ...] = ()
+    origin: Any = None
+    horizon: int | None = None
+    in_sample: bool = False
+
+    def caption(self) -> str:
+        """Say, after a figure's name, when it is for and whether to trust it."""
+        text = ""
+        if self.horizon and self.origin is not None:
+            span = "next period" if self.horizon == 1 else f"{self.horizon} periods"
+            text = f", {span} after {format_date(self.origin)}"
+        return text + " [in-sample]" * self.in_sample + " [NOT CONVERGED]" * bool(self.problems)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A figure, or a table of them, with the posterior draws that give its interval.
+
+    Attributes
+    ----------
+    name
+        What it is.
+    value
+        The figure to act on: a float, a Series by name or date, or a DataFrame by both. For VaR
+        and ES it comes from the posterior predictive law; otherwise it is the posterior mean.
+    draws
+        The figure under each posterior draw, by chain, draw and the labels of `value`.
+    provenance
+        The forecast's origin and horizon, and the fit's problems.
+    notes
+        Remarks to read with it.
+    rises_with_risk
+        Whether larger means riskier, as for SRISK. Figures that are returns fall with risk.
+    volatility
+        Where the figure is a return: that of one period, against which units are checked.
+    """
+
+    name: str
+    value: Any
+    draws: xr.DataArray
+    provenance: Provenance = field(default_factory=Provenance)
+    notes: tuple[str, ...] = ()
+    rises_with_risk: bool = False
+    volatility: float | None = None
+
+    @classmethod
+    def from_draws(
+        cls,
+        name: str,
+        draws: Floats,
+        provenance: Provenance,
+        labels: dict[str, Any] | None = None,
+        value: Any = None,
+        **others: Any,
+    ) -> "Estimate":
+        """Make one from draws that lie chain after chain along the first axis.
+
+        `labels` names up to two further axes, as ``{"date": dates, "series": names}``. `value`
+        defaults to the mean of the draws.
+        """
+        chains = provenance.chains if len(draws) % provenance.chains == 0 else 1
+        shaped = np.reshape(draws, (chains, -1, *draws.shape[1:]))
+        coords = {"chain": np.arange(chains), "draw": np.arange(shaped.shape[1])}
+        coords |= {dim: pd.Index(index, name=dim) for dim, index in (labels or {}).items()}
+        array = xr.DataArray(shaped, coords, list(coords), name="estimate")
+        value = draws.mean(axis=0) if value is None else value
+        return cls(name, _like(array, value), array, provenance, **others)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit behind it passed its diagnostics."""
+        return not self.provenance.problems
+
+    @property
+    def _flat(self) -> Floats:
+        return self.draws.to_numpy().reshape(-1, *self.draws.shape[2:])
+
+    def interval(self, prob: float = 0.9) -> tuple[Any, Any]:
+        """The equal-tailed credible interval, as (lower, upper), each shaped like `value`."""
+        if not 0 < prob < 1:
+            raise InputError(f"prob must lie between 0 and 1, as 0.9 does, not at {prob!r}.")
+        lower, upper = np.quantile(self._flat, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+        return _like(self.draws, lower), _like(self.draws, upper)
+
+    @property
+    def mcse(self) -> Any:
+        """The Monte Carlo standard error of the mean of the draws; NaN if there are too few."""
+        import arviz as az
+
+        def error(values: Floats) -> float:
+            if values.shape[1] < 4 or not np.isfinite(values).all():
+                return np.nan
+            return float(az.mcse(values)) if np.ptp(values) else 0.0
+
+        each = np.moveaxis(self.draws.to_numpy().reshape(*self.draws.shape[:2], -1), -1, 0)
+        return _like(self.draws, np.reshape([error(x) for x in each], self.draws.shape[2:]))
+
+    def to_frame(self, prob: float = 0.9) -> pd.DataFrame:
+        """Tabulate `value`, `lower` and `upper`; and `converged`, if the fit has not."""
+        indexes = [self.draws.indexes[dim] for dim in self.draws.dims[2:]] or [[self.name]]
+        index = pd.MultiIndex.from_product(indexes) if len(indexes) > 1 else indexes[0]
+        columns = zip(("value", "lower", "upper"), (self.value, *self.interval(prob)), strict=True)
+        frame = pd.DataFrame({name: np.ravel(column) for name, column in columns}, index)
+        return frame if self.converged else frame.assign(converged=False)
+
+    def ranks(self) -> pd.DataFrame:
+        """The probability that each series holds each rank, where 1 is the riskiest."""
+        if self.draws.ndim != 3 or self.draws.dims[2] == "date":
+            raise InputError(f"ranks() needs one figure for each series, and {self.name} has not.")
+        ranked = self.value.notna().to_numpy()
+        risk = self._flat[:, ranked] * (1 if self.rises_with_risk else -1)
+        # Series that tie in a draw share the ranks that they span.
+        ahead = (risk[:, None, :] > risk[:, :, None]).sum(axis=2)[..., None]
+        level = (risk[:, None, :] == risk[:, :, None]).sum(axis=2)[..., None]
+        rank = np.arange(1, risk.shape[1] + 1)
+        shares = ((ahead < rank) & (rank <= ahead + level)) / np.maximum(level, 1)
+        return pd.DataFrame(
+            shares.mean(axis=0), self.value.index[ranked], pd.Index(rank, name="rank")
+        )
+
+    def amount(self, position: float, units: Units, log: bool = True) -> "Estimate":
+        """Give a VaR or ES as a loss in money, positive for a loss.
+
+        Parameters
+        ----------
+        position
+            The value held. Negative for a short position, whose risk is in the upper tail.
+        units
+            "decimal" or "percent": those of the returns.
+        log
+            Whether the returns are log returns. An ES of log returns then converts to slightly
+            more than the expected loss of a long position.
+        """
+        if self.volatility is None:
+            raise InputError(f"amount() is for figures that are returns, and {self.name} is not.")
+        size = unit_size(units, self.volatility)
+
+        def loss(returns: Any) -> Any:
+            return -position * (np.expm1(returns / size) if log else returns / size)
+
+        return replace(
+            self,
+            name=f"{self.name} as a loss on {position:,.10g}",
+            value=_like(self.draws, loss(np.asarray(self.value))),
+            draws=loss(self.draws),
+            rises_with_risk=True,
+            volatility=None,
+        )
+
+    def plot(self, ax: "Axes | None" = None, *, prob: float = 0.9) -> "Axes":
+        """Draw the posterior of one figure, intervals by name, or a band along the dates."""
+        from ..reporting.plots import plot_estimate
+
+        return plot_estimate(self, ax, prob=prob)
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def _headline(self) -> str:
+        title = self.name + self.provenance.caption()
+        if self.draws.ndim > 2:
+            return f"{title}, with 90% credible intervals"
+        lower, upper = (_written(end) for end in self.interval())
+        return f"{title}: {_written(self.value)} (90% credible interval {lower} to {upper})"
+
+    def __repr__(self) -> str:
+        table = []
+        if self.draws.ndim > 2:
+            table = [self.to_frame().to_string(float_format=_written, max_rows=60, min_rows=10)]
+        return "\n".join([self._headline(), *table, *self.notes])
+
+    def _repr_html_(self) -> str:
+        table = ""
+        if self.draws.ndim > 2:
+            table = self.to_frame().to_html(float_format=_written, max_rows=24)
+        notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
+        return f"<p><b>{html.escape(self._headline())}</b></p>{table}{notes}"
+
+
+def _written(number: float) -> str:
+    return f"{number:,.0f}" if abs(number) >= 1000 else f"{number:#.4g}"
+
+
+def _like(draws: xr.DataArray, values: Any) -> Any:
+    """Label values as one draw is labelled."""
+    indexes = [draws.indexes[dim] for dim in draws.dims[2:]]
+    if not indexes:
+        return float(values)
+    return (pd.Series if len(indexes) == 1 else pd.DataFrame)(np.asarray(values), *indexes)

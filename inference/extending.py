@@ -1,0 +1,102 @@
+"""Line a user's dates, later returns and future regressors up with a fitted sample."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.errors import InputError
+from ..data.validation import as_regressors, as_table, format_date, refuse_prices
+from ..models.sample import Sample
+
+_IMPLAUSIBLE_RATIO = 25  # between the typical sizes of new and fitted returns
+
+
+def day_of(sample: Sample, date: Any) -> int:
+    """Find the row of a date."""
+    dates = sample.returns.index
+    try:
+        if isinstance(dates, pd.DatetimeIndex):
+            date = pd.Timestamp(date)
+            date = date if date.tz else date.tz_localize(dates.tz)
+        return int(dates.get_loc(date))
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            f"{format_date(date)} is not a date of the sample, which runs from "
+            f"{format_date(dates[0])} to {format_date(dates[-1])}. Choose a day that it holds."
+        ) from None
+
+
+def _with_columns(frame: pd.DataFrame, names: list[str], labelled: bool, what: str) -> pd.DataFrame:
+    if not labelled and frame.shape[1] == len(names):
+        return frame.set_axis(names, axis=1)
+    if not set(names) <= set(frame.columns):
+        raise InputError(f"{what} has the columns {list(frame)}, but the fit has {names}.")
+    return frame[names]
+
+
+def with_future_regressors(sample: Sample, exog: Any, days: int) -> Sample:
+    """Extend the regressors to so many days, the sample's included."""
+    names, missing = list(sample.exog.columns), days - len(sample.exog)
+    if not names or missing <= 0:
+        if exog is not None:
+            reason = "the sample's own cover these days" if names else "the model has none"
+            raise InputError(f"exog gives regressors, but {reason}. Leave it out.")
+        return sample
+    if exog is None:
+        raise InputError(f"The model has regressors: pass exog, with {missing} row(s) of {names}.")
+    if isinstance(exog, pd.Series) and set(map(str, exog.index)) >= set(names):
+        exog = exog.to_dict()
+    if isinstance(exog, Mapping):
+        exog = pd.DataFrame({name: np.ravel(values) for name, values in exog.items()})
+    elif not isinstance(exog, pd.Series | pd.DataFrame) and np.ndim(exog) < 2:
+        exog = np.reshape(exog, (-1, len(names) if np.size(exog) % len(names) == 0 else 1))
+    rows = _with_columns(as_table(exog, "exog"), names, isinstance(exog, pd.DataFrame), "exog")
+    if len(rows) != missing or rows.isna().any(axis=None):
+        raise InputError(f"exog must have {missing} full row(s), one for each period ahead.")
+    return replace(sample, exog=pd.concat([sample.exog, rows], ignore_index=True))
+
+
+def with_new_returns(sample: Sample, returns: Any, exog: Any) -> Sample:
+    """Append later returns, which were not fitted."""
+    old, labelled = sample.returns, isinstance(returns, pd.Series | pd.DataFrame)
+    if not labelled and np.ndim(returns) < 2 and np.size(returns) % old.shape[1] == 0:
+        returns = np.reshape(returns, (-1, old.shape[1]))
+    elif isinstance(returns, pd.Series) and set(map(str, returns.index)) >= set(old.columns):
+        returns = returns.to_frame().T  # one row of a table
+    by_name = isinstance(returns, pd.DataFrame) and returns.shape[1] * old.shape[1] > 1
+    new = _with_columns(as_table(returns), sample.names, by_name, "new_returns")
+    if not labelled and old.index.dtype.kind == "i":
+        new.index = old.index[-1] + 1 + np.arange(len(new))
+    try:
+        later = bool(new.index[0] > old.index[-1])
+    except TypeError:
+        raise InputError("new_returns must be dated as the fitted returns are.") from None
+    if not later:
+        raise InputError(
+            f"new_returns starts on {format_date(new.index[0])}, but the fit has seen up to "
+            f"{format_date(old.index[-1])}. Pass later dates only."
+        )
+    for name in new:
+        _refuse_other_units(name, new[name].dropna(), old[name].dropna())
+
+    regressors = as_regressors(exog, new.index)
+    if (exog is None) != (sample.exog.shape[1] == 0):
+        raise InputError(f"exog must hold the model's regressors, which are {list(sample.exog)}.")
+    names = list(sample.exog.columns)
+    regressors = _with_columns(regressors, names, isinstance(exog, pd.DataFrame), "exog")
+    return Sample(pd.concat([old, new]), pd.concat([sample.exog, regressors]), sample.fitted)
+
+
+def _refuse_other_units(name: str, new: pd.Series, old: pd.Series) -> None:
+    refuse_prices(name, new.to_numpy())
+    moves = new[new != 0].abs()
+    if len(moves) >= 10:  # fewer could be a crash
+        ratio = moves.median() / old[old != 0].abs().median()
+        if not 1 / _IMPLAUSIBLE_RATIO < ratio < _IMPLAUSIBLE_RATIO:
+            raise InputError(
+                f"The new returns of {name!r} are typically {ratio:.3g} times the fitted ones. "
+                "Give them in the same units."
+            )

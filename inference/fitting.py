@@ -1,0 +1,217 @@
+"""Fit a model, fix its parameters, or simulate from it."""
+
+import secrets
+import warnings
+from collections.abc import Mapping
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import ThreadpoolController
+
+from ..data.errors import InputError
+from ..data.validation import as_table, check_choice, check_count
+from ..models.base import Model
+from ..models.sample import Sample
+from .diagnostics import ConvergenceWarning
+from .posterior import Posterior, Settings, dataset
+from .progress import Progress
+from .result import Fit
+
+MAX_SIMULATED_DAYS = 10_000_000
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything but a specification."""
+    if not isinstance(model, Model):
+        hint = f" Call it: {model.__name__}()." if isinstance(model, type) else ""
+        raise InputError(
+            f"model must be a specification such as GJR(), not {type(model).__name__}.{hint}"
+        )
+
+
+def as_seed(seed: int | None) -> int:
+    """Check a seed, or make one."""
+    return secrets.randbits(62) if seed is None else check_count("seed", seed, 0, 2**63 - 1)
+
+
+def fit(
+    model: Model,
+    returns: Any,
+    *,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    seed: int | None = None,
+    progress: bool = True,
+    exog: Any = None,
+    stages: int | None = None,
+    cores: int | None = None,
+    target_accept: float | None = None,
+) -> Fit:
+    """Sample the posterior of a model.
+
+    Parameters
+    ----------
+    model
+        A specification, such as ``GJR()`` or ``DCC(GJR())``.
+    returns
+        A Series, DataFrame or array, in any units, by rising date. NaN is a gap.
+    draws, tune
+        The draws and the warm-up of each chain. By default the model chooses, and the chains go
+        on for longer if they fail their diagnostics.
+    chains
+        The number of chains.
+    seed
+        The same seed gives the same fit, on any number of cores.
+    progress
+        Whether to show a progress bar, in a terminal or a notebook.
+    exog
+        Regressors for the mean, a row for each date. Lag them yourself.
+    stages
+        For a joint model: 1 for the joint posterior, 2 to sample the margins first. By default
+        its size decides.
+    cores
+        How many chains run at once; by default, one on each core.
+    target_accept
+        The acceptance rate at which NUTS aims. Nearer to 1 is slower and surer.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    InputError
+        For input that cannot be modelled, before anything compiles.
+
+    Warns
+    -----
+    ConvergenceWarning
+        For an R-hat above 1.01, an effective sample size under 400, or divergences.
+    """
+    check_model(model)
+    sample = model.checked_sample(returns, exog)
+    with Progress(progress) as bar:
+        settings = checked_settings(seed, draws, tune, chains, cores, target_accept, bar)
+        result = fit_sample(model, sample, settings, stages)
+    if not result.diagnostics.ok:
+        problems = " ".join(result.diagnostics.problems)
+        warnings.warn(f"{model} has not converged. {problems}", ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def checked_settings(
+    seed: int | None,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    cores: int | None = None,
+    target_accept: float | None = None,
+    progress: Progress | None = None,
+) -> Settings:
+    """Check the sampling options of `fit`."""
+    if target_accept is not None and not 0 < target_accept < 1:
+        raise InputError(f"target_accept must lie between 0 and 1, not at {target_accept!r}.")
+    return Settings(
+        as_seed(seed),
+        None if draws is None else check_count("draws", draws, 2, 1_000_000),
+        None if tune is None else check_count("tune", tune, 10, 1_000_000),
+        check_count("chains", chains, 1, 256),
+        None if cores is None else check_count("cores", cores, 1),
+        target_accept,
+        progress or Progress(),
+    )
+
+
+def fit_sample(model: Model, sample: Sample, settings: Settings, stages: int | None = None) -> Fit:
+    """Fit a checked sample, and leave it to the caller to warn."""
+    check_choice("stages", stages, (None, 1, 2))
+    settings.progress.stage("Compiling (slow the first time only) and finding the mode")
+    sampler = import_module(f"{__package__}.samplers.{model.sampler(sample, stages)}")
+    # Threaded linear algebra rounds differently by the number of cores, and chains amplify that.
+    with _blas().limit(limits=1, user_api="blas"):
+        posterior = sampler.sample(model, sample, settings)
+    posterior.draws.attrs.setdefault("stages", 1)
+    return _completed(model, sample, posterior, settings.seed)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import_module("scipy.linalg")  # which brings a BLAS of its own
+    return ThreadpoolController()
+
+
+def _completed(model: Model, sample: Sample, posterior: Posterior, seed: int) -> Fit:
+    shape = (posterior.chains, -1)
+    derived = {
+        name: (dims, values.reshape(*shape, *values.shape[1:]))
+        for name, (dims, values) in model.derived(posterior.flat, sample).items()
+    }
+    coords = {"series": sample.names, "other_series": sample.names}
+    posterior.draws = posterior.draws.assign(dataset(derived, coords))
+    if posterior.judged:
+        posterior.notes += tuple(model.notes(posterior.flat, sample))
+        posterior.problems += tuple(model.problems(posterior.flat, sample))
+    return Fit(model, sample, posterior, seed)
+
+
+def fix(model: Model, returns: Any, params: Mapping[str, Any], *, exog: Any = None) -> Fit:
+    """Make a `Fit` of one draw, at given parameter values.
+
+    Parameters
+    ----------
+    model, returns, exog
+        As for `fit`.
+    params
+        A value for each parameter, by name, in the units of the returns.
+
+    Returns
+    -------
+    Fit
+        Its figures are those of the plug-in model, and their intervals have no width.
+    """
+    check_model(model)
+    sample = model.checked_sample(returns, exog)
+    draws, layout = model.read(params, sample), model.layout(sample)
+    dims = {name: variable.dims for name, variable in layout.variables.items()}
+    arrays = {
+        name: (dims.get(name, [f"{name}_{k}" for k in range(1, value.ndim)]), value[None])
+        for name, value in draws.items()
+    }
+    return _completed(model, sample, Posterior(dataset(arrays, layout.coords)), seed=0)
+
+
+def simulate(
+    model: Model, params: Mapping[str, Any], days: int, seed: int | None = None, *, exog: Any = None
+) -> pd.Series | pd.DataFrame:
+    """Simulate returns from a model at given parameter values, from its long-run state.
+
+    Parameters
+    ----------
+    model, params
+        As for `fix`.
+    days
+        How many returns, up to ten million.
+    seed
+        The same seed gives the same returns.
+    exog
+        Regressors, a row for each day.
+
+    Returns
+    -------
+    pandas.Series or pandas.DataFrame
+        By day number from 0, or by the index of `exog`. A joint model gives a DataFrame.
+    """
+    check_model(model)
+    days = check_count("days", days, 1, MAX_SIMULATED_DAYS)
+    regressors = pd.DataFrame(index=range(days)) if exog is None else as_table(exog, "exog")
+    if len(regressors) != days or regressors.isna().any(axis=None):
+        raise InputError(f"exog must have a full row for each of the {days} days.")
+    sample = Sample.empty(model.series_in(params), regressors)
+    simulator = model.simulator(model.read(params, sample), sample, 0)
+    returns = simulator(0, 1, days, np.random.default_rng(as_seed(seed)))[0]
+    frame = pd.DataFrame(returns, regressors.index, sample.names)
+    return frame if model.joint else frame.iloc[:, 0]

@@ -1,0 +1,219 @@
+"""The law of the coming returns under each posterior draw."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.errors import InputError
+from ..data.validation import check_choice, check_count
+from ..models.errors.base import Errors
+from ..models.kernels.compiled import Floats
+from ..models.laws.base import JointLaw, Law, thinned
+from ..models.laws.elliptical import Elliptical
+from .estimate import Provenance
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_JOINT_CDF_POINTS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """For each posterior draw, the law of the coming returns, summed over the horizon.
+
+    Its methods describe the posterior predictive law, which is the mixture over the draws. The
+    risk measures take it whole.
+
+    Attributes
+    ----------
+    law
+        A `Law` for one series, or a `JointLaw`.
+    names
+        The series.
+    provenance
+        Its origin and horizon, and the fit's problems.
+    fan
+        Where the horizon is simulated: predictive quantiles of the running sum, by day ahead,
+        with a column for each series and probability.
+    """
+
+    law: Law | JointLaw
+    names: list[str]
+    provenance: Provenance = field(default_factory=lambda: Provenance(horizon=1))
+    fan: pd.DataFrame | None = None
+
+    @classmethod
+    def elliptical(cls, covariance: Any, mean: Any = 0, df: float | None = None) -> "Forecast":
+        """Make a normal or t forecast from a covariance matrix of your own.
+
+        Parameters
+        ----------
+        covariance
+            A DataFrame with the series as index and columns. It is the covariance under t too.
+        mean
+            One number, or one for each series.
+        df
+            Degrees of freedom, above 2. None gives the normal law.
+        """
+        frame = pd.DataFrame(covariance)
+        if frame.shape[0] == frame.shape[1] and set(frame.index) == set(frame.columns):
+            frame = frame.loc[frame.columns]
+        elif frame.shape[0] != frame.shape[1] or not isinstance(frame.index, pd.RangeIndex):
+            raise InputError("covariance must be square, with the same names on both axes.")
+        matrix, names = frame.to_numpy(float), [str(name) for name in frame.columns]
+        symmetric = np.isfinite(matrix).all() and np.allclose(matrix, matrix.T, atol=0)
+        if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
+            raise InputError("covariance must be symmetric and positive definite.")
+        if df is not None and not 2 < df < np.inf:
+            raise InputError(f"df must be finite and above 2, or None for the normal, not {df!r}.")
+        location = by_name(np.full(len(names), mean) if np.isscalar(mean) else mean, names, "mean")
+        errors = Errors("normal") if df is None else Errors("t", {"nu": [df]})
+        joint = cls(Elliptical(location[None], matrix[None], errors), names)
+        return joint if len(names) > 1 else joint.series(names[0])
+
+    @property
+    def origin(self) -> Any:
+        """The last date that it has seen."""
+        return self.provenance.origin
+
+    @property
+    def horizon(self) -> int:
+        """The number of periods over which returns are summed."""
+        return self.provenance.horizon or 1
+
+    @property
+    def in_sample(self) -> bool:
+        """Whether the parameters were fitted to the days that it forecasts."""
+        return self.provenance.in_sample
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit behind it passed its diagnostics."""
+        return not self.provenance.problems
+
+    def position(self, name: Any) -> int:
+        """Find a series by name."""
+        check_choice("series", str(name), self.names)
+        return self.names.index(str(name))
+
+    def joint_law(self, purpose: str) -> JointLaw:
+        """The law, for a measure that needs several series."""
+        if not isinstance(self.law, JointLaw):
+            raise InputError(
+                f"{purpose} needs a joint forecast of several series, and this one is of "
+                f"{self.names[0]!r} alone. Fit a DCC or a Copula."
+            )
+        return self.law
+
+    def marginals(self) -> list[Law]:
+        """The law of each series."""
+        if isinstance(self.law, Law):
+            return [self.law]
+        return [self.law.marginal(i) for i in range(self.law.dimension)]
+
+    def series(self, name: Any) -> "Forecast":
+        """The forecast of one series."""
+        position = self.position(name)
+        law = self.law if isinstance(self.law, Law) else self.law.marginal(position)
+        return replace(self, law=law, names=[self.names[position]])
+
+    def weights(self, weights: Any) -> Floats:
+        """Line portfolio weights up with the series. An omitted name is 0."""
+        vector = by_name(weights, self.names, "weights")
+        if not vector.any():
+            raise InputError("The weights are all zero: there is no portfolio.")
+        return vector
+
+    def portfolio(self, weights: Any) -> "Forecast":
+        """The forecast of a weighted sum of the returns. Weights are not normalised."""
+        vector = self.weights(weights)
+        law = (
+            self.law.portfolio(vector)
+            if isinstance(self.law, JointLaw)
+            else self.law.times(vector[0])
+        )
+        return Forecast(law, ["portfolio"], self.provenance)
+
+    def thin(self, draws: int) -> "Forecast":
+        """The forecast under at most so many draws, evenly spread over the chains."""
+        kept = thinned(self.law.size, check_count("draws", draws, 1))
+        return self if len(kept) == self.law.size else replace(self, law=self.law.take(kept))
+
+    def mean(self) -> pd.Series:
+        """The predictive mean of each series."""
+        return pd.Series(self.law.mean().mean(axis=0), self.names)
+
+    def covariance(self) -> pd.DataFrame:
+        """The predictive covariance, which includes the uncertainty about the mean."""
+        within = self.law.variance() if isinstance(self.law, Law) else self.law.covariance()
+        between = np.cov(self.law.mean(), rowvar=False, ddof=0) if self.law.size > 1 else 0.0
+        return pd.DataFrame(np.atleast_2d(within.mean(axis=0) + between), self.names, self.names)
+
+    def period_volatility(self) -> float:
+        """The typical volatility of one period, against which claimed units are checked."""
+        return float(np.sqrt(np.median(self.law.variance()) / self.horizon))
+
+    def _at_points(self, function: Any, x: Any) -> Any:
+        if isinstance(self.law, Law):
+            return np.vectorize(function, otypes=[float])(np.asarray(x, dtype=float))[()]
+        if isinstance(x, Mapping | pd.Series | pd.DataFrame):  # a series left out is marginalised
+            rows = x.to_dict("records") if isinstance(x, pd.DataFrame) else [x]
+            points = np.array([by_name(row, self.names, "x", np.nan) for row in rows])
+            x = points if isinstance(x, pd.DataFrame) else points[0]
+        if np.shape(x)[-1:] != (len(self.names),):
+            raise InputError(f"x must hold a return for each of the series {self.names}.")
+        return np.apply_along_axis(function, -1, np.asarray(x, dtype=float))[()]
+
+    def pdf(self, x: Any) -> Any:
+        """The predictive density at returns, or for a joint forecast at vectors of them."""
+        return self._at_points(lambda point: np.exp(self.law.logpdf(point)).mean(), x)
+
+    def cdf(self, x: Any) -> Any:
+        """The predictive P(r ≤ x). For a joint forecast it is simulated, to about ±0.001."""
+        law = self.law
+        if isinstance(law, Law):
+            return self._at_points(lambda point: law.cdf(point).mean(), x)
+        returns = self.sample(_JOINT_CDF_POINTS, seed=0).to_numpy()
+        return self._at_points(lambda point: 1 - (returns > point).any(axis=1).mean(), x)
+
+    def sample(self, size: int = 10_000, seed: int | None = None) -> pd.Series | pd.DataFrame:
+        """Simulate returns from the predictive law: a Series, or a DataFrame if it is joint."""
+        size, rng = check_count("size", size, 1, 100_000_000), np.random.default_rng(seed)
+        returns = self.law.sample(rng, -(-size // self.law.size)).reshape(-1, len(self.names))
+        frame = pd.DataFrame(returns[rng.permutation(len(returns))[:size]], columns=self.names)
+        return frame.iloc[:, 0] if isinstance(self.law, Law) else frame
+
+    def plot(self, ax: "Axes | None" = None, *, series: str | None = None) -> "Axes":
+        """Draw the predictive density of one period, or the fan of a longer horizon."""
+        from ..reporting.plots import plot_forecast
+
+        return plot_forecast(self, ax, series=series)
+
+    def __repr__(self) -> str:
+        table = pd.DataFrame({"mean": self.mean(), "sd": np.sqrt(np.diag(self.covariance()))})
+        title = f"Forecast under {self.law.size} draws{self.provenance.caption()}"
+        return f"{title}\n{table.to_string(float_format='{:#.4g}'.format)}"
+
+
+def by_name(values: Any, names: list[str], what: str, omitted: float = 0.0) -> Floats:
+    """Line numbers up with series: by name from a dict or Series, otherwise by position."""
+    if isinstance(values, Mapping | pd.Series):
+        given = {str(name): value for name, value in values.items()}
+        if len(given) < len(values):
+            raise InputError(f"{what} names a series twice.")
+        for name in given:
+            check_choice(f"series in {what}", name, names)
+        values, stated = [given.get(name, omitted) for name in names], list(given.values())
+    else:
+        stated = values
+    try:
+        vector, finite = np.array(values, dtype=float, ndmin=1), np.isfinite(stated).all()
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be numbers by series name, not {values!r}.") from None
+    if vector.shape != (len(names),) or not (finite or np.isnan(omitted)):
+        raise InputError(f"{what} must hold a finite number for each of {names}, not {values!r}.")
+    return vector

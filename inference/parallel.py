@@ -1,0 +1,45 @@
+"""Threads for kernels, which do not hold the interpreter lock."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+def available_cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def in_threads(
+    function: Callable[[_Item], _Result],
+    items: Iterable[_Item],
+    *,
+    cores: int | None = None,
+    stop: threading.Event | None = None,
+    tick: Callable[[], None] = lambda: None,
+) -> list[_Result]:
+    """Map a function over items, in order.
+
+    `tick` is called ten times a second. On an error or Ctrl-C, items not yet begun are dropped
+    and `stop` is set: a function that runs for long should watch it.
+    """
+    with ThreadPoolExecutor(cores or available_cores()) as pool:
+        try:
+            futures = [pool.submit(function, item) for item in items]
+            while (state := wait(futures, 0.1, "FIRST_EXCEPTION")).not_done:
+                for future in state.done:
+                    future.result()
+                tick()
+            return [future.result() for future in futures]
+        except BaseException:
+            if stop:
+                stop.set()
+            pool.shutdown(wait=False, cancel_futures=True)
+            raise

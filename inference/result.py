@@ -1,0 +1,281 @@
+"""A fitted model."""
+
+import html
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..data.errors import InputError
+from ..data.validation import check_choice, check_count, format_date
+from ..models.base import Model
+from ..models.laws.base import thinned
+from ..models.parameters import Draws
+from ..models.sample import Sample
+from ._compat import inference_data
+from .diagnostics import Diagnostics, convergence_table, entries
+from .estimate import Estimate, Provenance
+from .extending import day_of, with_future_regressors, with_new_returns
+from .forecast import Forecast
+from .posterior import Posterior, dataset
+from .simulation import MAX_HORIZON, default_size, simulate_sums
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+# A figure for every day keeps fewer draws where all would be more than this many numbers.
+_PATH_NUMBERS, _FEWEST_PATH_DRAWS = 30_000_000, 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A model, the returns that it has seen, and draws from its posterior.
+
+    Attributes
+    ----------
+    model
+        The specification.
+    seed
+        The seed of the sampler, given or made. Forecasts use it unless given another.
+    """
+
+    model: Model
+    sample: Sample
+    posterior: Posterior
+    seed: int
+
+    @property
+    def returns(self) -> pd.DataFrame:
+        """The returns that it has seen, those of `update` included."""
+        return self.sample.returns.copy()
+
+    @property
+    def stages(self) -> int:
+        """1 for a joint posterior, and 2 where the margins were sampled first."""
+        return int(self.posterior.draws.attrs.get("stages", 1))
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """Whether the chains converged: `ok`, `problems` and `notes`."""
+        return self.posterior.diagnostics()
+
+    @cached_property
+    def idata(self) -> Any:
+        """The posterior, sampler statistics and fitted returns, for the installed ArviZ."""
+        fitted = self.sample.returns.iloc[: self.sample.fitted]
+        observed = xr.DataArray(
+            fitted.to_numpy(),
+            [("date", fitted.index.rename("date")), ("series", self.sample.names)],
+        )
+        observed = observed if self.model.joint else observed.isel(series=0, drop=True)
+        groups = {
+            "posterior": self.posterior.draws.copy(),
+            "sample_stats": self.posterior.stats.copy(),
+            "observed_data": observed.to_dataset(name="returns"),
+        }
+        return inference_data({name: group for name, group in groups.items() if group})
+
+    @cached_property
+    def pymc_model(self) -> "pm.Model":
+        """The PyMC model whose posterior this is."""
+        return self.model.pymc_model(self.sample.head(self.sample.fitted))
+
+    def summary(self, prob: float = 0.9) -> pd.DataFrame:
+        """Tabulate each parameter's mean, sd, credible interval, R-hat and effective draws."""
+        draws = self.posterior.draws
+        draws = draws.drop_vars(self.model.latent, errors="ignore")
+        labels, values = zip(*entries(draws), strict=True)
+        flat = np.stack([value.ravel() for value in values], axis=1)
+        table = Estimate.from_draws("", flat, Provenance(), {"parameter": labels}).to_frame(prob)
+        table = table.rename(columns={"value": "mean"})
+        table.insert(1, "sd", flat.std(axis=0))
+        others = convergence_table(draws.drop_vars(self.posterior.judged, errors="ignore"))
+        return table.join(pd.concat([self.posterior.convergence, others]))
+
+    def draws(self, most: int | None = None) -> Draws:
+        """The posterior as arrays by name, chain after chain, thinned evenly to `most` draws."""
+        flat, chains = self.posterior.flat, self.posterior.chains
+        total = chains * self.posterior.draws.sizes["draw"]
+        if most is None or check_count("draws", most, 1) >= total:
+            return flat
+        kept = thinned(total, most - most % chains or most)
+        return {name: values[kept] for name, values in flat.items()}
+
+    def provenance(self, day: int | None = None, horizon: int = 1) -> Provenance:
+        """What marks a forecast from row `day` on, or else a figure along the sample."""
+        chains, problems = self.posterior.chains, tuple(self.diagnostics.problems)
+        if day is None:
+            return Provenance(chains, problems, in_sample=True)
+        origin = self.sample.returns.index[day - 1] if day else None
+        return Provenance(chains, problems, origin, horizon, in_sample=day < self.sample.fitted)
+
+    def draws_along_sample(self, width: int) -> Draws:
+        """As many draws as fit in memory with `width` figures for each day."""
+        return self.draws(max(_FEWEST_PATH_DRAWS, _PATH_NUMBERS // (width * self.sample.days)))
+
+    def volatility(self) -> Estimate:
+        """The conditional standard deviation by date, and for a joint model by series."""
+        names, labels = self.sample.names, {"date": self.sample.returns.index}
+        paths = self.model.volatility(self.draws_along_sample(len(names)), self.sample)
+        paths, labels = (
+            (paths, labels | {"series": names}) if self.model.joint else (paths[..., 0], labels)
+        )
+        return Estimate.from_draws("Volatility", paths, self.provenance(), labels)
+
+    def correlation(self, first: str | None = None, second: str | None = None) -> Estimate:
+        """The conditional correlation by date: of two series, of one with each other, or of all.
+
+        Without two names, `value` has a column for each pair, as "JPM / BAC".
+        """
+        if not self.model.joint:
+            raise InputError("A model of one series has no correlation. Fit a DCC or a Copula.")
+        names, chosen = self.sample.names, [str(n) for n in (first, second) if n is not None]
+        for name in chosen:
+            check_choice("series", name, names)
+        if len(set(chosen)) < len(chosen):
+            raise InputError(f"Name two different series, not {first!r} twice.")
+        pairs = [pair for pair in combinations(names, 2) if set(chosen) <= set(pair)]
+        if len(pairs) * self.sample.days * _FEWEST_PATH_DRAWS > 2 * _PATH_NUMBERS:
+            raise InputError(f"{len(pairs)} pairs are too many to hold. Name one series, or two.")
+        rows, columns = np.array([[names.index(name) for name in pair] for pair in pairs]).T
+        days = self.model.correlations(self.draws_along_sample(len(pairs)), self.sample)
+        paths = np.stack([matrices[:, rows, columns] for matrices in days], axis=1)
+        labels = {"date": self.sample.returns.index}
+        if len(chosen) == 2:
+            name = f"Correlation of {first} and {second}"
+            return Estimate.from_draws(name, paths[..., 0], self.provenance(), labels)
+        labels["pair"] = [" / ".join(pair) for pair in pairs]
+        return Estimate.from_draws("Correlation", paths, self.provenance(), labels)
+
+    def log_likelihood(self) -> xr.DataArray:
+        """The log density of each day given those before, by chain, draw and date; 0 at a gap."""
+        terms = self.model.pointwise(self.draws(), self.sample)
+        terms = terms.reshape(self.posterior.chains, -1, self.sample.days)
+        dates = {"date": self.sample.returns.index.rename("date")}
+        return dataset({"returns": (("date",), terms)}, dates)["returns"]
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        at: Any = None,
+        exog: Any = None,
+        seed: int | None = None,
+        *,
+        draws: int | None = None,
+        paths: int | None = None,
+    ) -> Forecast:
+        """Forecast the returns, summed over the coming periods.
+
+        Parameters
+        ----------
+        horizon
+            How many periods, up to 2500. More than one are simulated.
+        at
+            A date of the sample, to be forecast from the day before with the whole sample's
+            parameters. By default, the day after the sample.
+        exog
+            The regressors of the coming periods, a row for each.
+        seed
+            For simulation; by default, the fit's.
+        draws, paths
+            How many posterior draws to keep, and how many paths to simulate under each. By
+            default one period keeps all draws; more keep 200 (100 beyond five series), with
+            20,000 paths each.
+
+        Returns
+        -------
+        Forecast
+        """
+        horizon = check_count("horizon", horizon, 1, MAX_HORIZON)
+        day = self.sample.days if at is None else day_of(self.sample, at)
+        sample = with_future_regressors(self.sample, exog, day + horizon)
+        provenance, names = self.provenance(day, horizon), sample.names
+        if horizon == 1:
+            return Forecast(
+                next(self.model.predict(self.draws(draws), sample, day)), names, provenance
+            )
+        total = self.posterior.chains * self.posterior.draws.sizes["draw"]
+        kept = self.draws(default_size(len(names), total)[0] if draws is None else draws)
+        count = len(next(iter(kept.values())))
+        paths = (
+            default_size(len(names), count)[1]
+            if paths is None
+            else check_count("paths", paths, 100)
+        )
+        seed = self.seed if seed is None else check_count("seed", seed, 0)
+        simulator = self.model.simulator(kept, sample, day)
+        law, fan = simulate_sums(simulator, names, count, paths, horizon, seed)
+        return Forecast(law, names, provenance, fan)
+
+    def forecasts(self, start: int = 0, draws: int | None = None) -> Iterator[tuple[Any, Forecast]]:
+        """Each date from row `start` on with its one-period forecast, in one pass of the filter."""
+        laws = self.model.predict(self.draws(draws), self.sample, start)
+        for day, law in zip(range(start, self.sample.days), laws, strict=False):
+            date = self.sample.returns.index[day]
+            yield date, Forecast(law, self.sample.names, self.provenance(day))
+
+    def update(self, new_returns: Any, exog: Any = None) -> "Fit":
+        """Advance the state over later returns, without fitting again.
+
+        Parameters
+        ----------
+        new_returns
+            Returns of the same series, all dated after the last one seen. NaN is a gap.
+        exog
+            Their regressors, if the model has any.
+
+        Returns
+        -------
+        Fit
+            A new one, with the same posterior.
+        """
+        return replace(self, sample=with_new_returns(self.sample, new_returns, exog))
+
+    def simulate(
+        self, days: int | None = None, seed: int | None = None, *, exog: Any = None
+    ) -> pd.Series | pd.DataFrame:
+        """Simulate one path of returns, under one draw taken at random.
+
+        By default it replicates the sample, on its dates and with its gaps. Given `days`, it
+        carries on from the end of the sample, by day ahead, with their regressors in `exog`.
+        """
+        rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
+        flat, frame = self.draws(), self.sample.returns
+        pick = rng.integers(len(next(iter(flat.values()))), size=1)
+        draw = {name: values[pick] for name, values in flat.items()}
+        if days is None:
+            path = self.model.simulator(draw, self.sample, 0)(0, 1, len(frame), rng)[0]
+            frame = frame.where(frame.isna(), path)
+        else:
+            days = check_count("days", days, 1, 10_000_000)
+            sample = with_future_regressors(self.sample, exog, len(frame) + days)
+            path = self.model.simulator(draw, sample, len(frame))(0, 1, days, rng)[0]
+            frame = pd.DataFrame(path, pd.RangeIndex(1, days + 1, name="ahead"), frame.columns)
+        return frame if self.model.joint else frame.iloc[:, 0]
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one NetCDF file, atomically, which `load` and ArviZ open."""
+        from .storage import save
+
+        save(self, path)
+
+    def _headline(self) -> str:
+        dates, names = self.sample.returns.index, self.sample.names
+        series = ", ".join(names) if len(names) <= 6 else f"{len(names)} series"
+        text = f"{self.model}\nfitted to {series}: {self.sample.fitted} periods from "
+        text += f"{format_date(dates[0])} to {format_date(dates[self.sample.fitted - 1])}"
+        if self.sample.days > self.sample.fitted:
+            text += f", updated to {format_date(dates[-1])}"
+        return f"{text}{', in two stages' * (self.stages == 2)}\n{self.diagnostics}"
+
+    def __repr__(self) -> str:
+        return self._headline()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self._headline())}</pre>"

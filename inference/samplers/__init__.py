@@ -1,0 +1,1 @@
+"""Samplers. Each module has `sample(model, sample, settings)`, and `Model.sampler` names one."""

@@ -1,0 +1,77 @@
+"""NUTS on a model's compiled posterior."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from ...models.base import Effort, Model
+from ...models.kernels.compiled import Floats
+from ...models.parameters import Density
+from ...models.sample import Sample
+from ..diagnostics import diagnose
+from ..posterior import Posterior, Settings, dataset, named
+from .chains import Leg, Whitening, run_chains
+from .geometry import find_modes, rewhiten, scattered
+
+_PILOT_SHARE = 0.3  # of the warm-up, for tuning the pilot and again for its draws
+_CAREFUL_ACCEPT = (0.95, 0.99)  # for each further attempt, after divergences
+
+
+def sample(model: Model, sample: Sample, settings: Settings) -> Posterior:
+    """Draw from the posterior of a model that has a compiled likelihood."""
+    layout, rng = model.layout(sample), np.random.default_rng(settings.seed)
+    density = layout.posterior(model.sampling_likelihood(sample))
+    modes = find_modes(density, [layout.unconstrain(theta) for theta in model.starts(layout, rng)])
+    # Chains start at each mode that matters: if they cannot cross, R-hat will say so.
+    starts = [scattered(density, modes[k % len(modes)], rng) for k in range(settings.chains)]
+
+    def finish(free: Floats, stats: xr.Dataset) -> Posterior:
+        return Posterior(named(layout, layout.constrain(free)), stats, tuple(layout.variables))
+
+    effort, whitening = model.effort(sample), modes[0].whitening
+    return sample_density(density, whitening, np.array(starts), effort, settings, rng, finish)
+
+
+def sample_density(
+    density: Density,
+    whitening: Whitening,
+    starts: Floats,
+    effort: Effort,
+    settings: Settings,
+    rng: np.random.Generator,
+    finish: Callable[[Floats, xr.Dataset], Posterior],
+) -> Posterior:
+    """Run a pilot to learn the posterior's shape, and then the chains.
+
+    Unless the user has set the number of draws, chains that fail their diagnostics go on from
+    where they are, twice at most: for twice as long, and with smaller steps after divergences.
+    `finish` names the draws, which come by chain, draw and free coordinate.
+    """
+    tune = effort.tune if settings.tune is None else settings.tune
+    accept, pilot = settings.target_accept or effort.target_accept, int(_PILOT_SHARE * tune)
+    free = starts[:, None]
+    if pilot >= 20:
+        leg = Leg("Warming up", pilot, pilot, accept)
+        free, tune = run_chains(density, whitening, starts, leg, settings, rng)[0], tune - 2 * pilot
+
+    first = leg = Leg("Sampling", tune, settings.draws or effort.draws, accept)
+    for careful in (*_CAREFUL_ACCEPT, None):
+        if free.shape[1] > 1:
+            whitening = rewhiten(density, whitening, free)
+        free, stats = run_chains(density, whitening, free[:, -1], leg, settings, rng)
+        settings.progress.stage("Checking convergence")
+        posterior = finish(free, dataset({name: ((), value) for name, value in stats.items()}))
+        verdict = posterior.diagnostics()
+        if verdict.ok or settings.draws or careful is None:
+            break
+        mixed = diagnose(posterior.convergence, 0, (), ()).ok
+        accept = max(accept, careful) if verdict.divergences else accept
+        leg = Leg("Sampling further", 2 * leg.tune, leg.draws * (1 if mixed else 2), accept)
+    if leg is not first:
+        posterior.notes += (
+            f"The first run failed its diagnostics, so the chains went on: these are {leg.draws} "
+            f"draws each, at target_accept={accept}.",
+        )
+    posterior.draws.attrs.update(sampler="nutpie", target_accept=accept)
+    return posterior

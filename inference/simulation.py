@@ -1,0 +1,56 @@
+"""Forecasts over several periods, where no closed form exists."""
+
+import numpy as np
+import pandas as pd
+
+from ..data.errors import InputError
+from ..models.base import Simulator
+from ..models.kernels.compiled import Floats
+from ..models.laws.simulated import Simulated, SimulatedJoint
+from .parallel import in_threads
+
+MAX_HORIZON = 2500
+FAN_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+# With 20,000 paths the noise in a draw's 1% VaR is about 1.5% of it, against a posterior standard
+# deviation of 4% or more. A fit of few draws has the paths of the missing ones to share.
+_PATHS, _MOST_PATHS, _MOST_NUMBERS = 20_000, 1_000_000, 500_000_000
+_BLOCK_NUMBERS = 2_000_000  # simulated at a time
+
+
+def default_size(series: int, draws: int) -> tuple[int, int]:
+    """How many draws to keep, and how many paths to simulate under each."""
+    wanted = 200 if series <= 5 else 100
+    return min(draws, wanted), min(_PATHS * max(1, wanted // draws), _MOST_PATHS)
+
+
+def simulate_sums(
+    simulator: Simulator, names: list[str], draws: int, paths: int, horizon: int, seed: int
+) -> tuple[Simulated | SimulatedJoint, pd.DataFrame]:
+    """Simulate the returns summed over the horizon, and the fan of their running sum."""
+    if draws * paths * len(names) > _MOST_NUMBERS:
+        raise InputError(
+            f"draws × paths × series may be {_MOST_NUMBERS:,} at most. Lower draws or paths."
+        )
+    sums = np.empty((draws, paths, len(names)), float if len(names) == 1 else np.float32)
+    block = max(1, _BLOCK_NUMBERS // (horizon * len(names)))
+    shown = -(-min(_PATHS, block) // draws)
+
+    def run(draw: int) -> Floats:
+        rng = np.random.default_rng([seed, draw])
+        for first in reversed(range(0, paths, block)):
+            returns = simulator(draw, min(block, paths - first), horizon, rng)
+            sums[draw, first : first + block] = np.einsum("pdn->pn", returns)
+        return returns[:shown].cumsum(axis=1)
+
+    running = np.concatenate(in_threads(run, range(draws)))
+    if not np.isfinite(sums).all():
+        raise InputError(
+            f"Simulated returns overflow within {horizon} periods: the variance is explosive. "
+            "Use a shorter horizon, or stationary=True."
+        )
+    fan = pd.DataFrame(
+        np.quantile(running, FAN_LEVELS, axis=0).transpose(1, 2, 0).reshape(horizon, -1),
+        pd.RangeIndex(1, horizon + 1, name="ahead"),
+        pd.MultiIndex.from_product([names, FAN_LEVELS], names=["series", "probability"]),
+    )
+    return (Simulated(sums[:, :, 0]) if len(names) == 1 else SimulatedJoint(sums)), fan

@@ -1,0 +1,44 @@
+"""The normal family: k(x) = exp(-x² / 2)."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln, ndtr, ndtri
+
+from ..kernels.compiled import Floats
+from ..kernels.errors import kernel_routine, moment_routine
+from .family import Family
+
+
+@kernel_routine
+def _kernel(x: Floats, shape: Floats, _: float, value: Floats, slope: Floats, bar: Floats) -> float:
+    for t in range(len(x)):
+        value[t], slope[t] = -0.5 * x[t] * x[t], -x[t]
+    return 0.0
+
+
+@moment_routine
+def _moment(power: float, shape: Floats, gradient: Floats) -> float:
+    return (power - 1) / 2 * math.log(2.0) + math.lgamma((power + 1) / 2)
+
+
+class Normal(Family):
+    """Normal errors."""
+
+    kernel, moment = _kernel, _moment
+
+    def log_kernel(self, x: Floats, *shape: Any) -> Floats:
+        return -0.5 * x**2
+
+    def log_moment(self, power: float, *shape: Any) -> Floats:
+        return (power - 1) / 2 * math.log(2) + gammaln((power + 1) / 2)
+
+    def tail(self, x: Floats, power: float, *shape: Any) -> Floats:
+        return np.exp(-0.5 * x**2) if power else 2 * ndtr(-x)
+
+    def tail_inverse(self, share: Floats, *shape: Any) -> Floats:
+        return -ndtri(share / 2)
+
+    def magnitudes(self, rng: np.random.Generator, size: tuple[int, ...], *shape: Any) -> Floats:
+        return np.abs(rng.standard_normal(size))
