@@ -48,18 +48,18 @@ class _Source:
         return self.model.likelihood(replace(self.sample, returns=other))
 
     def terms(self, theta: Floats, returns: Floats) -> Floats:
-        return np.nan_to_num(
-            self.likelihood(returns).terms(theta[None])[0], False, -np.inf, np.inf, -np.inf
-        )
+        terms = self.likelihood(returns).terms(theta[None])[0]
+        return np.where(np.isnan(terms), -np.inf, terms)
 
     def gradient(self, theta: Floats, returns: Floats, weights: Floats) -> list[Floats]:
         if np.ptp(weights) > 0:
             raise NotImplementedError("The gradient needs every day to have the same weight.")
         return [weights[0] * self.likelihood(returns).value_and_gradient(theta)[1]]
 
-    def draw(self, theta: Floats, template: Floats, *, rng: np.random.Generator) -> Floats:
+    def draw(self, theta: Floats, rng: np.random.Generator) -> Floats:
         simulator = self.model.simulator(self.layout.unpack(theta[None]), self.sample, 0)
-        return simulator(0, 1, self.sample.days, rng).reshape(template.shape)
+        returns = simulator(0, 1, self.sample.days, rng)[0]
+        return returns if self.model.joint else returns[:, 0]
 
 
 class _Variable(Transform):  # type: ignore[misc]
@@ -125,44 +125,41 @@ class _Variable(Transform):  # type: ignore[misc]
         return KernelOp("constrain", shape, self._value_and_jacobian, self._pull_transform)
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return self._transform(value, inputs[2])[:-1].reshape(self.slots.shape)
+        return self._transform(value, inputs[1])[:-1].reshape(self.slots.shape)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return self._transform(value, inputs[2])[-1]
+        return self._transform(value, inputs[1])[-1]
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return KernelOp("unconstrain", self.free_slots.shape, self._unconstrain)(value, inputs[2])
+        return KernelOp("unconstrain", self.free_slots.shape, self._unconstrain)(value, inputs[1])
+
+    def support_point(self, rv: Any, size: Any, theta: Any, *_: Any) -> Any:
+        layout = self.source.layout
+        return self.backward(layout.unconstrain(layout.start())[self.free_slots], size, theta)
 
     def logp(self, value: Any, theta: Any, template: Any) -> Any:
         op = KernelOp("log_prior", (), lambda *x: self._prior(*x)[0], self._pull_prior)
         return op(value, theta)
 
-    def draw(self, theta: Floats, template: Floats, *, rng: np.random.Generator) -> Floats:
-        theta = np.array(theta)
+    def draw(self, theta: Floats, rng: np.random.Generator) -> Floats:
         for placed in self.placed:
             placed.draw(theta, rng)
         return self.read(theta)
 
 
 def _custom(
-    name: str, theta: Any, template: Floats, draw: Callable[..., Floats], **kwargs: Any
+    name: str, theta: Any, shape: tuple[int, ...], draw: Callable[..., Floats], **options: Any
 ) -> Any:
-    """A distribution with theta as its parameter. `template` is a typical value, for its shape."""
+    """A distribution with theta as its parameter, which `draw` simulates from a generator."""
+    op = KernelOp("draw", shape, lambda theta, seed: draw(theta, np.random.default_rng(int(seed))))
 
-    def random(theta: Floats, _: Floats, rng: np.random.Generator, size: Any = None) -> Floats:
-        batch = theta.shape[:-1] if size is None else tuple(size)
-        rows = np.broadcast_to(theta, (*batch, theta.shape[-1])).reshape(-1, theta.shape[-1])
-        return np.reshape([draw(row, template, rng=rng) for row in rows], batch + template.shape)
+    def simulated(theta: Any, template: Any, size: Any) -> Any:
+        return op(theta, pm.Uniform.dist(0, 2.0**52))
 
-    axes = ",".join("abcd"[: template.ndim])
+    axes = ",".join("abcd"[: len(shape)])
+    signature = f"(p),({axes})->({axes})"  # the second parameter only tells PyMC the shape
     return pm.CustomDist(
-        name,
-        theta,
-        template,
-        random=random,
-        support_point=lambda rv, size, theta, typical: typical,
-        signature=f"(p),({axes})->({axes})",
-        **kwargs,
+        name, theta, np.zeros(shape), dist=simulated, signature=signature, **options
     )
 
 
@@ -196,15 +193,15 @@ def add_parameters(model: Model, sample: Sample) -> dict[str, Any]:
             f"These margins bound {error.args[1][0]} and {error.args[1][1]} in opposite orders, as "
             "GJR and APARCH do, so one PyMC model cannot hold both. fit() is not affected."
         ) from None
-    start = layout.constrain(layout.unconstrain(layout.start()))
     for name in order:
         variable = _Variable(source, name)
         variables[name] = _custom(
             name,
             _theta(layout, {parent: variables[parent] for parent in parents[name]}),
-            variable.read(start),
+            variable.slots.shape,
             variable.draw,
             logp=variable.logp,
+            support_point=variable.support_point,
             default_transform=variable,
             dims=layout.variables[name].dims,
             class_name="Prior",
@@ -224,7 +221,7 @@ def observe(model: Model, name: str, sample: Sample, params: Mapping[str, Any]) 
     return _custom(
         name,
         _theta(source.layout, params),
-        np.zeros(returns.shape),
+        returns.shape,
         source.draw,
         logp=lambda value, theta, template: op(theta, value),
         # As a constant, so that PyMC does not take the gaps for values to impute.

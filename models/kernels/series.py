@@ -67,7 +67,7 @@ def _mean_size(table: Integers) -> int:
 
 @kernel
 def find_coefficients(theta: Floats, table: Integers) -> tuple[Floats, Floats]:
-    """Give the recursion's coefficients, and their slopes in the law's and variance's parameters."""
+    """Give the recursion's coefficients, and their slopes in the parameters after the mean's."""
     values, count = theta[_mean_size(table) :], integer_at(table, COUNT)
     coefficients, jacobian = np.zeros(count), np.zeros((len(values), count))
     settings = integers_at(table, SETTINGS)
