@@ -18,6 +18,10 @@ from .inference.fitting import fit as fit
 from .inference.fitting import fix as fix
 from .inference.fitting import simulate as simulate
 from .inference.forecast import Forecast as Forecast
+from .inference.leverage import leverage_probability as leverage_probability
+from .inference.leverage import news_impact as news_impact
+from .inference.regimes import expected_durations as expected_durations
+from .inference.regimes import regime_probabilities as regime_probabilities
 from .inference.result import Fit as Fit
 from .inference.storage import load as load
 from .models.copula import Copula as Copula

@@ -1,18 +1,43 @@
 """What differs between the ArviZ and nutpie of PyMC 5 and those of PyMC 6."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import fields
+from functools import cache
 from typing import Any
 
+import numpy as np
 import xarray as xr
+
+from ..models.kernels.compiled import Floats
+
+
+@cache
+def arviz() -> Any:
+    """Import ArviZ, without the daily notice by which 0.23 announces 1.0: we support both."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def smoothed_log_weights(log_ratios: Floats) -> tuple[Floats, float]:
+    """Pareto-smoothed importance weights, whose exponentials sum to 1, and the tail shape k."""
+    with np.errstate(over="ignore"):  # the Pareto fit gives hopeless candidates a weight of 1 / inf
+        if arviz().__version__.startswith("0."):
+            weights, k = arviz().psislw(log_ratios)
+        else:
+            from arviz_stats.base import array_stats
+
+            weights, k = array_stats.psislw(-log_ratios)  # it takes a log-likelihood to leave out
+    return weights, float(k)
 
 
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:
     """Gather groups as the installed ArviZ likes them: InferenceData before 1.0, then DataTree."""
-    import arviz as az
-
-    if az.__version__.startswith("0."):
-        return az.InferenceData(**groups)
+    if arviz().__version__.startswith("0."):
+        return arviz().InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ..models.kernels.compiled import Floats
+from ._compat import arviz
 
 MAX_RHAT, MIN_ESS = 1.01, 400
 _FEWEST_DRAWS = 4  # ArviZ computes nothing from fewer
@@ -77,9 +78,7 @@ def convergence_table(draws: xr.Dataset) -> pd.DataFrame:
 
 
 def _convergence(values: Floats) -> tuple[float, float, float]:
-    import arviz as az
-
-    half = values.shape[1] // 2
+    az, half = arviz(), values.shape[1] // 2
     if half < _FEWEST_DRAWS:
         return np.nan, 0.0, 0.0
     chains = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)

@@ -11,6 +11,7 @@ import xarray as xr
 from ..data.errors import InputError
 from ..data.validation import Units, format_date, unit_size
 from ..models.kernels.compiled import Floats
+from ._compat import arviz
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -120,12 +121,11 @@ class Estimate:
     @property
     def mcse(self) -> Any:
         """The Monte Carlo standard error of the mean of the draws; NaN if there are too few."""
-        import arviz as az
 
         def error(values: Floats) -> float:
             if values.shape[1] < 4 or not np.isfinite(values).all():
                 return np.nan
-            return float(az.mcse(values)) if np.ptp(values) else 0.0
+            return float(arviz().mcse(values)) if np.ptp(values) else 0.0
 
         each = np.moveaxis(self.draws.to_numpy().reshape(*self.draws.shape[:2], -1), -1, 0)
         return _like(self.draws, np.reshape([error(x) for x in each], self.draws.shape[2:]))

@@ -49,9 +49,9 @@ class Sample:
         return cls(frame, regressors, len(frame))
 
     @classmethod
-    def empty(cls, names: list[str], exog: pd.DataFrame) -> "Sample":
+    def empty(cls, names: list[str], exog: pd.DataFrame | None = None) -> "Sample":
         """A sample of no days, from which a model simulates afresh."""
-        return cls(pd.DataFrame(columns=names, dtype=float), exog, 0)
+        return cls(pd.DataFrame(columns=names, dtype=float), pd.DataFrame(exog), 0)
 
     @property
     def days(self) -> int:

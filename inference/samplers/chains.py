@@ -22,7 +22,7 @@ from ...models.kernels.compiled import (
     vector_at,
 )
 from ...models.parameters import Density
-from .._compat import nutpie_model
+from .._compat import arviz, nutpie_model
 from ..parallel import in_threads
 from ..posterior import Settings
 
@@ -130,6 +130,7 @@ def run_chains(
     stats
         The sampler's statistics by chain and draw.
     """
+    arviz()  # before nutpie imports it
     import nutpie
 
     points, (logp, expand) = whitening.from_free(starts), callbacks()

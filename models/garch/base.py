@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -162,6 +162,17 @@ class GarchModel(Model):
             return drive(draw, z)[:, :, None]
 
         return simulate
+
+    def news_impact(self, draws: Draws, sample: Sample, shocks: Floats) -> Floats:
+        """The next volatility by draw and shock, after days at the sample's variance."""
+        model, empty = replace(self, mean="zero", priors=None), Sample.empty(sample.names)
+        drive = model.driver(draws, empty, 0)
+        drive = replace(drive, initial=np.full(len(drive.theta), sample.scale[0] ** 2))
+        curves, errors = [], np.ones((len(shocks), 2))  # an error of 1 shows the volatility
+        for draw in range(len(drive.theta)):
+            errors[:, 0] = shocks / drive(draw, np.ones((1, 1)))[0, 0]
+            curves.append(drive(draw, errors)[:, 1])
+        return np.array(curves)
 
     def derived(self, draws: Draws, sample: Sample) -> Derived:
         coefficients = self.coefficients(draws, sample)
