@@ -42,9 +42,9 @@ class Layout:
             label = row[self.table.date_columns[0]]
             fields = [meaning(cell) for cell in cells if meaning(cell) in (*PRICES, "range")]
             mostly_fields = bool(fields) and 3 * len(fields) >= len(cells)
-            full = 2 * len(cells) > len(self.others)
+            full = 2 * len(cells) >= len(self.others)
             labelled = names_a_date(label) or meaning(label) in ("symbol", "name")
-            return mostly_fields, bool(cells) and full, full and labelled, len(set(cells))
+            return mostly_fields, full and labelled, full, len(set(cells))
 
         # Among equals the lowest row, as titles stand above.
         best = max(reversed(self.table.header), key=merit, default=[""] * self.width)
@@ -287,7 +287,14 @@ class Layout:
         """A series for each column."""
         options, sources, left_out = self.options, [], []
         for position in figures:
-            kind = meaning(self.names[position])
+            name = self.names[position]
+            if not name and any(self.names) and not options.columns:
+                raise InputError(
+                    f"Column {position + 1} has figures but no name, as when a comma splits a "
+                    "number in two. Mend the file, or list the series to read in columns=."
+                )
+            series, field = split_name(name) or ("", "")
+            kind = meaning(field if series and series in self.names else name)  # "JPM Volume"
             percent = pc.ends_with(self.samples[position].cells, "%").true_count > 0
             if (options.kind == "prices" and (percent or kind == "return")) or (
                 options.kind != "values" and kind == "other"

@@ -15,7 +15,7 @@ from .layout import Layout
 from .numbers import Floats
 from .options import Options, listing
 from .tables import Table, date_columns, find_tables
-from .vocabulary import fold, meaning
+from .vocabulary import FIELDS, fold, meaning
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,8 @@ def _pieces(table: Table, path: Path, options: Options) -> list[tuple[str, _Piec
     groups = {"": np.arange(len(moments))}
     if symbol is not None:
         groups = _rows_by_symbol(layout, symbol)
+    if len(groups) > 1 and not options.columns and all(meaning(g) in FIELDS for g in groups):
+        raise InputError(f"The rows hold the fields {listing(groups)}. Choose one with columns=.")
     # One symbol beside several named columns only describes the table.
     sources = layout.sources(symbol if len(groups) > 1 or options.symbol is not None else None)
     unnamed = table.title or Path(path.name.removesuffix(".gz").removesuffix(".zip")).stem

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 import numpy as np
 import pyarrow as pa
@@ -46,8 +46,11 @@ def date_columns(grid: Grid) -> list[int]:
         # A lone date in a title does not make a column of dates.
         return [p for p, count in spelled.items() if count >= min(2, max(spelled.values()))]
     named = [p for p in numbered if any(map(names_a_date, grid.columns[p][:_TOP].to_pylist()))]
-    if named or 0 not in numbered or _label(grid, 0):
+    if named or 0 not in numbered:
         return named
+    above = list(takewhile(lambda cell: not parse_date(cell), grid.columns[0][:_TOP].to_pylist()))
+    if above and above[-1]:
+        return []
     # Unnamed numbers are dates only if they come first, run one way and fall on whole days.
     days = np.array([date.parts for date in numbered[0]]) @ (10_000, 100, 1)
     steady = is_ordered(days) and len({date.seconds for date in numbered[0]}) <= 2

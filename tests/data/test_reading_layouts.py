@@ -100,7 +100,7 @@ def test_date_spellings(read, dates):
 
 
 def test_months_are_dated_by_their_last_day(read):
-    returns = read(lines(",A", "{d},{p}", ["202001", "202002", "202003"]))
+    returns = read(lines("Monthly\n,A", "{d},{p}", ["202001", "202002", "202003"]))
     assert list(returns.index) == list(pd.to_datetime(["2020-02-29", "2020-03-31"]))
 
 
@@ -241,6 +241,8 @@ GOOD = lines("Date,A", "{d},{p}")
         (GOOD.replace("01-14", "01-13"), "two figures for 2020-01-13"),
         (lines("Date,A", "{d},{p}", ["13/01/2020", "01/14/2020", "15/01/2020"]), "Row 3"),
         (lines("Date,A", "{d},{p}", ["2020-12-01", "13/01/2020", "2020-03-02"]), "two ways"),
+        (lines("Date,A,", "{d},{p},{i}5"), "Column 3 has figures but no name"),
+        (lines("Date,Field,Value", "{d},Open,{x}\n{d},Close,{p}"), "fields Open, Close"),
         (lines("Date,Volume", "{d},{p}"), "price="),
         (lines("Date,A,A", "{d},{p},{x}"), "Two columns are called 'A'"),
         ("Date,A\n2020-01-13,100\n", "two prices"),
@@ -255,6 +257,7 @@ def test_what_cannot_be_read_is_refused_by_its_cause(read, text, cause):
     ("text", "warning"),
     [
         (lines("Date,A,Volume", "{d},{p},{x}"), "Left out.*'Volume'"),
+        (lines("Date,A,A Volume", "{d},{p},{x}"), "Left out.*'A Volume'"),
         (lines("Date,A,B", "{d},{p},{x} lots"), "Left out.*'B'"),
         (lines("Date,A,B", "{d},{p},0.{x}%"), "Left out.*'B'"),
         (GOOD + "2020-01-15,101\n", "Repeated rows"),
