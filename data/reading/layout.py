@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, permutations
+from itertools import permutations
 
 import numpy as np
 import pyarrow as pa
@@ -183,7 +183,9 @@ class Layout:
         if len(set(names)) < len(names) and any(meaning(name) in FIELDS for name in names):
             for row in self.table.header:
                 # A merged cell has its text in the first of its columns.
-                above: list[str] = list(accumulate(row, lambda last, cell: cell or last))
+                above = row.copy()
+                for position in range(1, self.width):
+                    above[position] = row[position] or above[position - 1]
                 pairs = {(above[p], self.names[p]) for p in figures if above[p]}
                 if len(pairs) == len(figures):
                     for position in figures:

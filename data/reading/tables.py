@@ -153,7 +153,7 @@ def _table(grid: Grid, dating: list[int], options: Options) -> Table:
             "separator= or date= if the columns were mistaken."
         )
     # A date above the column names belongs to the title; one beneath them, to the table.
-    first = next(int(row) for row in rows if _numbers_in(grid, row, figures).any())
+    first = next(int(row) for row in rows if _numbers_in(grid, int(row), figures).any())
     while first and (dated[first - 1] or not reach[first - 1]):
         first -= 1
     rows = rows[rows >= first]
