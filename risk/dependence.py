@@ -1,0 +1,96 @@
+"""How strongly series move together: Kendall's tau, and dependence in the tails."""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from ..data.errors import InputError
+from ..data.validation import check_choice
+from ..inference.estimate import Estimate
+from ..inference.forecast import Forecast
+from ..models.copulas.base import Dependence
+from ..models.copulas.elliptical import EllipticalCopula
+from ..models.kernels.compiled import Floats
+from ..models.laws.copula import CopulaLaw
+from ..models.laws.elliptical import Elliptical
+from .tail import Tail, check_forecast
+
+
+def _by_pair(
+    name: str,
+    measure: Callable[[Dependence], Floats],
+    forecast: Forecast,
+    named: tuple[Any, Any],
+) -> Estimate:
+    check_forecast(forecast)
+    law, names = forecast.joint_law(name), forecast.names
+    chosen = [forecast.position(series) for series in named if series is not None]
+    if len(set(chosen)) < len(chosen):
+        raise InputError(f"Name two different series, not {named[0]!r} twice.")
+    if isinstance(law, CopulaLaw):
+        copula = law.copula
+    elif isinstance(law, Elliptical):
+        nu = law.errors.values.get("nu")
+        nu = None if nu is None else np.broadcast_to(nu, law.size)
+        copula = EllipticalCopula(law.correlation(), nu)
+    else:
+        raise InputError(
+            f"{name} needs the forecast of a DCC, CCC or Copula over one period, whose copula is "
+            "known. Use fit.forecast() without a horizon."
+        )
+    pairs = [pair for pair in combinations(range(len(names)), 2) if set(chosen) <= set(pair)]
+    draws = np.column_stack([measure(copula.select(list(pair))) for pair in pairs])
+    labels = {"pair": [f"{names[i]} / {names[j]}" for i, j in pairs]}
+    if len(chosen) == 2:
+        name, draws, labels = f"{name} of {named[0]} and {named[1]}", draws[:, 0], {}
+    return Estimate.from_draws(name, draws, forecast.provenance, labels, rises_with_risk=True)
+
+
+def kendall_tau(
+    forecast: Forecast, first: str | None = None, second: str | None = None
+) -> Estimate:
+    """Kendall's rank correlation: P(two returns move the same way) less P(they do not).
+
+    Parameters
+    ----------
+    forecast
+        Of a `Copula`, `DCC` or `CCC` over one period, or from `Forecast.elliptical`.
+    first, second
+        Two series give one figure, and one gives its pairs with each other. By default, all pairs.
+
+    Returns
+    -------
+    Estimate
+        Its value is the posterior mean, labelled by pair as "JPM / BAC".
+    """
+    return _by_pair("Kendall's tau", lambda pair: pair.kendall_tau(), forecast, (first, second))
+
+
+def tail_dependence(
+    forecast: Forecast, first: str | None = None, second: str | None = None, *, tail: Tail = "lower"
+) -> Estimate:
+    """The limiting probability that one series is far in its tail, given that the other is.
+
+    It is zero under the normal and Laplace laws and under Frank's copula, however strong the
+    dependence.
+
+    Parameters
+    ----------
+    forecast, first, second
+        As for `kendall_tau`.
+    tail
+        "lower" for joint losses, "upper" for joint gains.
+
+    Returns
+    -------
+    Estimate
+        Its value is the posterior mean, labelled by pair as "JPM / BAC".
+    """
+    check_choice("tail", tail, ("lower", "upper"))
+
+    def measure(pair: Dependence) -> Floats:
+        return pair.tail_dependence(upper=tail == "upper")
+
+    return _by_pair(f"{tail.capitalize()} tail dependence", measure, forecast, (first, second))
