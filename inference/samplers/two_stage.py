@@ -28,7 +28,7 @@ from ..parallel import available_cores, in_threads
 from ..posterior import Posterior, Settings, dataset, named
 from ..progress import Progress
 from .chains import Whitening
-from .geometry import _climb, find_modes, rewhiten, scattered
+from .geometry import climb, find_modes, rewhiten, scattered
 from .nuts import sample_density
 
 # The response is computed at this many draws, or at so many for each parameter of the margins.
@@ -80,7 +80,7 @@ def _pinned(model: JointModel, sample: Sample) -> list[Model]:
         return margins
     layout = model.layout(sample)
     density = layout.posterior(model.likelihood(sample))
-    peak = layout.unpack(layout.constrain(_climb(density, layout.unconstrain(layout.start()))[1]))
+    peak = layout.unpack(layout.constrain(climb(density, layout.unconstrain(layout.start()))[1]))
     pins = {
         name: Prior("Beta", (4, 4), shift=peak[name], scale=_PINNED * abs(peak[name]))
         for name in model.shared()

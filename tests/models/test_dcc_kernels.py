@@ -1,0 +1,180 @@
+"""The correlation kernels against a plain NumPy loop and finite differences."""
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from posterisk.models.dynamics import Dynamics
+from posterisk.models.kernels.correlation import log_density
+from posterisk.models.kernels.correlation_weights import joint_falls
+
+CCC, DCC = Dynamics(False), Dynamics()
+ADCC, GDCC, AGDCC = Dynamics(True, True), Dynamics(True, False, True), Dynamics(True, True, True)
+NU = 6.5
+
+
+def expected_falls(rho):
+    rho = np.clip(rho, -1, 1)
+    return (rho * (np.pi / 2 + np.arcsin(rho)) + np.sqrt(1 - rho**2)) / (2 * np.pi)
+
+
+def unit(matrix):
+    return matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
+
+
+def products(z, r):
+    """zz' and nn', with the unseen normal given the seen."""
+    seen, unseen = ~np.isnan(z), np.isnan(z)
+    slopes = np.linalg.solve(r[np.ix_(seen, seen)], r[np.ix_(seen, unseen)]).T
+    mean, covariance, falls_covariance = z.copy(), np.zeros_like(r), np.zeros_like(r)
+    mean[unseen] = slopes @ z[seen]
+    block = r[np.ix_(unseen, unseen)] - slopes @ r[np.ix_(seen, unseen)]
+    falls, mu, sd = np.minimum(mean, 0), mean[unseen], np.sqrt(np.diag(block))
+    if unseen.any():
+        below, cut = stats.norm.cdf(-mu / sd), stats.truncnorm(-np.inf, -mu / sd, mu, sd)
+        falls[unseen] = below * cut.mean()
+        spread = np.sqrt(below * (cut.var() + cut.mean() ** 2) - falls[unseen] ** 2)
+        link = (expected_falls(unit(block)) - expected_falls(0)) / (0.5 - expected_falls(0))
+        covariance[np.ix_(unseen, unseen)] = block
+        falls_covariance[np.ix_(unseen, unseen)] = link * np.outer(spread, spread)
+    return np.outer(mean, mean) + covariance, np.outer(falls, falls) + falls_covariance
+
+
+def plain_correlations(values, z):
+    long_run = q = values["correlation"]
+    weights = (np.full(z.shape[1], values.get(name, 0.0)) for name in "agb")
+    a, g, b = (np.sqrt(np.outer(x, x)) for x in weights)
+    matrices = [q]
+    for row in z:
+        news, falls = products(row, unit(q))
+        q = (1 - a - b) * long_run - g * expected_falls(long_run) + a * news + g * falls + b * q
+        matrices.append(unit(q))
+    return np.array(matrices)
+
+
+def plain_density(law, z, r):
+    seen = ~np.isnan(z)
+    z, r = z[seen], r[np.ix_(seen, seen)]
+    if not seen.any():
+        return 0.0
+    if law == "t":
+        return stats.multivariate_t(shape=r * (NU - 2) / NU, df=NU).logpdf(z)
+    centre = stats.multivariate_normal(cov=r).logpdf(0 * z)
+    half = z @ np.linalg.solve(r, z) / 2
+    if law == "normal":
+        return centre - half
+    mixed = integrate.quad(  # over the logarithm of W
+        lambda x: np.exp(x * (1 - len(z) / 2) - half * np.exp(-x) - np.exp(x)), -25, 5, epsabs=0
+    )
+    return centre + np.log(mixed[0])
+
+
+def case(dynamics, n, days, gaps, seed=0):
+    rng = np.random.default_rng(seed)
+    loadings = rng.normal(size=(n, 2 * n)) + 0.5
+    values = {"correlation": unit(loadings @ loadings.T)}
+    for name in dynamics.weight_names:
+        typical = {"a": 0.06, "g": 0.08, "b": 0.7}[name]
+        values[name] = typical * (rng.uniform(0.9, 1.1, n) if dynamics.generalized else 1.0)
+    z = rng.multivariate_normal(np.zeros(n), values["correlation"], days)
+    if gaps:
+        z[rng.random(z.shape) < 0.15] = np.nan
+        z[:5, 0] = z[10] = z[-1, -1] = np.nan
+    draws = {name: np.array([value]) for name, value in values.items()}
+    draws[dynamics.matrix_name] = dynamics.intercept(draws)[None]
+    return values, draws, z
+
+
+def flat(dynamics, draws, law):
+    parts = [draws[name].ravel() for name in (*dynamics.weight_names, dynamics.matrix_name)]
+    return np.concatenate([[NU] * (law == "t"), *parts])
+
+
+def evaluate(dynamics, law, theta, z):
+    terms, z_bar, bar = np.empty(len(z)), np.empty_like(z), np.zeros_like(theta)
+    table = dynamics.table(z.shape[1], law)
+    return log_density(theta, table.cells, z, terms, z_bar, bar), terms, z_bar, bar
+
+
+CASES = [
+    (CCC, "t", 3, 24),
+    (DCC, "normal", 2, 21),
+    (DCC, "t", 9, 21),
+    (DCC, "laplace", 6, 17),
+    (ADCC, "t", 4, 27),
+    (GDCC, "normal", 8, 16),
+    (AGDCC, "laplace", 5, 19),
+    (AGDCC, "t", 19, 13),
+]
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize(("dynamics", "law", "n", "days"), CASES)
+def test_each_day_matches_a_plain_loop(dynamics, law, n, days, gaps):
+    values, draws, z = case(dynamics, n, days, gaps)
+    matrices = plain_correlations(values, z)
+    expected = [plain_density(law, row, r) for row, r in zip(z, matrices, strict=False)]
+    total, terms, *_ = evaluate(dynamics, law, flat(dynamics, draws, law), z)
+    np.testing.assert_allclose(terms, expected, rtol=1e-8, atol=1e-10)
+    assert total == pytest.approx(sum(expected))
+
+    state = dynamics.start(draws)
+    np.testing.assert_allclose(state.correlation()[0], values["correlation"], atol=1e-12)
+    state.advance(z[None, :7])
+    for day in range(7, days):
+        state.advance(z[None, [day]])
+    np.testing.assert_allclose(state.correlation()[0], matrices[-1], atol=1e-9)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize(("dynamics", "law", "n", "days"), CASES)
+def test_gradients_match_finite_differences(dynamics, law, n, days, gaps):
+    _, draws, z = case(dynamics, n, days, gaps)
+    theta = flat(dynamics, draws, law)
+    *_, z_bar, theta_bar = evaluate(dynamics, law, theta, z)
+    for point, gradient in ((theta, theta_bar), (z.reshape(-1), z_bar.ravel())):
+        slopes = np.empty(len(point))
+        for k, centre in enumerate(point.copy()):
+            point[k] = centre + 1e-6
+            above = evaluate(dynamics, law, theta, z)[0]
+            point[k] = centre - 1e-6
+            slopes[k] = (above - evaluate(dynamics, law, theta, z)[0]) / 2e-6
+            point[k] = centre
+        np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("rho", [-0.8, 0.0, 0.6])
+def test_expected_joint_falls_match_quadrature(rho):
+    def given(x):  # x E[min(y, 0) | x], times the density of x
+        mean, sd = rho * x, np.sqrt(1 - rho**2)
+        fall = mean * stats.norm.cdf(-mean / sd) - sd * stats.norm.pdf(mean / sd)
+        return x * fall * stats.norm.pdf(x)
+
+    assert joint_falls(rho)[0] == pytest.approx(integrate.quad(given, -10, 0)[0])
+
+
+@pytest.mark.parametrize("dynamics", [DCC, AGDCC])
+def test_simulated_paths_follow_the_plain_recursion(dynamics):
+    values, draws, _ = case(dynamics, 9, 1, gaps=False)
+    shocks = np.random.default_rng(1).normal(size=(9, 11, 6))  # a block of paths, and three more
+    z = dynamics.start(draws).simulate(0, shocks.copy())
+    for path in range(11):
+        factors = np.linalg.cholesky(plain_correlations(values, z[:, path].T)[:-1])
+        expected = np.einsum("tij,jt->it", factors, shocks[:, path])
+        np.testing.assert_allclose(z[:, path], expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("dynamics", [DCC, ADCC])
+def test_correlations_stay_valid_and_unbiased_through_a_long_halt(dynamics):
+    rho, size = 0.1 * np.eye(4) + 0.9, 50
+    draws = {"a": [0.04], "b": [0.95], "correlation": rho[None]}
+    draws |= {"g": [0.005]} if dynamics.asymmetric else {}
+    draws[dynamics.matrix_name] = dynamics.intercept(draws)[None]
+    draws = {name: np.repeat(value, size, axis=0) for name, value in draws.items()}
+    z = dynamics.start(draws).simulate(0, np.random.default_rng(2).normal(size=(4, size, 600)))
+    z, whole, halted = z.transpose(1, 2, 0), dynamics.start(draws), dynamics.start(draws)
+    whole.advance(z)
+    halted.advance(np.where([False, False, True, True], np.nan, z))
+    assert np.linalg.eigvalsh(halted.correlation()).min() > 0.01
+    difference = halted.correlation() - whole.correlation()
+    assert np.abs(difference.mean(axis=0)).max() < 0.03
