@@ -16,40 +16,43 @@ from .conditional import Condition, Groups, system_quantiles
 
 # Each draw scrambles the points anew, so that the noise averages out of the posterior mean. A law
 # of few draws has the points of the missing ones to share.
-_FEWEST_POINTS, _POINTS_IN_ALL = 256, 32_768
+_FEWEST_POINTS, _POINTS_IN_ALL, _MOST_POINTS_FOR_ONE = 256, 32_768, 2048
 _STEPS_A_TASK = 5_000_000  # points × variables: some hundredths of a second, so Ctrl-C is heard
 
 
 @system_quantiles.register
 def _(law: Elliptical, system: int, groups: Groups, condition: Condition) -> Floats:
-    correlation, errors = law.correlation(), law.errors
+    correlation, errors, alpha = law.correlation(), law.errors, condition.alpha
     if condition.distress == "at":
-        level = condition.alpha if condition.state == "distress" else 0.5
+        point = errors.quantile(alpha if condition.state == "distress" else 0.5)
         rho = correlation[:, system, [member for (member,) in groups]]
-        standard = quantiles_at(rho, errors.quantile(level), errors, condition.alpha)
+        standard = quantiles_at(rho, point, _residual(errors, point, alpha))
     else:
         bounds = np.empty((law.size, 2, law.dimension))
         if condition.state == "distress":
-            bounds[:, 0], bounds[:, 1] = -np.inf, errors.quantile(condition.alpha).reshape(-1, 1)
+            bounds[:, 0], bounds[:, 1] = -np.inf, errors.quantile(alpha).reshape(-1, 1)
         else:
             bounds[:, 0], bounds[:, 1] = -1, 1
-        standard = quantiles_within(correlation, bounds, errors, system, groups, condition.alpha)
+        mixing = _mixing(errors, law.size)
+        standard = quantiles_within(correlation, bounds, mixing, system, groups, alpha)
     return law.location[:, [system]] + np.sqrt(law.matrix[:, system, [system]]) * standard
 
 
-def quantiles_at(rho: Floats, point: Floats, errors: Errors, alpha: float) -> Floats:
-    """The standardised quantile given that another standardised series is at a point.
+def quantiles_at(rho: Floats, point: Floats, residual: Floats) -> Floats:
+    """The standardised quantile, given that another standardised series is at a point.
 
-    `rho` is by draw and series, and `point` by draw.
+    `rho` is by draw and series. `residual`, by draw, is the quantile if `rho` were 0.
     """
-    if errors.name == "normal":
-        residual = errors.quantile(alpha)
-    elif errors.name == "t":
-        nu = errors.values["nu"]
-        residual = np.sqrt((nu - 2 + point**2) / (nu + 1)) * stdtrit(nu + 1, alpha)
-    else:
-        residual = np.array(_laplace_residual(float(point), alpha))
     return rho * np.reshape(point, (-1, 1)) + np.sqrt(1 - rho**2) * np.reshape(residual, (-1, 1))
+
+
+def _residual(errors: Errors, point: Floats, alpha: float) -> Floats:
+    if errors.name == "t":
+        nu = errors.values["nu"]
+        return np.sqrt((nu - 2 + point**2) / (nu + 1)) * stdtrit(nu + 1, alpha)
+    if errors.name == "laplace":
+        return np.array(_laplace_residual(float(point), alpha))
+    return errors.quantile(alpha)
 
 
 @lru_cache(64)
@@ -79,18 +82,19 @@ def _mixing(errors: Errors, size: int) -> Floats:
 
 
 def quantiles_within(
-    correlation: Floats, bounds: Floats, errors: Errors, system: int, groups: Groups, alpha: float
+    correlation: Floats, bounds: Floats, mixing: Floats, system: int, groups: Groups, alpha: float
 ) -> Floats:
     """The standardised quantile by draw and group, given that each member is within its bounds.
 
-    `bounds` are standardised too, by draw, end and series.
+    `bounds` are standardised too, by draw, end and series. `mixing` is by draw.
     """
     draws, sizes = len(correlation), np.array([len(group) for group in groups])
     width = int(sizes.max()) + 1
     orders = np.array([[*group] + [system] * (width - len(group)) for group in groups])
-    points = _sobol(width, max(_FEWEST_POINTS, _POINTS_IN_ALL >> (draws - 1).bit_length()))
+    count = max(_FEWEST_POINTS, _POINTS_IN_ALL >> (draws - 1).bit_length())
+    points = _sobol(width, min(count, _MOST_POINTS_FOR_ONE) if width == 2 else count)
     scrambles = np.random.default_rng(0).integers(2**POINT_BITS, size=(width, draws)).T.copy()
-    correlation, mixing = np.ascontiguousarray(correlation), _mixing(errors, draws)
+    correlation = np.ascontiguousarray(correlation)
     bounds = np.ascontiguousarray(np.clip(bounds, OPEN, -OPEN))
     out = np.empty((draws, len(groups)))
 
@@ -110,7 +114,7 @@ def quantiles_within(
         in_threads(run, tasks)
     if not np.isfinite(out).all():
         raise InputError(
-            "The group's joint state is all but impossible under this forecast, as when two "
-            "members move exactly against each other. Leave one out, or raise alpha."
+            "The group's state is too rare to compute, or its series are all but collinear with "
+            "one another or the system. Leave a member out, or raise alpha."
         )
     return out

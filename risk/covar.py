@@ -6,14 +6,17 @@ from ..data.validation import check_alpha, check_choice
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
 from ..models.kernels.compiled import Floats
-from . import conditional_elliptical  # noqa: F401 (each registers its law)
+
+# Each of these registers its law with the seam.
+from . import conditional_copula, conditional_elliptical, conditional_simulated  # noqa: F401
 from .conditional import Condition, Distress, Groups, State, group_distress, system_quantiles
 from .institutions import Cast
 
 
-def worths(cast: Cast, groups: Groups, alpha: float, distress: Distress, delta: bool) -> Floats:
+def worths(
+    law: Any, system: int, groups: Groups, alpha: float, distress: Distress, delta: bool
+) -> Floats:
     """Each group's CoVaR in distress by draw; with `delta`, less that in its normal state."""
-    law, system = cast.forecast.law, cast.system
     level = system_quantiles(law, system, groups, Condition(alpha, distress, "distress"))
     if not delta:
         return level
@@ -23,9 +26,12 @@ def worths(cast: Cast, groups: Groups, alpha: float, distress: Distress, delta: 
 def _of_each(cast: Cast, alpha: float, distress: Distress, delta: bool) -> Estimate:
     alpha = check_alpha(alpha)
     check_choice("distress", distress, ("at", "below"))
-    figures = worths(cast, [(member,) for member in cast.members], alpha, distress, delta)
+    groups = [(member,) for member in cast.members]
     name = f"{100 * alpha:g}% {'Δ' * delta}CoVaR of {cast.system_name}"
-    return cast.estimate(f"{name}, given each institution {distress} its VaR", figures)
+    return cast.measure(
+        f"{name}, given each institution {distress} its VaR",
+        lambda law: worths(law, cast.system, groups, alpha, distress, delta),
+    )
 
 
 def covar(
@@ -119,12 +125,14 @@ def multi_covar(
         One figure, the posterior mean.
     """
     cast = Cast.of("Multi-CoVaR", forecast, system, group, draws)
-    alpha, law = check_alpha(alpha), cast.forecast.law
+    alpha = check_alpha(alpha)
     check_choice("state", state, ("distress", "normal"))
-    condition = Condition(alpha, group_distress(law), state)
-    figures = system_quantiles(law, cast.system, [tuple(sorted(cast.members))], condition)
+    condition = Condition(alpha, group_distress(forecast.law), state)
+    groups = [tuple(sorted(cast.members))]
     given = (
         f"{', '.join(cast.trading)} in {'distress' if state == 'distress' else 'a normal state'}"
     )
     name = f"{100 * alpha:g}% Multi-CoVaR of {cast.system_name}, given {given}"
-    return cast.estimate(name, figures[:, 0])
+    return cast.measure(
+        name, lambda law: system_quantiles(law, cast.system, groups, condition)[:, 0]
+    )

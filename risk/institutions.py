@@ -1,7 +1,9 @@
 """Who takes part in a systemic measure, and how its result is labelled."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,30 @@ from ..data.errors import InputError
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
 from ..models.kernels.compiled import Floats
-from ..models.laws.base import JointLaw, Law
+from ..models.laws.base import JointLaw, Law, thinned
+from ..models.laws.simulated import SimulatedJoint
 from .tail import check_forecast
+
+_NOISE_DRAWS = 24  # on which simulation noise is measured
+_NOISY = 0.4  # noise of this share of the draws' spread widens an interval by a tenth
 
 
 class NothingToMeasure(InputError):
     """The system, or every institution, is not trading. `history` passes over such days."""
+
+
+def check_number(
+    name: str, value: Any, low: float = -np.inf, high: float = np.inf, hint: str = "a finite number"
+) -> float:
+    """Refuse anything but a number strictly between two limits, which `hint` describes."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        raise InputError(f"{name} must be {hint}, not {value!r}.")
+    return float(value)
+
+
+def left_out(name: str, reason: str) -> str:
+    """The note on an institution that gets no figure."""
+    return f"{name} is left out: it {reason}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +78,18 @@ class Cast:
             raise InputError(f"{system!r} is the system, so it cannot be an institution too.")
         if not names or len(set(names)) < len(names):
             raise InputError(f"Name at least one institution, and each only once, not {names}.")
-        idle = getattr(forecast, "absent", {})
+        idle = forecast.absent
         if system in idle:
-            raise NothingToMeasure(f"The system {system!r} {idle[system]}. Choose another date.")
+            raise NothingToMeasure(f"The system {system!r} {idle[system]}.")
         absent = {name: idle[name] for name in names if name in idle}
         if len(absent) == len(names):
             reasons = "; ".join(f"{name} {reason}" for name, reason in absent.items())
-            raise NothingToMeasure(f"No institution is trading: {reasons}. Choose another date.")
-        return cls(forecast if draws is None else forecast.thin(draws), position, names, absent)
+            raise NothingToMeasure(f"No institution is trading: {reasons}.")
+        return cls(forecast, position, names, absent).thin(draws)
+
+    def thin(self, draws: int | None) -> "Cast":
+        """The same under at most so many draws."""
+        return self if draws is None else replace(self, forecast=self.forecast.thin(draws))
 
     @property
     def system_name(self) -> str:
@@ -85,7 +109,7 @@ class Cast:
     @property
     def notes(self) -> tuple[str, ...]:
         """Who is left out, and why."""
-        return tuple(f"{name} is left out: it {reason}." for name, reason in self.absent.items())
+        return tuple(left_out(name, reason) for name, reason in self.absent.items())
 
     @property
     def volatility(self) -> float | None:
@@ -98,6 +122,29 @@ class Cast:
         full = np.full((*figures.shape[:-1], len(self.names)), np.nan)
         full[..., [name not in self.absent for name in self.names]] = figures
         return full
+
+    def measure(
+        self, name: str, figures: Callable[[Any], Floats], *notes: str, is_return: bool = True
+    ) -> Estimate:
+        """Apply a function to the law, and label what it gives as `estimate` does."""
+        draws = figures(self.forecast.law)
+        return self.estimate(name, draws, *notes, *self.noise(figures, draws), is_return=is_return)
+
+    def noise(self, figures: Callable[[Any], Floats], draws: Floats) -> list[str]:
+        """Say if simulation noise widens the intervals, by comparing two halves of the paths."""
+        law = self.forecast.law
+        if not isinstance(law, SimulatedJoint) or law.size == 1:
+            return []
+        halves = np.array_split(law.returns[thinned(law.size, _NOISE_DRAWS)], 2, axis=1)
+        with suppress(InputError):  # half of the paths being too few is an answer too
+            first, second = (figures(SimulatedJoint(half)) for half in halves)
+            noise = np.sqrt(np.mean((first - second) ** 2, axis=0)) / 2
+            if np.all(noise <= _NOISY * draws.std(axis=0)):
+                return []
+        return [
+            "Simulation noise widens an interval by more than a tenth. For tighter ones, "
+            "forecast with more paths."
+        ]
 
     def estimate(self, name: str, draws: Floats, *notes: str, is_return: bool = True) -> Estimate:
         """Label figures by draw, or by draw and trading institution."""

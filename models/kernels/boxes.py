@@ -103,6 +103,9 @@ def _tilt(
             largest = max(largest, abs(system[k, n]))
         if largest < 0.02:
             break
+    if a < 0.0 and limits[0, 0] < 0.0 < limits[1, 0]:
+        # A box round the centre leaves r its heavy upper tail, which the proposal must cover.
+        deviation = max(deviation, -1.0 / a)
     return r, deviation
 
 
@@ -207,7 +210,7 @@ def _log_cdf(work: Floats, q: float) -> tuple[float, float]:
     mass = density = 1e-290
     for p in range(len(r)):
         x = q * r[p] - centre[p]
-        height = exp(-0.5 * x * x if x * x < 800.0 else -400.0)
+        height = exp(-0.5 * min(x * x, 800.0)) * (x * x < 800.0)  # denormals are slow
         tail = height * tail_factor(abs(x))
         mass += weight[p] * (tail if x < 0.0 else 1.0 - tail)
         density += weight[p] * height * r[p]
@@ -253,7 +256,7 @@ def box_quantiles(
 
     Row g of `orders` lists the `sizes[g]` members, and then that variable. `bounds` holds a row of
     lower and a row of upper limits. `points` are Sobol integers by dimension and point, shifted
-    digitally by `scrambles`. A box too rare for double precision gives NaN.
+    digitally by `scrambles`. Where no root is found, it is NaN.
     """
     work, z = np.empty((7, points.shape[1])), np.empty(points.shape)
     for g in range(len(sizes)):

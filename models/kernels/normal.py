@@ -23,7 +23,7 @@ def _interpolate(function: Callable[[Floats], Floats], degree: int, farthest: fl
     """Coefficients in t - 1/2, the highest power first."""
     domain = [_BEND / (_BEND + farthest), 1]
     series = Chebyshev.interpolate(lambda t: function(_BEND / t - _BEND), degree, domain)
-    return series.convert([-0.5, 1.5], Polynomial).coef[::-1].copy()
+    return np.array(series.convert([-0.5, 1.5], Polynomial).coef[::-1], float)
 
 
 def _scaled_tail(distance: Floats) -> Floats:

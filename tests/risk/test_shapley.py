@@ -1,0 +1,177 @@
+from dataclasses import replace
+from itertools import combinations, permutations
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import posterisk as pr
+from posterisk.inference.estimate import Provenance
+from posterisk.models.errors.base import Errors
+from posterisk.models.laws.elliptical import Elliptical
+from posterisk.risk.conditional import system_quantiles
+
+# Naseri, Jabal Ameli and Barkhordary (2020), tables 10 and 11. Coalitions are by size, then in
+# the order of the banks.
+BANKS = {"en": -0.00952, "pars": -0.01411, "mel": -0.01137, "sad": -0.00826, "tej": -0.00939}
+WORTHS = """
+-0.04306 -0.04975 -0.04409 -0.04064 -0.04102
+-0.05239 -0.04868 -0.04712 -0.04629 -0.05746 -0.04839 -0.05238 -0.04790 -0.04973 -0.04637
+-0.05709 -0.05331 -0.05314 -0.05132 -0.05325 -0.04742 -0.05444 -0.05557 -0.05364 -0.04881
+-0.05323 -0.05472 -0.05425 -0.05343 -0.05584
+-0.05265
+"""
+
+
+def coalitions(players):
+    return [frozenset(c) for k in range(len(players)) for c in combinations(players, k + 1)]
+
+
+def posterior(n, draws, seed=0):
+    rng = np.random.default_rng(seed)
+    loadings = np.linspace(0.85, 0.3, n + 1) + rng.uniform(-0.1, 0.1, (draws, n + 1))
+    matrix = loadings[:, :, None] * loadings[:, None, :]
+    matrix[:, range(n + 1), range(n + 1)] = 1
+    errors = Errors("t", {"nu": rng.uniform(4, 9, draws)})
+    names = ["SYS", *(f"F{i}" for i in range(n))]
+    return pr.Forecast(Elliptical(np.zeros((draws, n + 1)), matrix, errors), names)
+
+
+def test_the_published_table_is_allocated_as_published():
+    worths = dict(zip(coalitions(BANKS), map(float, WORTHS.split()), strict=True))
+    assert pr.shapley_values(worths).to_dict() == pytest.approx(BANKS, abs=1e-5)
+
+
+@st.composite
+def games(draw):
+    players = "abcde"[: draw(st.integers(2, 5))]
+    return players, *(
+        {c: draw(st.floats(-100, 100)) for c in coalitions(players)} for _ in range(2)
+    )
+
+
+@settings(max_examples=30, derandomize=True, deadline=None, database=None)
+@given(games())
+def test_the_axioms_hold(game):
+    players, v, w = game
+    values = pr.shapley_values(v)
+    assert values.sum() == pytest.approx(v[frozenset(players)], abs=1e-9)
+
+    both = pr.shapley_values({c: v[c] + 2 * w[c] for c in v})
+    assert list(both) == pytest.approx(list(values + 2 * pr.shapley_values(w)), abs=1e-9)
+
+    with_null = pr.shapley_values({c: v.get(c - {"z"}, 0) for c in coalitions(players + "z")})
+    assert with_null.to_dict() == pytest.approx(values.to_dict() | {"z": 0}, abs=1e-9)
+
+    swap = {"a": "b", "b": "a"}
+    alike = pr.shapley_values({c: v[c] + v[frozenset(swap.get(p, p) for p in c)] for c in v})
+    assert alike["a"] == pytest.approx(alike["b"], abs=1e-9)
+
+    orders = list(permutations(players))
+    before = [frozenset(order[: order.index("a")]) for order in orders]
+    gains = [v[c | {"a"}] - v.get(c, 0) for c in before]
+    assert values["a"] == pytest.approx(np.mean(gains), abs=1e-9)
+
+
+def test_coalitions_may_be_tuples_or_lone_names():
+    assert pr.shapley_values({(): 0, "x": 1, ("y",): 3, ("y", "x"): 6}).to_dict() == {
+        "x": 2,
+        "y": 4,
+    }
+
+
+@pytest.mark.parametrize(
+    ("worths", "message"),
+    [
+        ({"a": 1, ("a", "b"): 2}, r"lacks \['b'\]"),
+        ({tuple(range(60)): 1}, "lacks"),
+        ({"a": 1, ("a",): 2}, "twice"),
+        ({"a": np.nan}, "finite"),
+        ({(): 1, "a": 2}, "empty coalition"),
+        ({}, "no coalition"),
+        ([1, 2], "must map"),
+    ],
+)
+def test_a_bad_table_is_refused(worths, message):
+    with pytest.raises(pr.InputError, match=message):
+        pr.shapley_values(worths)
+
+
+@pytest.mark.parametrize(("n", "orders"), [(4, None), (5, 40), (13, 2)])
+def test_the_parts_sum_to_the_whole_in_every_draw(n, orders, monkeypatch):
+    monkeypatch.setattr("posterisk.risk.conditional_elliptical._POINTS_IN_ALL", 1)  # for speed
+    forecast = posterior(n, 8)
+    distress, calm = (
+        pr.multi_covar(forecast, "SYS", forecast.names[:0:-1], state=state).draws.to_numpy()
+        for state in ("distress", "normal")
+    )
+    for of, whole in [("level", distress), ("delta", distress - calm)]:
+        parts = pr.shapley(forecast, "SYS", of=of, permutations=orders)
+        assert parts.draws.sum("series").to_numpy() == pytest.approx(whole, rel=1e-12)
+
+
+def test_the_table_of_worths_gives_the_values_again():
+    forecast = posterior(3, 128)
+    result = pr.shapley(forecast, "SYS", of="level")
+    pd.testing.assert_series_equal(
+        pr.shapley_values(result.worths), result.value, check_names=False
+    )
+    pair = pr.multi_covar(forecast, "SYS", ["F0", "F2"]).to_frame().iloc[0]
+    assert list(result.coalitions.to_frame().loc["F0 + F2"]) == pytest.approx(list(pair))
+    assert not result.monte_carlo_error.any()
+    assert result.ranks()[1].idxmax() == "F0"
+
+
+def test_the_monte_carlo_error_is_honest_and_apart():
+    forecast = posterior(6, 1)
+    exact = pr.shapley(forecast, "SYS", of="level")
+    table = np.array(list(exact.worths.values()))
+    rows = {frozenset(forecast.position(n) for n in c): i for i, c in enumerate(exact.worths)}
+
+    class Known:
+        size = 2
+
+        def take(self, draws):
+            return self
+
+    @system_quantiles.register
+    def _(law: Known, system, groups, condition):
+        return np.tile(table[[rows[frozenset(group)] for group in groups]], (2, 1))
+
+    known = replace(forecast, law=Known())
+    runs = [pr.shapley(known, "SYS", of="level", permutations=240, seed=s) for s in range(60)]
+    scores = np.array([(run.value - exact.value) / run.monte_carlo_error for run in runs])
+    assert 0.85 < np.sqrt(np.mean(scores**2)) < 1.3  # a t law with 19 degrees of freedom: 1.06
+    frame = runs[0].to_frame()
+    assert (frame["monte_carlo_error"] > 0).all()
+    assert frame["lower"].equals(frame["upper"])
+
+
+def test_sizes_past_the_limits_are_refused():
+    with pytest.raises(pr.InputError, match="40 institutions at most"):
+        pr.shapley(posterior(41, 1), "SYS")
+    with pytest.raises(pr.InputError, match="Lower draws"):
+        pr.shapley(posterior(20, 300), "SYS", permutations=20_000, draws=300)
+
+
+def test_the_joint_ranking_compares_measures_draw_by_draw():
+    def estimate(draws, names, **options):
+        return pr.Estimate.from_draws(
+            "", np.array(draws), Provenance(), {"series": names}, **options
+        )
+
+    covar = estimate([[-3, -2, -1, np.nan], [-3, -1, -2.1, np.nan]], list("abcd"))
+    srisk = estimate(
+        [[1, 5, 9, 0], [1, 5, 9, 0], [7, 1, 4, 0], [7, 1, 4, 0.0]],
+        list("cbad"),
+        rises_with_risk=True,
+    )
+    table = pr.joint_ranking({"CoVaR": covar, "SRISK": srisk}, top=2)
+    assert table["probability"].iloc[:3].to_dict() == {"a": 1, "b": 0.5, "c": 0.5}
+    assert table["CoVaR"].iloc[:3].to_dict() == {"a": 1, "c": 2, "b": 3}
+    assert table["in_top"].to_dict() == {"a": True, "c": True, "b": False, "d": False}
+    assert table.loc["d", ["CoVaR", "probability"]].isna().all()
+    with pytest.raises(pr.InputError, match="one figure for each institution"):
+        pr.joint_ranking({"VaR": pr.value_at_risk(posterior(1, 2).series("SYS"))})
