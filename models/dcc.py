@@ -173,8 +173,8 @@ class CorrelationModel(JointModel):
         given = {cast(GarchModel, margin).errors for margin in self.given_margins()}
         if replaced := sorted(given - {self.errors, GARCH().errors}):
             notes.append(
-                f"The joint {self.errors} law replaces the margins' errors ({', '.join(replaced)}). "
-                "To keep those, use Copula(..., dynamic=True)."
+                f"The joint {self.errors} law replaces the margins' errors "
+                f"({', '.join(replaced)}). To keep those, use Copula(..., dynamic=True)."
             )
         return notes
 
@@ -198,8 +198,8 @@ class CCC(CorrelationModel):
 class DCC(CorrelationModel):
     """Engle's dynamic conditional correlation: each day's is Q, scaled to a unit diagonal.
 
-    ``Q[t] = (1 - a - b) * correlation - g * E[nn'] + a * zz' + g * nn' + b * Q[t-1]``, where z holds
-    the standardised returns of the day before, and ``n = min(z, 0)``.
+    ``Q[t] = (1 - a - b) * correlation - g * E[nn'] + a * zz' + g * nn' + b * Q[t-1]``, where z
+    holds the standardised returns of the day before, and ``n = min(z, 0)``.
 
     Parameters
     ----------

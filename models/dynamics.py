@@ -72,7 +72,9 @@ class Dynamics:
         The Laplace density has a pole at the centre. `blur` is added to each day's squared
         distance from it, and within `smoothing` of it the slope falls to zero.
         """
-        bessel = [get_cython_function_address("scipy.special.cython_special", f"k{k}e") for k in "01"]
+        bessel = [
+            get_cython_function_address("scipy.special.cython_special", f"k{k}e") for k in "01"
+        ]
         extras = (np.empty(0) if blur is None else blur, np.array([smoothing]))
         return Table(self.count(series), self.asymmetric, LAWS.index(law), *bessel, *extras)
 
@@ -121,7 +123,7 @@ class State:
     q: Floats
 
     def advance(self, z: Floats, first: int = 0) -> None:
-        """Move on over z, by draw, day and series, with NaN at a gap. Its draws start at `first`."""
+        """Move on over z, by draw (from `first` on), day and series, with NaN at a gap."""
         rows, z = slice(first, first + len(z)), np.ascontiguousarray(z, dtype=float)
         correlation_recursion.advance(self.weights[rows], int(self.asymmetric), self.q[rows], z)
 
@@ -140,7 +142,9 @@ class State:
 
 def _rough_correlation(sample: Sample) -> Floats:
     """A positive definite start, which neither gaps nor outliers can spoil."""
-    z = np.nan_to_num(np.clip((sample.values[: sample.fitted] - sample.centre) / sample.scale, -3, 3))
+    z = np.nan_to_num(
+        np.clip((sample.values[: sample.fitted] - sample.centre) / sample.scale, -3, 3)
+    )
     products = z.T @ z + (1 + len(z) / 100) * np.eye(len(sample.names))
     scale = np.sqrt(np.diag(products))
     return products / np.outer(scale, scale)

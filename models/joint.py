@@ -275,7 +275,7 @@ def _padded(parts: dict[int, Floats], count: int) -> Floats:
     draws, *shape = np.max([values.shape for values in parts.values()], axis=0)
     stacked = np.full((draws, count, *shape), np.nan)
     for series, values in parts.items():
-        stacked[(slice(None), series, *map(slice, values.shape[1:]))] = values
+        stacked[:, series][tuple(map(slice, values.shape))] = values
     return stacked
 
 

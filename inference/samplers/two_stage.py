@@ -82,7 +82,7 @@ def _pinned(model: JointModel, sample: Sample) -> list[Model]:
     density = layout.posterior(model.likelihood(sample))
     peak = layout.unpack(layout.constrain(climb(density, layout.unconstrain(layout.start()))[1]))
     pins = {
-        name: Prior("Beta", (4, 4), shift=peak[name], scale=_PINNED * abs(peak[name]))
+        name: Prior("Beta", (4, 4), shift=float(peak[name]), scale=_PINNED * float(peak[name]))
         for name in model.shared()
     }
     return [replace(margin, priors=dict(margin.priors) | pins) for margin in margins]
@@ -206,8 +206,10 @@ def _labelled(
             dims = ("series",)
             for dim, size in zip(source.dims[2:], values.shape[2:], strict=True):
                 labels = source[dim].to_numpy() if size == source.sizes[dim] else range(size)
-                dims += (str(dim) if len(coords.get(str(dim), labels)) == size else f"{name}_{dim}",)
-                coords.setdefault(dims[-1], labels)
+                dims += (
+                    str(dim) if len(coords.get(str(dim), labels)) == size else f"{name}_{dim}",
+                )
+                coords.setdefault(dims[-1], list(labels))
         arrays[name] = (dims, values.reshape(parts[0].sizes["chain"], -1, *values.shape[1:]))
     return dataset(arrays, coords)
 

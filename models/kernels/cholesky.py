@@ -4,25 +4,25 @@ A matrix is a flat array of `Lanes`, with spare rows of zeros. Four rows are wor
 that each load serves several sums.
 """
 
-from .compiled import Floats, inlined, kernel
-from .lanes import WIDTH, Lanes, load, root, spread, store
+from .compiled import Floats
+from .lanes import WIDTH, Lanes, inner, load, root, spread, store
 
 ROWS_AT_ONCE = 4
 
 
-@inlined
+@inner(inline=True)
 def cell(n: int, i: int, j: int) -> int:
     """The position of an entry."""
     return (i * n + j) * WIDTH
 
 
-@inlined
+@inner(inline=True)
 def matrix_size(n: int) -> int:
     """The length of a matrix that has room for one row more."""
     return cell(n, n + ROWS_AT_ONCE, 0)
 
 
-@inlined
+@inner(inline=True)
 def products(n: int, one: Floats, j: int, four: Floats, i: int, first: int, end: int) -> Lanes:
     """Multiply row j of one matrix by four rows from i of another, over these columns."""
     a = b = c = d = spread(0.0)
@@ -35,7 +35,7 @@ def products(n: int, one: Floats, j: int, four: Floats, i: int, first: int, end:
     return a, b, c, d
 
 
-@kernel
+@inner()
 def factorise(n: int, rows: int, lower: Floats, reciprocals: Floats) -> None:
     """Turn a lower triangle into its Cholesky factor L, and a row x below it into L⁻¹x.
 
@@ -52,7 +52,7 @@ def factorise(n: int, rows: int, lower: Floats, reciprocals: Floats) -> None:
                     store(lower, cell(n, i + k, j), rest * load(reciprocals, j * WIDTH))
 
 
-@kernel
+@inner()
 def invert(n: int, lower: Floats, reciprocals: Floats, upper: Floats) -> None:
     """Fill `upper` with the transposed inverse of a factor."""
     for i in range(0, n, ROWS_AT_ONCE):

@@ -12,10 +12,10 @@ import numpy as np
 from . import radial
 from .cholesky import ROWS_AT_ONCE, cell, factorise, invert, matrix_size, products
 from .compiled import Floats, Integers, integer_at, integers_at, kernel, matrix_at, vector_at
-from .correlation_gaps import pull_expectation
-from .correlation_recursion import History, long_run, pull_memory, pull_products, run
+from .correlation_gaps import Room, make_room, pull_expectation
+from .correlation_recursion import History, has_gap, long_run, pull_products, pull_steps, run
 from .correlation_weights import FALLS, LONG_RUN, NEWS, find_weights, pull_weights, row_at
-from .lanes import WIDTH, aligned, gather, load, padded, root, scatter, spread, store
+from .lanes import WIDTH, aligned, gather, inner, load, padded, root, scatter, spread, store
 from .posterior import likelihood_routine
 
 COUNT, ASYMMETRIC, LAW, K0E, K1E, BLUR, SMOOTHING = range(7)
@@ -23,7 +23,7 @@ COUNT, ASYMMETRIC, LAW, K0E, K1E, BLUR, SMOOTHING = range(7)
 _SEEN, _DISTANCE, _DETERMINANT, _WEIGHT = range(0, 4 * WIDTH, WIDTH)
 
 
-@kernel
+@inner()
 def _factorise_block(
     z: Floats, first: int, q: Floats, lower: Floats, series: Floats, day: Floats
 ) -> None:
@@ -44,7 +44,9 @@ def _factorise_block(
         count += mask
         store(series, cell(n, 1, i), scale)
         for j in range(i):
-            store(lower, cell(n, i, j), gather(q, at + j, size) * scale * load(series, cell(n, 1, j)))
+            store(
+                lower, cell(n, i, j), gather(q, at + j, size) * scale * load(series, cell(n, 1, j))
+            )
         store(lower, cell(n, i, i), spread(1.0))
         store(lower, cell(n, n, i), load(series, cell(n, 2, i)))
     factorise(n, n + 1, lower, series)
@@ -57,7 +59,7 @@ def _factorise_block(
     store(day, _DETERMINANT, determinant)
 
 
-@kernel
+@inner()
 def _score_block(
     table: Integers, nu: float, constants: Floats, first: int, day: Floats, terms: Floats
 ) -> float:
@@ -71,14 +73,16 @@ def _score_block(
             nu_bar += slope + constants[k, 1]
         elif law == radial.LAPLACE and k:
             distance += blur[first + lane] if len(blur) else 0.0
-            value, weight = radial.laplace(integer_at(table, K0E), integer_at(table, K1E), k, distance)
+            value, weight = radial.laplace(
+                integer_at(table, K0E), integer_at(table, K1E), k, distance
+            )
             weight *= distance / (distance + vector_at(table, SMOOTHING)[0] ** 2 + 1e-300)
         terms[first + lane] = value + constants[k, 0] - math.log(day[_DETERMINANT + lane])
         day[_WEIGHT + lane] = weight
     return nu_bar
 
 
-@kernel
+@inner()
 def _slopes_block(
     n: int, lower: Floats, upper: Floats, series: Floats, day: Floats, z_bar: Floats, q_bar: Floats
 ) -> None:
@@ -102,7 +106,7 @@ def _slopes_block(
                     scatter(q_bar, row_at(i + k) + j, row_at(n), bar)
 
 
-@kernel
+@inner()
 def _pull_block(
     weights: Floats,
     asymmetric: int,
@@ -113,22 +117,27 @@ def _pull_block(
     scratch: Floats,
     weights_bar: Floats,
     z_bar: Floats,
+    room: Room,
 ) -> None:
     """Pull back through eight days of the recursion. The ninth row of `q_bar` is the next day's."""
     q, filled, falls, memos, memo_at = history
     n = z.shape[1]
     size, width = row_at(n), padded(n)
-    filled_bar, falls_bar = scratch[: 2 * width], scratch[2 * width :]
-    for t in range(min(first + WIDTH, len(z)) - 1, first - 1, -1):
+    filled_bar, falls_bar = scratch[: len(scratch) // 2], scratch[len(scratch) // 2 :]
+    end = min(first + WIDTH, len(z))
+    while end > first:
+        t = end - 1
+        while t > first and not has_gap(history, t):
+            t -= 1
         own_bar, next_bar = q_bar[(t - first) * size :], q_bar[(t + 1 - first) * size :]
-        for k in range(0, width, WIDTH):
-            store(filled_bar, k, spread(0.0))
-            store(falls_bar, k, spread(0.0))
-        pull_products(n, weights, NEWS, filled, t * width, next_bar, weights_bar, filled_bar)
-        if asymmetric:
-            pull_products(n, weights, FALLS, falls, t * width, next_bar, weights_bar, falls_bar)
-        pull_memory(n, weights, q, t * size, next_bar, weights_bar, own_bar)
-        if memo_at[t + 1] > memo_at[t]:
+        pull_steps(n, weights, history, t, end, own_bar, weights_bar)
+        for kind in range(NEWS, FALLS + asymmetric):
+            x, x_bar = (filled, filled_bar) if kind == NEWS else (falls, falls_bar)
+            for at in range(0, (end - t) * width, WIDTH):
+                store(x_bar, at, spread(0.0))
+            weight, bar = weights[kind * size :], weights_bar[kind * size :]
+            pull_products(n, end - t, weight, x[t * width :], next_bar, bar, x_bar)
+        if has_gap(history, t):
             pull_expectation(
                 weights,
                 asymmetric,
@@ -141,10 +150,14 @@ def _pull_block(
                 falls_bar,
                 weights_bar,
                 own_bar,
+                room,
             )
-        for i in range(n):
-            bar = z_bar[(t - first) * n + i] + filled_bar[i] + falls_bar[i] * (z[t, i] < 0)
-            z_bar[(t - first) * n + i] = 0.0 if math.isnan(z[t, i]) else bar
+        for k in range(end - t):
+            for i in range(n):
+                value, at = z[t + k, i], k * width + i
+                slope = z_bar[t + k, i] + filled_bar[at] + falls_bar[at] * (value < 0)
+                z_bar[t + k, i] = 0.0 if math.isnan(value) else slope
+        end = t
     for at in range(0, size, WIDTH):
         store(q_bar, WIDTH * size + at, load(q_bar, at))
 
@@ -164,18 +177,24 @@ def log_density(
     history = run(weights, asymmetric, long_run(weights, n), z)
 
     lower, upper = aligned(matrix_size(n)), aligned(matrix_size(n))
-    series, day, scratch = aligned(cell(n, 3, 0)), aligned(4 * WIDTH), aligned(4 * padded(n))
+    series, day, scratch = (
+        aligned(cell(n, 3, 0)),
+        aligned(4 * WIDTH),
+        aligned(2 * WIDTH * (padded(n) + WIDTH)),
+    )
     q_bar, weights_bar = aligned((WIDTH + 1) * size), aligned(len(weights))
-    block_bar, nu_bar = np.empty(WIDTH * n), 0.0
+    block_bar, room, nu_bar = np.empty(WIDTH * n), make_room(n), 0.0
     for first in range(padded(days) - WIDTH, -1, -WIDTH):
         _factorise_block(z, first, history[0], lower, series, day)
         nu_bar += _score_block(table, theta[0], constants, first, day, terms)
         if len(theta_bar):
             _slopes_block(n, lower, upper, series, day, block_bar, q_bar)
-            _pull_block(weights, asymmetric, z, history, first, q_bar, scratch, weights_bar, block_bar)
             for lane in range(min(WIDTH, days - first)):
                 for i in range(n):
                     z_bar[first + lane, i] = block_bar[lane * n + i]
+            _pull_block(
+                weights, asymmetric, z, history, first, q_bar, scratch, weights_bar, z_bar, room
+            )
     if len(theta_bar):
         for at in range(size):
             weights_bar[LONG_RUN * size + at] = q_bar[at]

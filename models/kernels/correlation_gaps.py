@@ -13,37 +13,42 @@ import math
 
 import numpy as np
 
-from .compiled import Floats, Integers, inlined, kernel, summing_kernel
+from .compiled import Floats, Integers, kernel
 from .correlation_weights import FALLS, NEWS, joint_falls, row_at
+from .lanes import inner
 
 _MEAN_FALL_SQUARED = 1 / (2 * math.pi)
 _FALL_VARIANCE = 0.5 - _MEAN_FALL_SQUARED
-# The rows of `_moments`: sd, the falls' mean and sd, and the normal cdf and density at zero.
-_SD, _FALL, _FALL_SD, _BELOW, _DENSITY = range(5)
+# Room to work in: the order of the series, vectors in that order, and three matrices.
+Room = tuple[Integers, Floats, Floats]
+# The vectors: 1 / sqrt(Q[i, i]); an unseen series' sd, the mean and sd of its fall, and the normal
+# cdf and density at zero; and the gradients of three of these.
+_SCALE, _SD, _FALL, _FALL_SD, _BELOW, _DENSITY, _SCALE_BAR, _SD_BAR, _FALL_SD_BAR = range(9)
 
 
 @kernel
-def _arrange(z: Floats, q: Floats) -> tuple[Integers, Floats, int]:
-    """The series with the seen first, 1 / sqrt(Q[i, i]) in that order, and the number seen."""
-    order, scale, seen = np.empty(len(z), np.int64), np.empty(len(z)), 0
-    for i in range(len(z)):
-        seen += not math.isnan(z[i])
+def make_room(n: int) -> Room:
+    """Allocate what every day needs."""
+    return np.empty(n, np.int64), np.empty((_FALL_SD_BAR + 1, n)), np.empty((3, n + 1, n))
+
+
+@inner()
+def _arrange(z: Floats, q: Floats, seen: int, order: Integers, scale: Floats) -> None:
+    """Order the series with the seen first."""
     early, late = 0, seen
     for i in range(len(z)):
         place = late if math.isnan(z[i]) else early
         early, late = early + (place < seen), late + (place >= seen)
         order[place], scale[place] = i, 1 / math.sqrt(q[row_at(i) + i])
-    return order, scale, seen
 
 
-@inlined
+@inner(inline=True)
 def _entry(order: Integers, i: int, j: int) -> int:
     return row_at(max(order[i], order[j])) + min(order[i], order[j])
 
 
-@kernel
-def _moments(memo: Floats, order: Integers, seen: int, filled: Floats) -> Floats:
-    out = np.empty((5, len(order)))
+@inner()
+def _moments(memo: Floats, order: Integers, seen: int, filled: Floats, out: Floats) -> None:
     for i in range(seen, len(order)):
         mean, sd = filled[order[i]], math.sqrt(memo[i - seen, i])
         below = 0.5 * math.erfc(mean / sd / math.sqrt(2.0))
@@ -52,10 +57,9 @@ def _moments(memo: Floats, order: Integers, seen: int, filled: Floats) -> Floats
         variance = mean * fall + sd * sd * below - fall * fall
         out[_SD, i], out[_FALL, i], out[_FALL_SD, i] = sd, fall, math.sqrt(variance + 1e-20)
         out[_BELOW, i], out[_DENSITY, i] = below, density
-    return out
 
 
-@summing_kernel
+@inner(summing=True)
 def expect(
     weights: Floats,
     asymmetric: int,
@@ -65,11 +69,14 @@ def expect(
     filled: Floats,
     falls: Floats,
     following: Floats,
+    room: Room,
 ) -> None:
     """Put the means of the unseen in `filled` and `falls`, and their covariance in the next Q."""
     n, size = len(z), row_at(len(z))
-    order, scale, seen = _arrange(z, q)
-    factor = np.empty((n + 1, n))  # Cholesky's, stopped after the seen, with z as a last row
+    order, m, matrices = room
+    seen, scale = n + 1 - len(memo), m[_SCALE]
+    _arrange(z, q, seen, order, scale)
+    factor = matrices[0]  # Cholesky's, stopped after the seen, with z as a last row
     for i in range(n + 1):
         for j in range(min(i + 1, n)):
             if i < n:
@@ -94,7 +101,7 @@ def expect(
             at = _entry(order, i, j)
             following[at] += weights[NEWS * size + at] * factor[i, j]
     if asymmetric:
-        m = _moments(memo, order, seen, filled)
+        _moments(memo, order, seen, filled, m)
         for i in range(seen, n):
             falls[order[i]] = m[_FALL, i]
             for j in range(seen, i + 1):
@@ -103,7 +110,7 @@ def expect(
                 following[at] += weights[FALLS * size + at] * link * m[_FALL_SD, i] * m[_FALL_SD, j]
 
 
-@kernel
+@inner()
 def _pull_falls(
     weights: Floats,
     m: Floats,
@@ -116,28 +123,32 @@ def _pull_falls(
     covariance_bar: Floats,
 ) -> None:
     n, size = len(order), row_at(len(order))
-    seen, m_bar = n + 1 - len(memo), np.zeros((_FALL_SD + 1, n))
+    seen = n + 1 - len(memo)
     for i in range(seen, n):
+        m[_SD_BAR, i] = m[_FALL_SD_BAR, i] = 0.0
         for j in range(seen, i + 1):
             at, rho = _entry(order, i, j), memo[i - seen, j] / (m[_SD, i] * m[_SD, j])
             link, slope = joint_falls(rho)
-            link, both = (link - _MEAN_FALL_SQUARED) / _FALL_VARIANCE, m[_FALL_SD, i] * m[_FALL_SD, j]
+            link, both = (
+                (link - _MEAN_FALL_SQUARED) / _FALL_VARIANCE,
+                m[_FALL_SD, i] * m[_FALL_SD, j],
+            )
             weights_bar[FALLS * size + at] += following_bar[at] * link * both
             bar = following_bar[at] * weights[FALLS * size + at] * both
             rho_bar = bar * slope / _FALL_VARIANCE
             covariance_bar[i - seen, j - seen] += rho_bar / (m[_SD, i] * m[_SD, j])
             for k in (i, j):
-                m_bar[_FALL_SD, k] += bar * link / m[_FALL_SD, k]
-                m_bar[_SD, k] -= rho_bar * rho / m[_SD, k]
+                m[_FALL_SD_BAR, k] += bar * link / m[_FALL_SD, k]
+                m[_SD_BAR, k] -= rho_bar * rho / m[_SD, k]
     for i in range(seen, n):
         fall, below, density = m[_FALL, i], m[_BELOW, i], m[_DENSITY, i]
-        fall_bar, share = falls_bar[order[i]], m_bar[_FALL_SD, i] / m[_FALL_SD, i]
+        fall_bar, share = falls_bar[order[i]], m[_FALL_SD_BAR, i] / m[_FALL_SD, i]
         filled_bar[order[i]] += fall_bar * below + share * fall * (1 - below)
-        sd_bar = m_bar[_SD, i] - fall_bar * density + share * (m[_SD, i] * below + fall * density)
+        sd_bar = m[_SD_BAR, i] - fall_bar * density + share * (m[_SD, i] * below + fall * density)
         covariance_bar[i - seen, i - seen] += sd_bar / (2 * m[_SD, i])
 
 
-@summing_kernel
+@inner(summing=True)
 def pull_expectation(
     weights: Floats,
     asymmetric: int,
@@ -150,42 +161,56 @@ def pull_expectation(
     falls_bar: Floats,
     weights_bar: Floats,
     q_bar: Floats,
+    room: Room,
 ) -> None:
     """Pull back through `expect`. What reaches the seen z is added to `filled_bar`."""
     n, size = len(z), row_at(len(z))
-    order, scale, seen = _arrange(z, q)
+    order, m, matrices = room
+    seen, scale = n + 1 - len(memo), m[_SCALE]
+    _arrange(z, q, seen, order, scale)
     unseen = n - seen
-    covariance_bar = np.zeros((unseen, unseen))  # of the lower triangle
+    covariance_bar = matrices[0]  # of the lower triangle
     for i in range(seen, n):
         for j in range(seen, i + 1):
             at = _entry(order, i, j)
             weights_bar[NEWS * size + at] += following_bar[at] * memo[i - seen, j]
             covariance_bar[i - seen, j - seen] = following_bar[at] * weights[NEWS * size + at]
     if asymmetric:
-        m = _moments(memo, order, seen, filled)
+        _moments(memo, order, seen, filled, m)
         _pull_falls(
-            weights, m, memo, order, following_bar, falls_bar, weights_bar, filled_bar, covariance_bar
+            weights,
+            m,
+            memo,
+            order,
+            following_bar,
+            falls_bar,
+            weights_bar,
+            filled_bar,
+            covariance_bar,
         )
 
     # With T = [-slopes, I], the covariance moves by T dR T' and the mean by T dR R⁻¹z.
-    left, right = np.zeros((n, unseen)), np.zeros((n, unseen))
+    left, right, scale_bar = matrices[1], matrices[2], m[_SCALE_BAR]
+    for u in range(unseen):
+        mean_bar = filled_bar[order[seen + u]]
+        for i in range(seen):
+            left[u, i], right[u, i] = -memo[u, i], mean_bar * memo[unseen, i]
+            filled_bar[order[i]] += mean_bar * memo[u, i]
+        for i in range(seen, n):
+            left[u, i], right[u, i] = i == seen + u, 0.0
+        for other in range(u + 1):
+            for i in range(n):
+                right[u, i] += covariance_bar[u, other] * left[other, i]
     for i in range(n):
-        for u in range(unseen):
-            left[i, u] = -memo[u, i] if i < seen else 1.0 * (i == seen + u)
-            for other in range(u + 1):
-                right[i, u] += covariance_bar[u, other] * left[i, other]
-            if i < seen:
-                right[i, u] += filled_bar[order[seen + u]] * memo[unseen, i]
-                filled_bar[order[i]] += filled_bar[order[seen + u]] * memo[u, i]
-    diagonal_bar = np.zeros(n)
-    for i in range(n):
+        own = 0.0
         for j in range(i):
             at, bar = _entry(order, i, j), 0.0
             for u in range(unseen):
-                bar += left[i, u] * right[j, u] + left[j, u] * right[i, u]
+                bar += left[u, i] * right[u, j] + left[u, j] * right[u, i]
             bar *= scale[i] * scale[j]
             q_bar[at] += bar
-            diagonal_bar[i] += bar * q[at]
-            diagonal_bar[j] += bar * q[at]
+            own += bar * q[at]
+            scale_bar[j] += bar * q[at]
+        scale_bar[i] = own
     for i in range(n):
-        q_bar[_entry(order, i, i)] -= 0.5 * diagonal_bar[i] * scale[i] ** 2
+        q_bar[_entry(order, i, i)] -= 0.5 * scale_bar[i] * scale[i] ** 2

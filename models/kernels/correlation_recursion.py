@@ -10,16 +10,18 @@ import numpy as np
 
 from .cholesky import cell, factorise, matrix_size
 from .compiled import Floats, Integers, inlined, kernel
-from .correlation_gaps import expect
+from .correlation_gaps import Room, expect, make_room
 from .correlation_weights import FALLS, LONG_RUN, MEMORY, NEWS, row_at
 from .lanes import (
     WIDTH,
     Lanes,
     aligned,
     gather,
+    inner,
     load,
     negative_part,
     padded,
+    repeat,
     root,
     scatter,
     spread,
@@ -30,13 +32,60 @@ from .lanes import (
 # Q, z and min(z, 0) by day, flat, the last two with expectations at the gaps; the memos of the
 # days with gaps; and the row at which each day's memo starts. Days are padded to whole lanes.
 History = tuple[Floats, Floats, Floats, Floats, Integers]
+_IDENTITY = np.eye(WIDTH)
 
 
-@inlined
+@inner(inline=True)
 def _next(
     intercept: Lanes, a: Lanes, g: Lanes, b: Lanes, news: Lanes, falls: Lanes, q: Lanes
 ) -> Lanes:
     return intercept + a * news + g * falls + b * q
+
+
+@inner(inline=True)
+def has_gap(history: History, t: int) -> bool:
+    """Whether a series was unseen on this day."""
+    return history[4][t + 1] > history[4][t]
+
+
+@inner()
+def _steps(n: int, weights: Floats, history: History, first: int, end: int, extra: Floats) -> None:
+    """Step over a stretch of days, and move `extra` into the first step.
+
+    The days are the innermost loop, so that an entry's weights stay in registers.
+    """
+    q, filled, falls = history[:3]
+    size, width, at = row_at(n), padded(n), 0
+    for i in range(n):
+        for j in range(0, i + 1, WIDTH):
+            a, g = load(weights, NEWS * size + at), load(weights, FALLS * size + at)
+            b, value = load(weights, MEMORY * size + at), load(q, first * size + at)
+            intercept = load(weights, at) + load(extra, at)
+            for t in range(first, end):
+                news = repeat(filled, t * width + i) * load(filled, t * width + j)
+                both = repeat(falls, t * width + i) * load(falls, t * width + j)
+                value, intercept = _next(intercept, a, g, b, news, both, value), load(weights, at)
+                store(q, (t + 1) * size + at, value)
+            store(extra, at, spread(0.0))
+            at += WIDTH
+
+
+@inner()
+def _filter(
+    weights: Floats, asymmetric: int, z: Floats, history: History, extra: Floats, room: Room
+) -> None:
+    q, filled, falls, memos, memo_at = history
+    n, first = z.shape[1], 0
+    while first < len(z):
+        if has_gap(history, first):  # which needs all of its Q, and so starts a stretch
+            day, memo = first * padded(n), memos[memo_at[first] : memo_at[first + 1]]
+            now = q[first * row_at(n) :]
+            expect(weights, asymmetric, z[first], now, memo, filled[day:], falls[day:], extra, room)
+        end = first + 1
+        while end < min(first + WIDTH, len(z)) and not has_gap(history, end):
+            end += 1
+        _steps(n, weights, history, first, end, extra)
+        first = end
 
 
 @kernel
@@ -58,77 +107,67 @@ def run(weights: Floats, asymmetric: int, first: Floats, z: Floats) -> History:
     memos = np.empty((memo_at[days], n))
     for k in range(size):
         q[k] = first[k]
-    for t in range(days):
-        day, now, later = t * width, t * size, (t + 1) * size
-        if memo_at[t + 1] > memo_at[t]:
-            memo = memos[memo_at[t] : memo_at[t + 1]]
-            expect(weights, asymmetric, z[t], q[now:], memo, filled[day:], falls[day:], q[later:])
-        at = 0
-        for i in range(n):
-            for j in range(0, i + 1, WIDTH):
-                value = _next(
-                    load(weights, at) + load(q, later + at),
-                    load(weights, NEWS * size + at),
-                    load(weights, FALLS * size + at),
-                    load(weights, MEMORY * size + at),
-                    filled[day + i] * load(filled, day + j),
-                    falls[day + i] * load(falls, day + j),
-                    load(q, now + at),
-                )
-                store(q, later + at, value)
-                at += WIDTH
-    return q, filled, falls, memos, memo_at
+    history = q, filled, falls, memos, memo_at
+    _filter(weights, asymmetric, z, history, aligned(size), make_room(n))
+    return history
 
 
-@inlined
+@inner(inline=True)
 def _add(array: Floats, at: int, lanes: Lanes) -> None:
     store(array, at, load(array, at) + lanes)
 
 
-@inlined
-def pull_products(
+@inner()
+def pull_steps(
     n: int,
     weights: Floats,
-    kind: int,
-    x: Floats,
-    day: int,
-    following_bar: Floats,
-    weights_bar: Floats,
-    x_bar: Floats,
-) -> None:
-    """Pull the gradient of the next Q back to the weights of xx', and add that of x to `x_bar`."""
-    at = 0
-    for i in range(n):
-        own, place = spread(0.0), kind * row_at(n)
-        for j in range(0, i + 1, WIDTH):
-            bar, others = load(following_bar, at), load(x, day + j)
-            _add(weights_bar, place + at, bar * x[day + i] * others)
-            bar *= load(weights, place + at)
-            _add(x_bar, j, bar * x[day + i])
-            own += bar * others
-            at += WIDTH
-        x_bar[padded(n) + i] = total(own)  # kept apart, or the next load would wait for it
-    for i in range(n):
-        x_bar[i] += x_bar[padded(n) + i]
-
-
-@inlined
-def pull_memory(
-    n: int,
-    weights: Floats,
-    q: Floats,
-    now: int,
-    following_bar: Floats,
-    weights_bar: Floats,
+    history: History,
+    first: int,
+    end: int,
     q_bar: Floats,
+    weights_bar: Floats,
 ) -> None:
-    """Pull the gradient of the next Q back to the intercept, to b, and to the Q at `now`."""
-    size = row_at(n)
+    """Pull back through Q's own part in a stretch of days, which ends before `end`.
+
+    `q_bar` has a row for each day from `first`, and then the whole gradient of the Q after.
+    """
+    q, size = history[0], row_at(n)
     for at in range(0, size, WIDTH):
-        bar = load(following_bar, at)
-        _add(weights_bar, at, bar)
-        _add(weights_bar, MEMORY * size + at, bar * load(q, now + at))
-        _add(q_bar, at, bar * load(weights, MEMORY * size + at))
+        b, bar = load(weights, MEMORY * size + at), load(q_bar, (end - first) * size + at)
+        intercept_bar = b_bar = spread(0.0)
+        for k in range(end - first - 1, -1, -1):
+            intercept_bar += bar
+            b_bar += bar * load(q, (first + k) * size + at)
+            bar = b * bar + load(q_bar, k * size + at)
+            store(q_bar, k * size + at, bar)
+        _add(weights_bar, at, intercept_bar)
+        _add(weights_bar, MEMORY * size + at, b_bar)
+
+
+@inner()
+def pull_products(
+    n: int, days: int, weight: Floats, x: Floats, next_bar: Floats, bar: Floats, x_bar: Floats
+) -> None:
+    """Pull the gradients of the next Q back to `bar`, that of the weight of xx', and to x.
+
+    `x_bar` has a row for each of up to eight days, and then zeroed `Lanes` for each.
+    """
+    size, width, at = row_at(n), padded(n), 0
+    for i in range(n):
+        for j in range(0, i + 1, WIDTH):
+            factor, factor_bar = load(weight, at), spread(0.0)
+            for t in range(days):
+                product_bar, others = load(next_bar, t * size + at), load(x, t * width + j)
+                own = product_bar * repeat(x, t * width + i)
+                factor_bar += own * others
+                _add(x_bar, t * width + j, factor * own)
+                _add(x_bar, WIDTH * (width + t), factor * product_bar * others)
+            _add(bar, at, factor_bar)
+            at += WIDTH
+        for t in range(days):
+            own = total(load(x_bar, WIDTH * (width + t)))
+            _add(x_bar, t * width + i - i % WIDTH, own * load(_IDENTITY, i % WIDTH * WIDTH))
+            store(x_bar, WIDTH * (width + t), spread(0.0))
 
 
 @kernel
@@ -163,8 +202,8 @@ def simulate(weights: Floats, first: Floats, shocks: Floats) -> None:
         stride = horizon if whole else 0  # a path left over fills every lane
         for i in range(n):
             for j in range(i + 1):
-                store(q, cell(n, i, j), spread(first[row_at(i) + j]))
-                store(lower, cell(n, i, j), spread(first[row_at(i) + j]))
+                store(q, cell(n, i, j), repeat(first, row_at(i) + j))
+                store(lower, cell(n, i, j), repeat(first, row_at(i) + j))
         for day in range(horizon):
             factorise(n, n, lower, reciprocals)
             for i in range(n):
@@ -178,10 +217,10 @@ def simulate(weights: Floats, first: Floats, shocks: Floats) -> None:
                 for j in range(i + 1):
                     at, other = row_at(i) + j, load(z, j * WIDTH)
                     value = _next(
-                        spread(weights[at]),
-                        spread(weights[NEWS * size + at]),
-                        spread(weights[FALLS * size + at]),
-                        spread(weights[MEMORY * size + at]),
+                        repeat(weights, at),
+                        repeat(weights, NEWS * size + at),
+                        repeat(weights, FALLS * size + at),
+                        repeat(weights, MEMORY * size + at),
                         own * other,
                         negative_part(own) * negative_part(other),
                         load(q, cell(n, i, j)),

@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from .compiled import Floats, Integers, inlined, integer_at, kernel
-from .lanes import WIDTH, aligned
+from .lanes import WIDTH, aligned, inner
 from .posterior import bounds_routine
 
 INTERCEPT, NEWS, FALLS, MEMORY, LONG_RUN, MATRICES = range(6)
@@ -23,7 +23,7 @@ Shape = tuple[int, int, int]  # series, count, asymmetric
 _LOADS = (-1.0, -0.5, -1.0)  # of a, g and b on the intercept's diagonal
 
 
-@inlined
+@inner(inline=True)
 def row_at(i: int) -> int:
     """Where a row of a triangle starts; for i = n, the triangle's length."""
     return WIDTH * (i // WIDTH + 1) * (i // WIDTH * (WIDTH // 2) + i % WIDTH)
@@ -37,7 +37,7 @@ def joint_falls(correlation: float) -> tuple[float, float]:
     return rho * slope + math.sqrt(1 - rho * rho) / (2 * math.pi), slope
 
 
-@inlined
+@inner()
 def _slot(shape: Shape, kind: int, series: int) -> int:
     """The place in theta of a series' weight of this kind, or -1 if the model lacks it."""
     _, count, asymmetric = shape

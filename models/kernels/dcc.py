@@ -57,8 +57,14 @@ def log_likelihood(theta: Floats, table: Integers, terms: Floats, gradient: Floa
     z, z_bar, precisions = np.empty((days, n)), np.empty((days, n)), np.empty((n, days))
     jacobians, filtered = np.zeros(days), []
     for i in range(n):
-        filtered.append(filter_series(_picked(theta, integers_at(slots, i)), integers_at(tables, i)))
-        work, seen, precision = filtered[i][0], vector_at(integers_at(tables, i), SEEN), precisions[i]
+        filtered.append(
+            filter_series(_picked(theta, integers_at(slots, i)), integers_at(tables, i))
+        )
+        work, seen, precision = (
+            filtered[i][0],
+            vector_at(integers_at(tables, i), SEEN),
+            precisions[i],
+        )
         residual, variance = work[RESIDUAL], work[VARIANCE]
         for t in range(days):
             precision[t] = 1 / np.sqrt(variance[t])
@@ -69,7 +75,10 @@ def log_likelihood(theta: Floats, table: Integers, terms: Floats, gradient: Floa
     own = _picked(theta, integers_at(table, _DEPENDENCE_SLOTS))
     terms = terms if len(terms) else np.empty(days)
     own_bar, total = np.zeros(len(own) if len(gradient) else 0), 0.0
-    call(integer_at(table, _DENSITY), (own, integers_at(table, _DEPENDENCE), z, terms, z_bar, own_bar))
+    call(
+        integer_at(table, _DENSITY),
+        (own, integers_at(table, _DEPENDENCE), z, terms, z_bar, own_bar),
+    )
     _hand_back(own_bar, integers_at(table, _DEPENDENCE_SLOTS), gradient)
     for t in range(days):
         terms[t] += jacobians[t]
@@ -77,10 +86,16 @@ def log_likelihood(theta: Floats, table: Integers, terms: Floats, gradient: Floa
 
     residual_bar, variance_bar = np.empty(days), np.empty(days)
     for i in range(n if len(gradient) else 0):
-        work, seen, precision = filtered[i][0], vector_at(integers_at(tables, i), SEEN), precisions[i]
+        work, seen, precision = (
+            filtered[i][0],
+            vector_at(integers_at(tables, i), SEEN),
+            precisions[i],
+        )
         for t in range(days):
             residual_bar[t] = z_bar[t, i] * precision[t]
-            variance_bar[t] = -0.5 * (seen[t] + residual_bar[t] * work[RESIDUAL, t]) * precision[t] ** 2
+            variance_bar[t] = (
+                -0.5 * (seen[t] + residual_bar[t] * work[RESIDUAL, t]) * precision[t] ** 2
+            )
         own = _picked(theta, integers_at(slots, i))
         own_bar = np.zeros(len(own))
         pull_series(own, integers_at(tables, i), filtered[i], residual_bar, variance_bar, own_bar)

@@ -8,19 +8,37 @@ the start of a contiguous array, and are not checked.
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
+import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from .compiled import FLOAT, INTEGER, Floats, inlined, kernel, primitive
+from .compiled import FLOAT, INTEGER, Floats, kernel, primitive
 
 WIDTH = 8
 Lanes: TypeAlias = Any
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+def inner(*, inline: bool = False, summing: bool = False) -> Callable[[_Function], _Function]:
+    """Compile a function that only kernels call, and that neither makes nor returns an array.
+
+    It counts no references, which in a loop over days costs more than the arithmetic.
+    """
+    options = {
+        "_nrt": False,
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+        "error_model": "numpy",
+        "forceinline": inline,
+        "fastmath": {"contract", "reassoc", "nsz"} if summing else {"contract"},
+    }
+    return numba.njit(**options)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
@@ -49,7 +67,9 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         operands = [
-            x if kind == _LANES else _vector(builder, [context.cast(builder, x, kind, FLOAT)] * WIDTH)
+            x
+            if kind == _LANES
+            else _vector(builder, [context.cast(builder, x, kind, FLOAT)] * WIDTH)
             for x, kind in zip(values, signature.args, strict=True)
         ]
         return getattr(builder, instruction)(*operands, flags=("contract",))
@@ -59,7 +79,7 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
         lower_builtin(operation, *kinds)(emit)
 
 
-for _name, _instruction in dict(add="fadd", sub="fsub", mul="fmul", truediv="fdiv").items():
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _define(getattr(operator, _name), _instruction)
     _define(getattr(operator, f"i{_name}"), _instruction)
 
@@ -126,6 +146,17 @@ def spread(_: Any, number: Any) -> Any:
 
 
 @primitive
+def repeat(_: Any, array: Any, at: Any) -> Any:
+    """Read one float into every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value = builder.load(_pointer(context, builder, signature, values))
+        return _vector(builder, [value] * WIDTH)
+
+    return _LANES(array, INTEGER), emit
+
+
+@primitive
 def total(_: Any, lanes: Any) -> Any:
     """Add the lanes up, in pairs."""
 
@@ -160,7 +191,7 @@ def negative_part(_: Any, lanes: Any) -> Any:
     return _LANES(_LANES), emit
 
 
-@inlined
+@inner(inline=True)
 def padded(count: int) -> int:
     """Round up to whole lanes."""
     return (count + WIDTH - 1) // WIDTH * WIDTH

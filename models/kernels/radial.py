@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
-from .compiled import Floats, call, inlined, kernel
+from .compiled import Floats, call, kernel
 from .elementary import digamma
+from .lanes import inner
 
 LAWS = ("normal", "t", "laplace")
 NORMAL, STUDENT, LAPLACE = range(len(LAWS))
@@ -29,14 +30,14 @@ def constants(law: int, nu: float, n: int) -> Floats:
     return out
 
 
-@inlined
+@inner(inline=True)
 def student(nu: float, k: int, distance: float) -> tuple[float, float, float]:
     """Give the log density less its constant, the weight, and the slope in nu."""
     logarithm, weight = math.log(1 + distance / (nu - 2)), (nu + k) / (nu - 2 + distance)
     return -(nu + k) / 2 * logarithm, weight, (weight * distance / (nu - 2) - logarithm) / 2
 
 
-@kernel
+@inner()
 def laplace(k0e: int, k1e: int, k: int, distance: float) -> tuple[float, float]:
     """Give the log density less its constant, and the weight.
 
