@@ -25,6 +25,11 @@ def log_expm1(x: Any) -> Floats:
         return x + np.log(-np.expm1(-x))
 
 
+def depths(scores: Floats, survival: bool) -> Floats:
+    """Where a density is read: at -log u, or for a survival copula at -log(1 - u)."""
+    return np.ascontiguousarray(-log_ndtr(-scores if survival else scores))
+
+
 @dataclass(frozen=True, eq=False)
 class Archimedean(Dependence):
     """One `theta` for each draw, for `count` series. With `survival`, it is the copula of 1 - U.
@@ -83,14 +88,10 @@ class Archimedean(Dependence):
     def select(self, series: list[int]) -> Self:
         return replace(self, count=len(series))
 
-    def depths(self, scores: Floats) -> Floats:
-        """The depths at which the density is read: those of 1 - u for a survival copula."""
-        return np.ascontiguousarray(-log_ndtr(-scores if self.survival else scores))
-
     def logpdf(self, scores: Floats) -> Floats:
-        depths, theta = self.depths(scores), np.array(self.theta, dtype=float)
-        terms = np.empty(depths.shape[1])
-        log_densities(self.density.address, theta, depths, terms, np.empty((0, 0)))
+        rows, theta = depths(scores.T, self.survival), np.array(self.theta, dtype=float)
+        terms = np.empty(len(rows))
+        log_densities(self.density.address, theta, rows, terms, np.empty((0, 0)))
         return terms
 
     def scores(self, draw: int, normals: Floats, weights: Floats) -> Floats:
@@ -99,6 +100,10 @@ class Archimedean(Dependence):
         log_t -= self._log_frailty(draw, normals[:SHARED_NORMALS])
         nodes = self.take(np.array([draw]))._log_inverse(_DEPTHS)
         return mapped(nodes, -_FALLING if self.survival else _FALLING, log_t)
+
+    def equivalent_correlation(self) -> Floats:
+        rho = np.sin(np.pi / 2 * self.kendall_tau())[:, None, None]
+        return np.where(np.eye(self.count, dtype=bool), 1.0, rho)
 
     def tail_dependence(self, *, upper: bool) -> Floats:
         return np.zeros(self.size) + self._tails()[upper != self.survival]

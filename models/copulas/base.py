@@ -49,6 +49,10 @@ class Dependence(ABC):
         """Kendall's tau of the first two series, by draw."""
 
     @abstractmethod
+    def equivalent_correlation(self) -> Floats:
+        """The correlation matrices of the Gaussian copulas with the same Kendall's tau, by draw."""
+
+    @abstractmethod
     def tail_dependence(self, *, upper: bool) -> Floats:
         """The coefficient of tail dependence of the first two series, by draw."""
 

@@ -64,6 +64,9 @@ class EllipticalCopula(Dependence):
     def kendall_tau(self) -> Floats:
         return 2 / np.pi * np.arcsin(self.correlation[:, 0, 1])
 
+    def equivalent_correlation(self) -> Floats:
+        return self.correlation
+
     def tail_dependence(self, *, upper: bool) -> Floats:
         if self.nu is None:
             return np.zeros(self.size)

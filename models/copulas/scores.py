@@ -40,7 +40,8 @@ def score(law: Law, x: float, place: float = 0.5) -> Floats:
     scores = ndtri(np.minimum(u, 1))
     if len(far := np.flatnonzero(u > 1 - _FAR_UPPER_TAIL)):
         law = law.take(far)
-        unit = np.sqrt(law.variance())
+        step = 0.01 * (x - law.mean())
+        unit = step / np.maximum(law.logpdf(x) - law.logpdf(x + step), 0.01)  # of the tail's decay
         densities = law.logpdf(x + _STEPS[:, None] * unit) + _LOG_WEIGHTS[:, None]
         scores[far] = -ndtri_exp(logsumexp(densities, axis=0) + np.log(unit))
     return np.clip(scores, -MAX_SCORE, MAX_SCORE)

@@ -130,27 +130,27 @@ def frank(theta: float, depth: Floats, bar: Floats, work: Floats) -> float:
 
 @kernel
 def log_densities(density: int, theta: Floats, depth: Floats, terms: Floats, bar: Floats) -> float:
-    """Fill the log density of each column of `depth`, and give their sum's slope in theta.
+    """Fill the log density of each row of `depth`, and give their sum's slope in theta.
 
-    `theta` holds one value, or one for each column. A NaN is an unseen series. The slopes in the
+    `theta` holds one value, or one for each row. A NaN is an unseen series. The slopes in the
     depths go to `bar`, unless it is empty.
     """
-    n, theta_bar = len(depth), 0.0
+    n, theta_bar = depth.shape[1], 0.0
     seen, slopes, work = np.empty(n), np.empty(n + 1), np.empty((3, n + 1))
-    for t in range(depth.shape[1]):
+    for t in range(len(depth)):
         d = 0
         for i in range(n):
-            if not math.isnan(depth[i, t]):
-                seen[d] = depth[i, t]
+            if not math.isnan(depth[t, i]):
+                seen[d] = depth[t, i]
                 d += 1
         terms[t], slopes[0] = 0.0, 0.0
         if d > 1:
             terms[t] = call(density, (theta[min(t, len(theta) - 1)], seen[:d], slopes, work))
             theta_bar += slopes[d]
         d = 0
-        for i in range(len(bar)):
-            bar[i, t] = 0.0
-            if not math.isnan(depth[i, t]):
-                bar[i, t] = slopes[d]
+        for i in range(n if len(bar) else 0):
+            bar[t, i] = 0.0
+            if not math.isnan(depth[t, i]):
+                bar[t, i] = slopes[d]
                 d += 1
     return theta_bar

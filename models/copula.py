@@ -1,0 +1,234 @@
+"""Any models of one series, joined by a copula."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from ..data.errors import InputError
+from ..data.validation import check_choice
+from .base import Model, Simulator
+from .copulas.archimedean import Archimedean
+from .copulas.families import FAMILIES, Course, EllipticalFamily, Family
+from .copulas.margins import Margin
+from .dynamics import Dynamics
+from .errors.base import ERROR_LAWS
+from .garch.base import _CUSP_SMOOTHING, GarchModel
+from .garch.gjr import GARCH
+from .joint import JointModel
+from .kernels import copula as kernels
+from .kernels import dcc
+from .kernels.compiled import Floats, Table
+from .laws.base import Law
+from .laws.copula import CopulaLaw
+from .parameters import Draws, Likelihood, Parameter
+from .sample import Sample
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+_NUMBERS_AT_ONCE = 4_000_000  # of draws × days × series
+_CLEARLY_NEGATIVE = -0.15  # of a rank correlation
+_DYNAMICS = Dynamics()
+
+
+@dataclass(frozen=True, repr=False)
+class Copula(JointModel):
+    """Each series keeps a model and an error law of its own, and a copula joins them.
+
+    Parameters
+    ----------
+    family
+        "gaussian" or "t", with a `correlation` matrix and for t `copula_nu`; or "clayton",
+        "gumbel", "frank", "survival_clayton" or "survival_gumbel", with one `theta` for all pairs.
+        Clayton and survival Gumbel bind the losses; Gumbel and survival Clayton, the gains.
+    margins
+        Any model of one series for all series, or one for each: a list, or a dict by name.
+    dynamic
+        For "gaussian" and "t": whether the correlation follows the recursion of `DCC`, with the
+        weights `a` and `b`.
+    priors
+        PyMC distributions by parameter name, in place of those of `describe_priors`. One for a
+        parameter of the margins holds for each margin that has no prior of its own for it.
+
+    Notes
+    -----
+    It is fitted in two stages. ``stages=1`` needs margins of the GARCH family.
+    """
+
+    family: str
+    margins: Model | Sequence[Model] | Mapping[str, Model] = GARCH()  # noqa: RUF009 (it is frozen)
+    dynamic: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("copula family", self.family, FAMILIES)
+        super().__post_init__()
+        check_choice("dynamic", self.dynamic, (True, False))
+        if self.dynamic and not isinstance(FAMILIES[self.family], EllipticalFamily):
+            raise InputError(
+                f"dynamic=True moves a correlation matrix, and the {self.family} copula has none. "
+                "Use 'gaussian' or 't', or leave it out."
+            )
+
+    @property
+    def _family(self) -> Family:
+        if self.dynamic:
+            return EllipticalFamily(self.family == "t", _DYNAMICS)
+        return FAMILIES[self.family]
+
+    def _margins_of(self, draws: Draws, sample: Sample) -> list[Margin]:
+        return [Margin(*part) for part in self.split(draws, sample)]
+
+    def dependence_parameters(self, sample: Sample) -> list[Parameter]:
+        return self._family.parameters(sample)
+
+    def innovations(self, margin: Model, draws: Draws, column: Sample) -> Floats:
+        return Margin(margin, draws, column).scores()
+
+    def dependence_likelihood(self, innovations: Floats, sample: Sample) -> Likelihood:
+        return self._family.likelihood(innovations)
+
+    def obstacle_to_one_stage(self, sample: Sample) -> str:
+        for margin in self.given_margins():
+            if not isinstance(margin, GarchModel):
+                return f"it needs margins of the GARCH family, and {type(margin).__name__} is not."
+        return ""
+
+    def sampler(self, sample: Sample, stages: int | None) -> str:
+        return super().sampler(sample, stages or 2)
+
+    def likelihood(self, sample: Sample, smoothing: float = 0.0) -> Likelihood:
+        if self.obstacle_to_one_stage(sample):
+            return cast(Likelihood, _PointwiseLikelihood(self, sample))
+        layout, n = self.layout(sample), len(sample.names)
+        margins = cast(list[GarchModel], self.margin_models(sample))
+        columns, laws = (
+            [sample.column(i) for i in range(n)],
+            [ERROR_LAWS[m.errors] for m in margins],
+        )
+        joined = Table(
+            Table(*(law.table() for law in laws)),
+            np.cumsum([0] + [len(law.names) for law in laws]),
+            np.array([smoothing]),
+            *self._family.density(n),
+        )
+        own = layout.slots(p.name for p in layout.parameters if p.series is None)
+        table = Table(
+            Table(*(margins[i].table(columns[i]) for i in range(n))),
+            Table(*(layout.slots(margins[i].layout(columns[i]).variables, i) for i in range(n))),
+            joined,
+            np.concatenate([*(layout.slots(law.names, i) for i, law in enumerate(laws)), own]),
+            kernels.joined_errors,
+        )
+        return Likelihood(dcc.log_likelihood, table, sample.days)
+
+    def sampling_likelihood(self, sample: Sample) -> Likelihood:
+        return self.likelihood(sample, _CUSP_SMOOTHING)
+
+    def pymc_model(self, sample: Sample) -> "pm.Model":
+        if any(getattr(margin, "errors", "") == "dpm" for margin in self.given_margins()):
+            raise InputError(
+                "A copula over a Dirichlet-process margin has no PyMC model. fit() is not "
+                "affected, and the margin has one of its own: SV(errors='dpm').build(returns)."
+            )
+        return super().pymc_model(sample)
+
+    def _scores(self, margins: list[Margin]) -> Iterator[tuple[int, Floats]]:
+        """The scores by draw, day and series, a batch of draws at a time, with the first's number."""
+        pooled = {margin: margin.scores() for margin in margins if margin.pooled}
+        batch = max(1, _NUMBERS_AT_ONCE // (margins[0].column.days * len(margins)))
+        for first in range(0, margins[0].size, batch):
+            rows = slice(first, first + batch)
+            scores = [pooled[m][rows] if m.pooled else m.take(rows).scores() for m in margins]
+            yield first, np.stack(scores, axis=2)
+
+    def pointwise(self, draws: Draws, sample: Sample) -> Floats:
+        margins, theta = self._margins_of(draws, sample), self.dependence_layout(sample).pack(draws)
+        terms = np.zeros((len(theta), sample.days))
+        for margin in margins:
+            terms += margin.model.pointwise(margin.draws, margin.column)
+        for first, batch in self._scores(margins):
+            for draw, scores in enumerate(batch, first):
+                terms[draw] += self._family.likelihood(scores).terms(theta[[draw]])[0]
+        return terms
+
+    def _courses(self, draws: Draws, sample: Sample, start: int) -> Iterator[Course]:
+        """The one course, as it stands on each day from `start` to the day after the sample."""
+        course = Course(self._family.copula(draws, len(sample.names)))
+        if not self.dynamic:
+            yield from [course] * (sample.days + 1 - start)
+            return
+        state = _DYNAMICS.start(draws)
+        course = Course(course.long_run, state)
+        later = np.empty((sample.days - start, len(state.q), 1, len(sample.names)))
+        for first, scores in self._scores(self._margins_of(draws, sample)) if sample.days else ():
+            z = course.standardise(scores, first)
+            state.advance(z[:, :start], first)
+            later[:, first : first + len(z), 0] = z[:, start:].swapaxes(0, 1)
+        yield course
+        for z in later:
+            state.advance(z)
+            yield course
+
+    def predict(self, draws: Draws, sample: Sample, start: int) -> Iterator[CopulaLaw]:
+        margins = [model.predict(own, one, start) for model, own, one in self.split(draws, sample)]
+        for *laws, course in zip(*margins, self._courses(draws, sample, start), strict=False):
+            yield CopulaLaw(tuple(cast(list[Law], laws)), course.copula())
+
+    def correlations(self, draws: Draws, sample: Sample) -> Iterator[Floats]:
+        """The copula's correlation. An Archimedean one gives that which has its Kendall's tau."""
+        for _, course in zip(range(sample.days), self._courses(draws, sample, 0), strict=False):
+            yield course.copula().equivalent_correlation()
+
+    def simulator(self, draws: Draws, sample: Sample, start: int) -> Simulator:
+        course = next(self._courses(draws, sample, start))
+        drivers = [margin.driver(start) for margin in self._margins_of(draws, sample)]
+
+        def simulate(
+            draw: int,
+            paths: int,
+            horizon: int,
+            rng: np.random.Generator,
+            uniforms: Floats | None = None,
+        ) -> Floats:
+            values = course.simulate(draw, paths, horizon, rng)
+            for i, drive in enumerate(drivers):
+                values[i] = drive(draw, values[i], rng)
+            return values.transpose(1, 2, 0)
+
+        return simulate
+
+    def notes(self, draws: Draws, sample: Sample) -> list[str]:
+        notes, copula = super().notes(draws, sample), self._family.copula(draws, len(sample.names))
+        if not isinstance(copula, Archimedean):
+            return notes
+        ranks = sample.returns.iloc[: sample.fitted].rank().corr(min_periods=100).to_numpy()
+        first, second = np.unravel_index(np.argmin(np.nan_to_num(ranks, nan=1)), ranks.shape)
+        if ranks[first, second] < _CLEARLY_NEGATIVE and copula.kendall_tau().mean() >= 0:
+            notes.append(
+                f"{sample.names[first]} and {sample.names[second]} move against each other (rank "
+                f"correlation {ranks[first, second]:.2f}), which this {self.family} copula cannot "
+                "express. Consider 'gaussian' or 't'."
+            )
+        return notes
+
+
+@dataclass(frozen=True)
+class _PointwiseLikelihood:
+    """Stands in for a compiled likelihood in the PyMC model: exact, but slow to differentiate."""
+
+    model: Copula
+    sample: Sample
+
+    def terms(self, theta: Floats) -> Floats:
+        return self.model.pointwise(self.model.layout(self.sample).unpack(theta), self.sample)
+
+    def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
+        parameters = self.model.layout(self.sample).parameters
+        units = [np.broadcast_to(p.unit * np.isinf(p.lower), p.shape).ravel() for p in parameters]
+        steps = 1e-6 * np.maximum(np.abs(theta), np.concatenate(units)) + 1e-12
+        points = theta + np.vstack([np.diag(steps), -np.diag(steps), 0 * steps])
+        values = self.terms(points).sum(axis=1)
+        above, below = values[:-1].reshape(2, -1)
+        return values[-1], (above - below) / (2 * steps)
