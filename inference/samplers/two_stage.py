@@ -9,7 +9,8 @@ which it is paired.
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from importlib import import_module
 from typing import Any
 
@@ -18,7 +19,7 @@ import xarray as xr
 
 from ...models.base import Model
 from ...models.joint import JointModel, of_series
-from ...models.kernels.compiled import Floats
+from ...models.kernels.compiled import Floats, Integers
 from ...models.laws.base import thinned
 from ...models.parameters import Density, Draws
 from ...models.priors import Prior
@@ -30,27 +31,49 @@ from ..progress import Progress
 from .chains import Whitening
 from .geometry import climb, find_modes, rewhiten, scattered
 from .nuts import sample_density
+from .pairing import daily_scores, matched_orders, spherical
+from .rotation import sample_rotating
 
 # The response is computed at this many draws, or at so many for each parameter of the margins.
 _PROBES, _PROBES_PER_PARAMETER = 100, 3
 _PINNED = 1e-3  # the relative room left to a shared parameter while the margins are sampled
+_MOST_FOR_NUTS = 100  # parameters of the dependence: about 14 series
+
+
+@dataclass(frozen=True, eq=False)
+class _Margin:
+    """A margin's model, series and posterior, with the draws stretched to a common length."""
+
+    model: Model
+    column: Sample
+    posterior: Posterior
+    length: int
+
+    @cached_property
+    def _draws(self) -> xr.Dataset:
+        return _stretched(self.posterior.draws, self.length)
+
+    def take(self, rows: Integers) -> Draws:
+        """Some of the draws, counted chain after chain."""
+        return {name: values[rows] for name, values in Posterior(self._draws).flat.items()}
+
+    def features(self, pinned: tuple[str, ...]) -> Floats:
+        """The parameters that vary, by draw."""
+        names = [name for name in self.posterior.judged if name not in pinned]
+        return np.column_stack([x.ravel() for _, x in entries(self._draws[names]) if np.ptp(x)])
 
 
 def sample(model: JointModel, sample: Sample, settings: Settings) -> Posterior:
     """Draw from the cut posterior of a joint model."""
     rng, layout = np.random.default_rng(settings.seed), model.dependence_layout(sample)
-    margins, columns = _pinned(model, sample), [sample.column(i) for i in range(len(sample.names))]
-    firsts = _sample_margins(margins, columns, settings, rng)
+    margins = _sample_margins(_pinned(model, sample), sample, settings, rng)
 
     settings.progress.stage("Filtering the margins")
-    length = max(first.draws.sizes["draw"] for first in firsts)
-    parts = [_stretched(first.draws, length) for first in firsts]
-    wanted = _PROBES_PER_PARAMETER * _features(model, firsts, parts).shape[1]
-    probes = thinned(settings.chains * length, max(_PROBES, wanted))
-    probed = [{k: v[probes] for k, v in Posterior(part).flat.items()} for part in parts]
-    innovations = np.empty((len(probes), sample.days, len(columns)))
-    for i, (margin, column) in enumerate(zip(margins, columns, strict=True)):
-        innovations[:, :, i] = model.innovations(margin, probed[i], column)
+    features = np.hstack([margin.features(model.shared()) for margin in margins])
+    probes = thinned(len(features), max(_PROBES, _PROBES_PER_PARAMETER * features.shape[1]))
+    innovations = np.empty((len(probes), sample.days, len(margins)))
+    for i, margin in enumerate(margins):
+        innovations[:, :, i] = model.innovations(margin.model, margin.take(probes), margin.column)
 
     def density_at(values: Floats) -> Density:
         return layout.posterior(model.dependence_likelihood(values, sample))
@@ -59,15 +82,16 @@ def sample(model: JointModel, sample: Sample, settings: Settings) -> Posterior:
     second, free, whitening = _sample_dependence(model, sample, density, settings, rng)
     settings.progress.stage("Carrying the margins' uncertainty over")
     responses = _responses(density_at, density, whitening, innovations, settings)
-    known = _features(model, firsts, parts)[probes]
 
-    length = max(length, free.shape[1])
-    parts = [_stretched(first.draws, length) for first in firsts]
+    length = max(margins[0].length, free.shape[1])
+    margins = [replace(margin, length=length) for margin in margins]
+    pairs = list(zip(margins, _orders(margins, model.shared(), settings.chains), strict=True))
+    paired = np.hstack([margin.features(model.shared())[order] for margin, order in pairs])
     free = free[:, _stretch(free.shape[1], length)].reshape(-1, layout.free_size)
-    free += _extended(responses, known, _features(model, firsts, parts), rng)
+    free = free + _extended(responses, features[probes], paired, rng)
     dependence = layout.unpack(layout.constrain(free))
-    draws = model.join([Posterior(part).flat for part in parts], dependence, sample)
-    return _assembled(model, sample, _labelled(model, sample, draws, parts), firsts, second)
+    draws = model.join([margin.take(order) for margin, order in pairs], dependence, sample)
+    return _assembled(model, sample, _labelled(model, sample, draws, margins), margins, second)
 
 
 def _pinned(model: JointModel, sample: Sample) -> list[Model]:
@@ -101,8 +125,9 @@ class _Watch(Progress):
 
 
 def _sample_margins(
-    margins: list[Model], columns: list[Sample], settings: Settings, rng: np.random.Generator
-) -> list[Posterior]:
+    margins: list[Model], sample: Sample, settings: Settings, rng: np.random.Generator
+) -> list[_Margin]:
+    columns = [sample.column(i) for i in range(len(margins))]
     seeds, watch = rng.integers(2**62, size=len(margins)).tolist(), _Watch()
     cores, done = settings.cores or available_cores(), dict[int, Posterior]()
 
@@ -125,7 +150,8 @@ def _sample_margins(
     run_all([i for i, margin in enumerate(margins) if margins.index(margin) == i], 1)
     if rest := [i for i in range(len(margins)) if i not in done]:
         run_all(rest, min(cores, len(rest)))
-    return [done[i] for i in range(len(margins))]
+    length = max(posterior.draws.sizes["draw"] for posterior in done.values())
+    return [_Margin(margins[i], columns[i], done[i], length) for i in range(len(margins))]
 
 
 def _sample_dependence(
@@ -145,8 +171,12 @@ def _sample_dependence(
     settings.progress.stage("Finding the mode of the dependence")
     mode = find_modes(density, [layout.unconstrain(layout.start())])[0]
     starts = np.array([scattered(density, mode, rng) for _ in range(settings.chains)])
-    effort = model.dependence_effort(sample)
-    second = sample_density(density, mode.whitening, starts, effort, settings, rng, finish)
+    second = None
+    if layout.free_size > _MOST_FOR_NUTS:
+        second = sample_rotating(density, mode.whitening, starts, settings, rng, finish)
+    if second is None or not (settings.draws or second.diagnostics().ok):
+        effort = model.dependence_effort(sample)
+        second = sample_density(density, mode.whitening, starts, effort, settings, rng, finish)
     return second, runs[-1], rewhiten(density, mode.whitening, runs[-1])
 
 
@@ -163,14 +193,20 @@ def _responses(
     return (np.array(slopes) - density(centre)[1]) @ factor.T @ factor
 
 
-def _features(model: JointModel, firsts: list[Posterior], parts: list[xr.Dataset]) -> Floats:
-    """The margins' parameters that vary, by draw."""
-    columns = [
-        values.ravel()
-        for first, part in zip(firsts, parts, strict=True)
-        for _, values in entries(part[[k for k in first.judged if k not in model.shared()]])
-    ]
-    return np.column_stack([column for column in columns if np.ptp(column)])
+def _orders(margins: list[_Margin], pinned: tuple[str, ...], chains: int) -> list[Integers]:
+    """How to pair the draws. A margin whose likelihood needs a particle filter is left as it is."""
+    orders = [np.arange(chains * margin.length) for margin in margins]
+    rows, coordinates, scores = thinned(len(orders[0]), 2 * _PROBES), {}, []
+    for i, margin in enumerate(margins):
+        if not margin.model.latent:
+            coordinates[i] = spherical(margin.features(pinned))
+            terms = margin.model.pointwise(margin.take(rows), margin.column)
+            scores.append(daily_scores(coordinates[i][rows], terms))
+    if len(scores) > 1:
+        matched = matched_orders(list(coordinates.values()), scores, chains)
+        for i, order in zip(coordinates, matched, strict=True):
+            orders[i] = order
+    return orders
 
 
 def _extended(responses: Floats, known: Floats, wanted: Floats, rng: np.random.Generator) -> Floats:
@@ -184,7 +220,7 @@ def _extended(responses: Floats, known: Floats, wanted: Floats, rng: np.random.G
     return wanted @ slopes + rng.choice(responses - known @ slopes, len(wanted))
 
 
-def _stretch(own: int, length: int) -> Any:
+def _stretch(own: int, length: int) -> Integers:
     """Repeat draws in place to match a longer chain, which leaves their effective number as is."""
     return np.arange(length) * own // length
 
@@ -194,9 +230,10 @@ def _stretched(data: xr.Dataset, length: int) -> xr.Dataset:
 
 
 def _labelled(
-    model: JointModel, sample: Sample, draws: Draws, parts: list[xr.Dataset]
+    model: JointModel, sample: Sample, draws: Draws, margins: list[_Margin]
 ) -> xr.Dataset:
     layout, arrays = model.layout(sample), {}
+    parts = [margin.posterior.draws for margin in margins]
     coords = layout.coords | {"series": sample.names}
     for name, values in draws.items():
         if name in layout.variables:
@@ -215,10 +252,10 @@ def _labelled(
 
 
 def _assembled(
-    model: JointModel, sample: Sample, draws: xr.Dataset, firsts: list[Posterior], second: Posterior
+    model: JointModel, sample: Sample, draws: xr.Dataset, margins: list[_Margin], second: Posterior
 ) -> Posterior:
     """Each stage is judged on its own too, as pairing the draws could hide its faults."""
-    length, stages = draws.sizes["draw"], [*firsts, second]
+    length, stages = draws.sizes["draw"], [*(margin.posterior for margin in margins), second]
     stats = _stretched(second.stats, length)
     diverging = np.zeros(stats["diverging"].shape, bool)
     for stage in stages:
@@ -228,13 +265,13 @@ def _assembled(
     stats["diverging"] = stats["diverging"].copy(data=diverging)
 
     def remarks(lines: Callable[[Posterior], Any]) -> tuple[str, ...]:
-        own = [of_series(sample.column(i), x) for i, p in enumerate(firsts) for x in lines(p)]
+        own = [of_series(m.column, line) for m in margins for line in lines(m.posterior)]
         return (*own, *(f"The dependence: {line}" for line in lines(second)))
 
     judged = {name for stage in stages for name in stage.judged}
     parameters = model.layout(sample).variables
     draws.attrs.update(second.draws.attrs, stages=2)
-    return Posterior(
+    posterior = Posterior(
         draws,
         stats,
         tuple(
@@ -245,3 +282,12 @@ def _assembled(
         remarks(lambda stage: stage.diagnostics().problems),
         remarks(lambda stage: stage.notes),
     )
+    apart, paired = (
+        min(part.convergence[["ess_bulk", "ess_tail"]].min(axis=None) for part in parts)
+        for parts in (stages, [posterior])
+    )
+    if apart < 0.7 * paired:
+        posterior.notes += (
+            f"Pairing the stages' draws flatters their effective number, which was {apart:.0f}.",
+        )
+    return posterior
