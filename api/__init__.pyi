@@ -24,6 +24,7 @@ from .inference.regimes import expected_durations as expected_durations
 from .inference.regimes import regime_probabilities as regime_probabilities
 from .inference.result import Fit as Fit
 from .inference.storage import load as load
+from .inference.sv_errors import error_density as error_density
 from .models.copula import Copula as Copula
 from .models.dcc import CCC as CCC
 from .models.dcc import DCC as DCC
@@ -43,6 +44,8 @@ from .risk.covar import multi_covar as multi_covar
 from .risk.dependence import kendall_tau as kendall_tau
 from .risk.dependence import tail_dependence as tail_dependence
 from .risk.history import history as history
+from .risk.ranking import joint_ranking as joint_ranking
+from .risk.shapley import Shapley as Shapley
 from .risk.shapley import shapley as shapley
 from .risk.shapley import shapley_values as shapley_values
 from .risk.shortfall import lrmes as lrmes

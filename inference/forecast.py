@@ -39,12 +39,15 @@ class Forecast:
     fan
         Where the horizon is simulated: predictive quantiles of the running sum, by day ahead,
         with a column for each series and probability.
+    absent
+        The series that have ended or not yet begun, each with the reason.
     """
 
     law: Law | JointLaw
     names: list[str]
     provenance: Provenance = field(default_factory=lambda: Provenance(horizon=1))
     fan: pd.DataFrame | None = None
+    absent: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def elliptical(cls, covariance: Any, mean: Any = 0, df: float | None = None) -> "Forecast":

@@ -197,9 +197,8 @@ class Fit:
         sample = with_future_regressors(self.sample, exog, day + horizon)
         provenance, names = self.provenance(day, horizon), sample.names
         if horizon == 1:
-            return Forecast(
-                next(self.model.predict(self.draws(draws), sample, day)), names, provenance
-            )
+            law = next(self.model.predict(self.draws(draws), sample, day))
+            return Forecast(law, names, provenance, absent=sample.absent(day))
         total = self.posterior.chains * self.posterior.draws.sizes["draw"]
         kept = self.draws(default_size(len(names), total)[0] if draws is None else draws)
         count = len(next(iter(kept.values())))
@@ -211,14 +210,14 @@ class Fit:
         seed = self.seed if seed is None else check_count("seed", seed, 0)
         simulator = self.model.simulator(kept, sample, day)
         law, fan = simulate_sums(simulator, names, count, paths, horizon, seed)
-        return Forecast(law, names, provenance, fan)
+        return Forecast(law, names, provenance, fan, sample.absent(day))
 
     def forecasts(self, start: int = 0, draws: int | None = None) -> Iterator[tuple[Any, Forecast]]:
         """Each date from row `start` on with its one-period forecast, in one pass of the filter."""
         laws = self.model.predict(self.draws(draws), self.sample, start)
         for day, law in zip(range(start, self.sample.days), laws, strict=False):
-            date = self.sample.returns.index[day]
-            yield date, Forecast(law, self.sample.names, self.provenance(day))
+            date, absent = self.sample.returns.index[day], self.sample.absent(day)
+            yield date, Forecast(law, self.sample.names, self.provenance(day), absent=absent)
 
     def update(self, new_returns: Any, exog: Any = None) -> "Fit":
         """Advance the state over later returns, without fitting again.

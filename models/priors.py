@@ -11,7 +11,7 @@ from .kernels.compiled import Floats
 from .kernels.priors import FAMILIES
 
 Numbers: TypeAlias = float | tuple[Any, ...]
-_POSITIVE = ("Gamma", "InverseGamma", "Beta", "Dirichlet")
+_POSITIVE = ("Gamma", "InverseGamma", "Beta", "BetaPrime", "Dirichlet")
 
 
 def frozen(numbers: Any) -> Numbers:
@@ -33,8 +33,8 @@ class Prior:
     ----------
     family, args
         Normal(mu, sigma), StudentT(nu, mu, sigma), Laplace(mu, b), Gamma(alpha, rate),
-        InverseGamma(alpha, beta), Beta(alpha, beta), Dirichlet(a), LKJ(eta) or Flat().
-        Each argument is a number, or an array that broadcasts to the parameter.
+        InverseGamma(alpha, beta), Beta(alpha, beta), BetaPrime(alpha, beta), Dirichlet(a),
+        LKJ(eta) or Flat(). Each argument is a number, or an array that broadcasts to the parameter.
     power
         Zero stands for exp(y).
     relative
@@ -100,7 +100,7 @@ class Prior:
 
         args = [np.asarray(arg) for arg in self.args]
         match self.family:
-            case "Normal" | "StudentT" | "Laplace" | "Beta":
+            case "Normal" | "StudentT" | "Laplace" | "Beta" | "BetaPrime":
                 name = {"Normal": "norm", "StudentT": "t"}.get(self.family, self.family.lower())
                 law = getattr(stats, name)(*args)
             case "Gamma":

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..data.errors import InputError
-from ..data.validation import as_regressors, as_returns, as_table
+from ..data.validation import as_regressors, as_returns, as_table, format_date
 from .kernels.compiled import Floats
+
+_LONGEST_HOLIDAY = 5  # a longer gap at the end of a sample is a halt or a failure
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +100,28 @@ class Sample:
         sizes = np.abs(self.values[: self.fitted])
         return np.min(sizes, axis=0, where=sizes > 0, initial=np.inf) / 2
 
+    @cached_property
+    def _spans(self) -> list[tuple[int, int]]:
+        rows = (np.flatnonzero(~np.isnan(column)) for column in self.values.T)
+        return [(seen[0], seen[-1]) if len(seen) else (0, self.days) for seen in rows]
+
+    def absent(self, day: int) -> dict[str, str]:
+        """The series that have not begun by a day, or have ended, each with the reason."""
+        reasons, dates = {}, self.returns.index
+        for name, (first, last) in zip(self.names, self._spans, strict=True):
+            if first and day <= first:
+                reasons[name] = f"has no return before {format_date(dates[first])}"
+            elif day > last and self.days - 1 - last > _LONGEST_HOLIDAY:
+                reasons[name] = f"has no return after {format_date(dates[last])}"
+        return reasons
+
     def column(self, series: int) -> "Sample":
         """One series, on the dates of all."""
         return replace(self, returns=self.returns.iloc[:, [series]])
+
+    def standardised(self) -> "Sample":
+        """The sample at unit variance, rounded so that it is the same from any units."""
+        return replace(self, returns=np.round(self.returns / self.scale * 2**26) / 2**26)
 
     def head(self, days: int) -> "Sample":
         """The first days, as a sample to be fitted."""

@@ -50,6 +50,16 @@ def _estimate(
     alpha = check_alpha(alpha)
     check_choice("tail", tail, ("lower", "upper"))
     volatility, sign = forecast.period_volatility(), 1 if tail == "lower" else -1
+    held = (
+        forecast.names
+        if weights is None
+        else np.compress(forecast.weights(weights), forecast.names)
+    )
+    notes = tuple(
+        f"{name} {reason}: its figure is the model's expectation."
+        for name, reason in forecast.absent.items()
+        if name in held
+    )
     if weights is not None:
         forecast = forecast.portfolio(weights)
     values, draws = zip(
@@ -67,6 +77,7 @@ def _estimate(
         labels,
         value,
         rises_with_risk=sign < 0,
+        notes=notes,
         volatility=volatility,
     )
 

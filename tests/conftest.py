@@ -31,3 +31,11 @@ def stocks():
 
     names = ["SP500", "BAC", "GE", "JPM", "XOM"]
     return 100 * pr.load_dataset("us_stocks").loc[:"2008-09-12", names].iloc[-1500:]
+
+
+@pytest.fixture(scope="session")
+def gjr_fit(sp500):
+    """GJR-t on `sp500`, at default settings."""
+    import posterisk as pr
+
+    return pr.fit(pr.GJR(), sp500, seed=1)

@@ -28,6 +28,9 @@ from ..posterior import Settings
 
 _DENSITY, _TABLE, _CENTRE, _FACTOR, _COUNTER, _ENTRIES = range(6)
 _NOT_FINITE = 4  # which nutpie takes as a divergence, and not as a fault
+# A whitened posterior needs a depth of about 3. One that needs more than 7 will not converge
+# anyway, and should say so in seconds.
+_MAX_DEPTH, _WHITENED_DEPTH = 10, 7
 # From nutpie's names to ArviZ's.
 _STATS = {
     "diverging": "diverging",
@@ -151,6 +154,7 @@ def run_chains(
             chains=1,
             seed=seeds[chain],
             target_accept=leg.target_accept,
+            maxdepth=_MAX_DEPTH if len(whitening.factor) < points.shape[1] else _WHITENED_DEPTH,
             progress_bar=False,
             return_raw_trace=True,
             blocking=False,

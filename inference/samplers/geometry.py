@@ -23,7 +23,8 @@ class Mode:
     log_mass: float
 
 
-def _climb(density: Density, start: Floats) -> tuple[float, Floats]:
+def climb(density: Density, start: Floats) -> tuple[float, Floats]:
+    """The height and the place of the peak that lies uphill of a start."""
     first = density(start)[0]
     if not np.isfinite(first):
         return -np.inf, start
@@ -52,7 +53,7 @@ def _laplace(density: Density, height: float, peak: Floats) -> Mode:
 def find_modes(density: Density, starts: list[Floats]) -> list[Mode]:
     """Climb from each start, and give the distinct peaks that matter, the heaviest first."""
     modes: list[Mode] = []
-    peaks = sorted((_climb(density, start) for start in starts), key=lambda peak: -peak[0])
+    peaks = sorted((climb(density, start) for start in starts), key=lambda peak: -peak[0])
     if not np.isfinite(peaks[0][0]):
         raise InputError(
             "The posterior density is zero at the starting values. Check that the priors leave "

@@ -7,6 +7,7 @@ import xarray as xr
 
 from ...models.base import Effort, Model
 from ...models.kernels.compiled import Floats
+from ...models.layout import Layout
 from ...models.parameters import Density
 from ...models.sample import Sample
 from ..diagnostics import diagnose
@@ -21,8 +22,8 @@ _CAREFUL_ACCEPT = (0.95, 0.99)  # for each further attempt, after divergences
 def sample(model: Model, sample: Sample, settings: Settings) -> Posterior:
     """Draw from the posterior of a model that has a compiled likelihood."""
     layout, rng = model.layout(sample), np.random.default_rng(settings.seed)
-    density = layout.posterior(model.sampling_likelihood(sample))
-    modes = find_modes(density, [layout.unconstrain(theta) for theta in model.starts(layout, rng)])
+    inner, density = _unit_free(model, sample, layout)
+    modes = find_modes(density, [inner.unconstrain(theta) for theta in model.starts(inner, rng)])
     # Chains start at each mode that matters: if they cannot cross, R-hat will say so.
     starts = [scattered(density, modes[k % len(modes)], rng) for k in range(settings.chains)]
 
@@ -31,6 +32,21 @@ def sample(model: Model, sample: Sample, settings: Settings) -> Posterior:
 
     effort, whitening = model.effort(sample), modes[0].whitening
     return sample_density(density, whitening, np.array(starts), effort, settings, rng, finish)
+
+
+def _unit_free(model: Model, sample: Sample, layout: Layout) -> tuple[Layout, Density]:
+    """The posterior of the standardised returns, where that is the same in free coordinates.
+
+    It is under the default priors. The chains then take the very same steps in any units, where
+    rounding would otherwise set them apart by their Monte Carlo error.
+    """
+    density, standard = layout.posterior(model.sampling_likelihood(sample)), sample.standardised()
+    inner = model.layout(standard)
+    other = inner.posterior(model.sampling_likelihood(standard))
+    start = inner.unconstrain(inner.start())
+    slopes = [(density(point)[1], other(point)[1]) for point in (start + 0.1, start - 0.3)]
+    same = all(np.allclose(*pair, rtol=1e-4, atol=1e-3) for pair in slopes)
+    return (inner, other) if same else (layout, density)
 
 
 def sample_density(

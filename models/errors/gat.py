@@ -59,10 +59,11 @@ class GeneralisedT(Family):
 
     def parameters(self) -> list[Parameter]:
         shape = Prior("Normal", (math.log(2), 0.4), power=0, lower=0.4)
+        excess = Prior("Normal", (math.log(4), 0.7), power=0, relative=True)
         bounds = Bounds(_finite_variance, Table(), ("shape",), "the variance is finite")
         return [
             Parameter("shape", shape, 2.0, lower=0.1),
-            Parameter("nu", Prior("Gamma", (2, 0.2), relative=True), 4.0, lower=0, bounds=bounds),
+            Parameter("nu", excess, 4.0, lower=0, bounds=bounds),
         ]
 
     def log_kernel(self, x: Floats, *shape: Any) -> Floats:

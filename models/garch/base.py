@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from ...data.validation import check_choice, check_count
-from ..base import Derived, Model, Simulator
+from ..base import Derived, Effort, Model, Simulator
 from ..errors.base import ERROR_LAWS, Errors
 from ..kernels import series
 from ..kernels.compiled import Floats, Routine, Table
@@ -19,7 +19,7 @@ from ..sample import Sample
 
 # In standard deviations. Narrower, and the slopes beside a cusp throw NUTS off its path; wider,
 # and the path strays from the true density, against which it is accepted.
-_CUSP_SMOOTHING = 0.02
+_CUSP_SMOOTHING = 0.001
 _NEAR_BOUND, _SHARE_NEAR_BOUND = 0.995, 0.25
 
 
@@ -112,11 +112,18 @@ class GarchModel(Model):
             np.array([smoothing]),
         )
 
+    def effort(self, sample: Sample) -> Effort:
+        # AR and MA roots that nearly cancel make a ridge, which narrows towards its ends.
+        mean = as_arma(self.mean)
+        return Effort(target_accept=0.92) if mean.p and mean.q else Effort()
+
     def likelihood(self, sample: Sample) -> Likelihood:
         return Likelihood(series.log_likelihood, self.table(sample), sample.days)
 
     def sampling_likelihood(self, sample: Sample) -> Likelihood:
-        table = self.table(sample, smoothing=_CUSP_SMOOTHING)
+        # Exact zeros pile their cusps into one spike, which narrows as they grow in number.
+        zeros = np.count_nonzero(sample.values == 0)
+        table = self.table(sample, smoothing=_CUSP_SMOOTHING / (1 + zeros / 10))
         return Likelihood(series.log_likelihood, table, sample.days)
 
     def coefficients(self, draws: Draws, sample: Sample) -> Floats:
@@ -178,9 +185,9 @@ class GarchModel(Model):
         coefficients = self.coefficients(draws, sample)
         persistence = self.persistence(coefficients)
         derived: Derived = {"persistence": ((), persistence)}
-        if np.all(persistence < 1):
+        if np.all(np.abs(persistence) < 1):
             with np.errstate(divide="ignore"):
-                derived["half_life"] = ((), np.log(0.5) / np.log(persistence))
+                derived["half_life"] = ((), np.log(0.5) / np.log(np.abs(persistence)))
             derived["long_run_volatility"] = ((), np.sqrt(self.long_run_variance(coefficients)))
         return derived
 

@@ -96,7 +96,7 @@ class EGARCH(GarchModel):
         return coefficients[:, at : at + self.q]
 
     def persistence(self, coefficients: Floats) -> Floats:
-        return np.abs(self._betas(coefficients).sum(axis=1))
+        return self._betas(coefficients).sum(axis=1)
 
     def long_run_variance(self, coefficients: Floats) -> Floats:
         decay = 1 - self._betas(coefficients).sum(axis=1)

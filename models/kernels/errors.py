@@ -51,7 +51,7 @@ def _standardise(law: Integers, params: Floats) -> Floats:
         moments[k, -1] = call(integer_at(law, LOG_MOMENT), (float(k), params[:shapes], moments[k]))
     first = math.exp(moments[1, -1] - moments[0, -1])
     second = math.exp(moments[2, -1] - moments[0, -1])
-    m, square = first * (xi - 1 / xi), second * (xi**2 - 1 + xi**-2)
+    m, square = first * (xi - 1 / xi), second * (xi**2 - 1 + 1 / xi**2)
     s = math.sqrt(square - m * m)
     out[0, -1], out[1, -1], out[2, -1] = m, s, -math.log(xi + 1 / xi) - moments[0, -1]
     for j in range(shapes):
@@ -59,9 +59,9 @@ def _standardise(law: Integers, params: Floats) -> Floats:
         out[1, j] = (0.5 * square * (moments[2, j] - moments[0, j]) - m * out[0, j]) / s
         out[2, j] = -moments[0, j]
     if skewed:
-        out[0, shapes] = first * (1 + xi**-2)
-        out[1, shapes] = (second * (xi - xi**-3) - m * out[0, shapes]) / s
-        out[2, shapes] = (xi**-2 - 1) / (xi + 1 / xi)
+        out[0, shapes] = first * (1 + 1 / xi**2)
+        out[1, shapes] = (second * (xi - 1 / xi**3) - m * out[0, shapes]) / s
+        out[2, shapes] = (1 / xi**2 - 1) / (xi + 1 / xi)
     return out
 
 

@@ -14,8 +14,9 @@ FAMILIES = (
     "Beta",
     "Dirichlet",
     "LKJ",
+    "BetaPrime",
 )
-FLAT, NORMAL, STUDENT_T, LAPLACE, GAMMA, INVERSE_GAMMA, BETA, DIRICHLET, LKJ = range(len(FAMILIES))
+FLAT, NORMAL, STUDENT_T, LAPLACE, GAMMA, INVERSE_GAMMA, BETA, DIRICHLET, LKJ, BETA_PRIME = range(10)
 
 
 @kernel
@@ -54,6 +55,9 @@ def log_density(row: Floats, x: float) -> tuple[float, float]:
         f, df = _log_power(y, a - 1.0)
         g, dg = _log_power(1.0 - y, b - 1.0)
         f, df = f + g, df - dg
+    elif family == BETA_PRIME:
+        f, df = _log_power(y, a - 1.0)
+        f, df = f - (a + b) * math.log1p(y), df - (a + b) / (1.0 + y)
     elif family == DIRICHLET:
         f, df = _log_power(y, a - 1.0)
     return value + f, (slope + df * dy) / scale

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+TREE := build/tree
+
+.PHONY: demo test lint notebooks clean
+
+demo: $(VENV)/.has-examples
+	$(BIN)/posterisk demo
+
+test: $(VENV)/.has-dev
+	$(BIN)/pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+
+# mypy and import-linter need the folders where they install, under one package.
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf $(TREE) && mkdir -p $(TREE)
+	cp -Rp api $(TREE)/posterisk
+	cp -Rp data models inference risk backtesting reporting $(TREE)/posterisk
+	cd $(TREE) && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml \
+		--cache-dir ../../.mypy_cache -p posterisk
+	cd $(TREE) && $(abspath $(BIN))/lint-imports --config ../../pyproject.toml --no-cache
+
+notebooks: $(VENV)/.has-notebooks
+	$(BIN)/python notebooks/run.py $(NOTEBOOK_ARGS)
+
+# Also drops the compiled kernels, whose cache misses an edit to a function in another file.
+clean:
+	rm -rf build dist *.egg-info
+	find api data models inference risk backtesting reporting -name __pycache__ -prune -exec rm -rf {} +
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,123 @@
+"""Speed of the GARCH family on the S&P 500's 2000 days to 2018, in CPU time.
+
+python benchmarks/garch.py [scan] [family] [length] [tehran]
+"""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numba.core import event
+
+import posterisk as pr
+
+RETURNS = 100 * pr.load_dataset("markets")["SP500"].iloc[-2000:]
+TEHRAN = Path(__file__).parents[2] / "shared/data/tse_banks_logret.csv"
+
+
+def timed(model, returns, **options):
+    """A fit and its CPU seconds, warm-up and diagnostics included, once the kernels are loaded."""
+    pr.fix(model, returns, at_start(model, returns)).log_likelihood()
+    began = time.process_time()
+    fit = pr.fit(model, returns, seed=1, progress=False, **options)
+    return fit, time.process_time() - began
+
+
+def at_start(model, returns):
+    layout = model.layout(model.checked_sample(returns))
+    return layout.unpack(layout.start())
+
+
+def rate(model):
+    fit, seconds = timed(model, RETURNS)
+    return fit.diagnostics.table["ess_bulk"].min() / seconds
+
+
+def scan_model():
+    """GJR-t under the same priors, as one would write it with `pytensor.scan`."""
+    import pymc as pm
+    import pytensor
+    import pytensor.tensor as pt
+
+    r, scale = RETURNS.to_numpy(), RETURNS.std(ddof=0)
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, scale)
+        nu = pm.Deterministic("nu", 2 + pm.Gamma("excess", 2, 0.1))
+        omega = pm.LogNormal("omega", np.log(0.05 * scale**2), 1.5)
+        alpha = pm.Beta("alpha", 1, 3)
+        gamma = pm.Deterministic("gamma", (2 - alpha) * pm.Beta("fall", 1, 7) - alpha)
+        beta = pm.Deterministic("beta", (1 - alpha - gamma / 2) * pm.Beta("share", 3, 1))
+        e = r - mu
+        first = pt.mean(e**2)
+        news = pt.concatenate([[(alpha + gamma / 2) * first], (alpha + gamma * (e < 0)) * e**2])
+        variance = pytensor.scan(
+            lambda news, before, omega, beta: omega + news + beta * before,
+            sequences=news[:-1],
+            outputs_info=first,
+            non_sequences=[omega, beta],
+            return_updates=False,
+        )
+        pm.StudentT("returns", nu=nu, mu=mu, sigma=pt.sqrt(variance * (nu - 2) / nu), observed=r)
+    return model
+
+
+def scan():
+    import arviz as az
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(scan_model())
+    began = time.process_time()
+    idata = nutpie.sample(compiled, chains=4, draws=1000, tune=400, seed=1, progress_bar=False)
+    seconds = time.process_time() - began
+    names = ["mu", "nu", "omega", "alpha", "gamma", "beta"]
+    theirs = min(float(az.ess(idata.posterior[name].to_numpy())) for name in names) / seconds
+    with event.install_recorder("numba:compile") as compiles:
+        ours = rate(pr.GJR())
+    print(f"GJR-t, effective draws per CPU second: {ours:.0f}, with scan {theirs:.1f}")
+    print(f"ratio {ours / theirs:.1f}; functions compiled by a second fit: {len(compiles.buffer)}")
+
+
+def family():
+    laws = ["t", "normal", "skewt", "ged", "skewged", "gat"]
+    base = np.median([rate(pr.GJR()) for _ in range(3)])
+    rates = {
+        kind.__name__: {law: rate(kind(errors=law)) / base for law in laws}
+        for kind in (pr.GARCH, pr.GJR, pr.EGARCH, pr.APARCH)
+    }
+    rates["FIEGARCH"] = {"t": rate(pr.FIEGARCH()) / base}
+    print(f"Effective draws per CPU second, as a share of GJR-t's {base:.0f}")
+    print(pd.DataFrame(rates).T.round(3))
+
+
+def length():
+    for model in (pr.GJR(), pr.EGARCH()):
+        params = pr.fit(model, RETURNS, seed=1, progress=False).summary()["mean"]
+        params = {name: params[name] for name in at_start(model, RETURNS)}
+        returns = pr.simulate(model, params, 20_000, seed=1)
+        short, long = (timed(model, returns.iloc[:days])[1] for days in (2000, 20_000))
+        print(
+            f"{type(model).__name__}: {short:.1f} s for 2000 days, {long / short:.1f}× for 20,000"
+        )
+
+
+def tehran():
+    index = pd.read_csv(TEHRAN, index_col=0, parse_dates=True)["TEDPIX"]
+    cases = [
+        (pr.GARCH(mean=pr.ARMA(1, 3)), index),
+        (pr.EGARCH(mean=pr.ARMA(1, 4)), index),
+        (pr.FIEGARCH(mean=pr.ARMA(1, 3)), index),
+        (pr.GJR(errors="skewged", mean=pr.ARMA(1, 1)), index),
+        (pr.GJR(errors="skewged", mean=pr.ARMA(1, 1)), RETURNS),
+    ]
+    for model, returns in cases:
+        fit, seconds = timed(model, returns)
+        print(f"{fit}\n{seconds:.0f} CPU s\n")
+
+
+if __name__ == "__main__":
+    pr.fit(pr.GJR(), RETURNS, seed=1, progress=False)
+    parts = {part.__name__: part for part in (scan, family, length, tehran)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -1,0 +1,96 @@
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import posterisk as pr
+from posterisk.models.priors import Prior
+
+SAVED = Path(__file__).with_name("saved")
+PARAMS = {"mu": 0.05, "omega": 0.03, "alpha": 0.03, "gamma": 0.2, "beta": 0.85, "nu": 6}
+
+
+def test_a_loaded_fit_is_the_same_fit_and_arviz_opens_it(gjr_fit, tmp_path):
+    import arviz as az
+
+    fit = gjr_fit.update(pd.Series([-2.0], [pd.Timestamp("2019-01-02")]))
+    fit.save(tmp_path / "fit.nc")
+    loaded = pr.load(tmp_path / "fit.nc")
+    assert (loaded.model, loaded.seed, repr(loaded)) == (fit.model, fit.seed, repr(fit))
+    pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
+    for options in ({}, {"horizon": 3, "paths": 200}):
+        ours, theirs = (pr.value_at_risk(f.forecast(**options)) for f in (fit, loaded))
+        assert ours.draws.equals(theirs.draws)
+    loaded.save(tmp_path / "fit.nc")
+    idata = az.from_netcdf(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(idata.posterior["nu"], fit.idata.posterior["nu"])
+    assert "numba" in json.loads(idata.constant_data.attrs["posterisk"])["versions"]
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [pd.RangeIndex(5, 65), pd.date_range("2020-03-01 09:30", periods=60, tz="America/New_York")],
+    ids=["numbers", "zoned"],
+)
+def test_priors_regressors_gaps_names_and_dates_survive(dates, sp500, tmp_path):
+    returns = pd.Series(sp500.to_numpy()[:60], dates, name="بانک/ملت")
+    returns.iloc[9] = np.nan
+    exog = pd.DataFrame({"a/b": np.sin(np.arange(60))}, dates)
+    model = pr.GJR(mean=pr.ARMA(2, 0), priors={"ar": Prior("Normal", ([0.1, 0], 0.2))})
+    fit = pr.fix(model, returns, PARAMS | {"ar": [0.1, 0.2], "coef": [0.5]}, exog=exog)
+    fit.save(tmp_path / "fit.nc")
+    loaded = pr.load(tmp_path / "fit.nc")
+    assert loaded.model == model
+    pd.testing.assert_frame_equal(loaded.returns, fit.returns, check_freq=False)
+    assert loaded.forecast(exog=[1]).mean().equals(fit.forecast(exog=[1]).mean())
+
+
+@pytest.fixture
+def file(sp500, tmp_path):
+    pr.fix(pr.GJR(), sp500, PARAMS).save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def test_a_failed_save_leaves_the_old_file(file, gjr_fit, monkeypatch):
+    def fail(self, path, **_):
+        Path(path).write_bytes(b"half")
+        raise OSError("disk full")
+
+    before = file.read_bytes()
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    with pytest.raises(OSError, match="disk full"):
+        gjr_fit.save(file)
+    assert file.read_bytes() == before
+    assert list(file.parent.iterdir()) == [file]
+
+
+@pytest.mark.parametrize("share", [0.01, 0.5, 0.99])
+def test_a_cut_off_file_is_named(file, share):
+    file.write_bytes(file.read_bytes()[: int(share * file.stat().st_size)])
+    with pytest.raises(pr.InputError, match="cut off or damaged"):
+        pr.load(file)
+
+
+def test_a_changed_return_is_found(file, sp500):
+    file.write_bytes(file.read_bytes().replace(sp500.iloc[7].tobytes(), np.float64(9).tobytes()))
+    with pytest.raises(pr.InputError, match="cut off or damaged"):
+        pr.load(file)
+
+
+def test_foreign_newer_and_missing_files_are_named(file):
+    with h5py.File(file, "r+") as content:
+        content.attrs["posterisk_format_version"] = 2
+    with pytest.raises(pr.InputError, match="version 2, from a newer posterisk"):
+        pr.load(file)
+    xr.Dataset({"x": ("t", [1.0])}).to_netcdf(file, engine="h5netcdf")
+    with pytest.raises(pr.InputError, match="not a posterisk fit"):
+        pr.load(file)
+    file.write_text("date,price")
+    with pytest.raises(pr.InputError, match="not a posterisk fit"):
+        pr.load(file)
+    with pytest.raises(pr.InputError, match="no file"):
+        pr.load(file.with_name("other.nc"))
