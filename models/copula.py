@@ -1,6 +1,6 @@
 """Any models of one series, joined by a copula."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
@@ -14,7 +14,7 @@ from .copulas.families import FAMILIES, Course, EllipticalFamily, Family
 from .copulas.margins import Margin
 from .dynamics import Dynamics
 from .errors.base import ERROR_LAWS
-from .garch.base import _CUSP_SMOOTHING, GarchModel
+from .garch.base import GarchModel
 from .garch.gjr import GARCH
 from .joint import JointModel
 from .kernels import copula as kernels
@@ -98,33 +98,30 @@ class Copula(JointModel):
     def sampler(self, sample: Sample, stages: int | None) -> str:
         return super().sampler(sample, stages or 2)
 
-    def likelihood(self, sample: Sample, smoothing: float = 0.0) -> Likelihood:
-        if self.obstacle_to_one_stage(sample):
-            return cast(Likelihood, _PointwiseLikelihood(self, sample))
-        layout, n = self.layout(sample), len(sample.names)
-        margins = cast(list[GarchModel], self.margin_models(sample))
-        columns, laws = (
-            [sample.column(i) for i in range(n)],
-            [ERROR_LAWS[m.errors] for m in margins],
-        )
-        joined = Table(
-            Table(*(law.table() for law in laws)),
-            np.cumsum([0] + [len(law.names) for law in laws]),
-            np.array([smoothing]),
-            *self._family.density(n),
-        )
-        own = layout.slots(p.name for p in layout.parameters if p.series is None)
-        table = Table(
-            Table(*(margins[i].table(columns[i]) for i in range(n))),
-            Table(*(layout.slots(margins[i].layout(columns[i]).variables, i) for i in range(n))),
-            joined,
-            np.concatenate([*(layout.slots(law.names, i) for i, law in enumerate(laws)), own]),
-            kernels.joined_errors,
-        )
-        return Likelihood(dcc.log_likelihood, table, sample.days)
+    def likelihood(self, sample: Sample) -> Likelihood:
+        return self._joint_likelihood(sample, lambda margin, one: margin.likelihood(one))
 
     def sampling_likelihood(self, sample: Sample) -> Likelihood:
-        return self.likelihood(sample, _CUSP_SMOOTHING)
+        return self._joint_likelihood(sample, lambda margin, one: margin.sampling_likelihood(one))
+
+    def _joint_likelihood(
+        self, sample: Sample, alone: Callable[[Model, Sample], Likelihood]
+    ) -> Likelihood:
+        """The kernel of `DCC` filters the margins, and takes the joint law of their errors."""
+        if self.obstacle_to_one_stage(sample):
+            return cast(Likelihood, _PointwiseLikelihood(self, sample))
+        layout, tables, slots, law_slots = self.layout(sample), [], [], []
+        for i, margin in enumerate(cast(list[GarchModel], self.margin_models(sample))):
+            tables.append(alone(margin, sample.column(i)).table)
+            slots.append(layout.slots(margin.layout(sample.column(i)).variables, i))
+            law_slots.append(layout.slots(ERROR_LAWS[margin.errors].names, i))
+        margins, starts = Table(*tables), np.cumsum([0, *map(len, law_slots)])
+        joined = Table(margins, starts, *self._family.density(len(tables)))
+        own = layout.slots(p.name for p in layout.parameters if p.series is None)
+        table = Table(
+            margins, Table(*slots), joined, np.concatenate([*law_slots, own]), kernels.joined_errors
+        )
+        return Likelihood(dcc.log_likelihood, table, sample.days)
 
     def pymc_model(self, sample: Sample) -> "pm.Model":
         if any(getattr(margin, "errors", "") == "dpm" for margin in self.given_margins()):
@@ -135,7 +132,7 @@ class Copula(JointModel):
         return super().pymc_model(sample)
 
     def _scores(self, margins: list[Margin]) -> Iterator[tuple[int, Floats]]:
-        """The scores by draw, day and series, a batch of draws at a time, with the first's number."""
+        """Batches of scores by draw, day and series, each with the number of its first draw."""
         pooled = {margin: margin.scores() for margin in margins if margin.pooled}
         batch = max(1, _NUMBERS_AT_ONCE // (margins[0].column.days * len(margins)))
         for first in range(0, margins[0].size, batch):

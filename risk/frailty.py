@@ -22,7 +22,7 @@ _TINY = 1e-300
 
 def _frailty(copula: Archimedean) -> tuple[Floats, Floats]:
     """Nodes and log weights for log V, under a copula of one draw."""
-    values = copula._log_frailty(0, _NORMALS)
+    values = copula.log_frailty(0, _NORMALS)
     bins = ((values - values.min()) / min(_BIN, np.ptp(values) / 200 + _TINY)).astype(int)
     mass, moment = np.bincount(bins, _WEIGHTS), np.bincount(bins, _WEIGHTS * values)
     return moment[mass > 0] / mass[mass > 0], np.log(mass[mass > 0])

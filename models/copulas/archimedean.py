@@ -67,7 +67,7 @@ class Archimedean(Dependence):
         """Invert `_log_slope_ratio`."""
 
     @abstractmethod
-    def _log_frailty(self, draw: int, normals: Floats) -> Floats:
+    def log_frailty(self, draw: int, normals: Floats) -> Floats:
         """Turn the shared normals into log V, where the generator is E[exp(-t * V)]."""
 
     def _tails(self) -> tuple[Any, Any]:
@@ -97,7 +97,7 @@ class Archimedean(Dependence):
     def scores(self, draw: int, normals: Floats, weights: Floats) -> Floats:
         """Marshall and Olkin's method: u = generator(E / V), with a standard exponential E each."""
         log_t = mapped(_RISING, _LOG_EXPONENTIALS, reflection(weights) @ normals[SHARED_NORMALS:])
-        log_t -= self._log_frailty(draw, normals[:SHARED_NORMALS])
+        log_t -= self.log_frailty(draw, normals[:SHARED_NORMALS])
         nodes = self.take(np.array([draw]))._log_inverse(_DEPTHS)
         return mapped(nodes, -_FALLING if self.survival else _FALLING, log_t)
 

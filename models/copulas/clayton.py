@@ -39,7 +39,7 @@ class Clayton(Archimedean):
     def _at_slope_ratio(self, log_ratio: Any, log_given: Any) -> Floats:
         return np.logaddexp(0, log_given) + log_expm1(-log_ratio / (1 + 1 / self._theta))
 
-    def _log_frailty(self, draw: int, normals: Floats) -> Floats:
+    def log_frailty(self, draw: int, normals: Floats) -> Floats:
         shape = 1 / self._theta[draw]
         # The gamma quantile underflows under strong dependence, where its leading term is exact.
         leading = (log_ndtr(NODES) + gammaln(shape + 1)) / shape

@@ -56,7 +56,7 @@ class Frank(Archimedean):
     def _at_slope_ratio(self, log_ratio: Any, log_given: Any) -> Floats:
         return np.log(np.log1p(np.expm1(-log_ratio) * self._rest(np.exp(log_given))))
 
-    def _log_frailty(self, draw: int, normals: Floats) -> Floats:
+    def log_frailty(self, draw: int, normals: Floats) -> Floats:
         """Kemp's form of the logarithmic law: a geometric count whose rate is random."""
         exponent = self._theta[draw] * ndtr(normals[0], dtype=float)
         rate = np.log1p(1 / np.expm1(exponent))

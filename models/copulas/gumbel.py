@@ -52,7 +52,7 @@ class Gumbel(Archimedean):
                 break
         return log_given + log_expm1(self.theta * growth)
 
-    def _log_frailty(self, draw: int, normals: Floats) -> Floats:
+    def log_frailty(self, draw: int, normals: Floats) -> Floats:
         """Kanter's form of the positive stable law, from an angle and an exponential."""
         theta = max(self.theta[draw], 1 + archimedean.NEARLY_INDEPENDENT)
         nodes = np.log(np.sin(_ANGLES / theta)) - theta * _LOG_SINES

@@ -28,6 +28,7 @@ from .compiled import (
 from .elementary import exp, log
 from .error_scores import error_scores
 from .posterior import likelihood_routine
+from .series import LAW, SETTINGS, SMOOTHING
 from .student_quantile import quantiles
 
 sample_routine = routine(VECTOR, TABLE, MATRIX, VECTOR, MATRIX, VECTOR, summing=True)
@@ -141,17 +142,18 @@ def joined_errors(
 ) -> float:
     """The joint density of standardised errors, each under its own law, with a copula between.
 
-    `theta` holds the parameters of each law and then the copula's. The table holds the laws, where
-    each one's parameters start, the smoothing of their slopes, and a routine with its table.
+    `theta` holds the parameters of each law and then the copula's. The table holds those of the
+    margins, where each law's parameters start, and the copula's routine with its table.
     """
-    (days, n), laws, at = z.shape, integers_at(table, 0), integers_at(table, 1)
-    wanted, smoothing = len(theta_bar) > 0, vector_at(table, 2)[0]
+    (days, n), tables, at = z.shape, integers_at(table, 0), integers_at(table, 1)
+    wanted = len(theta_bar) > 0
     bar = theta_bar if wanted else np.zeros(len(theta))
     scores, scores_bar = np.empty((days, n)), np.empty((days * wanted, n))
     slopes, margins = np.empty((at[n] + n, days)), np.zeros(days)
     error, seen, value, slope = np.empty(days), np.empty(days), np.empty(days), np.empty(days)
     for i in range(n):
-        law, first, last = integers_at(laws, i), at[i], at[i + 1]
+        own, first, last = integers_at(tables, i), at[i], at[i + 1]
+        law, smoothing = integers_at(integers_at(own, SETTINGS), LAW), vector_at(own, SMOOTHING)[0]
         for t in range(days):
             seen[t], error[t] = (0.0, 0.0) if math.isnan(z[t, i]) else (1.0, z[t, i])
         params = theta[first:last]
@@ -164,8 +166,8 @@ def joined_errors(
             scores[t, i] = value[t] if seen[t] else math.nan
 
     copula_bar = bar[at[n] : len(bar) * wanted]
-    arguments = (theta[at[n] :], integers_at(table, 4), scores, terms, scores_bar, copula_bar)
-    call(integer_at(table, 3), arguments)
+    arguments = (theta[at[n] :], integers_at(table, 3), scores, terms, scores_bar, copula_bar)
+    call(integer_at(table, 2), arguments)
     for t in range(days):
         terms[t] += margins[t]
     for i in range(n * wanted):
