@@ -1,8 +1,9 @@
 """Between a margin's returns and its normal scores, for any model of one series."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
@@ -12,7 +13,7 @@ from ..errors.base import ERROR_LAWS, Errors
 from ..garch.base import GarchModel
 from ..kernels.compiled import Floats, Integers
 from ..kernels.error_scores import error_scores
-from ..laws.base import thinned
+from ..laws.base import Law, thinned
 from ..laws.location_scale import LocationScale
 from ..parameters import Draws
 from ..sample import Sample
@@ -57,7 +58,7 @@ class Margin:
     def _predicted_scores(self) -> Floats:
         # Seeded by the name: the same in every call, and independent between series.
         rng = np.random.default_rng(zlib.crc32(self.column.names[0].encode()))
-        laws = self.model.predict(self.draws, self.column, 0)
+        laws = cast(Iterator[Law], self.model.predict(self.draws, self.column, 0))
         days = zip(self.column.values[:, 0], laws, strict=False)
         return np.column_stack([score(law, x, rng.random()) for x, law in days])
 
@@ -82,7 +83,7 @@ class Margin:
         if not isinstance(self.model, GarchModel):
             simulate = self.model.simulator(self.draws, self.column, start)
             return lambda draw, z, rng: simulate(draw, len(z), z.shape[1], rng, ndtr(z))[:, :, 0]
-        # The exact quantile of an error would cost a hundred times all the rest.
+        # The exact quantile of an error would cost many times all the rest.
         drive, errors = self.model.driver(self.draws, self.column, start), self.model.errors
         law = LocationScale(np.zeros(self.size), np.ones(self.size), Errors(errors, self.draws))
         scores, quantiles = tabulate(law)

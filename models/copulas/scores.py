@@ -14,8 +14,8 @@ from ..laws.base import Law
 # The scores at which a quantile function is tabulated for simulation.
 NODES = np.linspace(-8, 8, 65)
 # The returns at which a margin is tabulated, in standard deviations: out to 2000 of them.
-_REACH = np.linspace(-1, 1, 49)
-_DEVIATIONS = np.sinh(4 * _REACH + 5 * _REACH**5) / 2
+_REACH = np.linspace(-1, 1, 81)
+_DEVIATIONS = np.sinh(6 * _REACH + 3 * _REACH**5) / 2
 # Beyond this, 1 - cdf has lost half its digits. Then a double-exponential rule on (0, inf) is used.
 _FAR_UPPER_TAIL = 1e-8
 _TAU = np.arange(-3.5, 3.55, 0.1)

@@ -1,8 +1,8 @@
 """The normal scores of standardised errors, under any error law, with their gradients.
 
 A law gives its kernel k(x) alone. The share of its mass beyond x is integrated cell by cell over
-an even grid of log x, and its log is interpolated. That is good to about 1e-9, and ten times as
-fast as an incomplete beta or gamma function, which would not give the slopes in the shape.
+an even grid of log x, and its log is interpolated. That is good to about 1e-8, and far quicker
+than incomplete beta or gamma functions, which would not give the slopes in the shape either.
 """
 
 import math

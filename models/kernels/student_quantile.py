@@ -1,4 +1,4 @@
-"""The quantile of Student's t at a normal score, for any nu of 2 or more, good to 1e-9.
+"""The quantile of Student's t at a normal score, for any nu of 2 or more, good to 1e-10.
 
 log(quantile / score) is smooth in both arguments. It is tabulated once, as polynomials in pieces
 of sqrt(1 + |score|) whose coefficients are Chebyshev series in octaves of 1 / nu.
@@ -40,7 +40,8 @@ def coefficients() -> Floats:
     values = np.log(t_quantile(scores, nu[..., None, None]) / scores)
     values = values @ np.linalg.inv(np.vander(across, increasing=True)).T
     terms = np.linalg.inv(chebyshev.chebvander(along, _TERMS - 1))
-    return (terms @ values.reshape(_OCTAVES, _TERMS, -1)).reshape(_OCTAVES * _TERMS, -1)
+    table = terms @ values.reshape(_OCTAVES, _TERMS, -1)
+    return np.asarray(table, dtype=float).reshape(_OCTAVES * _TERMS, -1)
 
 
 @kernel

@@ -8,7 +8,9 @@ from scipy.special import ndtr
 import posterisk as pr
 from posterisk.inference.samplers.geometry import find_modes
 from posterisk.models.copula import _PointwiseLikelihood
-from posterisk.models.copulas.scores import score
+from posterisk.models.copulas.scores import mapped, score, tabulate
+from posterisk.models.errors.base import Errors
+from posterisk.models.laws.location_scale import LocationScale
 from posterisk.models.laws.simulated import Simulated
 
 NAMES = ["A", "B", "C"]
@@ -133,3 +135,23 @@ def test_a_score_takes_its_place_within_an_atom():
     assert [ndtr(score(law, 0.0, place))[0] for place in (0, 0.25, 1)] == pytest.approx(
         [0.2, 0.35, 0.8]
     )
+
+
+@pytest.mark.parametrize(
+    "errors",
+    [
+        Errors("normal"),
+        Errors("skewt", {"nu": 2.5, "skew": 0.8}),
+        Errors("skewged", {"shape": 0.6, "skew": 1.2}),
+    ],
+)
+def test_tabulated_quantiles(errors):
+    law, points = (
+        LocationScale(np.array([0.1]), np.array([2.0]), errors),
+        np.linspace(-4.5, 4.5, 91),
+    )
+    scores, returns = tabulate(law)
+    exact = law.quantile(ndtr(points)[:, None])[:, 0]
+    tails, found = np.abs(points) > 1, mapped(scores[0], returns[0], points)
+    assert found[tails] == pytest.approx(exact[tails], rel=0.002)
+    assert found[~tails] == pytest.approx(exact[~tails], abs=0.02)
