@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import pymc as pm
 
 _MIXTURE_DEFAULTS = {"kappa": 0.05, "truncation": 60, "offset": None}
-_TRUNCATION_FELT = 0.05
+_TRUNCATION_FELT = 0.001  # the weight of the last cluster, which stands for all that are cut off
 _MOST_DAYS = 10_000_000
 
 
@@ -52,7 +52,8 @@ class SV(Model):
     truncation
         For "dpm": the most clusters. A fit warns if it needs more.
     offset
-        For "dpm": c, in squared units of the returns. By default, 1e-4 of their typical variance.
+        For "dpm": c, in squared units of the returns. By default it is vanishingly small, and
+        a zero return says nothing of h. Given one, a zero is an observation of log c.
     priors
         PyMC distributions by parameter name, in place of the defaults.
     """
@@ -193,18 +194,7 @@ class SV(Model):
         return PathSimulator(StateFilter(self, draws, sample), start)
 
     def volatility(self, draws: Draws, sample: Sample) -> Floats:
-        """The standard deviation given h, whose path is drawn given the whole sample."""
-        states = StateFilter(self, draws, sample)
-        if "h" in draws and draws["h"].shape[1] == sample.days:
-            paths = draws["h"].astype(float)
-        else:
-            paths = np.concatenate(list(states.smoothed()))
-        paths = np.exp(np.divide(paths, 2, out=paths), out=paths)
-        if states.size == 1:
-            paths = paths.mean(axis=0, keepdims=True)
-        if law := states.mixture:
-            paths *= np.sqrt(law.square_mean(np.full(states.size, states.offset)))[:, None]
-        return paths[:, :, None]
+        return StateFilter(self, draws, sample).volatility()[:, :, None]
 
     def derived(self, draws: Draws, sample: Sample) -> Derived:
         if self.errors != "dpm" or "level" in draws:
@@ -212,12 +202,12 @@ class SV(Model):
         return {"level": ((), sv_mixture.comparable_level(draws))}
 
     def problems(self, draws: Draws, sample: Sample) -> list[str]:
-        chance = sv_mixture.truncation_chance(draws, sample) if self.errors == "dpm" else 0.0
-        if chance <= _TRUNCATION_FELT:
+        weight = draws["weights"][:, -1].mean() if self.errors == "dpm" else 0.0
+        if weight <= _TRUNCATION_FELT:
             return []
         return [
-            f"The mixture feels its truncation at {self.truncation} clusters: the last is in use "
-            f"with probability {chance:.0%}. Set truncation={min(2 * self.truncation, 1000)}."
+            f"The mixture feels its truncation at {self.truncation} clusters: the last has the "
+            f"weight {weight:.2g}. Set truncation={min(2 * self.truncation, 1000)}."
         ]
 
     def simulate_states(

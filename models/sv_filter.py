@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import ndtr
 
 from .errors.base import Errors
 from .kernels import arma, sv_density, sv_grid
@@ -15,7 +16,7 @@ from .laws.base import thinned
 from .parameters import Draws
 from .sample import Sample
 from .sv_laws import NormalMixture, ScaledErrors, Shape, Volatile
-from .sv_mixture import error_law
+from .sv_mixture import error_law, log_squares
 
 if TYPE_CHECKING:
     from .sv import SV
@@ -74,7 +75,7 @@ class StateFilter:
 
     @cached_property
     def _log_squares(self) -> Floats:
-        return np.log(self.returns**2 + self.offset)
+        return log_squares(self.sample, self.model.offset)[0]
 
     def _grid(self, draw: int) -> Floats:
         spacing = min(self.step_sd(seen=True)[draw], _COARSEST)
@@ -121,26 +122,41 @@ class StateFilter:
         """The log density of each return given those before; for a zero, its log probability."""
         if not self.mixture:
             return self.run(draw).terms
-        zeros = self.returns == 0
-        result = self.run(draw, predicted=(self.sample.days + 1) * int(zeros.any()))
-        terms, days = result.terms, self._telling
-        terms[days] += np.log(np.abs(self.returns[days])) - self._log_squares[days]
+        # The filter passes over the days of the zero component, and knows no Jacobian.
+        returns, y = self.returns, np.log(self.returns**2 + self.offset)
+        zeros, tiny = returns == 0, (np.abs(returns) > 0) & np.isnan(self._log_squares)
+        result = self.run(draw, predicted=(self.sample.days + 1) * int((zeros | tiny).any()))
+        terms, law, days = result.terms, self.mixture.take(np.array([draw])), self._telling
+        for day in np.flatnonzero(tiny):
+            heights = np.exp(law.logpdf(y[day] - result.grid[:, None])[:, 0])
+            terms[day] = np.log(result.predicted[day] @ heights + 1e-300)
+        terms[days] += np.log(np.abs(returns[days])) - y[days]
         if zeros.any():
             edge = np.log(self.sample.zero_width[0] ** 2 + self.offset) - result.grid
-            below = 1 - self.mixture.take(np.array([draw])).survival(edge[:, None])[:, 0]
-            terms[zeros] = np.log(np.maximum(result.predicted[:-1][zeros] @ below, 1e-300))
+            below = ndtr((edge[:, None] - law.means.T) / law.deviations.T) @ law.weights[:, 0]
+            terms[zeros] = np.log(result.predicted[:-1][zeros] @ below + 1e-300)
         return terms
 
-    def smoothed(self) -> Iterator[Floats]:
-        """Paths of h given the whole sample, by draw; for a single draw, many."""
-        picks, days = thinned(self.size, _SMOOTHED_DRAWS), self.sample.days
-        counts = np.diff(picks, append=self.size) if self.size > 1 else [_PATHS_OF_ONE]
-        for draw, count in zip(picks, counts, strict=True):
-            result = self.run(draw, filtered=days)
-            paths = np.random.default_rng(draw).random((count, days))
-            dynamics, data = self._dynamics(draw), self._data(draw)
-            sv_grid.sample_paths(result.grid, dynamics, data, result.filtered, paths)
-            yield paths
+    def volatility(self) -> Floats:
+        """The standard deviation given h, by draw and day, with h drawn given the whole sample."""
+        days, scales = self.sample.days, np.ones(self.size)
+        if self.mixture:
+            scales = np.sqrt(self.mixture.square_mean(np.full(self.size, self.offset)))
+        if "h" in self.draws and self.draws["h"].shape[1] == days:
+            return scales[:, None] * np.exp(self.draws["h"] / 2)
+        if self.size == 1:
+            return scales * np.exp(self._smoothed(0, _PATHS_OF_ONE) / 2).mean(axis=0, keepdims=True)
+        picks, paths = thinned(self.size, _SMOOTHED_DRAWS), np.empty((self.size, days))
+        for draw, end in zip(picks, [*picks[1:], self.size], strict=True):
+            paths[draw:end] = scales[draw] * np.exp(self._smoothed(draw, end - draw) / 2)
+        return paths
+
+    def _smoothed(self, draw: int, count: int) -> Floats:
+        result = self.run(draw, filtered=self.sample.days)
+        paths = np.random.default_rng(draw).random((count, self.sample.days))
+        dynamics, data = self._dynamics(draw), self._data(draw)
+        sv_grid.sample_paths(result.grid, dynamics, data, result.filtered, paths)
+        return paths
 
     def step_sd(self, *, seen: bool) -> Floats:
         """The standard deviation of h given the day before, whose return was seen or not."""

@@ -14,7 +14,9 @@ from .sample import Sample
 from .sv_laws import NormalMixture
 
 MEAN_LOG_SQUARE = float(digamma(0.5) + np.log(2))  # E[log z²] under normal errors: -1.2704
-OFFSET_SHARE = 1e-4  # of the typical variance
+# Of the typical variance: the default c, and the square below which a return then counts as zero.
+# The zero component lies wholly below that, and the clusters above.
+OFFSET_SHARE, _ZERO_SHARE = 1e-12, 1e-8
 
 
 def typical_variance(sample: Sample) -> float:
@@ -23,16 +25,37 @@ def typical_variance(sample: Sample) -> float:
     return float(np.median(sizes[sizes > 0]) / ndtri(0.75)) ** 2 if sample.fitted else 1.0
 
 
+def smallest_square(sample: Sample, offset: float | None) -> float:
+    """The squared return below which the zero component takes a day outright.
+
+    Read as an observation of log c, a zero would say that h is near 0, and a tenth of zeros would
+    halve sigma. So by default it says only that the day belongs to the zero component. With a c
+    of the user's own it is that observation, as Delatola and Griffin have it.
+    """
+    return 0.0 if offset else _ZERO_SHARE * typical_variance(sample)
+
+
+def log_squares(sample: Sample, offset: float | None) -> tuple[Floats, int]:
+    """Give log(r² + c), NaN on the days that the zero component takes outright, and count those."""
+    squares = sample.values[:, 0] ** 2
+    zeros = squares < smallest_square(sample, offset)
+    logs = np.log(squares + (offset or OFFSET_SHARE * typical_variance(sample)))
+    return np.where(zeros, np.nan, logs), int(zeros.sum())
+
+
 def parameters(sample: Sample) -> list[Parameter]:
     """All but the weights and atoms, in the order of `kernels.sv_states`."""
     centre = np.log(typical_variance(sample)) + MEAN_LOG_SQUARE
+    # No scale mixture of normals gives log z² less variance than the normal's, π² / 2. Narrower
+    # clusters would lock on to price ticks and limits, in many rival ways.
+    spread = Prior("Gamma", (2, 0.5), shift=np.pi**2 / 2)
     return [
         Parameter("phi", Prior("Normal", (0, np.sqrt(10))), 0.9, lower=-1, upper=1),
         Parameter("sigma", Prior("InverseGamma", (2.5, 0.025), power=0.5), 0.25, lower=0),
         Parameter("W", Prior("Beta", (0.1, 0.9)), 0.05, lower=0, upper=1),
         Parameter("M", Prior("BetaPrime", (5, 5), scale=2), 2.0, lower=0),
         Parameter("mu0", Prior("Normal", (centre, 3)), centre),
-        Parameter("sigma_z2", Prior("InverseGamma", (3, 10)), 5.0, lower=0),
+        Parameter("sigma_z2", spread, 8.0, lower=0),
     ]
 
 
@@ -70,9 +93,3 @@ def error_law(draws: Draws, kappa: float, offset: float) -> NormalMixture:
         np.vstack([own.means, np.full_like(share, np.log(offset))]),
         np.vstack([own.deviations, np.ones_like(share)]),
     )
-
-
-def truncation_chance(draws: Draws, sample: Sample) -> float:
-    """The chance that some day lies in the last cluster, which stands for all that are cut off."""
-    days = np.count_nonzero(~np.isnan(sample.values[: sample.fitted]))
-    return float(np.mean(1 - (1 - draws["weights"][:, -1]) ** days))

@@ -17,7 +17,7 @@ from .kernels.compiled import Floats
 from .ops import KernelOp
 from .pymc_model import _add_coords, _custom, _theta, add_parameters
 from .sample import Sample
-from .sv_mixture import MEAN_LOG_SQUARE, error_law
+from .sv_mixture import MEAN_LOG_SQUARE, error_law, smallest_square
 
 if TYPE_CHECKING:
     from .sv import SV
@@ -121,6 +121,7 @@ class _Mixed:
 
     def __init__(self, model: "SV", sample: Sample) -> None:
         self.kappa, self.size, self.offset = model.kappa, model.truncation, model.offset_for(sample)
+        self.least = smallest_square(sample, model.offset)
 
     def _parts(self, point: Any) -> tuple[Any, ...]:
         size = self.size
@@ -141,7 +142,10 @@ class _Mixed:
         zero = pt.log(share) + pm.logp(pm.Normal.dist(np.log(self.offset)), y - h)
         each = pt.concatenate([each + pt.log(weights) + pt.log1p(-share), zero[:, None]], axis=1)
         jacobian = pt.switch(size > 0, pt.log(size + pt.eq(size, 0)) - y, 0.0)
-        return pt.switch(pt.isnan(returns), 0.0, pt.logsumexp(each, axis=1) + jacobian)
+        terms = pt.switch(
+            size**2 < self.least, pt.log(share), pt.logsumexp(each, axis=1) + jacobian
+        )
+        return pt.switch(pt.isnan(returns), 0.0, terms)
 
     def draw(self, point: Floats, rng: np.random.Generator) -> Floats:
         *parts, h = self._parts(point)

@@ -6,36 +6,39 @@ from typing import Any
 import numpy as np
 
 from ...models.kernels import sv_gibbs as kernels
+from ...models.kernels.sv_reshape import reshape_mixture
+from ...models.kernels.sv_states import SIGMA_Z2
 from ...models.sample import Sample
 from ...models.sv import SV
-from ...models.sv_mixture import clusters, comparable_level
+from ...models.sv_mixture import clusters, comparable_level, log_squares
 from .sv_hamiltonian import rough_path
 
-_CHUNK_NUMBERS = 500_000  # sweeps × days between looks at the clock
+_TARGET_ACCEPT = 0.7
+_CHUNK_NUMBERS = 100_000  # moves × days between looks at the clock
 
 
 class GibbsChain:
     """Sweeps over the labels, phi and sigma, the path and the mixture."""
 
-    name, tune = "gibbs", 200
+    name, tune, thin = "gibbs", 400, 2
 
     def __init__(self, model: SV, sample: Sample, rng: np.random.Generator, _: object) -> None:
         self._rng, self._kappa, layout = rng, float(model.kappa), model.layout(sample)
         self._names, offset = list(layout.variables), model.offset_for(sample)
-        self.y, self._log_offset = np.log(sample.values[:, 0] ** 2 + offset), np.log(offset)
+        (self.y, self.zeros), self._log_offset = log_squares(sample, model.offset), np.log(offset)
         self.priors = np.array(
             [
                 np.append(placed.parameter.prior.rows(()), placed.limits(0, layout.start())[:, 0])
                 for placed in layout.placed
             ]
         )
-        # Clusters turn over more slowly the more days they hold.
-        self.thin = int(np.clip(np.sqrt(sample.days) / 3, 5, 15))
+        self.sweeps = int(np.clip(80 / np.sqrt(sample.days), 4, 8))  # short samples have cheap ones
+        self.step, self.deviation = 1.0, np.sqrt(6 * self._kappa)
 
         free = layout.unconstrain(layout.start()) + 0.5 * rng.standard_normal(layout.free_size)
         self.values, guess = layout.constrain(free), rough_path(sample)
         self.h = guess - guess.mean()
-        errors = (self.y - self.h)[np.abs(sample.values[:, 0]) > 0]
+        errors = (self.y - self.h)[(sample.values[:, 0] != 0) & ~np.isnan(self.y)]
         weights = 0.85 ** np.arange(model.truncation).clip(max=100)
         self.mixture = np.array([weights / weights.sum(), rng.choice(errors, model.truncation)])
 
@@ -44,32 +47,33 @@ class GibbsChain:
         """How many draws take a moment."""
         return max(1, _CHUNK_NUMBERS // (len(self.y) * self.thin))
 
-    def sweep(self, count: int) -> int:
-        """Sweep so many times, and count the clusters in use."""
-        model = self.y, self._log_offset, self._kappa, self.priors
-        return kernels.sweep(*model, self.values, self.mixture, self.h, count, self._rng)
+    def move(self) -> tuple[float, int]:
+        """Reshape the mixture, then sweep. Give the first's chance, and the clusters in use."""
+        shared = self.zeros, self._log_offset, self._kappa, self.priors, self.values, self.mixture
+        errors = (self.y - self.h)[~np.isnan(self.y)]
+        chance = reshape_mixture(errors, *shared, self.step, self.deviation, self._rng)
+        return chance, kernels.sweep(self.y, *shared, self.h, self.sweeps, self._rng)
 
-    def warm_up(self, draws: int) -> Iterator[int]:
-        """Forget the start. There is nothing to tune. Yields the draws passed over."""
-        for _ in range(draws):
-            self.sweep(self.thin)
+    def warm_up(self, moves: int) -> Iterator[int]:
+        """Forget the start, and tune the move of the whole mixture. Yields the moves made."""
+        for done in range(moves):
+            gain = (done + 10) ** -0.6
+            self.step = min(self.step * np.exp(gain * (self.move()[0] - _TARGET_ACCEPT)), 5.0)
+            self.deviation += gain * (np.sqrt(self._kappa * self.values[SIGMA_Z2]) - self.deviation)
             yield 1
 
     def take_care(self) -> None:
         """Nothing: it cannot diverge."""
 
     def draw(self, count: int) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The next draws by name, and no statistics."""
-        rows = [
-            (float(self.sweep(self.thin)), self.values.copy(), *self.mixture.copy(), self.h.copy())
-            for _ in range(count)
-        ]
-        used, values, weights, atoms, h = map(np.array, zip(*rows, strict=True))
+        """The next draws and their statistics, by name."""
+        rows = []
+        for _ in range(count):
+            chances, counts = zip(*(self.move() for _ in range(self.thin)), strict=True)
+            state = self.values.copy(), *self.mixture.copy(), self.h.copy()
+            rows.append((sum(chances) / self.thin, float(counts[-1]), *state))
+        chance, used, values, weights, atoms, h = map(np.array, zip(*rows, strict=True))
         draws = dict(zip(self._names, values.T, strict=True)) | {"weights": weights, "atoms": atoms}
         tail = np.exp(clusters(draws, self._kappa).inverse(0.02) / 2)
-        return draws | {
-            "level": comparable_level(draws),
-            "clusters": used,
-            "tail": tail,
-            "h": h,
-        }, {}
+        draws |= {"level": comparable_level(draws), "clusters": used, "tail": tail, "h": h}
+        return draws, {"acceptance_rate": chance, "step_size": np.full(count, self.step)}

@@ -48,9 +48,7 @@ class HamiltonianChain:
         centre = np.clip(guess.mean(), lower + margin, upper - margin)
         self.level = np.append(prior.rows(())[0], [lower, upper, 4 / width**2, centre, 0.0])
         self.sites = np.array([0.5 * seen, 0.5 * seen * guess, 0 * guess, 0 * guess])
-        work = np.zeros((PATH_ROWS, sample.days)), np.zeros((kernels.WORK_ROWS, sample.days))
-        self.table = Table(model.table(sample), self.sites, self.level, *work)
-        self.density = self.layout.posterior(Likelihood(kernels.rescaled_density, self.table, 0))
+        self.observe(model.table(sample))
 
         size, start = self.layout.free_size, self.layout.unconstrain(self.layout.start())
         slope, nudges = self.density(start)[1], 1e-4 * np.eye(size)
@@ -61,6 +59,12 @@ class HamiltonianChain:
         self._level_at = self.layout.slots(["level"])[0]
         self.x[self._level_at] = 0.0  # which is inside any bounds
         self._tuning = np.array([np.log(0.1), target_accept or 0.9, -1.0])
+
+    def observe(self, data: Table) -> None:
+        """Aim at the posterior given the returns in this `SV.table`."""
+        work = np.zeros((PATH_ROWS, self._days)), np.zeros((kernels.WORK_ROWS, self._days))
+        self.table = Table(data, self.sites, self.level, *work)
+        self.density = self.layout.posterior(Likelihood(kernels.rescaled_density, self.table, 0))
 
     def _moves(self, count: int, rows: int) -> tuple[Floats, Floats, Floats, Floats]:
         """Free parameters, levels, the first rows of the path, and statistics, by move."""

@@ -1,7 +1,8 @@
 """The blocked Gibbs sampler of stochastic volatility with Dirichlet-process-mixture errors.
 
-`y` holds log(r² + c), NaN at a gap. A day's label is its cluster; the number of clusters stands
-for the zero component, and -1 for a gap. `kernels.sv_states` describes `values` and `priors`.
+`y` holds log(r² + c), and NaN at a gap and on the `zeros` days that the zero component takes
+outright. A day's label is its cluster; the number of clusters stands for the zero component, and
+-1 for NaN. `kernels.sv_states` describes `values` and `priors`.
 """
 
 import math
@@ -155,6 +156,7 @@ def _draw_mixture(
     priors: Floats,
     errors: Floats,
     labels: Integers,
+    zeros: int,
     kappa: float,
     mixture: Floats,
     rng: np.random.Generator,
@@ -162,6 +164,7 @@ def _draw_mixture(
     """Draw W, M, mu0, sigma_z2, the weights and the atoms, and count the clusters in use."""
     size, members, used = mixture.shape[1], 0.0, 0
     counts, sums = np.zeros(size + 1), np.zeros(size + 1)
+    counts[size] = zeros
     for t in range(len(errors)):
         if labels[t] >= 0:
             counts[labels[t]] += 1
@@ -189,6 +192,7 @@ def _draw_mixture(
 @kernel
 def sweep(
     y: Floats,
+    zeros: int,
     log_offset: float,
     kappa: float,
     priors: Floats,
@@ -220,5 +224,5 @@ def sweep(
         shift_location(values, priors, centred, labels, size, h, rng)
         for t in range(days):
             errors[t] = y[t] - h[t]
-        used = _draw_mixture(values, priors, errors, labels, kappa, mixture, rng)
+        used = _draw_mixture(values, priors, errors, labels, zeros, kappa, mixture, rng)
     return used
