@@ -1,0 +1,79 @@
+"""The three classical forecasts, against which a model has to earn its keep."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from ..data.errors import InputError
+from ..models.errors.base import Errors
+from ..models.kernels.compiled import Floats
+from ..models.laws.base import Law
+from ..models.laws.location_scale import LocationScale
+from ..models.laws.simulated import Simulated
+
+
+class Baseline(ABC):
+    """A forecast with nothing to sample. It moves on every day, and its interval has no width."""
+
+    @abstractmethod
+    def law(self, past: Floats, window: int) -> Law:
+        """The law of the next return, given all those observed so far."""
+
+    def laws(self, returns: Floats, start: int, window: int | None) -> Iterator[Law]:
+        """The law of each day from `start` on. A window of None expands."""
+        seen = ~np.isnan(returns)
+        observed = returns[seen]
+        for count in (np.cumsum(seen) - seen)[start:]:
+            past = observed[:count]
+            if count < 2 or not np.ptp(past[-(window or count) :]):
+                raise InputError("The returns of the window do not vary. Use a longer window.")
+            yield self.law(past, window or count)
+
+
+def _normal(mean: float, deviation: float) -> Law:
+    return LocationScale(np.array([mean]), np.array([deviation]), Errors("normal"))
+
+
+@dataclass(frozen=True)
+class HistoricalSimulation(Baseline):
+    """For `backtest`: the next return is one of the last `window` returns, each as likely.
+
+    The k-th worst of n returns stands at the probability (k - ½) / n, with straight lines between.
+    """
+
+    def law(self, past: Floats, window: int) -> Law:
+        return Simulated(past[None, -window:])
+
+
+@dataclass(frozen=True)
+class VarianceCovariance(Baseline):
+    """For `backtest`: a normal law with the mean and variance of the last `window` returns."""
+
+    def law(self, past: Floats, window: int) -> Law:
+        return _normal(past[-window:].mean(), past[-window:].std(ddof=1))
+
+
+@dataclass(frozen=True)
+class EWMA(Baseline):
+    """For `backtest`: RiskMetrics, a normal law of mean zero with an exponentially fading variance.
+
+    Parameters
+    ----------
+    decay
+        The weight of yesterday's variance. The weights are cut at the window, and sum to 1.
+    """
+
+    decay: float = 0.94
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.decay, Real) and 0 < self.decay < 1):
+            raise InputError(f"decay must lie between 0 and 1, as 0.94 does, not {self.decay!r}.")
+
+    def law(self, past: Floats, window: int) -> Law:
+        squares = past[-window:][::-1] ** 2
+        return _normal(
+            0.0, np.average(squares, weights=self.decay ** np.arange(len(squares))) ** 0.5
+        )

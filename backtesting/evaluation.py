@@ -1,0 +1,149 @@
+"""Test anyone's forecasts."""
+
+import warnings
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+
+from ..data.errors import DataWarning, InputError
+from ..data.validation import as_table, check_alpha, format_date, refuse_prices
+from .capital import VAR_ALPHA
+from .verdicts import Row, var_verdicts
+
+_SURELY_A_LOSS = 0.25  # up to this alpha, a VaR that is mostly positive has the wrong sign
+
+
+def evaluate(
+    returns: Any,
+    var: Any = None,
+    alpha: float | None = None,
+    es: Any = None,
+    *,
+    volatility: Any = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Test forecasts of the value at risk against the returns that followed.
+
+    Parameters
+    ----------
+    returns
+        A Series or an array; a day with NaN is left out. Or a `Backtest`, for its `tests`.
+    var
+        The forecast for each of those days, made the day before, or one number for all. It is a
+        return, so a loss is negative.
+    alpha
+        The tail probability of the forecasts, by default 0.01.
+    es
+        The expected shortfall at the same alpha, for McNeil and Frey's test.
+    volatility
+        The forecast standard deviation, by which that test scales. By default it scales by the ES.
+    seed
+        For its bootstrap.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows `kupiec`, `independence`, `conditional_coverage`, `dynamic_quantile`,
+        `mcneil_frey` and `traffic_light`, with a `statistic`, a `pvalue` and a `verdict` at the
+        5% level. A small p-value rejects the forecasts.
+
+    Raises
+    ------
+    InputError
+        For a VaR with the wrong sign, an ES above it, or dates that do not line up.
+
+    Warns
+    -----
+    DataWarning
+        If forecasts are missing after the first. The traffic light counts those days as breaches,
+        and the other tests leave them out.
+    """
+    if hasattr(type(returns), "tests"):
+        if not (var is None and es is None and volatility is None):
+            raise InputError("A Backtest has its own forecasts. Pass only it, and alpha=...")
+        return returns.tests(alpha, seed=seed)
+    if var is None:
+        raise InputError("evaluate needs the forecasts: evaluate(returns, var, alpha).")
+    alpha = VAR_ALPHA if alpha is None else check_alpha(alpha)
+    table = lined_up(returns, alpha, var=var, es=es, volatility=volatility)
+    table = table[table["var"].notna().cummax()]  # a rolling forecast needs some days to start
+    missing = table.index[table["var"].isna() & table["return"].notna()]
+    if len(missing):
+        warnings.warn(
+            f"var is missing on {len(missing)} days, first on {format_date(missing[0])}. The "
+            "traffic light counts them as breaches, and the other tests leave them out.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return tabulate(var_verdicts(table, alpha, seed))
+
+
+def tabulate(rows: dict[str, Row]) -> pd.DataFrame:
+    """Lay tests out."""
+    index = pd.Index(list(rows), name="test")
+    return pd.DataFrame(list(rows.values()), index, ["statistic", "pvalue", "verdict"])
+
+
+def lined_up(returns: Any, alpha: float, **forecasts: Any) -> pd.DataFrame:
+    """Check returns and their `var`, `es` and `volatility`, and put them side by side."""
+    given = {"returns": returns} | {k: v for k, v in forecasts.items() if v is not None}
+    columns = {
+        k: _column(v, k) for k, v in given.items() if k == "returns" or not isinstance(v, Real)
+    }
+    refuse_prices("returns", columns["returns"].dropna().to_numpy())
+    dated = [name for name in columns if isinstance(given[name], pd.Series | pd.DataFrame)]
+    for name in dated[1:]:
+        _check_dates(dated[0], columns[dated[0]].index, name, columns[name].index)
+    dates = columns[dated[0] if dated else "returns"].index
+    table = pd.DataFrame(index=dates)
+    for name, value in given.items():
+        values = columns[name] if name in columns else _column([value] * len(dates), name)
+        if len(values) != len(dates):
+            lengths = ", ".join(f"{name} {len(column)}" for name, column in columns.items())
+            raise InputError(f"The lengths differ ({lengths}). Give a forecast for each return.")
+        table["return" if name == "returns" else name] = values.to_numpy()
+    _check_signs(table, alpha)
+    return table
+
+
+def _column(values: Any, name: str) -> pd.Series:
+    if hasattr(type(values), "interval"):
+        raise InputError(f"{name} must be numbers by date. Of an Estimate, pass its `value`.")
+    table = as_table(values, name)
+    if table.shape[1] > 1:
+        raise InputError(f"{name} has {table.shape[1]} columns. Choose one.")
+    return table.iloc[:, 0]
+
+
+def _check_dates(first: str, dates: pd.Index, second: str, others: pd.Index) -> None:
+    if dates.equals(others):
+        return
+    own, other = set(dates), set(others)
+    strays = [(date, first, second) for date in dates if date not in other]
+    strays += [(date, second, first) for date in others if date not in own]
+    for date, has, lacks in strays[:1]:
+        raise InputError(
+            f"The dates of {first} and {second} do not line up: {format_date(date)} is in the "
+            f"index of {has} and not of {lacks}, as are {len(strays) - 1} more in one or the "
+            "other. Date each forecast by the day that it is for, and pass the same days of both, "
+            "as returns.loc[var.index]."
+        )
+
+
+def _check_signs(table: pd.DataFrame, alpha: float) -> None:
+    for name in ("var", "es"):
+        if name in table and alpha <= _SURELY_A_LOSS and (table[name].dropna() > 0).mean() > 0.5:
+            raise InputError(
+                f"{name} is mostly positive, so it has the wrong sign: here it is a return, and a "
+                f"loss is negative. Pass -{name}."
+            )
+    if "es" in table and (above := table["es"] > table["var"] + 1e-9 * table["var"].abs()).any():
+        raise InputError(
+            f"es is above var on {format_date(above.idxmax())}, but it is the mean return below "
+            "the VaR. Check that they are not swapped, and that both are at the same alpha."
+        )
+    if "volatility" in table and (flat := table["volatility"] <= 0).any():
+        raise InputError(
+            f"volatility must be positive, and is not on {format_date(flat.idxmax())}."
+        )

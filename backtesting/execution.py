@@ -1,0 +1,140 @@
+"""Run windows here, in local processes, or on the user's executor, and outlive lost workers."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from numbers import Integral
+from typing import Any
+
+from ..data.errors import InputError
+from ..data.validation import check_count
+from ..inference.parallel import available_cores
+from .window import Outcome, Window, one_blas_thread, run_window
+
+Finish = Callable[[Window, Outcome], None]
+
+_SUBMISSIONS = 3  # of a window whose worker is lost
+_WORTH_A_POOL = 15.0  # seconds of work left; a new process takes a few to import the libraries
+
+
+def checked_executor(executor: Any) -> Executor | int | None:
+    """Refuse anything but an executor, a Dask client, a number of processes or None."""
+    if executor is None or isinstance(executor, Integral):
+        return executor if executor is None else check_count("executor", executor, 1, 1024)
+    if not isinstance(executor, type):
+        if hasattr(executor, "get_executor"):
+            return executor.get_executor(pure=False)
+        if hasattr(executor, "submit"):
+            return executor
+    raise InputError(
+        "executor must be a concurrent.futures.Executor, a distributed.Client or a number of "
+        f"processes (1 for this one alone), not {executor!r}."
+    )
+
+
+def run_windows(windows: Sequence[Window], executor: Executor | int | None, finish: Finish) -> None:
+    """Hand the outcome of every window to `finish`, as they come.
+
+    Windows go one at a time until one has succeeded, which leaves the compiled kernels in the
+    disk cache for all the workers that share it.
+    """
+    queue = deque(windows)
+    with one_blas_thread():  # for workers that are threads, whose own limits would undo each other
+        if executor is None or isinstance(executor, int):
+            _run_locally(queue, executor, finish)
+        else:
+            _run_on(lambda broken: executor, queue, None, finish)
+
+
+def _run_locally(queue: deque[Window], processes: int | None, finish: Finish) -> None:
+    workers = processes or available_cores()
+    while queue:
+        window, began = queue.popleft(), time.monotonic()
+        outcome = run_window(window, cores=processes)
+        finish(window, outcome)
+        worth_it = processes or (time.monotonic() - began) * len(queue) > _WORTH_A_POOL
+        if worth_it and not outcome.error and min(workers, len(queue)) > 1:
+            pool = _Pool(min(workers, len(queue)))
+            try:
+                _run_on(pool.get, queue, pool.workers, finish)
+            finally:
+                pool.close()
+
+
+class _Pool:
+    """Local processes, replaced when one dies.
+
+    They are loky's, which neither fork a process that has threads nor run the user's script
+    again, so they need no ``if __name__ == "__main__"``.
+    """
+
+    def __init__(self, workers: int) -> None:
+        self.workers = workers
+        self._executor: Any = None
+
+    def get(self, broken: Executor | None) -> Executor:
+        """The executor, or a new one if it is the one that broke."""
+        from joblib.externals.loky import ProcessPoolExecutor
+
+        if self._executor is broken or self._executor is None:
+            self.close()
+            self._executor = ProcessPoolExecutor(self.workers)
+        return self._executor
+
+    def close(self) -> None:
+        if self._executor is not None:
+            self._executor.shutdown(kill_workers=True)
+
+
+def _run_on(
+    executor: Callable[[Executor | None], Executor],
+    queue: deque[Window],
+    workers: int | None,
+    finish: Finish,
+) -> None:
+    """Empty the queue. With `workers` known, the kernels are compiled, and no more are sent."""
+    running: dict[Future[Outcome], tuple[Window, Executor]] = {}
+    losses: Counter[Window] = Counter()
+    broken, at_once = None, workers or 1
+    try:
+        while queue or running:
+            while queue and len(running) < at_once:
+                # A last attempt runs alone, so that it is not blamed for what kills a neighbour.
+                suspects = (queue[0], *(window for window, _ in running.values()))
+                if (
+                    workers
+                    and running
+                    and max(map(losses.__getitem__, suspects)) == _SUBMISSIONS - 1
+                ):
+                    break
+                window, current = queue.popleft(), executor(broken)
+                running[_submit(current, window)] = window, current
+            # With a timeout, as `wait` can overlook a future that was cancelled from outside.
+            wait(running, 1.0, FIRST_COMPLETED)
+            for future in [future for future in running if future.done()]:
+                window, current = running.pop(future)
+                try:
+                    outcome = future.result()
+                except Exception as error:
+                    broken = current if isinstance(error, BrokenExecutor) else broken
+                    losses[window] += 1
+                    if losses[window] < _SUBMISSIONS:
+                        queue.appendleft(window)
+                        continue
+                    outcome = window.failed(error, _SUBMISSIONS)
+                finish(window, outcome)
+                if not (workers or outcome.error):
+                    at_once = len(queue) + len(running)
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def _submit(executor: Executor, window: Window) -> Future[Outcome]:
+    try:
+        return executor.submit(run_window, window)
+    except Exception as error:  # it is broken or shut down: what is finished must not go with it
+        refused: Future[Outcome] = Future()
+        refused.set_exception(error)
+        return refused

@@ -1,0 +1,203 @@
+"""Check what a backtest is asked to do, and cut it into windows."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.errors import InputError
+from ..data.validation import MIN_OBSERVATIONS, as_table, check_alpha, check_choice, check_count
+from ..inference.fitting import check_model, checked_settings
+from ..inference.forecast import by_name
+from ..inference.storage import encode
+from ..models.base import Model
+from ..models.copula import Copula
+from ..models.kernels.compiled import Floats
+from ..models.sample import Sample
+from .baselines import Baseline
+from .checkpoint import digest
+from .window import Window
+
+_FIT_OPTIONS = ("draws", "tune", "chains", "stages", "cores", "target_accept")
+_CHAINS = 2
+# Posterior draws behind each forecast. A copula's portfolio is simulated under each, and a latent
+# state is only known by its spread over them.
+_DRAWS, _COPULA_DRAWS, _LATENT_COPULA_DRAWS = 400, 32, 128
+_FEWEST_MOVES = 10  # returns other than zero, in a window
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A checked backtest. `sample` is what the model sees, and `realised` what is scored."""
+
+    model: Model | Baseline
+    sample: Sample
+    realised: pd.Series
+    weights: Floats | None
+    window: int
+    refit_every: int
+    alphas: tuple[float, ...]
+    expanding: bool
+    draws: int
+    fit_options: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        model: Any,
+        returns: Any,
+        *,
+        window: Any,
+        refit_every: Any,
+        alpha: Any,
+        weights: Any,
+        expanding: Any,
+        exog: Any,
+        draws: Any,
+        fit_options: Any,
+    ) -> "Plan":
+        """Check the arguments of `backtest`."""
+        if not isinstance(model, Baseline):
+            check_model(model)
+        elif exog is not None:
+            raise InputError(f"{model} takes no regressors. Leave exog out.")
+        check_choice("expanding", expanding, (False, True))
+        sample, realised, vector = _data(model, returns, weights, exog)
+        window = check_count("window", window, MIN_OBSERVATIONS)
+        if window >= sample.days:
+            raise InputError(
+                f"window={window} leaves nothing to forecast among {sample.days} returns. Use a "
+                "shorter window, or more returns."
+            )
+        if realised.iloc[window:].isna().all():
+            raise InputError(
+                "After the first window there is no day on which every series held has a return. "
+                "Leave those that have ended out of the weights."
+            )
+        options = _fit_options(fit_options)
+        if isinstance(model, Model):
+            model.sampler(sample, options.get("stages"))
+        return cls(
+            model,
+            sample,
+            realised,
+            vector,
+            window,
+            check_count("refit_every", refit_every, 1),
+            _alphas(alpha),
+            bool(expanding),
+            _default_draws(model) if draws is None else check_count("draws", draws, 1),
+            options,
+        )
+
+    def identity(self) -> dict[str, Any]:
+        """All but the seed on which the result depends."""
+        return {
+            "model": encode(self.model),
+            "returns": digest(self.sample.returns),
+            "exog": digest(self.sample.exog) if self.sample.exog.shape[1] else None,
+            "weights": None if self.weights is None else self.weights.tolist(),
+            "window": self.window,
+            "refit_every": self.refit_every,
+            "alpha": self.alphas,
+            "expanding": self.expanding,
+            "draws": self.draws,
+            "fit_options": {k: encode(v) for k, v in self.fit_options.items() if k != "cores"},
+        }
+
+    def start(self, row: int) -> int:
+        """The first row of the window that ends before this one.
+
+        Where a series has been halted or has stood still, the window reaches further back, until
+        it has returns for a fifth of its length.
+        """
+        if self.expanding:
+            return 0
+        start, fewest = row - self.window, max(MIN_OBSERVATIONS, self.window // 5)
+        for column in self.sample.values[:row].T:
+            for usable, count in ((~np.isnan(column), fewest), (np.abs(column) > 0, _FEWEST_MOVES)):
+                start = min([start, *np.flatnonzero(usable)[-count:][:1].tolist()])
+        return start
+
+    def windows(self, seed: int) -> list[Window]:
+        """Each refit, with the days until the next."""
+        realised, returns, exog = self.realised.to_numpy(), self.sample.returns, self.sample.exog
+        # From all the days before, so that models with different windows score a zero alike.
+        sizes = np.append(np.inf, np.where(np.abs(realised) > 0, np.abs(realised), np.inf))
+        zero_widths, windows = np.minimum.accumulate(sizes)[:-1] / 2, []
+        for row in range(self.window, self.sample.days, self.refit_every):
+            start = 0 if isinstance(self.model, Baseline) else self.start(row)
+            stop = min(row + self.refit_every, self.sample.days)
+            windows.append(
+                Window(
+                    self.model,
+                    row,
+                    Sample(returns.iloc[start:stop], exog.iloc[start:stop], row - start),
+                    realised[row:stop],
+                    zero_widths[row:stop],
+                    self.alphas,
+                    self.weights,
+                    None if self.expanding else self.window,
+                    self.draws,
+                    self.fit_options,
+                    seed,
+                )
+            )
+        return windows
+
+
+def _data(
+    model: Model | Baseline, returns: Any, weights: Any, exog: Any
+) -> tuple[Sample, pd.Series, Floats | None]:
+    """The sample to model, the returns to score, and the weights if they are not one series."""
+    table, joint = as_table(returns), isinstance(model, Model) and model.joint
+    names, vector = list(table.columns), None
+    if weights is not None:
+        vector = by_name(weights, names, "weights")
+        if not vector.any():
+            raise InputError("The weights are all zero: there is no portfolio.")
+        realised = (table.loc[:, vector != 0] @ vector[vector != 0]).rename("portfolio")
+    elif len(names) > 1:
+        raise InputError(
+            f"A backtest scores one series or one portfolio, and returns has {len(names)} columns. "
+            f"Give weights, such as weights={{{names[0]!r}: 0.5, {names[1]!r}: 0.5}}, or just "
+            f"{{{names[0]!r}: 1}}."
+        )
+    else:
+        realised = table.iloc[:, 0]
+    sample = Sample.of(table if joint else realised, exog)
+    if isinstance(model, Model):
+        model.check(sample)
+        model.layout(sample)  # which refuses priors for parameters that it has not
+    return sample, realised.loc[sample.returns.index], vector if joint else None
+
+
+def _alphas(alpha: Any) -> tuple[float, ...]:
+    several = isinstance(alpha, Iterable) and not isinstance(alpha, str)
+    alphas = sorted({check_alpha(each) for each in (alpha if several else [alpha])})
+    if not alphas:
+        raise InputError("alpha is empty. Give one tail probability, such as 0.01, or several.")
+    return tuple(alphas)
+
+
+def _fit_options(given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"fit_options must be a dict such as {{'chains': 4}}, not {given!r}.")
+    options = {"chains": _CHAINS} | {k: v for k, v in (given or {}).items() if v is not None}
+    options.pop("progress", None)  # a refit never shows a bar of its own
+    for name in options:
+        if name in ("seed", "exog"):
+            raise InputError(f"Give {name} to backtest itself, not in fit_options.")
+        check_choice("fit option", name, _FIT_OPTIONS)
+    check_choice("stages", options.get("stages"), (None, 1, 2))
+    sampling: dict[str, Any] = {name: value for name, value in options.items() if name != "stages"}
+    checked_settings(0, **sampling)
+    return options
+
+
+def _default_draws(model: Model | Baseline) -> int:
+    if isinstance(model, Copula):
+        return _LATENT_COPULA_DRAWS if model.latent else _COPULA_DRAWS
+    return _DRAWS

@@ -1,0 +1,189 @@
+"""Rank backtests by their losses."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.errors import DataWarning, InputError
+from ..data.validation import Units, check_alpha, check_choice, check_count, format_date, unit_size
+from . import losses, superiority
+from .capital import VAR_ALPHA
+from .coverage import Floats
+from .evaluation import lined_up
+from .result import Backtest
+
+_CONSISTENT = ("pinball", "fz0", "log_score")
+_FEWEST_DAYS = 20
+_CONFIDENCE_SET = 0.1
+
+
+def rank(
+    backtests: Mapping[str, Any],
+    alpha: float | None = None,
+    *,
+    by: str = "pinball",
+    units: Units | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Rank forecasts of the same returns, on the days that they have in common.
+
+    Parameters
+    ----------
+    backtests
+        By name, a `Backtest`, or anyone's table with the columns `return`, `var` and perhaps `es`.
+    alpha
+        By default the backtests' only one, or else 0.01.
+    by
+        What orders the rows: "pinball", "fz0", "log_score", "penalty", "lopez" or "blanco_ihle".
+        The tests use that loss if it is one of the first three, and otherwise the pinball loss.
+    units
+        "decimal" or "percent", as the penalty compounds decimal returns. By default their size
+        tells.
+    seed
+        For the bootstraps.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each model, the best first: its `rank`, the `days` and its `breaches`; the daily
+        means of `pinball`, `fz0`, `log_score` (of which more is better), `lopez`, `blanco_ihle`
+        and `blanco_ihle_benchmark`; the `penalty`, its `penalty_ratio`, `penalty_rank`,
+        `penalty_days` and `penalty_pvalue`; `dm_statistic` and `dm_pvalue` against the best;
+        `reality_check_pvalue`; `mcs_pvalue`, `in_mcs` at 90%; and a `verdict`. A small p-value
+        counts against the model of its row.
+    """
+    check_choice("by", by, (*_CONSISTENT, "penalty", "lopez", "blanco_ihle"))
+    seed = check_count("seed", seed, 0)
+    if not isinstance(backtests, Mapping) or not backtests:
+        raise InputError(
+            "rank takes a dict of backtests by name, as {'GJR': first, 'EWMA': second}."
+        )
+    own = [each.level(alpha) for each in backtests.values() if isinstance(each, Backtest)]
+    alpha = own[0] if own else VAR_ALPHA if alpha is None else check_alpha(alpha)
+    tables = _common_days({name: _table(name, each, alpha) for name, each in backtests.items()})
+    returns = tables[0]["return"].to_numpy()
+    size = _unit_size(units, float(returns.std()))
+
+    daily = [_daily_losses(table, alpha) for table in tables]
+    penalties = [losses.penalty(returns / size, t["var"].to_numpy() / size, alpha) for t in tables]
+    result = pd.DataFrame([each.mean(skipna=False) for each in daily])
+    result.insert(0, "days", len(returns))
+    result.insert(1, "breaches", [np.sum(returns < table["var"]) for table in tables])
+    result = result.join(_penalty_columns(penalties)).set_axis(pd.Index(backtests, name="model"))
+    if len(lacking := result.index[~np.isfinite(result[by])]):
+        raise InputError(f"{lacking[0]!r} has no finite {by} to rank by. Use by='pinball'.")
+    result.insert(0, "rank", result[by].rank(method="min").astype(int))
+    result["log_score"] *= -1
+
+    tested = by if by in _CONSISTENT else "pinball"
+    result = result.assign(**_tests(np.column_stack([each[tested] for each in daily]), seed))
+    result["verdict"] = [
+        _verdict(kept, penalty, tested, each)
+        for kept, penalty, each in zip(result["in_mcs"], penalties, backtests.values(), strict=True)
+    ]
+    result.attrs.update(alpha=alpha, by=by, units="percent" if size > 1 else "decimal")
+    return result.sort_values("rank", kind="stable")
+
+
+def _table(name: str, given: Any, alpha: float) -> pd.DataFrame:
+    if isinstance(given, Backtest):
+        table = given.table(alpha).join(given.scores["log_score"])
+    elif isinstance(given, pd.DataFrame) and {"return", "var"} <= set(given):
+        table = lined_up(given["return"], alpha, var=given["var"], es=given.get("es"))
+    else:
+        raise InputError(
+            f"{name!r} must be a Backtest, or a DataFrame with the columns 'return' and 'var', "
+            f"not {type(given).__name__}. Fits are ranked by compare."
+        )
+    table = table.reindex(columns=["return", "var", "es", "log_score"]).dropna(subset="return")
+    if missing := (table["var"].isna() & table["var"].notna().cummax()).sum():
+        message = f"{name!r} has no forecast on {missing} days, which are left out for all."
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return table.dropna(subset="var")
+
+
+def _common_days(tables: dict[str, pd.DataFrame]) -> list[pd.DataFrame]:
+    (first, reference), *_ = tables.items()
+    shared = set.intersection(*(set(table.index) for table in tables.values()))
+    if len(shared) < _FEWEST_DAYS:
+        raise InputError(
+            f"The backtests have {len(shared)} dates in common, and ranking needs {_FEWEST_DAYS}. "
+            "Run them over the same days."
+        )
+    dates = reference.index[[date in shared for date in reference.index]]
+    returns = reference.loc[dates, "return"]
+    for name, table in tables.items():
+        differs = (table.loc[dates, "return"] - returns).abs() > 1e-5 * returns.abs().mean()
+        if differs.any():
+            raise InputError(
+                f"{first!r} and {name!r} have different returns on "
+                f"{format_date(differs.idxmax())}. Rank backtests of the same series or "
+                "portfolio, in the same units."
+            )
+    return [table.loc[dates] for table in tables.values()]
+
+
+def _unit_size(units: Units | None, volatility: float) -> float:
+    if units is None:
+        units = "percent" if volatility > 0.15 else "decimal"
+        if 0.05 <= volatility <= 0.3:
+            warnings.warn(
+                f"Returns with a volatility of {volatility:.3g} may be decimal or in percent. The "
+                f"penalty takes units={units!r}: give units to be sure.",
+                DataWarning,
+                stacklevel=3,
+            )
+    return unit_size(units, volatility)
+
+
+def _daily_losses(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    returns, var, es = (table[name].to_numpy() for name in ("return", "var", "es"))
+    return pd.DataFrame(
+        {
+            "pinball": losses.pinball(returns, var, alpha),
+            "fz0": losses.fz0(returns, var, es, alpha),
+            "log_score": -table["log_score"].to_numpy(),
+            "lopez": losses.lopez(returns, var),
+            "blanco_ihle": losses.blanco_ihle(returns, var),
+            "blanco_ihle_benchmark": losses.blanco_ihle(returns, var, es),
+        }
+    )
+
+
+def _penalty_columns(penalties: list[losses.Penalty]) -> pd.DataFrame:
+    totals = pd.Series([each.total for each in penalties])
+    days, pvalues = superiority.predictive_ability(np.column_stack([p.daily for p in penalties]))
+    return pd.DataFrame(
+        {
+            "penalty": totals,
+            "penalty_ratio": totals / totals.sum() if totals.any() else 1 / len(totals),
+            "penalty_rank": totals.rank(method="min").astype(int),
+            "penalty_days": days,
+            "penalty_pvalue": pvalues,
+        }
+    )
+
+
+def _tests(daily: Floats, seed: int) -> dict[str, Any]:
+    best = daily[:, daily.mean(axis=0).argmin()]
+    pairs = [superiority.diebold_mariano(loss, best) for loss in daily.T]
+    leaving = superiority.confidence_set(daily, seed)
+    return {
+        "dm_statistic": [test.statistic for test in pairs],
+        "dm_pvalue": [test.pvalue for test in pairs],
+        "reality_check_pvalue": superiority.reality_check(daily, seed),
+        "mcs_pvalue": leaving,
+        "in_mcs": leaving > _CONFIDENCE_SET,
+    }
+
+
+def _verdict(kept: bool, penalty: losses.Penalty, tested: str, given: Any) -> str:
+    words = f"{'among' if kept else 'worse than'} the best by {tested}"
+    if penalty.clusters == 1:
+        words += "; its breaches form one cluster, which the penalty does not see, however bad"
+    if isinstance(given, Backtest) and not given.converged:
+        words += "; some refits failed or have not converged"
+    return words

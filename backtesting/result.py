@@ -1,0 +1,161 @@
+"""A finished backtest."""
+
+import html
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.errors import InputError
+from ..data.validation import check_alpha, format_date
+from .capital import VAR_ALPHA, basel_capital
+from .coverage import Floats
+from .evaluation import tabulate
+from .verdicts import density_verdicts, shortfall_verdict, var_verdicts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+LEVEL_COLUMNS = ["var", "es", "lower", "upper"]
+SCORE_COLUMNS = ["volatility", "pit", "log_score", "es_975"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """Out-of-sample forecasts, by the date forecast, and the returns that followed.
+
+    Attributes
+    ----------
+    model, alphas, window, refit_every, expanding
+        As given to `backtest`; the alphas in rising order.
+    seed
+        The seed, given or made.
+    returns
+        What was scored. NaN where the series, or one that the portfolio holds, has no return.
+    scores
+        By date: the predictive `volatility`, the probability transform `pit`, the `log_score`,
+        and `es_975`, the 97.5% ES, if 0.01 or 0.025 is among the alphas.
+    refits
+        By the first date that each serves: its window's `start` and `end`, the `days` that it
+        serves, `converged`, the worst `r_hat` and `ess`, `divergences`, `problems`, `notes`,
+        `attempts` and `error`.
+    """
+
+    model: Any
+    alphas: tuple[float, ...]
+    window: int
+    refit_every: int
+    expanding: bool
+    seed: int
+    returns: pd.Series
+    scores: pd.DataFrame
+    refits: pd.DataFrame
+    _levels: Floats
+    _tails: Floats
+
+    @property
+    def failures(self) -> pd.Series:
+        """Why each window that failed did, by the first date that it should have forecast."""
+        return self.refits.loc[self.refits["error"] != "", "error"]
+
+    @property
+    def converged(self) -> bool:
+        """Whether every refit was made, and passed its diagnostics."""
+        return bool(self.refits["converged"].all())
+
+    def level(self, alpha: float | None = None) -> float:
+        """One of `alphas`: that given, or else the only one, or else 0.01."""
+        if alpha is None and len(self.alphas) == 1:
+            return self.alphas[0]
+        wanted = VAR_ALPHA if alpha is None else check_alpha(alpha)
+        for own in self.alphas:
+            if abs(own - wanted) < 1e-9 * own:
+                return own
+        raise InputError(
+            f"This backtest has no alpha of {wanted:g}. Choose from {list(self.alphas)}, or run "
+            "it again with that alpha among them."
+        )
+
+    def table(self, alpha: float | None = None) -> pd.DataFrame:
+        """By date: the `return`, its `var` and `es`, and the VaR's 90% credible interval."""
+        levels = self._levels[:, self.alphas.index(self.level(alpha))]
+        table = pd.DataFrame(levels, self.returns.index, LEVEL_COLUMNS, copy=True)
+        table.insert(0, "return", self.returns)
+        return table
+
+    def breaches(self, alpha: float | None = None) -> pd.DataFrame:
+        """The rows of `table` on which the return fell below the VaR."""
+        table = self.table(alpha)
+        return table[table["return"] < table["var"]]
+
+    def tests(self, alpha: float | None = None, *, seed: int = 0) -> pd.DataFrame:
+        """Run the tests of `evaluate`, Acerbi and Székely's, and two of the whole forecast law.
+
+        Parameters
+        ----------
+        alpha
+            By default all of them; the rows are then by alpha and test, if there are several.
+        seed
+            For the p-values that are simulated.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `statistic`, `pvalue` and `verdict` by test.
+        """
+        if alpha is None and len(self.alphas) > 1:
+            each = {alpha: self.tests(alpha, seed=seed) for alpha in self.alphas}
+            return pd.concat(each, names=["alpha"])
+        alpha = self.level(alpha)
+        table = self.table(alpha).join(self.scores)
+        scored = table[["return", "var"]].notna().all(axis=1).to_numpy()
+        tails = self._tails[scored, self.alphas.index(alpha)]
+        rows = var_verdicts(table, alpha, seed)
+        rows["acerbi_szekely"] = shortfall_verdict(table[scored], tails, alpha, seed)
+        return tabulate(rows | density_verdicts(table["pit"].dropna().to_numpy()))
+
+    def capital(self) -> pd.DataFrame:
+        """The Basel charge for market risk, day by day, in the units of the returns.
+
+        It needs 0.01 among the alphas. A missing forecast counts as a breach, and the last VaR
+        stands in for it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `var_10_days`, a positive loss, and `mean_60_days` of it; the `breaches` in the 250
+            days before, of which `days` were there to count; their `zone` and `multiplier`; the
+            `capital`; and `es_10_days`, the 97.5% ES scaled as the VaR is.
+        """
+        return basel_capital(self.returns, self.table(VAR_ALPHA)["var"], self.scores["es_975"])
+
+    def plot(self, ax: "Axes | None" = None, alpha: float | None = None) -> "Axes":
+        """Draw the returns, the VaR with its interval, and the breaches."""
+        from ..reporting.plots import plot_backtest
+
+        return plot_backtest(self, ax, alpha=alpha)
+
+    def __repr__(self) -> str:
+        first, last = map(format_date, self.returns.index[[0, -1]])
+        kind = "an expanding window from" if self.expanding else "a window of"
+        lines = [
+            f"Backtest of {self.model} on {self.returns.name}",
+            f"{len(self.returns)} days from {first} to {last}; {kind} {self.window}",
+        ]
+        if self.refits["ess"].notna().any():
+            lines[-1] += f", refitted every {self.refit_every}"
+        scored = np.sum(self.returns.notna() & self.scores["volatility"].notna())
+        for alpha in self.alphas:
+            count = len(self.breaches(alpha))
+            lines.append(f"{100 * alpha:g}% VaR: {count} breaches, {alpha * scored:.1f} expected")
+        if gaps := self.returns.isna().sum():
+            lines.append(f"{gaps} days have no return, and are not scored.")
+        if doubtful := (self.refits["problems"] != "").sum():
+            lines.append(f"NOT CONVERGED: {doubtful} of {len(self.refits)} refits. See `refits`.")
+        if failed := len(self.failures):
+            lines.append(f"FAILED: {failed} of {len(self.refits)} windows. See `failures`.")
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"

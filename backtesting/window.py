@@ -1,0 +1,219 @@
+"""One refit and the forecasts until the next: the unit of work that goes to a worker."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+from threadpoolctl import ThreadpoolController
+
+from ..data.errors import InputError
+from ..inference.fitting import checked_settings, fit_sample
+from ..inference.result import Fit
+from ..models.base import Model
+from ..models.kernels.compiled import Floats
+from ..models.laws.base import JointLaw, Law
+from ..models.laws.simulated import Simulated
+from ..models.sample import Sample
+from ..risk.tail import lower_quantile, mean_below
+from .baselines import Baseline
+from .capital import ES_ALPHA, VAR_ALPHA
+from .result import LEVEL_COLUMNS, SCORE_COLUMNS
+
+_INTERVAL = (0.05, 0.95)
+_TAIL_DRAWS = 8  # simulated breaches a day, for the Acerbi-Székely test
+# A passing fault must not change the result, so the first retry keeps the seed.
+_SEEDS_OF_ATTEMPTS = (0, 0, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The forecasts of one window, NaN if it failed.
+
+    Attributes
+    ----------
+    levels
+        `LEVEL_COLUMNS`, by day and alpha.
+    tails
+        Returns simulated given a breach, by day and alpha.
+    scores
+        `SCORE_COLUMNS`, by day.
+    refit
+        The diagnostics, and the "error" if it failed, as plain values.
+    """
+
+    levels: Floats
+    tails: Floats
+    scores: Floats
+    refit: dict[str, Any]
+
+    @property
+    def error(self) -> str:
+        """Why it failed; empty if it did not."""
+        return self.refit.get("error", "")
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """All that a worker needs, and nothing that depends on another window's result.
+
+    Attributes
+    ----------
+    row
+        The first day to forecast, as a row of the whole sample.
+    sample
+        The days to fit, and then those to forecast.
+    realised, zero_widths
+        For each day to forecast: the return to score, and the size for which a zero stands.
+    weights
+        The portfolio, under a joint model.
+    length
+        The returns that a baseline keeps; None for all.
+    """
+
+    model: Model | Baseline
+    row: int
+    sample: Sample
+    realised: Floats
+    zero_widths: Floats
+    alphas: tuple[float, ...]
+    weights: Floats | None
+    length: int | None
+    draws: int
+    fit_options: Mapping[str, Any]
+    seed: int
+
+    def failed(self, error: BaseException, attempts: int) -> Outcome:
+        """The outcome of not getting through."""
+        text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        days, alphas = len(self.realised), len(self.alphas)
+        return Outcome(
+            np.full((days, alphas, len(LEVEL_COLUMNS)), np.nan),
+            np.full((days, alphas, _TAIL_DRAWS), np.nan),
+            np.full((days, len(SCORE_COLUMNS)), np.nan),
+            {"converged": False, "attempts": attempts, "error": text},
+        )
+
+
+_libraries = cache(ThreadpoolController)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Keep linear algebra from rounding differently by the number of cores."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+def run_window(window: Window, cores: int | None = 1) -> Outcome:
+    """Fit and forecast. A fault is retried, and then handed back as the outcome."""
+    for attempt, key in enumerate(_SEEDS_OF_ATTEMPTS, 1):
+        try:
+            with one_blas_thread():
+                outcome = _forecast(
+                    window, np.random.default_rng([window.seed, window.row, key]), cores
+                )
+            return replace(outcome, refit=outcome.refit | {"attempts": attempt})
+        except Exception as error:
+            outcome = window.failed(error, attempt)
+            if isinstance(error, InputError):  # the same data would be refused again
+                break
+    return outcome
+
+
+def _forecast(window: Window, rng: np.random.Generator, cores: int | None) -> Outcome:
+    model, sample = window.model, window.sample
+    refit: dict[str, Any] = {"converged": True}
+    if isinstance(model, Baseline):
+        laws = model.laws(sample.values[:, 0], sample.fitted, window.length)
+    else:
+        fit = _refit(model, window, int(rng.integers(2**62)), cores)
+        laws, refit = _laws(fit, window), _diagnostics(fit)
+    days = [
+        _day(law, realised, width, window.alphas, rng)
+        for law, realised, width in zip(laws, window.realised, window.zero_widths, strict=True)
+    ]
+    levels, tails, scores = map(np.array, zip(*days, strict=True))
+    if not np.isfinite(levels).all():
+        raise FloatingPointError("a forecast is not finite. Look for wild returns in the window.")
+    return Outcome(levels, tails, scores, refit)
+
+
+def _refit(model: Model, window: Window, seed: int, cores: int | None) -> Fit:
+    past = window.sample.head(window.sample.fitted)
+    model.checked_sample(past.returns, past.exog if past.exog.shape[1] else None)
+    options = {"cores": cores, **window.fit_options}
+    stages = options.pop("stages", None)
+    fit = fit_sample(model, past, checked_settings(seed, **options), stages)
+    return replace(fit, sample=window.sample)
+
+
+def _laws(fit: Fit, window: Window) -> Iterator[Law]:
+    for _, forecast in fit.forecasts(window.sample.fitted, window.draws):
+        joint = isinstance(forecast.law, JointLaw)
+        yield (forecast.portfolio(window.weights) if joint else forecast).marginals()[0]
+
+
+def _diagnostics(fit: Fit) -> dict[str, Any]:
+    found = fit.diagnostics
+    return {
+        "converged": found.ok,
+        "r_hat": float(found.table["r_hat"].max()),
+        "ess": float(found.table[["ess_bulk", "ess_tail"]].min(axis=None)),
+        "divergences": found.divergences,
+        "problems": " ".join(found.problems),
+        "notes": " ".join(found.notes),
+    }
+
+
+def _day(
+    law: Law,
+    realised: float,
+    zero_width: float,
+    alphas: tuple[float, ...],
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats, list[float]]:
+    """The levels, tails and scores of one day."""
+    levels = np.array([_level(law, alpha) for alpha in alphas])
+    if ES_ALPHA in alphas:
+        basel_es = levels[alphas.index(ES_ALPHA), 1]
+    elif VAR_ALPHA in alphas:
+        basel_es = mean_below(law, ES_ALPHA, law.predictive_quantile(ES_ALPHA)).mean()
+    else:
+        basel_es = np.nan
+    volatility = np.sqrt(law.variance().mean() + law.mean().var())
+    scores = [volatility, *_scores(law, realised, zero_width, rng.random()), basel_es]
+    return levels, _breaches(law, levels[:, 0], rng), scores
+
+
+def _level(law: Law, alpha: float) -> list[float]:
+    var, each = lower_quantile(law, alpha)
+    return [var, mean_below(law, alpha, var).mean(), *np.quantile(each, _INTERVAL)]
+
+
+def _breaches(law: Law, var: Floats, rng: np.random.Generator) -> Floats:
+    """Simulate the predictive law below each VaR: first a draw, by its mass there, then a depth."""
+    masses = np.maximum(law.cdf(var[:, None]), 1e-300)
+    draws = np.array([rng.choice(law.size, _TAIL_DRAWS, p=row / row.sum()) for row in masses])
+    depths = (np.arange(1, _TAIL_DRAWS + 1) - rng.random(draws.shape)) / _TAIL_DRAWS
+    shares = depths * np.take_along_axis(masses, draws, axis=1)
+    return law.take(draws.ravel()).quantile(shares.ravel()).reshape(draws.shape)
+
+
+def _scores(law: Law, x: float, zero_width: float, uniform: float) -> tuple[float, float]:
+    """The probability transform, randomised at an atom, and the log predictive density."""
+    if np.isnan(x):
+        return np.nan, np.nan
+    edges = (-zero_width, zero_width) if x == 0 else (np.nextafter(x, -np.inf), x)
+    below, above = law.cdf(np.array(edges)[:, None]).mean(axis=1)
+    if not isinstance(law, Simulated):
+        score = logsumexp(law.log_score(x, zero_width)) - np.log(law.size)
+        return below + uniform * (above - below), score
+    # A finite set of returns: the new one takes a rank among them, and the density is smoothed.
+    count = law.returns.size
+    with np.errstate(divide="ignore", invalid="ignore"):  # no width where most returns are equal
+        score = logsumexp(law.logpdf(x)) - np.log(law.size)
+    if x == 0:
+        score = np.log(np.fmax(above - below, 2 * zero_width * np.exp(score)))
+    return (count * below + uniform * (count * (above - below) + 1)) / (count + 1), score
