@@ -35,15 +35,19 @@ def _simulated_means(law: SimulatedJoint, weights: Floats, alpha: float) -> tupl
     among the series by their regression on the portfolio.
     """
     predictive, each = lower_quantile(law.portfolio(weights), alpha)
-    means = np.empty((2, law.size, law.dimension))
+    sums, edges = np.empty((2, 2, law.size, law.dimension))  # at these two quantiles
+    shares = np.empty((2, law.size, 1))
     for draw, paths in enumerate(law.returns):
         returns, centre = paths @ weights, paths.mean(axis=0, dtype=float)
         deviations = returns - returns.mean()
         slopes = deviations @ paths / (deviations @ deviations)
-        for out, quantile in zip(means, (predictive, each[draw]), strict=True):
-            tail, edge = paths[returns <= quantile], centre + slopes * (quantile - returns.mean())
-            out[draw] = edge + (tail - edge).sum(axis=0) / (alpha * len(paths))
-    return means[0].mean(axis=0), means[1]
+        for k, quantile in enumerate((predictive, each[draw])):
+            tail = returns <= quantile
+            sums[k, draw] = paths[tail].sum(axis=0, dtype=float) / len(paths)
+            shares[k, draw] = tail.mean()
+            edges[k, draw] = centre + slopes * (quantile - returns.mean())
+    value = sums[0].mean(axis=0) + edges[0].mean(axis=0) * (alpha - shares[0].mean())
+    return value / alpha, (sums[1] + edges[1] * (alpha - shares[1])) / alpha
 
 
 def component_es(forecast: Forecast, alpha: float = 0.025, weights: Any = None) -> Estimate:
@@ -84,5 +88,10 @@ def component_es(forecast: Forecast, alpha: float = 0.025, weights: Any = None) 
         forecast.provenance,
         {"series": forecast.names},
         vector * value + 0.0,
+        notes=tuple(
+            f"{name} {reason}: its figure is the model's expectation."
+            for name, reason in forecast.absent.items()
+            if vector[forecast.position(name)]
+        ),
         volatility=forecast.period_volatility(),
     )

@@ -19,7 +19,7 @@ from ..posterior import Posterior, Settings, dataset
 from .chains import Leg, Whitening
 from .geometry import rewhiten
 
-_DRAWS, _TUNE, _TARGET_ACCEPT = 750, 100, 0.8
+_DRAWS, _TUNE, _TARGET_ACCEPT = 1000, 100, 0.8
 _TURNS = (0.4 * math.pi, 0.6 * math.pi)  # drawn at random, so that no direction resonates
 _STEPS = (math.pi / 50, math.pi / 2)
 _DIVERGENCE = 1000.0  # in energy, as for NUTS

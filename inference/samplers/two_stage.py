@@ -37,7 +37,7 @@ from .rotation import sample_rotating
 # The response is computed at this many draws, or at so many for each parameter of the margins.
 _PROBES, _PROBES_PER_PARAMETER = 100, 3
 _PINNED = 1e-3  # the relative room left to a shared parameter while the margins are sampled
-_MOST_FOR_NUTS = 100  # parameters of the dependence: about 14 series
+_MOST_FOR_NUTS = 30  # parameters of the dependence: seven series
 
 
 @dataclass(frozen=True, eq=False)
