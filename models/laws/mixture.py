@@ -1,15 +1,42 @@
 """A finite mixture within each draw, as over regimes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy.optimize.elementwise import find_root
-from scipy.special import logsumexp
+from scipy.special import logit
 
 from ..kernels.compiled import Floats, Integers
 from .base import Law
+
+_MOST_STEPS = 100
+_LAST_STEP = 1e-5  # in log odds: Newton's next step would be about its square
+
+
+def _invert(
+    law: Callable[[Floats], tuple[Floats, Floats]], p: Any, x: Floats, lower: Floats, upper: Floats
+) -> Floats:
+    """Solve cdf(x) = p within a bracket, where `law` gives the cdf and the density.
+
+    Newton's method works on the log odds, which are nearly linear in both tails. Bisection takes
+    over where a step leaves the bracket or fails to shrink.
+    """
+    done, last = ~(lower < upper), np.inf
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_STEPS):
+            if done.all():
+                break
+            below, density = law(x)
+            miss = logit(p) - logit(np.minimum(below, 1))
+            lower, upper = np.where(miss > 0, x, lower), np.where(miss > 0, upper, x)
+            ahead, middle = x + miss * below * (1 - below) / density, (lower + upper) / 2
+            newton = (lower <= ahead) & (ahead <= upper) & (np.abs(ahead - x) < 0.7 * last)
+            ahead = np.where(done | (miss == 0), x, np.where(newton, ahead, middle))
+            done = done | (newton & (np.abs(miss) < _LAST_STEP)) | (ahead == x)
+            x, last = ahead, np.where(newton, np.abs(ahead - x), np.inf)
+    return x
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +45,7 @@ class Mixture(Law):
 
     weights: Floats
     components: Sequence[Law]
+    _quantiles: dict[float, Floats] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def size(self) -> int:
@@ -27,25 +55,39 @@ class Mixture(Law):
         return Mixture(self.weights[draws], [law.take(draws) for law in self.components])
 
     def _average(self, values: list[Floats]) -> Floats:
-        return (np.stack(values, axis=-1) * self.weights).sum(axis=-1)
+        return reduce(np.add, map(np.multiply, self.weights.T, values))
 
     def logpdf(self, x: Any) -> Floats:
         each = np.stack([law.logpdf(x) for law in self.components], axis=-1)
-        return logsumexp(each, b=self.weights, axis=-1)
+        with np.errstate(divide="ignore"):
+            return np.logaddexp.reduce(each + np.log(self.weights), axis=-1)
 
     def cdf(self, x: Any) -> Floats:
         return self._average([law.cdf(x) for law in self.components])
 
+    def _density(self, x: Any) -> Floats:
+        return self._average([np.exp(law.logpdf(x)) for law in self.components])
+
     def quantile(self, p: Any) -> Floats:
-        each = np.stack([law.quantile(p) for law in self.components])
-        margin = 1e-6 * np.sqrt(self.variance())
-        bracket = (each.min(axis=0) - margin, each.max(axis=0) + margin)
-        draws, p = np.broadcast_arrays(np.arange(self.size), p)
+        if not isinstance(p, float):
+            return self._quantile(np.asarray(p))
+        if p not in self._quantiles:  # a risk measure asks more than once
+            self._quantiles[p] = self._quantile(p)
+        return self._quantiles[p].copy()
 
-        def excess(x: Floats, draws: Floats, p: Floats) -> Floats:
-            return self.take(draws.astype(int).ravel()).cdf(x.ravel()).reshape(x.shape) - p
+    def _quantile(self, p: Any) -> Floats:
+        each = [law.quantile(p) for law in self.components]
+        lowest, highest = np.min(each, axis=0), np.max(each, axis=0)
+        with np.errstate(invalid="ignore"):  # an infinite quantile, at p = 0 or 1, stays as it is
+            start = np.where(np.isinf(lowest), lowest, self._average(each))
+        return _invert(lambda x: (self.cdf(x), self._density(x)), p, start, lowest, highest)
 
-        return find_root(excess, bracket, args=(draws, p), tolerances={"xrtol": 1e-11}).x
+    def predictive_quantile(self, p: float) -> float:
+        def pooled(x: Floats) -> tuple[Floats, Floats]:
+            return self.cdf(x).mean(), self._density(x).mean()
+
+        each = self.quantile(p)
+        return float(_invert(pooled, p, each.mean(), each.min(), each.max()))
 
     def partial_mean(self, x: Any) -> Floats:
         return self._average([law.partial_mean(x) for law in self.components])
