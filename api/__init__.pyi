@@ -12,6 +12,7 @@ from .data.errors import InputError as InputError
 from .data.reading.returns import read_returns as read_returns
 from .data.threshold import threshold_tests as threshold_tests
 from .inference.comparison import compare as compare
+from .inference.constant_correlation import constant_correlation_test as constant_correlation_test
 from .inference.diagnostics import ConvergenceWarning as ConvergenceWarning
 from .inference.estimate import Estimate as Estimate
 from .inference.fitting import fit as fit

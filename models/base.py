@@ -47,7 +47,7 @@ class Effort:
 
     draws: int = 1000
     tune: int = 400
-    target_accept: float = 0.8
+    target_accept: float = 0.86
 
 
 @dataclass(frozen=True, repr=False)

@@ -1,4 +1,5 @@
 import json
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,7 @@ def integral(errors, function, lower=-np.inf, upper=np.inf):
     cuts = sorted({lower, upper, *(x for x in (-3, 0, mode, 3) if lower < x < upper)})
     return sum(
         quad(lambda z: function(z) * np.exp(errors.logpdf(z)), a, b, epsabs=1e-11, epsrel=1e-11)[0]
-        for a, b in zip(cuts[:-1], cuts[1:], strict=True)
+        for a, b in pairwise(cuts)
     )
 
 

@@ -1,5 +1,7 @@
 """The GARCH family's kernels, against plain loops, finite differences and published figures."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,7 +55,7 @@ def plain_terms(model, values, sample):
 
     def expectation(f):
         cuts = [-np.inf, *sorted([0, float(-errors._m / errors._s)]), np.inf]
-        parts = zip(cuts[:-1], cuts[1:], strict=True)
+        parts = pairwise(cuts)
         return sum(quad(lambda z: f(z) * np.exp(errors.logpdf(z)), *part)[0] for part in parts)
 
     e, filled = np.zeros(days), r.copy()
