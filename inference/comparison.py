@@ -14,6 +14,7 @@ from ..data.errors import InputError
 from ..data.validation import as_returns, check_count
 from ..models.kernels.compiled import Floats
 from ..models.laws.base import Law
+from ..models.sv_laws import Volatile
 from ._compat import smoothed_log_weights
 from .diagnostics import ConvergenceWarning
 from .fitting import checked_settings, fit_sample
@@ -169,6 +170,8 @@ def _terms_and_scores(fit: Fit, most: int, start: int, zero_width: Floats) -> tu
         elif zeros[day].any():  # the dependence is as at zero, and each margin is integrated
             for series in np.flatnonzero(zeros[day]):
                 margin = law.marginal(series)
+                if isinstance(margin, Volatile):  # SV's likelihood has the interval already
+                    continue
                 scores[:, day] += margin.log_score(0.0, zero_width[series]) - margin.logpdf(0.0)
     return terms, scores
 
