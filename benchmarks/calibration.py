@@ -1,0 +1,129 @@
+"""How often the 90% interval holds the truth, when the truth is drawn from the prior.
+
+python benchmarks/calibration.py FOLDER [--samples 200] [--cases gjr sv ...]
+
+Each sample's result is kept in FOLDER, so a run can be stopped and taken up again.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import posterisk as pr
+from posterisk.models.priors import Prior
+from posterisk.models.sample import Sample
+
+DAYS, SERIES = 500, ["system", "A", "B", "C"]
+
+
+def lognormal(median, spread):
+    return Prior("Normal", (np.log(median), spread), power=0)
+
+
+# For daily returns in percent.
+MU, NU = Prior("Normal", (0.03, 0.03)), Prior("Gamma", (4, 1), shift=3)
+GJR = {
+    "mu": MU,
+    "omega": lognormal(0.05, 0.4),
+    "alpha": Prior("Beta", (3, 72), relative=True),
+    "gamma": Prior("Beta", (6, 74), relative=True),
+    "beta": Prior("Beta", (57, 3), relative=True),
+}
+STATE = {"phi": Prior("Beta", (76, 4)), "sigma": Prior("Gamma", (16, 64))}
+MIXTURE = {
+    "W": Prior("Beta", (2, 38)),
+    "M": Prior("Gamma", (16, 4)),
+    "mu0": Prior("Normal", (-1.3, 0.5)),
+    "sigma_z2": Prior("Gamma", (4, 4), shift=4.5),
+}
+REGIMES = {
+    "mu": Prior("Normal", ([0.06, -0.05], 0.05)),
+    "sigma": lognormal([0.7, 2], 0.15),
+    "transition": Prior("Dirichlet", ([[78, 2], [2, 38]],)),
+}
+DYNAMICS = {
+    "nu": NU,
+    "a": Prior("Beta", (6, 194), relative=True),
+    "b": Prior("Beta", (57, 3), relative=True),
+    "correlation": Prior("Normal", (0.5, 0.12)),
+}
+DCC = pr.DCC(pr.GJR(priors=GJR), priors=DYNAMICS)
+CASES = {
+    "gjr": (pr.GJR(priors=GJR | {"nu": NU}), {}),
+    "sv": (pr.SV(priors=STATE | {"mu": MU, "level": Prior("Normal", (0, 0.5))}), {}),
+    "markov": (pr.MarkovSwitching(priors=REGIMES), {}),
+    "dcc-joint": (DCC, {"stages": 1}),
+    "dcc-two-stage": (DCC, {"stages": 2}),
+    "sv-dpm": (pr.SV("dpm", priors=STATE | MIXTURE), {}),
+}
+
+
+def draw_truth(model, rng):
+    layout = model.layout(Sample.empty(SERIES if model.joint else ["returns"]))
+    theta = layout.start()
+    for placed in layout.placed:
+        placed.draw(theta, rng)
+    truth = {name: value[()] for name, value in layout.unpack(theta).items()}
+    if model.joint:
+        truth["mu"] = pd.Series(truth["mu"], SERIES)
+    if "M" in truth:
+        sticks = np.append(rng.beta(1, truth["M"], model.truncation - 1), 1)
+        truth["weights"] = sticks * np.append(1, np.cumprod(1 - sticks[:-1]))
+        spread = np.sqrt((1 - model.kappa) * truth["sigma_z2"])
+        truth["atoms"] = rng.normal(truth["mu0"], spread, model.truncation)
+    return truth
+
+
+def measures(fit):
+    forecast = fit.forecast(draws=400)
+    if not fit.model.joint:
+        return {"VaR": pr.value_at_risk(forecast), "ES": pr.expected_shortfall(forecast)}
+    named = {"ΔCoVaR": pr.delta_covar, "MES": pr.mes, "Shapley": pr.shapley}
+    return {name: measure(forecast, "system") for name, measure in named.items()}
+
+
+def one_sample(case, seed):
+    """Where each true figure lies among the posterior draws; of a joint model, institution A's."""
+    model, options = CASES[case]
+    truth = draw_truth(model, np.random.default_rng([seed, 1]))
+    if isinstance(model, pr.SV):
+        path = model.simulate_states(truth, DAYS, seed)
+        returns, truth["h_last"] = path["returns"], float(path["h"].iloc[-1])
+    else:
+        returns = pr.simulate(model, truth, DAYS, seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pr.ConvergenceWarning)  # counted below, and kept in
+        fit = pr.fit(model, returns, chains=2, cores=1, seed=seed, progress=False, **options)
+    row = {"seed": seed, "converged": fit.diagnostics.ok}
+    true, found = measures(pr.fix(model, returns, truth)), measures(fit)
+    for name in true:
+        below = found[name].draws < true[name].draws.to_numpy()[0, 0]
+        row[name] = below.mean(("chain", "draw")).to_numpy().flat[0]
+    return row
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--samples", type=int, default=200)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
+    args = parser.parse_args()
+    args.folder.mkdir(exist_ok=True)
+    for case in args.cases:
+        file = args.folder / f"{case}.csv"
+        for seed in range(len(pd.read_csv(file)) if file.exists() else 0, args.samples):
+            row = pd.DataFrame([one_sample(case, seed)])
+            row.to_csv(file, mode="a", header=not seed, index=False)
+        table = pd.read_csv(file, index_col="seed")
+        converged, error = table.pop("converged").sum(), np.sqrt(0.9 * 0.1 / len(table))
+        print(f"{case}: {len(table)} samples, {converged} converged, binomial error {error:.1%}")
+        for name, place in table.items():
+            low, high = (place < 0.05).mean(), (place > 0.95).mean()
+            print(f"  {name}: covered {1 - low - high:.1%}, below {low:.1%}, above {high:.1%}")
+
+
+if __name__ == "__main__":
+    main()
