@@ -43,7 +43,7 @@ def timed(label):
 def main(series=6):
     returns, model = returns_of(series), pr.DCC(pr.GJR() if series <= 6 else pr.GARCH())
     with timed("Compiling"):
-        pr.fit(model, returns.iloc[:, :2], seed=0, draws=500, stages=1 + (series > 6))
+        pr.fit(model, returns.iloc[-300:, :2], seed=0)
     with timed("Fit") as seconds:
         fit = pr.fit(model, returns, seed=1)
         least = fit.diagnostics.table[["ess_bulk", "ess_tail"]].min(axis=None)

@@ -83,7 +83,7 @@ def constant_correlation_test(
     lags
         How many lags the regression has, up to 50.
     margins
-        As for `CCC`; by default ``GARCH()``. They are taken at their posterior modes under t errors.
+        As for `CCC`; by default ``GARCH()``. They are taken at their modes under t errors.
 
     Returns
     -------

@@ -150,8 +150,22 @@ def _sample_margins(
     run_all([i for i, margin in enumerate(margins) if margins.index(margin) == i], 1)
     if rest := [i for i in range(len(margins)) if i not in done]:
         run_all(rest, min(cores, len(rest)))
-    length = max(posterior.draws.sizes["draw"] for posterior in done.values())
+    length = _common_length(list(done.values()))
     return [_Margin(margins[i], columns[i], done[i], length) for i in range(len(margins))]
+
+
+def _common_length(posteriors: list[Posterior]) -> int:
+    """The shortest of the chains' lengths to which the longer ones can be thinned and still pass."""
+
+    def passes(posterior: Posterior, length: int) -> bool:
+        if posterior.draws.sizes["draw"] <= length:
+            return True
+        return (
+            Posterior(_stretched(posterior.draws, length), judged=posterior.judged).diagnostics().ok
+        )
+
+    lengths = sorted({posterior.draws.sizes["draw"] for posterior in posteriors})
+    return next(n for n in lengths if all(passes(posterior, n) for posterior in posteriors))
 
 
 def _sample_dependence(
@@ -177,7 +191,8 @@ def _sample_dependence(
     if second is None or not (settings.draws or second.diagnostics().ok):
         effort = model.dependence_effort(sample)
         second = sample_density(density, mode.whitening, starts, effort, settings, rng, finish)
-    return second, runs[-1], rewhiten(density, mode.whitening, runs[-1])
+    some = runs[-1][:, thinned(runs[-1].shape[1], 2 * _PROBES)]
+    return second, runs[-1], rewhiten(density, mode.whitening, some)
 
 
 def _responses(
@@ -221,7 +236,7 @@ def _extended(responses: Floats, known: Floats, wanted: Floats, rng: np.random.G
 
 
 def _stretch(own: int, length: int) -> Integers:
-    """Repeat draws in place to match a longer chain, which leaves their effective number as is."""
+    """Thin draws, or repeat them in place, which leaves their effective number as it is."""
     return np.arange(length) * own // length
 
 
