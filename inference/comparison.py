@@ -165,13 +165,11 @@ def _terms_and_scores(fit: Fit, most: int, start: int, zero_width: Floats) -> tu
     for day, law in zip(
         range(start, sample.days), fit.model.predict(draws, sample, start), strict=False
     ):
-        if zeros[day].any() and isinstance(law, Law):
-            scores[:, day] = law.log_score(0.0, zero_width[0])
-        elif zeros[day].any():  # the dependence is as at zero, and each margin is integrated
-            for series in np.flatnonzero(zeros[day]):
-                margin = law.marginal(series)
-                if isinstance(margin, Volatile):  # SV's likelihood has the interval already
-                    continue
+        for series in np.flatnonzero(zeros[day]).tolist():
+            if isinstance(law, Law):
+                scores[:, day] = law.log_score(0.0, zero_width[0])
+            elif not isinstance(margin := law.marginal(series), Volatile):
+                # The dependence is as at zero, and the margin is integrated, as SV's already is.
                 scores[:, day] += margin.log_score(0.0, zero_width[series]) - margin.logpdf(0.0)
     return terms, scores
 

@@ -67,7 +67,7 @@ def entries(draws: xr.Dataset) -> Iterator[tuple[str, Floats]]:
         for entry in product(*(enumerate(array[dim].to_numpy()) for dim in dims)):
             index, labels = tuple(k for k, _ in entry), ", ".join(str(label) for _, label in entry)
             if "other_series" not in dims or index[-2] < index[-1]:
-                yield (f"{name}[{labels}]" if dims else str(name)), values[:, :, *index]
+                yield (f"{name}[{labels}]" if dims else str(name)), values[(..., *index)]
 
 
 def convergence_table(draws: xr.Dataset) -> pd.DataFrame:

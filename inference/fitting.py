@@ -178,7 +178,7 @@ def fix(model: Model, returns: Any, params: Mapping[str, Any], *, exog: Any = No
     draws, layout = model.read(params, sample), model.layout(sample)
     dims = {name: variable.dims for name, variable in layout.variables.items()}
     arrays = {
-        name: (dims.get(name, [f"{name}_{k}" for k in range(1, value.ndim)]), value[None])
+        name: (dims.get(name, tuple(f"{name}_{k}" for k in range(1, value.ndim))), value[None])
         for name, value in draws.items()
     }
     return _completed(model, sample, Posterior(dataset(arrays, layout.coords)), seed=0)

@@ -58,7 +58,7 @@ class Layout:
         blocks = [np.array(self._slots[name, p.series], ndmin=len(dims)) for p in parts]
         slots = np.full((len(parts), *np.max([b.shape for b in blocks], axis=0).astype(int)), -1)
         for row, block in enumerate(blocks):
-            slots[(row, *map(slice, block.shape))] = block
+            slots[row, ...][tuple(slice(length) for length in block.shape)] = block
         if dims[-1:] == ("lag",) and slots.shape[-1] == 1:
             dims, slots = dims[:-1], slots[..., 0]
 

@@ -47,8 +47,8 @@ class Prior:
     shift: float = 0.0
     scale: float = 1.0
     power: float = 1.0
-    lower: Numbers = -np.inf
-    upper: Numbers = np.inf
+    lower: Any = -np.inf
+    upper: Any = np.inf
     relative: bool = False
 
     def __post_init__(self) -> None:

@@ -179,7 +179,7 @@ def _add_coords(coords: Mapping[str, Any]) -> None:
 def add_parameters(model: Model, sample: Sample) -> dict[str, Any]:
     """Add the parameters, under their priors, to the PyMC model in context."""
     source = _Source(model, sample)
-    layout, variables = source.layout, {}
+    layout, variables = source.layout, dict[str, Any]()
     _add_coords(layout.coords)
     parents: dict[str, dict[str, None]] = {name: {} for name in layout.variables}
     for p in layout.parameters:

@@ -50,15 +50,10 @@ def _estimate(
     alpha = check_alpha(alpha)
     check_choice("tail", tail, ("lower", "upper"))
     volatility, sign = forecast.period_volatility(), 1 if tail == "lower" else -1
-    held = (
-        forecast.names
-        if weights is None
-        else np.compress(forecast.weights(weights), forecast.names)
-    )
     notes = tuple(
-        f"{name} {reason}: its figure is the model's expectation."
-        for name, reason in forecast.absent.items()
-        if name in held
+        f"{series} {reason}: its figure is the model's expectation."
+        for series, reason in forecast.absent.items()
+        if weights is None or forecast.weights(weights)[forecast.position(series)]
     )
     if weights is not None:
         forecast = forecast.portfolio(weights)
