@@ -17,6 +17,7 @@ from ...models.sample import Sample
 from ...models.sv import SV
 
 _WINDOWS = (0.04, 0.06, 0.1, 0.2, 0.4, 0.2)  # of the warm-up; the last tunes only the step size
+_NEWTON_STEPS = 25
 _CHUNK_NUMBERS = 200_000  # moves × days in one call of the kernel
 
 
@@ -48,9 +49,14 @@ class HamiltonianChain:
         centre = np.clip(guess.mean(), lower + margin, upper - margin)
         self.level = np.append(prior.rows(())[0], [lower, upper, 4 / width**2, centre, 0.0])
         self.sites = np.array([0.5 * seen, 0.5 * seen * guess, 0 * guess, 0 * guess])
+        self._path = np.zeros((PATH_ROWS, sample.days))
         self.observe(model.table(sample))
 
         size, start = self.layout.free_size, self.layout.unconstrain(self.layout.start())
+        for _ in range(_NEWTON_STEPS):  # towards the path's mode, which a crash puts far off
+            self.density(start)
+            h, slope = self._path[H], self._path[SLOPE]
+            self._set_sites(h, slope, np.maximum(0.5 * seen, slope), self._path[Z])
         slope, nudges = self.density(start)[1], 1e-4 * np.eye(size)
         curvature = [(slope - self.density(start + d)[1]) @ d / 1e-8 for d in nudges]
         scales = np.maximum(np.abs(np.nan_to_num(curvature)), 2.0) ** -0.5
@@ -62,8 +68,8 @@ class HamiltonianChain:
 
     def observe(self, data: Table) -> None:
         """Aim at the posterior given the returns in this `SV.table`."""
-        work = np.zeros((PATH_ROWS, self._days)), np.zeros((kernels.WORK_ROWS, self._days))
-        self.table = Table(data, self.sites, self.level, *work)
+        work = np.zeros((kernels.WORK_ROWS, self._days))
+        self.table = Table(data, self.sites, self.level, self._path, work)
         self.density = self.layout.posterior(Likelihood(kernels.rescaled_density, self.table, 0))
 
     def _moves(self, count: int, rows: int) -> tuple[Floats, Floats, Floats, Floats]:
@@ -104,9 +110,15 @@ class HamiltonianChain:
         self._tuning[2] = -1.0
 
     def _fit_sites(self, h: Floats, square: Floats, slope: Floats, both: Floats, z: Floats) -> None:
-        """Regress each day's slope on its h. A day that has hardly moved keeps its curvature."""
-        old, ridge = self.sites[kernels.CURVATURE], 0.003
-        curvature = np.maximum((slope * h - both + ridge * old) / (square - h * h + ridge), 0)
+        """Regress each day's slope on its h.
+
+        A day that has hardly moved keeps its curvature, or gets enough to move by at most 1.
+        """
+        safe, ridge = np.maximum(self.sites[kernels.CURVATURE], slope), 0.003
+        curvature = (slope * h - both + ridge * safe) / (square - h * h + ridge)
+        self._set_sites(h, slope, np.maximum(curvature, 0), z)
+
+    def _set_sites(self, h: Floats, slope: Floats, curvature: Floats, z: Floats) -> None:
         self.sites[:] = curvature, slope + curvature * h, z * (1 + h / 2), -z / 2
 
     def _fit_frame(self, free: Floats, level: float) -> None:

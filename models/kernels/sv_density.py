@@ -88,7 +88,8 @@ def censored(centre: float, half: float, nu: float) -> tuple[float, float, float
         for k in range(len(_NODES)):
             z, weight = start + width / panels * (panel + 0.5 + 0.5 * _NODES[k]), _WEIGHTS[k]
             if wide:
-                z, weight = math.sinh(z), weight * math.cosh(z)
+                rising = math.exp(z)
+                z, weight = 0.5 * (rising - 1 / rising), 0.5 * weight * (rising + 1 / rising)
             value, z_slope, nu_slope = log_kernel(z, nu)
             weight *= math.exp(value - peak)
             mass += weight
