@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,7 +23,8 @@ from .priors import Prior
 from .sample import Sample
 
 MAX_REGIMES = 4
-_STAYING = 8.0  # the Dirichlet weight of staying in a regime; that of each move is 1
+# Dirichlet weights. With less than 2 on leaving, a duration's posterior may have no mean.
+_STAYING, _LEAVING = 8.0, 2.0
 _STARTS_PER_REGIME = 8
 _BLOCK_NUMBERS = 30_000_000  # that `predict` holds at a time
 _NEAR_BOUND, _NEAR_FLOOR, _SHARE_NEAR = 0.995, 1.1, 0.25
@@ -59,6 +60,8 @@ class MarkovSwitching(Model):
     variance: str = "constant"
     stationary: bool = True
 
+    ordered: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "regimes", check_count("regimes", self.regimes, 2, MAX_REGIMES))
@@ -73,10 +76,10 @@ class MarkovSwitching(Model):
     def _garch(self) -> bool:
         return self.variance == "garch"
 
-    def parameters(self, sample: Sample, *, ordered: bool = True) -> list[Parameter]:
+    def parameters(self, sample: Sample) -> list[Parameter]:
         count, scale, centre = self.regimes, sample.scale[0], sample.centre[0]
-        level, lags = Prior("Normal", (0, np.hypot(scale, centre))), Prior("Normal", (0, 0.5))
-        weights = 1 + (_STAYING - 1) * np.eye(count)
+        level, lags = Prior("Normal", (0, np.hypot(scale / 2, centre))), Prior("Normal", (0, 0.5))
+        weights = np.where(np.eye(count), _STAYING, max(1, _LEAVING / (count - 1)))
         moves, typical = Prior("Dirichlet", (weights,)), 0.95 * np.eye(count) + 0.05 / count
         parameters = [
             Parameter("mu", level, np.full(count, centre), ("regime",), unit=scale / 10),
@@ -86,7 +89,7 @@ class MarkovSwitching(Model):
             regression_coefficients(sample),
             *ERROR_LAWS[self.errors].parameters(),
             *variance_parameters(
-                sample, count, garch=self._garch, stationary=self.stationary, ordered=ordered
+                sample, count, garch=self._garch, stationary=self.stationary, ordered=self.ordered
             ),
             Parameter("transition", moves, typical, ("regime", "next_regime"), support="simplex"),
         ]
@@ -136,6 +139,22 @@ class MarkovSwitching(Model):
                 values["sigma"] = typical["sigma"] * spread
             starts.append(layout.start(**values))
         return starts
+
+    def sampler(self, sample: Sample, stages: int | None) -> str:
+        usual = super().sampler(sample, stages)
+        numbers = [x for p in self.priors.values() for x in (*p.args, p.lower, p.upper)]
+        return "markov" if all(map(np.isscalar, numbers)) else usual  # alike for all regimes?
+
+    def unordered(self) -> "MarkovSwitching":
+        """The same model, with its regimes in any order."""
+        return _Unordered(**vars(self))
+
+    def sorted(self, draws: Draws, sample: Sample) -> Draws:
+        """Number the regimes of each draw from the calmest."""
+        order = np.argsort(self.regime_volatility(draws, sample), axis=1)
+        rows, shared = np.arange(len(order))[:, None], ("coef", "nu")
+        draws = {name: x if name in shared else x[rows, order] for name, x in draws.items()}
+        return draws | {"transition": np.take_along_axis(draws["transition"], order[:, None], 2)}
 
     def effort(self, sample: Sample) -> Effort:
         return Effort(target_accept=0.9)
@@ -291,6 +310,10 @@ class MarkovSwitching(Model):
                     "stationary=False."
                 )
         return notes
+
+
+class _Unordered(MarkovSwitching):
+    ordered = False
 
 
 def long_run_shares(transition: Floats) -> Floats:

@@ -66,7 +66,7 @@ def variance_parameters(
     table = Table(np.array([volatility_floor(sample), scale**2, ordered], dtype=float))
     rising = np.geomspace(0.6, 1.6, regimes)
     if not garch:
-        prior = Prior("Normal", (math.log(scale), 1), power=0)
+        prior = Prior("Normal", (math.log(scale), 0.75), power=0)
         bounds = Bounds(_sigma_bounds, table, ("sigma",))
         return [Parameter("sigma", prior, scale * rising, dims, 0, bounds=bounds, unit=scale)]
     meaning = "alpha + beta stays below 1 in each regime (stationary=False lifts that)"

@@ -29,6 +29,7 @@ from .supports import log_determinant
 # the day after the sample. GRAM holds the mean products of the return, 1, the lags and regressors.
 RETURNS, ENDS, EXOG, GRAM, REGIMES, LAGS, STUDENT, GARCH = range(8)
 # The planes of `work`, each by regime and day. DENSITY is relative to the day's own density.
+# As many more follow for their gradients: one block of memory is reused where two are not.
 LOCATION, VARIANCE, PREDICTED, FILTERED, SQUARE, DENSITY, LOG_BASE, PLANES = range(8)
 
 
@@ -115,13 +116,40 @@ def _filter_back(
             bar[DENSITY, k, t] = slope * work[FILTERED, k, t]
 
 
+@kernel
+def _log_densities(
+    student: int, nu: float, square: Floats, h: Floats, log_base: Floats, out: Floats
+) -> None:
+    if student:
+        for t in range(len(square)):
+            log_base[t] = log(1 + square[t] / (h[t] * (nu - 2)))
+        for t in range(len(square)):
+            out[t] = -0.5 * (log(h[t]) + (nu + 1) * log_base[t])
+    else:
+        for t in range(len(square)):
+            out[t] = -0.5 * (log(h[t]) + square[t] / h[t])
+
+
+@kernel
+def _relative_densities(top: Floats, density: Floats) -> None:
+    """From logs to ratios to each day's highest, so that a wild return cannot underflow all."""
+    for t in range(len(top)):
+        density[t] = exp(density[t] - top[t])
+
+
+@kernel
+def _log_terms(constant: float, top: Floats, terms: Floats) -> None:
+    for t in range(len(top)):
+        terms[t] = log(terms[t]) + top[t] + constant
+
+
 @summing_kernel
 def run(theta: Floats, table: Integers, terms: Floats) -> tuple[Floats, Floats]:
     """Fill each day's log density, and give `work` and the returns with their gaps filled."""
     regimes, lags, days = integer_at(table, REGIMES), max(integer_at(table, LAGS), 0), len(terms)
     (coef_at, nu_at, variance_at, transition_at), exog = places(table), matrix_at(table, EXOG)
     own, transition = theta[variance_at:], theta[transition_at:]
-    work, filled = np.empty((PLANES, regimes, days + 1)), vector_at(table, RETURNS).copy()
+    work, filled = np.empty((2 * PLANES, regimes, days + 1)), vector_at(table, RETURNS).copy()
     shift, top = np.zeros(days + 1), np.empty(days)
     for j in range(exog.shape[1]):
         for t in range(min(days + 1, len(exog))):
@@ -162,29 +190,21 @@ def run(theta: Floats, table: Integers, terms: Floats) -> tuple[Floats, Floats]:
             else:
                 for t in range(first, end + 1):
                     h[t] = own[k] ** 2
-            if student:
-                for t in range(first, end):
-                    log_base[t] = log(1 + square[t] / (h[t] * (nu - 2)))
-                for t in range(first, end):
-                    density[t] = -0.5 * (log(h[t]) + (nu + 1) * log_base[t])
-            else:
-                for t in range(first, end):
-                    density[t] = -0.5 * (log(h[t]) + square[t] / h[t])
+            _log_densities(
+                student, nu, square[first:end], h[first:], log_base[first:], density[first:]
+            )
             for t in range(first, end):
-                top[t] = top[t] if k and top[t] > density[t] else density[t]
+                top[t] = max(top[t], density[t]) if k else density[t]
         for k in range(regimes):
-            density = work[DENSITY, k]
-            for t in range(first, end):
-                density[t] = exp(density[t] - top[t])
-            density[end] = 1.0  # a gap favours no regime
+            _relative_densities(top[first:end], work[DENSITY, k][first:])
+            work[DENSITY, k, end] = 1.0  # a gap favours no regime
         if regimes == 2:  # with a constant count the inner loops compile away
             _filter(transition, 2, first, min(end + 1, days), work, terms)
         elif regimes == 3:
             _filter(transition, 3, first, min(end + 1, days), work, terms)
         else:
             _filter(transition, 4, first, min(end + 1, days), work, terms)
-        for t in range(first, end):
-            terms[t] = log(terms[t]) + top[t] + constant
+        _log_terms(constant, top[first:end], terms[first:])
         if end < days:
             terms[end] = filled[lags + end] = 0.0
             for k in range(regimes):
@@ -233,7 +253,7 @@ def _sweep_back(
     regimes, lags = integer_at(table, REGIMES), max(integer_at(table, LAGS), 0)
     (_, nu_at, variance_at, transition_at), ends = places(table), integers_at(table, ENDS)
     days, nu, transition = ends[-1], theta[nu_at], theta[transition_at:]
-    bar, nu_bar = np.empty((DENSITY + 1, regimes, days + 1)), 0.0
+    bar, nu_bar = work[PLANES:], 0.0
     for stretch in range(len(ends) - 1, -1, -1):
         first, end = max(ends[stretch - 1] + 1 if stretch else 0, 0), ends[stretch]
         for k in range(regimes):

@@ -59,7 +59,7 @@ class Mixture(Law):
 
     def logpdf(self, x: Any) -> Floats:
         each = np.stack([law.logpdf(x) for law in self.components], axis=-1)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):  # a zero weight; NaN at a gap
             return np.logaddexp.reduce(each + np.log(self.weights), axis=-1)
 
     def cdf(self, x: Any) -> Floats:
