@@ -5,6 +5,9 @@ from .backtesting.evaluation import evaluate as evaluate
 from .backtesting.ranking import rank as rank
 from .backtesting.result import Backtest as Backtest
 from .backtesting.rolling import backtest as backtest
+from .data.accounts import asset_returns as asset_returns
+from .data.accounts import market_assets as market_assets
+from .data.accounts import system_of_others as system_of_others
 from .data.datasets import load_dataset as load_dataset
 from .data.description import describe as describe
 from .data.errors import DataWarning as DataWarning
@@ -45,6 +48,11 @@ from .risk.covar import multi_covar as multi_covar
 from .risk.dependence import kendall_tau as kendall_tau
 from .risk.dependence import tail_dependence as tail_dependence
 from .risk.history import history as history
+from .risk.network import Network as Network
+from .risk.network import covar_network as covar_network
+from .risk.network import exposure_covar as exposure_covar
+from .risk.quantile_system import QuantileSystem as QuantileSystem
+from .risk.quantile_system import quantile_system as quantile_system
 from .risk.ranking import joint_ranking as joint_ranking
 from .risk.shapley import Shapley as Shapley
 from .risk.shapley import shapley as shapley

@@ -13,6 +13,7 @@ from ..models.errors.base import Errors
 from ..models.kernels.compiled import Floats
 from ..models.laws.base import JointLaw, Law, thinned
 from ..models.laws.elliptical import Elliptical
+from ..models.laws.quantile import Quantiles
 from .estimate import Provenance
 
 if TYPE_CHECKING:
@@ -158,6 +159,8 @@ class Forecast:
 
     def period_volatility(self) -> float:
         """The typical volatility of one period, against which claimed units are checked."""
+        if isinstance(self.law, Quantiles):
+            return self.law.scale
         return float(np.sqrt(np.median(self.law.variance()) / self.horizon))
 
     def _at_points(self, function: Any, x: Any) -> Any:
@@ -197,8 +200,10 @@ class Forecast:
         return plot_forecast(self, ax, series=series)
 
     def __repr__(self) -> str:
-        table = pd.DataFrame({"mean": self.mean(), "sd": np.sqrt(np.diag(self.covariance()))})
         title = f"Forecast under {self.law.size} draws{self.provenance.caption()}"
+        if isinstance(self.law, Quantiles):
+            return f"{title}: the {self.law.alpha:g} quantile of {', '.join(self.names)}"
+        table = pd.DataFrame({"mean": self.mean(), "sd": np.sqrt(np.diag(self.covariance()))})
         return f"{title}\n{table.to_string(float_format='{:#.4g}'.format)}"
 
 
