@@ -25,7 +25,6 @@ lint: $(VENV)/.has-dev
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/python notebooks/run.py $(NOTEBOOK_ARGS)
 
-# Also drops the compiled kernels, whose cache misses an edit to a function in another file.
 clean:
 	rm -rf build dist *.egg-info
 	find api data models inference risk backtesting reporting -name __pycache__ -prune -exec rm -rf {} +

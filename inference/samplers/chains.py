@@ -21,6 +21,7 @@ from ...models.kernels.compiled import (
     summing_kernel,
     vector_at,
 )
+from ...models.kernels.stamps import stamped
 from ...models.parameters import Density
 from .._compat import arviz, nutpie_model
 from ..parallel import in_threads
@@ -83,12 +84,14 @@ def _whitened_density(x: Floats, table: Integers, gradient: Floats) -> float:
     return value
 
 
+@stamped
 def _logp(size: int, x: Any, gradient: Any, value: Any, data: Any) -> int:
     out, table = numba.carray(gradient, size), numba.carray(data, 3 * _ENTRIES, np.int64)
     value[0] = _whitened_density(numba.carray(x, size), table, out)
     return 0 if np.isfinite(value[0] + out.sum()) else _NOT_FINITE
 
 
+@stamped
 def _expand(size: int, _: int, x: Any, out: Any, data: Any) -> int:
     """Store a draw, and count it: the one entry of the table that is a chain's own."""
     integers_at(numba.carray(data, 3 * _ENTRIES, np.int64), _COUNTER)[0] += 1
@@ -103,7 +106,10 @@ def callbacks() -> tuple[Any, Any]:
     floats, size = types.CPointer(types.double), types.uint64
     logp = types.int64(size, floats, floats, floats, types.voidptr)
     expand = types.int64(size, size, floats, floats, types.voidptr)
-    return numba.cfunc(logp, cache=True)(_logp), numba.cfunc(expand, cache=True)(_expand)
+    return (
+        numba.cfunc(logp, cache=True)(_logp),
+        numba.cfunc(expand, cache=True)(_expand),
+    )
 
 
 @dataclass(frozen=True)

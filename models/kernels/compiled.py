@@ -16,6 +16,8 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from .stamps import stamped
+
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -34,17 +36,17 @@ _SUMMING = _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}}
 
 def kernel(function: _Function) -> _Function:
     """Compile a function on first use, cached on disk and free of the interpreter lock."""
-    return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(stamped(function)))
 
 
 def summing_kernel(function: _Function) -> _Function:
     """Compile as `kernel`, and let sums be reordered so that they vectorise."""
-    return cast(_Function, numba.njit(nogil=True, **_SUMMING)(function))
+    return cast(_Function, numba.njit(nogil=True, **_SUMMING)(stamped(function)))
 
 
 def inlined(function: _Function) -> _Function:
     """Compile a small function into its callers, so that their loops can vectorise."""
-    return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(stamped(function)))
 
 
 class Routine:
@@ -52,6 +54,7 @@ class Routine:
 
     def __init__(self, function: Callable[..., float], arguments: Any, summing: bool) -> None:
         options = _SUMMING if summing else _OPTIONS
+        function = stamped(function)
         self._compiled = cache(lambda: numba.cfunc(FLOAT(*arguments), **options)(function))
 
     @property
