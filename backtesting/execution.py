@@ -1,5 +1,7 @@
 """Run windows here, in local processes, or on the user's executor, and outlive lost workers."""
 
+import os
+import threading
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
@@ -79,12 +81,26 @@ class _Pool:
 
         if self._executor is broken or self._executor is None:
             self.close()
-            self._executor = ProcessPoolExecutor(self.workers)
+            self._executor = ProcessPoolExecutor(
+                self.workers, initializer=_end_with, initargs=(os.getpid(),)
+            )
         return self._executor
 
     def close(self) -> None:
         if self._executor is not None:
             self._executor.shutdown(kill_workers=True)
+
+
+def _end_with(parent: int) -> None:
+    """End this worker if the backtest is killed: it would otherwise wait for work for ever."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":  # elsewhere an orphan keeps its parent's id
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _run_on(

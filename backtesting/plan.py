@@ -15,8 +15,10 @@ from ..inference.storage import encode
 from ..models.base import Model
 from ..models.copula import Copula
 from ..models.kernels.compiled import Floats
+from ..models.quantile import QuantileRegression
 from ..models.sample import Sample
 from .baselines import Baseline
+from .capital import VAR_ALPHA
 from .checkpoint import digest
 from .window import Window
 
@@ -86,7 +88,7 @@ class Plan:
             vector,
             window,
             check_count("refit_every", refit_every, 1),
-            _alphas(alpha),
+            _alphas(alpha, model),
             bool(expanding),
             _default_draws(model) if draws is None else check_count("draws", draws, 1),
             options,
@@ -174,11 +176,16 @@ def _data(
     return sample, realised.loc[sample.returns.index], vector if joint else None
 
 
-def _alphas(alpha: Any) -> tuple[float, ...]:
+def _alphas(alpha: Any, model: Model | Baseline) -> tuple[float, ...]:
+    own = model.alpha if isinstance(model, QuantileRegression) else None
+    if alpha is None:
+        return (own or VAR_ALPHA,)
     several = isinstance(alpha, Iterable) and not isinstance(alpha, str)
     alphas = sorted({check_alpha(each) for each in (alpha if several else [alpha])})
     if not alphas:
         raise InputError("alpha is empty. Give one tail probability, such as 0.01, or several.")
+    if own and alphas != [own]:
+        raise InputError(f"{model} forecasts the {own:g} quantile alone. Leave alpha out.")
     return tuple(alphas)
 
 

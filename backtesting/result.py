@@ -64,6 +64,10 @@ class Backtest:
         """Whether every refit was made, and passed its diagnostics."""
         return bool(self.refits["converged"].all())
 
+    @property
+    def _unconverged(self) -> int:
+        return int((self.refits["problems"] != "").sum())
+
     def level(self, alpha: float | None = None) -> float:
         """One of `alphas`: that given, or else the only one, or else 0.01."""
         if alpha is None and len(self.alphas) == 1:
@@ -111,9 +115,16 @@ class Backtest:
         table = self.table(alpha).join(self.scores)
         scored = table[["return", "var"]].notna().all(axis=1).to_numpy()
         tails = self._tails[scored, self.alphas.index(alpha)]
-        rows = var_verdicts(table, alpha, seed)
-        rows["acerbi_szekely"] = shortfall_verdict(table[scored], tails, alpha, seed)
-        return tabulate(rows | density_verdicts(table["pit"].dropna().to_numpy()))
+        if table["es"].isna().all():  # a quantile regression
+            rows = var_verdicts(table[["return", "var"]], alpha, seed)
+        else:
+            rows = var_verdicts(table, alpha, seed)
+            rows["acerbi_szekely"] = shortfall_verdict(table[scored], tails, alpha, seed)
+            rows |= density_verdicts(table["pit"].dropna().to_numpy())
+        result = tabulate(rows)
+        if doubtful := self._unconverged:
+            result["verdict"] += f" [{doubtful} of {len(self.refits)} refits not converged]"
+        return result
 
     def capital(self) -> pd.DataFrame:
         """The Basel charge for market risk, day by day, in the units of the returns.
@@ -145,13 +156,13 @@ class Backtest:
         ]
         if self.refits["ess"].notna().any():
             lines[-1] += f", refitted every {self.refit_every}"
-        scored = np.sum(self.returns.notna() & self.scores["volatility"].notna())
+        scored = np.sum(self.returns.notna() & self.table(self.alphas[0])["var"].notna())
         for alpha in self.alphas:
             count = len(self.breaches(alpha))
             lines.append(f"{100 * alpha:g}% VaR: {count} breaches, {alpha * scored:.1f} expected")
         if gaps := self.returns.isna().sum():
             lines.append(f"{gaps} days have no return, and are not scored.")
-        if doubtful := (self.refits["problems"] != "").sum():
+        if doubtful := self._unconverged:
             lines.append(f"NOT CONVERGED: {doubtful} of {len(self.refits)} refits. See `refits`.")
         if failed := len(self.failures):
             lines.append(f"FAILED: {failed} of {len(self.refits)} windows. See `failures`.")

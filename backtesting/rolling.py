@@ -38,7 +38,7 @@ def backtest(
     returns: Any,
     window: int = 1000,
     refit_every: int = 20,
-    alpha: float | Iterable[float] = 0.01,
+    alpha: float | Iterable[float] | None = None,
     weights: Any = None,
     expanding: bool = False,
     exog: Any = None,
@@ -64,7 +64,7 @@ def backtest(
     refit_every
         The days between refits, over which the state advances. Baselines move on daily.
     alpha
-        One tail probability or several.
+        One tail probability or several: by default 0.01, or a quantile regression's own.
     weights
         A portfolio, by name, used as given. A joint model forecasts it from its series; any other
         is fitted to the portfolio's own returns.

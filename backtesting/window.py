@@ -16,6 +16,7 @@ from ..inference.result import Fit
 from ..models.base import Model
 from ..models.kernels.compiled import Floats
 from ..models.laws.base import JointLaw, Law
+from ..models.laws.quantile import OneQuantile
 from ..models.laws.simulated import Simulated
 from ..models.sample import Sample
 from ..risk.tail import lower_quantile, mean_below
@@ -135,8 +136,6 @@ def _forecast(window: Window, rng: np.random.Generator, cores: int | None) -> Ou
         for law, realised, width in zip(laws, window.realised, window.zero_widths, strict=True)
     ]
     levels, tails, scores = map(np.array, zip(*days, strict=True))
-    if not np.isfinite(levels).all():
-        raise FloatingPointError("a forecast is not finite. Look for wild returns in the window.")
     return Outcome(levels, tails, scores, refit)
 
 
@@ -175,7 +174,13 @@ def _day(
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats, list[float]]:
     """The levels, tails and scores of one day."""
+    if isinstance(law, OneQuantile):  # a quantile regression has no law beyond its VaR
+        var, each = lower_quantile(law, law.alpha)
+        levels = np.array([[var, np.nan, *np.quantile(each, _INTERVAL)]])
+        return levels, np.full((1, _TAIL_DRAWS), np.nan), [np.nan] * len(SCORE_COLUMNS)
     levels = np.array([_level(law, alpha) for alpha in alphas])
+    if not np.isfinite(levels).all():
+        raise FloatingPointError("a forecast is not finite. Look for wild returns in the window.")
     if ES_ALPHA in alphas:
         basel_es = levels[alphas.index(ES_ALPHA), 1]
     elif VAR_ALPHA in alphas:

@@ -1,0 +1,138 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+import posterisk as pr
+from posterisk.backtesting import losses, superiority
+from posterisk.backtesting.capital import basel_capital
+
+VAR, ES = stats.norm.ppf(0.05), -stats.norm.pdf(stats.norm.ppf(0.05)) / 0.05
+
+
+@pytest.fixture(scope="module")
+def tables():
+    """Percent returns under the true forecasts, and under two wrong ones."""
+    rng = np.random.default_rng(1)
+    volatility = np.exp(0.7 * np.sin(np.arange(1000) / 40))
+    returns = pd.Series(volatility * rng.standard_normal(1000))
+    scales = {"timid": 2.5 * volatility, "true": volatility, "bold": 0.5 * volatility}
+    return {
+        name: pd.DataFrame({"return": returns, "var": VAR * scale, "es": ES * scale})
+        for name, scale in scales.items()
+    }
+
+
+def test_the_penalty_step_by_step():
+    returns = np.array([-0.03, -0.04, 0.01, -0.01, -0.05, 0.02, -0.015, -0.03])
+    # Against a VaR of -0.02, clusters start on the days 0, 4 and 7.
+    first, second, third = 1.01 * 1.02, 1.03, 1.01
+    violation = (first * second - 1) / 4 + (first * third - 1) / 7 + (second * third - 1) / 3
+    # Days 3 and 6 lose less than the VaR, and six days lose at all.
+    safety = 0.01 + 0.005
+    total = (0.95 * violation + 0.05 * safety) / 6
+
+    found = losses.penalty(returns, np.full(8, -0.02), 0.05)
+    assert found[:4] == pytest.approx((total, violation, safety, 3))
+    assert found.daily[[2, 3, 5]] == pytest.approx([0, 0.05 * 0.01 / 6, 0])
+
+
+@pytest.mark.parametrize(("returns", "clusters"), [([-0.5] * 4000, 1), ([0.01] * 9, 0)])
+def test_the_penalty_needs_two_clusters(returns, clusters):
+    found = losses.penalty(np.array(returns), np.full(len(returns), -0.02), 0.05)
+    assert found[:4] == (0, 0, 0, clusters)
+
+
+def test_the_losses_by_hand():
+    returns, var, es = np.array([-3.0, 1.0]), np.full(2, -2.0), np.full(2, -2.5)
+    assert losses.lopez(returns, var) == pytest.approx([2, 0])
+    assert losses.blanco_ihle(returns, var) == pytest.approx([0.5, 0])
+    assert losses.blanco_ihle(returns, var, es) == pytest.approx([0.25, 0])
+    assert losses.pinball(returns, var, 0.05) == pytest.approx([0.95, 0.15])
+    calm = 0.8 + np.log(2.5) - 1
+    assert losses.fz0(returns, var, es, 0.05) == pytest.approx([8 + calm, calm])
+
+
+def test_fz0_is_least_at_the_truth():
+    returns = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
+    factors = [(1, 1), (0.95, 1), (1.05, 1), (1, 0.95), (1, 1.05)]
+    assert np.argmin([losses.fz0(returns, VAR * v, ES * e, 0.05).mean() for v, e in factors]) == 0
+
+
+def test_diebold_mariano_allows_for_autocorrelation():
+    shocks = np.random.default_rng(2).standard_normal(20_001)
+    difference = 0.02 + shocks[1:] + shocks[:-1]
+    peer = sm.OLS(difference, np.ones(20_000)).fit(cov_type="HAC", cov_kwds={"maxlags": 30})
+    found = superiority.diebold_mariano(difference, np.zeros(20_000))
+    assert found.statistic == pytest.approx(peer.tvalues[0], rel=0.05)
+
+
+def test_predictive_ability_is_a_sign_test():
+    daily = np.array([[2.0, 1.0]] * 9 + [[0.0, 3.0]] + [[0.0, 0.0]] * 20)
+    counts, pvalues = superiority.predictive_ability(daily)
+    assert counts.tolist() == [9, 1]
+    assert pvalues == pytest.approx([11 / 1024, 1023 / 1024])
+
+
+@pytest.mark.parametrize("by", ["pinball", "fz0"])
+def test_the_true_forecasts_win(tables, by):
+    found = pr.rank(tables, 0.05, by=by)
+    assert found.index[0] == "true"
+    assert found["in_mcs"].tolist() == [True, False, False]
+    for column in ("dm_pvalue", "reality_check_pvalue"):
+        assert (found[column] < 0.01).tolist() == [False, True, True]
+    assert found["penalty_ratio"].sum() == pytest.approx(1)
+
+
+def test_the_penalty_is_of_decimal_returns_in_any_units(tables):
+    decimal = {name: table / 100 for name, table in tables.items()}
+    expected = losses.penalty(*decimal["bold"][["return", "var"]].to_numpy().T, 0.05).total
+    for each in (tables, decimal):
+        found = pr.rank(each, 0.05, by="penalty")
+        assert found.loc["bold", "penalty"] == pytest.approx(expected)
+        assert found["penalty"].is_monotonic_increasing
+    with pytest.warns(pr.DataWarning, match="give units"):
+        pr.rank({"true": tables["true"] / 10}, 0.05)
+
+
+def test_twins_tie_and_only_common_days_count(tables):
+    late = tables["true"].iloc[100:].copy()
+    late.loc[500, "var"] = np.nan
+    with pytest.warns(pr.DataWarning, match="'late' has no forecast on 1 days"):
+        found = pr.rank({"bold": tables["bold"], "true": tables["true"], "late": late}, 0.05)
+    assert found["rank"].tolist() == [1, 1, 3]
+    assert found["mcs_pvalue"].tolist()[:2] == [1, 1]
+    assert (found["days"] == 899).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda t: [t], {}, "dict"),
+        (lambda t: {"a": t["var"]}, {}, "must be a Backtest"),
+        (lambda t: {"a": t, "b": t / 100}, {}, "different returns"),
+        (lambda t: {"a": t[:500], "b": t[500:]}, {}, "0 dates in common"),
+        (lambda t: {"a": -t}, {}, "wrong sign"),
+        (lambda t: {"a": t}, {"by": "log_score"}, "no finite log_score"),
+        (lambda t: {"a": t}, {"units": "decimal"}, "implausible"),
+    ],
+)
+def test_bad_input(tables, change, options, message):
+    with pytest.raises(pr.InputError, match=message):
+        pr.rank(change(tables["true"]), 0.05, **options)
+
+
+def test_capital_by_hand():
+    returns, var = pd.Series(np.zeros(400)), pd.Series(np.full(400, -2.0))
+    returns[10:18] = -3
+    var[18:21] = np.nan  # which makes 11 in all
+    var[399] = -20
+    table = basel_capital(returns, var, 1.2 * var)
+    assert table.loc[10:21, "breaches"].tolist() == list(range(12))
+    multipliers = [3, 3, 3, 3, 3, 3.4, 3.5, 3.65, 3.75, 3.85, 4, 4]
+    assert table.loc[10:21, "capital"].tolist() == pytest.approx(np.multiply(multipliers, 40**0.5))
+    assert table.loc[10:21, "zone"].tolist() == ["green"] * 5 + ["amber"] * 5 + ["red"] * 2
+    assert table.loc[[260, 261, 271], "breaches"].tolist() == [11, 10, 0]
+    last = table.loc[399, ["mean_60_days", "capital", "es_10_days"]] / 10**0.5
+    assert last.tolist() == pytest.approx([(59 * 2 + 20) / 60, 20, 24])
