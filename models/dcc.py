@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from .laws.elliptical import Elliptical
 from .layout import Layout
 from .parameters import Draws, Likelihood, Parameter
 from .sample import Sample
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 Margins: TypeAlias = GarchModel | Sequence[GarchModel] | Mapping[str, GarchModel]
 _Part: TypeAlias = tuple[GarchModel, Draws, Sample]
@@ -167,6 +170,24 @@ class CorrelationModel(JointModel):
             long_run = self.dynamics.start(draws).correlation()
             derived["correlation"] = (("series", "other_series"), long_run)
         return derived
+
+    def pymc_model(self, sample: Sample) -> "pm.Model":
+        import pymc as pm
+
+        from .ops import KernelOp
+
+        model, names = super().pymc_model(sample), self.dynamics.weight_names
+        if self.dynamics.matrix_name == "correlation":
+            return model
+
+        def long_run(weights: Floats, intercept: Floats) -> Floats:
+            draw = dict(zip(names, weights[:, None], strict=True)) | {"intercept": intercept[None]}
+            return self.dynamics.start(draw).correlation()[0]
+
+        op = KernelOp("long_run", (len(sample.names),) * 2, long_run)
+        matrix = op(pm.math.stack([model[name] for name in names]), model["intercept"])
+        pm.Deterministic("correlation", matrix, model, dims=("series", "other_series"))
+        return model
 
     def notes(self, draws: Draws, sample: Sample) -> list[str]:
         notes = super().notes(draws, sample)

@@ -181,7 +181,7 @@ class QuantileRegression(Model):
         if self.alpha * days < _FEW_IN_TAIL * terms:
             notes.append(
                 f"Only about {self.alpha * days:.0f} returns lie beyond the quantile, for {terms} "
-                "coefficient(s), so the intervals are rough. Use fewer regressors or a larger alpha."
+                "coefficient(s), so the intervals are rough. Use fewer regressors, or raise alpha."
             )
         if self.priors:
             notes.append(

@@ -31,8 +31,7 @@ def spherical(parameters: Floats) -> Floats:
 
 def daily_scores(coordinates: Floats, terms: Floats) -> Floats:
     """The slope of each day's log density in each coordinate, from both at the same draws."""
-    centred = (x - x.mean(axis=0) for x in (coordinates, terms))
-    return np.linalg.lstsq(*centred)[0].T
+    return np.linalg.lstsq(coordinates - coordinates.mean(axis=0), terms)[0].T
 
 
 def matched_orders(coordinates: list[Floats], scores: list[Floats], chains: int) -> list[Integers]:

@@ -39,7 +39,7 @@ class Chain:
 
         def departure(x: Floats) -> tuple[float, Floats]:
             value, gradient = self.density(whitening.to_free(x))
-            return value + x @ x / 2, whitening.factor @ gradient + x
+            return value + float(x @ x) / 2, whitening.factor @ gradient + x
 
         x, rows = whitening.from_free(self.free[None])[0], []
         value, force = departure(x)

@@ -155,7 +155,7 @@ def _sample_margins(
 
 
 def _common_length(posteriors: list[Posterior]) -> int:
-    """The shortest of the chains' lengths to which the longer ones can be thinned and still pass."""
+    """The shortest of the chains' lengths to which the longer ones thin and still pass."""
 
     def passes(posterior: Posterior, length: int) -> bool:
         if posterior.draws.sizes["draw"] <= length:

@@ -23,7 +23,7 @@ def refuse(what: str) -> NoReturn:
 class Quantiles:
     """The base of laws that know their `alpha`-quantile only.
 
-    `scale` is the typical standard deviation of the fitted returns, against which units are checked.
+    `scale` is the standard deviation of the fitted returns, against which units are checked.
     """
 
     alpha: float

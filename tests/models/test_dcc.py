@@ -265,4 +265,7 @@ def test_the_pymc_model_has_the_likelihood(model, gappy):
         compile_kwargs=options,
     )
     np.testing.assert_allclose(terms["returns"], fit.log_likelihood())
-    assert np.isfinite(pm.draw(fit.pymc_model["returns"], 3, random_seed=0, **options)).all()
+    wanted = [fit.pymc_model[name] for name in ("returns", "correlation")]
+    returns, correlations = pm.draw(wanted, 3, random_seed=0, **options)
+    assert np.isfinite(returns).all()
+    assert np.linalg.eigvalsh(correlations).min() > 0

@@ -1,0 +1,23 @@
+"""Shapley values of five Tehran banks by quantile regression, on the weeks of study_a.py.
+
+python benchmarks/study_a_quantile.py FOLDER
+"""
+
+import sys
+
+from study_a import SYSTEM, weekly_returns
+
+import posterisk as pr
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    returns = weekly_returns(sys.argv[1])
+    print(f"{len(returns)} weeks; all five banks traded in {len(returns.dropna())}")
+    for asymmetric in (False, True):
+        system = pr.quantile_system(returns, asymmetric=asymmetric, seed=1)
+        print(f"\n{system}")
+        for of in ("level", "delta"):
+            result = pr.shapley(system.forecast(), SYSTEM, of=of)
+            table = result.to_frame().assign(first=result.ranks()[1])
+            print(f"{result.name}\n{table.round(2)}\nall five: {result.value.sum():.2f}")
