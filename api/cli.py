@@ -1,0 +1,210 @@
+"""The command line. It imports nothing heavy until the arguments have been accepted."""
+
+import argparse
+import sys
+import traceback
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from . import __version__
+from .data.errors import InputError
+from .reporting.console import INTERRUPTED, as_flags, complain, prompt_interrupts
+
+_EXAMPLES = """examples:
+  posterisk report prices.csv
+  posterisk report prices.csv --system SP500 --out report.html
+  posterisk report prices.csv --weights JPM=0.6,BAC=0.4 --model gjr-skewt --backtest"""
+
+# Flags by group: each with its placeholder, its type and its help.
+_Flag = tuple[str, str, type, str]
+_FIGURES: list[_Flag] = [
+    ("--alpha", "P", float, "tail probability of VaR and ES (default: 0.01 and 0.025)"),
+    ("--es-alpha", "P", float, "that of ES alone"),
+    ("--systemic-alpha", "P", float, "that of the systemic measures (default: 0.05)"),
+    ("--prob", "P", float, "probability of the credible intervals (default: 0.9)"),
+    ("--shapley", "", bool, "add Shapley values to the systemic ranking"),
+]
+_SUBJECT: list[_Flag] = [
+    ("--system", "NAME", str, "rank the other series by the risk they bring to this one"),
+    ("--weights", "A=0.6,B=0.4", list, "a portfolio, used as given; or 'equal'"),
+    (
+        "--model",
+        "WORDS",
+        str,
+        "words joined by '-' (default: gjr-t). Variance: gjr, garch, egarch, aparch, fiegarch, "
+        "sv, markov. Errors: t, normal, skewt, ged, skewged, gat, dpm, laplace. Dependence: dcc, "
+        "adcc, ccc, copula, gaussian, clayton, gumbel, frank, survival_clayton, survival_gumbel",
+    ),
+    ("--nonstationary", "", bool, "let the variance's persistence reach or pass 1"),
+    ("--horizon", "N", int, "periods over which returns are summed (default: 1)"),
+    ("--start", "DATE", str, "first date to use, as 2020-01-31, 2020-01 or 2020"),
+    ("--end", "DATE", str, "last date to use"),
+    ("--last", "N", int, "use only the last N periods of those"),
+]
+_OUTPUT: list[_Flag] = [
+    ("--out", "PAGE.html", str, "write a self-contained page, with plots"),
+    ("--csv", "FILE", str, "write the figures as CSV"),
+    ("--json", "FILE", str, "write the figures, verdicts and warnings as JSON"),
+]
+_BACKTEST: list[_Flag] = [
+    ("--backtest", "", bool, "backtest the VaR of the portfolio, or else of each series"),
+    ("--backtest-days", "N", int, "the last periods to forecast (default: 250)"),
+    ("--window", "N", int, "periods in each refit (default: 1000, or all that there are)"),
+    ("--refit-every", "N", int, "periods between refits (default: 25)"),
+]
+_SAMPLING: list[_Flag] = [
+    ("--seed", "N", int, "the same seed gives the same report (default: 1)"),
+    ("--draws", "N", int, "draws of each chain (default: the model chooses)"),
+    ("--tune", "N", int, "warm-up of each chain (default: the model chooses)"),
+    ("--chains", "N", int, "chains (default: 4)"),
+    ("--cores", "N", int, "chains or refits that run at once (default: one on each core)"),
+    ("--target-accept", "P", float, "acceptance rate at which NUTS aims"),
+    ("--stages", "1|2", int, "sample a joint model whole, or margins first (default: by size)"),
+]
+_READING: list[_Flag] = [
+    ("--kind", "prices|returns", str, "what the files hold (default: prices)"),
+    ("--columns", "A,B", list, "the series to keep, in this order"),
+    ("--price", "COLUMN", str, "the field to read (default: adjusted close, else close)"),
+    ("--reference", "COLUMN", str, "reference prices to take returns against"),
+    ("--date", "COLUMN", str, "the column of dates"),
+    ("--symbol", "COLUMN", str, "the column that names each row's series in a long table"),
+    ("--compounding", "log|simple", str, "the returns to make (default: log), or those held"),
+    ("--units", "decimal|percent", str, "likewise their units (default from prices: decimal)"),
+    ("--after-gap", "keep|drop", str, "what to do with a return that spans a gap (default: keep)"),
+    ("--frequency", "D|W|M", str, "compound into days, weeks or months"),
+    ("--week-ends", "DAY", str, "the last day of a week (default: FRI)"),
+    ("--date-order", "DMY|MDY|YMD", str, "how to read 01/02/03"),
+    ("--calendar", "gregorian|jalali", str, "the calendar of two-digit years"),
+    ("--decimal", "MARK", str, "the decimal mark"),
+    ("--missing", "MARK", list, "a further mark for a missing figure; may be repeated"),
+    ("--separator", "MARK", str, "between the fields, such as ';' or tab"),
+    ("--encoding", "NAME", str, "of a text file, such as cp1256"),
+    ("--sheet", "NAME", str, "the sheet of a workbook, by name or number"),
+    ("--table", "N", int, "the table to read, where several follow one another"),
+]
+_DEBUG: list[_Flag] = [("--debug", "", bool, "show the traceback of an error")]
+_FLAGS = [flag for flag, *_ in _FIGURES + _SUBJECT + _BACKTEST + _SAMPLING + _READING]
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        complain("error", f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
+        self.exit(2)
+
+
+def _add(parser: argparse.ArgumentParser, groups: dict[str, list[_Flag]]) -> None:
+    for title, flags in groups.items():
+        group = parser.add_argument_group(title)
+        for flag, placeholder, kind, text in flags:
+            how: dict[str, Any] = {"action": "append"} if kind is list else {"type": kind}
+            how = {"action": "store_true"} if kind is bool else how | {"metavar": placeholder}
+            group.add_argument(flag, help=text, default=argparse.SUPPRESS, **how)
+
+
+def _parser() -> argparse.ArgumentParser:
+    layout: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter}
+    layout["allow_abbrev"] = False  # or a new flag could break a user's script
+    about = "Market and systemic risk from Bayesian models, with credible intervals."
+    parser = _Parser("posterisk", description=about, epilog=_EXAMPLES, **layout)
+    parser.add_argument("--version", action="version", version=f"posterisk {__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    shared = {"figures": _FIGURES, "files to write": _OUTPUT, "sampling": _SAMPLING}
+
+    about = "tomorrow's VaR and ES of each series, and systemic or portfolio risk"
+    report = commands.add_parser(
+        "report",
+        help=about,
+        description=f"Print {about}.",
+        usage="posterisk report FILE [FILE ...] [--system NAME] [options]",
+        prog="posterisk report",
+        epilog=_EXAMPLES,
+        **layout,
+    )
+    report.add_argument(
+        "files", nargs="+", metavar="FILE", help="prices as CSV, xlsx or Parquet; joined by date"
+    )
+    groups = {"what to report": _SUBJECT} | shared | {"backtest": _BACKTEST, "reading": _READING}
+    _add(report, groups | {"faults": _DEBUG})
+
+    about = "the report on the eve of 15 September 2008, and what then happened"
+    demo = commands.add_parser(
+        "demo",
+        help=about,
+        description=f"Print {about}.",
+        usage="posterisk demo [options]",
+        prog="posterisk demo",
+        **layout,
+    )
+    _add(demo, shared | {"faults": _DEBUG})
+    return parser
+
+
+def _name(flag: str) -> str:
+    return flag.removeprefix("--").replace("-", "_")
+
+
+def _run(options: dict[str, Any]) -> None:
+    from .reporting import commands
+
+    def take(flags: list[_Flag]) -> dict[str, Any]:
+        return {name: options.pop(name) for flag, *_ in flags if (name := _name(flag)) in options}
+
+    def reword(text: str) -> str:
+        return as_flags(text, map(_name, _FLAGS))
+
+    outputs = take(_OUTPUT)
+    try:
+        if options.pop("command") == "demo":
+            commands.demo(options, outputs, reword)
+        else:
+            commands.report(options.pop("files"), take(_READING), options, outputs, reword)
+    except InputError as error:
+        raise InputError(reword(str(error))) from error
+
+
+def _in_words(error: Exception) -> str:
+    if isinstance(error, InputError | OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Choose fewer series with --columns, or fewer periods with --last."
+    return f"Unexpected {type(error).__name__}: {error}. Run again with --debug to see where."
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line.
+
+    Parameters
+    ----------
+    argv
+        The arguments. By default they are the program's, and Ctrl-C then ends the process.
+
+    Returns
+    -------
+    int
+        The exit status: 0, 1 for an error, 2 for wrong usage, or 130 after Ctrl-C.
+    """
+    parser = _parser()
+    try:
+        options = vars(parser.parse_args(argv))
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    if options["command"] is None:
+        parser.print_help(sys.stderr)
+        return 2
+    debug = options.pop("debug", False)
+    with prompt_interrupts(argv is None) as interrupted:
+        try:
+            _run(options)
+        except KeyboardInterrupt:
+            interrupted.set()
+        except Exception as error:
+            # A library may turn Ctrl-C into an error of its own.
+            if not interrupted.wait(0.05):
+                if debug:
+                    traceback.print_exc()
+                complain("error", _in_words(error))
+                return 1
+        if interrupted.is_set():
+            print("Interrupted.", file=sys.stderr)
+            return INTERRUPTED
+    return 0

@@ -1,0 +1,130 @@
+"""What `posterisk report` and `posterisk demo` do."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from ..data.atomic import atomic_path
+from ..data.datasets import load_dataset
+from ..data.errors import DataWarning, InputError
+from ..data.reading.options import listing
+from ..data.reading.returns import read_returns
+from ..data.validation import unit_size
+from ..inference.diagnostics import ConvergenceWarning
+from ..inference.progress import Progress
+from .analysis import Report, Source, analyse
+from .console import complain, write
+from .exports import as_csv, as_json
+from .request import Request, split_list
+from .terminal import as_text
+
+Reword = Callable[[str], str]
+_EVE, _DEMO_DAYS, _DEMO_SERIES = "2008-09-12", 1500, ["SP500", "JPM", "BAC", "GE", "XOM"]
+
+
+@contextmanager
+def _plain_warnings(reword: Reword) -> Iterator[list[str]]:
+    """Print each warning once, as a line, and keep it for the files."""
+    seen: list[str] = []
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (line := reword(str(message))) not in seen:
+            seen.append(line)
+            complain("warning", line)
+
+    with warnings.catch_warnings():
+        for category in (DataWarning, ConvergenceWarning):
+            warnings.simplefilter("always", category)
+        warnings.showwarning = show
+        yield seen
+
+
+def _check_outputs(outputs: dict[str, str], files: list[str]) -> None:
+    """Refuse now what could not be written after the fits, or would replace another file in use."""
+    taken = {Path(file).expanduser().resolve(): "is being read" for file in files}
+    for flag, file in outputs.items():
+        path = Path(file).expanduser().resolve()
+        same = [
+            p for p in taken if p == path or (p.exists() and path.exists() and p.samefile(path))
+        ]
+        if same:
+            raise InputError(f"--{flag} {file!r} {taken[same[0]]}. Name another file.")
+        if path.exists() and not path.is_file():
+            raise InputError(f"--{flag} {file!r} is a folder or a device. Name a file.")
+        if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise InputError(f"Cannot write {file!r}: its folder is missing or read-only.")
+        taken[path] = f"is written by --{flag} too"
+
+
+def _as_page(result: Report) -> bytes:
+    with Progress(True) as bar:
+        bar.stage("Drawing the page")
+        from .page import as_html  # which imports matplotlib
+
+        return as_html(result).encode(errors="backslashreplace")
+
+
+def _deliver(result: Report, outputs: dict[str, str]) -> None:
+    bold = sys.stdout.isatty() and not os.environ.get("NO_COLOR") and os.name != "nt"
+    write(as_text(result, bold=bold), sys.stdout)
+    for flag, render in (("csv", as_csv), ("json", as_json), ("out", _as_page)):
+        if flag in outputs:
+            content = render(result)
+            with atomic_path(outputs[flag]) as temporary:
+                temporary.write_bytes(content)
+            complain("wrote", outputs[flag])
+
+
+def report(
+    files: list[str],
+    reading: dict[str, Any],
+    options: dict[str, Any],
+    outputs: dict[str, str],
+    reword: Reword,
+) -> None:
+    """Read the files with the options `reading`, print their report, and write the `outputs`."""
+    request = Request(**options)
+    _check_outputs(outputs, files)
+    kind = reading.get("kind", "prices").lower()
+    if kind not in ("prices", "returns"):
+        raise InputError(f"kind must be prices or returns, not {kind!r}.")
+    if "columns" in reading:
+        reading = reading | {"columns": split_list(reading["columns"])}
+    source = Source(
+        listing((Path(file).name for file in files), 4),
+        reading.get("compounding", "log" * (kind == "prices")).lower() or None,
+        reading.get("units", "decimal" * (kind == "prices")).lower() or None,
+    )
+    with _plain_warnings(reword) as seen:
+        returns = read_returns(files, **reading)
+        if kind == "returns" and "units" in reading:
+            unit_size(reading["units"].lower(), returns.std().median())
+        result = analyse(returns, source, request, reword)
+        result.warnings = seen
+        _deliver(result, outputs)
+
+
+def demo(options: dict[str, Any], outputs: dict[str, str], reword: Reword) -> None:
+    """Report on the last trading day before Lehman Brothers failed, and show the next."""
+    request = Request(system="SP500", end=_EVE, last=_DEMO_DAYS, **options)
+    _check_outputs(outputs, [])
+    with _plain_warnings(reword) as seen:
+        if find_spec("skfolio"):
+            returns = load_dataset("us_stocks")[_DEMO_SERIES]
+            subject = "The S&P 500 and four of its stocks"
+        else:
+            returns, subject = load_dataset("markets"), "The S&P 500, the NASDAQ and oil"
+            complain(
+                "note",
+                "The stock prices come with skfolio, which is not installed (it is the extra "
+                '"examples"). Using the dataset "markets" instead.',
+            )
+        source = Source(f"{subject}, on the eve of 15 September 2008")
+        result = analyse(returns, source, request, reword)
+        result.warnings, result.outcome = seen, returns[returns.index > _EVE].iloc[0]
+        _deliver(result, outputs)
