@@ -20,7 +20,7 @@ lint: $(VENV)/.has-dev
 	cp -Rp data models inference risk backtesting reporting $(TREE)/posterisk
 	cd $(TREE) && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache -p posterisk
-	cd $(TREE) && $(abspath $(BIN))/lint-imports --config ../../pyproject.toml --no-cache
+	cd $(TREE) && $(abspath $(BIN))/lint-imports --no-cache --no-logo ../../pyproject.toml
 
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/python notebooks/run.py $(NOTEBOOK_ARGS)

@@ -41,6 +41,10 @@ from .models.markov import MarkovSwitching as MarkovSwitching
 from .models.mean import ARMA as ARMA
 from .models.quantile import QuantileRegression as QuantileRegression
 from .models.sv import SV as SV
+from .reporting.data_plots import plot_autocorrelation as plot_autocorrelation
+from .reporting.data_plots import plot_density as plot_density
+from .reporting.data_plots import plot_qq as plot_qq
+from .reporting.ranking_plots import plot_ranks as plot_ranks
 from .risk.components import component_es as component_es
 from .risk.covar import covar as covar
 from .risk.covar import delta_covar as delta_covar

@@ -11,8 +11,8 @@ from typing import Any
 
 from ..data.errors import InputError
 from ..data.validation import check_count
-from ..inference.parallel import available_cores
-from .window import Outcome, Window, one_blas_thread, run_window
+from ..inference.parallel import available_cores, one_blas_thread
+from .window import Outcome, Window, run_window
 
 Finish = Callable[[Window, Outcome], None]
 

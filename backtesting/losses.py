@@ -68,5 +68,5 @@ def penalty(returns: Floats, var: Floats, alpha: float) -> Penalty:
     room = np.where((var < returns) & (returns < 0), returns - var, 0.0)
     daily = alpha * room
     daily[hits] = (1 - alpha) * halves[cluster] * depths / sizes[cluster]
-    daily /= max(np.sum(returns < 0), 1)
+    daily /= max(int(np.sum(returns < 0)), 1)
     return Penalty(float(daily.sum()), float(halves.sum()), float(room.sum()), len(starts), daily)

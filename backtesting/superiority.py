@@ -1,6 +1,7 @@
 """Whether differences in loss are more than luck. Losses come by day and model."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import bdtrc, ndtr
 
 from .coverage import Floats, Test
@@ -55,7 +56,7 @@ def confidence_set(losses: Floats, seed: int) -> Floats:
     return found.pvalues["Pvalue"].loc[places].to_numpy()
 
 
-def predictive_ability(losses: Floats) -> tuple[Floats, Floats]:
+def predictive_ability(losses: Floats) -> tuple[NDArray[np.intp], Floats]:
     """Şener, Baronyan and Mengütürk's (2012) sign test that a model loses more than its share.
 
     It gives the days on which each does, and their p-values. Days on which all lose alike, as

@@ -1,17 +1,15 @@
 """One refit and the forecasts until the next: the unit of work that goes to a worker."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
-from threadpoolctl import ThreadpoolController
 
 from ..data.errors import InputError
 from ..inference.fitting import checked_settings, fit_sample
+from ..inference.parallel import one_blas_thread
 from ..inference.result import Fit
 from ..models.base import Model
 from ..models.kernels.compiled import Floats
@@ -97,14 +95,6 @@ class Window:
             np.full((days, len(SCORE_COLUMNS)), np.nan),
             {"converged": False, "attempts": attempts, "error": text},
         )
-
-
-_libraries = cache(ThreadpoolController)
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Keep linear algebra from rounding differently by the number of cores."""
-    return _libraries().limit(limits=1, user_api="blas")
 
 
 def run_window(window: Window, cores: int | None = 1) -> Outcome:

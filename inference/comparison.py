@@ -14,6 +14,8 @@ from ..data.errors import InputError
 from ..data.validation import as_returns, check_count
 from ..models.kernels.compiled import Floats
 from ..models.laws.base import Law
+from ..models.laws.quantile import refuse
+from ..models.quantile import QuantileRegression
 from ..models.sv_laws import Volatile
 from ._compat import smoothed_log_weights
 from .diagnostics import ConvergenceWarning
@@ -100,6 +102,8 @@ def _first_scored_day(fits: Mapping[str, Fit], days: int | None) -> int:
         or not all(isinstance(f, Fit) for f in fits.values())
     ):
         raise InputError("compare takes a dict of fits by name, as {'GJR': pr.fit(...), ...}.")
+    if any(isinstance(fit.model, QuantileRegression) for fit in fits.values()):
+        refuse("density")
     (first_name, first), *others = fits.items()
     returns = first.sample.returns
     for name, other in others:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,9 +66,10 @@ def entries(draws: xr.Dataset) -> Iterator[tuple[str, Floats]]:
     for name, array in draws.items():
         dims, values = array.dims[2:], array.to_numpy()
         for entry in product(*(enumerate(array[dim].to_numpy()) for dim in dims)):
-            index, labels = tuple(k for k, _ in entry), ", ".join(str(label) for _, label in entry)
+            index: tuple[Any, ...] = (..., *(k for k, _ in entry))
+            labels = ", ".join(str(label) for _, label in entry)
             if "other_series" not in dims or index[-2] < index[-1]:
-                yield (f"{name}[{labels}]" if dims else str(name)), values[(..., *index)]
+                yield (f"{name}[{labels}]" if dims else str(name)), values[index]
 
 
 def convergence_table(draws: xr.Dataset) -> pd.DataFrame:

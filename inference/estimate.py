@@ -182,11 +182,14 @@ class Estimate:
             volatility=None,
         )
 
-    def plot(self, ax: "Axes | None" = None, *, prob: float = 0.9) -> "Axes":
-        """Draw the posterior of one figure, intervals by name, or a band along the dates."""
+    def plot(self, ax: "Axes | None" = None, *, prob: float = 0.9, series: Any = None) -> "Axes":
+        """Draw the posterior of one figure, intervals by name, or bands along the dates.
+
+        `series` is the name, or the list of names, whose bands to draw.
+        """
         from ..reporting.plots import plot_estimate
 
-        return plot_estimate(self, ax, prob=prob)
+        return plot_estimate(self, ax, prob, series)
 
     def __float__(self) -> float:
         return float(self.value)

@@ -3,19 +3,18 @@
 import secrets
 import warnings
 from collections.abc import Mapping
-from functools import cache
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import ThreadpoolController
 
 from ..data.errors import InputError
 from ..data.validation import as_table, check_choice, check_count
 from ..models.base import Model
 from ..models.sample import Sample
 from .diagnostics import ConvergenceWarning
+from .parallel import one_blas_thread
 from .posterior import Posterior, Settings, dataset
 from .progress import Progress
 from .result import Fit
@@ -131,17 +130,10 @@ def fit_sample(model: Model, sample: Sample, settings: Settings, stages: int | N
     check_choice("stages", stages, (None, 1, 2))
     settings.progress.stage("Compiling (slow the first time only) and finding the mode")
     sampler = import_module(f"{__package__}.samplers.{model.sampler(sample, stages)}")
-    # Threaded linear algebra rounds differently by the number of cores, and chains amplify that.
-    with _blas().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         posterior = sampler.sample(model, sample, settings)
     posterior.draws.attrs.setdefault("stages", 1)
     return _completed(model, sample, posterior, settings.seed)
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    import_module("scipy.linalg")  # which brings a BLAS of its own
-    return ThreadpoolController()
 
 
 def _completed(model: Model, sample: Sample, posterior: Posterior, seed: int) -> Fit:

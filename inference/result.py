@@ -119,10 +119,14 @@ class Fit:
         """As many draws as fit in memory with `width` figures for each day."""
         return self.draws(max(_FEWEST_PATH_DRAWS, _PATH_NUMBERS // (width * self.sample.days)))
 
-    def volatility(self) -> Estimate:
-        """The conditional standard deviation by date, and for a joint model by series."""
+    def volatility(self, *, draws: int | None = None) -> Estimate:
+        """The conditional standard deviation by date, and for a joint model by series.
+
+        `draws` is how many to use; by default, as many as fit in memory.
+        """
         names, labels = self.sample.names, {"date": self.sample.returns.index}
-        paths = self.model.volatility(self.draws_along_sample(len(names)), self.sample)
+        kept = self.draws_along_sample(len(names)) if draws is None else self.draws(draws)
+        paths = self.model.volatility(kept, self.sample)
         paths, labels = (
             (paths, labels | {"series": names}) if self.model.joint else (paths[..., 0], labels)
         )

@@ -147,7 +147,7 @@ class _Variable(Transform):  # type: ignore[misc]
         return self.read(theta)
 
 
-def _custom(
+def observed_variable(
     name: str, theta: Any, shape: tuple[int, ...], draw: Callable[..., Floats], **options: Any
 ) -> Any:
     """A distribution with theta as its parameter, which `draw` simulates from a generator."""
@@ -163,7 +163,8 @@ def _custom(
     )
 
 
-def _theta(layout: Layout, values: Mapping[str, Any]) -> Any:
+def stacked_theta(layout: Layout, values: Mapping[str, Any]) -> Any:
+    """Join PyMC variables into the vector that a kernel takes."""
     theta = pt.zeros(layout.size)
     for name, value in values.items():
         slots = layout.variables[name].slots
@@ -172,7 +173,8 @@ def _theta(layout: Layout, values: Mapping[str, Any]) -> Any:
     return theta
 
 
-def _add_coords(coords: Mapping[str, Any]) -> None:
+def add_coords(coords: Mapping[str, Any]) -> None:
+    """Give the current PyMC model these dims."""
     pm.modelcontext(None).add_coords({dim: list(labels) for dim, labels in coords.items()})
 
 
@@ -180,7 +182,7 @@ def add_parameters(model: Model, sample: Sample) -> dict[str, Any]:
     """Add the parameters, under their priors, to the PyMC model in context."""
     source = _Source(model, sample)
     layout, variables = source.layout, dict[str, Any]()
-    _add_coords(layout.coords)
+    add_coords(layout.coords)
     parents: dict[str, dict[str, None]] = {name: {} for name in layout.variables}
     for p in layout.parameters:
         parents[p.name] |= {
@@ -195,9 +197,9 @@ def add_parameters(model: Model, sample: Sample) -> dict[str, Any]:
         ) from None
     for name in order:
         variable = _Variable(source, name)
-        variables[name] = _custom(
+        variables[name] = observed_variable(
             name,
-            _theta(layout, {parent: variables[parent] for parent in parents[name]}),
+            stacked_theta(layout, {parent: variables[parent] for parent in parents[name]}),
             variable.slots.shape,
             variable.draw,
             logp=variable.logp,
@@ -216,11 +218,11 @@ def observe(model: Model, name: str, sample: Sample, params: Mapping[str, Any]) 
         raise InputError(f"params must name {list(source.layout.variables)}, not {list(params)}.")
     returns = sample.values if model.joint else sample.values[:, 0]
     coords = {"date": sample.returns.index} | ({"series": sample.names} if model.joint else {})
-    _add_coords(coords)
+    add_coords(coords)
     op = KernelOp("log_likelihood", (sample.days,), source.terms, source.gradient, both=False)
-    return _custom(
+    return observed_variable(
         name,
-        _theta(source.layout, params),
+        stacked_theta(source.layout, params),
         returns.shape,
         source.draw,
         logp=lambda value, theta, template: op(theta, value),

@@ -25,7 +25,7 @@ from .sv_simulation import PathSimulator
 if TYPE_CHECKING:
     import pymc as pm
 
-_MIXTURE_DEFAULTS = {"kappa": 0.05, "truncation": 60, "offset": None}
+_MIXTURE_DEFAULTS = {"kappa": 0.05, "truncation": 80, "offset": None}
 _TRUNCATION_FELT = 0.001  # the weight of the last cluster, which stands for all that are cut off
 _MOST_DAYS = 10_000_000
 
@@ -63,7 +63,7 @@ class SV(Model):
     mean: Mean | None = None
     _: KW_ONLY
     kappa: float = 0.05
-    truncation: int = 60
+    truncation: int = 80
     offset: float | None = None
 
     latent: ClassVar[tuple[str, ...]] = ("h", "weights", "atoms")

@@ -15,7 +15,7 @@ from .errors.base import Errors
 from .kernels import arma, sv_density
 from .kernels.compiled import Floats
 from .ops import KernelOp
-from .pymc_model import _add_coords, _custom, _theta, add_parameters
+from .pymc_model import add_coords, add_parameters, observed_variable, stacked_theta
 from .sample import Sample
 from .sv_mixture import MEAN_LOG_SQUARE, error_law, smallest_square
 
@@ -161,11 +161,11 @@ def observe(model: "SV", name: str, sample: Sample, params: Mapping[str, Any]) -
     layout, days, path = model.layout(sample), sample.days, _Path(sample.days)
     if params.keys() != layout.variables.keys():
         raise InputError(f"params must name {list(layout.variables)}, not {list(params)}.")
-    _add_coords({"date": sample.returns.index})
+    add_coords({"date": sample.returns.index})
     dynamics = pt.stack([params.get("level", 0.0), params["phi"], params["sigma"]]).astype(
         "float64"
     )
-    h = _custom(
+    h = observed_variable(
         "h",
         dynamics,
         (days,),
@@ -179,13 +179,13 @@ def observe(model: "SV", name: str, sample: Sample, params: Mapping[str, Any]) -
     # As a constant, so that PyMC does not take the gaps for values to impute.
     options = {"observed": pt.constant(sample.values[:, 0]), "dims": "date", "class_name": "SV"}
     if model.errors == "dpm":
-        _add_coords({"cluster": range(model.truncation)})
+        add_coords({"cluster": range(model.truncation)})
         mixed, between = _Mixed(model, sample), pt.sqrt((1 - model.kappa) * params["sigma_z2"])
         weights = pm.StickBreakingWeights("weights", params["M"], mixed.size - 1, dims="cluster")
         atoms = pm.Normal("atoms", params["mu0"], between, dims="cluster")
         pm.Deterministic("level", weights @ atoms - MEAN_LOG_SQUARE)
         point = pt.concatenate([pt.stack([params["W"], params["sigma_z2"]]), weights, atoms, h])
-        return _custom(name, point, (days,), mixed.draw, logp=mixed.logp, **options)
+        return observed_variable(name, point, (days,), mixed.draw, logp=mixed.logp, **options)
 
     source, at = _Parametric(model, sample), int(layout.slots(["level"])[0])
     op = KernelOp("log_joint", (days,), source.terms, source.gradient, both=False)
@@ -195,8 +195,8 @@ def observe(model: "SV", name: str, sample: Sample, params: Mapping[str, Any]) -
         own = path.terms(point[-days:], point[at : at + 3])
         return op(point, returns) - pt.concatenate([own[1:], [0.0]])[0].inc(own[0])
 
-    point = pt.concatenate([_theta(layout, params), h])
-    return _custom(name, point, (days,), source.draw, logp=logp, **options)
+    point = pt.concatenate([stacked_theta(layout, params), h])
+    return observed_variable(name, point, (days,), source.draw, logp=logp, **options)
 
 
 def build(model: "SV", sample: Sample) -> pm.Model:

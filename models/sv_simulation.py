@@ -33,7 +33,7 @@ class PathSimulator:
     def _errors(self, draw: int, count: int, rng: np.random.Generator) -> Floats:
         if mixture := self.states.mixture:
             sizes = np.exp(mixture.take(np.array([draw])).sample(rng, count)[:, 0] / 2)
-            return rng.choice([-1.0, 1.0], count) * sizes
+            return rng.choice(np.array([-1.0, 1.0]), count) * sizes
         return Errors(self.states.model.errors, {"nu": self.states.nu[draw]}).sample(rng, (count,))
 
     def _shocks(

@@ -22,7 +22,7 @@ _PHRASES = {
     "Raise draws": "Raise --draws",
     "Raise target_accept": "Raise --target-accept",
     "stationary=False": "--nonstationary",
-    "stationary=True": "leave out --nonstationary",
+    "or stationary=True": "or leave out --nonstationary",
     ', or kind="values" to have the figures as they stand': "",
     "Pass np.log(prices).diff(), or read the file with read_returns": "Leave it out of columns=",
     "with institutions=": "with columns=",

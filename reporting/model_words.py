@@ -18,7 +18,7 @@ from ..models.garch.gjr import GARCH, GJR
 from ..models.markov import MarkovSwitching
 from ..models.sv import SV
 
-_GARCH_FAMILY = {
+_GARCH_FAMILY: dict[str, Callable[..., Any]] = {
     "gjr": GJR,
     "garch": GARCH,
     "egarch": EGARCH,

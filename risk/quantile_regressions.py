@@ -11,8 +11,7 @@ import pandas as pd
 
 from ..data.accounts import weighted_return
 from ..data.errors import InputError
-from ..inference.fitting import _blas
-from ..inference.parallel import in_threads
+from ..inference.parallel import in_threads, one_blas_thread
 from ..inference.posterior import Settings
 from ..inference.progress import Progress
 from ..inference.samplers.quantile import Summary, summarise
@@ -117,7 +116,7 @@ class Regressions:
 
         with (
             Progress(self.show_progress and len(new) > 20) as bar,
-            _blas().limit(limits=1, user_api="blas"),
+            one_blas_thread(),
         ):
             bar.stage("Quantile regressions", len(new))
             answer(new[0])  # alone, as it may compile

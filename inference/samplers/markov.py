@@ -12,14 +12,14 @@ from ...models.markov import MarkovSwitching
 from ...models.sample import Sample
 from ..posterior import Posterior, Settings, named
 from .geometry import climb, find_modes, scattered
-from .nuts import _unit_free, sample_density
+from .nuts import sample_density, unit_free
 
 
 def sample(model: MarkovSwitching, sample: Sample, settings: Settings) -> Posterior:
     """Draw from the posterior, with a chain at each mode that matters."""
     unordered, rng = model.unordered(), np.random.default_rng(settings.seed)
     layout = unordered.layout(sample)
-    inner, density = _unit_free(unordered, sample, layout)
+    inner, density = unit_free(unordered, sample, layout)
 
     def in_order(free: Floats) -> Floats:
         draws = layout.unpack(layout.constrain(free.reshape(-1, layout.free_size)))

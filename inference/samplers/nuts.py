@@ -22,7 +22,7 @@ _CAREFUL_ACCEPT = (0.95, 0.99)  # for each further attempt, after divergences
 def sample(model: Model, sample: Sample, settings: Settings) -> Posterior:
     """Draw from the posterior of a model that has a compiled likelihood."""
     layout, rng = model.layout(sample), np.random.default_rng(settings.seed)
-    inner, density = _unit_free(model, sample, layout)
+    inner, density = unit_free(model, sample, layout)
     modes = find_modes(density, [inner.unconstrain(theta) for theta in model.starts(inner, rng)])
     # Chains start at each mode that matters: if they cannot cross, R-hat will say so.
     starts = [scattered(density, modes[k % len(modes)], rng) for k in range(settings.chains)]
@@ -34,7 +34,7 @@ def sample(model: Model, sample: Sample, settings: Settings) -> Posterior:
     return sample_density(density, whitening, np.array(starts), effort, settings, rng, finish)
 
 
-def _unit_free(model: Model, sample: Sample, layout: Layout) -> tuple[Layout, Density]:
+def unit_free(model: Model, sample: Sample, layout: Layout) -> tuple[Layout, Density]:
     """The posterior of the standardised returns, where that is the same in free coordinates.
 
     It is under the default priors. The chains then take the very same steps in any units, where

@@ -45,7 +45,7 @@ class HamiltonianChain:
         guess, prior = rough_path(sample), level.prior
         seen, (lower, upper) = ~np.isnan(sample.values[:, 0]), prior.support()
         width = np.inf if prior.family == "Flat" else np.ptp(prior.quantile(np.array([0.16, 0.84])))
-        margin = min(0.1 * (upper - lower), 0.5)
+        margin = min(0.1 * float(upper - lower), 0.5)
         centre = np.clip(guess.mean(), lower + margin, upper - margin)
         self.level = np.append(prior.rows(())[0], [lower, upper, 4 / width**2, centre, 0.0])
         self.sites = np.array([0.5 * seen, 0.5 * seen * guess, 0 * guess, 0 * guess])

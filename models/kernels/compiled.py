@@ -30,7 +30,13 @@ MATRIX = types.float64[:, ::1]
 TABLE = types.int64[::1]
 
 # Not "nnan" or "ninf": NaN marks a gap and -inf an impossible point.
-_OPTIONS: dict[str, Any] = {"cache": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    # Unset, it is inherited from the first caller, and under `lanes.inner` no array is returned.
+    "_nrt": True,
+}
 _SUMMING = _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}}
 
 

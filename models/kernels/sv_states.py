@@ -18,7 +18,7 @@ _CANDIDATES = 16
 
 
 @kernel
-def log_prior(priors: Floats, which: int, value: float) -> float:
+def log_prior(priors: Floats, which: int | np.int64, value: float) -> float:
     """A parameter's log prior, up to a constant."""
     row = priors[which]
     return log_density(row, value)[0] if row[-2] < value < row[-1] else -math.inf

@@ -23,7 +23,7 @@ def _invert(
     Newton's method works on the log odds, which are nearly linear in both tails. Bisection takes
     over where a step leaves the bracket or fails to shrink.
     """
-    done, last = ~(lower < upper), np.inf
+    done, last = ~(lower < upper), np.full(np.shape(x), np.inf)
     with np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
             if done.all():
@@ -83,11 +83,11 @@ class Mixture(Law):
         return _invert(lambda x: (self.cdf(x), self._density(x)), p, start, lowest, highest)
 
     def predictive_quantile(self, p: float) -> float:
-        def pooled(x: Floats) -> tuple[Floats, Floats]:
+        def pooled(x: Floats) -> tuple[Any, Any]:
             return self.cdf(x).mean(), self._density(x).mean()
 
         each = self.quantile(p)
-        return float(_invert(pooled, p, each.mean(), each.min(), each.max()))
+        return float(_invert(pooled, p, *map(np.asarray, (each.mean(), each.min(), each.max()))))
 
     def partial_mean(self, x: Any) -> Floats:
         return self._average([law.partial_mean(x) for law in self.components])

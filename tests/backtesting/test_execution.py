@@ -1,10 +1,12 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -227,3 +229,12 @@ def test_unusable_checkpoints(tmp_path):
             baseline(checkpoint=tmp_path)
     with pytest.raises(pr.InputError, match="Name a folder"):
         baseline(checkpoint=header)
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    """It holds the first of two windows. Never write it anew."""
+    folder = shutil.copytree(Path(__file__).with_name("checkpoint-v1"), tmp_path / "kept")
+    returns, executor = pd.Series((np.arange(60) * 7 % 11 - 5) / 4), Counting()
+    resumed = pr.backtest(pr.EWMA(), returns, 40, 10, checkpoint=folder, executor=executor)
+    assert executor.rows == [50]
+    pd.testing.assert_frame_equal(resumed.table(), pr.backtest(pr.EWMA(), returns, 40).table())

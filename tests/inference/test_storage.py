@@ -94,3 +94,15 @@ def test_foreign_newer_and_missing_files_are_named(file):
         pr.load(file)
     with pytest.raises(pr.InputError, match="no file"):
         pr.load(file.with_name("other.nc"))
+
+
+@pytest.mark.parametrize(
+    ("name", "then"), json.loads((SAVED / "expected.json").read_text()).items()
+)
+def test_the_files_of_every_release_open(name, then):
+    """Fits to simulated returns, saved under both generations of PyMC. Never write them anew."""
+    fit = pr.load(SAVED / name)
+    assert sorted(fit.idata.posterior.data_vars) == then["variables"]
+    assert type(fit.model).__name__ == then["model"].split("(")[0]
+    assert (len(fit.returns), fit.seed, fit.diagnostics.ok) == (100, 1, False)
+    assert np.ravel(pr.value_at_risk(fit.forecast(), 0.05).value) == pytest.approx(then["var"])

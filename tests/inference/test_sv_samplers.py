@@ -18,7 +18,7 @@ from posterisk.models.kernels import sv_gibbs, sv_hamiltonian
 from posterisk.models.kernels.compiled import Table
 from posterisk.models.priors import Prior
 
-DAYS, GAP, LIMIT = 31, 7, 4.0
+DAYS, GAP, LIMIT, MOVES = 31, 7, 4.0, 25_000
 LAWS = {
     "mu": stats.norm(0.1, 0.2),
     "level": stats.norm(0.5, 0.3),
@@ -143,7 +143,7 @@ def gibbs_scores(offset, moves):
 
 @pytest.mark.parametrize("offset", [None, 0.05])
 def test_the_gibbs_chain_keeps_the_prior(offset):
-    scores = gibbs_scores(offset, 25_000)
+    scores = gibbs_scores(offset, MOVES)
     assert scores.abs().max() < LIMIT, scores
 
 
@@ -159,4 +159,4 @@ def test_the_test_fails_when_the_paths_conditional_is_broken(shift, scale, monke
     chain.move()  # compiled before it is patched, so that the fault cannot reach the cache
     monkeypatch.setattr(sv_gibbs, "draw_path", broken)
     monkeypatch.setattr(sv_gibbs, "sweep", sv_gibbs.sweep.py_func)
-    assert gibbs_scores(0.05, 8000).abs().max() > LIMIT
+    assert gibbs_scores(0.05, MOVES).abs().max() > LIMIT

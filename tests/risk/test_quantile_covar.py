@@ -42,7 +42,13 @@ def test_all_three_directions_match_the_normal_law(system, normal, data):
     truth = np.where(np.eye(3), np.nan, slopes * Z * SCALES[:, None])
     np.testing.assert_allclose(pr.covar_network(normal).value, truth)
     np.testing.assert_allclose(pr.exposure_covar(normal, "S").value, truth[0, 1:])
-    assert_near(pr.covar_network(forecast), truth)
+    network = pr.covar_network(forecast)
+    deviation = network.draws.std(["chain", "draw"], skipna=False).to_numpy()
+    assert np.nanmax(abs(network.value - truth) / deviation) < 3
+    # The asymptotic error of the slope, of which 75 breaches give only a rough estimate.
+    residual = np.sqrt(SCALES**2 - slopes * COVARIANCE + np.eye(3))
+    error = -Z * np.sqrt(0.05 * 0.95 / 1500) / stats.norm.pdf(Z) * residual
+    assert np.nanmax(abs(np.log2(deviation / error))) < 1
     assert_near(pr.exposure_covar(forecast, "S"), truth[0, 1:])
     assert_near(pr.delta_covar(forecast, "S"), truth[1:, 0])
     assert_near(pr.covar(forecast, "S"), pr.covar(normal, "S").value + data[1].iloc[-1])
@@ -62,10 +68,12 @@ def test_regressions_match_a_fit_and_err_together(system, data):
     returns, state = data
     x = pd.concat([returns["A"], state.shift()], axis=1)[1:]
     fit = pr.fit(pr.QuantileRegression(), returns["S"][1:], exog=x, seed=1).summary()
-    one, two = (system.coefficients("S", given).draws[0] for given in ("A", ["A", "=B"]))
+    one = system.coefficients("S", "A").draws[0]
     np.testing.assert_allclose(one.mean("draw"), fit["mean"], atol=0.01)
     np.testing.assert_allclose(one.std("draw"), fit["sd"], rtol=0.2)
-    assert np.corrcoef(one.sel(term="A"), two.sel(term="A"))[0, 1] > 0.5
+    # The errors of two plain quantiles are as correlated as their breaches are.
+    var = pr.value_at_risk(pr.quantile_system(returns, seed=1).forecast(), 0.05)
+    np.testing.assert_allclose(np.corrcoef(var.draws[0].T), (returns < var.value).corr(), atol=0.1)
 
 
 def test_history_follows_the_lagged_state(system, data):
@@ -126,7 +134,7 @@ def test_the_edge_list(system, tmp_path):
     assert len(edges) == 6
     assert edges.loc[("'=B", "S"), "value"] == pytest.approx(network.value.loc["=B", "S"])
     assert (edges.lower < edges.value).all()
-    assert (edges.probability == 1).all()
+    assert edges.loc[("'=B", "A"), "probability"] == np.mean(network.draws[0, :, 2, 1] < 0)
     np.testing.assert_allclose(network.sent().value, network.value.sum(axis=1))
     np.testing.assert_allclose(network.received().value, network.value.sum(axis=0))
 

@@ -1,0 +1,168 @@
+import json
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import posterisk as pr
+from posterisk.cli import main
+from posterisk.reporting import commands
+from posterisk.reporting.model_words import parse_model
+
+MARKUP, FORMULA, PERSIAN = "<script>alert(1)</script> $\\x$", "=SUM(A1)", "بانک ملت"
+NAMES = ["index", MARKUP, FORMULA, PERSIAN]
+QUICK = ["--draws", "40", "--tune", "60", "--chains", "2"]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.texts, self.addresses = [], [], []
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.addresses += [value for name, value in attributes if name.endswith(("href", "src"))]
+
+    def handle_data(self, text):
+        self.texts.append(text)
+
+
+@pytest.fixture(scope="module")
+def prices(stocks, tmp_path_factory):
+    path = tmp_path_factory.mktemp("prices") / "prices.csv"
+    returns = stocks.iloc[-300:, :4].set_axis(NAMES, axis=1)
+    (50 * np.exp(returns.cumsum() / 100)).to_csv(path)
+    return str(path)
+
+
+@pytest.fixture(scope="module")
+def written(prices, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    files = [part for flag in ("out", "csv", "json") for part in (f"--{flag}", str(folder / flag))]
+    asked = ["--system", "index", "--shapley", "--weights", f"index=-0.5,{PERSIAN}=1"]
+    assert main(["report", prices, *asked, "--refit-every", "150", *QUICK, *files]) == 0
+    return folder
+
+
+def test_the_figures_are_those_of_the_library(prices, written):
+    model, options = pr.DCC(pr.GJR()), {"draws": 40, "tune": 60, "chains": 2, "seed": 1}
+    with pytest.warns(pr.ConvergenceWarning):
+        forecast = pr.fit(model, pr.read_returns(prices), **options).forecast()
+    document = json.loads((written / "json").read_text("utf-8"))
+    figures = pd.DataFrame(document["figures"]).set_index("measure")
+    expected = {
+        "var": pr.value_at_risk(forecast),
+        "es": pr.expected_shortfall(forecast),
+        "delta_covar": pr.delta_covar(forecast, "index"),
+        "portfolio_es": pr.expected_shortfall(forecast, weights={"index": -0.5, PERSIAN: 1}),
+    }
+    columns = ["value", "lower", "upper"]
+    for measure, estimate in expected.items():
+        np.testing.assert_allclose(figures.loc[[measure], columns], estimate.to_frame()[columns])
+    assert not document["converged"]
+    assert document["backtests"][0]["periods"] == 149
+
+
+def test_no_name_is_a_formula_in_the_csv(written):
+    names = pd.read_csv(written / "csv", encoding="utf-8-sig").query("measure == 'var'")["series"]
+    assert list(names) == ["index", MARKUP, f"'{FORMULA}", PERSIAN]
+
+
+def test_the_page_stands_alone_keeps_names_as_text_and_admits_failure(written):
+    page = Page(written / "out")
+    assert "script" not in page.tags
+    assert all(address.startswith(("#", "data:")) for address in page.addresses)
+    assert set(NAMES) <= set(page.texts)
+    assert page.tags.count("svg") == 7 + 2 * len(NAMES)
+    for text in (
+        "Systemic risk to index",
+        "Backtest of the portfolio",
+        "Not converged",
+        "The data",
+    ):
+        assert text in "".join(page.texts)
+
+
+def test_one_series_converges_and_is_printed_in_percent(prices, capsys):
+    assert main(["report", prices, "--columns", "index", "--alpha", "0.05"]) == 0
+    printed = capsys.readouterr()
+    fit = pr.fit(pr.GJR(), pr.read_returns(prices)["index"], seed=1)
+    assert f"{pr.value_at_risk(fit.forecast(), 0.05).value:.2%}" in printed.out
+    assert "Converged" in printed.out
+    assert not printed.err
+
+
+def test_a_series_that_has_ended_is_named_and_the_rest_go_on(prices, tmp_path, capsys):
+    table = pd.read_csv(prices, index_col=0)[["index", PERSIAN]]
+    table.iloc[-100:, 1] = np.nan
+    table.to_csv(tmp_path / "ended.csv")
+    assert main(["report", str(tmp_path / "ended.csv"), *QUICK]) == 0
+    printed = capsys.readouterr().out
+    assert f"{PERSIAN} is left out" in printed
+    assert "NOT CONVERGED" in printed
+
+
+@pytest.mark.parametrize("extra", [True, False])
+def test_the_demo_shows_the_next_day(extra, monkeypatch, capsys):
+    monkeypatch.setattr(commands, "find_spec", lambda name: extra)
+    assert main(["demo", *QUICK]) == 0
+    printed = capsys.readouterr()
+    after = printed.out.split("What happened on 2008-09-15")[1]
+    assert f"{np.log(1192.70 / 1251.70):.2%}" in after  # the index's closes
+    assert ("BAC" in after, "NASDAQ" in after) == (extra, not extra)
+    assert ('"markets"' in printed.err) != extra
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "words"),
+    [
+        (["--system", "indx"], 1, "'index'"),
+        (["--alpha", "0.99"], 1, "did you mean 0.01"),
+        (["--weights", "other=1"], 1, "'other'"),
+        (["--weights", "index"], 1, "A=0.6,B=0.4"),
+        (["--model", "dcc-sv"], 1, "copula-sv-t"),
+        (["--shapley"], 1, "--system"),
+        (["--end", "1999"], 1, "select no return"),
+        (["--window", "290"], 1, "there are 299"),
+        (["--out", "{prices}"], 1, "is being read"),
+        (["--csv", "{prices}/nowhere/x.csv"], 1, "Cannot write"),
+        (["--horizon", "ten"], 2, "--horizon"),
+    ],
+)
+def test_an_error_is_one_line(prices, arguments, status, words, capsys):
+    assert main(["report", prices, *(each.format(prices=prices) for each in arguments)]) == status
+    printed = capsys.readouterr()
+    assert (printed.out, printed.err.count("\n")) == ("", 1)
+    assert words in printed.err
+
+
+def test_the_readers_advice_comes_as_a_flag(tmp_path, capsys):
+    rows = "".join(f"{day:02}/01/2020,{10 + day % 3}\n" for day in range(1, 12))
+    (tmp_path / "short.csv").write_text(f"date,price\n{rows}")
+    assert main(["report", str(tmp_path / "short.csv")]) == 1
+    assert "--date-order" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "joint"),
+    [
+        ("gjr", pr.DCC(pr.GJR())),
+        ("normal-adcc-garch", pr.DCC(pr.GARCH(), "normal", asymmetric=True)),
+        ("egarch-skewt", pr.Copula("t", pr.EGARCH(errors="skewt"), dynamic=True)),
+        ("survival-gumbel-dpm", pr.Copula("survival_gumbel", pr.SV("dpm"))),
+    ],
+)
+def test_words_name_a_model(words, joint):
+    assert parse_model(words).joint == joint
+
+
+def test_help_waits_for_no_numerical_library():
+    command = [sys.executable, "-X", "importtime", "-m", "posterisk", "--help"]
+    run = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "report" in run.stdout
+    assert "argparse" in run.stderr
+    assert "numpy" not in run.stderr
