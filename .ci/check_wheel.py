@@ -8,6 +8,7 @@ import posterisk as pr
 assert "site-packages" in Path(pr.__file__).parts, pr.__file__
 installed = {path.parts[0] for path in files("posterisk") if path.suffix == ".py"}
 assert installed == {"posterisk"}, installed
+assert any(path.name == "page.css" for path in files("posterisk"))
 for name in pr.__all__:
     getattr(pr, name)
 

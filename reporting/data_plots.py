@@ -37,7 +37,9 @@ def plot_qq(returns: Any, ax: Axes | None = None) -> Axes:
     normal = stats.norm(seen.mean(), seen.std()).ppf((np.arange(len(seen)) + 0.5) / len(seen))
     ax = canvas(ax, width=4.5)
     ax.plot(normal[[0, -1]], normal[[0, -1]], color=GREY, linewidth=1)
-    ax.plot(normal, np.sort(seen), "o", color=BLUE, markersize=2.5, markeredgewidth=0)
+    # As vectors, thousands of dots would make up most of a page's size.
+    ax.plot(normal, np.sort(seen), "o", color=BLUE, markersize=2.5, mew=0, rasterized=True)
+    ax.locator_params(axis="x", nbins=5)
     return describe(ax, f"{seen.name} against the normal law", "normal quantile", "return")
 
 

@@ -30,7 +30,7 @@ _BAND_DRAWS = 200
 _READING = (
     "An interval says how well a figure is known, if the model is right. It is not a range for "
     "the coming return, and it does not cover the model being wrong, a change of regime that the "
-    "sample has not seen, or errors in the data. A backtest (--backtest) tests the model."
+    "sample has not seen, or errors in the data. Only a backtest tests the model."
 )
 
 

@@ -45,12 +45,12 @@ def _posterior(estimate: Estimate, ax: Axes, prob: float) -> Axes:
     draws, (lower, upper) = estimate.draws.to_numpy().ravel(), estimate.interval(prob)
     draws = draws[np.isfinite(draws)]
     handles: list[Any] = [ax.axvline(estimate.value, color=INK, linewidth=1.4)]
-    labels = [f"value {estimate.value:#.4g}"]
+    labels = ["value"]
     if len(draws) and np.ptp(draws):
         shown = tuple(np.quantile(draws, [0.001, 0.999]))
         ax.hist(draws, min(50, 5 + len(draws) // 20), range=shown, color=BLUE, alpha=0.55)
         handles.append(ax.axvspan(lower, upper, color=BLUE, alpha=0.1, linewidth=0))
-        labels.append(f"{level(prob)} interval {lower:#.4g} to {upper:#.4g}")
+        labels.append(f"{level(prob)} interval")
     ax.set_yticks([])
     ax.spines["left"].set_visible(False)
     describe(ax, _title(estimate), "the figure under each posterior draw")
@@ -80,7 +80,7 @@ def _curves(estimate: Estimate, ax: Axes | None, prob: float, series: Any) -> Ax
     if estimate.draws.dims[-1] == "regime":
         labels = [f"regime {label}" for label in labels]
     for name, colour in zip(names, COLOURS, strict=False):
-        ax.fill_between(x, lower[name], upper[name], color=colour, **BAND)
+        ax.fill_between(x, lower[name], upper[name], color=colour, rasterized=len(x) > 2000, **BAND)
         handles += ax.plot(x, value[name], color=colour, linewidth=1, marker="o" * (len(x) == 1))
     if others:
         handles.append(ax.plot(x, value[others], color=GREY, alpha=0.4, lw=0.5, zorder=0.9)[0])
