@@ -16,7 +16,7 @@ from .laws.base import thinned
 from .parameters import Draws
 from .sample import Sample
 from .sv_laws import NormalMixture, ScaledErrors, Shape, Volatile
-from .sv_mixture import error_law, log_squares
+from .sv_mixture import comparable_level, error_law, log_squares
 
 if TYPE_CHECKING:
     from .sv import SV
@@ -139,8 +139,9 @@ class StateFilter:
 
     def volatility(self) -> Floats:
         """The standard deviation given h, by draw and day, with h drawn given the whole sample."""
-        days, scales = self.sample.days, np.ones(self.size)
+        days, scales, levels = self.sample.days, np.ones(self.size), np.zeros(self.size)
         if self.mixture:
+            levels = comparable_level(self.draws)
             scales = np.sqrt(self.mixture.square_mean(np.full(self.size, self.offset)))
         if "h" in self.draws and self.draws["h"].shape[1] == days:
             return scales[:, None] * np.exp(self.draws["h"] / 2)
@@ -148,8 +149,10 @@ class StateFilter:
             return scales * np.exp(self._smoothed(0, _PATHS_OF_ONE) / 2).mean(axis=0, keepdims=True)
         picks, paths = thinned(self.size, _SMOOTHED_DRAWS), np.empty((self.size, days))
         for draw, end in zip(picks, [*picks[1:], self.size], strict=True):
-            paths[draw:end] = scales[draw] * np.exp(self._smoothed(draw, end - draw) / 2)
-        return paths
+            paths[draw:end] = levels[draw] + self._smoothed(draw, end - draw)
+        # Neighbours share a path's law, but each keeps its own mixture's shape: empty clusters
+        # make a rare draw's variance huge, and sharing that would multiply its weight.
+        return scales[:, None] * np.exp((paths - levels[:, None]) / 2)
 
     def _smoothed(self, draw: int, count: int) -> Floats:
         result = self.run(draw, filtered=self.sample.days)
