@@ -7,6 +7,7 @@ reordered, so each margin's posterior stays exactly what it was.
 """
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
@@ -37,17 +38,40 @@ def daily_scores(coordinates: Floats, terms: Floats) -> Floats:
 def matched_orders(coordinates: list[Floats], scores: list[Floats], chains: int) -> list[Integers]:
     """For each margin, the order in which to take its draws. None leaves its half of a chain."""
     basis = np.hstack([_orthonormal(own) for own in scores])
-    _, sizes, right = np.linalg.svd(basis, full_matrices=False)
-    targets = np.hstack(coordinates) @ (right.T * sizes @ right)
-    targets_by_margin = np.hsplit(targets, np.cumsum([x.shape[1] for x in coordinates])[:-1])
+    sizes, draws = [own.shape[1] for own in coordinates], len(coordinates[0])
     blocks = [
         block
-        for chain in np.split(np.arange(len(targets)), chains)
+        for chain in np.split(np.arange(draws), chains)
         for block in np.array_split(chain, 2 * -(-len(chain) // (2 * _MATCHED_AT_ONCE)))
     ]
-    return [
-        np.concatenate(
-            [b[linear_sum_assignment(cdist(target[b], own[b], "sqeuclidean"))[1]] for b in blocks]
-        )
-        for own, target in zip(coordinates, targets_by_margin, strict=True)
+    # Targets come from other blocks' draws. Made from its own, each draw's nearest target would
+    # be the one it started at, and a weak correlation would move nothing.
+    others = np.roll(np.hstack(coordinates), draws // 2, axis=0)
+    splits = np.cumsum(sizes)[:-1]
+
+    # A match is never exact, which dilutes the correlation. So aim higher, by as much.
+    first = blocks[0]
+    fidelity = [
+        _fidelity(target[first], own[first])
+        for own, target in zip(coordinates, np.hsplit(others, splits), strict=True)
     ]
+    basis /= np.repeat(fidelity, sizes)
+    aim = basis.T @ basis
+    np.fill_diagonal(aim, 1)
+    values, vectors = np.linalg.eigh(aim)
+    targets = others @ (vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
+    return [
+        np.concatenate([block[_match(target[block], own[block])] for block in blocks])
+        for own, target in zip(coordinates, np.hsplit(targets, splits), strict=True)
+    ]
+
+
+def _match(targets: Floats, points: Floats) -> Integers:
+    """The order of the points that lies nearest to the targets."""
+    return linear_sum_assignment(cdist(targets, points, "sqeuclidean"))[1]
+
+
+def _fidelity(targets: Floats, points: Floats) -> float:
+    """How well matched points correlate with their targets; never so little as to aim wildly."""
+    matched = points[_match(targets, points)]
+    return float(np.fmax(np.sum(targets * matched) / (norm(targets) * norm(matched)), 0.5))

@@ -80,16 +80,17 @@ def test_short_chains_name_their_stage_and_repeat_on_any_cores(returns):
     assert stages >= {"0", "1", "third", "The dependence"}
 
 
-def test_pairing_only_reorders_and_recovers_most_of_the_correlation():
+@pytest.mark.parametrize(("rho", "size"), [(0.8, 2), (0.3, 5), (0.6, 8)])
+def test_pairing_only_reorders_and_recovers_the_correlation(rho, size):
     rng = np.random.default_rng(0)
-    common = rng.normal(size=(5000, 2))
-    scores = [2 * common + rng.normal(size=common.shape) for _ in range(2)]  # correlated by 0.8
-    coordinates = list(rng.normal(size=(2, 2000, 2)))
+    common, *own = rng.normal(size=(3, 5000, size))
+    scores = [np.sqrt(rho) * common + np.sqrt(1 - rho) * each for each in own]
+    coordinates = list(rng.normal(size=(2, 2000, size)))
     orders = matched_orders(coordinates, scores, chains=2)
     for order in orders:
         assert np.array_equal(np.sort(order.reshape(4, -1)).ravel(), np.arange(2000))
     first, second = (x[order] for x, order in zip(coordinates, orders, strict=True))
-    np.testing.assert_allclose(first.T @ second / 2000, 0.8 * np.eye(2), atol=0.08)
+    np.testing.assert_allclose(first.T @ second / 2000, rho * np.eye(size), atol=0.08)
 
 
 def test_split_hmc_samples_a_skewed_law_from_a_wrong_approximation():
