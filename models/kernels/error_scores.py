@@ -12,7 +12,7 @@ import numpy as np
 from . import normal
 from .compiled import Floats, Integers, call, integer_at, kernel, summing_kernel
 from .elementary import exp, log
-from .errors import KERNEL, LOG_MOMENT, SKEWED, _standardise
+from .errors import KERNEL, LOG_MOMENT, SKEWED, standardising_constants
 from .student_quantile import MAX_SCORE
 
 _STEP = 0.1
@@ -81,7 +81,7 @@ def error_scores(law: Integers, params: Floats, z: Floats, scores: Floats, slope
 
     Unless `slopes` is empty, its rows get the scores' slopes in each of `params`, and then in z.
     """
-    skewed, constants, days = integer_at(law, SKEWED), _standardise(law, params), len(z)
+    skewed, constants, days = integer_at(law, SKEWED), standardising_constants(law, params), len(z)
     shapes, xi = len(params) - skewed, params[-1] if skewed else 1.0
     m, s, shape = constants[0, -1], constants[1, -1], params[:shapes].copy()
     y, place, tail, rate = np.empty(days), np.empty(days), np.empty(days), np.empty(days)

@@ -42,7 +42,7 @@ _SHARE_WEIGHTS = 0.25 * np.pi * np.cosh(_SIGMA) * _SHARES * (1 - _SHARES)
 
 
 @kernel
-def _standardise(law: Integers, params: Floats) -> Floats:
+def standardising_constants(law: Integers, params: Floats) -> Floats:
     """Rows for m, s and the log of y's normalising constant: the gradient, then the value."""
     size, skewed = len(params), integer_at(law, SKEWED)
     shapes, xi = size - skewed, params[-1] if skewed else 1.0
@@ -80,7 +80,7 @@ def log_density(
 
     `seen` is 1, or 0 at a gap, where z must be finite and the results are 0.
     """
-    skewed, constants = integer_at(law, SKEWED), _standardise(law, params)
+    skewed, constants = integer_at(law, SKEWED), standardising_constants(law, params)
     shapes, xi = len(params) - skewed, params[-1] if skewed else 1.0
     m, s, inverse = constants[0, -1], constants[1, -1], 1 / xi
     constant, x = constants[2, -1] + math.log(s), np.empty(len(z))
@@ -106,7 +106,7 @@ def log_density(
 
 @summing_kernel
 def _half_moments(law: Integers, params: Floats, power: float) -> tuple[float, float]:
-    skewed, constants = integer_at(law, SKEWED), _standardise(law, params)
+    skewed, constants = integer_at(law, SKEWED), standardising_constants(law, params)
     shape, unused = params[: len(params) - skewed], np.zeros(len(params))
     m, s = abs(constants[0, -1]), constants[1, -1]
     whole = math.exp(call(integer_at(law, LOG_MOMENT), (power, shape, unused)))
