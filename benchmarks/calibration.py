@@ -57,7 +57,7 @@ CASES = {
     "markov": (pr.MarkovSwitching(priors=REGIMES), {}),
     "dcc-joint": (DCC, {"stages": 1}),
     "dcc-two-stage": (DCC, {"stages": 2}),
-    "sv-dpm": (pr.SV("dpm", priors=STATE | MIXTURE), {"draws": 400}),
+    "sv-dpm": (pr.SV("dpm", priors=STATE | MIXTURE), {}),
 }
 
 

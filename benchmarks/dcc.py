@@ -20,12 +20,13 @@ TRUTH = {"mu": 0.03, "alpha": 0.08, "beta": 0.9, "omega": 0.04, "nu": 8, "a": 0.
 
 
 def returns_of(series):
+    """The returns, and their true parameters if they are simulated."""
     stocks = 100 * pr.load_dataset("us_stocks").loc[:"2008-09-12"].iloc[-DAYS:]
     if series <= stocks.shape[1]:
-        return stocks[list(dict.fromkeys([*FIRST, *stocks]))[:series]]
+        return stocks[list(dict.fromkeys([*FIRST, *stocks]))[:series]], None
     loadings = np.random.default_rng(0).uniform(0.5, 0.8, series)
-    correlation = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
-    return pr.simulate(pr.DCC(), TRUTH | {"correlation": correlation}, DAYS, seed=0)
+    truth = TRUTH | {"correlation": np.outer(loadings, loadings) + np.diag(1 - loadings**2)}
+    return pr.simulate(pr.DCC(), truth, DAYS, seed=0), truth
 
 
 @contextmanager
@@ -41,7 +42,7 @@ def timed(label):
 
 
 def main(series=6):
-    returns, model = returns_of(series), pr.DCC(pr.GJR() if series <= 6 else pr.GARCH())
+    (returns, truth), model = returns_of(series), pr.DCC(pr.GJR() if series <= 6 else pr.GARCH())
     with timed("Compiling"):
         pr.fit(model, returns.iloc[-300:, :2], seed=0)
     with timed("Fit") as seconds:
@@ -53,6 +54,9 @@ def main(series=6):
     for horizon in (1, 10):
         with timed(f"Portfolio VaR over {horizon} days"):
             print(pr.value_at_risk(fit.forecast(horizon), weights=weights))
+    if truth:
+        true = pr.value_at_risk(pr.fix(model, returns, truth).forecast(), weights=weights)
+        print(f"The true VaR over 1 day: {true.value:.3f}")
 
 
 if __name__ == "__main__":

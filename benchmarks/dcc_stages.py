@@ -32,7 +32,9 @@ def main():
     model = pr.DCC(pr.GJR())
     joint, staged = (figures(pr.fit(model, returns, seed=1, stages=k)) for k in (1, 2))
     table = pd.concat({"joint": joint, "two stages": staged}, axis=1)
-    table["width", "ratio"] = (staged["upper"] - staged["lower"]) / (joint["upper"] - joint["lower"])
+    table["width", "ratio"] = (staged["upper"] - staged["lower"]) / (
+        joint["upper"] - joint["lower"]
+    )
     print(table.round(3).to_string())
 
 

@@ -57,7 +57,9 @@ class Dynamics:
             parameters.append(Parameter(name, prior, np.full(shape, start), dims, 0, room, bounds))
         matrix = Parameter(
             self.matrix_name,
-            Prior("LKJ", (1,)),
+            # Each correlation is uniform. A law that is uniform over whole matrices holds each
+            # near zero, and with many series outweighs years of data.
+            Prior("InverseWishart", (n + 1,)),
             _rough_correlation(sample),
             ("series", "other_series"),
             support="correlation",

@@ -95,7 +95,8 @@ def override(parameters: list[Parameter], priors: Priors) -> list[Parameter]:
 
 def _with_prior(parameter: Parameter, prior: Prior) -> Parameter:
     name, shape = parameter.name, parameter.shape
-    needs = {"Dirichlet": "simplex", "LKJ": "correlation"}.get(prior.family)
+    supports = {"Dirichlet": "simplex", "LKJ": "correlation", "InverseWishart": "correlation"}
+    needs = supports.get(prior.family)
     if needs != parameter.support and (needs or parameter.support == "simplex"):
         raise InputError(f"{name} cannot have the prior {prior}: its default is {parameter.prior}.")
     try:

@@ -136,6 +136,12 @@ class Placed:
         elif prior.family == "LKJ":
             weight = prior.args[0] + (self._width - 2 - np.tril_indices(self._width, -1)[1]) / 2
             supports.correlation(np.arctanh(2 * rng.beta(weight, weight) - 1), self._width, value)
+        elif prior.family == "InverseWishart":
+            from scipy.stats import invwishart
+
+            covariance = invwishart.rvs(prior.args[0], np.eye(self._width), random_state=rng)
+            variances = np.diag(covariance)
+            value[:] = (covariance / np.sqrt(np.outer(variances, variances))).ravel()
         else:
             self._draw_by_rejection(theta, rng)
 

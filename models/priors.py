@@ -34,7 +34,8 @@ class Prior:
     family, args
         Normal(mu, sigma), StudentT(nu, mu, sigma), Laplace(mu, b), Gamma(alpha, rate),
         InverseGamma(alpha, beta), Beta(alpha, beta), BetaPrime(alpha, beta), Dirichlet(a),
-        LKJ(eta) or Flat(). Each argument is a number, or an array that broadcasts to the parameter.
+        LKJ(eta), InverseWishart(df), scaled to a correlation matrix, or Flat(). Each argument is
+        a number, or an array that broadcasts to the parameter.
     power
         Zero stands for exp(y).
     relative

@@ -24,7 +24,7 @@ from .compiled import (
     matrix_at,
     routine,
 )
-from .priors import LKJ, log_density
+from .priors import INVERSE_WISHART, LKJ, log_density
 
 # (theta, table, terms, gradient) -> log-likelihood. It fills `terms` with each day's part, 0 at
 # a gap, and adds to `gradient`; either may be empty, and is then not wanted.
@@ -104,11 +104,12 @@ def _pull_limits(piece: Integers, limits: Floats, lower: float, upper: float, ba
 def log_prior(piece: Integers, theta: Floats, limits: Floats, bar: Floats) -> float:
     """Give a parameter's log prior, and add its gradient to `bar`."""
     at, rows, width = integer_at(piece, AT), matrix_at(piece, ROWS), integer_at(piece, WIDTH)
-    if rows[0, 0] == LKJ:
-        if rows[0, 1] == 1.0:
-            return 0.0
-        end = at + len(rows)
-        return supports.log_determinant(theta[at:end], width, rows[0, 1] - 1.0, bar[at:end])
+    family, shape, end = rows[0, 0], rows[0, 1], at + len(rows)
+    if family in (LKJ, INVERSE_WISHART):
+        weight, own = (
+            (shape - 1.0, 0.0) if family == LKJ else (-(shape + width + 1) / 2, -shape / 2)
+        )
+        return supports.log_correlation_prior(theta[at:end], width, weight, own, bar[at:end])
     total = 0.0
     for k in range(len(rows)):
         if integer_at(piece, SUPPORT) == CORRELATION and k % width >= k // width:

@@ -15,8 +15,10 @@ FAMILIES = (
     "Dirichlet",
     "LKJ",
     "BetaPrime",
+    "InverseWishart",
 )
 FLAT, NORMAL, STUDENT_T, LAPLACE, GAMMA, INVERSE_GAMMA, BETA, DIRICHLET, LKJ, BETA_PRIME = range(10)
+INVERSE_WISHART = 10
 
 
 @kernel

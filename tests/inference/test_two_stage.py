@@ -28,7 +28,7 @@ def staged(returns):
 
 
 def test_it_agrees_with_the_joint_posterior(returns, staged):
-    joint = pr.fit(MODEL, returns, seed=1, draws=600, tune=200)
+    joint = pr.fit(MODEL, returns, seed=1)
     assert (joint.stages, staged.stages) == (1, 2)
     rows = ["a", "b", "nu", "correlation[0, 1]"]
     first, second = joint.summary().loc[rows], staged.summary().loc[rows]
@@ -60,6 +60,18 @@ def test_the_dependence_follows_its_margins_as_a_refit_would(staged):
 
     nu = layout.unpack(layout.constrain(shape.centre + refits))["nu"]
     assert stats.linregress(nu, draws["nu"][::40]).slope == pytest.approx(1, abs=0.6)
+
+
+def test_the_prior_does_not_pull_many_correlations_down():
+    n, model = 40, pr.CCC()
+    law = stats.multivariate_t(shape=0.75 * (0.5 + 0.5 * np.eye(n)), df=8)
+    innovations = law.rvs(600, random_state=0)
+    sample = model.checked_sample(innovations)
+    layout = model.dependence_layout(sample)
+    density = layout.posterior(model.dependence_likelihood(innovations, sample))
+    mode = layout.unpack(layout.constrain(climb(density, layout.unconstrain(layout.start()))[1]))
+    assert mode["correlation"][np.tril_indices(n, -1)].mean() == pytest.approx(0.5, abs=0.04)
+    assert mode["nu"] == pytest.approx(8, abs=1)
 
 
 def test_it_survives_saving(staged, tmp_path):

@@ -163,7 +163,7 @@ def test_the_mode_agrees_with_rmgarch(stocks, errors, asymmetric):
 
 
 def test_the_joint_posterior_converges_and_agrees_with_rmgarch(stocks):
-    fit = pr.fit(pr.DCC(), stocks, seed=1, draws=500, tune=200)
+    fit = pr.fit(pr.DCC(), stocks, seed=1)
     assert fit.stages == 1
     np.testing.assert_allclose(tomorrow(fit), RMGARCH["t", False], atol=0.05)
     assert 0.01 < fit.summary().loc["correlation[SP500, BAC]", "sd"] < 0.05

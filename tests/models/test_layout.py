@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import posterisk as pr
 from posterisk.models.kernels import elementary
 from posterisk.models.kernels.compiled import FLOAT, TABLE, VECTOR, Table
 from posterisk.models.layout import Layout
@@ -40,6 +41,10 @@ CASES = {
     "correlation": (
         Parameter("x", Prior("LKJ", (2.5,)), np.eye(4), SERIES, support="correlation"),
         lambda x: 1.5 * np.linalg.slogdet(x)[1],
+    ),
+    "inverse Wishart": (
+        Parameter("x", Prior("InverseWishart", (5,)), np.eye(4), SERIES, support="correlation"),
+        lambda x: -5 * np.linalg.slogdet(x)[1] - 2.5 * np.log(np.diag(np.linalg.inv(x))).sum(),
     ),
 }
 
@@ -94,6 +99,23 @@ def test_lkj_draws_have_beta_margins():
         layout.placed[0].draw(theta, rng)
     for entry in (1, 11):
         assert stats.kstest(thetas[:, entry], stats.beta(3.5, 3.5, -1, 2).cdf).pvalue > 1e-3
+
+
+def test_the_default_prior_leaves_each_correlation_uniform():
+    """The draws are SciPy's. The kernel's gradient must be their law's score (Stein's identity)."""
+    layout = Layout(pr.CCC().dependence_layout(SAMPLE).parameters[-1:], SAMPLE)
+    density = layout.posterior(Likelihood(TILT.address, Table(), 0))
+    thetas, rng = np.zeros((4000, 16)), np.random.default_rng(0)
+    for theta in thetas:
+        layout.placed[0].draw(theta, rng)
+    for entry in (1, 11):
+        assert stats.kstest(thetas[:, entry], stats.uniform(-1, 2).cdf).pvalue > 1e-3
+    free, tilts = (
+        np.array([layout.unconstrain(theta) for theta in thetas]),
+        np.sin(np.arange(1, 17)),
+    )
+    scores = [density(x)[1] - jacobian(layout.constrain, x) @ tilts for x in free]
+    np.testing.assert_allclose(free.T @ scores / len(free), -np.eye(6), atol=0.1)
 
 
 def test_labelled_values_are_read_by_name():
