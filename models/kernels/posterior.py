@@ -105,11 +105,10 @@ def log_prior(piece: Integers, theta: Floats, limits: Floats, bar: Floats) -> fl
     """Give a parameter's log prior, and add its gradient to `bar`."""
     at, rows, width = integer_at(piece, AT), matrix_at(piece, ROWS), integer_at(piece, WIDTH)
     family, shape, end = rows[0, 0], rows[0, 1], at + len(rows)
-    if family in (LKJ, INVERSE_WISHART):
-        weight, own = (
-            (shape - 1.0, 0.0) if family == LKJ else (-(shape + width + 1) / 2, -shape / 2)
-        )
-        return supports.log_correlation_prior(theta[at:end], width, weight, own, bar[at:end])
+    if family == LKJ:
+        return supports.log_determinant(theta[at:end], width, shape - 1.0, bar[at:end])
+    if family == INVERSE_WISHART:
+        return supports.log_inverse_wishart(theta[at:end], width, shape, bar[at:end])
     total = 0.0
     for k in range(len(rows)):
         if integer_at(piece, SUPPORT) == CORRELATION and k % width >= k // width:

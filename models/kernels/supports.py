@@ -123,12 +123,12 @@ def correlation_pullback(free: Floats, n: int, bar: Floats, weight: float, out: 
 
 
 @kernel
-def log_correlation_prior(matrix: Floats, n: int, weight: float, own: float, bar: Floats) -> float:
-    """Give weight × log det R + own × Σ log (R⁻¹)ᵢᵢ of a flat R, and add its gradient to `bar`."""
+def log_determinant(matrix: Floats, n: int, weight: float, bar: Floats) -> float:
+    """Give weight × log det of a flat positive definite matrix, and add its gradient to `bar`."""
     inverse, total = matrix.copy(), 0.0
     for k in range(n):  # Gauss-Jordan elimination in place
         pivot = inverse[k * n + k]
-        total += weight * math.log(pivot)
+        total += math.log(pivot)
         inverse[k * n + k] = 1.0
         for j in range(n):
             inverse[k * n + j] /= pivot
@@ -139,10 +139,19 @@ def log_correlation_prior(matrix: Floats, n: int, weight: float, own: float, bar
                     inverse[i * n + j] -= multiple * inverse[k * n + j]
     for k in range(n * n):
         bar[k] += weight * inverse[k]
+    return weight * total
+
+
+@kernel
+def log_inverse_wishart(matrix: Floats, n: int, df: float, bar: Floats) -> float:
+    """Give the log density of that law's flat correlation matrix, and add its gradient to `bar`."""
+    inverse, weight = np.zeros(n * n), -(df + n + 1.0) / 2.0
+    total = weight * log_determinant(matrix, n, 1.0, inverse)  # whose gradient is the inverse
     for k in range(n):
-        total += own * math.log(inverse[k * n + k])
+        total -= df / 2.0 * math.log(inverse[k * n + k])
         for i in range(n):
-            multiple = own * inverse[k * n + i] / inverse[k * n + k]
+            bar[k * n + i] += weight * inverse[k * n + i]
+            multiple = df / 2.0 * inverse[k * n + i] / inverse[k * n + k]
             for j in range(n):
-                bar[i * n + j] -= multiple * inverse[k * n + j]
+                bar[i * n + j] += multiple * inverse[k * n + j]
     return total
