@@ -122,7 +122,8 @@ class Fit:
     def volatility(self, *, draws: int | None = None) -> Estimate:
         """The conditional standard deviation by date, and for a joint model by series.
 
-        `draws` is how many to use; by default, as many as fit in memory.
+        `draws` is how many to use; by default, as many as fit in memory. `value` is the
+        posterior mean, or under stochastic volatility the median.
         """
         names, labels = self.sample.names, {"date": self.sample.returns.index}
         kept = self.draws_along_sample(len(names)) if draws is None else self.draws(draws)
@@ -130,7 +131,9 @@ class Fit:
         paths, labels = (
             (paths, labels | {"series": names}) if self.model.joint else (paths[..., 0], labels)
         )
-        return Estimate.from_draws("Volatility", paths, self.provenance(), labels)
+        # A mixture's empty clusters can make one draw's variance outweigh all the others.
+        value = np.median(paths, axis=0) if self.model.latent else None
+        return Estimate.from_draws("Volatility", paths, self.provenance(), labels, value)
 
     def correlation(self, first: str | None = None, second: str | None = None) -> Estimate:
         """The conditional correlation by date: of two series, of one with each other, or of all.

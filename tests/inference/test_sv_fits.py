@@ -68,7 +68,8 @@ def test_the_posterior_matches_kim_shephard_and_chib(shared):
 def test_on_normal_errors_the_mixture_agrees_with_the_normal():
     returns = pr.simulate(pr.SV(mean="zero"), TRUTH, 1500, seed=1)
     priors = {p.name: p.prior for p in pr.SV("dpm").parameters(pr.SV().checked_sample(returns))[:2]}
-    normal, mixed = quick(pr.SV(mean="zero", priors=priors), returns), quick(pr.SV("dpm"), returns)
+    models = pr.SV(mean="zero", priors=priors), pr.SV("dpm")
+    normal, mixed = (quick(model, returns, draws=800) for model in models)
     for name in ("level", "phi", "sigma"):
         values = normal.draws()[name]
         assert mixed.draws()[name].mean() == pytest.approx(values.mean(), abs=values.std())
