@@ -16,10 +16,8 @@ def returns():
 
 
 def test_it_picks_the_error_law(returns):
-    fits = {
-        name: pr.fit(m, returns, seed=1, chains=2) for name, m in (("normal", NORMAL), ("t", T))
-    }
-    table = pr.compare(fits)
+    fits = {name: pr.fit(m, returns, seed=1) for name, m in (("normal", NORMAL), ("t", T))}
+    table = pr.compare(fits, fit_options={"chains": 4})
     assert list(table.index) == ["t", "normal"]
     assert table.loc["normal", "elpd_diff"] < -2 * table.loc["normal", "dse"]
     assert table.loc["t", "weight"] > 0.8
