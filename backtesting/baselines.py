@@ -8,11 +8,11 @@ from numbers import Real
 import numpy as np
 
 from ..data.errors import InputError
-from ..models.errors.base import Errors
-from ..models.kernels.compiled import Floats
-from ..models.laws.base import Law
-from ..models.laws.location_scale import LocationScale
-from ..models.laws.simulated import Simulated
+from ..models.arrays import Floats
+from ..models.errors.laws import Errors
+from ..models.predictive.base import Law
+from ..models.predictive.location_scale import LocationScale
+from ..models.predictive.simulated import Simulated
 
 
 class Baseline(ABC):

@@ -12,11 +12,11 @@ from ..data.validation import MIN_OBSERVATIONS, as_table, check_alpha, check_cho
 from ..inference.fitting import check_model, checked_settings
 from ..inference.forecast import by_name
 from ..inference.storage import encode
+from ..models.arrays import Floats
 from ..models.base import Model
-from ..models.copula import Copula
-from ..models.kernels.compiled import Floats
-from ..models.quantile import QuantileRegression
-from ..models.sample import Sample
+from ..models.copula.model import Copula
+from ..models.observations import Observations
+from ..models.quantile.model import QuantileRegression
 from .baselines import Baseline
 from .capital import VAR_ALPHA
 from .checkpoint import digest
@@ -35,7 +35,7 @@ class Plan:
     """A checked backtest. `sample` is what the model sees, and `realised` what is scored."""
 
     model: Model | Baseline
-    sample: Sample
+    sample: Observations
     realised: pd.Series
     weights: Floats | None
     window: int
@@ -136,7 +136,7 @@ class Plan:
                 Window(
                     self.model,
                     row,
-                    Sample(returns.iloc[start:stop], exog.iloc[start:stop], row - start),
+                    Observations(returns.iloc[start:stop], exog.iloc[start:stop], row - start),
                     realised[row:stop],
                     zero_widths[row:stop],
                     self.alphas,
@@ -152,7 +152,7 @@ class Plan:
 
 def _data(
     model: Model | Baseline, returns: Any, weights: Any, exog: Any
-) -> tuple[Sample, pd.Series, Floats | None]:
+) -> tuple[Observations, pd.Series, Floats | None]:
     """The sample to model, the returns to score, and the weights if they are not one series."""
     table, joint = as_table(returns), isinstance(model, Model) and model.joint
     names, vector = list(table.columns), None
@@ -169,7 +169,7 @@ def _data(
         )
     else:
         realised = table.iloc[:, 0]
-    sample = Sample.of(table if joint else realised, exog)
+    sample = Observations.of(table if joint else realised, exog)
     if isinstance(model, Model):
         model.check(sample)
         model.layout(sample)  # which refuses priors for parameters that it has not

@@ -11,12 +11,12 @@ from ..data.errors import InputError
 from ..inference.fitting import checked_settings, fit_sample
 from ..inference.parallel import one_blas_thread
 from ..inference.result import Fit
+from ..models.arrays import Floats
 from ..models.base import Model
-from ..models.kernels.compiled import Floats
-from ..models.laws.base import JointLaw, Law
-from ..models.laws.quantile import OneQuantile
-from ..models.laws.simulated import Simulated
-from ..models.sample import Sample
+from ..models.observations import Observations
+from ..models.predictive.base import JointLaw, Law
+from ..models.predictive.quantile import OneQuantile
+from ..models.predictive.simulated import Simulated
 from ..risk.tail import lower_quantile, mean_below
 from .baselines import Baseline
 from .capital import ES_ALPHA, VAR_ALPHA
@@ -75,7 +75,7 @@ class Window:
 
     model: Model | Baseline
     row: int
-    sample: Sample
+    sample: Observations
     realised: Floats
     zero_widths: Floats
     alphas: tuple[float, ...]

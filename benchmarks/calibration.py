@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 import posterisk as pr
+from posterisk.models.observations import Observations
 from posterisk.models.priors import Prior
-from posterisk.models.sample import Sample
 
 DAYS, SERIES = 500, ["system", "A", "B", "C"]
 
@@ -62,7 +62,7 @@ CASES = {
 
 
 def draw_truth(model, rng):
-    layout = model.layout(Sample.empty(SERIES if model.joint else ["returns"]))
+    layout = model.layout(Observations.empty(SERIES if model.joint else ["returns"]))
     theta = layout.start()
     for placed in layout.placed:
         placed.draw(theta, rng)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import optimize, special, stats
 
 import posterisk as pr
-from posterisk.models.errors.base import Errors
-from posterisk.models.laws.elliptical import Elliptical
+from posterisk.models.errors.laws import Errors
+from posterisk.models.predictive.elliptical import Elliptical
 
 
 def forecast_of(loadings, nu):

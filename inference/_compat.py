@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..models.kernels.compiled import Floats
+from ..models.arrays import Floats
 
 
 @cache

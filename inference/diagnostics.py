@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..models.kernels.compiled import Floats
+from ..models.arrays import Floats
 from ._compat import arviz
 
 MAX_RHAT, MIN_ESS = 1.01, 400

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..data.errors import InputError
 from ..data.validation import Units, format_date, unit_size
-from ..models.kernels.compiled import Floats
+from ..models.arrays import Floats
 from ._compat import arviz
 
 if TYPE_CHECKING:

@@ -9,12 +9,12 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.validation import as_regressors, as_table, format_date, refuse_prices
-from ..models.sample import Sample
+from ..models.observations import Observations
 
 _IMPLAUSIBLE_RATIO = 25  # between the typical sizes of new and fitted returns
 
 
-def day_of(sample: Sample, date: Any) -> int:
+def day_of(sample: Observations, date: Any) -> int:
     """Find the row of a date."""
     dates = sample.returns.index
     try:
@@ -37,7 +37,7 @@ def _with_columns(frame: pd.DataFrame, names: list[str], labelled: bool, what: s
     return frame[names]
 
 
-def with_future_regressors(sample: Sample, exog: Any, days: int) -> Sample:
+def with_future_regressors(sample: Observations, exog: Any, days: int) -> Observations:
     """Extend the regressors to so many days, the sample's included."""
     names, missing = list(sample.exog.columns), days - len(sample.exog)
     if not names or missing <= 0:
@@ -59,7 +59,7 @@ def with_future_regressors(sample: Sample, exog: Any, days: int) -> Sample:
     return replace(sample, exog=pd.concat([sample.exog, rows], ignore_index=True))
 
 
-def with_new_returns(sample: Sample, returns: Any, exog: Any) -> Sample:
+def with_new_returns(sample: Observations, returns: Any, exog: Any) -> Observations:
     """Append later returns, which were not fitted."""
     old, labelled = sample.returns, isinstance(returns, pd.Series | pd.DataFrame)
     if not labelled and np.ndim(returns) < 2 and np.size(returns) % old.shape[1] == 0:
@@ -87,7 +87,7 @@ def with_new_returns(sample: Sample, returns: Any, exog: Any) -> Sample:
         raise InputError(f"exog must hold the model's regressors, which are {list(sample.exog)}.")
     names = list(sample.exog.columns)
     regressors = _with_columns(regressors, names, isinstance(exog, pd.DataFrame), "exog")
-    return Sample(pd.concat([old, new]), pd.concat([sample.exog, regressors]), sample.fitted)
+    return Observations(pd.concat([old, new]), pd.concat([sample.exog, regressors]), sample.fitted)
 
 
 def _refuse_other_units(name: str, new: pd.Series, old: pd.Series) -> None:

@@ -12,12 +12,13 @@ import pandas as pd
 from ..data.errors import InputError
 from ..data.validation import as_table, check_choice, check_count
 from ..models.base import Model
-from ..models.sample import Sample
+from ..models.observations import Observations
 from .diagnostics import ConvergenceWarning
 from .parallel import one_blas_thread
 from .posterior import Posterior, Settings, dataset
 from .progress import Progress
 from .result import Fit
+from .samplers import MODULES
 
 MAX_SIMULATED_DAYS = 10_000_000
 
@@ -125,18 +126,20 @@ def checked_settings(
     )
 
 
-def fit_sample(model: Model, sample: Sample, settings: Settings, stages: int | None = None) -> Fit:
+def fit_sample(
+    model: Model, sample: Observations, settings: Settings, stages: int | None = None
+) -> Fit:
     """Fit a checked sample, and leave it to the caller to warn."""
     check_choice("stages", stages, (None, 1, 2))
     settings.progress.stage("Compiling (slow the first time only) and finding the mode")
-    sampler = import_module(f"{__package__}.samplers.{model.sampler(sample, stages)}")
+    sampler = import_module(f"{__package__}.samplers.{MODULES[model.sampler(sample, stages)]}")
     with one_blas_thread():
         posterior = sampler.sample(model, sample, settings)
     posterior.draws.attrs.setdefault("stages", 1)
     return _completed(model, sample, posterior, settings.seed)
 
 
-def _completed(model: Model, sample: Sample, posterior: Posterior, seed: int) -> Fit:
+def _completed(model: Model, sample: Observations, posterior: Posterior, seed: int) -> Fit:
     shape = (posterior.chains, -1)
     derived = {
         name: (dims, values.reshape(*shape, *values.shape[1:]))
@@ -202,7 +205,7 @@ def simulate(
     regressors = pd.DataFrame(index=range(days)) if exog is None else as_table(exog, "exog")
     if len(regressors) != days or regressors.isna().any(axis=None):
         raise InputError(f"exog must have a full row for each of the {days} days.")
-    sample = Sample.empty(model.series_in(params), regressors)
+    sample = Observations.empty(model.series_in(params), regressors)
     simulator = model.simulator(model.read(params, sample), sample, 0)
     returns = simulator(0, 1, days, np.random.default_rng(as_seed(seed)))[0]
     frame = pd.DataFrame(returns, regressors.index, sample.names)

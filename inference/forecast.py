@@ -9,11 +9,11 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.validation import check_choice, check_count
-from ..models.errors.base import Errors
-from ..models.kernels.compiled import Floats
-from ..models.laws.base import JointLaw, Law, thinned
-from ..models.laws.elliptical import Elliptical
-from ..models.laws.quantile import Quantiles
+from ..models.arrays import Floats
+from ..models.errors.laws import Errors
+from ..models.predictive.base import JointLaw, Law, thinned
+from ..models.predictive.elliptical import Elliptical
+from ..models.predictive.quantile import Quantiles
 from .estimate import Provenance
 
 if TYPE_CHECKING:

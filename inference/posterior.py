@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..models.kernels.compiled import Floats
+from ..models.arrays import Floats
 from ..models.layout import Layout
 from ..models.parameters import Draws
 from .diagnostics import Diagnostics, convergence_table, diagnose

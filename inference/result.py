@@ -15,9 +15,9 @@ import xarray as xr
 from ..data.errors import InputError
 from ..data.validation import check_choice, check_count, format_date
 from ..models.base import Model
-from ..models.laws.base import thinned
+from ..models.observations import Observations
 from ..models.parameters import Draws
-from ..models.sample import Sample
+from ..models.predictive.base import thinned
 from ._compat import inference_data
 from .diagnostics import Diagnostics, convergence_table, entries
 from .estimate import Estimate, Provenance
@@ -46,7 +46,7 @@ class Fit:
     """
 
     model: Model
-    sample: Sample
+    sample: Observations
     posterior: Posterior
     seed: int
 

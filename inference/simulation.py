@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from ..data.errors import InputError
+from ..models.arrays import Floats
 from ..models.base import Simulator
-from ..models.kernels.compiled import Floats
-from ..models.laws.simulated import Simulated, SimulatedJoint
+from ..models.predictive.simulated import Simulated, SimulatedJoint
 from .parallel import in_threads
 
 MAX_HORIZON = 2500

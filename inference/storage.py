@@ -21,7 +21,7 @@ import xarray as xr
 
 from ..data.atomic import atomic_path
 from ..data.errors import InputError
-from ..models.sample import Sample
+from ..models.observations import Observations
 from .posterior import Posterior
 from .result import Fit
 
@@ -30,18 +30,18 @@ _LIBRARIES = ("posterisk", "pymc", "pytensor", "arviz", "nutpie", "numba", "nump
 # The only classes that a file can name, and their modules in `models`.
 _CLASSES = {
     "APARCH": "garch.aparch",
-    "ARMA": "mean",
-    "CCC": "dcc",
-    "Copula": "copula",
-    "DCC": "dcc",
+    "ARMA": "mean.arma",
+    "CCC": "dcc.model",
+    "Copula": "copula.model",
+    "DCC": "dcc.model",
     "EGARCH": "garch.egarch",
     "FIEGARCH": "garch.fiegarch",
     "GARCH": "garch.gjr",
     "GJR": "garch.gjr",
-    "MarkovSwitching": "markov",
+    "MarkovSwitching": "markov.model",
     "Prior": "priors",
-    "QuantileRegression": "quantile",
-    "SV": "sv",
+    "QuantileRegression": "quantile.model",
+    "SV": "sv.model",
 }
 
 
@@ -177,7 +177,7 @@ def _read(groups: dict[str, xr.Dataset]) -> Fit:
     header = json.loads(data.attrs["posterisk"])
     dates = _restored_dates(data["date"].to_numpy(), header["dates"])
     exog = data["exog"].to_numpy() if header["regressors"] else np.empty((len(dates), 0))
-    sample = Sample(
+    sample = Observations(
         pd.DataFrame(data["returns"].to_numpy(), dates, header["series"]),
         pd.DataFrame(exog, dates, header["regressors"]),
         header["fitted"],

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..data.errors import InputError
-from .kernels.compiled import Floats
-from .laws.base import JointLaw, Law
+from .arrays import Floats
 from .layout import Layout
+from .observations import Observations
 from .parameters import Draws, Likelihood, Parameter, override
+from .predictive.base import JointLaw, Law
 from .priors import Priors
-from .sample import Sample
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -42,7 +42,7 @@ class Simulator(Protocol):
 
 
 @dataclass(frozen=True)
-class Effort:
+class SamplerDefaults:
     """The default draws and warm-up of each chain, and the acceptance rate that NUTS aims at."""
 
     draws: int = 1000
@@ -77,25 +77,25 @@ class Model(ABC):
         return f"{type(self).__name__}({options})"
 
     @abstractmethod
-    def parameters(self, sample: Sample) -> list[Parameter]:
+    def parameters(self, sample: Observations) -> list[Parameter]:
         """The parameters with their default priors, each after those that bound it."""
 
     @abstractmethod
-    def likelihood(self, sample: Sample) -> Likelihood:
+    def likelihood(self, sample: Observations) -> Likelihood:
         """The compiled log-likelihood over the flat parameters."""
 
     @abstractmethod
-    def predict(self, draws: Draws, sample: Sample, start: int) -> Iterator[Law | JointLaw]:
+    def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[Law | JointLaw]:
         """The law of each day from `start` to the day after the sample, given the days before.
 
         With regressors, it stops at the last day that has them.
         """
 
     @abstractmethod
-    def simulator(self, draws: Draws, sample: Sample, start: int) -> Simulator:
+    def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
         """Simulate from day `start` on. On an empty sample, start from a long-run state."""
 
-    def check(self, sample: Sample) -> None:
+    def check(self, sample: Observations) -> None:
         """Refuse a sample that the model cannot take, before anything compiles."""
         count, name = len(sample.names), type(self).__name__
         if self.joint and count < 2:
@@ -106,21 +106,21 @@ class Model(ABC):
                 f"returns[{sample.names[0]!r}], or model them jointly, as DCC({name}())."
             )
 
-    def layout(self, sample: Sample) -> Layout:
+    def layout(self, sample: Observations) -> Layout:
         """The parameters under the user's priors, laid out."""
         return Layout(override(self.parameters(sample), self.priors), sample)
 
-    def sampler(self, sample: Sample, stages: int | None) -> str:
+    def sampler(self, sample: Observations, stages: int | None) -> str:
         """The module of `inference.samplers` that draws from the posterior."""
         if stages == 2:
             raise InputError(f"stages=2 is for joint models, not for {type(self).__name__}.")
         return "nuts"
 
-    def effort(self, sample: Sample) -> Effort:
+    def sampler_defaults(self, sample: Observations) -> SamplerDefaults:
         """How hard to sample, unless the user says."""
-        return Effort()
+        return SamplerDefaults()
 
-    def sampling_likelihood(self, sample: Sample) -> Likelihood:
+    def sampling_likelihood(self, sample: Observations) -> Likelihood:
         """The likelihood for NUTS: its value is exact, but its gradient may be smoothed."""
         return self.likelihood(sample)
 
@@ -128,7 +128,7 @@ class Model(ABC):
         """The thetas from which to search for modes: several, where there may be several."""
         return [layout.start()]
 
-    def read(self, params: Mapping[str, Any], sample: Sample) -> Draws:
+    def read(self, params: Mapping[str, Any], sample: Observations) -> Draws:
         """Check a user's parameter values, and give them as one draw."""
         layout = self.layout(sample)
         return layout.unpack(layout.read(params)[None])
@@ -137,38 +137,38 @@ class Model(ABC):
         """The names of the series that these parameter values describe."""
         return ["returns"]
 
-    def pointwise(self, draws: Draws, sample: Sample) -> Floats:
+    def pointwise(self, draws: Draws, sample: Observations) -> Floats:
         """The log density of each day given those before, by draw and day; 0 at a gap."""
         return self.likelihood(sample).terms(self.layout(sample).pack(draws))
 
-    def volatility(self, draws: Draws, sample: Sample) -> Floats:
+    def volatility(self, draws: Draws, sample: Observations) -> Floats:
         """The standard deviation by draw, day and series."""
         laws = zip(range(sample.days), self.predict(draws, sample, 0), strict=False)
         variances = [law.variance().reshape(law.size, -1) for _, law in laws]
         return np.sqrt(np.stack(variances, axis=1))
 
-    def correlations(self, draws: Draws, sample: Sample) -> Iterator[Floats]:
+    def correlations(self, draws: Draws, sample: Observations) -> Iterator[Floats]:
         """The correlation matrices of each day in turn, by draw."""
         for _, law in zip(range(sample.days), self.predict(draws, sample, 0), strict=False):
             if not isinstance(law, JointLaw):
                 raise InputError("A model of one series has no correlation. Fit a DCC.")
             yield law.correlation()
 
-    def derived(self, draws: Draws, sample: Sample) -> Derived:
+    def derived(self, draws: Draws, sample: Observations) -> Derived:
         """Quantities to add to the posterior. Convergence is not judged on them."""
         return {}
 
-    def notes(self, draws: Draws, sample: Sample) -> list[str]:
+    def notes(self, draws: Draws, sample: Observations) -> list[str]:
         """Remarks on a posterior that are no fault of the sampling."""
         return []
 
-    def problems(self, draws: Draws, sample: Sample) -> list[str]:
+    def problems(self, draws: Draws, sample: Observations) -> list[str]:
         """Reasons beyond the sampler's own to distrust a posterior, each with its cure."""
         return []
 
-    def checked_sample(self, returns: Any, exog: Any = None) -> Sample:
+    def checked_sample(self, returns: Any, exog: Any = None) -> Observations:
         """A user's input, checked against this model."""
-        sample = Sample.of(returns, exog)
+        sample = Observations.of(returns, exog)
         self.check(sample)
         return sample
 
@@ -195,7 +195,7 @@ class Model(ABC):
         """
         return self.pymc_model(self.checked_sample(returns, exog))
 
-    def pymc_model(self, sample: Sample) -> "pm.Model":
+    def pymc_model(self, sample: Observations) -> "pm.Model":
         """Make the PyMC model of a checked sample."""
         from .pymc_model import build
 

@@ -10,11 +10,11 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.validation import MIN_OBSERVATIONS, check_choice
-from .base import Derived, Effort, Model
-from .kernels.compiled import Floats
+from .arrays import Floats
+from .base import Derived, Model, SamplerDefaults
 from .layout import Layout
+from .observations import Observations
 from .parameters import Draws, Likelihood, Parameter, override
-from .sample import Sample
 
 MAX_SERIES = 60
 _MOST_SERIES_JOINTLY = 6  # by default; more are sampled in two stages
@@ -68,23 +68,23 @@ class JointModel(Model):
         return tuple({name: None for margin in self.given_margins() for name in margin.latent})
 
     @abstractmethod
-    def dependence_parameters(self, sample: Sample) -> list[Parameter]:
+    def dependence_parameters(self, sample: Observations) -> list[Parameter]:
         """The parameters that belong to no one margin, the `shared` ones first."""
 
     @abstractmethod
-    def innovations(self, margin: Model, draws: Draws, column: Sample) -> Floats:
+    def innovations(self, margin: Model, draws: Draws, column: Observations) -> Floats:
         """What the dependence sees of one series, by draw of its margin and day; NaN at a gap.
 
         They are averaged over draws, so choose a scale on which that is sound.
         """
 
     @abstractmethod
-    def dependence_likelihood(self, innovations: Floats, sample: Sample) -> Likelihood:
+    def dependence_likelihood(self, innovations: Floats, sample: Observations) -> Likelihood:
         """The likelihood of innovations by day and series, over the dependence parameters alone."""
 
-    def dependence_effort(self, sample: Sample) -> Effort:
+    def dependence_effort(self, sample: Observations) -> SamplerDefaults:
         """How hard to sample the second stage."""
-        return Effort()
+        return SamplerDefaults()
 
     def shared(self) -> tuple[str, ...]:
         """The parameters that every margin has, and of which the joint model keeps just one."""
@@ -94,7 +94,7 @@ class JointModel(Model):
         """A margin as it enters this model."""
         return margin
 
-    def obstacle_to_one_stage(self, sample: Sample) -> str:
+    def obstacle_to_one_stage(self, sample: Observations) -> str:
         """Why the joint posterior cannot be sampled; empty where it can."""
         return ""
 
@@ -122,7 +122,7 @@ class JointModel(Model):
             )
         return list(margins)
 
-    def margin_models(self, sample: Sample) -> list[Model]:
+    def margin_models(self, sample: Observations) -> list[Model]:
         """The margin of each series. It takes this model's priors where it has none of its own."""
         models = [self.adapted(margin) for margin in self._one_for_each(sample.names)]
         for i, margin in enumerate(models if self.priors else ()):
@@ -131,7 +131,7 @@ class JointModel(Model):
             models[i] = replace(margin, priors=priors | dict(margin.priors))
         return models
 
-    def check(self, sample: Sample) -> None:
+    def check(self, sample: Observations) -> None:
         super().check(sample)
         if (count := len(sample.names)) > MAX_SERIES:
             raise InputError(
@@ -152,7 +152,7 @@ class JointModel(Model):
         for i, margin in enumerate(self.margin_models(sample)):
             margin.check(sample.column(i))
 
-    def sampler(self, sample: Sample, stages: int | None) -> str:
+    def sampler(self, sample: Observations, stages: int | None) -> str:
         obstacle = self.obstacle_to_one_stage(sample)
         if stages == 1 and obstacle:
             raise InputError(f"stages=1 is not possible: {obstacle} Use stages=2.")
@@ -160,7 +160,7 @@ class JointModel(Model):
             stages = 2 if obstacle or len(sample.names) > _MOST_SERIES_JOINTLY else 1
         return "nuts" if stages == 1 else "two_stage"
 
-    def parameters(self, sample: Sample) -> list[Parameter]:
+    def parameters(self, sample: Observations) -> list[Parameter]:
         shared, dependence = self.shared(), self.dependence_parameters(sample)
         own = [
             replace(p, series=i)
@@ -170,16 +170,18 @@ class JointModel(Model):
         ]
         return dependence[: len(shared)] + own + dependence[len(shared) :]
 
-    def layout(self, sample: Sample) -> Layout:
+    def layout(self, sample: Observations) -> Layout:
         given = self.parameters(sample)  # in which the margins have their priors already
         pairs = zip(given, override(given, self.priors), strict=True)
         return Layout([new if old.series is None else old for old, new in pairs], sample)
 
-    def dependence_layout(self, sample: Sample) -> Layout:
+    def dependence_layout(self, sample: Observations) -> Layout:
         """The dependence parameters alone. Its `pack` takes the draws of the whole model."""
         return Layout([p for p in self.layout(sample).parameters if p.series is None], sample)
 
-    def split(self, draws: Draws, sample: Sample) -> Iterator[tuple[Model, Draws, Sample]]:
+    def split(
+        self, draws: Draws, sample: Observations
+    ) -> Iterator[tuple[Model, Draws, Observations]]:
         """Each margin, with its draws as it would have them alone, and its series."""
         layout = self.layout(sample)
         others = {
@@ -195,7 +197,7 @@ class JointModel(Model):
             rest = {name: _unpadded(values[:, i]) for name, values in others.items()}
             yield margin, {k: v for k, v in rest.items() if v is not None} | mine, column
 
-    def join(self, margins: list[Draws], dependence: Draws, sample: Sample) -> Draws:
+    def join(self, margins: list[Draws], dependence: Draws, sample: Observations) -> Draws:
         """Undo `split`. What is no parameter is stacked by series, and padded with NaN."""
         layout, own = self.layout(sample), self.dependence_layout(sample)
         theta = np.empty((len(next(iter(dependence.values()))), layout.size))
@@ -210,7 +212,7 @@ class JointModel(Model):
         draws = layout.unpack(theta)
         return draws | {name: values for name, values in stacked.items() if name not in draws}
 
-    def read(self, params: Mapping[str, Any], sample: Sample) -> Draws:
+    def read(self, params: Mapping[str, Any], sample: Observations) -> Draws:
         draws = super().read(params, sample)
         margins = [
             margin.read({name: values[0] for name, values in own.items()}, column)
@@ -237,11 +239,11 @@ class JointModel(Model):
             )
         return names
 
-    def volatility(self, draws: Draws, sample: Sample) -> Floats:
+    def volatility(self, draws: Draws, sample: Observations) -> Floats:
         parts = [margin.volatility(own, one) for margin, own, one in self.split(draws, sample)]
         return np.concatenate(parts, axis=2)
 
-    def derived(self, draws: Draws, sample: Sample) -> Derived:
+    def derived(self, draws: Draws, sample: Observations) -> Derived:
         """Those that all the margins have in one shape."""
         each = [margin.derived(own, one) for margin, own, one in self.split(draws, sample)]
         return {
@@ -251,21 +253,23 @@ class JointModel(Model):
             and all(name in part and part[name][1].shape == values.shape for part in each)
         }
 
-    def _completed(self, draws: Draws, sample: Sample) -> Iterator[tuple[Model, Draws, Sample]]:
+    def _completed(
+        self, draws: Draws, sample: Observations
+    ) -> Iterator[tuple[Model, Draws, Observations]]:
         for margin, own, column in self.split(draws, sample):
             derived = {name: values for name, (_, values) in margin.derived(own, column).items()}
             yield margin, own | derived, column
 
-    def notes(self, draws: Draws, sample: Sample) -> list[str]:
+    def notes(self, draws: Draws, sample: Observations) -> list[str]:
         parts = self._completed(draws, sample)
         return [of_series(one, line) for model, own, one in parts for line in model.notes(own, one)]
 
-    def problems(self, draws: Draws, sample: Sample) -> list[str]:
+    def problems(self, draws: Draws, sample: Observations) -> list[str]:
         parts = self._completed(draws, sample)
         return [of_series(one, line) for m, own, one in parts for line in m.problems(own, one)]
 
 
-def of_series(column: Sample, line: str) -> str:
+def of_series(column: Observations, line: str) -> str:
     """Say which series a remark is about."""
     label = f"{column.names[0]}: "
     return label + line.removeprefix(label)

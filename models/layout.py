@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..data.errors import InputError
+from ._numba.compiled import Table
+from .arrays import Floats, Integers
 from .kernels import posterior as kernels
-from .kernels.compiled import Floats, Integers, Table
+from .observations import Observations
 from .parameters import Density, Draws, Likelihood, Parameter
 from .placed import Placed
-from .sample import Sample
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Layout:
         The posterior's arrays by name, and the labels of their dims.
     """
 
-    def __init__(self, parameters: list[Parameter], sample: Sample) -> None:
+    def __init__(self, parameters: list[Parameter], sample: Observations) -> None:
         self.parameters = parameters
         self._at = np.cumsum([0] + [p.size for p in parameters]).tolist()
         self._free_at = np.cumsum([0] + [p.free_size for p in parameters]).tolist()
@@ -52,7 +53,7 @@ class Layout:
         names = dict.fromkeys(p.name for p in parameters)
         self.variables = {name: self._variable(name, sample) for name in names}
 
-    def _variable(self, name: str, sample: Sample) -> Variable:
+    def _variable(self, name: str, sample: Observations) -> Variable:
         parts = [p for p in self.parameters if p.name == name]
         dims = max((p.dims for p in parts), key=len)
         blocks = [np.array(self._slots[name, p.series], ndmin=len(dims)) for p in parts]

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch import numba_funcify
 
 from ._compat import DifferentiableOp
-from .kernels.compiled import Floats
+from .arrays import Floats
 
 Shape = tuple[int | None, ...]
 

@@ -6,7 +6,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from ..data.errors import InputError
-from .kernels.compiled import Floats, Routine, Table
+from ._numba.compiled import Routine, Table
+from .arrays import Floats
 from .kernels.posterior import evaluate_density, evaluate_likelihood
 from .priors import Prior, Priors
 

@@ -4,9 +4,10 @@ import numpy as np
 from scipy.special import logit
 
 from ..data.errors import InputError
+from ._numba.compiled import Table
+from .arrays import Floats, Integers
 from .kernels import posterior as kernels
 from .kernels import supports
-from .kernels.compiled import Floats, Integers, Table
 from .parameters import Parameter
 
 _ATTEMPTS = 10_000

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..data.errors import InputError
-from .kernels.compiled import Floats
+from .arrays import Floats
 from .kernels.priors import FAMILIES
 
 Numbers: TypeAlias = float | tuple[Any, ...]

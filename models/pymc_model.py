@@ -13,20 +13,20 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from ..data.errors import InputError
+from .arrays import Floats
 from .base import Model
 from .kernels import posterior as kernels
-from .kernels.compiled import Floats
 from .layout import Layout
+from .observations import Observations
 from .ops import KernelOp
 from .parameters import Likelihood
 from .placed import Placed
-from .sample import Sample
 
 
 class _Source:
     """A model and its sample. What it compiles is dropped on pickling, and made again."""
 
-    def __init__(self, model: Model, sample: Sample) -> None:
+    def __init__(self, model: Model, sample: Observations) -> None:
         self.model, self.sample = model, sample
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -178,7 +178,7 @@ def add_coords(coords: Mapping[str, Any]) -> None:
     pm.modelcontext(None).add_coords({dim: list(labels) for dim, labels in coords.items()})
 
 
-def add_parameters(model: Model, sample: Sample) -> dict[str, Any]:
+def add_parameters(model: Model, sample: Observations) -> dict[str, Any]:
     """Add the parameters, under their priors, to the PyMC model in context."""
     source = _Source(model, sample)
     layout, variables = source.layout, dict[str, Any]()
@@ -211,7 +211,7 @@ def add_parameters(model: Model, sample: Sample) -> dict[str, Any]:
     return variables
 
 
-def observe(model: Model, name: str, sample: Sample, params: Mapping[str, Any]) -> Any:
+def observe(model: Model, name: str, sample: Observations, params: Mapping[str, Any]) -> Any:
     """Add the returns to the PyMC model in context. Their log density runs over the dates."""
     source = _Source(model, sample)
     if params.keys() != source.layout.variables.keys():
@@ -233,7 +233,7 @@ def observe(model: Model, name: str, sample: Sample, params: Mapping[str, Any]) 
     )
 
 
-def build(model: Model, sample: Sample) -> pm.Model:
+def build(model: Model, sample: Observations) -> pm.Model:
     """Make the PyMC model of a specification that has a compiled likelihood."""
     with pm.Model(model=None) as pymc_model:
         observe(model, "returns", sample, add_parameters(model, sample))

@@ -19,9 +19,9 @@ from ..inference.progress import Progress
 from ..inference.result import Fit
 from ..models.base import Model
 from ..risk.components import component_es
-from ..risk.covar import delta_covar
-from ..risk.shapley import MOST_INSTITUTIONS, shapley
-from ..risk.shortfall import mes
+from ..risk.systemic.covar import delta_covar
+from ..risk.systemic.shapley import MOST_INSTITUTIONS, shapley
+from ..risk.systemic.srisk import mes
 from ..risk.tail import expected_shortfall, value_at_risk
 from .request import Request
 from .selection import Selection, select

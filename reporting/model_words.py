@@ -9,14 +9,14 @@ from typing import Any
 from ..data.errors import InputError
 from ..data.validation import check_choice
 from ..models.base import Model
-from ..models.copula import Copula
-from ..models.dcc import CCC, DCC
+from ..models.copula.model import Copula
+from ..models.dcc.model import CCC, DCC
 from ..models.garch.aparch import APARCH
 from ..models.garch.egarch import EGARCH
 from ..models.garch.fiegarch import FIEGARCH
 from ..models.garch.gjr import GARCH, GJR
-from ..models.markov import MarkovSwitching
-from ..models.sv import SV
+from ..models.markov.model import MarkovSwitching
+from ..models.sv.model import SV
 
 _GARCH_FAMILY: dict[str, Callable[..., Any]] = {
     "gjr": GJR,

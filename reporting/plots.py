@@ -10,7 +10,7 @@ from ..data.errors import InputError
 from ..data.validation import check_choice
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
-from ..models.laws.quantile import Quantiles, refuse
+from ..models.predictive.quantile import Quantiles, refuse
 from ..risk.tail import value_at_risk
 from .ranking_plots import plot_intervals, plot_network
 from .style import BAND, BLUE, COLOURS, GREY, INK, RED, along, canvas, describe, legend, short

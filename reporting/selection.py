@@ -9,7 +9,7 @@ from ..data.errors import DataWarning, InputError
 from ..data.validation import check_choice
 from ..models.base import Model
 from ..models.joint import MAX_SERIES
-from ..models.sample import Sample
+from ..models.observations import Observations
 from .request import Request
 
 
@@ -32,7 +32,7 @@ def _refusal(model: Model, returns: pd.DataFrame) -> str:
 
 
 def _unusable(returns: pd.DataFrame, model: Model) -> dict[str, str]:
-    ended = Sample(returns, returns[[]], len(returns)).absent(len(returns))
+    ended = Observations(returns, returns[[]], len(returns)).absent(len(returns))
     reasons = {
         name: f"It {ended[name]}. To report on it, stop there with --end."
         if name in ended

@@ -8,9 +8,9 @@ from ..data.errors import InputError
 from ..data.validation import check_alpha
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
-from ..models.kernels.compiled import Floats
-from ..models.laws.elliptical import Elliptical
-from ..models.laws.simulated import SimulatedJoint
+from ..models.arrays import Floats
+from ..models.predictive.elliptical import Elliptical
+from ..models.predictive.simulated import SimulatedJoint
 from .tail import check_forecast, lower_quantile
 
 

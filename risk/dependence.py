@@ -10,11 +10,11 @@ from ..data.errors import InputError
 from ..data.validation import check_choice
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
-from ..models.copulas.base import Dependence
-from ..models.copulas.elliptical import EllipticalCopula
-from ..models.kernels.compiled import Floats
-from ..models.laws.copula import CopulaLaw
-from ..models.laws.elliptical import Elliptical
+from ..models.arrays import Floats
+from ..models.copula.base import Dependence
+from ..models.copula.elliptical import EllipticalCopula
+from ..models.copula.law import CopulaLaw
+from ..models.predictive.elliptical import Elliptical
 from .tail import Tail, check_forecast
 
 

@@ -14,8 +14,8 @@ from ..inference.forecast import Forecast
 from ..inference.progress import Progress
 from ..inference.result import Fit
 from ..inference.simulation import MAX_HORIZON
-from ..models.kernels.compiled import Floats
-from ..models.laws.base import thinned
+from ..models.arrays import Floats
+from ..models.predictive.base import thinned
 from .institutions import NothingToMeasure, left_out
 
 _MOST_NUMBERS = 200_000_000

@@ -11,9 +11,9 @@ import numpy as np
 from ..data.errors import InputError
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
-from ..models.kernels.compiled import Floats
-from ..models.laws.base import JointLaw, Law, thinned
-from ..models.laws.simulated import SimulatedJoint
+from ..models.arrays import Floats
+from ..models.predictive.base import JointLaw, Law, thinned
+from ..models.predictive.simulated import SimulatedJoint
 from .tail import check_forecast
 
 _NOISE_DRAWS = 24  # on which simulation noise is measured
@@ -39,7 +39,7 @@ def left_out(name: str, reason: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Cast:
+class Institutions:
     """A forecast, its system and the institutions asked about.
 
     Attributes
@@ -60,7 +60,7 @@ class Cast:
     @classmethod
     def of(
         cls, measure: str, forecast: Forecast, system: Any, institutions: Any, draws: int | None
-    ) -> "Cast":
+    ) -> "Institutions":
         """Check a user's arguments. By default, every series but the system is an institution."""
         check_forecast(forecast)
         if isinstance(forecast.law, Law):
@@ -87,7 +87,7 @@ class Cast:
             raise NothingToMeasure(f"No institution is trading: {reasons}.")
         return cls(forecast, position, names, absent).thin(draws)
 
-    def thin(self, draws: int | None) -> "Cast":
+    def thin(self, draws: int | None) -> "Institutions":
         """The same under at most so many draws."""
         return self if draws is None else replace(self, forecast=self.forecast.thin(draws))
 

@@ -9,8 +9,8 @@ from ..data.errors import InputError
 from ..data.validation import check_alpha, check_choice
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
-from ..models.kernels.compiled import Floats
-from ..models.laws.base import Law
+from ..models.arrays import Floats
+from ..models.predictive.base import Law
 
 Tail = Literal["lower", "upper"]
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ...data.errors import InputError
-from ...models.kernels.compiled import Floats
+from ...models.arrays import Floats
 from ...models.parameters import Density
-from .chains import Whitening
+from .nuts.chains import Whitening
 
 _LEAST_CURVATURE = 0.25  # no free coordinate is taken to have a standard deviation above 2
 _RIVAL_LOG_ODDS = 4.0  # a mode with under 2% of the best one's mass is left out
@@ -23,7 +23,7 @@ class Mode:
     log_mass: float
 
 
-def climb(density: Density, start: Floats) -> tuple[float, Floats]:
+def maximise(density: Density, start: Floats) -> tuple[float, Floats]:
     """The height and the place of the peak that lies uphill of a start."""
     first = density(start)[0]
     if not np.isfinite(first):
@@ -53,7 +53,7 @@ def _laplace(density: Density, height: float, peak: Floats) -> Mode:
 def find_modes(density: Density, starts: list[Floats]) -> list[Mode]:
     """Climb from each start, and give the distinct peaks that matter, the heaviest first."""
     modes: list[Mode] = []
-    peaks = sorted((climb(density, start) for start in starts), key=lambda peak: -peak[0])
+    peaks = sorted((maximise(density, start) for start in starts), key=lambda peak: -peak[0])
     if not np.isfinite(peaks[0][0]):
         raise InputError(
             "The posterior density is zero at the starting values. Check that the priors leave "

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...data.errors import InputError
-from ...models.kernels.compiled import Floats, Integers
+from ...models.arrays import Floats, Integers
 from ...models.layout import Layout
-from ...models.quantile import QuantileRegression, rough_fit
-from ...models.sample import Sample
+from ...models.observations import Observations
+from ...models.quantile.model import QuantileRegression, rough_fit
 from ..posterior import Posterior, Settings, dataset, named
 from .quantile_kernel import run_chain
 
@@ -20,7 +20,7 @@ _WARM_UP_SHARES = (0.2, 0.25, 0.35, 0.2)  # the shape is learnt anew between the
 _FURTHER_RUNS, _CHUNK = 3, 1000
 
 
-def _standardised(sample: Sample) -> Sample:
+def _standardised(sample: Observations) -> Observations:
     """Rounded and free of units, so that the chains take the very same steps in any units."""
     exog = np.round(sample.exog / sample.exog.std() * 2**26) / 2**26
     return replace(sample.standardised(), exog=exog)
@@ -29,7 +29,7 @@ def _standardised(sample: Sample) -> Sample:
 class Chains:
     """The chains of one regression, with the metric and the step size that they share."""
 
-    def __init__(self, model: QuantileRegression, sample: Sample, settings: Settings) -> None:
+    def __init__(self, model: QuantileRegression, sample: Observations, settings: Settings) -> None:
         self.layout: Layout = model.layout(sample)
         self.triangle = np.linalg.qr(model.observed(sample)[0], mode="r")
         self.alpha, self.scale = model.alpha, model.working_scale(sample)
@@ -47,8 +47,8 @@ class Chains:
         self.factor, self.step = np.ascontiguousarray(factor / units), 0.5
         self.points = centre + self.rng.normal(size=(settings.chains, len(centre))) @ self.factor
 
-        effort = model.effort(sample)
-        tune, aim = settings.tune or effort.tune, settings.target_accept or effort.target_accept
+        defaults = model.sampler_defaults(sample)
+        tune, aim = settings.tune or defaults.tune, settings.target_accept or defaults.target_accept
         for done, share in enumerate(_WARM_UP_SHARES, 1):
             free = self._run(max(2, int(share * tune)), aim)[0]
             if done < len(_WARM_UP_SHARES):
@@ -94,7 +94,7 @@ class Chains:
         return mean + white @ (vectors * roots) @ np.linalg.solve(triangle, vectors).T
 
 
-def sample(model: QuantileRegression, sample: Sample, settings: Settings) -> Posterior:
+def sample(model: QuantileRegression, sample: Observations, settings: Settings) -> Posterior:
     """Draw the coefficients.
 
     Unless the user has set the number of draws, chains that fail their diagnostics double in
@@ -102,7 +102,7 @@ def sample(model: QuantileRegression, sample: Sample, settings: Settings) -> Pos
     """
     settings.progress.stage("Sampling")
     chains = Chains(model, sample, settings)
-    theta, stats = chains.draw(settings.draws or model.effort(sample).draws)
+    theta, stats = chains.draw(settings.draws or model.sampler_defaults(sample).draws)
     for further in range(_FURTHER_RUNS + 1):
         posterior = Posterior(
             named(chains.layout, chains.corrected(theta)),
@@ -140,7 +140,7 @@ class Summary:
         return self.mean + multipliers @ influence
 
 
-def summarise(model: QuantileRegression, data: Sample, settings: Settings) -> Summary:
+def summarise(model: QuantileRegression, data: Observations, settings: Settings) -> Summary:
     """Fit a regression that is one of many on the same dates, or refuse if it does not converge."""
     posterior = sample(model, data, settings)
     if problems := posterior.diagnostics().problems:

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ...models.kernels.compiled import Floats, Integers, call, kernel
+from ...models._numba.compiled import call, kernel
+from ...models.arrays import Floats, Integers
 
 _MOST_STEPS = 100
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import betainc, betaincinv
 
-from ..kernels.compiled import Floats, Routine
+from .._numba.compiled import Routine
+from ..arrays import Floats
 from ..parameters import Parameter
 
 

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from scipy.special import betaln
 
-from ..kernels.compiled import Floats, Integers, Table
-from ..kernels.elementary import digamma, exp, log
-from ..kernels.errors import kernel_routine, moment_routine
+from .._numba.compiled import Table
+from .._numba.elementary import digamma, exp, log
+from ..arrays import Floats, Integers
 from ..kernels.posterior import bounds_routine
 from ..parameters import Bounds, Parameter
 from ..priors import Prior
 from .family import Family, beta_prime_tail, beta_prime_tail_inverse
+from .kernels import kernel_routine, moment_routine
 
 
 @kernel_routine

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincc, gammainccinv, gammaln
 
-from ..kernels.compiled import Floats
-from ..kernels.elementary import digamma, exp, log
-from ..kernels.errors import kernel_routine, moment_routine
+from .._numba.elementary import digamma, exp, log
+from ..arrays import Floats
 from ..parameters import Parameter
 from ..priors import Prior
 from .family import Family
+from .kernels import kernel_routine, moment_routine
 
 
 @kernel_routine

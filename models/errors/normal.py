@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, ndtr, ndtri
 
-from ..kernels.compiled import Floats
-from ..kernels.errors import kernel_routine, moment_routine
+from ..arrays import Floats
 from .family import Family
+from .kernels import kernel_routine, moment_routine
 
 
 @kernel_routine

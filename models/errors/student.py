@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.special import betaln
 
-from ..kernels.compiled import Floats
-from ..kernels.elementary import digamma, log
-from ..kernels.errors import kernel_routine, moment_routine
+from .._numba.elementary import digamma, log
+from ..arrays import Floats
 from ..parameters import Parameter
 from ..priors import Prior
 from .family import Family, beta_prime_tail, beta_prime_tail_inverse
+from .kernels import kernel_routine, moment_routine
 
 
 @kernel_routine

@@ -6,16 +6,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...data.errors import InputError
-from ..kernels import power_recursion
-from ..kernels.compiled import Floats, Integers, Table, inlined, integer_at, integers_at, vector_at
-from ..kernels.errors import half_moments
+from .._numba.compiled import Table, inlined, integer_at, integers_at, vector_at
+from ..arrays import Floats, Integers
+from ..errors.kernels import half_moments
 from ..kernels.posterior import bounds_routine
-from ..kernels.power_recursion import ABOVE, BELOW, DELTA, LAGS, OMEGA
-from ..kernels.series import EXTRA, GAPS, LAW, LAW_SIZE, STATIONARY, P, Q, coefficients_routine
 from ..parameters import Bounds, Parameter
 from ..priors import Prior
+from . import power_recursion
 from .base import Recursion
 from .power import OMEGA_SHARE, OMEGA_SPREAD, PowerModel
+from .power_recursion import ABOVE, BELOW, DELTA, LAGS, OMEGA
+from .series import EXTRA, GAPS, LAW, LAW_SIZE, STATIONARY, P, Q, coefficients_routine
 
 _DELTA_RANGE = (0.1, 4.0)
 _OMEGA_ROOM = 100.0  # times scale**delta: a bound that only lets the prior follow delta

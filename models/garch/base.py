@@ -8,14 +8,15 @@ from typing import ClassVar
 import numpy as np
 
 from ...data.validation import check_choice, check_count
-from ..base import Derived, Effort, Model, Simulator
-from ..errors.base import ERROR_LAWS, Errors
-from ..kernels import series
-from ..kernels.compiled import Floats, Routine, Table
-from ..laws.location_scale import LocationScale
-from ..mean import MAX_ORDER, Mean, as_arma
+from .._numba.compiled import Routine, Table
+from ..arrays import Floats
+from ..base import Derived, Model, SamplerDefaults, Simulator
+from ..errors.laws import ERROR_LAWS, Errors
+from ..mean.arma import MAX_ORDER, Mean, as_arma
+from ..observations import Observations
 from ..parameters import Bounds, Draws, Likelihood, Parameter
-from ..sample import Sample
+from ..predictive.location_scale import LocationScale
+from . import series
 
 # In standard deviations. Narrower, and the slopes beside a cusp throw NUTS off its path; wider,
 # and the path strays from the true density, against which it is accepted.
@@ -89,12 +90,14 @@ class GarchModel(Model):
             meaning += " and its persistence below 1 (stationary=False lifts that)"
         return Bounds(routine, self.settings(), ERROR_LAWS[self.errors].names + given, meaning)
 
-    def parameters(self, sample: Sample) -> list[Parameter]:
+    def parameters(self, sample: Observations) -> list[Parameter]:
         variance = [p for p in self.variance_parameters(sample.scale[0]) if p.size]
         law = ERROR_LAWS[self.errors].parameters()
         return as_arma(self.mean).parameters(sample) + law + variance
 
-    def table(self, sample: Sample, *, smoothing: float = 0.0, moments: bool = False) -> Table:
+    def table(
+        self, sample: Observations, *, smoothing: float = 0.0, moments: bool = False
+    ) -> Table:
         """The model and one series, as `kernels.series` takes them."""
         returns, mean = sample.values[:, 0], as_arma(self.mean)
         seen = ~np.isnan(returns)
@@ -112,26 +115,26 @@ class GarchModel(Model):
             np.array([smoothing]),
         )
 
-    def effort(self, sample: Sample) -> Effort:
+    def sampler_defaults(self, sample: Observations) -> SamplerDefaults:
         # AR and MA roots that nearly cancel make a ridge, which narrows towards its ends.
         mean = as_arma(self.mean)
-        return Effort(target_accept=0.92) if mean.p and mean.q else Effort()
+        return SamplerDefaults(target_accept=0.92) if mean.p and mean.q else SamplerDefaults()
 
-    def likelihood(self, sample: Sample) -> Likelihood:
+    def likelihood(self, sample: Observations) -> Likelihood:
         return Likelihood(series.log_likelihood, self.table(sample), sample.days)
 
-    def sampling_likelihood(self, sample: Sample) -> Likelihood:
+    def sampling_likelihood(self, sample: Observations) -> Likelihood:
         # Exact zeros pile their cusps into one spike, which narrows as they grow in number.
         zeros = np.count_nonzero(sample.values == 0)
         table = self.table(sample, smoothing=_CUSP_SMOOTHING / (1 + zeros / 10))
         return Likelihood(series.log_likelihood, table, sample.days)
 
-    def coefficients(self, draws: Draws, sample: Sample) -> Floats:
+    def coefficients(self, draws: Draws, sample: Observations) -> Floats:
         """The recursion's coefficients, by draw."""
         table, theta = self.table(sample, moments=True), self.layout(sample).pack(draws)
         return np.array([series.find_coefficients(row, table.cells)[0] for row in theta])
 
-    def moments(self, draws: Draws, sample: Sample, start: int = 0) -> tuple[Floats, Floats]:
+    def moments(self, draws: Draws, sample: Observations, start: int = 0) -> tuple[Floats, Floats]:
         """The mean and the standard deviation by draw, from `start` to the day after the sample."""
         table, theta = self.table(sample), self.layout(sample).pack(draws)
         location, variance = np.empty((2, len(theta), sample.days + 1 - start))
@@ -141,20 +144,20 @@ class GarchModel(Model):
             variance[draw] = work[series.VARIANCE, start:]
         return location, np.sqrt(variance, out=variance)
 
-    def predict(self, draws: Draws, sample: Sample, start: int) -> Iterator[LocationScale]:
+    def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[LocationScale]:
         errors, (location, scale) = Errors(self.errors, draws), self.moments(draws, sample, start)
         for day in range(sample.last_forecast_day + 1 - start):
             yield LocationScale(location[:, day].copy(), scale[:, day].copy(), errors)
 
-    def volatility(self, draws: Draws, sample: Sample) -> Floats:
+    def volatility(self, draws: Draws, sample: Observations) -> Floats:
         return self.moments(draws, sample)[1][:, :-1, None]
 
-    def driver(self, draws: Draws, sample: Sample, start: int) -> "Driver":
+    def driver(self, draws: Draws, sample: Observations, start: int) -> "Driver":
         """What turns errors into returns, from day `start` on."""
         initial = self.long_run_variance(self.coefficients(draws, sample))
         return Driver(self.layout(sample).pack(draws), self.table(sample), start, initial)
 
-    def simulator(self, draws: Draws, sample: Sample, start: int) -> Simulator:
+    def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
         drive, errors = self.driver(draws, sample, start), Errors(self.errors, draws)
 
         def simulate(
@@ -170,9 +173,9 @@ class GarchModel(Model):
 
         return simulate
 
-    def news_impact(self, draws: Draws, sample: Sample, shocks: Floats) -> Floats:
+    def news_impact(self, draws: Draws, sample: Observations, shocks: Floats) -> Floats:
         """The next volatility by draw and shock, after days at the sample's variance."""
-        model, empty = replace(self, mean="zero", priors=None), Sample.empty(sample.names)
+        model, empty = replace(self, mean="zero", priors=None), Observations.empty(sample.names)
         drive = model.driver(draws, empty, 0)
         drive = replace(drive, initial=np.full(len(drive.theta), sample.scale[0] ** 2))
         curves, errors = [], np.ones((len(shocks), 2))  # an error of 1 shows the volatility
@@ -181,7 +184,7 @@ class GarchModel(Model):
             curves.append(drive(draw, errors)[:, 1])
         return np.array(curves)
 
-    def derived(self, draws: Draws, sample: Sample) -> Derived:
+    def derived(self, draws: Draws, sample: Observations) -> Derived:
         coefficients = self.coefficients(draws, sample)
         persistence = self.persistence(coefficients)
         derived: Derived = {"persistence": ((), persistence)}
@@ -191,7 +194,7 @@ class GarchModel(Model):
             derived["long_run_volatility"] = ((), np.sqrt(self.long_run_variance(coefficients)))
         return derived
 
-    def notes(self, draws: Draws, sample: Sample) -> list[str]:
+    def notes(self, draws: Draws, sample: Observations) -> list[str]:
         share = np.mean(draws.get("persistence", np.zeros(1)) > _NEAR_BOUND)
         if not self.stationary or share < _SHARE_NEAR_BOUND:
             return []

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels import log_recursion
-from ..kernels.compiled import Floats, Integers, Table, integer_at, integers_at, kernel, vector_at
-from ..kernels.errors import half_moments
-from ..kernels.log_recursion import LAGS, OMEGA, SIZE
+from .._numba.compiled import Table, integer_at, integers_at, kernel, vector_at
+from ..arrays import Floats, Integers
+from ..errors.kernels import half_moments
 from ..kernels.posterior import bounds_routine
-from ..kernels.series import LAW, LAW_SIZE, P, Q, coefficients_routine
 from ..parameters import Bounds, Parameter
 from ..priors import Prior
+from . import log_recursion
 from .base import GarchModel, Recursion
+from .log_recursion import LAGS, OMEGA, SIZE
+from .series import LAW, LAW_SIZE, P, Q, coefficients_routine
 
 _OMEGA_ROOM = 4.0  # either side of its centre: a bound that only lets the prior follow beta
 

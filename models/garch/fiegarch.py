@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._numba.compiled import integer_at
+from ..arrays import Floats, Integers
 from ..base import Derived
-from ..kernels import log_recursion
-from ..kernels.compiled import Floats, Integers, integer_at
-from ..kernels.log_recursion import LAGS, OMEGA
-from ..kernels.series import LAW_SIZE, Q, coefficients_routine
+from ..observations import Observations
 from ..parameters import Draws, Parameter
 from ..priors import Prior
-from ..sample import Sample
+from . import log_recursion
 from .base import Recursion
 from .egarch import EGARCH, copy_lags
+from .log_recursion import LAGS, OMEGA
+from .series import LAW_SIZE, Q, coefficients_routine
 
 MEMORY_LAGS = 1000
 
@@ -71,6 +72,6 @@ class FIEGARCH(EGARCH):
             Parameter("level", Prior("Normal", (level, 1.5)), level),
         ]
 
-    def derived(self, draws: Draws, sample: Sample) -> Derived:
+    def derived(self, draws: Draws, sample: Observations) -> Derived:
         # Shocks fade hyperbolically: there is no persistence, and no half-life.
         return {"long_run_volatility": ((), np.exp(draws["level"] / 2))}

@@ -6,16 +6,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..kernels import power_recursion
-from ..kernels.compiled import Floats, Integers, integer_at, integers_at, vector_at
-from ..kernels.errors import half_moments
+from .._numba.compiled import integer_at, integers_at, vector_at
+from ..arrays import Floats, Integers
+from ..errors.kernels import half_moments
 from ..kernels.posterior import bounds_routine
-from ..kernels.power_recursion import ABOVE, BELOW, DELTA, LAGS, OMEGA
-from ..kernels.series import EXTRA, GAPS, LAW, LAW_SIZE, STATIONARY, P, Q, coefficients_routine
 from ..parameters import Parameter
 from ..priors import Prior
+from . import power_recursion
 from .base import Recursion
 from .power import OMEGA_SHARE, OMEGA_SPREAD, PowerModel
+from .power_recursion import ABOVE, BELOW, DELTA, LAGS, OMEGA
+from .series import EXTRA, GAPS, LAW, LAW_SIZE, STATIONARY, P, Q, coefficients_routine
 
 
 @coefficients_routine

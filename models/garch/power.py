@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.compiled import Floats
-from ..kernels.power_recursion import ABOVE, BELOW, DELTA, LAGS, OMEGA
+from ..arrays import Floats
 from ..parameters import Bounds, Parameter
 from ..priors import Prior
 from .base import GarchModel
+from .power_recursion import ABOVE, BELOW, DELTA, LAGS, OMEGA
 
 # omega as a share of the sample's variance. Its logarithm is normal, so that exact zeros cannot
 # pull it to nothing.

@@ -9,14 +9,11 @@ import math
 
 import numpy as np
 
-from . import supports
-from .compiled import (
+from .._numba.compiled import (
     INTEGER,
     MATRIX,
     TABLE,
     VECTOR,
-    Floats,
-    Integers,
     call,
     integer_at,
     integers_at,
@@ -24,6 +21,8 @@ from .compiled import (
     matrix_at,
     routine,
 )
+from ..arrays import Floats, Integers
+from . import supports
 from .priors import INVERSE_WISHART, LKJ, log_density
 
 # (theta, table, terms, gradient) -> log-likelihood. It fills `terms` with each day's part, 0 at

@@ -2,7 +2,8 @@
 
 import math
 
-from .compiled import Floats, kernel
+from .._numba.compiled import kernel
+from ..arrays import Floats
 
 FAMILIES = (
     "Flat",

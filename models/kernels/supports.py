@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from .compiled import Floats, kernel
+from .._numba.compiled import kernel
+from ..arrays import Floats
 
 
 @kernel

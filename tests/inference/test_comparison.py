@@ -4,7 +4,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import posterisk as pr
-from posterisk.inference.comparison import stacking_weights
+from posterisk.inference.analysis.comparison import stacking_weights
 
 TRUTH = {"omega": 0.05, "alpha": 0.1, "beta": 0.85}
 NORMAL, T = pr.GARCH(errors="normal", mean="zero"), pr.GARCH(mean="zero")

@@ -3,7 +3,10 @@ import pytest
 from scipy import linalg, stats
 
 import posterisk as pr
-from posterisk.inference.constant_correlation import constant_correlation_test, engle_sheppard
+from posterisk.inference.analysis.constant_correlation import (
+    constant_correlation_test,
+    engle_sheppard,
+)
 
 RHO = 0.5 + 0.5 * np.eye(3)
 PARAMS = {"mu": 0, "alpha": 0.08, "beta": 0.9, "omega": 0.02, "nu": 8, "correlation": RHO}

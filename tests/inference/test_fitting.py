@@ -14,7 +14,7 @@ import posterisk as pr
 from posterisk.inference.fitting import fit_sample
 from posterisk.inference.posterior import Settings
 from posterisk.inference.progress import Progress
-from posterisk.models.sample import Sample
+from posterisk.models.observations import Observations
 
 # rugarch 1.5-4 on `sp500`: its estimates under our names, log-likelihood and 1% VaR.
 RUGARCH = {
@@ -165,7 +165,9 @@ def test_ctrl_c_stops_the_chains(gjr_fit, sp500):
 
     bar, before = Interrupting(), threading.active_count()
     with pytest.raises(KeyboardInterrupt):
-        fit_sample(pr.GJR(), Sample.of(sp500), Settings(1, draws=10**6, tune=50, progress=bar))
+        fit_sample(
+            pr.GJR(), Observations.of(sp500), Settings(1, draws=10**6, tune=50, progress=bar)
+        )
     assert 0 < bar.done < 10**6
     assert threading.active_count() == before
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import posterisk as pr
-from posterisk.models.markov_parameters import volatility_floor
+from posterisk.models.markov.variances import volatility_floor
 from posterisk.models.priors import Prior
 
 MODEL = pr.MarkovSwitching(ar=1)

@@ -6,7 +6,7 @@ import pytest
 
 import posterisk as pr
 from posterisk.inference.fitting import checked_settings, fit_sample
-from posterisk.inference.samplers import sv as sampler
+from posterisk.inference.samplers.sv import chains as sampler
 from posterisk.models.priors import Prior
 
 # Posterior mean and sd from stochvol 3.2.7; with leverage, from its exact sampler.

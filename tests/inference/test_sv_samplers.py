@@ -12,10 +12,11 @@ from scipy import stats
 
 import posterisk as pr
 from posterisk.inference._compat import arviz
-from posterisk.inference.samplers.sv_gibbs import GibbsChain
-from posterisk.inference.samplers.sv_hamiltonian import HamiltonianChain
-from posterisk.models.kernels import sv_gibbs, sv_hamiltonian
-from posterisk.models.kernels.compiled import Table
+from posterisk.inference.samplers.sv import gibbs_sweep as sv_gibbs
+from posterisk.inference.samplers.sv import rescaling as sv_hamiltonian
+from posterisk.inference.samplers.sv.gibbs import GibbsChain
+from posterisk.inference.samplers.sv.hamiltonian import HamiltonianChain
+from posterisk.models._numba.compiled import Table
 from posterisk.models.priors import Prior
 
 DAYS, GAP, LIMIT, MOVES = 31, 7, 4.0, 25_000

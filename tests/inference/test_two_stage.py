@@ -5,11 +5,11 @@ from scipy import special, stats
 import posterisk as pr
 from posterisk.inference.fitting import checked_settings, fit_sample
 from posterisk.inference.posterior import Posterior, dataset
-from posterisk.inference.samplers import two_stage
-from posterisk.inference.samplers.chains import Whitening
-from posterisk.inference.samplers.geometry import climb, find_modes
-from posterisk.inference.samplers.pairing import matched_orders
-from posterisk.inference.samplers.rotation import sample_rotating
+from posterisk.inference.samplers.geometry import find_modes, maximise
+from posterisk.inference.samplers.hamiltonian import sample_rotating
+from posterisk.inference.samplers.nuts.chains import Whitening
+from posterisk.inference.samplers.two_stage import sampler as two_stage
+from posterisk.inference.samplers.two_stage.pairing import matched_orders
 
 MODEL, RHO = pr.DCC(), 0.8 + 0.2 * np.eye(2)
 PARAMS = {"mu": 0, "alpha": 0.1, "beta": 0.85, "omega": 0.05, "nu": 7, "a": 0.06, "b": 0.88}
@@ -55,7 +55,9 @@ def test_the_dependence_follows_its_margins_as_a_refit_would(staged):
     density = density_at(innovations.mean(axis=0))
     shape = find_modes(density, [layout.unconstrain(layout.start())])[0].whitening
     moves = two_stage._responses(density_at, density, shape, innovations, checked_settings(0))
-    refits = np.array([climb(density_at(z), shape.centre)[1] for z in innovations]) - shape.centre
+    refits = (
+        np.array([maximise(density_at(z), shape.centre)[1] for z in innovations]) - shape.centre
+    )
     assert ((moves - refits).std(axis=0) < 0.25 * refits.std(axis=0)).all()
 
     nu = layout.unpack(layout.constrain(shape.centre + refits))["nu"]
@@ -69,7 +71,7 @@ def test_the_prior_does_not_pull_many_correlations_down():
     sample = model.checked_sample(innovations)
     layout = model.dependence_layout(sample)
     density = layout.posterior(model.dependence_likelihood(innovations, sample))
-    mode = layout.unpack(layout.constrain(climb(density, layout.unconstrain(layout.start()))[1]))
+    mode = layout.unpack(layout.constrain(maximise(density, layout.unconstrain(layout.start()))[1]))
     assert mode["correlation"][np.tril_indices(n, -1)].mean() == pytest.approx(0.5, abs=0.04)
     assert mode["nu"] == pytest.approx(8, abs=1)
 

@@ -7,8 +7,8 @@ from scipy import stats
 from statsmodels.distributions.copula import api as peer
 
 import posterisk as pr
-from posterisk.models.copulas.margins import Margin
-from posterisk.models.sample import Sample
+from posterisk.models.copula.margins import Margin
+from posterisk.models.observations import Observations
 
 NAMES = ["A", "B", "C"]
 CORRELATION = np.array([[1, 0.6, 0.3], [0.6, 1, -0.1], [0.3, -0.1, 1]])
@@ -105,7 +105,7 @@ def test_compiled_scores_are_those_of_the_predicted_laws(errors, law):
     x = np.random.default_rng(0).standard_t(4, 100)
     x[[10, 30, 50, 60, 90]] = [14, -14, 0, np.nan, 5000]
     model = pr.GARCH(errors=errors, mean="zero")
-    column = replace(Sample.of(x), fitted=80)
+    column = replace(Observations.of(x), fitted=80)
     draws = model.read({"omega": 0.1, "alpha": 0.01, "beta": 0.9} | law, column)
     margin = Margin(model, draws, column)
     assert margin.scores() == pytest.approx(margin._predicted_scores(), abs=1e-7, nan_ok=True)

@@ -7,12 +7,12 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 from statsmodels.distributions.copula import api as peer
 
-from posterisk.models.copulas.base import SHARED_NORMALS
-from posterisk.models.copulas.clayton import Clayton
-from posterisk.models.copulas.elliptical import EllipticalCopula
-from posterisk.models.copulas.frank import Frank
-from posterisk.models.copulas.gumbel import Gumbel
-from posterisk.models.kernels import student_quantile
+from posterisk.models.copula import student_quantile
+from posterisk.models.copula.base import SHARED_NORMALS
+from posterisk.models.copula.clayton import Clayton
+from posterisk.models.copula.elliptical import EllipticalCopula
+from posterisk.models.copula.frank import Frank
+from posterisk.models.copula.gumbel import Gumbel
 
 CORRELATION = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])
 PEERS = {Clayton: peer.ClaytonCopula, Gumbel: peer.GumbelCopula, Frank: peer.FrankCopula}

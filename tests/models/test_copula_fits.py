@@ -7,11 +7,11 @@ from scipy.special import ndtr
 
 import posterisk as pr
 from posterisk.inference.samplers.geometry import find_modes
-from posterisk.models.copula import _PointwiseLikelihood
-from posterisk.models.copulas.scores import mapped, score, tabulate
-from posterisk.models.errors.base import Errors
-from posterisk.models.laws.location_scale import LocationScale
-from posterisk.models.laws.simulated import Simulated
+from posterisk.models.copula.model import _PointwiseLikelihood
+from posterisk.models.copula.scores import mapped, score, tabulate
+from posterisk.models.errors.laws import Errors
+from posterisk.models.predictive.location_scale import LocationScale
+from posterisk.models.predictive.simulated import Simulated
 
 NAMES = ["A", "B", "C"]
 CORRELATION = np.array([[1, 0.6, 0.3], [0.6, 1, -0.1], [0.3, -0.1, 1]])

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import posterisk as pr
-from posterisk.inference.samplers.geometry import climb
-from posterisk.models import dcc
+from posterisk.inference.samplers.geometry import maximise
+from posterisk.models.dcc import model as dcc
 from posterisk.models.priors import Prior
 
 NAMES = ["SP500", "BAC", "GE"]
@@ -139,7 +139,9 @@ def test_parameters_are_recovered_from_a_long_simulation():
 def at_mode(model, returns):
     sample = model.checked_sample(returns)
     layout = model.layout(sample)
-    peak = climb(layout.posterior(model.likelihood(sample)), layout.unconstrain(layout.start()))[1]
+    peak = maximise(layout.posterior(model.likelihood(sample)), layout.unconstrain(layout.start()))[
+        1
+    ]
     return pr.fix(model, returns, layout.unpack(layout.constrain(peak)))
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from posterisk.models.dynamics import Dynamics
-from posterisk.models.kernels.correlation import log_density
-from posterisk.models.kernels.correlation_weights import joint_falls
+from posterisk.models.dcc.density import log_density
+from posterisk.models.dcc.dynamics import Dynamics
+from posterisk.models.dcc.weights import joint_falls
 
 CCC, DCC = Dynamics(False), Dynamics()
 ADCC, GDCC, AGDCC = Dynamics(True, True), Dynamics(True, False, True), Dynamics(True, True, True)

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 from scipy.integrate import quad
 
-from posterisk.models.errors.base import ERROR_LAWS, Errors
-from posterisk.models.kernels.errors import half_moments
+from posterisk.models.errors.kernels import half_moments
+from posterisk.models.errors.laws import ERROR_LAWS, Errors
 
 REFERENCE = json.loads(Path(__file__).with_name("error_laws.json").read_text())
 LAWS = [

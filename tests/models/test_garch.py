@@ -9,9 +9,9 @@ from scipy.integrate import quad
 from scipy.special import binom
 
 import posterisk as pr
-from posterisk.models.errors.base import Errors
-from posterisk.models.mean import as_arma
-from posterisk.models.sample import Sample
+from posterisk.models.errors.laws import Errors
+from posterisk.models.mean.arma import as_arma
+from posterisk.models.observations import Observations
 
 MODELS = [
     pr.GARCH(errors="normal"),
@@ -32,10 +32,10 @@ MODELS = [
 def sample_for(model, returns, gaps):
     returns = returns.iloc[-(1100 if isinstance(model, pr.FIEGARCH) else 150) :].copy()
     if not gaps:
-        return Sample.of(returns)
+        return Observations.of(returns)
     returns.iloc[[1, 20, 21, 22, 90]] = np.nan
     returns.iloc[50] = 0
-    return Sample.of(returns, np.random.default_rng(0).normal(size=(len(returns), 2)))
+    return Observations.of(returns, np.random.default_rng(0).normal(size=(len(returns), 2)))
 
 
 def somewhere(layout):
@@ -134,7 +134,9 @@ def test_simulation_steps_as_the_filter_does(model, sp500):
     draws = layout.unpack(layout.constrain(somewhere(layout))[None])
     path = model.driver(draws, sample, sample.days)(0, z)[-1]
     longer = pd.DataFrame(np.append(sample.values, path))
-    location, scale = model.moments(draws, Sample(longer, longer[[]], sample.days), sample.days)
+    location, scale = model.moments(
+        draws, Observations(longer, longer[[]], sample.days), sample.days
+    )
     np.testing.assert_allclose((path - location[0, :-1]) / scale[0, :-1], z[-1], atol=1e-9)
 
 

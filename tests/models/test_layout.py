@@ -7,14 +7,14 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
-from posterisk.models.kernels import elementary
-from posterisk.models.kernels.compiled import FLOAT, TABLE, VECTOR, Table
+from posterisk.models._numba import elementary
+from posterisk.models._numba.compiled import FLOAT, TABLE, VECTOR, Table
 from posterisk.models.layout import Layout
+from posterisk.models.observations import Observations
 from posterisk.models.parameters import Likelihood, Parameter
 from posterisk.models.priors import Prior
-from posterisk.models.sample import Sample
 
-SAMPLE = Sample.empty(list("ABCD"))
+SAMPLE = Observations.empty(list("ABCD"))
 SERIES = ("series", "other_series")
 NORMAL = Prior("Normal", (0.1, 0.5))
 CASES = {

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
-from posterisk.models.markov_parameters import volatility_floor
-from posterisk.models.sample import Sample
+from posterisk.models.markov.variances import volatility_floor
+from posterisk.models.observations import Observations
 
 TWO = {"mu": [0.1, -0.3], "transition": [[0.95, 0.05], [0.2, 0.8]]}
 THREE = {
@@ -85,7 +85,7 @@ def test_matches_enumeration_of_every_path_over_eight_days(variance):
     joint = prior[:, None] * density[np.arange(8), paths].cumprod(axis=1)  # by path and days seen
 
     model = pr.MarkovSwitching(3, 1, "t", variance)
-    sample = Sample(pd.DataFrame({"r": r}), pd.DataFrame(index=range(8)), 8)
+    sample = Observations(pd.DataFrame({"r": r}), pd.DataFrame(index=range(8)), 8)
     draws = model.read(THREE | own | {"ar": ar, "nu": nu}, sample)
     np.testing.assert_allclose(
         model.pointwise(draws, sample)[0].cumsum(), np.log(joint.sum(axis=0))

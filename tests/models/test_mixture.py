@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
-from posterisk.models.errors.base import Errors
-from posterisk.models.laws.location_scale import LocationScale
-from posterisk.models.laws.mixture import Mixture
+from posterisk.models.errors.laws import Errors
+from posterisk.models.predictive.location_scale import LocationScale
+from posterisk.models.predictive.mixture import Mixture
 
 
 def mixture(weights, means, scales, nu=None):

@@ -9,8 +9,8 @@ from scipy import stats
 
 import posterisk as pr
 from posterisk.models.kernels.priors import log_density
+from posterisk.models.observations import Observations
 from posterisk.models.priors import Priors
-from posterisk.models.sample import Sample
 
 INTERPRETED = {"mode": "FAST_COMPILE"}
 PRIORS = {
@@ -91,7 +91,7 @@ def returns(sp500):
     "spec", [pr.GJR(errors="gat", mean=pr.ARMA(2, 1)), pr.APARCH(2, 1), pr.EGARCH()], ids=repr
 )
 def test_pymc_has_the_density_and_gradient_that_fit_samples(spec, returns):
-    sample = Sample.of(returns)
+    sample = Observations.of(returns)
     layout, model = spec.layout(sample), cloudpickle.loads(cloudpickle.dumps(spec.build(returns)))
     free = layout.unconstrain(layout.start()) + np.random.default_rng(0).normal(
         0, 0.1, layout.free_size

@@ -2,8 +2,8 @@ import subprocess
 import sys
 
 KERNEL = """
-from posterisk.models.kernels.compiled import kernel
-from .part import FACTOR
+from posterisk.models._numba.compiled import kernel
+from posterisk.tests.models.part import FACTOR
 
 @kernel
 def scaled(x):

@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, stats
 
 import posterisk as pr
-from posterisk.models.kernels import sv_density
-from posterisk.models.sv_filter import StateFilter
+from posterisk.models.sv import density as sv_density
+from posterisk.models.sv.filter import StateFilter
 
 BASE = {"level": 0.2, "phi": 0.9, "sigma": 0.4}
 MIXTURE = {"phi": 0.9, "sigma": 0.4, "W": 0.1, "sigma_z2": 8.0}

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 import posterisk as pr
-from posterisk.models.errors.base import Errors
-from posterisk.models.laws.elliptical import Elliptical
-from posterisk.models.laws.simulated import SimulatedJoint
+from posterisk.models.errors.laws import Errors
+from posterisk.models.predictive.elliptical import Elliptical
+from posterisk.models.predictive.simulated import SimulatedJoint
 
 NAMES, WEIGHTS = ["A", "B", "C"], {"C": -0.4, "A": 1.0, "B": 0.6}
 VECTOR = np.array([1.0, 0.6, -0.4])

@@ -4,10 +4,10 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import posterisk as pr
-from posterisk.models.errors.base import Errors
-from posterisk.models.kernels import normal
-from posterisk.models.laws.elliptical import Elliptical
-from posterisk.models.laws.simulated import SimulatedJoint
+from posterisk.models._numba import normal
+from posterisk.models.errors.laws import Errors
+from posterisk.models.predictive.elliptical import Elliptical
+from posterisk.models.predictive.simulated import SimulatedJoint
 
 NAMES = ["SYS", "A", "B", "C"]
 SD = np.array([1.2, 2.0, 1.5, 3.0])

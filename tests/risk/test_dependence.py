@@ -4,13 +4,13 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
-from posterisk.models.copulas.clayton import Clayton
-from posterisk.models.copulas.frank import Frank
-from posterisk.models.copulas.gumbel import Gumbel
-from posterisk.models.errors.base import Errors
-from posterisk.models.laws.copula import CopulaLaw
-from posterisk.models.laws.elliptical import Elliptical
-from posterisk.models.laws.location_scale import LocationScale
+from posterisk.models.copula.clayton import Clayton
+from posterisk.models.copula.frank import Frank
+from posterisk.models.copula.gumbel import Gumbel
+from posterisk.models.copula.law import CopulaLaw
+from posterisk.models.errors.laws import Errors
+from posterisk.models.predictive.elliptical import Elliptical
+from posterisk.models.predictive.location_scale import LocationScale
 
 VARIANCE = {"mu": 0.0, "omega": 0.05, "alpha": 0.08, "beta": 0.88, "nu": 7.0}
 NAMES = ["A", "B", "C"]

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import posterisk as pr
 from posterisk.inference.estimate import Provenance
-from posterisk.models.errors.base import Errors
-from posterisk.models.laws.elliptical import Elliptical
-from posterisk.risk.conditional import system_quantiles
+from posterisk.models.errors.laws import Errors
+from posterisk.models.predictive.elliptical import Elliptical
+from posterisk.risk.conditional.base import system_quantiles
 
 # Naseri, Jabal Ameli and Barkhordary (2020), tables 10 and 11. Coalitions are by size, then in
 # the order of the banks.

@@ -7,8 +7,8 @@ from scipy import stats
 
 import posterisk as pr
 from posterisk.inference.estimate import Provenance
-from posterisk.models.errors.base import Errors
-from posterisk.models.laws.simulated import SimulatedJoint
+from posterisk.models.errors.laws import Errors
+from posterisk.models.predictive.simulated import SimulatedJoint
 
 NAMES = ["SYS", "A", "B"]
 SD, RHO = np.array([0.06, 0.15, 0.09]), np.array([0.8, -0.3])

@@ -4,15 +4,15 @@ import pytest
 from scipy import optimize, special
 
 import posterisk as pr
-from posterisk.models.copulas.clayton import Clayton
-from posterisk.models.copulas.elliptical import EllipticalCopula
-from posterisk.models.copulas.frank import Frank
-from posterisk.models.copulas.gumbel import Gumbel
-from posterisk.models.errors.base import Errors
-from posterisk.models.laws.copula import CopulaLaw
-from posterisk.models.laws.location_scale import LocationScale
-from posterisk.models.laws.simulated import SimulatedJoint
-from posterisk.risk.frailty import ranks_by_frailty
+from posterisk.models.copula.clayton import Clayton
+from posterisk.models.copula.elliptical import EllipticalCopula
+from posterisk.models.copula.frank import Frank
+from posterisk.models.copula.gumbel import Gumbel
+from posterisk.models.copula.law import CopulaLaw
+from posterisk.models.errors.laws import Errors
+from posterisk.models.predictive.location_scale import LocationScale
+from posterisk.models.predictive.simulated import SimulatedJoint
+from posterisk.risk.conditional.frailty import ranks_by_frailty
 
 NAMES = ["A", "SYS", "B"]
 CORRELATION = np.array([[[1, 0.7, 0.4], [0.7, 1, 0.5], [0.4, 0.5, 1]]])

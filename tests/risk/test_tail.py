@@ -5,8 +5,8 @@ from scipy import stats
 
 import posterisk as pr
 from posterisk.inference.estimate import Provenance
-from posterisk.models.errors.base import Errors
-from posterisk.models.laws.location_scale import LocationScale
+from posterisk.models.errors.laws import Errors
+from posterisk.models.predictive.location_scale import LocationScale
 
 COVARIANCE = pd.DataFrame([[1, 0.6, 0], [0.6, 4, 1], [0, 1, 9]], list("ABC"), list("ABC"))
 

@@ -1,0 +1,211 @@
+"""Compare fits by how well they would have predicted: leave-future-out cross-validation."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+from scipy.special import logsumexp
+
+from ...data.errors import InputError
+from ...data.validation import as_returns, check_count
+from ...models.arrays import Floats
+from ...models.predictive.base import Law
+from ...models.predictive.quantile import refuse
+from ...models.quantile.model import QuantileRegression
+from ...models.sv.laws import LatentVolatilityLaw
+from .._compat import smoothed_log_weights
+from ..diagnostics import ConvergenceWarning
+from ..fitting import checked_settings, fit_sample
+from ..posterior import Settings
+from ..progress import Progress
+from ..result import Fit
+
+MAX_PARETO_K = 0.7
+_MOST_DAYS, _MOST_JOINT_DAYS = 1000, 250  # by default: a joint posterior soon needs a refit
+_FEWEST_DRAWS = 100  # from which the Pareto tail can be estimated
+
+
+@dataclass
+class _Run:
+    scores: list[float] = field(default_factory=list)
+    refits: int = 0
+    pareto_k: float = 0.0
+    converged: bool = True
+
+
+def compare(
+    fits: Mapping[str, Fit],
+    *,
+    days: int | None = None,
+    draws: int = 1000,
+    seed: int | None = None,
+    progress: bool = True,
+    fit_options: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """Rank fits of the same returns by out-of-sample predictive density.
+
+    Each of the last days is scored under the posterior of the days before it. That posterior
+    comes from an earlier one by Pareto-smoothed importance sampling, and is sampled anew when
+    the Pareto k passes 0.7 (Bürkner, Gabry and Vehtari, 2020).
+
+    Parameters
+    ----------
+    fits
+        By name. One made by `fix` is scored at its parameters, with no refit.
+    days
+        How many of the last days to score. By default, those that `update` added to every fit;
+        otherwise half the sample, but at most 1000, or 250 for joint models.
+    draws
+        How many draws of each posterior to use, at least 100.
+    seed
+        For the refits; by default, each fit's own.
+    progress
+        Whether to show a progress bar.
+    fit_options
+        `draws`, `tune`, `chains`, `cores` or `target_accept` for the refits.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The best first. `elpd` is the summed log predictive density, in the units of the returns,
+        with its standard error `se`; `elpd_diff` is how far it lies below the best, with `dse`;
+        `weight` is the stacking weight; then `days`, `refits`, the largest `pareto_k` used, and
+        whether the refits `converged`.
+    """
+    start = _first_scored_day(fits, days)
+    draws = check_count("draws", draws, _FEWEST_DRAWS)
+    options = {"chains": 2, **(fit_options or {})}
+    for option in options.keys() - {"draws", "tune", "chains", "cores", "target_accept"}:
+        raise InputError(f"fit_options cannot set {option!r}.")
+    runs = {}
+    with Progress(progress) as bar:
+        for name, fit in fits.items():
+            settings = checked_settings(fit.seed if seed is None else seed, **options)
+            bar.stage(f"Scoring {name}", fit.sample.days - start)
+            runs[name] = _leave_future_out(fit, start, draws, settings, bar)
+    seen = next(iter(fits.values())).sample.returns.iloc[start:].notna().any(axis=1).to_numpy()
+    table = _table(runs, seen)
+    if failed := list(table.index[~table["converged"]]):
+        message = f"Some fits of {failed} have not converged. Raise draws in fit_options."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return table
+
+
+def _first_scored_day(fits: Mapping[str, Fit], days: int | None) -> int:
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(isinstance(f, Fit) for f in fits.values())
+    ):
+        raise InputError("compare takes a dict of fits by name, as {'GJR': pr.fit(...), ...}.")
+    if any(isinstance(fit.model, QuantileRegression) for fit in fits.values()):
+        refuse("density")
+    (first_name, first), *others = fits.items()
+    returns = first.sample.returns
+    for name, other in others:
+        theirs = other.sample.returns
+        if first.model.joint and set(theirs) == set(returns):
+            theirs = theirs[returns.columns]
+        same = theirs.shape == returns.shape and theirs.index.equals(returns.index)
+        if not (same and np.allclose(theirs, returns, rtol=1e-9, atol=0, equal_nan=True)):
+            raise InputError(
+                f"{name!r} and {first_name!r} have seen different returns. Fit both to the same "
+                "series, dates and units."
+            )
+    if days is None:
+        most = _MOST_JOINT_DAYS if first.model.joint else _MOST_DAYS
+        unfitted = len(returns) - max(fit.sample.fitted for fit in fits.values())
+        days = unfitted if unfitted > 1 else min(len(returns) // 2, most)
+    start = len(returns) - check_count("days", days, 2, len(returns) - 1)
+    try:
+        as_returns(returns.iloc[:start])
+    except InputError as error:
+        raise InputError(f"Before the last {days} days: {error} Or lower days.") from None
+    return start
+
+
+def _leave_future_out(fit: Fit, start: int, draws: int, settings: Settings, bar: Progress) -> _Run:
+    sample, run, day = fit.sample, _Run(), start
+    zero_width, sampled = sample.head(start).zero_width, bool(fit.posterior.judged)
+    current = fit if sample.fitted <= start or not sampled else None
+    while day < sample.days:
+        if current is None:
+            refit = replace(settings, seed=(settings.seed + day) % 2**62)
+            current = fit_sample(fit.model, sample.head(day), refit, fit.stages)
+            current = replace(current, sample=replace(sample, fitted=day))
+            run.refits += 1
+        run.converged &= current.diagnostics.ok
+        terms, scores = _terms_and_scores(current, draws, day, zero_width)
+        log_ratios = terms[:, current.sample.fitted : day].sum(axis=1)
+        if sampled and len(terms) < _FEWEST_DRAWS:
+            raise InputError(f"A comparison needs {_FEWEST_DRAWS} draws, and has {len(terms)}.")
+        while day < sample.days:
+            log_weights, k = np.full(len(terms), -np.log(len(terms))), 0.0
+            if np.ptp(log_ratios) > 0:
+                log_weights, k = smoothed_log_weights(log_ratios)
+            if not k <= MAX_PARETO_K:
+                break
+            run.scores.append(logsumexp(log_weights + scores[:, day]))
+            run.pareto_k = max(run.pareto_k, k)
+            log_ratios = log_ratios + terms[:, day]
+            day += 1
+            bar.update(day - start)
+        current = None
+    return run
+
+
+def _terms_and_scores(fit: Fit, most: int, start: int, zero_width: Floats) -> tuple[Floats, Floats]:
+    """Each day's log-likelihood by draw, and the same with exact zeros scored as intervals."""
+    draws, sample = fit.draws(most), fit.sample
+    terms = np.nan_to_num(fit.model.pointwise(draws, sample), nan=-1e100, neginf=-1e100)
+    zeros = sample.values == 0
+    if not zeros[start:].any():
+        return terms, terms
+    scores = terms.copy()
+    for day, law in zip(
+        range(start, sample.days), fit.model.predict(draws, sample, start), strict=False
+    ):
+        for series in np.flatnonzero(zeros[day]).tolist():
+            if isinstance(law, Law):
+                scores[:, day] = law.log_score(0.0, zero_width[0])
+            elif not isinstance(margin := law.marginal(series), LatentVolatilityLaw):
+                # The dependence is as at zero, and the margin is integrated, as SV's already is.
+                scores[:, day] += margin.log_score(0.0, zero_width[series]) - margin.logpdf(0.0)
+    return terms, scores
+
+
+def stacking_weights(scores: Floats) -> Floats:
+    """The weights of the mixture with the best log score, from scores by day and model."""
+    densities, count = np.exp(scores - scores.max(axis=1, keepdims=True)), scores.shape[1]
+
+    def loss(weights: Floats) -> tuple[float, Floats]:
+        # Its minimum over positive weights has them sum to 1, so that needs no constraint.
+        mixed = densities @ weights + 1e-300
+        return weights.sum() - np.log(mixed).mean(), 1 - (densities / mixed[:, None]).mean(axis=0)
+
+    start, bounds = np.full(count, 1 / count), [(1e-12, None)] * count
+    weights = minimize(loss, start, jac=True, bounds=bounds, tol=1e-14).x
+    return np.round(weights / weights.sum(), 10)
+
+
+def _table(runs: dict[str, _Run], seen: Any) -> pd.DataFrame:
+    scores = pd.DataFrame({name: run.scores for name, run in runs.items()})[seen]
+    behind = scores.sub(scores[scores.sum().idxmax()], axis=0)
+    table = pd.DataFrame(
+        {
+            "elpd": scores.sum(),
+            "se": scores.std() * np.sqrt(len(scores)),
+            "elpd_diff": behind.sum(),
+            "dse": behind.std() * np.sqrt(len(scores)),
+            "weight": stacking_weights(scores.to_numpy()),
+            "days": len(scores),
+            "refits": [run.refits for run in runs.values()],
+            "pareto_k": [run.pareto_k for run in runs.values()],
+            "converged": [run.converged for run in runs.values()],
+        }
+    )
+    return table.sort_values("elpd", ascending=False, kind="stable")

@@ -1,0 +1,61 @@
+"""Which regime holds when, and for how long."""
+
+from typing import Literal
+
+from ...data.errors import InputError
+from ...data.validation import check_choice
+from ...models.markov.model import MarkovSwitching, durations
+from ..estimate import Estimate
+from ..result import Fit
+
+
+def _switching_model(fit: Fit) -> MarkovSwitching:
+    if not isinstance(fit, Fit):
+        raise InputError(f"Pass a fit of MarkovSwitching(), not {type(fit).__name__}.")
+    if not isinstance(fit.model, MarkovSwitching):
+        raise InputError(f"{fit.model} has no regimes. Fit MarkovSwitching() to one series.")
+    return fit.model
+
+
+def regime_probabilities(
+    fit: Fit, kind: Literal["filtered", "smoothed", "predicted"] = "filtered"
+) -> Estimate:
+    """The probability of each regime on each date.
+
+    Parameters
+    ----------
+    fit
+        Of `MarkovSwitching`.
+    kind
+        Which returns are known: "filtered", those up to and including the date; "smoothed", all;
+        "predicted", those before it. The parameters are always those of the fitted sample.
+
+    Returns
+    -------
+    Estimate
+        By date and regime. Its value is the posterior mean, so each row sums to 1.
+    """
+    model = _switching_model(fit)
+    check_choice("kind", kind, ("filtered", "smoothed", "predicted"))
+    shares = model.probabilities(fit.draws_along_sample(model.regimes), fit.sample, kind)
+    labels = {"date": fit.sample.returns.index, "regime": range(model.regimes)}
+    name = f"{kind.capitalize()} regime probability"
+    return Estimate.from_draws(name, shares, fit.provenance(), labels)
+
+
+def expected_durations(fit: Fit) -> Estimate:
+    """The expected length of a stay in each regime, ``1 / (1 - transition[k, k])``.
+
+    Parameters
+    ----------
+    fit
+        Of `MarkovSwitching`.
+
+    Returns
+    -------
+    Estimate
+        By regime, in periods. Its value is the posterior mean.
+    """
+    labels = {"regime": range(_switching_model(fit).regimes)}
+    periods = durations(fit.draws()["transition"])
+    return Estimate.from_draws("Expected duration", periods, fit.provenance(), labels)

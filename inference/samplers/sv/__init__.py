@@ -1,0 +1,1 @@
+"""The accelerated samplers of stochastic volatility."""

@@ -1,0 +1,135 @@
+"""The Gibbs sampler's steps for phi, sigma and the path, given each day's cluster.
+
+Given the clusters, `centred[t]` is h[t] plus normal noise of variance `noise[t]`, and NaN at a gap.
+A row of `priors` is one of `Prior.rows`, and then the parameter's lower and upper bound.
+"""
+
+import math
+
+import numpy as np
+
+from ....models._numba.compiled import kernel
+from ....models._numba.elementary import log
+from ....models.arrays import Floats, Integers
+from ....models.kernels.priors import log_density
+
+# The entries of `values`, and the rows of `priors`.
+PHI, SIGMA, W, M, MU0, SIGMA_Z2 = range(6)
+_CANDIDATES = 16
+
+
+@kernel
+def log_prior(priors: Floats, which: int | np.int64, value: float) -> float:
+    """A parameter's log prior, up to a constant."""
+    row = priors[which]
+    return log_density(row, value)[0] if row[-2] < value < row[-1] else -math.inf
+
+
+@kernel
+def kalman_likelihoods(phi: Floats, sigma: Floats, centred: Floats, noise: Floats) -> Floats:
+    """The log-likelihood, up to a constant, with the path integrated out, at several points.
+
+    The filters run side by side, so that they vectorise and cost little more than one.
+    """
+    count = len(phi)
+    total, product, mean, spread = np.zeros(count), np.ones(count), np.zeros(count), np.empty(count)
+    for k in range(count):
+        spread[k] = sigma[k] ** 2 / (1 - phi[k] ** 2)
+    for t in range(len(centred)):
+        y, variance = centred[t], noise[t]
+        if math.isnan(y):
+            for k in range(count):
+                mean[k], spread[k] = phi[k] * mean[k], phi[k] ** 2 * spread[k] + sigma[k] ** 2
+        else:
+            for k in range(count):
+                both, error = spread[k] + variance, y - mean[k]
+                inverse = 1 / both
+                gain = spread[k] * inverse
+                product[k] *= both
+                total[k] -= 0.5 * error * error * inverse
+                mean[k] = phi[k] * (mean[k] + gain * error)
+                spread[k] = phi[k] ** 2 * variance * gain + sigma[k] ** 2
+        if t % 16 == 15 or t == len(centred) - 1:  # one logarithm for many days
+            for k in range(count):
+                total[k] -= 0.5 * log(product[k])
+                product[k] = 1.0
+    return total
+
+
+@kernel
+def draw_dynamics(
+    values: Floats, priors: Floats, centred: Floats, noise: Floats, rng: np.random.Generator
+) -> None:
+    """Move phi and sigma, with the path integrated out.
+
+    A centre is drawn around the present point, and candidates around the centre. All are then
+    exchangeable, so one is chosen in proportion to its density. The reach is random, and needs no
+    tuning.
+    """
+    reach = math.exp(0.6 * rng.standard_normal()) / math.sqrt(len(centred))
+    phi_reach, sigma_reach = 5 * reach, 2.5 * reach
+    phi_centre = math.atanh(values[PHI]) + phi_reach * rng.standard_normal()
+    sigma_centre = math.log(values[SIGMA]) + sigma_reach * rng.standard_normal()
+    phi, sigma = np.empty(_CANDIDATES), np.empty(_CANDIDATES)
+    phi[0], sigma[0] = values[PHI], values[SIGMA]
+    for k in range(1, _CANDIDATES):
+        phi[k] = math.tanh(phi_centre + phi_reach * rng.standard_normal())
+        sigma[k] = math.exp(sigma_centre + sigma_reach * rng.standard_normal())
+    likelihoods, best = kalman_likelihoods(phi, sigma, centred, noise), -math.inf
+    for k in range(_CANDIDATES):
+        score = log_prior(priors, np.int64(PHI), phi[k]) + math.log((1 - phi[k] ** 2) * sigma[k])
+        score += log_prior(priors, np.int64(SIGMA), sigma[k]) + likelihoods[k]
+        score -= math.log(-math.log(rng.random()))  # the largest under Gumbel noise is a fair draw
+        if score > best:
+            best, values[PHI], values[SIGMA] = score, phi[k], sigma[k]
+
+
+@kernel
+def draw_path(
+    values: Floats, centred: Floats, noise: Floats, h: Floats, rng: np.random.Generator
+) -> None:
+    """Draw the path by forward filtering and backward sampling."""
+    phi, step, days = values[PHI], values[SIGMA] ** 2, len(h)
+    spreads, mean, spread = np.empty(days), 0.0, step / (1 - phi**2)
+    for t in range(days):
+        if not math.isnan(centred[t]):
+            gain = spread / (spread + noise[t])
+            mean, spread = mean + gain * (centred[t] - mean), gain * noise[t]
+        h[t], spreads[t] = mean, spread
+        mean, spread = phi * mean, phi**2 * spread + step
+    h[days - 1] += math.sqrt(spreads[days - 1]) * rng.standard_normal()
+    for t in range(days - 2, -1, -1):
+        share = spreads[t] / (phi**2 * spreads[t] + step)
+        own = h[t] * (1 - phi**2 * share) + math.sqrt(share * step) * rng.standard_normal()
+        h[t] = own + phi * share * h[t + 1]
+
+
+@kernel
+def shift_location(
+    values: Floats,
+    priors: Floats,
+    centred: Floats,
+    labels: Integers,
+    zero_label: int,
+    h: Floats,
+    rng: np.random.Generator,
+) -> None:
+    """Raise the path and lower the mixture by the same amount, which the clusters cannot feel.
+
+    The path's prior and the days of the zero component make the amount normal, and the prior of
+    mu0 accepts it or not. The atoms must be drawn afresh afterwards.
+    """
+    phi, step = values[PHI], values[SIGMA] ** 2
+    precision, pull = (1 - phi**2 + (len(h) - 1) * (1 - phi) ** 2) / step, -(1 - phi**2) * h[0]
+    for t in range(1, len(h)):
+        pull -= (1 - phi) * (h[t] - phi * h[t - 1])
+    pull /= step
+    for t in range(len(h)):
+        if labels[t] == zero_label:
+            precision, pull = precision + 1, pull + centred[t] - h[t]
+    shift, mu0 = pull / precision + rng.standard_normal() / math.sqrt(precision), np.int64(MU0)
+    odds = log_prior(priors, mu0, values[MU0] - shift) - log_prior(priors, mu0, values[MU0])
+    if math.log(rng.random()) < odds:
+        values[MU0] -= shift
+        for t in range(len(h)):
+            h[t] += shift

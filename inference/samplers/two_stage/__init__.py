@@ -1,0 +1,1 @@
+"""Sampling the margins first, and then their dependence."""

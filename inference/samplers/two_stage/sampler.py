@@ -1,0 +1,313 @@
+"""Sample the margins of a joint model on their own, and then the dependence.
+
+The target is the cut posterior p(margins | returns) p(dependence | margins, returns). Sampling
+the second factor for every draw of the first would cost thousands of runs. It is sampled once, at
+the mean innovations, and each draw is then moved by its linear response to the margins' draw with
+which it is paired.
+"""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ....models.arrays import Floats, Integers
+from ....models.base import Model
+from ....models.joint import JointModel, of_series
+from ....models.observations import Observations
+from ....models.parameters import Density, Draws
+from ....models.predictive.base import thinned
+from ....models.priors import Prior
+from ...diagnostics import entries
+from ...parallel import available_cores, in_threads
+from ...posterior import Posterior, Settings, dataset, named
+from ...progress import Progress
+from .. import MODULES
+from ..geometry import find_modes, maximise, rewhiten, scattered
+from ..hamiltonian import sample_rotating
+from ..nuts.chains import Whitening
+from ..nuts.sampler import sample_density
+from .pairing import daily_scores, matched_orders, spherical
+
+# The response is computed at this many draws, or at so many for each parameter of the margins.
+_PROBES, _PROBES_PER_PARAMETER = 100, 3
+_PINNED = 1e-3  # the relative room left to a shared parameter while the margins are sampled
+_MOST_FOR_NUTS = 30  # parameters of the dependence: seven series
+
+
+@dataclass(frozen=True, eq=False)
+class _Margin:
+    """A margin's model, series and posterior, with the draws stretched to a common length."""
+
+    model: Model
+    column: Observations
+    posterior: Posterior
+    length: int
+
+    @cached_property
+    def _draws(self) -> xr.Dataset:
+        return _stretched(self.posterior.draws, self.length)
+
+    def take(self, rows: Integers) -> Draws:
+        """Some of the draws, counted chain after chain."""
+        return {name: values[rows] for name, values in Posterior(self._draws).flat.items()}
+
+    def features(self, pinned: tuple[str, ...]) -> Floats:
+        """The parameters that vary, by draw."""
+        names = [name for name in self.posterior.judged if name not in pinned]
+        return np.column_stack([x.ravel() for _, x in entries(self._draws[names]) if np.ptp(x)])
+
+
+def sample(model: JointModel, sample: Observations, settings: Settings) -> Posterior:
+    """Draw from the cut posterior of a joint model."""
+    rng, layout = np.random.default_rng(settings.seed), model.dependence_layout(sample)
+    margins = _sample_margins(_pinned(model, sample), sample, settings, rng)
+
+    settings.progress.stage("Filtering the margins")
+    features = np.hstack([margin.features(model.shared()) for margin in margins])
+    probes = thinned(len(features), max(_PROBES, _PROBES_PER_PARAMETER * features.shape[1]))
+    innovations = np.empty((len(probes), sample.days, len(margins)))
+    for i, margin in enumerate(margins):
+        innovations[:, :, i] = model.innovations(margin.model, margin.take(probes), margin.column)
+
+    def density_at(values: Floats) -> Density:
+        return layout.posterior(model.dependence_likelihood(values, sample))
+
+    density = density_at(innovations.mean(axis=0))
+    second, free, whitening = _sample_dependence(model, sample, density, settings, rng)
+    settings.progress.stage("Carrying the margins' uncertainty over")
+    responses = _responses(density_at, density, whitening, innovations, settings)
+
+    length = max(margins[0].length, free.shape[1])
+    margins = [replace(margin, length=length) for margin in margins]
+    pairs = list(zip(margins, _orders(margins, model.shared(), settings.chains), strict=True))
+    paired = np.hstack([margin.features(model.shared())[order] for margin, order in pairs])
+    free = free[:, _stretch(free.shape[1], length)].reshape(-1, layout.free_size)
+    free = free + _extended(responses, features[probes], paired, rng)
+    dependence = layout.unpack(layout.constrain(free))
+    draws = model.join([margin.take(order) for margin, order in pairs], dependence, sample)
+    return _assembled(model, sample, _labelled(model, sample, draws, margins), margins, second)
+
+
+def _pinned(model: JointModel, sample: Observations) -> list[Model]:
+    """The margins, with what they share held at the joint mode.
+
+    Each would otherwise fit its variances to tails of its own, which the joint law then replaces.
+    """
+    margins = model.margin_models(sample)
+    if not model.shared():
+        return margins
+    layout = model.layout(sample)
+    density = layout.posterior(model.likelihood(sample))
+    peak = layout.unpack(layout.constrain(maximise(density, layout.unconstrain(layout.start()))[1]))
+    pins = {
+        name: Prior("Beta", (4, 4), shift=float(peak[name]), scale=_PINNED * float(peak[name]))
+        for name in model.shared()
+    }
+    return [replace(margin, priors=dict(margin.priors) | pins) for margin in margins]
+
+
+class _Watch(Progress):
+    """Shows nothing, and ends a sampler in another thread at its next report once told to."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.stop = threading.Event()
+
+    def update(self, done: int) -> None:
+        if self.stop.is_set():
+            raise CancelledError
+
+
+def _sample_margins(
+    margins: list[Model], sample: Observations, settings: Settings, rng: np.random.Generator
+) -> list[_Margin]:
+    columns = [sample.column(i) for i in range(len(margins))]
+    seeds, watch = rng.integers(2**62, size=len(margins)).tolist(), _Watch()
+    cores, done = settings.cores or available_cores(), dict[int, Posterior]()
+
+    def run(i: int, cores: int) -> None:
+        sampler = import_module(f"..{MODULES[margins[i].sampler(columns[i], None)]}", __package__)
+        own = replace(settings, seed=seeds[i], cores=cores, progress=watch)
+        done[i] = sampler.sample(margins[i], columns[i], own)
+
+    def run_all(series: list[int], at_once: int) -> None:
+        in_threads(
+            lambda i: run(i, cores // at_once),
+            series,
+            cores=at_once,
+            stop=watch.stop,
+            tick=lambda: settings.progress.update(len(done)),
+        )
+
+    settings.progress.stage("Sampling the margins", len(margins))
+    # The first of each kind goes alone, as it compiles what the others will use.
+    run_all([i for i, margin in enumerate(margins) if margins.index(margin) == i], 1)
+    if rest := [i for i in range(len(margins)) if i not in done]:
+        run_all(rest, min(cores, len(rest)))
+    length = _common_length(list(done.values()))
+    return [_Margin(margins[i], columns[i], done[i], length) for i in range(len(margins))]
+
+
+def _common_length(posteriors: list[Posterior]) -> int:
+    """The shortest of the chains' lengths to which the longer ones thin and still pass."""
+
+    def passes(posterior: Posterior, length: int) -> bool:
+        if posterior.draws.sizes["draw"] <= length:
+            return True
+        return (
+            Posterior(_stretched(posterior.draws, length), judged=posterior.judged).diagnostics().ok
+        )
+
+    lengths = sorted({posterior.draws.sizes["draw"] for posterior in posteriors})
+    return next(n for n in lengths if all(passes(posterior, n) for posterior in posteriors))
+
+
+def _sample_dependence(
+    model: JointModel,
+    sample: Observations,
+    density: Density,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> tuple[Posterior, Floats, Whitening]:
+    """Give the posterior at fixed innovations, its draws in free coordinates, and their shape."""
+    layout, runs = model.dependence_layout(sample), []
+
+    def finish(free: Floats, stats: xr.Dataset) -> Posterior:
+        runs.append(free)
+        return Posterior(named(layout, layout.constrain(free)), stats, tuple(layout.variables))
+
+    settings.progress.stage("Finding the mode of the dependence")
+    mode = find_modes(density, [layout.unconstrain(layout.start())])[0]
+    starts = np.array([scattered(density, mode, rng) for _ in range(settings.chains)])
+    second = None
+    if layout.free_size > _MOST_FOR_NUTS:
+        second = sample_rotating(density, mode.whitening, starts, settings, rng, finish)
+    if second is None or not (settings.draws or second.diagnostics().ok):
+        defaults = model.dependence_effort(sample)
+        second = sample_density(density, mode.whitening, starts, defaults, settings, rng, finish)
+    some = runs[-1][:, thinned(runs[-1].shape[1], 2 * _PROBES)]
+    return second, runs[-1], rewhiten(density, mode.whitening, some)
+
+
+def _responses(
+    density_at: Callable[[Floats], Density],
+    density: Density,
+    whitening: Whitening,
+    innovations: Floats,
+    settings: Settings,
+) -> Floats:
+    """How far each set of innovations moves the posterior: its covariance times the new slope."""
+    centre, factor = whitening.centre, whitening.factor
+    slopes = in_threads(lambda z: density_at(z)(centre)[1], innovations, cores=settings.cores)
+    return (np.array(slopes) - density(centre)[1]) @ factor.T @ factor
+
+
+def _orders(margins: list[_Margin], pinned: tuple[str, ...], chains: int) -> list[Integers]:
+    """How to pair the draws. A margin whose likelihood needs a particle filter is left as it is."""
+    orders = [np.arange(chains * margin.length) for margin in margins]
+    rows, coordinates, scores = thinned(len(orders[0]), 2 * _PROBES), {}, []
+    for i, margin in enumerate(margins):
+        if not margin.model.latent:
+            coordinates[i] = spherical(margin.features(pinned))
+            terms = margin.model.pointwise(margin.take(rows), margin.column)
+            scores.append(daily_scores(coordinates[i][rows], terms))
+    if len(scores) > 1:
+        matched = matched_orders(list(coordinates.values()), scores, chains)
+        for i, order in zip(coordinates, matched, strict=True):
+            orders[i] = order
+    return orders
+
+
+def _extended(responses: Floats, known: Floats, wanted: Floats, rng: np.random.Generator) -> Floats:
+    """Regress the responses on the margins' parameters, and predict them for every draw.
+
+    What a line does not explain, as the part of latent states, is dealt out at random.
+    """
+    centre, spread = wanted.mean(axis=0), wanted.std(axis=0)
+    known, wanted = (np.insert((x - centre) / spread, 0, 1.0, axis=1) for x in (known, wanted))
+    slopes = np.linalg.lstsq(known, responses)[0]
+    return wanted @ slopes + rng.choice(responses - known @ slopes, len(wanted))
+
+
+def _stretch(own: int, length: int) -> Integers:
+    """Thin draws, or repeat them in place, which leaves their effective number as it is."""
+    return np.arange(length) * own // length
+
+
+def _stretched(data: xr.Dataset, length: int) -> xr.Dataset:
+    return data.isel(draw=_stretch(data.sizes["draw"], length)).assign_coords(draw=range(length))
+
+
+def _labelled(
+    model: JointModel, sample: Observations, draws: Draws, margins: list[_Margin]
+) -> xr.Dataset:
+    layout, arrays = model.layout(sample), {}
+    parts = [margin.posterior.draws for margin in margins]
+    coords = layout.coords | {"series": sample.names}
+    for name, values in draws.items():
+        if name in layout.variables:
+            dims = layout.variables[name].dims
+        else:
+            source = max((part[name] for part in parts if name in part), key=np.size)
+            dims = ("series",)
+            for dim, size in zip(source.dims[2:], values.shape[2:], strict=True):
+                labels = source[dim].to_numpy() if size == source.sizes[dim] else range(size)
+                dims += (
+                    str(dim) if len(coords.get(str(dim), labels)) == size else f"{name}_{dim}",
+                )
+                coords.setdefault(dims[-1], list(labels))
+        arrays[name] = (dims, values.reshape(parts[0].sizes["chain"], -1, *values.shape[1:]))
+    return dataset(arrays, coords)
+
+
+def _assembled(
+    model: JointModel,
+    sample: Observations,
+    draws: xr.Dataset,
+    margins: list[_Margin],
+    second: Posterior,
+) -> Posterior:
+    """Each stage is judged on its own too, as pairing the draws could hide its faults."""
+    length, stages = draws.sizes["draw"], [*(margin.posterior for margin in margins), second]
+    stats = _stretched(second.stats, length)
+    diverging = np.zeros(stats["diverging"].shape, bool)
+    for stage in stages:
+        if "diverging" in stage.stats:
+            chain, draw = np.nonzero(stage.stats["diverging"].to_numpy())
+            diverging[chain, draw * length // stage.draws.sizes["draw"]] = True
+    stats["diverging"] = stats["diverging"].copy(data=diverging)
+
+    def remarks(lines: Callable[[Posterior], Any]) -> tuple[str, ...]:
+        own = [of_series(m.column, line) for m in margins for line in lines(m.posterior)]
+        return (*own, *(f"The dependence: {line}" for line in lines(second)))
+
+    judged = {name for stage in stages for name in stage.judged}
+    parameters = model.layout(sample).variables
+    draws.attrs.update(second.draws.attrs, stages=2)
+    posterior = Posterior(
+        draws,
+        stats,
+        tuple(
+            str(name)
+            for name, values in draws.items()
+            if name in judged and (name in parameters or values.notnull().all())
+        ),
+        remarks(lambda stage: stage.diagnostics().problems),
+        remarks(lambda stage: stage.notes),
+    )
+    apart, paired = (
+        min(part.convergence[["ess_bulk", "ess_tail"]].min(axis=None) for part in parts)
+        for parts in (stages, [posterior])
+    )
+    if apart < 0.7 * paired:
+        posterior.notes += (
+            f"Pairing the stages' draws flatters their effective number, which was {apart:.0f}.",
+        )
+    return posterior

@@ -1,0 +1,1 @@
+"""What every family needs of PyMC and PyTensor."""

@@ -1,0 +1,1 @@
+"""Copulas over any margins."""

@@ -1,1 +1,0 @@
-"""Copula families."""

@@ -1,0 +1,237 @@
+"""The correlation recursion: filtered through a sample, pulled back, and simulated.
+
+`z` runs over days and series, with NaN at a gap. `correlation_weights` describes the weights and
+how a symmetric matrix is kept.
+"""
+
+import math
+
+import numpy as np
+
+from .._numba.cholesky import cell, factorise, matrix_size
+from .._numba.compiled import inlined, kernel
+from .._numba.lanes import (
+    WIDTH,
+    Lanes,
+    aligned,
+    gather,
+    inner,
+    load,
+    negative_part,
+    padded,
+    repeat,
+    root,
+    scatter,
+    spread,
+    store,
+    total,
+)
+from ..arrays import Floats, Integers
+from .gaps import Room, expect, make_room
+from .weights import FALLS, LONG_RUN, MEMORY, NEWS, row_at
+
+# Q, z and min(z, 0) by day, flat, the last two with expectations at the gaps; the memos of the
+# days with gaps; and the row at which each day's memo starts. Days are padded to whole lanes.
+History = tuple[Floats, Floats, Floats, Floats, Integers]
+_IDENTITY = np.eye(WIDTH)
+
+
+@inner(inline=True)
+def _next(
+    intercept: Lanes, a: Lanes, g: Lanes, b: Lanes, news: Lanes, falls: Lanes, q: Lanes
+) -> Lanes:
+    return intercept + a * news + g * falls + b * q
+
+
+@inner(inline=True)
+def has_gap(history: History, t: int) -> bool:
+    """Whether a series was unseen on this day."""
+    return history[4][t + 1] > history[4][t]
+
+
+@inner()
+def _steps(n: int, weights: Floats, history: History, first: int, end: int, extra: Floats) -> None:
+    """Step over a stretch of days, and move `extra` into the first step.
+
+    The days are the innermost loop, so that an entry's weights stay in registers.
+    """
+    q, filled, falls = history[:3]
+    size, width, at = row_at(n), padded(n), 0
+    for i in range(n):
+        for j in range(0, i + 1, WIDTH):
+            a, g = load(weights, NEWS * size + at), load(weights, FALLS * size + at)
+            b, value = load(weights, MEMORY * size + at), load(q, first * size + at)
+            intercept = load(weights, at) + load(extra, at)
+            for t in range(first, end):
+                news = repeat(filled, t * width + i) * load(filled, t * width + j)
+                both = repeat(falls, t * width + i) * load(falls, t * width + j)
+                value, intercept = _next(intercept, a, g, b, news, both, value), load(weights, at)
+                store(q, (t + 1) * size + at, value)
+            store(extra, at, spread(0.0))
+            at += WIDTH
+
+
+@inner()
+def _filter(
+    weights: Floats, asymmetric: int, z: Floats, history: History, extra: Floats, room: Room
+) -> None:
+    q, filled, falls, memos, memo_at = history
+    n, first = z.shape[1], 0
+    while first < len(z):
+        if has_gap(history, first):  # which needs all of its Q, and so starts a stretch
+            day, memo = first * padded(n), memos[memo_at[first] : memo_at[first + 1]]
+            now = q[first * row_at(n) :]
+            expect(weights, asymmetric, z[first], now, memo, filled[day:], falls[day:], extra, room)
+        end = first + 1
+        while end < min(first + WIDTH, len(z)) and not has_gap(history, end):
+            end += 1
+        _steps(n, weights, history, first, end, extra)
+        first = end
+
+
+@kernel
+def run(weights: Floats, asymmetric: int, first: Floats, z: Floats) -> History:
+    """Filter from the matrix `first` to the day after the last."""
+    days, n = z.shape
+    size, width = row_at(n), padded(n)
+    q = aligned((padded(days) + 1) * size)
+    filled, falls = aligned(padded(days) * width), aligned(padded(days) * width)
+    memo_at = np.zeros(days + 1, np.int64)
+    for t in range(days):
+        unseen = 0
+        for i in range(n):
+            if math.isnan(z[t, i]):
+                unseen += 1
+            else:
+                filled[t * width + i], falls[t * width + i] = z[t, i], min(z[t, i], 0.0)
+        memo_at[t + 1] = memo_at[t] + unseen + (unseen > 0)
+    memos = np.empty((memo_at[days], n))
+    for k in range(size):
+        q[k] = first[k]
+    history = q, filled, falls, memos, memo_at
+    _filter(weights, asymmetric, z, history, aligned(size), make_room(n))
+    return history
+
+
+@inner(inline=True)
+def _add(array: Floats, at: int, lanes: Lanes) -> None:
+    store(array, at, load(array, at) + lanes)
+
+
+@inner()
+def pull_steps(
+    n: int,
+    weights: Floats,
+    history: History,
+    first: int,
+    end: int,
+    q_bar: Floats,
+    weights_bar: Floats,
+) -> None:
+    """Pull back through Q's own part in a stretch of days, which ends before `end`.
+
+    `q_bar` has a row for each day from `first`, and then the whole gradient of the Q after.
+    """
+    q, size = history[0], row_at(n)
+    for at in range(0, size, WIDTH):
+        b, bar = load(weights, MEMORY * size + at), load(q_bar, (end - first) * size + at)
+        intercept_bar = b_bar = spread(0.0)
+        for k in range(end - first - 1, -1, -1):
+            intercept_bar += bar
+            b_bar += bar * load(q, (first + k) * size + at)
+            bar = b * bar + load(q_bar, k * size + at)
+            store(q_bar, k * size + at, bar)
+        _add(weights_bar, at, intercept_bar)
+        _add(weights_bar, MEMORY * size + at, b_bar)
+
+
+@inner()
+def pull_products(
+    n: int, days: int, weight: Floats, x: Floats, next_bar: Floats, bar: Floats, x_bar: Floats
+) -> None:
+    """Pull the gradients of the next Q back to `bar`, that of the weight of xx', and to x.
+
+    `x_bar` has a row for each of up to eight days, and then zeroed `Lanes` for each.
+    """
+    size, width, at = row_at(n), padded(n), 0
+    for i in range(n):
+        for j in range(0, i + 1, WIDTH):
+            factor, factor_bar = load(weight, at), spread(0.0)
+            for t in range(days):
+                product_bar, others = load(next_bar, t * size + at), load(x, t * width + j)
+                own = product_bar * repeat(x, t * width + i)
+                factor_bar += own * others
+                _add(x_bar, t * width + j, factor * own)
+                _add(x_bar, WIDTH * (width + t), factor * product_bar * others)
+            _add(bar, at, factor_bar)
+            at += WIDTH
+        for t in range(days):
+            own = total(load(x_bar, WIDTH * (width + t)))
+            _add(x_bar, t * width + i - i % WIDTH, own * load(_IDENTITY, i % WIDTH * WIDTH))
+            store(x_bar, WIDTH * (width + t), spread(0.0))
+
+
+@kernel
+def advance(weights: Floats, asymmetric: int, state: Floats, z: Floats) -> None:
+    """Move each draw's Q on over its days of z, in place."""
+    for draw in range(len(state)):
+        q = run(weights[draw], asymmetric, state[draw], z[draw])[0]
+        for k in range(state.shape[1]):
+            state[draw, k] = q[z.shape[1] * state.shape[1] + k]
+
+
+@kernel
+def to_correlation(state: Floats, out: Floats) -> None:
+    """Scale each draw's Q to a full matrix with a unit diagonal."""
+    scale = np.empty(out.shape[1])
+    for draw in range(len(state)):
+        for i in range(len(scale)):
+            scale[i], out[draw, i, i] = 1 / math.sqrt(state[draw, row_at(i) + i]), 1.0
+            for j in range(i):
+                out[draw, i, j] = out[draw, j, i] = state[draw, row_at(i) + j] * scale[i] * scale[j]
+
+
+@kernel
+def simulate(weights: Floats, first: Floats, shocks: Floats) -> None:
+    """Correlate spherical shocks, by series, path and day, in place, from the matrix `first`."""
+    n, paths, horizon = shocks.shape
+    size, path = row_at(n), 0
+    q, lower = aligned(matrix_size(n)), aligned(matrix_size(n))
+    spherical, z, reciprocals = aligned(n * WIDTH), aligned(n * WIDTH), aligned(n * WIDTH)
+    while path < paths:
+        whole = path + WIDTH <= paths
+        stride = horizon if whole else 0  # a path left over fills every lane
+        for i in range(n):
+            for j in range(i + 1):
+                store(q, cell(n, i, j), repeat(first, row_at(i) + j))
+                store(lower, cell(n, i, j), repeat(first, row_at(i) + j))
+        for day in range(horizon):
+            factorise(n, n, lower, reciprocals)
+            for i in range(n):
+                place, own = (i * paths + path) * horizon + day, spread(0.0)
+                store(spherical, i * WIDTH, gather(shocks, place, stride))
+                for j in range(i + 1):
+                    own += load(lower, cell(n, i, j)) * load(spherical, j * WIDTH)
+                own /= root(load(q, cell(n, i, i)))
+                store(z, i * WIDTH, own)
+                scatter(shocks, place, stride, own)
+                for j in range(i + 1):
+                    at, other = row_at(i) + j, load(z, j * WIDTH)
+                    value = _next(
+                        repeat(weights, at),
+                        repeat(weights, NEWS * size + at),
+                        repeat(weights, FALLS * size + at),
+                        repeat(weights, MEMORY * size + at),
+                        own * other,
+                        negative_part(own) * negative_part(other),
+                        load(q, cell(n, i, j)),
+                    )
+                    store(q, cell(n, i, j), value)
+                    store(lower, cell(n, i, j), value)
+        path += WIDTH if whole else 1
+
+
+@inlined
+def long_run(weights: Floats, n: int) -> Floats:
+    """The matrix from which a sample starts."""
+    return weights[LONG_RUN * row_at(n) :]

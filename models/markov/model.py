@@ -1,0 +1,338 @@
+"""Markov switching: a hidden chain of regimes, each with its own mean and variance."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ...data.errors import InputError
+from ...data.validation import check_choice, check_count
+from .._numba.compiled import Table
+from ..arrays import Floats
+from ..base import Derived, Model, SamplerDefaults, Simulator
+from ..errors.laws import ERROR_LAWS, Errors
+from ..layout import Layout
+from ..mean.arma import MAX_ORDER, regression_coefficients
+from ..observations import Observations
+from ..parameters import Draws, Likelihood, Parameter
+from ..predictive.location_scale import LocationScale
+from ..predictive.mixture import Mixture
+from ..priors import Prior
+from . import hamilton
+from . import simulation as regime_paths
+from .hamilton import FILTERED, LOCATION, PREDICTED, VARIANCE
+from .variances import variance_parameters, volatility_floor
+
+MAX_REGIMES = 4
+# Dirichlet weights. With less than 2 on leaving, a duration's posterior may have no mean.
+_STAYING, _LEAVING = 8.0, 2.0
+_STARTS_PER_REGIME = 8
+_BLOCK_NUMBERS = 30_000_000  # that `predict` holds at a time
+_NEAR_BOUND, _NEAR_FLOOR, _SHARE_NEAR = 0.995, 1.1, 0.25
+
+
+@dataclass(frozen=True, repr=False)
+class MarkovSwitching(Model):
+    """In regime k, ``r[t] = mu[k] + sum(ar[k, i] * r[t-i]) + x[t] @ coef + s[k] * z``.
+
+    The regimes follow a Markov chain, with ``transition[i, j]`` the probability of going from i
+    to j. They are numbered from 0, the calmest.
+
+    Parameters
+    ----------
+    regimes
+        How many, from 2 to 4.
+    ar
+        The autoregressive order, from 0 to 5.
+    errors
+        "normal" or "t". All regimes share `nu`.
+    variance
+        "constant" gives each regime a standard deviation `sigma`. "garch" gives each a
+        GARCH(1, 1) in its own residuals, and runs them side by side.
+    stationary
+        Under "garch", whether to keep ``alpha + beta`` below 1 in every regime.
+    priors
+        PyMC distributions by parameter name, in place of those of `describe_priors`.
+    """
+
+    regimes: int = 2
+    ar: int = 0
+    errors: str = "normal"
+    variance: str = "constant"
+    stationary: bool = True
+
+    ordered: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "regimes", check_count("regimes", self.regimes, 2, MAX_REGIMES))
+        object.__setattr__(self, "ar", check_count("ar", self.ar, 0, MAX_ORDER))
+        check_choice("errors", self.errors, ("normal", "t"))
+        check_choice("variance", self.variance, ("constant", "garch"))
+        check_choice("stationary", self.stationary, (True, False))
+        if not (self.stationary or self._garch):
+            raise InputError("stationary=False concerns variance='garch' only. Leave it out.")
+
+    @property
+    def _garch(self) -> bool:
+        return self.variance == "garch"
+
+    def parameters(self, sample: Observations) -> list[Parameter]:
+        count, scale, centre = self.regimes, sample.scale[0], sample.centre[0]
+        level, lags = Prior("Normal", (0, np.hypot(scale / 2, centre))), Prior("Normal", (0, 0.5))
+        weights = np.where(np.eye(count), _STAYING, max(1, _LEAVING / (count - 1)))
+        moves, typical = Prior("Dirichlet", (weights,)), 0.95 * np.eye(count) + 0.05 / count
+        parameters = [
+            Parameter("mu", level, np.full(count, centre), ("regime",), unit=scale / 10),
+            Parameter(
+                "ar", lags, np.zeros((count, self.ar)), ("regime", "lag"), support="stationary"
+            ),
+            regression_coefficients(sample),
+            *ERROR_LAWS[self.errors].parameters(),
+            *variance_parameters(
+                sample, count, garch=self._garch, stationary=self.stationary, ordered=self.ordered
+            ),
+            Parameter("transition", moves, typical, ("regime", "next_regime"), support="simplex"),
+        ]
+        return [p for p in parameters if p.size]
+
+    def table(self, sample: Observations) -> Table:
+        """The model and its series, as `kernels.hamilton` takes them."""
+        gaps, fitted = np.isnan(sample.values[:, 0]), sample.fitted
+        returns = np.append(np.full(self.ar, np.nan), sample.values[:, 0])
+        returns = np.nan_to_num(returns, nan=sample.centre[0])
+        now, *lags = (returns[self.ar - i :][:fitted] for i in range(self.ar + 1))
+        rows = np.column_stack([now, np.ones(fitted), *lags, sample.regressors[:fitted]])
+        rows = rows[~gaps[:fitted]]
+        return Table(
+            returns,
+            np.append(np.flatnonzero(gaps), sample.days),
+            sample.regressors,
+            np.einsum("ti,tj->ij", rows, rows) / max(len(rows), 1),
+            self.regimes,
+            self.ar,
+            self.errors == "t",
+            self._garch,
+        )
+
+    def likelihood(self, sample: Observations) -> Likelihood:
+        return Likelihood(hamilton.log_likelihood, self.table(sample), sample.days)
+
+    def starts(self, layout: Layout, rng: np.random.Generator) -> list[Floats]:
+        """Regimes that differ at random in mean and variance, and last for days or for months."""
+        count, typical = self.regimes, layout.unpack(layout.start())
+        unit, starts = layout.parameters[0].unit, [layout.start()]
+        for _ in range(_STARTS_PER_REGIME * count):
+            leaving = np.exp(rng.uniform(np.log(0.005), np.log(0.7), (count, 1)))
+            spread = np.exp(np.sort(rng.normal(0, 0.4, count)))
+            values = {
+                "mu": typical["mu"] + unit * rng.choice([1, 6]) * rng.normal(size=count),
+                "transition": (1 - leaving) * np.eye(count) + leaving / count,
+            }
+            if self._garch:
+                beta = rng.uniform(0.5, 0.97, count)
+                values |= {
+                    "beta": beta,
+                    "alpha": (1 - beta) * np.sort(rng.uniform(0.2, 0.95, count)),
+                }
+                values["omega"] = typical["omega"] * spread * (1 - beta) / 0.15
+            else:
+                values["sigma"] = typical["sigma"] * spread
+            starts.append(layout.start(**values))
+        return starts
+
+    def sampler(self, sample: Observations, stages: int | None) -> str:
+        usual = super().sampler(sample, stages)
+        numbers = [x for p in self.priors.values() for x in (*p.args, p.lower, p.upper)]
+        return "markov" if all(map(np.isscalar, numbers)) else usual  # alike for all regimes?
+
+    def unordered(self) -> "MarkovSwitching":
+        """The same model, with its regimes in any order."""
+        return _Unordered(**vars(self))
+
+    def sorted(self, draws: Draws, sample: Observations) -> Draws:
+        """Number the regimes of each draw from the calmest."""
+        order = np.argsort(self.regime_volatility(draws, sample), axis=1)
+        rows, shared = np.arange(len(order))[:, None], ("coef", "nu")
+        draws = {name: x if name in shared else x[rows, order] for name, x in draws.items()}
+        return draws | {"transition": np.take_along_axis(draws["transition"], order[:, None], 2)}
+
+    def sampler_defaults(self, sample: Observations) -> SamplerDefaults:
+        return SamplerDefaults(target_accept=0.9)
+
+    def read(self, params: Mapping[str, Any], sample: Observations) -> Draws:
+        draws = super().read(params, sample)
+        name = "omega" if self._garch else "sigma"
+        if not (draws[name] > 0).all():
+            raise InputError(f"{name} must be above 0 in every regime, not {draws[name][0]}.")
+        if self._garch and (draws["beta"] == 1).any():
+            raise InputError(f"beta must be below 1 in every regime, not {draws['beta'][0]}.")
+        if np.any(draws.get("nu", 3) <= 2):
+            raise InputError("nu must be above 2, so that the errors have a variance.")
+        draws["transition"] /= draws["transition"].sum(axis=2, keepdims=True)
+        if np.linalg.matrix_rank(np.eye(self.regimes) - draws["transition"][0] + 1) < self.regimes:
+            raise InputError(
+                "transition has regimes that never reach one another, so the first day's regime "
+                "has no long-run law. Give the moves between them a small probability."
+            )
+        return draws
+
+    def _filtered(self, draws: Draws, sample: Observations) -> Iterator[tuple[Floats, Floats]]:
+        table, terms = self.table(sample), np.empty(sample.days)
+        for theta in self.layout(sample).pack(draws):
+            yield hamilton.run(theta, table.cells, terms)
+
+    def _planes(self, draws: Draws, sample: Observations, planes: list[int], days: range) -> Floats:
+        """Some of the filter's results, by plane, regime, day and draw."""
+        out = np.empty((len(draws["mu"]), len(planes), self.regimes, len(days)))
+        for row, (work, _) in zip(out, self._filtered(draws, sample), strict=True):
+            row[:] = work[planes, :, days.start : days.stop]
+        return np.moveaxis(out, 0, -1)
+
+    def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[Mixture]:
+        errors, days = Errors(self.errors, draws), range(start, sample.last_forecast_day + 1)
+        block = max(1, _BLOCK_NUMBERS // (3 * draws["mu"].size))
+        for first in range(0, len(days), block):
+            part = days[first : first + block]
+            planes = self._planes(draws, sample, [PREDICTED, LOCATION, VARIANCE], part)
+            for day in range(len(part)):
+                shares, location, variance = planes[:, :, day].copy()
+                moments = zip(location, np.sqrt(variance), strict=True)
+                yield Mixture(shares.T, [LocationScale(m, s, errors) for m, s in moments])
+
+    def volatility(self, draws: Draws, sample: Observations) -> Floats:
+        out = np.empty((len(draws["mu"]), sample.days))
+        for row, (work, _) in zip(out, self._filtered(draws, sample), strict=True):
+            shares, m, h = work[[PREDICTED, LOCATION, VARIANCE], :, :-1]
+            row[:] = (shares * (h + (m - (shares * m).sum(axis=0)) ** 2)).sum(axis=0)
+        return np.sqrt(out, out=out)[:, :, None]
+
+    def probabilities(self, draws: Draws, sample: Observations, kind: str) -> Floats:
+        """The "filtered", "smoothed" or "predicted" probabilities by draw, day and regime."""
+        plane = PREDICTED if kind == "predicted" else FILTERED
+        shares = self._planes(draws, sample, [plane], range(sample.days))[0].T
+        if kind == "smoothed":  # Kim's recursion, backwards and in place
+            transition = draws["transition"]
+            for day in range(sample.days - 2, -1, -1):
+                predicted = np.maximum(np.einsum("di,dij->dj", shares[:, day], transition), 1e-300)
+                shares[:, day] *= np.einsum(
+                    "dij,dj->di", transition, shares[:, day + 1] / predicted
+                )
+        return np.clip(shares, 0, 1, out=shares)
+
+    def _states(
+        self, draws: Draws, sample: Observations, start: int
+    ) -> list[tuple[Floats, Floats]]:
+        """By draw, what `regime_paths.simulate` needs to know of day `start`."""
+        if sample.days:
+            return [
+                (
+                    work[[PREDICTED, VARIANCE], :, start],
+                    filled[start : start + self.ar][::-1].copy(),
+                )
+                for work, filled in self._filtered(draws, sample)
+            ]
+        shares = long_run_shares(draws["transition"])
+        ar = draws["ar"].reshape(*shares.shape, -1).sum(axis=2) if self.ar else 0
+        mean = (shares * draws["mu"]).sum(axis=1) / (shares * (1 - ar)).sum(axis=1)
+        states = np.stack([shares, self.regime_volatility(draws, sample) ** 2], axis=1)
+        return [(state, np.full(self.ar, m)) for state, m in zip(states, mean, strict=True)]
+
+    def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
+        theta, table = self.layout(sample).pack(draws), self.table(sample)
+        states, errors = self._states(draws, sample, start), Errors(self.errors, draws)
+
+        def simulate(
+            draw: int,
+            paths: int,
+            horizon: int,
+            rng: np.random.Generator,
+            uniforms: Floats | None = None,
+        ) -> Floats:
+            law, shape, (state, before) = errors.take(draw), (paths, horizon), states[draw]
+            if uniforms is None:
+                out, uniforms, tails = law.sample(rng, shape), rng.random(shape), np.empty((0, 0))
+            else:
+                out, uniforms, tails = (
+                    np.empty(shape),
+                    np.array(uniforms, float, order="C"),
+                    _tails(law),
+                )
+            regime_paths.simulate(
+                theta[draw], table.cells, start, state, before, uniforms, tails, out
+            )
+            return out[:, :, None]
+
+        return simulate
+
+    def regime_volatility(self, draws: Draws, sample: Observations) -> Floats:
+        """The standard deviation by draw and regime, by which the regimes are ordered.
+
+        Under GARCH it is that of the regime's mean variance, when shocks have the sample's.
+        """
+        if not self._garch:
+            return draws["sigma"]
+        floor, gain = (draws[name] / (1 - draws["beta"]) for name in ("omega", "alpha"))
+        variance = sample.scale[0] ** 2
+        if not sample.fitted:  # then the variance that reproduces itself, if there is one
+            shares = long_run_shares(draws["transition"])
+            decay = 1 - (shares * gain).sum(axis=1, keepdims=True)
+            variance = (shares * floor).sum(axis=1, keepdims=True) / np.where(
+                decay > 1e-9, decay, 1
+            )
+        return np.sqrt(floor + gain * variance)
+
+    def derived(self, draws: Draws, sample: Observations) -> Derived:
+        values = {"share": long_run_shares(draws["transition"])}
+        if np.isfinite(days := durations(draws["transition"])).all():
+            values["duration"] = days
+        if self._garch:
+            values["sigma"] = self.regime_volatility(draws, sample)
+            values["persistence"] = persistence = draws["alpha"] + draws["beta"]
+            if np.all(persistence < 1):
+                with np.errstate(divide="ignore"):
+                    values["half_life"] = np.log(0.5) / np.log(persistence)
+                values["long_run_volatility"] = np.sqrt(draws["omega"] / (1 - persistence))
+        return {name: (("regime",), value) for name, value in values.items()}
+
+    def notes(self, draws: Draws, sample: Observations) -> list[str]:
+        notes, name, floor = [], sample.names[0], volatility_floor(sample)
+        least = np.sqrt(draws["omega"] / (1 - draws["beta"])) if self._garch else draws["sigma"]
+        if np.mean(least.min(axis=1) < _NEAR_FLOOR * floor) > _SHARE_NEAR:
+            notes.append(
+                f"{name}: a regime's volatility rests on its floor of {floor:.3g}, which keeps it "
+                f"from collapsing onto repeated returns ({np.sum(sample.values == 0)} are exactly "
+                "zero). If those are days without trading, make them NaN."
+            )
+        if self._garch and self.stationary:
+            near = np.mean(draws["alpha"] + draws["beta"] > _NEAR_BOUND, axis=0)
+            if near.max() >= _SHARE_NEAR:
+                notes.append(
+                    f"{name}: in regime {near.argmax()}, {near.max():.0%} of the draws have a "
+                    f"persistence above {_NEAR_BOUND}, against the stationarity bound. Consider "
+                    "stationary=False."
+                )
+        return notes
+
+
+class _Unordered(MarkovSwitching):
+    ordered = False
+
+
+def long_run_shares(transition: Floats) -> Floats:
+    """The share of time spent in each regime, by draw."""
+    return np.maximum(np.linalg.inv(np.eye(transition.shape[1]) - transition + 1).sum(axis=1), 0)
+
+
+def durations(transition: Floats) -> Floats:
+    """The expected length of a stay in each regime, by draw."""
+    with np.errstate(divide="ignore"):
+        return 1 / (1 - np.einsum("dkk->dk", transition))
+
+
+def _tails(law: Errors) -> Floats:
+    """Tabulate an error law for `regime_paths`."""
+    z = np.expm1(regime_paths.GRID)
+    log_tail = np.log(np.maximum(law.cdf(-z), 1e-300))
+    return np.array([log_tail, -np.exp(law.logpdf(z) - log_tail) * (1 + z)])

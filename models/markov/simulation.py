@@ -1,0 +1,113 @@
+"""Paths of a Markov-switching model, from random regimes or from a copula's uniforms."""
+
+import math
+
+import numpy as np
+
+from .._numba.compiled import inlined, integer_at, kernel, matrix_at
+from ..arrays import Floats, Integers
+from .hamilton import EXOG, GARCH, LAGS, REGIMES, next_variance, places
+
+# A table of tails has rows for log P(Z > z) and its slope, at these values of log(1 + z).
+_NODES, _REACH = 513, 16.0
+GRID = _REACH * np.linspace(0, 1, _NODES) ** 2
+_MOST_STEPS, _SMALLEST = 100, 1e-16
+
+
+@inlined
+def _tail(tails: Floats, z: float) -> tuple[float, float]:
+    """P(Z > z) and the density, at z ≥ 0, by cubic interpolation."""
+    s = min(math.log(1 + z), _REACH)
+    i = min(int(math.sqrt(s / _REACH) * (_NODES - 1)), _NODES - 2)
+    width = GRID[i + 1] - GRID[i]
+    u, rise = (s - GRID[i]) / width, tails[0, i + 1] - tails[0, i]
+    a, end = width * tails[1, i], width * tails[1, i + 1]
+    b, c = 3 * rise - 2 * a - end, a + end - 2 * rise
+    tail = math.exp(tails[0, i] + u * (a + u * (b + u * c)))
+    return tail, -tail * (a + u * (2 * b + 3 * u * c)) / (width * (1 + z))
+
+
+@inlined
+def _quantile(
+    p: float, shares: Floats, m: Floats, s: Floats, tails: Floats, joint: Floats
+) -> float:
+    """A quantile of the mixture, by Newton's method. Fills each regime's share of its density."""
+    side, p = (1.0, p) if p < 0.5 else (-1.0, 1 - p)  # the upper half is the mirror's lower one
+    p, centre, spread = max(p, _SMALLEST), 0.0, 0.0
+    for k in range(len(m)):
+        centre += shares[k] * side * m[k]
+        spread += shares[k] * s[k]
+    x = centre + 0.55 * spread * math.log(p / (1 - p))
+    lower, upper, reach = -math.inf, math.inf, spread
+    for _ in range(_MOST_STEPS):
+        below, density = 0.0, 0.0
+        for k in range(len(m)):
+            z = (x - side * m[k]) / s[k]
+            tail, height = _tail(tails, abs(z))
+            joint[k] = shares[k] * height / s[k]
+            below += shares[k] * (tail if z < 0 else 1 - tail)
+            density += joint[k]
+        step = math.log(p / below) * below / density
+        if abs(step) < 1e-6 * spread:
+            return side * (x + step)
+        lower, upper = (x, upper) if below < p else (lower, x)
+        reach = 2 * reach if upper - lower == math.inf else (upper - lower) / 2
+        x += step if abs(step) < 1.5 * reach else reach if below < p else -reach
+    return side * x
+
+
+@kernel
+def simulate(
+    theta: Floats,
+    table: Integers,
+    start: int,
+    state: Floats,
+    before: Floats,
+    uniforms: Floats,
+    tails: Floats,
+    out: Floats,
+) -> None:
+    """Fill `out` with returns by path and day, from day `start` on.
+
+    `state` holds that day's regime probabilities and variances, and `before` its lags, the latest
+    first. Without `tails`, the uniforms pick the regimes and `out` comes in holding the errors.
+    With them, each return is that quantile of its law given the path so far.
+    """
+    regimes, lags, exog = integer_at(table, REGIMES), len(before), matrix_at(table, EXOG)
+    coef_at, _, variance_at, transition_at = places(table)
+    garch, past = theta[variance_at:], np.empty(integer_at(table, LAGS))
+    shares, joint = np.empty(regimes), np.empty(regimes)
+    m, h, s = np.empty(regimes), np.empty(regimes), np.empty(regimes)
+    for path in range(len(out)):
+        for k in range(regimes):
+            shares[k], h[k] = state[0, k], state[1, k]
+        for i in range(lags):
+            past[i] = before[i]
+        for day in range(out.shape[1]):
+            shift, u = 0.0, uniforms[path, day]
+            for j in range(exog.shape[1]):
+                shift += exog[start + day, j] * theta[coef_at + j]
+            for k in range(regimes):
+                m[k], s[k], joint[k] = theta[k] + shift, math.sqrt(h[k]), 0.0
+                for i in range(lags):
+                    m[k] += theta[regimes + k * lags + i] * past[i]
+            if len(tails):
+                r = _quantile(u, shares, m, s, tails, joint)
+            else:
+                chosen = 0
+                for k in range(regimes - 1):
+                    u -= shares[k]
+                    chosen += u >= 0
+                r, joint[chosen] = m[chosen] + s[chosen] * out[path, day], 1.0
+            out[path, day], total = r, 0.0
+            for k in range(regimes):
+                total += joint[k]
+            for j in range(regimes):
+                share = 0.0
+                for k in range(regimes):
+                    share += joint[k] * theta[transition_at + k * regimes + j]
+                shares[j] = share / total if total > 0 else shares[j]
+                if integer_at(table, GARCH):
+                    h[j] = next_variance(garch, regimes, j, (r - m[j]) ** 2, h[j])
+            for i in range(lags - 1, -1, -1):
+                past[i] = past[i - 1] if i else r

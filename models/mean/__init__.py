@@ -1,0 +1,1 @@
+"""The conditional mean, which the GARCH family and stochastic volatility share."""

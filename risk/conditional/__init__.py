@@ -1,0 +1,1 @@
+"""How each law is conditioned on a series in distress."""

@@ -1,0 +1,1 @@
+"""CoVaR by quantile regression."""

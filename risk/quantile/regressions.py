@@ -1,0 +1,228 @@
+"""The quantile regressions behind CoVaR, fitted when first asked for, and their law."""
+
+import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...data.accounts import weighted_return
+from ...data.errors import InputError
+from ...inference.parallel import in_threads, one_blas_thread
+from ...inference.posterior import Settings
+from ...inference.progress import Progress
+from ...inference.samplers.quantile import Summary, summarise
+from ...models.arrays import Floats, Integers
+from ...models.observations import Observations
+from ...models.predictive.base import JointLaw
+from ...models.predictive.quantile import OneQuantile, Quantiles, refuse
+from ...models.quantile.model import QuantileRegression
+from ..conditional.base import Condition, Distress, Groups, group_distress, system_quantiles
+
+OTHERS = "others"
+MOST_REGRESSIONS = 10_000  # at once
+
+
+class Question(NamedTuple):
+    """A regression: a quantile of one series on others and the state.
+
+    Where one of the series is `OTHERS`, it is the system without the firms in `without`.
+    """
+
+    target: str
+    given: tuple[str, ...]
+    alpha: float
+    without: tuple[str, ...] = ()
+
+
+@dataclass(eq=False)
+class Regressions:
+    """The data of a system, and the regressions made on it so far.
+
+    Attributes
+    ----------
+    returns, weights
+        By date and firm; the weights lagged, or None.
+    state
+        The lagged state, with one more row for the period after the sample.
+    """
+
+    returns: pd.DataFrame
+    state: pd.DataFrame
+    weights: pd.DataFrame | None
+    asymmetric: bool
+    draws: int
+    settings: Settings
+    show_progress: bool
+
+    def __post_init__(self) -> None:
+        self._answers: dict[Question, Floats | str] = {}
+
+    @property
+    def names(self) -> list[str]:
+        """The series that can be asked about."""
+        return [*self.returns, *[OTHERS] * (self.weights is not None)]
+
+    def series(self, name: str, without: Iterable[str]) -> pd.Series:
+        """The returns of a firm, or of the system without some firms."""
+        if name != OTHERS or self.weights is None:
+            return self.returns[name]
+        return weighted_return(self.returns, self.weights, list(without))
+
+    @cached_property
+    def _multipliers(self) -> Floats:
+        # One normal for each draw and date, shared by all regressions: estimates from the same
+        # weeks err together, and differences between them would otherwise look far too noisy.
+        rng = np.random.default_rng(self.settings.seed)
+        half = rng.standard_normal((-(-self.draws // 2), len(self.returns)))
+        return np.concatenate([half, -half])[: self.draws]
+
+    def _fit(self, question: Question) -> tuple[Summary, Integers] | str:
+        target, given, alpha, without = question
+        series = pd.DataFrame({name: self.series(name, without) for name in (target, *given)})
+        data = series.join(self.state.iloc[:-1].set_axis(series.index))
+        rows = np.flatnonzero(data.notna().all(axis=1))
+        sample = Observations(data.iloc[rows, :1], data.iloc[rows, 1:], len(rows))
+        model = QuantileRegression(alpha, given if self.asymmetric else False)
+        # By name, so that a regression does not depend on which were asked for before it.
+        seed = self.settings.seed ^ zlib.crc32(repr(tuple(question)).encode())
+        try:
+            model.check(sample)
+            return summarise(model, sample, replace(self.settings, seed=seed)), rows
+        except InputError as error:
+            on = f" on {', '.join(given)}" * bool(given)
+            return f"The regression of {target}{on} cannot be made. {error}"
+
+    def prepare(self, questions: Iterable[Question]) -> None:
+        """Fit those of these regressions that are new."""
+        new = [question for question in dict.fromkeys(questions) if question not in self._answers]
+        if not new:
+            return
+        if len(new) > MOST_REGRESSIONS:
+            raise InputError(
+                f"This takes {len(new):,} quantile regressions, and {MOST_REGRESSIONS:,} is the "
+                "limit. Choose fewer with institutions=."
+            )
+        multipliers, before = self._multipliers, len(self._answers)
+
+        def answer(question: Question) -> None:
+            fitted = self._fit(question)
+            self._answers[question] = (
+                fitted if isinstance(fitted, str) else fitted[0].draws(multipliers, fitted[1])
+            )
+
+        with (
+            Progress(self.show_progress and len(new) > 20) as bar,
+            one_blas_thread(),
+        ):
+            bar.stage("Quantile regressions", len(new))
+            answer(new[0])  # alone, as it may compile
+            in_threads(
+                answer,
+                new[1:],
+                cores=self.settings.cores,
+                tick=lambda: bar.update(len(self._answers) - before),
+            )
+
+    def obstacle(self, question: Question) -> str:
+        """Why a prepared regression could not be made, or nothing."""
+        answer = self._answers[question]
+        return answer if isinstance(answer, str) else ""
+
+    def coefficients(self, question: Question) -> Floats:
+        """By draw: the intercept, the given series, the state, then the slopes below zero."""
+        self.prepare([question])
+        answer = self._answers[question]
+        if isinstance(answer, str):
+            raise InputError(answer)
+        return answer
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionLaw(Quantiles, JointLaw):
+    """One period of a system of quantile regressions, under the draws `kept`."""
+
+    regressions: Regressions
+    state: Floats
+    kept: Integers
+
+    @property
+    def size(self) -> int:
+        return len(self.kept)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.regressions.names)
+
+    def take(self, draws: Integers) -> "RegressionLaw":
+        return replace(self, kept=self.kept[draws])
+
+    def read(self, question: Question, given: list[Floats]) -> Floats:
+        """A regression's quantile by draw, at this period's state and these given returns."""
+        theta = self.regressions.coefficients(question)[self.kept]
+        count, end = len(given), 1 + len(given) + len(self.state)
+        total = theta[:, 0] + theta[:, 1 + count : end] @ self.state
+        for k, value in enumerate(given):
+            below = theta[:, end + k] if self.regressions.asymmetric else theta[:, 1 + k]
+            total = total + np.where(value < 0, below, theta[:, 1 + k]) * value
+        return total
+
+    def questions(self, system: int, group: tuple[int, ...], level: float) -> list[Question]:
+        """The regression of the system on a group, and then those of its members at a level."""
+        names = self.regressions.names
+        target, given = names[system], tuple(names[member] for member in group)
+        weighted = self.regressions.weights is not None
+        if not weighted or OTHERS not in (target, *given):
+            without: tuple[str, ...] = ()
+        elif set(names) <= {target, *given}:
+            raise InputError(
+                f"A group of all the firms leaves nobody in {OTHERS!r}. Choose fewer institutions, "
+                "or give the returns of an index as the system."
+            )
+        else:
+            without = tuple(name for name in (target, *given) if name != OTHERS)
+        members = [Question(name, (), level, without if name == OTHERS else ()) for name in given]
+        return [Question(target, given, self.alpha, without), *members]
+
+    def marginal(self, series: int) -> OneQuantile:
+        question = Question(self.regressions.names[series], (), self.alpha)
+        self.regressions.prepare([question])
+        unknown = self.regressions.obstacle(question)  # the forecast names it as absent
+        values = np.full(self.size, np.nan) if unknown else self.read(question, [])
+        return OneQuantile(self.alpha, self.scale, values)
+
+    def select(self, series: list[int]) -> JointLaw:
+        refuse("joint law")
+
+    def portfolio(self, weights: Floats) -> OneQuantile:
+        refuse("law of a portfolio")
+
+    def covariance(self) -> Floats:
+        refuse("covariance")
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        refuse("simulation")
+
+
+@system_quantiles.register
+def _(law: RegressionLaw, system: int, groups: Groups, condition: Condition) -> Floats:
+    law.check_level(condition.alpha)
+    if condition.distress != "at":
+        raise InputError(
+            'A quantile regression puts an institution at its VaR. Pass distress="at", or fit a '
+            "DCC or a Copula."
+        )
+    level = law.alpha if condition.state == "distress" else 0.5
+    asked = [law.questions(system, group, level) for group in groups]
+    law.regressions.prepare(question for questions in asked for question in questions)
+    members = {question for questions in asked for question in questions[1:]}
+    returns = {member: law.read(member, []) for member in sorted(members)}
+    return np.column_stack([law.read(main, [returns[m] for m in own]) for main, *own in asked])
+
+
+@group_distress.register
+def _(law: RegressionLaw) -> Distress:
+    return "at"

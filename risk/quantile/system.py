@@ -1,0 +1,252 @@
+"""A system of quantile regressions, whose forecasts give CoVaR (Adrian and Brunnermeier)."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...data.accounts import known_before, lagged_weights
+from ...data.errors import DataWarning, InputError
+from ...data.validation import (
+    as_returns,
+    as_table,
+    check_alpha,
+    check_choice,
+    check_count,
+    format_date,
+)
+from ...inference.estimate import Estimate, Provenance
+from ...inference.extending import day_of
+from ...inference.fitting import checked_settings
+from ...inference.forecast import Forecast
+from ...models.arrays import Floats
+from ...models.observations import Observations
+from ...models.predictive.base import thinned
+from ...models.predictive.quantile import refuse
+from ...models.quantile.model import fewest_observations
+from ..institutions import Institutions
+from .regressions import OTHERS, Question, RegressionLaw, Regressions
+
+_MOST_MULTIPLIERS = 100_000_000  # draws × dates
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QuantileSystem:
+    """Returns and a state, on which quantile regressions are fitted as measures ask for them.
+
+    Its forecasts go to `covar`, `delta_covar`, `multi_covar`, `shapley`, `exposure_covar`,
+    `covar_network` and `value_at_risk`, and it goes itself to `history`. Make one with
+    `quantile_system`.
+
+    Attributes
+    ----------
+    alpha
+        The tail probability.
+    short
+        The series with too few returns for any figure, each with the reason.
+    """
+
+    alpha: float
+    sample: Observations
+    regressions: Regressions
+    short: dict[str, str]
+
+    @property
+    def seed(self) -> int:
+        """The seed, given or made."""
+        return self.regressions.settings.seed
+
+    def provenance(self, day: int | None = None) -> Provenance:
+        """What marks a forecast of row `day`, or else a figure along the sample."""
+        if day is None:
+            return Provenance(in_sample=True)
+        origin = self.sample.returns.index[day - 1] if day else None
+        return Provenance(origin=origin, horizon=1, in_sample=day < self.sample.days)
+
+    def _forecast(self, day: int, draws: int | None) -> Forecast:
+        total = self.regressions.draws
+        kept = thinned(total, total if draws is None else check_count("draws", draws, 1))
+        scale = float(np.median(self.sample.scale))
+        law = RegressionLaw(self.alpha, scale, self.regressions, self.sample.regressors[day], kept)
+        absent = self.sample.absent(day) | self.short
+        return Forecast(law, self.regressions.names, self.provenance(day), absent=absent)
+
+    def forecast(
+        self, horizon: int = 1, at: Any = None, *, draws: int | None = None, paths: None = None
+    ) -> Forecast:
+        """The period after the sample, or the date `at` of it, given the state before it.
+
+        `horizon` and `paths` are there to match `Fit.forecast`: nothing can be simulated.
+        """
+        if horizon != 1 or paths is not None:
+            refuse("simulation or longer horizon")
+        return self._forecast(self.sample.days if at is None else day_of(self.sample, at), draws)
+
+    def forecasts(self, start: int = 0, draws: int | None = None) -> Iterator[tuple[Any, Forecast]]:
+        """Each date from row `start` on, with its forecast."""
+        for day in range(start, self.sample.days):
+            yield self.sample.returns.index[day], self._forecast(day, draws)
+
+    def coefficients(self, of: Any, given: Any = ()) -> Estimate:
+        """The regression of one series' quantile on the state, and on the series `given`."""
+        forecast, given = self.forecast(), [given] if isinstance(given, str) else list(given)
+        law, target = forecast.law, forecast.position(of)
+        group = tuple(sorted({forecast.position(name) for name in given}))
+        if target in group:
+            raise InputError(f"{of!r} cannot be regressed on itself.")
+        assert isinstance(law, RegressionLaw)
+        question = law.questions(target, group, self.alpha)[0]
+        terms = ["intercept", *question.given, *self.sample.exog]
+        terms += [f"{name} < 0" for name in question.given if self.regressions.asymmetric]
+        name = f"Coefficients of the {100 * self.alpha:g}% quantile of {question.target}"
+        draws = self.regressions.coefficients(question)
+        return Estimate.from_draws(name, draws, self.provenance(), {"term": terms})
+
+    def historical_mes(self, system: Any, *, institutions: Any = None) -> Estimate:
+        """Each institution's mean return over the system's worst share `alpha` of the sample.
+
+        It needs no model (Acharya and others), and its draws are a Bayesian bootstrap of the
+        dates. A firm that has failed gets the figure of the dates on which it traded.
+        """
+        forecast = self.forecast()
+        over_sample = Forecast(forecast.law, forecast.names, self.provenance(), absent=self.short)
+        firms, data = (
+            Institutions.of("MES", over_sample, system, institutions, None),
+            self.regressions,
+        )
+        rng = np.random.default_rng([self.seed, 1])
+        masses = rng.standard_exponential((data.draws, self.sample.days))
+
+        def shortfall(name: str) -> Floats:
+            own = data.series(name, [firms.system_name]).to_numpy()
+            market = data.series(firms.system_name, [name]).to_numpy()
+            rows = np.flatnonzero(~np.isnan(own + market))
+            if len(rows) < fewest_observations(self.alpha, 1):
+                raise InputError(
+                    f"{name} and {firms.system_name} share only {len(rows)} dates. Leave it out, "
+                    "with institutions=."
+                )
+            rows = rows[np.argsort(market[rows], kind="stable")]
+            reached = masses[:, rows].cumsum(axis=1)
+            tail = np.minimum(reached / reached[:, -1:], self.alpha)
+            return np.diff(tail, prepend=0) @ own[rows] / self.alpha
+
+        name = f"{100 * self.alpha:g}% historical MES, given {firms.system_name} below its VaR"
+        return firms.estimate(name, np.column_stack([shortfall(name) for name in firms.trading]))
+
+    def __repr__(self) -> str:
+        dates, kind = self.sample.returns.index, "asymmetric " * self.regressions.asymmetric
+        text = (
+            f"System of {kind}{100 * self.alpha:g}% quantile regressions: "
+            f"{self.regressions.returns.shape[1]} series and {self.sample.exog.shape[1]} state "
+            f"variable(s), {len(dates)} periods from {format_date(dates[0])} to "
+            f"{format_date(dates[-1])}"
+        )
+        absent = self.sample.absent(len(dates)) | self.short
+        return "\n".join([text, *(f"{name} {reason}." for name, reason in absent.items())])
+
+
+def _lagged_state(state: Any, dates: pd.Index) -> pd.DataFrame:
+    """The state known before each date, and then before the period after the last."""
+    if state is None:
+        return pd.DataFrame(index=range(len(dates) + 1))
+    table, columns = as_table(state, "state"), {}
+    # Only the dates before each one are looked up, so the last may stand for the one after it.
+    ahead = dates.append(dates[-1:])
+    for name in table:
+        if (known := table[[name]].dropna()).empty:
+            raise InputError(f"The state variable {name!r} is empty. Leave it out.")
+        columns[name] = known_before(known, ahead, f"The state variable {name!r}")[name].to_numpy()
+    return pd.DataFrame(columns)
+
+
+def quantile_system(
+    returns: Any,
+    alpha: float = 0.05,
+    *,
+    state: Any = None,
+    weights: Any = None,
+    asymmetric: bool = False,
+    draws: int = 1000,
+    seed: int | None = None,
+    cores: int | None = None,
+    progress: bool = True,
+) -> QuantileSystem:
+    """Set up CoVaR by quantile regression.
+
+    An institution's VaR and median are regressions on the lagged state. CoVaR is a regression of
+    the system on the institution, or on each member of a group, and the state, read at those.
+
+    Parameters
+    ----------
+    returns
+        A column for each institution, and for the system if an index stands for it. Each
+        regression uses the dates on which all its series have a return.
+    alpha
+        The tail probability, of VaR and of CoVaR.
+    state
+        State variables by the date when they were known, at any frequency. Do not lag them: each
+        period gets the last values up to the date before it.
+    weights
+        The size of each institution by date, such as `market_assets`. This adds the system
+        ``"others"``: all the firms but those asked about, weighted as of the period before.
+    asymmetric
+        Whether an institution's losses and gains have separate slopes.
+    draws
+        How many draws each figure has.
+    seed, cores, progress
+        As for `fit`.
+
+    Returns
+    -------
+    QuantileSystem
+    """
+    alpha, table = check_alpha(alpha), as_table(returns)
+    settings = checked_settings(seed, cores=cores)
+    check_choice("asymmetric", asymmetric, (False, True))
+    draws = check_count("draws", draws, 2, _MOST_MULTIPLIERS // len(table))
+    if table.shape[1] < 2:
+        raise InputError("CoVaR needs two series or more. For one, fit QuantileRegression.")
+    rows = np.flatnonzero(table.notna().any(axis=1))
+    table = table.iloc[: rows[-1] + 1] if len(rows) else table
+    lagged = _lagged_state(state, table.index)
+    names = [*table, *lagged, *[OTHERS] * (weights is not None)]
+    for name in pd.Index(names)[pd.Index(names).duplicated()]:
+        raise InputError(
+            f"{name!r} names two of the series, the state variables and the system of the "
+            "others. Rename one."
+        )
+    held = None if weights is None else lagged_weights(weights, table)
+
+    first = int(lagged.notna().all(axis=1).argmax())
+    if lost := int(table.iloc[1:first].notna().any(axis=1).sum()):
+        warnings.warn(
+            f"The state variables start late, so the first {lost + 1} periods are left out.",
+            DataWarning,
+            stacklevel=2,
+        )
+    first = max(first, rows[0]) if len(rows) else first
+    table, lagged = table.iloc[first:], lagged.iloc[first:]
+    needed = fewest_observations(alpha, 2 + bool(asymmetric) + lagged.shape[1])
+    short = {
+        name: f"has only {count} returns, where {needed} are needed"
+        for name, count in table.count().items()
+        if count < needed
+    }
+    if table.shape[1] - len(short) < 2:
+        raise InputError(
+            f"Fewer than two series have the {needed} returns that alpha={alpha:g} needs. Use a "
+            "longer sample or a larger alpha."
+        )
+    usable = as_returns(table.drop(columns=list(short))).reindex(table.index)
+    held = None if held is None else held.iloc[first:]
+    regressions = Regressions(table, lagged, held, bool(asymmetric), draws, settings, progress)
+    # Each VaR now, so that input which no regression can take is refused here.
+    questions = [Question(name, (), alpha) for name in usable]
+    regressions.prepare(questions)
+    for question in questions:
+        regressions.coefficients(question)
+    return QuantileSystem(alpha, Observations(usable, lagged, len(usable)), regressions, short)

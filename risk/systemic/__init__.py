@@ -1,0 +1,1 @@
+"""CoVaR, MES, SRISK, Shapley values and the network."""

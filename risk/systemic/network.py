@@ -1,0 +1,176 @@
+"""CoVaR in its other two directions: from the system to each firm, and from firm to firm."""
+
+from dataclasses import dataclass
+from itertools import permutations
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...data.errors import InputError
+from ...data.spreadsheet import write_csv
+from ...data.validation import check_alpha, check_choice
+from ...inference.estimate import Estimate
+from ...inference.forecast import Forecast
+from ...models.arrays import Floats
+from ..conditional.base import Distress
+from ..institutions import Institutions, NothingToMeasure, left_out
+from ..quantile.regressions import OTHERS, RegressionLaw
+from ..tail import check_forecast
+from .covar import worths
+
+MOST_NODES = 100
+
+
+def _checked(alpha: float, distress: Distress, of: str) -> tuple[float, str]:
+    alpha = check_alpha(alpha)
+    check_choice("distress", distress, ("at", "below"))
+    check_choice("of", of, ("delta", "level"))
+    return alpha, f"{100 * alpha:g}% {'Δ' * (of == 'delta')}CoVaR"
+
+
+def _unfit(law: Any, pairs: list[tuple[int, int]], alpha: float) -> dict[tuple[int, int], str]:
+    """Fit the regressions of all (source, target) pairs at once, and say which cannot be made."""
+    if not isinstance(law, RegressionLaw):
+        return {}
+    law.check_level(alpha)
+    asked = {pair: law.questions(pair[1], (pair[0],), 0.5) for pair in pairs}
+    law.regressions.prepare(question for questions in asked.values() for question in questions)
+    reasons = {pair: law.regressions.obstacle(questions[0]) for pair, questions in asked.items()}
+    return {pair: reason for pair, reason in reasons.items() if reason}
+
+
+def exposure_covar(
+    forecast: Forecast,
+    system: Any,
+    alpha: float = 0.05,
+    distress: Distress = "at",
+    *,
+    of: str = "delta",
+    institutions: Any = None,
+    draws: int | None = None,
+) -> Estimate:
+    """Each institution's CoVaR, given that the system is in distress.
+
+    Parameters
+    ----------
+    forecast, system, alpha, distress, institutions, draws
+        As for `covar`.
+    of
+        "delta" gives ΔCoVaR, and "level" CoVaR itself.
+
+    Returns
+    -------
+    Estimate
+        The posterior mean for each institution. The most negative is the most exposed.
+    """
+    firms = Institutions.of("Exposure CoVaR", forecast, system, institutions, draws)
+    alpha, name = _checked(alpha, distress, of)
+    for reason in _unfit(forecast.law, [(firms.system, m) for m in firms.members], alpha).values():
+        raise InputError(reason)
+
+    def figures(law: Any) -> Floats:
+        group, delta = [(firms.system,)], of == "delta"
+        return np.hstack([worths(law, m, group, alpha, distress, delta) for m in firms.members])
+
+    given = f"given {firms.system_name} {distress} its VaR"
+    return firms.measure(f"{name} of each institution, {given}", figures)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network(Estimate):
+    """An `Estimate` by source and target: the target's figure, given the source in distress."""
+
+    def to_frame(self, prob: float = 0.9) -> pd.DataFrame:
+        """Tabulate as any `Estimate`, without the pairs that have no figure."""
+        return super().to_frame(prob).dropna(subset="value")
+
+    def edges(self, prob: float = 0.9) -> pd.DataFrame:
+        """List the edges, the most negative first.
+
+        The columns are `source`, `target`, `value`, `lower`, `upper`, and the `probability` that
+        the figure is negative.
+        """
+        negative = (self.draws < 0).mean(["chain", "draw"]).to_series()
+        table = self.to_frame(prob).assign(probability=negative)
+        return table.sort_values("value", kind="stable").reset_index()
+
+    def to_csv(self, path: str | PathLike[str], prob: float = 0.9) -> None:
+        """Write `edges`, atomically. A name that a spreadsheet would run gets a leading '."""
+        write_csv(self.edges(prob), path, index=False)
+
+    def _total(self, over: str, what: str) -> Estimate:
+        sums = self.draws.sum(over, min_count=1).to_numpy()
+        flat, labels = sums.reshape(-1, sums.shape[-1]), {"series": self.value.index}
+        return Estimate.from_draws(what, flat, self.provenance, labels, notes=self.notes)
+
+    def sent(self) -> Estimate:
+        """The sum of the edges from each institution."""
+        return self._total("target", "Risk sent to the other institutions")
+
+    def received(self) -> Estimate:
+        """The sum of the edges to each institution."""
+        return self._total("source", "Risk received from the other institutions")
+
+
+def covar_network(
+    forecast: Forecast,
+    alpha: float = 0.05,
+    distress: Distress = "at",
+    *,
+    of: str = "delta",
+    institutions: Any = None,
+    draws: int = 1000,
+) -> Network:
+    """Each institution's CoVaR, given that each other one is in distress.
+
+    Parameters
+    ----------
+    forecast, alpha, distress
+        As for `covar`.
+    of
+        "delta" gives ΔCoVaR, and "level" CoVaR itself.
+    institutions
+        Their names, 100 at most; by default, every series. One that has failed or is not yet
+        listed has no edges, and a line in `notes`.
+    draws
+        How many posterior draws to use, at most.
+
+    Returns
+    -------
+    Network
+        An `Estimate` whose `value` has a row for each source and a column for each target. It
+        also has `edges`, `to_csv`, `sent` and `received`.
+    """
+    check_forecast(forecast)
+    forecast.joint_law("A network")
+    (alpha, name), law = _checked(alpha, distress, of), forecast.thin(draws).law
+    weighted = isinstance(law, RegressionLaw) and law.regressions.weights is not None
+    if institutions is None:
+        institutions = [name for name in forecast.names if not weighted or name != OTHERS]
+    elif isinstance(institutions, set | frozenset):  # whose order differs between runs
+        institutions = sorted(institutions, key=forecast.position)
+    nodes = [forecast.position(name) for name in np.ravel(institutions)]
+    names = [forecast.names[node] for node in nodes]
+    if not 2 <= len(set(nodes)) == len(nodes) <= MOST_NODES:
+        raise InputError(f"A network takes 2 to {MOST_NODES} institutions, each once, not {names}.")
+    notes = [left_out(name, forecast.absent[name]) for name in names if name in forecast.absent]
+    trading = [node for node in nodes if forecast.names[node] not in forecast.absent]
+    if len(trading) < 2:
+        raise NothingToMeasure(f"Fewer than two institutions are trading. {' '.join(notes)}")
+
+    unfit = _unfit(law, list(permutations(trading, 2)), alpha)
+    table = np.full((law.size, len(nodes), len(nodes)), np.nan)
+    for target in trading:
+        if sources := [s for s in trading if s != target and (s, target) not in unfit]:
+            figures = worths(law, target, [(s,) for s in sources], alpha, distress, of == "delta")
+            table[:, [nodes.index(source) for source in sources], nodes.index(target)] = figures
+    estimate = Estimate.from_draws(
+        f"{name} of each target, given the source {distress} its VaR",
+        table,
+        forecast.provenance,
+        {"source": names, "target": names},
+        notes=(*notes, *unfit.values()),
+    )
+    return Network(**vars(estimate))

@@ -1,0 +1,213 @@
+"""Each institution's share of the risk that all of them together bring to the system."""
+
+import math
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ...data.errors import InputError
+from ...data.validation import check_alpha, check_choice, check_count
+from ...inference.estimate import Estimate
+from ...inference.forecast import Forecast
+from ...models.arrays import Floats
+from ..conditional.base import Groups, group_distress
+from ..institutions import Institutions, check_number
+from .covar import worths
+
+MOST_EXACT, MOST_INSTITUTIONS = 12, 40
+_PERMUTATIONS, _FEWEST_CIRCLES = 480, 4
+_MOST_WORTHS = 50_000_000  # coalitions × draws
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Shapley(Estimate):
+    """An `Estimate` of Shapley values, with what they were made from.
+
+    Attributes
+    ----------
+    coalitions
+        The worth of each coalition that was evaluated, as an `Estimate` labelled "A + B".
+    worths
+        Their posterior means by frozenset of names, as `shapley_values` takes them.
+    monte_carlo_error
+        The standard error that sampling permutations adds to each value; 0 where all coalitions
+        were evaluated. It is no part of the credible interval, nor of `mcse`.
+    """
+
+    coalitions: Estimate
+    worths: dict[frozenset[str], float]
+    monte_carlo_error: pd.Series
+
+    def to_frame(self, prob: float = 0.9) -> pd.DataFrame:
+        """Tabulate as any `Estimate`, with `monte_carlo_error` where there is one."""
+        frame, error = super().to_frame(prob), self.monte_carlo_error
+        return frame.assign(monte_carlo_error=error) if (error > 0).any() else frame
+
+
+def _all_coalitions(n: int) -> tuple[Groups, Floats]:
+    """Every coalition but the empty one, and the weight of its worth in each player's value."""
+    groups = [group for size in range(1, n + 1) for group in combinations(range(n), size)]
+    weights = np.zeros((len(groups), n))
+    for row, group in zip(weights, groups, strict=True):
+        if len(group) < n:
+            row[:] = -1 / (n * math.comb(n - 1, len(group)))
+        row[list(group)] = 1 / (n * math.comb(n - 1, len(group) - 1))
+    return groups, weights
+
+
+def _sampled_coalitions(n: int, circles: int, seed: int) -> tuple[Groups, list[tuple[Any, Any]]]:
+    """The coalitions that sampled orders need, and for each circle its rows and their weights.
+
+    The players are seated round a circle at random. Starting at each seat and going either way
+    gives 2n orders in antithetic pairs, in which every player comes at every position twice. Their
+    coalitions are the arcs of the circle, which the two directions share.
+    """
+    rng, rows, parts = np.random.default_rng(seed), dict[tuple[int, ...], int](), []
+    for _ in range(circles):
+        seats = np.tile(rng.permutation(n), 3).tolist()
+        arcs, weights = list[int](), np.zeros((n * n, n))
+        for start in range(n, 2 * n):
+            for end in range(start + 1, start + n + 1):
+                row = weights[len(arcs)]
+                np.add.at(row, [seats[start], seats[end - 1]], 1)  # each joined the rest of it
+                if end - start < n:
+                    np.add.at(row, [seats[start - 1], seats[end]], -1)  # and each joins it next
+                arcs.append(rows.setdefault(tuple(sorted(seats[start:end])), len(rows)))
+        parts.append((arcs, weights / (2 * n)))
+    return list(rows), parts
+
+
+def shapley(
+    forecast: Forecast,
+    system: Any,
+    alpha: float = 0.05,
+    of: Literal["delta", "level"] = "delta",
+    *,
+    institutions: Any = None,
+    draws: int | None = None,
+    permutations: int | None = None,
+    seed: int = 0,
+) -> Shapley:
+    """Share the Multi-CoVaR of all the institutions among them, by the Shapley value.
+
+    Parameters
+    ----------
+    forecast, system, alpha, institutions
+        As for `covar`. There may be 40 institutions at most.
+    of
+        A coalition's worth is its Multi-CoVaR in distress ("level"), or that less its Multi-CoVaR
+        in the normal state ("delta").
+    draws
+        How many posterior draws to use. By default 1000, and 200 beyond six institutions.
+    permutations
+        How many orders to sample, rounded up to a multiple of twice the institutions. By default
+        the values are exact up to twelve institutions, and about 480 orders are sampled beyond.
+    seed
+        For the orders.
+
+    Returns
+    -------
+    Shapley
+        An `Estimate` whose parts sum, in every draw, to the worth of all the institutions. It also
+        has `coalitions`, `worths` and `monte_carlo_error`.
+    """
+    firms = Institutions.of("The Shapley value", forecast, system, institutions, None)
+    alpha, seed, n = check_alpha(alpha), check_count("seed", seed, 0), len(firms.trading)
+    check_choice("of", of, ("delta", "level"))
+    if n > MOST_INSTITUTIONS:
+        raise InputError(
+            f"The Shapley value takes {MOST_INSTITUTIONS} institutions at most, not {n}. Choose "
+            "some with institutions=, such as the largest by ΔCoVaR."
+        )
+    firms = firms.thin((1000 if n <= 6 else 200) if draws is None else draws)
+    law, exact = firms.forecast.law, permutations is None and n <= MOST_EXACT
+    wanted = (
+        _PERMUTATIONS
+        if permutations is None
+        else check_count("permutations", permutations, 2, 20_000)
+    )
+    circles = max(_FEWEST_CIRCLES, math.ceil(wanted / (2 * n)))
+    if min(2**n, 2**n if exact else circles * n * n) * law.size > _MOST_WORTHS:
+        raise InputError(
+            f"Coalitions × draws may be {_MOST_WORTHS:,} at most. Lower draws or permutations."
+        )
+    if exact:
+        coalitions, weights = _all_coalitions(n)
+        parts: list[tuple[Any, Any]] = [(slice(None), weights)]
+    else:
+        coalitions, parts = _sampled_coalitions(n, circles, seed)
+
+    members, names, distress = firms.members, firms.trading, group_distress(law)
+    groups = [tuple(sorted(members[i] for i in coalition)) for coalition in coalitions]
+
+    def table_of(law: Any) -> Floats:
+        return worths(law, firms.system, groups, alpha, distress, of == "delta")
+
+    def shares(table: Floats) -> Floats:
+        return np.array([table[:, rows] @ weights for rows, weights in parts])
+
+    table = table_of(law)
+    each = shares(table)  # by circle, draw and institution
+    values, error, notes = each.mean(axis=0), np.zeros(n), []
+    if not exact:
+        error = each.mean(axis=1).std(axis=0, ddof=1) / math.sqrt(circles)
+        notes = ["The orders of the institutions are sampled: see shapley's monte_carlo_error."]
+    notes += firms.noise(lambda law: shares(table_of(law)).mean(axis=0), values)
+
+    worth = f"{100 * alpha:g}% {'Δ' * (of == 'delta')}Multi-CoVaR of {firms.system_name}"
+    estimate = firms.estimate(f"Shapley value of the {worth}", values, *notes)
+    named = [[names[i] for i in coalition] for coalition in coalitions]
+    labels = {"coalition": [" + ".join(coalition) for coalition in named]}
+    return Shapley(
+        **vars(replace(estimate, volatility=None)),  # a part is no return, to be put into money
+        coalitions=Estimate.from_draws(
+            worth, table, estimate.provenance, labels, notes=firms.notes
+        ),
+        worths=dict(zip(map(frozenset, named), table.mean(axis=0).tolist(), strict=True)),
+        monte_carlo_error=pd.Series(firms.spread(error), estimate.value.index),
+    )
+
+
+def shapley_values(worths: Mapping[Any, float] | pd.Series) -> pd.Series:
+    """Share the worth of all the players among them, from the worth of every coalition.
+
+    Parameters
+    ----------
+    worths
+        By coalition: a frozenset or a tuple of players, or one player alone. The empty coalition
+        may be left out, and is worth 0.
+
+    Returns
+    -------
+    pandas.Series
+        Each player's Shapley value. They sum to the worth of all.
+    """
+    if not isinstance(worths, Mapping | pd.Series):
+        raise InputError("worths must map each coalition, a frozenset of names, to a number.")
+    table: dict[frozenset[Hashable], float] = {}
+    players: dict[Hashable, None] = {}
+    for key, worth in worths.items():
+        several = isinstance(key, Collection) and not isinstance(key, str)
+        members = sorted(key, key=str) if several else [key]
+        if frozenset(members) in table:
+            raise InputError(f"The coalition {members} is given twice.")
+        table[frozenset(members)] = check_number(f"The worth of {members}", worth)
+        players |= dict.fromkeys(members)
+    if table.pop(frozenset(), 0) != 0:
+        raise InputError("The empty coalition is worth 0. Subtract its worth from every other.")
+    if not players:
+        raise InputError("worths holds no coalition.")
+    if len(table) < 2 ** len(players) - 1:
+        every = (c for size in range(len(players)) for c in combinations(players, size + 1))
+        lacking = next(list(c) for c in every if frozenset(c) not in table)
+        raise InputError(
+            f"worths has {len(table)} of the {2 ** len(players) - 1} coalitions of "
+            f"{list(players)}. It lacks {lacking}, for one."
+        )
+    order, (groups, weights) = list(players), _all_coalitions(len(players))
+    known = np.array([table[frozenset(order[i] for i in group)] for group in groups])
+    return pd.Series(known @ weights, order, name="shapley")

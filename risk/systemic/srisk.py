@@ -1,0 +1,285 @@
+"""What an institution loses when the system falls: MES, LRMES, SRISK and SES."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...data.errors import InputError
+from ...data.validation import Units, as_table, check_alpha, check_choice, format_date, unit_size
+from ...inference.estimate import Estimate
+from ...inference.forecast import Forecast
+from ...models.arrays import Floats
+from ...models.predictive.base import JointLaw
+from ..conditional.tail_means import tail_means
+from ..institutions import Institutions, NothingToMeasure, check_number
+
+_CAP_MATTERS = 0.01  # the chance, in a crisis, of a gain beyond the cap that earns a note
+
+
+def _joint_firms(
+    measure: str, forecast: Forecast, system: Any, institutions: Any, draws: int | None
+) -> Institutions:
+    firms = Institutions.of(measure, forecast, system, institutions, draws)
+    if not isinstance(forecast.law, JointLaw):
+        raise InputError(f"{measure} needs the joint law of the returns. Fit a DCC or a Copula.")
+    return firms
+
+
+def _mes(firms: Institutions, law: JointLaw, alpha: float, threshold: float | None) -> Floats:
+    if threshold is None:
+        return tail_means(
+            law, firms.system, firms.members, law.marginal(firms.system).quantile(alpha)
+        )
+    return tail_means(law, firms.system, firms.members, np.full(law.size, threshold))
+
+
+def mes(
+    forecast: Forecast,
+    system: Any,
+    alpha: float = 0.05,
+    threshold: float | None = None,
+    *,
+    institutions: Any = None,
+    draws: int | None = None,
+) -> Estimate:
+    """The marginal expected shortfall: an institution's mean return when the system falls.
+
+    Parameters
+    ----------
+    forecast, system, institutions, draws
+        As for `covar`.
+    alpha
+        The system falls when it is at or below its VaR of this tail probability.
+    threshold
+        Or else, when it is at or below this return, in the units of the returns.
+
+    Returns
+    -------
+    Estimate
+        The posterior mean for each institution. A loss is negative.
+    """
+    firms, alpha = _joint_firms("MES", forecast, system, institutions, draws), check_alpha(alpha)
+    name = f"{100 * alpha:g}% MES, given {firms.system_name} below its VaR"
+    if threshold is not None:
+        threshold = check_number("threshold", threshold)
+        name = f"MES, given {firms.system_name} below {threshold:g}"
+    return firms.measure(name, lambda law: _mes(firms, law, alpha, threshold))
+
+
+def _crisis(
+    firms: Institutions, threshold: float, units: Units, log: bool, gain_cap: float
+) -> tuple[str, Callable[[JointLaw], Floats], list[str]]:
+    """The crisis in words, LRMES as a function of the law, and notes on the cap."""
+    hint = "the system's fall as a fraction between -1 and 0, such as -0.10, whatever the units"
+    threshold = check_number("threshold", threshold, -1, 0, hint)
+    gain_cap = check_number(
+        "gain_cap", gain_cap, 0, hint="a positive fraction, such as 1 for +100%"
+    )
+    size = unit_size(units, firms.forecast.period_volatility())
+    cutoff, cap = size * (
+        np.log1p([threshold, gain_cap]) if log else np.array([threshold, gain_cap])
+    )
+
+    def mean(law: Any, transform: Callable[[Floats], Floats]) -> Floats:
+        return tail_means(law, firms.system, firms.members, np.full(law.size, cutoff), transform)
+
+    def loss(returns: Floats) -> Floats:
+        held = np.minimum(returns, cap) / size
+        return -np.expm1(held) if log else -np.maximum(held, -1)
+
+    capped = mean(firms.forecast.thin(20).law, lambda returns: 1.0 * (returns > cap)).mean(axis=0)
+    notes = [
+        f"{name} is so volatile that its figure depends on gain_cap."
+        for name, chance in zip(firms.trading, capped, strict=True)
+        if chance > _CAP_MATTERS
+    ]
+    words = f"given a fall of {-100 * threshold:g}% in {firms.system_name}"
+    return words, lambda law: mean(law, loss), notes
+
+
+def lrmes(
+    forecast: Forecast,
+    system: Any,
+    threshold: float = -0.10,
+    units: Units = "decimal",
+    *,
+    log: bool = True,
+    gain_cap: float = 1.0,
+    institutions: Any = None,
+    draws: int | None = None,
+) -> Estimate:
+    """The long-run MES: the share of its value that an institution loses in a crisis.
+
+    Parameters
+    ----------
+    forecast
+        A joint forecast over the length of the crisis, usually ``fit.forecast(horizon=22)``.
+    system, institutions, draws
+        As for `covar`.
+    threshold
+        A crisis is an arithmetic return of the system below this fraction, whatever the units.
+    units
+        "decimal" or "percent": those of the returns.
+    log
+        Whether they are log returns. If not, their sum stands for the compound return.
+    gain_cap
+        A gain counts up to this fraction. Heavy-tailed log returns have no finite mean arithmetic
+        return, so without a cap one path could decide the figure.
+
+    Returns
+    -------
+    Estimate
+        The posterior mean for each institution, as a fraction. A loss is positive.
+    """
+    firms = _joint_firms("LRMES", forecast, system, institutions, draws)
+    words, figures, notes = _crisis(firms, threshold, units, log, gain_cap)
+    return firms.measure(f"LRMES, {words}", figures, *notes, is_return=False)
+
+
+def _amounts(firms: Institutions, values: Any, what: str) -> pd.Series:
+    """An amount for each institution, NaN where none is given. A table is read at the origin."""
+    if isinstance(values, pd.DataFrame):
+        table, origin = as_table(values, what), firms.forecast.origin
+        try:
+            known = table.loc[table.index <= origin]
+        except TypeError:
+            raise InputError(
+                f"{what} is a table, whose dates must be like the forecast's origin "
+                f"({format_date(origin)}). Or pass one amount for each institution."
+            ) from None
+        values = known.ffill().iloc[-1] if len(known) else pd.Series(np.nan, table.columns)
+    elif isinstance(values, Real) and len(firms.names) == 1:
+        values = {firms.names[0]: values}
+    if not isinstance(values, Mapping | pd.Series):
+        raise InputError(f"{what} must be amounts by institution: a dict, Series or dated table.")
+    given = {str(name): value for name, value in values.items()}
+    if not set(firms.trading) <= set(given):  # then a name too many is probably misspelt
+        for name in given:
+            check_choice(f"series in {what}", name, firms.forecast.names)
+    try:
+        amounts = pd.Series([given.get(name) for name in firms.names], firms.names, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must hold one number for each institution.") from None
+    if np.isinf(amounts).any():
+        raise InputError(f"The {what} of {np.isinf(amounts).idxmax()!r} is infinite.")
+    return amounts
+
+
+def _balance_sheets(
+    firms: Institutions, debt: Any, equity: Any
+) -> tuple[Institutions, Floats, Floats]:
+    """Leave out and name those without usable amounts, and give the amounts of the rest."""
+    debt, equity = _amounts(firms, debt, "debt"), _amounts(firms, equity, "equity")
+    faults = {
+        "has no figure for debt": debt.isna(),
+        "has no figure for equity": equity.isna(),
+        "has negative debt": debt < 0,
+        "has no market value": equity == 0,
+        "has negative equity, which is a book value: pass its market value": equity < 0,
+    }
+    unusable = {name: why for why, found in faults.items() for name in found.index[found]}
+    firms = replace(firms, absent=unusable | firms.absent)
+    if not firms.trading:
+        raise NothingToMeasure(f"No institution has usable debt and equity. {firms.notes[0]}")
+    return firms, debt[firms.trading].to_numpy(), equity[firms.trading].to_numpy()
+
+
+def srisk(
+    forecast: Forecast,
+    system: Any,
+    debt: Any,
+    equity: Any,
+    k: float = 0.08,
+    threshold: float = -0.10,
+    units: Units = "decimal",
+    *,
+    total: bool = False,
+    log: bool = True,
+    gain_cap: float = 1.0,
+    institutions: Any = None,
+    draws: int | None = None,
+) -> Estimate:
+    """The capital that an institution would lack in a crisis (Brownlees and Engle).
+
+    It is ``k * debt - (1 - k) * equity * (1 - LRMES)``.
+
+    Parameters
+    ----------
+    forecast, system, threshold, units, log, gain_cap, institutions, draws
+        As for `lrmes`.
+    debt, equity
+        Book liabilities and the market value of equity, in one currency, by institution. Of a
+        table by date, the last figures up to the forecast's origin are read. An institution
+        without both, or with equity of zero or less, gets NaN and a line in `notes`.
+    k
+        The share of its assets that an institution should hold as capital.
+    total
+        Whether to give one figure: in each draw, the sum of the positive shortfalls.
+
+    Returns
+    -------
+    Estimate
+        The posterior mean, in that currency. A surplus is negative.
+    """
+    firms = _joint_firms("SRISK", forecast, system, institutions, draws)
+    k = check_number("k", k, 0, 1, "a fraction between 0 and 1, such as 0.08")
+    firms, owed, owned = _balance_sheets(firms, debt, equity)
+    words, loss, notes = _crisis(firms, threshold, units, log, gain_cap)
+
+    def figures(law: JointLaw) -> Floats:
+        lacking = k * owed - (1 - k) * owned * (1 - loss(law))
+        return np.maximum(lacking, 0).sum(axis=1) if total else lacking
+
+    return firms.measure(
+        f"{'Total ' * bool(total)}SRISK, {words}", figures, *notes, is_return=False
+    )
+
+
+def ses(
+    forecast: Forecast,
+    system: Any,
+    debt: Any,
+    equity: Any,
+    alpha: float = 0.05,
+    *,
+    mes_weight: float,
+    leverage_weight: float,
+    intercept: float = 0.0,
+    institutions: Any = None,
+    draws: int | None = None,
+) -> Estimate:
+    """The systemic expected shortfall: MES and leverage, combined (Acharya and others).
+
+    It is ``intercept + mes_weight * (-MES) + leverage_weight * (debt + equity) / equity``.
+
+    Parameters
+    ----------
+    forecast, system, alpha, institutions, draws
+        As for `mes`.
+    debt, equity
+        As for `srisk`.
+    mes_weight, leverage_weight, intercept
+        From your regression of losses in a crisis on MES, as a positive loss in the units of the
+        returns, and on leverage. They differ by market and crisis, so there are no defaults.
+
+    Returns
+    -------
+    Estimate
+        The posterior mean for each institution. Larger is riskier.
+    """
+    firms, alpha = _joint_firms("SES", forecast, system, institutions, draws), check_alpha(alpha)
+    firms, owed, owned = _balance_sheets(firms, debt, equity)
+    weight, leverage = check_number("mes_weight", mes_weight), (owed + owned) / owned
+    fixed = (
+        check_number("intercept", intercept)
+        + check_number("leverage_weight", leverage_weight) * leverage
+    )
+    return firms.measure(
+        f"SES, given {firms.system_name} below its {100 * alpha:g}% VaR",
+        lambda law: fixed - weight * _mes(firms, law, alpha, None),
+        is_return=False,
+    )
