@@ -29,8 +29,9 @@ from .inference.fitting import fit as fit
 from .inference.fitting import fix as fix
 from .inference.fitting import simulate as simulate
 from .inference.forecast import Forecast as Forecast
+from .inference.importing import from_posterior as from_posterior
+from .inference.loading import load as load
 from .inference.result import Fit as Fit
-from .inference.storage import load as load
 from .models.copula.model import Copula as Copula
 from .models.dcc.model import CCC as CCC
 from .models.dcc.model import DCC as DCC

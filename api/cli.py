@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from . import __version__
 from .data.errors import InputError
+from .models.catalog import ERROR_FAMILIES, words
 from .reporting.console import INTERRUPTED, as_flags, complain, prompt_interrupts
 
 _EXAMPLES = """examples:
@@ -31,9 +32,10 @@ _SUBJECT: list[_Flag] = [
         "--model",
         "WORDS",
         str,
-        "words joined by '-' (default: gjr-t). Variance: gjr, garch, egarch, aparch, fiegarch, "
-        "sv, markov. Errors: t, normal, skewt, ged, skewged, gat, dpm, laplace. Dependence: dcc, "
-        "adcc, ccc, copula, gaussian, clayton, gumbel, frank, survival_clayton, survival_gumbel",
+        "words joined by '-' (default: gjr-t). "
+        f"Variance: {', '.join(words('garch', 'one series'))}. "
+        f"Errors: {', '.join(ERROR_FAMILIES)}, dpm. Dependence: {', '.join(words('joint'))}, "
+        "adcc, gaussian, clayton, gumbel, frank, survival_clayton, survival_gumbel",
     ),
     ("--nonstationary", "", bool, "let the variance's persistence reach or pass 1"),
     ("--horizon", "N", int, "periods over which returns are summed (default: 1)"),

@@ -1,7 +1,8 @@
 """Keep finished windows in a folder, so that a run can resume.
 
-Format 1, without pickle: `backtest.json` says what is being run, and each `window-<row>.npz` holds
-an `Outcome` with a digest of that header. A change to either needs a new version.
+There is no pickle: `backtest.json` says what is being run, and each `window-<row>.npz` holds an
+`Outcome` with a digest of that header. Formats 1 and 2 differ only in how they write a user's
+priors. A change to either file needs a new version.
 """
 
 import hashlib
@@ -17,9 +18,10 @@ import pandas as pd
 
 from ..data.atomic import atomic_path
 from ..data.errors import InputError
+from ..inference.encoding import format_version, same_specification
 from .window import Outcome
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ARRAYS = ("levels", "tails", "scores")
 
 
@@ -48,7 +50,9 @@ class Checkpoint:
             raise InputError(f"checkpoint must be the path of a folder, not {path!r}.")
         self._folder = Path(path).expanduser().resolve()
         self._name, file = repr(os.fspath(path)), self._folder / "backtest.json"
-        header = json.loads(json.dumps({"format_version": FORMAT_VERSION, **run, "seed": seed}))
+        header = json.loads(
+            json.dumps({"format_version": format_version(run), **run, "seed": seed})
+        )
         if file.exists():
             header = self._matching(file, header, seed_given)
         else:
@@ -76,12 +80,14 @@ class Checkpoint:
                 f"{self._name} holds a backtest.json that is damaged, or no checkpoint of "
                 "posterisk's. Name another folder."
             ) from error
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"The checkpoint {self._name} has format version {version}, and this posterisk "
-                f"reads version {FORMAT_VERSION}. Use the release that wrote it, or another folder."
+                f"reads up to {FORMAT_VERSION}. Use the release that wrote it, or another folder."
             )
-        header = header if seed_given else header | {"seed": seed}
+        header = header | {"format_version": version} | ({} if seed_given else {"seed": seed})
+        if same_specification(found.get("model"), header["model"]):
+            header["model"] = found["model"]  # as it is written there, so that the digest holds
         if different := [key for key, value in header.items() if found.get(key) != value]:
             raise InputError(
                 f"The checkpoint {self._name} belongs to another backtest: it differs in "

@@ -9,9 +9,9 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.validation import MIN_OBSERVATIONS, as_table, check_alpha, check_choice, check_count
+from ..inference.encoding import encode
 from ..inference.fitting import check_model, checked_settings
 from ..inference.forecast import by_name
-from ..inference.storage import encode
 from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.copula.model import Copula
@@ -172,7 +172,7 @@ def _data(
     sample = Observations.of(table if joint else realised, exog)
     if isinstance(model, Model):
         model.check(sample)
-        model.layout(sample)  # which refuses priors for parameters that it has not
+        model.check_priors(sample)
     return sample, realised.loc[sample.returns.index], vector if joint else None
 
 

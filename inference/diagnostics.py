@@ -34,12 +34,15 @@ class Diagnostics:
         `r_hat`, `ess_bulk` and `ess_tail` by parameter.
     divergences
         How many of the draws came from a path that diverged.
+    sampler
+        The name of the sampler that ran.
     """
 
     problems: list[str]
     notes: list[str]
     table: pd.DataFrame = field(repr=False)
     divergences: int = 0
+    sampler: str = ""
 
     @property
     def ok(self) -> bool:
@@ -57,6 +60,7 @@ class Diagnostics:
                 f"Converged: R-hat at most {self.table['r_hat'].max():.3f}, "
                 f"at least {least:.0f} effective draws, no divergences."
             )
+        verdict += f" Sampler: {self.sampler}." * bool(self.sampler)
         lines = [f"Problem: {line}" for line in self.problems]
         return "\n".join([verdict, *lines, *(f"Note: {line}" for line in self.notes)])
 
@@ -89,7 +93,11 @@ def _convergence(values: Floats) -> tuple[float, float, float]:
 
 
 def diagnose(
-    table: pd.DataFrame, divergences: int, problems: Sequence[str], notes: Sequence[str]
+    table: pd.DataFrame,
+    divergences: int,
+    problems: Sequence[str],
+    notes: Sequence[str],
+    sampler: str = "",
 ) -> Diagnostics:
     """Put the failures among these figures into words."""
     found = list(problems)
@@ -109,4 +117,4 @@ def diagnose(
             f"There were {divergences} divergences. Raise target_accept towards 1, or use "
             "heavier-tailed errors or tighter priors."
         )
-    return Diagnostics(found, list(notes), table, divergences)
+    return Diagnostics(found, list(notes), table, divergences, sampler)

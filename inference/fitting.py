@@ -3,7 +3,6 @@
 import secrets
 import warnings
 from collections.abc import Mapping
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,10 @@ from ..models.base import Model
 from ..models.observations import Observations
 from .diagnostics import ConvergenceWarning
 from .parallel import one_blas_thread
-from .posterior import Posterior, Settings, dataset
+from .posterior import Posterior, Settings, dataset, labelled
 from .progress import Progress
 from .result import Fit
-from .samplers import MODULES
+from .samplers import run_sampler
 
 MAX_SIMULATED_DAYS = 10_000_000
 
@@ -50,6 +49,7 @@ def fit(
     stages: int | None = None,
     cores: int | None = None,
     target_accept: float | None = None,
+    log_likelihood: bool = False,
 ) -> Fit:
     """Sample the posterior of a model.
 
@@ -77,6 +77,8 @@ def fit(
         How many chains run at once; by default, one on each core.
     target_accept
         The acceptance rate at which NUTS aims. Nearer to 1 is slower and surer.
+    log_likelihood
+        Whether to keep each day's log-likelihood in `idata`, for `arviz.loo`.
 
     Returns
     -------
@@ -91,12 +93,21 @@ def fit(
     -----
     ConvergenceWarning
         For an R-hat above 1.01, an effective sample size under 400, or divergences.
+
+    Examples
+    --------
+    >>> fit = pr.fit(pr.GJR(), pr.load_dataset("markets")["SP500"]["2015":], seed=1)
+    >>> list(fit.summary().index[:6])
+    ['mu', 'nu', 'alpha', 'gamma', 'beta', 'omega']
     """
     check_model(model)
     sample = model.checked_sample(returns, exog)
     with Progress(progress) as bar:
         settings = checked_settings(seed, draws, tune, chains, cores, target_accept, bar)
         result = fit_sample(model, sample, settings, stages)
+    if log_likelihood:
+        seen = sample.returns.notna().any(axis=1).to_numpy()  # a gap is no observation to leave out
+        result.posterior.log_likelihood = result.log_likelihood()[..., seen].to_dataset()
     if not result.diagnostics.ok:
         problems = " ".join(result.diagnostics.problems)
         warnings.warn(f"{model} has not converged. {problems}", ConvergenceWarning, stacklevel=2)
@@ -132,14 +143,14 @@ def fit_sample(
     """Fit a checked sample, and leave it to the caller to warn."""
     check_choice("stages", stages, (None, 1, 2))
     settings.progress.stage("Compiling (slow the first time only) and finding the mode")
-    sampler = import_module(f"{__package__}.samplers.{MODULES[model.sampler(sample, stages)]}")
     with one_blas_thread():
-        posterior = sampler.sample(model, sample, settings)
+        posterior = run_sampler(model.sampler(sample, stages), model, sample, settings)
     posterior.draws.attrs.setdefault("stages", 1)
-    return _completed(model, sample, posterior, settings.seed)
+    return completed(model, sample, posterior, settings.seed)
 
 
-def _completed(model: Model, sample: Observations, posterior: Posterior, seed: int) -> Fit:
+def completed(model: Model, sample: Observations, posterior: Posterior, seed: int) -> Fit:
+    """Make a `Fit`, with the derived quantities and the model's remarks."""
     shape = (posterior.chains, -1)
     derived = {
         name: (dims, values.reshape(*shape, *values.shape[1:]))
@@ -167,16 +178,17 @@ def fix(model: Model, returns: Any, params: Mapping[str, Any], *, exog: Any = No
     -------
     Fit
         Its figures are those of the plug-in model, and their intervals have no width.
+
+    Examples
+    --------
+    >>> model, returns = pr.GARCH(1, 0, "normal", "zero"), [1.0, -2.0] * 20
+    >>> pr.fix(model, returns, {"omega": 1, "alpha": 0.75}).forecast().covariance().iloc[0, 0]
+    np.float64(4.0)
     """
     check_model(model)
     sample = model.checked_sample(returns, exog)
-    draws, layout = model.read(params, sample), model.layout(sample)
-    dims = {name: variable.dims for name, variable in layout.variables.items()}
-    arrays = {
-        name: (dims.get(name, tuple(f"{name}_{k}" for k in range(1, value.ndim))), value[None])
-        for name, value in draws.items()
-    }
-    return _completed(model, sample, Posterior(dataset(arrays, layout.coords)), seed=0)
+    draws = labelled(model.variables(sample), model.read(params, sample), 1, sample)
+    return completed(model, sample, Posterior(draws), seed=0)
 
 
 def simulate(
@@ -199,6 +211,11 @@ def simulate(
     -------
     pandas.Series or pandas.DataFrame
         By day number from 0, or by the index of `exog`. A joint model gives a DataFrame.
+
+    Examples
+    --------
+    >>> pr.simulate(pr.GARCH(1, 0, "normal", "zero"), {"omega": 1, "alpha": 0.5}, 250).shape
+    (250,)
     """
     check_model(model)
     days = check_count("days", days, 1, MAX_SIMULATED_DAYS)

@@ -1,6 +1,6 @@
 """The law of the coming returns under each posterior draw."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,10 @@ from ..models.errors.laws import Errors
 from ..models.predictive.base import JointLaw, Law, thinned
 from ..models.predictive.elliptical import Elliptical
 from ..models.predictive.quantile import Quantiles
+from ..models.predictive.simulated import Simulated, SimulatedJoint
+from . import pymc_draws
 from .estimate import Provenance
+from .simulation import MOST_NUMBERS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,6 +45,11 @@ class Forecast:
         with a column for each series and probability.
     absent
         The series that have ended or not yet begun, each with the reason.
+
+    Examples
+    --------
+    >>> float(pr.Forecast.elliptical([[4.0]], mean=1).cdf(1))
+    0.5
     """
 
     law: Law | JointLaw
@@ -78,6 +86,51 @@ class Forecast:
         errors = Errors("normal") if df is None else Errors("t", {"nu": [df]})
         joint = cls(Elliptical(location[None], matrix[None], errors), names)
         return joint if len(names) > 1 else joint.series(names[0])
+
+    @classmethod
+    def from_pymc(
+        cls,
+        idata: Any,
+        pymc_model: Any,
+        name: str,
+        *,
+        draws: int = 200,
+        paths: int = 20_000,
+        resample: Iterable[str] = (),
+        horizon: int = 1,
+        seed: int | None = 0,
+    ) -> "Forecast":
+        """Forecast a variable of any PyMC model, by simulating it under each posterior draw.
+
+        Parameters
+        ----------
+        idata, pymc_model
+            What `pm.sample` returned, and its model. Variables may have been added to it since.
+        name
+            The coming return: a number, or a vector with a dim whose coords name the series.
+        draws, paths
+            How many posterior draws to keep, and how often to simulate under each.
+        resample
+            Variables of the posterior to simulate afresh too, such as tomorrow's volatility.
+            The others keep their sampled values, and the interval spans those.
+        horizon
+            How many periods the return spans.
+        seed
+            The same seed gives the same forecast.
+        """
+        names = pymc_draws.series_of(pymc_model, name)
+        resample = [resample] if isinstance(resample, str) else resample
+        posterior = pymc_draws.held_posterior(idata, pymc_model, name, resample)
+        kept, paths = (
+            posterior.thinned(check_count("draws", draws, 1)),
+            check_count("paths", paths, 100),
+        )
+        if draws * paths * len(names) > MOST_NUMBERS:
+            raise InputError(f"draws × paths × series may be {MOST_NUMBERS:,} at most.")
+        problems, horizon = posterior.diagnostics().problems, check_count("horizon", horizon, 1)
+        returns = pymc_draws.simulate_variable(pymc_model, name, kept, paths, seed)
+        law = SimulatedJoint(returns) if len(names) > 1 else Simulated(returns[..., 0])
+        return cls(law, names, Provenance(posterior.chains, tuple(problems), horizon=horizon))
 
     @property
     def origin(self) -> Any:

@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..models.arrays import Floats
-from ..models.layout import Layout
-from ..models.parameters import Draws
+from ..models.arrays import Draws
+from ..models.observations import Observations
+from ..models.predictive.base import thinned
+from ..models.variables import Variables
 from .diagnostics import Diagnostics, convergence_table, diagnose
 from .progress import Progress
+
+STATE_DIMS = {"h": ("date",), "weights": ("cluster",), "atoms": ("cluster",), "working": ("term",)}
 
 
 @dataclass(frozen=True)
@@ -38,13 +41,6 @@ def dataset(
     return data.assign_coords(labels | {k: v for k, v in (coords or {}).items() if k in data.dims})
 
 
-def named(layout: Layout, theta: Floats) -> xr.Dataset:
-    """Label thetas that run over chain and draw."""
-    values = layout.unpack(theta)
-    arrays = {name: (variable.dims, values[name]) for name, variable in layout.variables.items()}
-    return dataset(arrays, layout.coords)
-
-
 @dataclass(eq=False)
 class Posterior:
     """Draws, and what is known of their quality.
@@ -59,6 +55,8 @@ class Posterior:
         The variables on which convergence is judged; none where the parameters were given.
     problems, notes
         What the sampler has to say beyond R-hat, ESS and divergences.
+    log_likelihood
+        That of each fitted day, if it was asked for.
     """
 
     draws: xr.Dataset
@@ -66,6 +64,7 @@ class Posterior:
     judged: tuple[str, ...] = ()
     problems: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    log_likelihood: xr.Dataset = field(default_factory=xr.Dataset)
 
     @property
     def chains(self) -> int:
@@ -80,6 +79,14 @@ class Posterior:
             for name, array in self.draws.items()
         }
 
+    def thinned(self, most: int | None) -> Draws:
+        """At most so many of the flat draws, spread evenly over the chains."""
+        total = self.chains * self.draws.sizes["draw"]
+        if most is None or most >= total:
+            return self.flat
+        kept = thinned(total, most - most % self.chains or most)
+        return {name: values[kept] for name, values in self.flat.items()}
+
     @cached_property
     def convergence(self) -> pd.DataFrame:
         """R-hat and effective sample sizes for each entry of the judged variables."""
@@ -88,4 +95,21 @@ class Posterior:
     def diagnostics(self) -> Diagnostics:
         """Judge the draws."""
         divergences = int(self.stats["diverging"].sum()) if "diverging" in self.stats else 0
-        return diagnose(self.convergence, divergences, self.problems, self.notes)
+        sampler = str(self.draws.attrs.get("sampler", ""))
+        return diagnose(self.convergence, divergences, self.problems, self.notes, sampler)
+
+
+def named(variables: Variables, draws: Draws, stats: xr.Dataset) -> Posterior:
+    """Label the parameters' draws, which run over chain and draw."""
+    arrays = {name: (dims, draws[name]) for name, dims in variables.dims.items()}
+    return Posterior(dataset(arrays, variables.coords), stats, tuple(arrays))
+
+
+def labelled(variables: Variables, draws: Draws, chains: int, sample: Observations) -> xr.Dataset:
+    """Label draws that lie chain after chain, those of latent states among them."""
+    arrays, dates = {}, sample.returns.index.rename("date")
+    for name, x in draws.items():
+        own = STATE_DIMS.get(name, ())
+        dims = variables.dims.get(name, ("series",) * (x.ndim - 1 - len(own)) + own)
+        arrays[name] = dims, x.reshape(chains, -1, *x.shape[1:])
+    return dataset(arrays, {"date": dates, **variables.labels, **variables.coords})

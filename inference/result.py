@@ -14,10 +14,9 @@ import xarray as xr
 
 from ..data.errors import InputError
 from ..data.validation import check_choice, check_count, format_date
+from ..models.arrays import Draws
 from ..models.base import Model
 from ..models.observations import Observations
-from ..models.parameters import Draws
-from ..models.predictive.base import thinned
 from ._compat import inference_data
 from .diagnostics import Diagnostics, convergence_table, entries
 from .estimate import Estimate, Provenance
@@ -25,6 +24,7 @@ from .extending import day_of, with_future_regressors, with_new_returns
 from .forecast import Forecast
 from .posterior import Posterior, dataset
 from .simulation import MAX_HORIZON, default_size, simulate_sums
+from .storage import save
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -43,12 +43,22 @@ class Fit:
         The specification.
     seed
         The seed of the sampler, given or made. Forecasts use it unless given another.
+
+    Examples
+    --------
+    >>> fit = pr.fix(pr.GARCH(1, 0, "normal", "zero"), [1.0, -2.0] * 20, {"omega": 1, "alpha": 0.75})
+    >>> float(fit.update([0.0]).volatility().value.iloc[-1])
+    2.0
     """
 
     model: Model
     sample: Observations
     posterior: Posterior
     seed: int
+
+    def __reduce__(self) -> Any:
+        # Without the PyMC model and the other things that it keeps for speed.
+        return Fit, (self.model, self.sample, self.posterior, self.seed)
 
     @property
     def returns(self) -> pd.DataFrame:
@@ -62,7 +72,7 @@ class Fit:
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
-        """Whether the chains converged: `ok`, `problems` and `notes`."""
+        """Whether the chains converged: `ok`, `problems`, `notes`, and the `sampler` that ran."""
         return self.posterior.diagnostics()
 
     @cached_property
@@ -74,8 +84,14 @@ class Fit:
             [("date", fitted.index.rename("date")), ("series", self.sample.names)],
         )
         observed = observed if self.model.joint else observed.isel(series=0, drop=True)
+        draws, shape = self.posterior.draws, (self.posterior.chains, -1)
+        # Margins that differ have PyMC variables of their own, which PyMC's tools look for.
+        for name, x in self.model.pymc_values(self.draws(), self.sample).items():
+            dims = tuple(f"{name}_dim_{k}" for k in range(x.ndim - 1))
+            draws = draws.assign(dataset({name: (dims, x.reshape(*shape, *x.shape[1:]))}))
         groups = {
-            "posterior": self.posterior.draws.copy(),
+            "posterior": draws.copy(),
+            "log_likelihood": self.posterior.log_likelihood.copy(),
             "sample_stats": self.posterior.stats.copy(),
             "observed_data": observed.to_dataset(name="returns"),
         }
@@ -100,12 +116,7 @@ class Fit:
 
     def draws(self, most: int | None = None) -> Draws:
         """The posterior as arrays by name, chain after chain, thinned evenly to `most` draws."""
-        flat, chains = self.posterior.flat, self.posterior.chains
-        total = chains * self.posterior.draws.sizes["draw"]
-        if most is None or check_count("draws", most, 1) >= total:
-            return flat
-        kept = thinned(total, most - most % chains or most)
-        return {name: values[kept] for name, values in flat.items()}
+        return self.posterior.thinned(None if most is None else check_count("draws", most, 1))
 
     def provenance(self, day: int | None = None, horizon: int = 1) -> Provenance:
         """What marks a forecast from row `day` on, or else a figure along the sample."""
@@ -267,9 +278,7 @@ class Fit:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one NetCDF file, atomically, which `load` and ArviZ open."""
-        from .storage import save
-
-        save(self, path)
+        save(self.model, self.sample, self.posterior, self.seed, path)
 
     def _headline(self) -> str:
         dates, names = self.sample.returns.index, self.sample.names

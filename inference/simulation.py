@@ -13,7 +13,7 @@ MAX_HORIZON = 2500
 FAN_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 # With 20,000 paths the noise in a draw's 1% VaR is about 1.5% of it, against a posterior standard
 # deviation of 4% or more. A fit of few draws has the paths of the missing ones to share.
-_PATHS, _MOST_PATHS, _MOST_NUMBERS = 20_000, 1_000_000, 500_000_000
+_PATHS, _MOST_PATHS, MOST_NUMBERS = 20_000, 1_000_000, 500_000_000
 _BLOCK_NUMBERS = 2_000_000  # simulated at a time
 
 
@@ -27,9 +27,9 @@ def simulate_sums(
     simulator: Simulator, names: list[str], draws: int, paths: int, horizon: int, seed: int
 ) -> tuple[Simulated | SimulatedJoint, pd.DataFrame]:
     """Simulate the returns summed over the horizon, and the fan of their running sum."""
-    if draws * paths * len(names) > _MOST_NUMBERS:
+    if draws * paths * len(names) > MOST_NUMBERS:
         raise InputError(
-            f"draws × paths × series may be {_MOST_NUMBERS:,} at most. Lower draws or paths."
+            f"draws × paths × series may be {MOST_NUMBERS:,} at most. Lower draws or paths."
         )
     sums = np.empty((draws, paths, len(names)), float if len(names) == 1 else np.float32)
     block = max(1, _BLOCK_NUMBERS // (horizon * len(names)))

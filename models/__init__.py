@@ -1,1 +1,6 @@
-"""Model specifications: parameters, likelihood and the law of the next return."""
+"""Specifications: each defines a PyMC model, and the laws that it forecasts."""
+
+import warnings
+
+# PyMC 5 imports ArviZ 0.23, which announces ArviZ 1 once a day. Both versions are supported.
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major", FutureWarning)

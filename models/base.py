@@ -1,23 +1,21 @@
 """What every model provides, and what follows from it."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 
 from ..data.errors import InputError
-from .arrays import Floats
-from .layout import Layout
+from .arrays import Draws, Floats
+from .definition import Definition
 from .observations import Observations
-from .parameters import Draws, Likelihood, Parameter, override
+from .parameters import Parameter, given
 from .predictive.base import JointLaw, Law
-from .priors import Priors
-
-if TYPE_CHECKING:
-    import pymc as pm
 
 # Quantities that follow from the parameters, by name: their dims, and their draws.
 Derived: TypeAlias = dict[str, tuple[tuple[str, ...], Floats]]
@@ -41,48 +39,26 @@ class Simulator(Protocol):
         """
 
 
-@dataclass(frozen=True)
-class SamplerDefaults:
-    """The default draws and warm-up of each chain, and the acceptance rate that NUTS aims at."""
-
-    draws: int = 1000
-    tune: int = 400
-    target_accept: float = 0.86
-
-
 @dataclass(frozen=True, repr=False)
-class Model(ABC):
+class Model(Definition):
     """A specification: frozen, printable, and without data.
 
-    A subclass declares its `parameters`, compiles a `likelihood`, states the law of each next
-    day in `predict`, and makes a `simulator`. Sampling, the PyMC model, forecasts, risk
+    A subclass gives its `data`, writes its priors and likelihood in `define`, states the law of
+    each next day in `predict`, and makes a `simulator`. The PyMC model, sampling, forecasts, risk
     measures, backtests and saving follow from those four. A day is a row number of the sample,
     and what is said of day t may use the rows before t only.
     """
 
-    priors: Any = field(default=None, kw_only=True)
-
     joint: ClassVar[bool] = False
     # Variables of the posterior that are states or labelled parts, and so stay out of the summary.
     latent: ClassVar[tuple[str, ...]] = ()
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "priors", Priors(self.priors))
+    # If one `define` can serve several margins at once: the data that then run over the series.
+    by_series: ClassVar[tuple[str, ...]] = ()
 
     def __repr__(self) -> str:
-        shown = [f.name for f in fields(self) if f.name != "priors"] + ["priors"] * bool(
-            self.priors
-        )
+        shown = [f.name for f in fields(self)[1:]] + ["priors"] * bool(self.priors)
         options = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
         return f"{type(self).__name__}({options})"
-
-    @abstractmethod
-    def parameters(self, sample: Observations) -> list[Parameter]:
-        """The parameters with their default priors, each after those that bound it."""
-
-    @abstractmethod
-    def likelihood(self, sample: Observations) -> Likelihood:
-        """The compiled log-likelihood over the flat parameters."""
 
     @abstractmethod
     def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[Law | JointLaw]:
@@ -106,40 +82,39 @@ class Model(ABC):
                 f"returns[{sample.names[0]!r}], or model them jointly, as DCC({name}())."
             )
 
-    def layout(self, sample: Observations) -> Layout:
-        """The parameters under the user's priors, laid out."""
-        return Layout(override(self.parameters(sample), self.priors), sample)
-
     def sampler(self, sample: Observations, stages: int | None) -> str:
-        """The module of `inference.samplers` that draws from the posterior."""
+        """The name of the sampler that draws from the posterior."""
         if stages == 2:
             raise InputError(f"stages=2 is for joint models, not for {type(self).__name__}.")
         return "nuts"
 
-    def sampler_defaults(self, sample: Observations) -> SamplerDefaults:
-        """How hard to sample, unless the user says."""
-        return SamplerDefaults()
-
-    def sampling_likelihood(self, sample: Observations) -> Likelihood:
-        """The likelihood for NUTS: its value is exact, but its gradient may be smoothed."""
-        return self.likelihood(sample)
-
-    def starts(self, layout: Layout, rng: np.random.Generator) -> list[Floats]:
-        """The thetas from which to search for modes: several, where there may be several."""
-        return [layout.start()]
-
     def read(self, params: Mapping[str, Any], sample: Observations) -> Draws:
         """Check a user's parameter values, and give them as one draw."""
-        layout = self.layout(sample)
-        return layout.unpack(layout.read(params)[None])
+        draws = self.variables(sample).read(params)
+        self.check_values(draws, sample)
+        return draws
 
     def series_in(self, params: Mapping[str, Any]) -> list[str]:
         """The names of the series that these parameter values describe."""
         return ["returns"]
 
+    def from_pymc(self, draws: Draws, values: Draws, sample: Observations) -> Draws:
+        """Complete the parameters' draws as `fit` would, from those of all the PyMC variables."""
+        return draws
+
+    def pymc_values(self, draws: Draws, sample: Observations) -> Draws:
+        """The draws of those variables of the PyMC model that the posterior has only stacked."""
+        return {}
+
+    def at_each_draw(self, draws: Draws, sample: Observations) -> Iterator[Any]:
+        """What `define` gives under each draw in turn."""
+        values, data = self.variables(sample).to_pymc(draws), self.data(sample)
+        for draw in zip(*values.values(), strict=True):
+            yield self.define(given(dict(zip(values, draw, strict=True))), data)
+
     def pointwise(self, draws: Draws, sample: Observations) -> Floats:
         """The log density of each day given those before, by draw and day; 0 at a gap."""
-        return self.likelihood(sample).terms(self.layout(sample).pack(draws))
+        return np.array([each.logp(sample.values) for each in self.at_each_draw(draws, sample)])
 
     def volatility(self, draws: Draws, sample: Observations) -> Floats:
         """The standard deviation by draw, day and series."""
@@ -170,41 +145,47 @@ class Model(ABC):
         """A user's input, checked against this model."""
         sample = Observations.of(returns, exog)
         self.check(sample)
+        self.check_priors(sample)
         return sample
 
     def describe_priors(self, returns: Any, *, exog: Any = None) -> pd.Series:
-        """List the prior of each parameter for these returns, in their units.
+        """List the prior of each parameter for these returns, as text and in their units.
 
-        Returns
-        -------
-        pandas.Series
-            Text by parameter. Each prior is cut to the region that the model admits.
+        Each prior is cut to the region that the model admits.
         """
-        sample = self.checked_sample(returns, exog)
-        rows = {
-            p.name + ("" if p.series is None else f"[{sample.names[p.series]}]"): repr(p.prior)
-            for p in self.layout(sample).parameters
-        }
+        sample, rows = self.checked_sample(returns, exog), {}
+        for p in self.variables(sample).parameters:
+            for k, i in enumerate(np.ravel(p.series)):
+                label = p.name if i is None else f"{p.name}[{sample.names[i]}]"
+                rows[label] = p.describe(k if np.ndim(p.series) else None)
         return pd.Series(rows, name="prior")
 
-    def build(self, returns: Any, *, exog: Any = None) -> "pm.Model":
-        """Make the PyMC model of these returns.
+    def build(self, returns: Any, *, exog: Any = None) -> pm.Model:
+        """Make the PyMC model of these returns, whose log density `fit` samples.
 
         Its free variables are the parameters, in the units of the returns, and its observed
-        variable is "returns". It has the density that `fit` samples.
+        variable is "returns".
         """
         return self.pymc_model(self.checked_sample(returns, exog))
 
-    def pymc_model(self, sample: Observations) -> "pm.Model":
+    def pymc_model(self, sample: Observations) -> pm.Model:
         """Make the PyMC model of a checked sample."""
-        from .pymc_model import build
+        variables = self.variables(sample)
 
-        return build(self, sample)
+        def dims(p: Parameter) -> tuple[str, ...] | None:
+            return None if p.prefix else variables.dims[p.name]
+
+        with pm.Model(coords=variables.coords, model=None) as model:
+            values = self._observe("returns", sample, dims)[1]
+            for name, stacked in variables.from_pymc(values).items():
+                if name not in values:
+                    pm.Deterministic(name, stacked, dims=variables.dims[name])
+        return model
 
     def observe(
         self, name: str, returns: Any, params: Mapping[str, Any], *, exog: Any = None
     ) -> Any:
-        """Add this model's likelihood to the PyMC model in context.
+        """Add this model's likelihood, and any latent states, to the PyMC model in context.
 
         Parameters
         ----------
@@ -215,6 +196,34 @@ class Model(ABC):
         params
             A number or a PyMC variable for each parameter. Keeping them admissible is up to you.
         """
-        from .pymc_model import observe
+        sample = self.checked_sample(returns, exog)
+        variables = self.variables(sample)
+        variables.check_names(params)
+        shaped = {
+            key: pt.broadcast_to(x, shape) if x.type.shape != shape else x
+            for key, shape in variables.shapes.items()
+            for x in [pt.as_tensor(params[key]).astype("float64")]
+        }
+        return self._observe(name, sample, known=variables.to_pymc(shaped))[0]
 
-        return observe(self, name, self.checked_sample(returns, exog), params)
+    def _observe(self, name: str, sample: Observations, *how: Any, **known: Any) -> tuple[Any, Any]:
+        """Add the variables and the returns, and give the returns and the variables."""
+        model, data, dims = pm.modelcontext(None), self.data(sample), list[str]()
+        axes = {"date": sample.returns.index} | ({"series": sample.names} if self.joint else {})
+        for dim, labels in axes.items():
+            taken = list(model.coords.get(dim) or labels) != list(labels)  # by another series
+            dims.append(f"{name}_{dim}" if taken else dim)
+            model.add_coord(dims[-1], list(labels))
+        values = self.add_variables(data, *how, **known, date=dims[0])
+        # As a constant, so that PyMC does not take the gaps for values to impute.
+        returns = pt.constant(sample.values if self.joint else sample.values[:, 0])
+
+        def simulate(draw: Draws, rng: np.random.Generator) -> Floats:
+            return self.replicate(draw, sample, rng)
+
+        return self.add_returns(name, returns, data, values, simulate, tuple(dims)), values
+
+    def replicate(self, values: Draws, sample: Observations, rng: np.random.Generator) -> Floats:
+        """Simulate the sample's returns afresh, given a value for each PyMC variable."""
+        draw = {name: x[None] for name, x in self.variables(sample).from_pymc(values).items()}
+        return self.simulator(draw, sample, 0)(0, 1, sample.days, rng)[0]

@@ -3,18 +3,23 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 
 from ..data.errors import InputError
 from ..data.validation import MIN_OBSERVATIONS, check_choice
-from .arrays import Floats
-from .base import Derived, Model, SamplerDefaults
-from .layout import Layout
+from ._pymc.graphs import backend
+from .arrays import Draws, Floats
+from .base import Derived, Model
+from .definition import Definition
 from .observations import Observations
-from .parameters import Draws, Likelihood, Parameter, override
+from .parameters import Data, Declare, given
 
 MAX_SERIES = 60
 _MOST_SERIES_JOINTLY = 6  # by default; more are sampled in two stages
@@ -27,14 +32,44 @@ class _ByName(dict[str, Model]):
         return hash(frozenset(self.items()))
 
 
+@dataclass(frozen=True, eq=False)
+class MarginGroups:
+    """The margins at the values of their parameters: one for each group of series that are alike."""
+
+    groups: list[Any]
+    columns: list[Any]
+    order: Any
+
+    def with_returns(self, returns: Any) -> Iterator[tuple[Any, Any]]:
+        """Each group with its own columns of the returns."""
+        for group, columns in zip(self.groups, self.columns, strict=True):
+            yield group, returns[:, columns] if self.groups[1:] else returns
+
+    def side_by_side(self, parts: Sequence[Any]) -> Any:
+        """Join the groups' arrays by day and series, in the order of the returns."""
+        return backend(*parts).concatenate(parts, axis=1)[:, self.order] if parts[1:] else parts[0]
+
+
+@dataclass(frozen=True, repr=False)
+class SecondStage(Definition):
+    """The dependence of a joint model, given the innovations of its margins."""
+
+    model: Any
+
+    def data(self, sample: Observations) -> Data:
+        return self.model.dependence_data(sample)
+
+    def define(self, prior: Declare, data: Data) -> Any:
+        return self.model.define_dependence(prior, data, **self.model.define_shared(prior))
+
+
 @dataclass(frozen=True, repr=False)
 class JointModel(Model):
     """A model of several series, each with a model of its own for a margin.
 
     A subclass has the field `margins`: one specification for all series, a sequence in the order
-    of the columns, or a dict by name. It declares the `dependence_parameters`. For sampling in two
-    stages it also turns a margin's draws into `innovations`, and gives the
-    `dependence_likelihood` of those.
+    of the columns, or a dict by name. It defines the dependence, and joins it to the margins in
+    `joint_logp`. For sampling in two stages it also turns a margin's draws into `innovations`.
     """
 
     joint = True
@@ -68,8 +103,16 @@ class JointModel(Model):
         return tuple({name: None for margin in self.given_margins() for name in margin.latent})
 
     @abstractmethod
-    def dependence_parameters(self, sample: Observations) -> list[Parameter]:
-        """The parameters that belong to no one margin, the `shared` ones first."""
+    def dependence_data(self, sample: Observations) -> Data:
+        """What the dependence needs to know of a sample."""
+
+    @abstractmethod
+    def define_dependence(self, prior: Declare, data: Data, **shared: Any) -> Any:
+        """Declare the parameters of the dependence, and give its `Likelihood` of `observed`."""
+
+    @abstractmethod
+    def joint_logp(self, margins: MarginGroups, dependence: Any, returns: Any) -> Any:
+        """The log density of each day's returns."""
 
     @abstractmethod
     def innovations(self, margin: Model, draws: Draws, column: Observations) -> Floats:
@@ -78,17 +121,13 @@ class JointModel(Model):
         They are averaged over draws, so choose a scale on which that is sound.
         """
 
-    @abstractmethod
-    def dependence_likelihood(self, innovations: Floats, sample: Observations) -> Likelihood:
-        """The likelihood of innovations by day and series, over the dependence parameters alone."""
+    def observed(self, innovations: Any) -> Any:
+        """Innovations by day and series, in the form that the dependence takes."""
+        return innovations
 
-    def dependence_effort(self, sample: Observations) -> SamplerDefaults:
-        """How hard to sample the second stage."""
-        return SamplerDefaults()
-
-    def shared(self) -> tuple[str, ...]:
-        """The parameters that every margin has, and of which the joint model keeps just one."""
-        return ()
+    def define_shared(self, prior: Declare) -> dict[str, Any]:
+        """Declare the parameters that every margin has, and of which there is just one."""
+        return {}
 
     def adapted(self, margin: Model) -> Model:
         """A margin as it enters this model."""
@@ -126,7 +165,7 @@ class JointModel(Model):
         """The margin of each series. It takes this model's priors where it has none of its own."""
         models = [self.adapted(margin) for margin in self._one_for_each(sample.names)]
         for i, margin in enumerate(models if self.priors else ()):
-            names = {p.name for p in margin.parameters(sample.column(i))}
+            names = margin.variables(sample.column(i)).dims
             priors = {name: prior for name, prior in self.priors.items() if name in names}
             models[i] = replace(margin, priors=priors | dict(margin.priors))
         return models
@@ -151,6 +190,7 @@ class JointModel(Model):
             )
         for i, margin in enumerate(self.margin_models(sample)):
             margin.check(sample.column(i))
+            margin.check_priors(sample.column(i))
 
     def sampler(self, sample: Observations, stages: int | None) -> str:
         obstacle = self.obstacle_to_one_stage(sample)
@@ -160,57 +200,123 @@ class JointModel(Model):
             stages = 2 if obstacle or len(sample.names) > _MOST_SERIES_JOINTLY else 1
         return "nuts" if stages == 1 else "two_stage"
 
-    def parameters(self, sample: Observations) -> list[Parameter]:
-        shared, dependence = self.shared(), self.dependence_parameters(sample)
-        own = [
-            replace(p, series=i)
-            for i, margin in enumerate(self.margin_models(sample))
-            for p in margin.layout(sample.column(i)).parameters
-            if p.name not in shared
-        ]
-        return dependence[: len(shared)] + own + dependence[len(shared) :]
+    def _groups(self, sample: Observations) -> Iterator[tuple[str, Model, Any]]:
+        """Each kind of margin, with the prefix of its PyMC variables and its series."""
+        groups: dict[Any, list[int]] = {}
+        for i, margin in enumerate(self.margin_models(sample)):
+            groups.setdefault((margin, None if margin.by_series else i), []).append(i)
+        for k, ((margin, alone), series) in enumerate(groups.items()):
+            yield (
+                f"margin{k}::" * (len(groups) > 1),
+                margin,
+                np.array(series if alone is None else alone),
+            )
 
-    def layout(self, sample: Observations) -> Layout:
-        given = self.parameters(sample)  # in which the margins have their priors already
-        pairs = zip(given, override(given, self.priors), strict=True)
-        return Layout([new if old.series is None else old for old, new in pairs], sample)
+    def data(self, sample: Observations) -> Data:
+        groups = {}
+        for prefix, margin, series in self._groups(sample):
+            each = [margin.data(sample.column(i)) for i in series.flat]
+            stacked = {key: np.array([own[key] for own in each]) for key in margin.by_series}
+            groups[prefix] = each[0] | stacked | {"model": margin, "series": series}
+        order = np.argsort(np.hstack([group["series"] for group in groups.values()]))
+        return self.dependence_data(sample) | {"groups": groups, "order": order}
 
-    def dependence_layout(self, sample: Observations) -> Layout:
-        """The dependence parameters alone. Its `pack` takes the draws of the whole model."""
-        return Layout([p for p in self.layout(sample).parameters if p.series is None], sample)
+    def define(self, prior: Declare, data: Data) -> Any:
+        shared, groups, columns = self.define_shared(prior), [], []
+        for prefix, own in data["groups"].items():
+            margin, series = own["model"], own["series"].astype("int64")
+            batch = {"series": series.shape[0]} if series.ndim else {}
+            scope = {"prefix": prefix, "series": series, "batch": batch}
+            groups.append(
+                margin.define(replace(prior, chosen=margin.priors, fixed=shared, **scope), own)
+            )
+            columns.append(series if series.ndim else series[None])
+        margins = MarginGroups(groups, columns, data["order"].astype("int64"))
+        dependence = self.define_dependence(prior, data, **shared)
+        return SimpleNamespace(logp=partial(self.joint_logp, margins, dependence))
+
+    def second_stage(self) -> SecondStage:
+        """The definition of the dependence alone."""
+        return SecondStage(self, priors=self.priors)
+
+    def build_dependence(self, innovations: Any) -> pm.Model:
+        """Make the PyMC model of the second of two stages. Each margin's own is the first.
+
+        `innovations` runs over dates and series: standardised residuals for `DCC` and `CCC`, and
+        the normal scores of the probability transforms for `Copula`.
+        """
+        sample, second = Observations.of(innovations), self.second_stage()
+        variables, data = second.variables(sample), second.data(sample)
+        with pm.Model(coords=variables.coords, model=None) as model:
+            values = second.add_variables(data, lambda p: variables.dims[p.name])
+            second.add_returns(
+                "innovations", pt.constant(self.observed(sample.values)), data, values
+            )
+        return model
 
     def split(
         self, draws: Draws, sample: Observations
     ) -> Iterator[tuple[Model, Draws, Observations]]:
         """Each margin, with its draws as it would have them alone, and its series."""
-        layout = self.layout(sample)
+        variables = self.variables(sample)
+        values, shared = variables.to_pymc(draws), self.define_shared(given(draws))
         others = {
-            name: values
-            for name, values in draws.items()
-            if name not in layout.variables and values.shape[1:2] == (len(sample.names),)
+            name: x
+            for name, x in draws.items()
+            if name not in variables.dims and x.shape[1:2] == (len(sample.names),)
         }
-        theta = layout.pack(draws)
         for i, margin in enumerate(self.margin_models(sample)):
-            column = sample.column(i)
-            own = margin.layout(column)
-            mine = own.unpack(theta[:, layout.slots(own.variables, i)])
-            rest = {name: _unpadded(values[:, i]) for name, values in others.items()}
-            yield margin, {k: v for k, v in rest.items() if v is not None} | mine, column
+            own = {name: x for name in others if (x := _unpadded(others[name][:, i])) is not None}
+            for p in variables.parameters:
+                for k in np.flatnonzero(np.ravel(p.series) == i):
+                    own[p.name] = values[p.variable][:, k] if p.series.ndim else values[p.variable]
+            yield margin, own | shared, sample.column(i)
 
     def join(self, margins: list[Draws], dependence: Draws, sample: Observations) -> Draws:
         """Undo `split`. What is no parameter is stacked by series, and padded with NaN."""
-        layout, own = self.layout(sample), self.dependence_layout(sample)
-        theta = np.empty((len(next(iter(dependence.values()))), layout.size))
-        others: dict[str, dict[int, Floats]] = {}
-        for i, margin in enumerate(self.margin_models(sample)):
-            part = margin.layout(sample.column(i))
-            theta[:, layout.slots(part.variables, i)] = part.pack(margins[i])
-            for name in [name for name in margins[i] if name not in part.variables]:
-                others.setdefault(name, {})[i] = margins[i][name]
-        theta[:, layout.slots(own.variables)] = own.pack(dependence)
-        stacked = {name: _padded(parts, len(margins)) for name, parts in others.items()}
-        draws = layout.unpack(theta)
-        return draws | {name: values for name, values in stacked.items() if name not in draws}
+        variables, values = self.variables(sample), dict(dependence)
+        for p in [p for p in variables.parameters if p.series is not None]:
+            each = np.stack([margins[i][p.name] for i in p.series.flat], axis=1)
+            values[p.variable] = each if p.series.ndim else each[:, 0]
+        draws = variables.from_pymc(values)
+        for name in dict.fromkeys(name for own in margins for name in own if name not in draws):
+            parts = {i: own[name] for i, own in enumerate(margins) if name in own}
+            draws[name] = _padded(parts, len(margins))
+        return draws
+
+    def from_pymc(self, draws: Draws, values: Draws, sample: Observations) -> Draws:
+        prefixes = {i: prefix for prefix, _, series in self._groups(sample) for i in series.flat}
+        margins = [
+            margin.from_pymc(
+                own,
+                {
+                    k.removeprefix(prefixes[i]): x
+                    for k, x in values.items()
+                    if k.startswith(prefixes[i])
+                },
+                column,
+            )
+            for i, (margin, own, column) in enumerate(self.split(draws, sample))
+        ]
+        return self.join(margins, draws, sample)
+
+    def pymc_values(self, draws: Draws, sample: Observations) -> Draws:
+        values, parts = self.variables(sample).to_pymc(draws), list(self.split(draws, sample))
+        for prefix, margin, series in self._groups(sample):
+            own = parts[series.flat[0]][1]
+            values |= {prefix + name: own[name] for name in margin.latent if name in own}
+        return {name: x for name, x in values.items() if name not in draws}
+
+    def replicate(self, values: Draws, sample: Observations, rng: np.random.Generator) -> Floats:
+        """Latent paths are drawn afresh, since the copula acts on each day's predictive law."""
+        draw = {name: x[None] for name, x in self.variables(sample).from_pymc(values).items()}
+        draw = self.from_pymc(draw, {name: x[None] for name, x in values.items()}, sample)
+        return self.simulator(draw, sample, 0)(0, 1, sample.days, rng)[0]
+
+    def check_values(self, draws: Draws, sample: Observations) -> None:
+        self.second_stage().check_values(draws, sample)
+        for margin, own, column in self.split(draws, sample):
+            margin.check_values(own, column)
 
     def read(self, params: Mapping[str, Any], sample: Observations) -> Draws:
         draws = super().read(params, sample)

@@ -1,154 +1,245 @@
-"""What a model declares: its parameters, their bounds, and its compiled likelihood."""
+"""How a model declares its parameters.
 
-from dataclasses import dataclass, replace
+A model's `define` calls ``prior(name, distribution, ...)`` for each parameter and computes with
+what comes back. Inside a PyMC model that is a random variable. For a forecast it is the array of
+posterior draws, and in `fix` the user's value. So one definition serves all three.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pymc as pm
 
 from ..data.errors import InputError
-from ._numba.compiled import Routine, Table
-from .arrays import Floats
-from .kernels.posterior import evaluate_density, evaluate_likelihood
-from .priors import Prior, Priors
+from ._pymc.graphs import backend
+from ._pymc.transforms import partial_autocorrelations
+from .priors import PriorExpression, written
 
-# Posterior draws by name, each with the draws along its first axis.
-Draws: TypeAlias = dict[str, Floats]
-
-
-@dataclass(frozen=True)
-class Bounds:
-    """Bounds that depend on earlier parameters, and on earlier entries of the parameter itself.
-
-    Attributes
-    ----------
-    routine, table
-        A `bounds_routine` and its settings.
-    given
-        The parameters that the routine gets, flat and in this order.
-    meaning
-        What the bounds ensure, to tell a user whose values break them. Leave it empty where they
-        only serve to scale the prior, so that given values are not held to them.
-    """
-
-    routine: Routine
-    table: Table
-    given: tuple[str, ...]
-    meaning: str = ""
+# What a model knows of its sample: arrays, dicts of them, and hashable options.
+Data: TypeAlias = dict[str, Any]
+_POSITIVE = (pm.LogNormal, pm.Gamma, pm.HalfNormal)
+_REGIONS = {
+    "simplex": "probabilities that sum to 1 in each row",
+    "correlation": "a positive definite correlation matrix",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """One parameter of a model, in the user's units.
+    """One parameter of a model, in the units of the returns.
 
     Attributes
     ----------
+    distribution, arguments
+        The default prior: a PyMC distribution, or a function that returns one, and its arguments.
     start
-        A typical value. It sets the shape, and the search for the posterior begins there.
+        A typical value, at which the search for the posterior's mode begins.
     dims
-        The names of its axes. One called "lag" is dropped where its length is 1.
-    lower, upper, bounds
-        The admissible interval of each entry.
-    support
-        Other than an interval: rows of stationary AR or invertible MA coefficients, rows that
-        sum to one, or a correlation matrix.
+        The length of each axis, by name. In PyMC, a last axis "lag" of length 1 is dropped.
+    lower, upper
+        The bounds, which may depend on earlier parameters. Every prior is cut to them, and is
+        not normalised again: the joint prior is the product of the priors, on that region.
+    sequential
+        ``(function, *values)``, where the bounds of an entry depend on the entries before it.
+        ``function(x, lower, upper, *values)`` then gives them.
+    relative
+        The default prior is on the place between the bounds, from 0 to 1, or on the distance
+        from the lower bound where there is no upper one.
+    default_lower
+        A lower bound of the default prior alone.
+    admissible, reason
+        The bounds to which given values are held, if not `lower` and `upper`; and what the
+        bounds ensure, for the message that refuses a value.
+    region
+        Other than an interval: stationary AR or invertible MA coefficients, rows that sum to
+        one, or a correlation matrix.
     unit
-        The size of a typical change, where the interval is not finite.
-    series
-        For a margin of a joint model, its series. Those of one name are stacked along "series".
+        The size of a typical change, for a parameter without bounds.
+    chosen
+        The user's prior.
+    prefix, series
+        For the margins of a joint model: what their variables' names begin with, and the series.
     """
 
     name: str
-    prior: Prior
+    distribution: Any
+    arguments: tuple[Any, ...]
     start: Any
-    dims: tuple[str, ...] = ()
+    dims: Mapping[str, Any] = field(default_factory=dict)
     lower: Any = -np.inf
     upper: Any = np.inf
-    bounds: Bounds | None = None
-    support: Literal["interval", "stationary", "invertible", "simplex", "correlation"] = "interval"
+    sequential: tuple[Any, ...] = ()
+    relative: bool = False
+    default_lower: Any = -np.inf
+    admissible: tuple[float, float] | None = None
+    reason: str = ""
+    region: Literal["interval", "stationary", "invertible", "simplex", "correlation"] = "interval"
     unit: Any = 1.0
-    series: int | None = None
+    chosen: PriorExpression | None = None
+    prefix: str = ""
+    series: Any = None
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of its value."""
-        return np.shape(self.start)
+    def variable(self) -> str:
+        """Its name in the PyMC model."""
+        return self.prefix + self.name
 
     @property
-    def size(self) -> int:
-        """The number of entries."""
-        return int(np.size(self.start))
+    def shape(self) -> tuple[Any, ...]:
+        """The shape of its value, with any lag axis."""
+        return tuple(self.dims.values())
 
     @property
-    def free_size(self) -> int:
-        """The number of coordinates that the sampler moves."""
-        if self.support == "correlation":
-            return (self.size - self.shape[-1]) // 2
-        return self.size - self.size // self.shape[-1] if self.support == "simplex" else self.size
+    def one_lag(self) -> bool:
+        """Whether its lag axis is dropped."""
+        return self.dims.get("lag") == 1
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        """Where its prior has mass, before the model's bounds cut it."""
+        if self.chosen:
+            return self.chosen.support
+        if self.relative or self.distribution not in (pm.Beta, *_POSITIVE):
+            return self.default_lower, np.inf
+        return np.maximum(self.default_lower, 0), 1.0 if self.distribution is pm.Beta else np.inf
+
+    def bounds(self, x: Any, lower: Any, upper: Any, *values: Any) -> tuple[Any, Any]:
+        """The bounds of each entry of x, given the entries before it."""
+        return self.sequential[0](x, lower, upper, *values) if self.sequential else (lower, upper)
+
+    def describe(self, row: int | None = None) -> str:
+        """Write the prior, in a joint model for one of its series."""
+        if self.chosen:
+            return repr(self.chosen)
+        arguments = [
+            x[row] if row is not None and np.ndim(x) == len(self.dims) else x
+            for x in self.arguments
+        ]
+        text = f"{self.distribution.__name__}({', '.join(map(written, arguments))})"
+        if np.isfinite(self.default_lower).any():
+            text += f" above {written(self.default_lower)}"
+        return text + ", relative to its bounds" * self.relative
+
+    def check_prior(self) -> None:
+        """Refuse a user's prior that cannot serve this parameter."""
+        if not (prior := self.chosen):
+            return
+        needs = {"Dirichlet": "simplex", "LKJCorr": "correlation"}.get(prior.name)
+        if needs != self.region and (needs or self.region == "simplex"):
+            default = replace(self, chosen=None).describe()
+            raise InputError(
+                f"{self.name} cannot have the prior {prior}: its default is {default}."
+            )
+        own = () if prior.name == "LKJCorr" else prior.shape
+        if own != self.shape[len(self.shape) - len(own) :]:
+            raise InputError(f"The prior {prior} does not fit {self.name}, of shape {self.shape}.")
+        lower, upper = self.admissible or (self.lower, self.upper)
+        if np.any(np.maximum(self.support[0], lower) >= np.minimum(self.support[1], upper)):
+            raise InputError(
+                f"The prior {prior} has no mass where {self.name} may lie, between "
+                f"{np.max(lower):g} and {np.min(upper):g}."
+            )
+
+    def moved_inside(self, start: Any) -> Any:
+        """A starting value, moved inside the bounds and the prior's support where it is not."""
+        x = np.array(np.broadcast_to(start, self.shape), dtype=float)
+        if self.region == "correlation":
+            below, (lower, upper) = np.tril_indices(len(x), -1), self.support
+            if np.any((x <= lower)[below] | (x >= upper)[below]):
+                x[:] = np.mean(np.clip([lower, upper], -1 / len(x), 1))
+                np.fill_diagonal(x, 1)
+            return x
+        for _ in range(self.shape[-1] if self.sequential else 1):
+            lower, upper = self.bounds(x, self.lower, self.upper, *self.sequential[1:])
+            lower, upper = np.maximum(lower, self.support[0]), np.minimum(upper, self.support[1])
+            step = 0.1 * np.where(np.isfinite(upper - lower), upper - lower, self.unit)
+            x = np.where(x <= lower, lower + step, np.where(x >= upper, upper - step, x))
+        return x
+
+    def check_value(self, x: Any) -> None:
+        """Refuse values, by draw, that the model cannot take. Priors do not bind them."""
+        if not np.isfinite(x).all():
+            raise InputError(f"{self.name} must be finite, not {x[~np.isfinite(x)][0]}.")
+        if self.region != "interval":
+            valid = inside_region(self.region, x)
+            if not valid.all():
+                kind, wrong = _REGIONS.get(self.region, self.region), x[~valid][0].tolist()
+                raise InputError(f"{self.name} must be {kind}, and {wrong} is not.")
+            return
+        bounds = self.admissible or self.bounds(x, self.lower, self.upper, *self.sequential[1:])
+        x, lower, upper = np.broadcast_arrays(x, *bounds)
+        for k in np.flatnonzero(~((lower <= x) & (x <= upper)))[:1]:
+            raise InputError(
+                f"{self.name} must lie between {lower.flat[k]:.6g} and {upper.flat[k]:.6g}, not at "
+                f"{x.flat[k]:.6g}{f', so that {self.reason}' * bool(self.reason)}."
+            )
 
 
-def override(parameters: list[Parameter], priors: Priors) -> list[Parameter]:
-    """Put a user's priors in place of the defaults."""
-    names = list(dict.fromkeys(parameter.name for parameter in parameters))
-    for name in priors.keys() - names:
-        raise InputError(f"priors names {name!r}, but the parameters are {', '.join(names)}.")
-    return [_with_prior(p, priors[p.name]) if p.name in priors else p for p in parameters]
+def inside_region(region: str, x: Any) -> Any:
+    """Whether each row, or each correlation matrix, lies in a region other than an interval."""
+    if region == "simplex":
+        return (x.min(axis=-1) >= 0) & np.isclose(x.sum(axis=-1), 1)
+    if region == "correlation":
+        expected = np.where(np.eye(x.shape[-1]), 1, x.swapaxes(-1, -2))
+        return np.isclose(x, expected).all(axis=(-1, -2)) & (np.linalg.eigvalsh(x)[..., 0] > 1e-14)
+    with np.errstate(all="ignore"):
+        partials = partial_autocorrelations(x if region == "stationary" else -x, x.shape[-1])
+    return np.all(np.abs(partials) < 1, axis=-1)
 
 
-def _with_prior(parameter: Parameter, prior: Prior) -> Parameter:
-    name, shape = parameter.name, parameter.shape
-    supports = {"Dirichlet": "simplex", "LKJ": "correlation", "InverseWishart": "correlation"}
-    needs = supports.get(prior.family)
-    if needs != parameter.support and (needs or parameter.support == "simplex"):
-        raise InputError(f"{name} cannot have the prior {prior}: its default is {parameter.prior}.")
-    try:
-        prior.rows(shape)
-        lower, upper = (np.broadcast_to(end, shape) for end in prior.support())
-    except ValueError:
-        raise InputError(f"The prior {prior} does not fit {name}, of shape {shape}.") from None
-    if parameter.support != "interval":
-        reach = 1 if parameter.support == "correlation" else np.inf
-        if not needs and (np.any(lower > -reach) or np.any(upper < reach)):
-            raise InputError(f"The prior of {name} must not be bounded: the model cuts it itself.")
-        return replace(parameter, prior=prior)
-    lower, upper = np.maximum(lower, parameter.lower), np.minimum(upper, parameter.upper)
-    if np.any(lower >= upper):
-        raise InputError(
-            f"The prior {prior} has no mass where {name} may lie, between "
-            f"{np.min(parameter.lower):g} and {np.max(parameter.upper):g}."
+@dataclass(frozen=True)
+class Declare:
+    """The `prior` that a model's `define` is given. `Parameter` describes its arguments.
+
+    Attributes
+    ----------
+    value
+        Gives what stands for a parameter, or for a latent state.
+    chosen
+        The user's priors.
+    fixed
+        Values that take the place of parameters, such as one that all margins share.
+    prefix, series, batch
+        For margins of a joint model, as in `Parameter`, and their leading axis if they have one.
+    """
+
+    value: Callable[[Parameter], Any]
+    chosen: Mapping[str, PriorExpression] = field(default_factory=dict)
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    prefix: str = ""
+    series: Any = None
+    batch: Mapping[str, Any] = field(default_factory=dict)
+    states: Callable[..., Any] = lambda name, make: None
+
+    def __call__(self, name: str, distribution: Any, *arguments: Any, **options: Any) -> Any:
+        """Declare a parameter, and give its value. One with an empty axis is left out."""
+        if name in self.fixed:
+            return self.fixed[name]
+        dims = options.pop("dims", {})
+        if any(backend(length) is np and length == 0 for length in dims.values()):
+            return np.empty(tuple(dims.values()))
+        if dims.get("lag") == 1:
+            options.pop("sequential", None)
+            if options.get("region"):
+                options |= {"region": "interval", "lower": -1.0, "upper": 1.0}
+        where = {"prefix": self.prefix, "series": self.series, "dims": {**self.batch, **dims}}
+        chosen = self.chosen.get(name)
+        return self.value(
+            Parameter(name, distribution, arguments, chosen=chosen, **where, **options)
         )
-    return replace(parameter, prior=prior)
+
+    def state(self, name: str, make: Callable[..., Any]) -> Any:
+        """Declare a latent state, which ``make(name, date_dim)`` adds to a PyMC model."""
+        return self.states(self.prefix + name, make)
 
 
-@dataclass(frozen=True)
-class Likelihood:
-    """A `likelihood_routine` with its data, over `days` days."""
+def given(values: Mapping[str, Any]) -> Declare:
+    """A `prior` that gives these values, which are named and shaped as the PyMC variables are."""
 
-    routine: Routine
-    table: Table
-    days: int
+    def value(parameter: Parameter) -> Any:
+        x = values[parameter.variable]
+        return x[..., None] if parameter.one_lag else x
 
-    def terms(self, theta: Floats) -> Floats:
-        """The log density of each day given those before, for each row of theta."""
-        terms, address = np.zeros((len(theta), self.days)), self.routine.address
-        for row, out in zip(np.ascontiguousarray(theta), terms, strict=True):
-            evaluate_likelihood(address, row, self.table.cells, out, np.empty(0))
-        return terms
-
-    def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
-        """The log-likelihood at one point, and its gradient."""
-        point, gradient = np.array(theta, dtype=float), np.zeros(len(theta))
-        address, cells = self.routine.address, self.table.cells
-        return evaluate_likelihood(address, point, cells, np.empty(0), gradient), gradient
-
-
-@dataclass(frozen=True)
-class Density:
-    """A `density_routine` with its data: what NUTS samples."""
-
-    routine: Routine
-    table: Table
-
-    def __call__(self, free: Floats) -> tuple[float, Floats]:
-        """The log density at a point, and its gradient."""
-        point, gradient = np.array(free, dtype=float), np.zeros(len(free))
-        return evaluate_density(self.routine.address, point, self.table.cells, gradient), gradient
+    return Declare(value, states=lambda name, _: values.get(name))

@@ -1,139 +1,291 @@
-"""Priors as plain records, which can be printed, saved and handed to a kernel."""
+"""A user's PyMC distributions as plain values, which can be compared, printed and saved."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
+import cloudpickle
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.truncated import TruncatedRV
+from pymc.exceptions import NotConstantValueError
+from pymc.logprob.abstract import MeasurableOp
+from pymc.pytensorf import constant_fold
+from pytensor.graph import ancestors, vectorize_graph
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.random.type import RandomType
+from scipy.special import expit
 
 from ..data.errors import InputError
-from .arrays import Floats
-from .kernels.priors import FAMILIES
+from ._pymc.graphs import graph_digest, interpreted
 
-Numbers: TypeAlias = float | tuple[Any, ...]
-_POSITIVE = ("Gamma", "InverseGamma", "Beta", "BetaPrime", "Dirichlet")
+_FAMILIES = (*pm.distributions.continuous.__all__, "Dirichlet", "Mixture")
+# By PyTensor's name: the function for graphs, that for numbers, and how it is written.
+_ARITHMETIC: dict[str, tuple[Any, Any, str]] = {
+    "Add": (pt.add, np.add, "{} + {}"),
+    "Sub": (pt.sub, np.subtract, "{} - {}"),
+    "Mul": (pt.mul, np.multiply, "{} * {}"),
+    "TrueDiv": (pt.true_div, np.divide, "{} / {}"),
+    "Pow": (pt.pow, np.power, "{}**{}"),
+    "Neg": (pt.neg, np.negative, "-{}"),
+    "Sqrt": (pt.sqrt, np.sqrt, "sqrt({})"),
+    "Exp": (pt.exp, np.exp, "exp({})"),
+    "Log": (pt.log, np.log, "log({})"),
+    "Sigmoid": (pt.sigmoid, expit, "sigmoid({})"),
+}
+# PyTensor's own arguments, where they are not those that a user writes.
+_AS_WRITTEN: dict[str, Any] = {
+    "Gamma": lambda alpha, scale: (alpha, 1 / np.array(scale)),
+    "Exponential": lambda scale: (1 / np.array(scale),),
+    "HalfNormal": lambda _, sigma: (sigma,),
+}
 
 
-def frozen(numbers: Any) -> Numbers:
+def frozen(numbers: Any) -> Any:
     """Turn a number or an array into a float or nested tuples."""
-    return tuple(map(frozen, numbers)) if np.ndim(numbers) else float(numbers)
+    return tuple(map(frozen, numbers)) if np.size(numbers) > 1 else float(np.ravel(numbers)[0])
 
 
-def _written(numbers: Numbers) -> str:
-    if isinstance(numbers, tuple):
-        return f"[{', '.join(map(_written, numbers))}]"
-    return f"{numbers:.4g}"
+def written(value: Any) -> str:
+    """Write a number, an array or a prior briefly."""
+    if isinstance(value, PriorExpression):
+        return f"({value})" if " {}" in _ARITHMETIC.get(value.name, "   ")[2] else repr(value)
+    if np.size(value) > 1:
+        return f"[{', '.join(map(written, value))}]"
+    return f"{frozen(value):.4g}"
+
+
+class _Graphs(tuple[Any, ...]):
+    """A distribution, a point and its log density there. Plain pickle cannot take their code."""
+
+    def __reduce__(self) -> Any:
+        return _unpickled, (cloudpickle.dumps(tuple(self)),)
+
+
+def _unpickled(data: bytes) -> _Graphs:
+    return _Graphs(cloudpickle.loads(data))
 
 
 @dataclass(frozen=True, repr=False)
-class Prior:
-    """The law of ``shift + scale * y**power``, cut to (lower, upper), with y from a family.
+class PriorExpression:
+    """A PyMC distribution, a truncation of one, or arithmetic on one.
 
     Attributes
     ----------
-    family, args
-        Normal(mu, sigma), StudentT(nu, mu, sigma), Laplace(mu, b), Gamma(alpha, rate),
-        InverseGamma(alpha, beta), Beta(alpha, beta), BetaPrime(alpha, beta), Dirichlet(a),
-        LKJ(eta), InverseWishart(df), scaled to a correlation matrix, or Flat(). Each argument is
-        a number, or an array that broadcasts to the parameter.
-    power
-        Zero stands for exp(y).
-    relative
-        The prior is on the parameter's place between its bounds, from 0 to 1, or on its
-        distance from the lower bound where there is no upper one.
+    name, arguments
+        The distribution or the operation, and what it is applied to: numbers and expressions.
+        Anything else, such as a `CustomDist`, has the name "Unlisted". Its arguments are its
+        support, its own name and a hash of its density, and `graphs` holds it until it is saved.
     """
 
-    family: str
-    args: tuple[Any, ...] = ()
-    shift: float = 0.0
-    scale: float = 1.0
-    power: float = 1.0
-    lower: Any = -np.inf
-    upper: Any = np.inf
-    relative: bool = False
+    name: str
+    arguments: tuple[Any, ...]
+    graphs: Any = field(default=None, compare=False, metadata={"saved": False})
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "args", tuple(map(frozen, self.args)))
-        for name in ("shift", "scale", "power", "lower", "upper"):
-            object.__setattr__(self, name, frozen(getattr(self, name)))
+        if self.name not in (*_FAMILIES, *_ARITHMETIC, "Truncated", "Cut", "LKJCorr", "Unlisted"):
+            raise ValueError(f"{self.name!r} is no distribution")  # as a saved file might say
 
     def __repr__(self) -> str:
-        text = f"{self.family}({', '.join(map(_written, self.args))})"
-        if self.power != 1:
-            text = f"{text}**{self.power:g}" if self.power else f"exp({text})"
-        if self.scale != 1:
-            text = f"{self.scale:.4g} * {text}"
-        if self.shift:
-            text = f"{self.shift:.4g} + {text}"
-        if np.isfinite(self.lower).any() or np.isfinite(self.upper).any():
-            text += f" cut to ({_written(self.lower)}, {_written(self.upper)})"
-        return text + ", relative to its bounds" * self.relative
+        if self.name == "Unlisted":
+            return self.arguments[2]
+        if self.name in _ARITHMETIC:
+            return _ARITHMETIC[self.name][2].format(*map(written, self.arguments))
+        arguments = _AS_WRITTEN.get(self.name, lambda *x: x)(*self.arguments)
+        return f"{self.name}({', '.join(map(written, arguments))})"
 
-    def _value(self, y: Any) -> Floats:
-        with np.errstate(divide="ignore"):
-            return self.shift + self.scale * (np.power(y, self.power) if self.power else np.exp(y))
+    @property
+    def is_stock(self) -> bool:
+        """Whether it is one of PyMC's own distributions, with its own transform."""
+        return self.name in _FAMILIES
 
-    def support(self) -> tuple[Floats, Floats]:
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """The shape that its arguments give it."""
+        if self.name == "Unlisted" and self.graphs is None:
+            return ()
+        return tuple(constant_fold([self.dist().shape])[0].tolist())
+
+    def _graphs(self) -> tuple[Any, ...]:
+        if self.graphs is None:
+            raise InputError(
+                f"The prior {self} is defined by Python code, which a saved fit does not keep. "
+                "Its figures are all there. To sample again, give the specification that prior."
+            )
+        return self.graphs
+
+    def dist(self, size: Any = None) -> Any:
+        """The distribution, as `pm.X.dist` gives it."""
+        if self.name == "Unlisted":
+            rv = self._graphs()[0]
+            return rv if size is None else _resized(rv, size)
+        if self.name == "Cut":  # its support bounds the parameter, and the density keeps its height
+            return self.arguments[0].dist(size)
+        inner = size if self.name in _ARITHMETIC else None
+        values = [
+            x.dist(inner) if isinstance(x, PriorExpression) else pt.as_tensor(np.array(x))
+            for x in self.arguments
+        ]
+        if self.name in _ARITHMETIC:
+            return _ARITHMETIC[self.name][0](*values)
+        family = getattr(pm, self.name)
+        if self.name == "Mixture":
+            return family.dist(values[0], values[1:] if values[2:] else values[1], size=size)
+        if self.name in ("Truncated", "LogitNormal"):
+            return family.dist(*values, size=size)
+        return family.rv_op(*values, size=size)
+
+    def logp(self, value: Any) -> Any:
+        """The log density of each entry of a value."""
+        if self.name != "Unlisted":
+            return pm.logp(self.dist(), value)
+        _, point, density = self._graphs()
+        terms = vectorize_graph(density, {point: value})
+        return terms if terms.ndim == value.ndim else terms[..., None] / value.shape[-1]
+
+    @cached_property
+    def support(self) -> tuple[Any, Any]:
         """The interval outside which the density is zero."""
-        positive = self.family in _POSITIVE or self.power not in (0, 1)
-        ends = [0.0 if positive else -np.inf, 1.0 if self.family == "Beta" else np.inf]
-        lower, upper = np.sort(self._value(np.array(ends)))
-        return np.maximum(lower, self.lower), np.minimum(upper, self.upper)
+        inner = [x.support for x in self.arguments if isinstance(x, PriorExpression)]
+        if self.name == "LKJCorr":
+            return -1.0, 1.0
+        if self.name == "Unlisted":
+            return np.array(self.arguments[0]), np.array(self.arguments[1])
+        if self.name in ("Truncated", "Cut"):
+            lower, upper = self.arguments[1:]
+            return np.maximum(inner[0][0], lower), np.minimum(inner[0][1], upper)
+        if self.name == "Mixture":
+            return min(np.min(x[0]) for x in inner), max(np.max(x[1]) for x in inner)
+        if self.name not in _ARITHMETIC:
+            return _support(self.dist())
+        # Each operation is monotone on either side of zero.
+        points = [*inner[0], *(np.clip(x, *inner[0]) for x in (-1e-300, 0.0, 1e-300))]
+        with np.errstate(all="ignore"):
+            ends = [
+                _ARITHMETIC[self.name][1](
+                    *(x if isinstance(a, PriorExpression) else np.array(a) for a in self.arguments)
+                )
+                for x in points
+            ]
+        ends = list(np.broadcast_arrays(*ends))
+        return np.nanmin(ends, axis=0), np.nanmax(ends, axis=0)
 
-    def rows(self, shape: tuple[int, ...]) -> Floats:
-        """A row for each entry of a parameter, as `kernels.priors.log_density` reads it."""
-        args = (*self.args, 0.0, 0.0, 0.0)[:3]
-        columns = (FAMILIES.index(self.family), *args, self.shift, self.scale, self.power)
-        return np.stack([np.broadcast_to(c, shape).ravel() for c in columns], axis=1, dtype=float)
+    def log_densities(self, points: Any) -> Any:
+        """The log density at some numbers."""
+        with np.errstate(all="ignore"):
+            return interpreted([], self.logp(pt.as_tensor(points)))()
 
-    def entry(self, shape: tuple[int, ...], index: int) -> "Prior":
-        """The prior of one entry of a parameter."""
-
-        def pick(numbers: Numbers) -> float:
-            return float(np.broadcast_to(numbers, shape).flat[index])
-
-        args = tuple(map(pick, self.args))
-        return replace(self, args=args, lower=pick(self.lower), upper=pick(self.upper))
-
-    def quantile(self, probability: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Floats:
-        """A quantile of the prior cut to an interval, counted from the lower end of y."""
-        from scipy import stats
-
-        args = [np.asarray(arg) for arg in self.args]
-        match self.family:
-            case "Normal" | "StudentT" | "Laplace" | "Beta" | "BetaPrime":
-                name = {"Normal": "norm", "StudentT": "t"}.get(self.family, self.family.lower())
-                law = getattr(stats, name)(*args)
-            case "Gamma":
-                law = stats.gamma(args[0], scale=1 / args[1])
-            case "InverseGamma":
-                law = stats.invgamma(args[0], scale=args[1])
-            case _:
-                raise InputError(f"The prior {self} has no quantiles to draw from.")
-        lowest, highest = self.support()
-        ends = np.broadcast_arrays(np.maximum(lower, lowest), np.minimum(upper, highest))
-        with np.errstate(divide="ignore"):
-            y = (np.array(ends) - self.shift) / self.scale + 0.0
-            y = np.power(y, 1 / self.power) if self.power else np.log(y)
-        first, last = law.cdf(y.min(axis=0)), law.cdf(y.max(axis=0))
-        return self._value(law.ppf(first + probability * (last - first)))
+    def has_density_of(self, other: "PriorExpression") -> bool:
+        """Whether the two have one support, and at points across it one density up to a constant."""
+        if self.shape != other.shape or not all(map(np.allclose, self.support, other.support)):
+            return False
+        lower, upper = self.support
+        spread = np.random.default_rng(0).uniform(0.05, 0.95, (20, *self.shape))
+        with np.errstate(invalid="ignore"):
+            points = np.where(
+                np.isinf(lower),
+                np.minimum(upper, 1) - 2 * spread,
+                lower + np.minimum(upper - lower, 2) * spread,
+            )
+        if self.name == "Dirichlet":
+            points /= points.sum(axis=-1, keepdims=True)
+        ours, theirs = (prior.log_densities(points) for prior in (self, other))
+        return np.allclose(ours - ours[0], theirs - theirs[0], rtol=1e-6)
 
 
-class Priors(Mapping[str, Prior]):
-    """Priors by parameter name. Takes PyMC distributions, as ``pm.Gamma.dist(2, 0.1)``."""
+def _resized(rv: Any, size: Any) -> Any:
+    if isinstance(rv.owner.op, MeasurableOp):
+        size = pt.as_tensor(size)
+        return change_dist_size(rv, size[: -rv.owner.op.ndim_supp or None])
+    return rv.owner.op(*(_resized(x, size) if _is_random(x) else x for x in rv.owner.inputs))
+
+
+def _support(rv: Any) -> tuple[Any, Any]:
+    """Read the support off the transform that PyMC gives a distribution."""
+    if not isinstance(rv.owner.op, MeasurableOp):
+        return -np.inf, np.inf
+    model = pm.Model(model=None)
+    transform = model.rvs_to_transforms[model.register_rv(rv.owner.clone().outputs[rv.index], "x")]
+    if hasattr(transform, "get_a_and_b"):
+        lower, upper = map(_constant, transform.get_a_and_b(rv.owner.inputs)[:2])
+        return np.array(lower), np.array(upper)
+    ends = {"log": (0.0, np.inf), "logodds": (0.0, 1.0), "simplex": (0.0, 1.0)}
+    return ends.get(getattr(transform, "name", ""), (-np.inf, np.inf))
+
+
+def _constant(variable: Any) -> Any:
+    return frozen(constant_fold([pt.as_tensor(variable)])[0])
+
+
+def _is_random(variable: Any) -> bool:
+    return any(x.owner and isinstance(x.owner.op, MeasurableOp) for x in ancestors([variable]))
+
+
+def _expression(variable: Any) -> Any:
+    """Describe a graph. One that no expression describes raises `LookupError`."""
+    if not _is_random(variable):
+        return _constant(variable)
+    node, op = variable.owner, variable.owner.op
+    if isinstance(op, DimShuffle):
+        return _expression(node.inputs[0])
+    if isinstance(op, Elemwise) and type(op.scalar_op).__name__ in _ARITHMETIC:
+        return PriorExpression(type(op.scalar_op).__name__, tuple(map(_expression, node.inputs)))
+    if isinstance(op, TruncatedRV):
+        _, *arguments, lower, upper = (x for x in node.inputs if not isinstance(x.type, RandomType))
+        base = PriorExpression(_family(op.base_rv_op), tuple(map(_constant, arguments)))
+        return PriorExpression("Truncated", (base, _constant(lower), _constant(upper)))
+    if isinstance(op, pm.LKJCorr):  # PyMC 5 has it as a vector, and so it is known by its eta
+        return PriorExpression("LKJCorr", (_constant(op.dist_params(node)[1]),))
+    name = _family(op)
+    read = _expression if name == "Mixture" else _constant
+    return PriorExpression(name, tuple(map(read, op.dist_params(node))))
+
+
+def _family(op: Any) -> str:
+    if type(op).__name__ == "LogitNormal":  # which PyMC builds as a CustomDist
+        return "LogitNormal"
+    return {getattr(getattr(pm, name), "rv_type", None): name for name in _FAMILIES}[type(op)]
+
+
+def read_prior(name: str, distribution: Any) -> PriorExpression:
+    """Check a user's distribution, and describe it."""
+    refusal = InputError(
+        f"The prior of {name!r} must be a continuous PyMC distribution with constant arguments, "
+        "such as pm.Weibull.dist(2, 8) or 2 + pm.Exponential.dist(0.1). For a hierarchy, write a "
+        "PyMC model around model.observe()."
+    )
+    if not isinstance(distribution, pt.TensorVariable) or not _is_random(distribution):
+        raise refusal
+    try:
+        point = distribution.type()
+        density = pm.logp(distribution, point)
+        if not distribution.dtype.startswith("float") or _is_random(density):
+            raise refusal
+        with suppress(LookupError):
+            return _expression(distribution)
+    except (NotConstantValueError, NotImplementedError, UserWarning) as error:
+        raise refusal from error
+    support = map(frozen, _support(distribution))
+    arguments = (*support, type(distribution.owner.op).__name__, graph_digest([point], [density]))
+    return PriorExpression("Unlisted", arguments, _Graphs((distribution, point, density)))
+
+
+class Priors(Mapping[str, PriorExpression]):
+    """Priors by parameter name. It takes PyMC distributions, as ``pm.Gamma.dist(2, 0.1)``."""
 
     def __init__(self, priors: Mapping[str, Any] | None = None) -> None:
         if not isinstance(priors, Mapping | None):
             raise InputError("priors must be a dict by name, as {'nu': pm.Gamma.dist(2, 0.1)}.")
-        self._priors: dict[str, Prior] = {}
-        for name, prior in (priors or {}).items():
-            if not isinstance(prior, Prior):
-                from .pymc_priors import read_prior
+        self._priors = {
+            name: prior if isinstance(prior, PriorExpression) else read_prior(name, prior)
+            for name, prior in (priors or {}).items()
+        }
 
-                prior = read_prior(name, prior)
-            self._priors[name] = prior
-
-    def __getitem__(self, name: str) -> Prior:
+    def __getitem__(self, name: str) -> PriorExpression:
         return self._priors[name]
 
     def __iter__(self) -> Iterator[str]:

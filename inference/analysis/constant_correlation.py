@@ -9,13 +9,13 @@ from scipy.special import chdtrc
 
 from ...data.errors import InputError
 from ...data.validation import MIN_OBSERVATIONS, check_count
-from ...models.arrays import Floats
+from ...models.arrays import Draws, Floats
 from ...models.base import Model
 from ...models.dcc.model import CCC, Margins
 from ...models.joint import JointModel
 from ...models.observations import Observations
-from ...models.parameters import Draws
 from ..result import Fit
+from ..samplers.density import Density
 from ..samplers.geometry import maximise
 
 _MOST_LAGS, _DRAWS, _LEVEL = 50, 20, 0.05
@@ -26,10 +26,8 @@ def _at_modes(returns: Any, margins: Margins | None) -> Iterator[tuple[Model, Dr
     sample = model.checked_sample(returns)
     for i, margin in enumerate(model.margin_models(sample)):
         column = sample.column(i)
-        layout = margin.layout(column)
-        density = layout.posterior(margin.likelihood(column))
-        peak = maximise(density, layout.unconstrain(layout.start()))[1]
-        yield margin, layout.unpack(layout.constrain(peak[None])), column
+        density = Density(margin, column)
+        yield margin, density.constrain(maximise(density, density.centre)[1][None]), column
 
 
 def _residuals(margin: Model, draws: Draws, column: Observations) -> Floats:
@@ -89,6 +87,16 @@ def constant_correlation_test(
     -------
     pandas.Series
         `statistic`, its degrees of freedom `df`, `pvalue`, and the `verdict` at 5% in words.
+
+    References
+    ----------
+    Engle and Sheppard (2001), Theoretical and empirical properties of dynamic conditional
+    correlation multivariate GARCH, NBER Working Paper 8554.
+
+    Examples
+    --------
+    >>> pr.constant_correlation_test(pr.load_dataset("us_stocks")[["SP500", "JPM"]])["verdict"]
+    'constant correlation rejected: the correlations move'
     """
     lags = check_count("lags", lags, 1, _MOST_LAGS)
     if not isinstance(returns, Fit):

@@ -7,8 +7,8 @@ from scipy.optimize import minimize
 
 from ...data.errors import InputError
 from ...models.arrays import Floats
-from ...models.parameters import Density
-from .nuts.chains import Whitening
+from .density import Density
+from .whitening import Whitening
 
 _LEAST_CURVATURE = 0.25  # no free coordinate is taken to have a standard deviation above 2
 _RIVAL_LOG_ODDS = 4.0  # a mode with under 2% of the best one's mass is left out
@@ -24,34 +24,34 @@ class Mode:
 
 
 def maximise(density: Density, start: Floats) -> tuple[float, Floats]:
-    """The height and the place of the peak that lies uphill of a start."""
+    """The log density and the place of the local maximum that a search from `start` finds."""
     first = density(start)[0]
     if not np.isfinite(first):
         return -np.inf, start
 
-    def loss(free: Floats) -> tuple[float, Floats]:
-        value, gradient = density(free)
+    def loss(move: Floats) -> tuple[float, Floats]:
+        value, gradient = density(start + density.unit * move)
         if np.isfinite(value + gradient.sum()) and value > first - 1e6:
-            return first - value, -gradient
-        return 1e6, np.zeros(len(free))  # finite, so that the line search steps back
+            return first - value, -gradient * density.unit
+        return 1e6, np.zeros(len(move))  # finite, so that the line search steps back
 
     options = {"maxiter": 500, "maxcor": 30, "ftol": 1e-9}
-    result = minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
-    return first - result.fun, result.x
+    result = minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options)
+    return first - result.fun, start + density.unit * result.x
 
 
 def _laplace(density: Density, height: float, peak: Floats) -> Mode:
     step, slope = 1e-4, density(peak)[1]
-    rows = [(slope - density(peak + move)[1]) / step for move in step * np.eye(len(peak))]
-    curvature = np.nan_to_num(rows, posinf=0, neginf=0)
+    rows = [(slope - density(peak + move)[1]) / step for move in step * np.diag(density.unit)]
+    curvature = np.nan_to_num(rows * density.unit, posinf=0, neginf=0)
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     values = np.maximum(np.abs(values), _LEAST_CURVATURE)
-    factor = vectors / np.sqrt(values) @ vectors.T
+    factor = vectors / np.sqrt(values) @ vectors.T * density.unit
     return Mode(Whitening(peak, factor), height - 0.5 * np.log(values).sum())
 
 
 def find_modes(density: Density, starts: list[Floats]) -> list[Mode]:
-    """Climb from each start, and give the distinct peaks that matter, the heaviest first."""
+    """Maximise from each start, and give the distinct peaks that matter, the heaviest first."""
     modes: list[Mode] = []
     peaks = sorted((maximise(density, start) for start in starts), key=lambda peak: -peak[0])
     if not np.isfinite(peaks[0][0]):

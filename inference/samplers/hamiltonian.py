@@ -1,118 +1,191 @@
-"""Split Hamiltonian Monte Carlo, for a nearly normal posterior of many dimensions.
+"""Split Hamiltonian Monte Carlo, for a posterior that whitening makes nearly normal.
 
-The motion under the normal approximation is a rotation, which is made exactly, so that only the
+The motion under the standard normal is a rotation, which is made exactly, so that only the
 departure from it limits the step (Shahbaba, Lan, Johnson and Neal, 2014). A quarter turn gives an
 almost independent draw. For the 1225 correlations of 50 series it takes three or four gradients.
 """
 
 import math
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ...models.arrays import Floats
-from ...models.parameters import Density
-from ..parallel import in_threads
+from ...models._numba.compiled import call, kernel, summing_kernel
+from ...models._numba.elementary import dot
+from ...models.arrays import Floats, Integers
+from ...models.definition import SamplerDefaults
 from ..posterior import Posterior, Settings, dataset
+from .chains import Arrays, draw_until_converged, in_parallel
+from .density import Density
 from .geometry import rewhiten
-from .nuts.chains import Phase, Whitening
+from .whitening import Whitening, whitened_density
 
-_DRAWS, _TUNE, _TARGET_ACCEPT = 1000, 100, 0.8
-_TURNS = (0.4 * math.pi, 0.6 * math.pi)  # drawn at random, so that no direction resonates
-_STEPS = (math.pi / 50, math.pi / 2)
+NAME = "split HMC"
+_MOST_STEPS = 100
 _DIVERGENCE = 1000.0  # in energy, as for NUTS
-_NEARLY_MIXED = 1.03  # an R-hat that twice the draws should mend
 _STATS = ("diverging", "energy", "lp", "n_steps", "step_size", "acceptance_rate")
+_CHUNK_NUMBERS = 200_000  # moves × coordinates between looks at the clock
 
 
-class Chain:
-    """A chain, at a point in free coordinates, with its own step size and random numbers."""
+@summing_kernel
+def integrate(
+    density: int,
+    arguments: Any,
+    x: Floats,
+    momentum: Floats,
+    gradient: Floats,
+    steps: int,
+    step: float,
+    rotating: bool,
+) -> float:
+    """Move x, its momentum and its gradient along a Hamiltonian path; give the last log density.
 
-    def __init__(self, density: Density, free: Floats, rng: np.random.Generator) -> None:
-        self.density, self.free, self.rng = density, free, rng
-        self.step, self.done = math.pi / 8, 0
-
-    def run(self, whitening: Whitening, phase: Phase, stop: threading.Event) -> Floats:
-        """Tune, and then draw. Each row holds the sampler's statistics, and then the point."""
-
-        def departure(x: Floats) -> tuple[float, Floats]:
-            value, gradient = self.density(whitening.to_free(x))
-            return value + float(x @ x) / 2, whitening.factor @ gradient + x
-
-        x, rows = whitening.from_free(self.free[None])[0], []
-        value, force = departure(x)
-        for count in range(phase.tune + phase.draws):
-            turn, p = self.rng.uniform(*_TURNS), self.rng.standard_normal(len(x))
-            steps, energy = math.ceil(turn / self.step), (x @ x + p @ p) / 2 - value
-            angle, y, new_value, new_force = turn / steps, x, value, force
-            for _ in range(steps):
-                p = p + angle / 2 * new_force
-                y, p = (
-                    y * math.cos(angle) + p * math.sin(angle),
-                    p * math.cos(angle) - y * math.sin(angle),
-                )
-                new_value, new_force = departure(y)
-                if stop.is_set() or not np.abs(new_force).max() < 1e50:
-                    new_value = -math.inf
-                    break
-                p = p + angle / 2 * new_force
-            error = (y @ y + p @ p) / 2 - new_value - energy
-            accept = math.exp(-max(error, 0.0))
-            if self.rng.random() < accept:
-                x, value, force, energy = y, new_value, new_force, energy + error
-            if stop.is_set():
-                break
-            self.free, self.done = whitening.to_free(x), self.done + 1
-            if count < phase.tune:
-                change = math.exp(2 * (accept - phase.target_accept) / (count + 3) ** 0.75)
-                self.step = min(max(self.step * change, _STEPS[0]), _STEPS[1])
-            else:
-                stats = (error > _DIVERGENCE, energy, value - x @ x / 2, steps, angle, accept)
-                rows.append(np.append(stats, self.free))
-        return np.array(rows)
+    `density` is the address of a routine ``(x, arguments, gradient)``. Unless `rotating`, this is
+    the plain leapfrog.
+    """
+    cosine, sine, pull = (math.cos(step), math.sin(step), 1.0) if rotating else (1.0, step, 0.0)
+    value = math.nan
+    for _ in range(steps):
+        for i in range(len(x)):
+            place, speed = x[i], momentum[i] + 0.5 * step * (gradient[i] + pull * x[i])
+            x[i], momentum[i] = cosine * place + sine * speed, cosine * speed - pull * sine * place
+        value = call(density, (x, arguments, gradient))
+        for i in range(len(x)):
+            momentum[i] += 0.5 * step * (gradient[i] + pull * x[i])
+        if not math.isfinite(value):
+            break
+    return value
 
 
-def sample_rotating(
+@kernel
+def _moves(
+    density: int,
+    addresses: Integers,
+    start: Floats,
+    points: Floats,
+    uniforms: Floats,
+    tuning: Floats,
+    target_accept: float,
+) -> Floats:
+    """Move once for each row of `points`, which comes in as the momenta; give the statistics.
+
+    `tuning` holds the step size, its limit, and how many moves have tuned it, or -1 to leave it.
+    """
+    x, gradient, stats = start, np.empty(len(start)), np.empty((len(points), len(_STATS)))
+    value = call(density, (x, addresses, gradient))
+    for move in range(len(points)):
+        # The length of the path is random, so that no direction resonates.
+        momentum, time = points[move], 1.2 + 0.8 * uniforms[move, 0]
+        steps = math.ceil(min(time / tuning[0], _MOST_STEPS))
+        step, energy = min(time / steps, tuning[0]), dot(momentum, momentum) / 2 - value
+        new, new_gradient = x.copy(), gradient.copy()
+        new_value = integrate(density, addresses, new, momentum, new_gradient, steps, step, True)
+        error = dot(momentum, momentum) / 2 - new_value - energy
+        diverged = not abs(error) < _DIVERGENCE
+        chance = 0.0 if diverged else math.exp(-max(error, 0.0))
+        if uniforms[move, 1] < chance:
+            x, gradient, value, energy = new, new_gradient, new_value, energy + error
+        if tuning[2] >= 0:
+            tuning[2] += 1
+            change = math.exp((chance - target_accept) / tuning[2] ** 0.6)
+            tuning[0] = min(tuning[0] * change, tuning[1])
+        for i in range(len(x)):
+            points[move, i] = x[i]
+        for k, number in enumerate((1.0 * diverged, energy, value, 1.0 * steps, step, chance)):
+            stats[move, k] = number
+    return stats
+
+
+class HamiltonianChain:
+    """A chain at the unconstrained point `free`, with its own step size and random numbers."""
+
+    def __init__(
+        self,
+        density: Density,
+        whitening: Whitening,
+        free: Floats,
+        rng: np.random.Generator,
+        target_accept: float,
+        steps: tuple[float, float] = (math.pi / 8, math.pi / 2),
+    ) -> None:
+        self.density, self.whitening, self.free, self.rng = density, whitening, free, rng
+        self._target_accept, self._tuning, self.thin = target_accept, np.array([*steps, -1.0]), 1
+        self.chunk = max(
+            1, min(_CHUNK_NUMBERS // (len(free) + len(whitening.factor) ** 2 // 100), 1000)
+        )
+        self._at: tuple[Any, ...] = (None, None, None)
+
+    def _move(self, count: int) -> tuple[Floats, Floats]:
+        whitening, free, x = self._at
+        if whitening is not self.whitening or free is not self.free:
+            x = self.whitening.from_free(self.free[None])[0]
+        points, uniforms = self.rng.standard_normal((count, len(x))), self.rng.random((count, 2))
+        target = int(whitened_density), self.whitening.addresses(self.density)
+        stats = _moves(*target, x, points, uniforms, self._tuning, self._target_accept)
+        found = self.whitening.to_free(points)
+        self.free = found[-1]
+        self._at = self.whitening, self.free, points[-1]
+        return found, stats
+
+    def tune(self, count: int) -> Iterator[Floats]:
+        """Adapt the step size over so many moves, and yield the points, some at a time."""
+        self._tuning[2] = 0.0
+        for done in range(0, count, self.chunk):
+            yield self._move(min(self.chunk, count - done))[0]
+        self._tuning[2] = -1.0
+
+    def draw(self, count: int) -> tuple[Arrays, Arrays]:
+        """The next points, as "free", and their statistics."""
+        free, rows = self._move(count * self.thin)
+        each = dict(zip(_STATS, rows.T.reshape(len(_STATS), count, self.thin), strict=True))
+        stats = {name: values[:, -1] for name, values in each.items()}
+        stats["diverging"] = each["diverging"].any(axis=1)
+        stats["n_steps"] = each["n_steps"].sum(axis=1).astype(int)
+        return {"free": free[self.thin - 1 :: self.thin]}, stats
+
+    def shorten_steps(self) -> None:
+        """Take smaller steps from now on."""
+        self._tuning[0] /= 2.5
+
+
+def sample_split(
     density: Density,
     whitening: Whitening,
     starts: Floats,
+    defaults: SamplerDefaults,
     settings: Settings,
     rng: np.random.Generator,
     finish: Callable[[Floats, xr.Dataset], Posterior],
+    attempts: int,
 ) -> Posterior:
-    """Sample as `nuts.sample_density` does. Chains that narrowly fail go on for as long again."""
+    """Learn the posterior's shape from a pilot run, and then sample, as `sample_nuts` does."""
+    tune, accept = settings.tune or defaults.tune, settings.target_accept or defaults.target_accept
     pairs = zip(starts, rng.spawn(len(starts)), strict=True)
-    chains, stop = [Chain(density, start, own) for start, own in pairs], threading.Event()
-    tune, accept = settings.tune or _TUNE, settings.target_accept or _TARGET_ACCEPT
+    chains = [HamiltonianChain(density, whitening, x, own, accept) for x, own in pairs]
 
-    def run(phase: Phase, whitening: Whitening) -> Floats:
-        before = sum(chain.done for chain in chains)
-        settings.progress.stage(phase.name, len(chains) * (phase.tune + phase.draws))
-        rows = in_threads(
-            lambda chain: chain.run(whitening, phase, stop),
-            chains,
-            cores=settings.cores,
-            stop=stop,
-            tick=lambda: settings.progress.update(sum(chain.done for chain in chains) - before),
-        )
-        return np.array(rows)
+    def warm_up(count: int) -> Floats:
+        parts: list[list[Floats]] = [[] for _ in chains]
 
-    def finished(rows: Floats) -> Posterior:
-        settings.progress.stage("Checking convergence")
-        stats = dataset({name: ((), rows[..., k].copy()) for k, name in enumerate(_STATS)})
-        stats = stats.assign(diverging=stats["diverging"] > 0, n_steps=stats["n_steps"].astype(int))
-        posterior = finish(rows[..., len(_STATS) :], stats)
-        posterior.draws.attrs.update(sampler="split HMC", target_accept=accept)
+        def work(k: int) -> Iterator[int]:
+            for points in chains[k].tune(count):
+                parts[k].append(points)
+                yield len(points)
+
+        in_parallel(work, "Warming up", count, settings)
+        return np.array([np.concatenate(own)[2 * count // 7 :] for own in parts])
+
+    whitening = rewhiten(density, whitening, warm_up(7 * tune // 10))
+    for chain in chains:
+        chain.whitening = whitening
+    warm_up(3 * tune // 10)
+
+    def finished(draws: Arrays, stats: Arrays) -> Posterior:
+        posterior = finish(draws["free"], dataset({name: ((), x) for name, x in stats.items()}))
+        posterior.draws.attrs.update(sampler=NAME, target_accept=accept)
         return posterior
 
-    pilot = run(Phase("Warming up", tune // 5, tune // 2, accept), whitening)
-    whitening = rewhiten(density, whitening, pilot[..., len(_STATS) :])
-    rows = run(Phase("Sampling", 3 * tune // 10, settings.draws or _DRAWS, accept), whitening)
-    posterior = finished(rows)
-    verdict = posterior.diagnostics()
-    hopeless = verdict.divergences or verdict.table["r_hat"].max() > _NEARLY_MIXED
-    if verdict.ok or settings.draws or hopeless:
-        return posterior
-    return finished(np.hstack([rows, run(Phase("Sampling further", 0, _DRAWS, accept), whitening)]))
+    return draw_until_converged(
+        chains, settings.draws or defaults.draws, finished, settings, attempts
+    )

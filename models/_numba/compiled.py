@@ -1,32 +1,26 @@
-"""How kernels are compiled, and how they reach one another and their data.
+"""How kernels are compiled, and how one calls another that is chosen at run time.
 
-A kernel that another one chooses at run time (an error law, a recursion, a whole likelihood) is
-called by address and finds its data in a `Table`. Any combination of parts therefore runs
-without compiling, without the interpreter lock, and from numba's disk cache.
+numba compiles a function into each of its callers again. A large kernel, or one of many (an error
+law, a copula), is therefore a `Routine`: it is compiled once, and called by its address.
 """
 
+import hashlib
+import sys
 from collections.abc import Callable
-from functools import cache
-from typing import Any, TypeVar, cast
+from functools import cached_property
+from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numba
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
-from ..arrays import Floats, Integers
-from .cache_keys import stamped
+from .cache_keys import with_source_digest
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-
-# The types of a `Routine`'s arguments. `call` checks none, so callers must pass exactly these.
-FLOAT = types.float64
-INTEGER = types.int64
-VECTOR = types.float64[::1]
-MATRIX = types.float64[:, ::1]
-TABLE = types.int64[::1]
+FLOAT, INTEGER = types.float64, types.int64
 
 # Not "nnan" or "ninf": NaN marks a gap and -inf an impossible point.
 _OPTIONS: dict[str, Any] = {
@@ -41,36 +35,83 @@ _SUMMING = _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}}
 
 def kernel(function: _Function) -> _Function:
     """Compile a function on first use, cached on disk and free of the interpreter lock."""
-    return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(stamped(function)))
+    return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(with_source_digest(function)))
 
 
 def summing_kernel(function: _Function) -> _Function:
-    """Compile as `kernel`, and let sums be reordered so that they vectorise."""
-    return cast(_Function, numba.njit(nogil=True, **_SUMMING)(stamped(function)))
+    """Compile as `kernel` does, and let sums be reordered so that they vectorise."""
+    return cast(_Function, numba.njit(nogil=True, **_SUMMING)(with_source_digest(function)))
 
 
 def inlined(function: _Function) -> _Function:
     """Compile a small function into its callers, so that their loops can vectorise."""
-    return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(stamped(function)))
+    return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(with_source_digest(function)))
 
 
-class Routine:
-    """A kernel that returns a float and is called by address. It compiles on first use."""
-
-    def __init__(self, function: Callable[..., float], arguments: Any, summing: bool) -> None:
-        options = _SUMMING if summing else _OPTIONS
-        function = stamped(function)
-        self._compiled = cache(lambda: numba.cfunc(FLOAT(*arguments), **options)(function))
-
-    @property
-    def address(self) -> int:
-        """What `call` takes."""
-        return int(self._compiled().address)
+def members(annotation: Any) -> list[Any]:
+    """The annotations of a tuple's or a named tuple's members; none for anything else."""
+    if hasattr(annotation, "_fields"):
+        return list(get_type_hints(annotation, include_extras=True).values())
+    return list(get_args(annotation)) if get_origin(annotation) is tuple else []
 
 
-def routine(*arguments: Any, summing: bool = False) -> Callable[[Callable[..., float]], Routine]:
-    """Make a `Routine` with these argument types. It cannot raise: return NaN or -inf."""
-    return lambda function: Routine(function, arguments, summing)
+def numba_type(annotation: Any) -> Any:
+    """The type that an annotation stands for: a number, a C array, or a tuple of those."""
+    if parts := [numba_type(member) for member in members(annotation)]:
+        named = annotation if hasattr(annotation, "_fields") else None
+        return types.BaseTuple.from_types(parts, named)
+    if get_origin(annotation) is Annotated:
+        return types.Array(FLOAT, get_args(annotation)[1], "C")
+    return {float: FLOAT, int: INTEGER, type(None): types.none}.get(annotation, INTEGER[::1])
+
+
+class External:
+    """A compiled function at an address. Cached code finds it by name, once it is linked."""
+
+    def __init__(self, symbol: str, address: int = 0) -> None:
+        self.symbol, self._address = symbol, address
+
+    def __index__(self) -> int:
+        return self._address
+
+    def link(self) -> str:
+        """Make the symbol known to numba's compiler, and give it."""
+        binding.add_symbol(self.symbol, int(self))
+        return self.symbol
+
+    def __repr__(self) -> str:
+        return self.symbol
+
+
+class Routine(External):
+    """A kernel whose annotations fix its types, so that it can be called by address.
+
+    Such a call cannot raise an exception, so a routine returns NaN or -inf instead.
+    """
+
+    def __init__(self, compiled: Any) -> None:
+        function = compiled.py_func
+        *self.arguments, self.result = get_type_hints(function, include_extras=True).values()
+        self.signature = numba_type(self.result)(*map(numba_type, self.arguments))
+        self.compiled, self.name, self.__module__ = compiled, function.__name__, function.__module__
+        code = hashlib.sha256(function.__code__.co_code + str(self.signature).encode())
+        super().__init__(f"{self.__module__}.{self.name}.{code.hexdigest()[:16]}")
+
+    @cached_property
+    def _wrapper(self) -> Any:
+        self.compiled.compile(self.signature)
+        return types.CompileResultWAP(self.compiled.get_compile_result(self.signature))
+
+    def __index__(self) -> int:
+        return int(self._wrapper.__wrapper_address__())
+
+    def __reduce__(self) -> Any:
+        return _find, (self.__module__, self.name)
+
+
+def _find(module: str, name: str) -> Any:
+    __import__(module)
+    return getattr(sys.modules[module], name)
 
 
 def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
@@ -80,10 +121,10 @@ def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
 
 @primitive
 def call(_: Any, address: Any, arguments: Any) -> Any:
-    """Call the `Routine` at an address with a tuple of arguments."""
+    """Call a routine that returns a float. Nothing checks that the arguments have its types."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        unpacked = [builder.extract_value(values[1], i) for i in range(len(arguments))]
+        unpacked = cgutils.unpack_tuple(builder, values[1], len(arguments))
         function = ir.FunctionType(ir.DoubleType(), [value.type for value in unpacked])
         return builder.call(builder.inttoptr(values[0], function.as_pointer()), unpacked)
 
@@ -98,55 +139,19 @@ def _pointer(_: Any, address: Any) -> Any:
     return types.voidptr(INTEGER), emit
 
 
-class Table:
-    """The inputs of a kernel: integers, routines, arrays of up to two axes and other tables.
-
-    The kernel gets `cells` and reads entry k with `integer_at`, `vector_at`, `matrix_at` or
-    `integers_at`. The cells hold addresses, so keep the `Table` itself for as long as they are in
-    use, and make it anew in each process. Chains share it: kernels must not write to it.
-    """
-
-    def __init__(self, *entries: "int | Routine | NDArray[Any] | Table") -> None:
-        self._kept: list[object] = list(entries)
-        self.cells: Integers = np.array([self._describe(e) for e in entries], np.int64).ravel()
-
-    def _describe(self, entry: "int | Routine | NDArray[Any] | Table") -> tuple[int, int, int]:
-        if isinstance(entry, Routine):
-            return entry.address, 0, 0
-        if isinstance(entry, Table):
-            entry = entry.cells
-        if not isinstance(entry, np.ndarray):
-            return int(entry), 0, 0
-        array = np.ascontiguousarray(entry, np.float64 if entry.dtype.kind == "f" else np.int64)
-        self._kept.append(array)
-        return array.ctypes.data, len(array), array.shape[1] if array.ndim == 2 else 1
-
-    def __reduce__(self) -> str:
-        raise TypeError("A Table holds addresses in this process, and cannot be pickled.")
+@kernel
+def floats_at(address: int, shape: Any) -> Any:
+    """The array of floats that begins at an address."""
+    return numba.carray(_pointer(address), shape, np.float64)
 
 
 @inlined
-def integer_at(table: Integers, k: int) -> int:
-    """Read an integer, or the address of a routine."""
-    return table[3 * k]
+def integers_at(address: int, length: int) -> Any:
+    """The vector of integers that begins at an address."""
+    return numba.carray(_pointer(address), length, np.int64)
 
 
 @inlined
-def vector_at(table: Integers, k: int) -> Floats:
-    """Read an array of floats, flat."""
-    size = table[3 * k + 1] * table[3 * k + 2]
-    return numba.carray(_pointer(table[3 * k]), size, np.float64)
-
-
-@inlined
-def matrix_at(table: Integers, k: int) -> Floats:
-    """Read a matrix of floats."""
-    shape = (table[3 * k + 1], table[3 * k + 2])
-    return numba.carray(_pointer(table[3 * k]), shape, np.float64)
-
-
-@inlined
-def integers_at(table: Integers, k: int) -> Integers:
-    """Read an array of integers, flat, or the cells of a nested table."""
-    size = table[3 * k + 1] * table[3 * k + 2]
-    return numba.carray(_pointer(table[3 * k]), size, np.int64)
+def row(array: Any, k: int) -> Any:
+    """Entry k along the first axis, where an axis of length 1 serves every k."""
+    return array[k % len(array)]

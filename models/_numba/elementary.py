@@ -9,7 +9,8 @@ from typing import Any
 
 from llvmlite import ir
 
-from .compiled import FLOAT, INTEGER, inlined, primitive
+from ..arrays import Floats
+from .compiled import FLOAT, INTEGER, inlined, primitive, summing_kernel
 
 _LOG2_HIGH = 0.693145751953125  # few bits, so that its multiples are exact
 _LOG2_LOW = 1.42860682030941723212e-6
@@ -67,3 +68,12 @@ def digamma(x: float) -> float:
     w = 1.0 / (x * x)
     series = w * (1 / 12 - w * (1 / 120 - w * (1 / 252 - w * (1 / 240 - w / 132))))
     return math.log(x) - 0.5 / x - series - shift
+
+
+@summing_kernel
+def dot(a: Floats, b: Floats) -> float:
+    """Return the sum of products over the length of `a`, without a call to BLAS."""
+    total = 0.0
+    for k in range(len(a)):
+        total += a[k] * b[k]
+    return total

@@ -9,9 +9,10 @@ from scipy.special import log_ndtr
 
 from .._numba.compiled import Routine
 from ..arrays import Floats, Integers
-from ..parameters import Parameter
-from .archimedean_density import log_densities
+from ..parameters import Declare
+from .archimedean_density import log_density
 from .base import SHARED_NORMALS, Dependence, reflection
+from .kernels import to_depths
 from .scores import mapped
 
 # Falling scores, so that the inverse of the generator rises along them.
@@ -24,11 +25,6 @@ def log_expm1(x: Any) -> Floats:
     """log(exp(x) - 1), without overflow."""
     with np.errstate(divide="ignore"):
         return x + np.log(-np.expm1(-x))
-
-
-def depths(scores: Floats, survival: bool) -> Floats:
-    """Where a density is read: at -log u, or for a survival copula at -log(1 - u)."""
-    return np.ascontiguousarray(-log_ndtr(-scores if survival else scores))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +44,8 @@ class Archimedean(Dependence):
 
     @staticmethod
     @abstractmethod
-    def parameter(count: int) -> Parameter:
-        """theta with its range and default prior, for so many series."""
+    def define(prior: Declare, pair: bool) -> Any:
+        """Declare theta, for two series or for more."""
 
     @abstractmethod
     def _log_inverse(self, depth: Any) -> Floats:
@@ -90,10 +86,9 @@ class Archimedean(Dependence):
         return replace(self, count=len(series))
 
     def logpdf(self, scores: Floats) -> Floats:
-        rows, theta = depths(scores.T, self.survival), np.array(self.theta, dtype=float)
-        terms = np.empty(len(rows))
-        log_densities(self.density.address, theta, rows, terms, np.empty((0, 0)))
-        return terms
+        return log_density(
+            to_depths(scores.T, -1 if self.survival else 1), self.theta, self.density
+        )
 
     def scores(self, draw: int, normals: Floats, weights: Floats) -> Floats:
         """Marshall and Olkin's method: u = generator(E / V), with a standard exponential E each."""

@@ -8,18 +8,19 @@ import math
 
 import numpy as np
 
-from .._numba.compiled import FLOAT, MATRIX, VECTOR, call, inlined, kernel, routine
-from ..arrays import Floats
+from .._numba.compiled import Routine, call, inlined, kernel, row
+from .._pymc.ops import LogDensity
+from ..arrays import Floats, Matrix, Vector
 
-# (theta, depth, bar, work) -> the log density of one observation of d series. It fills bar[:d]
-# with the slopes in the depths and bar[d] with that in theta. `work` has 3 rows of d + 1 or more.
-density_routine = routine(FLOAT, VECTOR, VECTOR, MATRIX)
+# Each family's routine gives the log density of one observation of d series. It fills bar[:d] with
+# the slopes in the depths and bar[d] with that in theta. `work` has 3 rows of d + 1 or more.
 # Within this of independence, rounding outweighs the dependence.
 NEARLY_INDEPENDENT = 1e-8
 
 
-@density_routine
-def clayton(theta: float, depth: Floats, bar: Floats, work: Floats) -> float:
+@Routine
+@kernel
+def clayton(theta: float, depth: Vector, bar: Vector, work: Matrix) -> float:
     """Clayton's copula, whose generator is (1 + t)**(-1 / theta)."""
     d, deepest, total, product, product_slope = len(depth), 0.0, 0.0, 0.0, 0.0
     theta = max(theta, NEARLY_INDEPENDENT)
@@ -62,8 +63,9 @@ def _gumbel_polynomial(alpha: float, d: int, log_x: float, work: Floats) -> tupl
     return math.log(value) + (d if log_x > 0 else 1) * log_x, by_x / value, by_alpha / value
 
 
-@density_routine
-def gumbel(theta: float, depth: Floats, bar: Floats, work: Floats) -> float:
+@Routine
+@kernel
+def gumbel(theta: float, depth: Vector, bar: Vector, work: Matrix) -> float:
     """Gumbel's copula, whose generator is exp(-t**(1 / theta))."""
     d, logs, top, total, log_total = len(depth), work[2], -math.inf, 0.0, 0.0
     if theta == 1.0:  # where the polynomial is x**d alone, and may underflow
@@ -105,8 +107,9 @@ def _eulerian_polynomial(degree: int, h: float, a: Floats) -> tuple[float, float
     return math.log(value), slope / value
 
 
-@density_routine
-def frank(theta: float, depth: Floats, bar: Floats, work: Floats) -> float:
+@Routine
+@kernel
+def frank(theta: float, depth: Vector, bar: Vector, work: Matrix) -> float:
     """Frank's copula, whose generator is -log(1 - p * exp(-t)) / theta, p = 1 - exp(-theta)."""
     theta = math.copysign(max(abs(theta), NEARLY_INDEPENDENT), theta)
     d, before, decay, total = len(depth), work[1], work[2], 0.0
@@ -129,14 +132,21 @@ def frank(theta: float, depth: Floats, bar: Floats, work: Floats) -> float:
     return (d - 1) * math.log(theta / p) - theta * total + polynomial - d * math.log(rest)
 
 
+@LogDensity
 @kernel
-def log_densities(density: int, theta: Floats, depth: Floats, terms: Floats, bar: Floats) -> float:
-    """Fill the log density of each row of `depth`, and give their sum's slope in theta.
+def log_density(
+    depth: Matrix, theta: Vector, density: int, with_gradient: int
+) -> tuple[Vector, Matrix, Vector]:
+    """The log density of each row of `depth`, under one theta or one for each row.
 
-    `theta` holds one value, or one for each row. A NaN is an unseen series. The slopes in the
-    depths go to `bar`, unless it is empty.
+    A NaN is an unseen series. `density` is the family's routine.
     """
-    n, theta_bar = depth.shape[1], 0.0
+    n, terms, bar, theta_bar = (
+        depth.shape[1],
+        np.empty(len(depth)),
+        np.zeros(depth.shape),
+        np.zeros(len(theta)),
+    )
     seen, slopes, work = np.empty(n), np.empty(n + 1), np.empty((3, n + 1))
     for t in range(len(depth)):
         d = 0
@@ -146,12 +156,11 @@ def log_densities(density: int, theta: Floats, depth: Floats, terms: Floats, bar
                 d += 1
         terms[t], slopes[0] = 0.0, 0.0
         if d > 1:
-            terms[t] = call(density, (theta[min(t, len(theta) - 1)], seen[:d], slopes, work))
-            theta_bar += slopes[d]
+            terms[t] = call(density, (row(theta, t), seen[:d], slopes, work))
+            theta_bar[t % len(theta)] += slopes[d]
         d = 0
-        for i in range(n if len(bar) else 0):
-            bar[t, i] = 0.0
+        for i in range(n if with_gradient else 0):
             if not math.isnan(depth[t, i]):
                 bar[t, i] = slopes[d]
                 d += 1
-    return theta_bar
+    return terms, bar, theta_bar

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from scipy.special import gammaincinv, gammaln, log_ndtr, ndtr
 
 from ..arrays import Floats
-from ..parameters import Parameter
-from ..priors import Prior
+from ..parameters import Declare
 from . import archimedean_density as archimedean
 from .archimedean import Archimedean, log_expm1
 from .scores import NODES, mapped
@@ -19,9 +19,9 @@ class Clayton(Archimedean):
     density = archimedean.clayton
 
     @staticmethod
-    def parameter(count: int) -> Parameter:
+    def define(prior: Declare, pair: bool) -> Any:
         # Half a Cauchy law is close to flat in Kendall's tau, which is 0.99 at the upper end.
-        return Parameter("theta", Prior("StudentT", (1, 0, 2)), 1.0, lower=0, upper=200)
+        return prior("theta", pm.Cauchy, 0, 2, lower=0, upper=200, start=1)
 
     @property
     def _theta(self) -> Floats:

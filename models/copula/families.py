@@ -1,24 +1,26 @@
-"""The families by name, as a model takes them: parameters, a likelihood, and a course in time."""
+"""The copula families by name, as a model takes them: their parameters and their likelihood."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
-from .._numba.compiled import Routine, Table
-from ..arrays import Floats
-from ..dcc import margins as dcc
-from ..dcc.dynamics import Dynamics, State
+from ..arrays import Draws, Floats
+from ..dcc.dynamics import CorrelatedErrors, Dynamics, State, correlation_data
+from ..distributions import ShiftedGamma
 from ..observations import Observations
-from ..parameters import Draws, Likelihood, Parameter
-from ..priors import Prior
-from . import kernels, student_quantile
-from .archimedean import Archimedean, depths
+from ..parameters import Data, Declare
+from . import student_quantile
+from .archimedean import Archimedean
+from .archimedean_density import log_density
 from .base import SHARED_NORMALS, Dependence
 from .clayton import Clayton
 from .elliptical import EllipticalCopula
 from .frank import Frank
 from .gumbel import Gumbel
+from .kernels import to_depths, to_quantiles
 from .scores import NODES, mapped
 
 
@@ -26,21 +28,20 @@ class Family(ABC):
     """A kind of copula. Its scores run over days and series, with NaN at a gap."""
 
     @abstractmethod
-    def parameters(self, sample: Observations) -> list[Parameter]:
-        """The copula's parameters, with their default priors."""
+    def data(self, sample: Observations) -> Data:
+        """What it needs to know of a sample."""
 
     @abstractmethod
-    def density(self, series: int) -> tuple[Routine, Table]:
-        """A `sample_routine` over scores, and its table."""
+    def define(self, prior: Declare, data: Data) -> Any:
+        """Declare its parameters, and give its `Likelihood` of what `observed` gives."""
 
     @abstractmethod
     def copula(self, draws: Draws, series: int) -> Dependence:
         """The copula under each draw; where it is dynamic, that of the long run."""
 
-    def likelihood(self, scores: Floats) -> Likelihood:
-        """The likelihood of fixed scores, over the `parameters`."""
-        table = Table(*self.density(scores.shape[1]), scores)
-        return Likelihood(kernels.at_fixed_values, table, len(scores))
+    def observed(self, scores: Any) -> Any:
+        """The scores after any work that does not depend on the parameters."""
+        return scores
 
 
 @dataclass(frozen=True)
@@ -50,19 +51,18 @@ class ArchimedeanFamily(Family):
     kind: type[Archimedean]
     survival: bool = False
 
-    def parameters(self, sample: Observations) -> list[Parameter]:
-        return [self.kind.parameter(len(sample.names))]
+    def data(self, sample: Observations) -> Data:
+        return {"pair": len(sample.names) == 2}
 
-    def density(self, series: int) -> tuple[Routine, Table]:
-        return kernels.archimedean, Table(self.kind.density, -1 if self.survival else 1)
+    def define(self, prior: Declare, data: Data) -> Any:
+        theta = self.kind.define(prior, data["pair"])
+        return SimpleNamespace(logp=lambda depths: log_density(depths, theta, self.kind.density))
 
     def copula(self, draws: Draws, series: int) -> Archimedean:
         return self.kind(draws["theta"], series, self.survival)
 
-    def likelihood(self, scores: Floats) -> Likelihood:
-        fixed = depths(scores, self.survival)  # once, since they cost as much as the density
-        table = Table(kernels.archimedean_at_depths, Table(self.kind.density), fixed)
-        return Likelihood(kernels.at_fixed_values, table, len(scores))
+    def observed(self, scores: Any) -> Any:
+        return to_depths(scores, -1 if self.survival else 1)
 
 
 @dataclass(frozen=True)
@@ -72,16 +72,22 @@ class EllipticalFamily(Family):
     student: bool
     dynamics: Dynamics = Dynamics(dynamic=False)  # noqa: RUF009 (it is frozen)
 
-    def parameters(self, sample: Observations) -> list[Parameter]:
-        # The recursion needs the t quantiles to have a variance.
-        nu = Parameter("copula_nu", Prior("Gamma", (2, 0.1), shift=2), 8.0, lower=2.001)
-        return [nu] * self.student + self.dynamics.parameters(sample)
+    def data(self, sample: Observations) -> Data:
+        table = student_quantile.coefficients() if self.student else np.empty((0, 0))
+        return correlation_data(sample) | {"quantile_table": table}
 
-    def density(self, series: int) -> tuple[Routine, Table]:
-        if not self.student:
-            return kernels.gaussian, Table(dcc.density, self.dynamics.table(series, "normal"))
-        joint = self.dynamics.table(series, "t")
-        return kernels.student, Table(dcc.density, joint, student_quantile.coefficients())
+    def define(self, prior: Declare, data: Data) -> Any:
+        nu = np.empty(0)
+        if self.student:  # the recursion needs the t quantiles to have a variance
+            nu = prior("copula_nu", ShiftedGamma, 2, 0.1, 2, lower=2.001, start=8)
+        law = "t" if self.student else "normal"
+        joint = CorrelatedErrors(self.dynamics.define(prior, data), law, nu, np.empty(0))
+
+        def logp(scores: Any) -> Any:
+            z, margins = to_quantiles(scores, nu, data["quantile_table"])[:2]
+            return joint.logp(z) - margins
+
+        return SimpleNamespace(logp=logp)
 
     def copula(self, draws: Draws, series: int) -> EllipticalCopula:
         return EllipticalCopula(draws["correlation"], draws["copula_nu"] if self.student else None)

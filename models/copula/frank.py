@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from scipy.special import log_ndtr, ndtr, spence
 
 from ..arrays import Floats
-from ..parameters import Parameter
-from ..priors import Prior
+from ..parameters import Declare
 from . import archimedean_density as archimedean
 from .archimedean import Archimedean
 from .scores import NODES, mapped
@@ -25,10 +25,9 @@ class Frank(Archimedean):
     density = archimedean.frank
 
     @staticmethod
-    def parameter(count: int) -> Parameter:
+    def define(prior: Declare, pair: bool) -> Any:
         # A Cauchy law is close to flat in Kendall's tau, which is 0.99 at the upper end.
-        lower = -400 if count == 2 else 0
-        return Parameter("theta", Prior("StudentT", (1, 0, 6)), 3.0, lower=lower, upper=400)
+        return prior("theta", pm.Cauchy, 0, 6, lower=-400 if pair else 0, upper=400, start=3)
 
     @property
     def _theta(self) -> Floats:

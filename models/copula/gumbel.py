@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from scipy.special import log_ndtr, ndtr
 
 from ..arrays import Floats
-from ..parameters import Parameter
-from ..priors import Prior
+from ..parameters import Declare
 from . import archimedean_density as archimedean
 from .archimedean import Archimedean, log_expm1
 from .scores import NODES, mapped
@@ -23,9 +23,9 @@ class Gumbel(Archimedean):
     density = archimedean.gumbel
 
     @staticmethod
-    def parameter(count: int) -> Parameter:
+    def define(prior: Declare, pair: bool) -> Any:
         # Half a Cauchy law is close to flat in Kendall's tau, which is 0.99 at the upper end.
-        return Parameter("theta", Prior("StudentT", (1, 1, 1)), 1.5, lower=1, upper=100)
+        return prior("theta", pm.Cauchy, 1, 1, lower=1, upper=100, start=1.5)
 
     def _log_inverse(self, depth: Any) -> Floats:
         return self.theta * np.log(depth)

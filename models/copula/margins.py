@@ -8,13 +8,12 @@ from typing import cast
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 
-from ..arrays import Floats, Integers
+from ..arrays import Draws, Floats, Integers
 from ..base import Model
 from ..errors.laws import ERROR_LAWS, Errors
-from ..errors.scores import error_scores
 from ..garch.base import GarchModel
 from ..observations import Observations
-from ..parameters import Draws
+from ..parameters import given
 from ..predictive.base import Law, thinned
 from ..predictive.location_scale import LocationScale
 from .scores import mapped, score, tabulate
@@ -63,20 +62,9 @@ class Margin:
         return np.column_stack([score(law, x, rng.random()) for x, law in days])
 
     def _compiled_scores(self, model: GarchModel) -> Floats:
-        (location, scale), returns = (
-            model.moments(self.draws, self.column),
-            self.column.values[:, 0],
-        )
-        z, law = (
-            (np.nan_to_num(returns) - location[:, :-1]) / scale[:, :-1],
-            ERROR_LAWS[model.errors],
-        )
-        params = np.column_stack([np.empty((self.size, 0)), *(self.draws[k] for k in law.names)])
-        scores, table, no_slopes = np.empty(z.shape), law.table(), np.empty((0, 0))
-        for draw in range(self.size):
-            error_scores(table.cells, params[draw], z[draw], scores[draw], no_slopes)
-        scores[:, np.isnan(returns)] = np.nan
-        return scores
+        location, scale = model.moments(self.draws, self.column)
+        z = (self.column.values[:, 0] - location[:, :-1]) / scale[:, :-1]
+        return ERROR_LAWS[model.errors].define(given(self.draws)).scores(z.T).T
 
     def driver(self, start: int) -> Callable[[int, Floats, np.random.Generator], Floats]:
         """What turns one draw's scores, by path and day from `start`, into returns."""

@@ -1,33 +1,26 @@
 """Any models of one series, joined by a copula."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import Any, cast
 
 import numpy as np
 
 from ...data.errors import InputError
 from ...data.validation import check_choice
-from .._numba.compiled import Table
-from ..arrays import Floats
+from ..arrays import Draws, Floats
 from ..base import Model, Simulator
-from ..dcc import margins as dcc
 from ..dcc.dynamics import Dynamics
-from ..errors.laws import ERROR_LAWS
 from ..garch.base import GarchModel
 from ..garch.gjr import GARCH
-from ..joint import JointModel
+from ..joint import JointModel, MarginGroups
 from ..observations import Observations
-from ..parameters import Draws, Likelihood, Parameter
+from ..parameters import Data, Declare, given
 from ..predictive.base import Law
-from . import kernels
 from .archimedean import Archimedean
 from .families import FAMILIES, CopulaState, EllipticalFamily, Family
 from .law import CopulaLaw
 from .margins import Margin
-
-if TYPE_CHECKING:
-    import pymc as pm
 
 _NUMBERS_AT_ONCE = 4_000_000  # of draws × days × series
 _CLEARLY_NEGATIVE = -0.15  # of a rank correlation
@@ -56,6 +49,15 @@ class Copula(JointModel):
     Notes
     -----
     It is fitted in two stages. ``stages=1`` needs margins of the GARCH family.
+
+    References
+    ----------
+    Patton (2006), Modelling asymmetric exchange rate dependence, International Economic Review.
+
+    Examples
+    --------
+    >>> pr.Copula("clayton").build(pr.load_dataset("us_stocks")[["SP500", "JPM"]]).free_RVs
+    [mu, nu, alpha, beta, omega, theta]
     """
 
     family: str
@@ -81,14 +83,22 @@ class Copula(JointModel):
     def _margins_of(self, draws: Draws, sample: Observations) -> list[Margin]:
         return [Margin(*part) for part in self.split(draws, sample)]
 
-    def dependence_parameters(self, sample: Observations) -> list[Parameter]:
-        return self._family.parameters(sample)
+    def dependence_data(self, sample: Observations) -> Data:
+        return self._family.data(sample)
+
+    def define_dependence(self, prior: Declare, data: Data, **shared: Any) -> Any:
+        return self._family.define(prior, data)
+
+    def observed(self, innovations: Any) -> Any:
+        return self._family.observed(innovations)
+
+    def joint_logp(self, margins: MarginGroups, dependence: Any, returns: Any) -> Any:
+        parts = list(margins.with_returns(returns))
+        scores = margins.side_by_side([margin.scores(own) for margin, own in parts])
+        return dependence.logp(self.observed(scores)) + sum(m.logp(own) for m, own in parts)
 
     def innovations(self, margin: Model, draws: Draws, column: Observations) -> Floats:
         return Margin(margin, draws, column).scores()
-
-    def dependence_likelihood(self, innovations: Floats, sample: Observations) -> Likelihood:
-        return self._family.likelihood(innovations)
 
     def obstacle_to_one_stage(self, sample: Observations) -> str:
         for margin in self.given_margins():
@@ -98,39 +108,6 @@ class Copula(JointModel):
 
     def sampler(self, sample: Observations, stages: int | None) -> str:
         return super().sampler(sample, stages or 2)
-
-    def likelihood(self, sample: Observations) -> Likelihood:
-        return self._joint_likelihood(sample, lambda margin, one: margin.likelihood(one))
-
-    def sampling_likelihood(self, sample: Observations) -> Likelihood:
-        return self._joint_likelihood(sample, lambda margin, one: margin.sampling_likelihood(one))
-
-    def _joint_likelihood(
-        self, sample: Observations, alone: Callable[[Model, Observations], Likelihood]
-    ) -> Likelihood:
-        """The kernel of `DCC` filters the margins, and takes the joint law of their errors."""
-        if self.obstacle_to_one_stage(sample):
-            return cast(Likelihood, _PointwiseLikelihood(self, sample))
-        layout, tables, slots, law_slots = self.layout(sample), [], [], []
-        for i, margin in enumerate(cast(list[GarchModel], self.margin_models(sample))):
-            tables.append(alone(margin, sample.column(i)).table)
-            slots.append(layout.slots(margin.layout(sample.column(i)).variables, i))
-            law_slots.append(layout.slots(ERROR_LAWS[margin.errors].names, i))
-        margins, starts = Table(*tables), np.cumsum([0, *map(len, law_slots)])
-        joined = Table(margins, starts, *self._family.density(len(tables)))
-        own = layout.slots(p.name for p in layout.parameters if p.series is None)
-        table = Table(
-            margins, Table(*slots), joined, np.concatenate([*law_slots, own]), kernels.joined_errors
-        )
-        return Likelihood(dcc.log_likelihood, table, sample.days)
-
-    def pymc_model(self, sample: Observations) -> "pm.Model":
-        if any(getattr(margin, "errors", "") == "dpm" for margin in self.given_margins()):
-            raise InputError(
-                "A copula over a Dirichlet-process margin has no PyMC model. fit() is not "
-                "affected, and the margin has one of its own: SV(errors='dpm').build(returns)."
-            )
-        return super().pymc_model(sample)
 
     def _scores(self, margins: list[Margin]) -> Iterator[tuple[int, Floats]]:
         """Batches of scores by draw, day and series, each with the number of its first draw."""
@@ -142,45 +119,47 @@ class Copula(JointModel):
             yield first, np.stack(scores, axis=2)
 
     def pointwise(self, draws: Draws, sample: Observations) -> Floats:
-        margins, theta = self._margins_of(draws, sample), self.dependence_layout(sample).pack(draws)
-        terms = np.zeros((len(theta), sample.days))
+        margins, second = self._margins_of(draws, sample), self.second_stage()
+        names, data = second.variables(sample).dims, second.data(sample)
+        terms = np.zeros((margins[0].size, sample.days))
         for margin in margins:
             terms += margin.model.pointwise(margin.draws, margin.column)
         for first, batch in self._scores(margins):
             for draw, scores in enumerate(batch, first):
-                terms[draw] += self._family.likelihood(scores).terms(theta[[draw]])[0]
+                copula = second.define(given({name: draws[name][draw] for name in names}), data)
+                terms[draw] += copula.logp(self.observed(scores))
         return terms
 
-    def _courses(self, draws: Draws, sample: Observations, start: int) -> Iterator[CopulaState]:
-        """The one course, as it stands on each day from `start` to the day after the sample."""
-        course = CopulaState(self._family.copula(draws, len(sample.names)))
+    def _states(self, draws: Draws, sample: Observations, start: int) -> Iterator[CopulaState]:
+        """The copula's state, as it stands on each day from `start` to the day after the sample."""
+        current = CopulaState(self._family.copula(draws, len(sample.names)))
         if not self.dynamic:
-            yield from [course] * (sample.days + 1 - start)
+            yield from [current] * (sample.days + 1 - start)
             return
         state = _DYNAMICS.start(draws)
-        course = CopulaState(course.long_run, state)
+        current = CopulaState(current.long_run, state)
         later = np.empty((sample.days - start, len(state.q), 1, len(sample.names)))
         for first, scores in self._scores(self._margins_of(draws, sample)) if sample.days else ():
-            z = course.standardise(scores, first)
+            z = current.standardise(scores, first)
             state.advance(z[:, :start], first)
             later[:, first : first + len(z), 0] = z[:, start:].swapaxes(0, 1)
-        yield course
+        yield current
         for z in later:
             state.advance(z)
-            yield course
+            yield current
 
     def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[CopulaLaw]:
         margins = [model.predict(own, one, start) for model, own, one in self.split(draws, sample)]
-        for *laws, course in zip(*margins, self._courses(draws, sample, start), strict=False):
-            yield CopulaLaw(tuple(cast(list[Law], laws)), course.copula())
+        for *laws, current in zip(*margins, self._states(draws, sample, start), strict=False):
+            yield CopulaLaw(tuple(cast(list[Law], laws)), current.copula())
 
     def correlations(self, draws: Draws, sample: Observations) -> Iterator[Floats]:
         """The copula's correlation. An Archimedean one gives that which has its Kendall's tau."""
-        for _, course in zip(range(sample.days), self._courses(draws, sample, 0), strict=False):
-            yield course.copula().equivalent_correlation()
+        for _, current in zip(range(sample.days), self._states(draws, sample, 0), strict=False):
+            yield current.copula().equivalent_correlation()
 
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
-        course = next(self._courses(draws, sample, start))
+        current = next(self._states(draws, sample, start))
         drivers = [margin.driver(start) for margin in self._margins_of(draws, sample)]
 
         def simulate(
@@ -190,7 +169,7 @@ class Copula(JointModel):
             rng: np.random.Generator,
             uniforms: Floats | None = None,
         ) -> Floats:
-            values = course.simulate(draw, paths, horizon, rng)
+            values = current.simulate(draw, paths, horizon, rng)
             for i, drive in enumerate(drivers):
                 values[i] = drive(draw, values[i], rng)
             return values.transpose(1, 2, 0)
@@ -210,23 +189,3 @@ class Copula(JointModel):
                 "express. Consider 'gaussian' or 't'."
             )
         return notes
-
-
-@dataclass(frozen=True)
-class _PointwiseLikelihood:
-    """Stands in for a compiled likelihood in the PyMC model: exact, but slow to differentiate."""
-
-    model: Copula
-    sample: Observations
-
-    def terms(self, theta: Floats) -> Floats:
-        return self.model.pointwise(self.model.layout(self.sample).unpack(theta), self.sample)
-
-    def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
-        parameters = self.model.layout(self.sample).parameters
-        units = [np.broadcast_to(p.unit * np.isinf(p.lower), p.shape).ravel() for p in parameters]
-        steps = 1e-6 * np.maximum(np.abs(theta), np.concatenate(units)) + 1e-12
-        points = theta + np.vstack([np.diag(steps), -np.diag(steps), 0 * steps])
-        values = self.terms(points).sum(axis=1)
-        above, below = values[:-1].reshape(2, -1)
-        return values[-1], (above - below) / (2 * steps)

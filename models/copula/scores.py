@@ -7,9 +7,9 @@ import numpy as np
 from scipy.special import logsumexp, ndtri, ndtri_exp
 
 from ..arrays import Floats
+from ..errors.scores import MAX_SCORE
 from ..predictive.base import Law
 from .monotone import map_points
-from .student_quantile import MAX_SCORE
 
 # The scores at which a quantile function is tabulated for simulation.
 NODES = np.linspace(-8, 8, 65)

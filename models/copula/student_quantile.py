@@ -16,9 +16,8 @@ from .._numba.compiled import kernel
 from .._numba.elementary import exp
 from ..arrays import Floats
 from ..errors.family import beta_prime_tail_inverse
+from ..errors.scores import MAX_SCORE
 
-# A probability of 6e-300. A return that its margin finds even less likely is taken to lie there.
-MAX_SCORE = 37.0
 _OCTAVES, _TERMS = 11, 13  # the last octave reaches on to an infinite nu
 _PIECES_PER_UNIT, _POWERS = 16, 6
 _PIECES = int((math.sqrt(1 + MAX_SCORE) - 1) * _PIECES_PER_UNIT) + 1

@@ -1,27 +1,33 @@
 """The log density of standardised returns under a constant or dynamic correlation.
 
-`z` runs over days and series, with NaN at a gap, where the law is that of the series seen. `theta`
-holds nu, if the law is t, and then what `correlation_weights` takes. `table` comes from
-`Dynamics.table`.
+`z` runs over days and series, with NaN at a gap, where the law is that of the series seen.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .._numba.cholesky import ROWS_AT_ONCE, cell, factorise, invert, matrix_size, products
-from .._numba.compiled import integer_at, integers_at, kernel, matrix_at, vector_at
+from .._numba.compiled import kernel
 from .._numba.lanes import WIDTH, aligned, gather, inner, load, padded, root, scatter, spread, store
-from ..arrays import Floats, Integers
-from ..kernels.posterior import likelihood_routine
+from .._pymc.ops import LogDensity
+from ..arrays import Floats, Matrix, Vector
 from . import radial
 from .gaps import Room, make_room, pull_expectation
 from .recursion import History, has_gap, long_run, pull_products, pull_steps, run
-from .weights import FALLS, LONG_RUN, NEWS, find_weights, pull_weights, row_at
+from .weights import FALLS, LONG_RUN, NEWS, Correlations, find_weights, pull_weights, row_at
 
-COUNT, ASYMMETRIC, LAW, K0E, K1E, BLUR, SMOOTHING = range(7)
 # The lanes of `day`, which holds a figure for each day of a block.
 _SEEN, _DISTANCE, _DETERMINANT, _WEIGHT = range(0, 4 * WIDTH, WIDTH)
+
+
+class Radial(NamedTuple):
+    """Which of `radial.LAWS` it is, and the addresses of SciPy's Bessel functions."""
+
+    law: int
+    k0e: int
+    k1e: int
 
 
 @inner()
@@ -62,10 +68,17 @@ def _factorise_block(
 
 @inner()
 def _score_block(
-    table: Integers, nu: float, constants: Floats, first: int, day: Floats, terms: Floats
+    kind: Radial,
+    nu: float,
+    blur: Floats,
+    smoothing: float,
+    constants: Floats,
+    first: int,
+    day: Floats,
+    terms: Floats,
 ) -> float:
     """Fill eight days' terms and weights, and give the slope of their sum in nu."""
-    law, blur, nu_bar = integer_at(table, LAW), vector_at(table, BLUR), 0.0
+    law, nu_bar = kind.law, 0.0
     for lane in range(min(WIDTH, len(terms) - first)):
         k, distance = int(day[_SEEN + lane]), day[_DISTANCE + lane]
         value, weight = -distance / 2, 1.0
@@ -74,10 +87,8 @@ def _score_block(
             nu_bar += slope + constants[k, 1]
         elif law == radial.LAPLACE and k:
             distance += blur[first + lane] if len(blur) else 0.0
-            value, weight = radial.laplace(
-                integer_at(table, K0E), integer_at(table, K1E), k, distance
-            )
-            weight *= distance / (distance + vector_at(table, SMOOTHING)[0] ** 2 + 1e-300)
+            value, weight = radial.laplace(kind.k0e, kind.k1e, k, distance)
+            weight *= distance / (distance + smoothing**2 + 1e-300)
         terms[first + lane] = value + constants[k, 0] - math.log(day[_DETERMINANT + lane])
         day[_WEIGHT + lane] = weight
     return nu_bar
@@ -163,18 +174,27 @@ def _pull_block(
         store(q_bar, WIDTH * size + at, load(q_bar, at))
 
 
+@LogDensity
 @kernel
 def log_density(
-    theta: Floats, table: Integers, z: Floats, terms: Floats, z_bar: Floats, theta_bar: Floats
-) -> float:
-    """Give the log density of z, and fill `terms` with each day's part.
-
-    Unless `theta_bar` is empty, add the gradient to it, and fill `z_bar`, with 0 at a gap.
-    """
-    days, n = z.shape
-    law, asymmetric, size = integer_at(table, LAW), integer_at(table, ASYMMETRIC), row_at(n)
-    shape, skip = (n, integer_at(table, COUNT), asymmetric), int(law == radial.STUDENT)
-    weights, constants = find_weights(theta[skip:], shape), radial.constants(law, theta[0], n)
+    z: Matrix,
+    c: Correlations,
+    nu: Vector,
+    kind: Radial,
+    blur: Vector,
+    smoothing: float,
+    with_gradient: int,
+) -> tuple[Vector, Matrix, Correlations, Vector]:
+    """The log density of each day. The gradient in z is 0 at a gap; `nu` is empty but for t."""
+    (days, n), zeros, df = z.shape, np.zeros_like, nu[0] if len(nu) else 0.0
+    terms, z_bar, asymmetric, size = (
+        np.empty(days),
+        np.empty((days, n)),
+        min(len(c.g), 1),
+        row_at(n),
+    )
+    weights, constants = find_weights(c), radial.constants(kind.law, df, n)
+    c_bar = Correlations(zeros(c.a), zeros(c.g), zeros(c.b), zeros(c.matrix))
     history = run(weights, asymmetric, long_run(weights, n), z)
 
     lower, upper = aligned(matrix_size(n)), aligned(matrix_size(n))
@@ -187,8 +207,8 @@ def log_density(
     block_bar, room, nu_bar = np.empty(WIDTH * n), make_room(n), 0.0
     for first in range(padded(days) - WIDTH, -1, -WIDTH):
         _factorise_block(z, first, history[0], lower, series, day)
-        nu_bar += _score_block(table, theta[0], constants, first, day, terms)
-        if len(theta_bar):
+        nu_bar += _score_block(kind, df, blur, smoothing, constants, first, day, terms)
+        if with_gradient:
             _slopes_block(n, lower, upper, series, day, block_bar, q_bar)
             for lane in range(min(WIDTH, days - first)):
                 for i in range(n):
@@ -196,20 +216,10 @@ def log_density(
             _pull_block(
                 weights, asymmetric, z, history, first, q_bar, scratch, weights_bar, z_bar, room
             )
-    if len(theta_bar):
+    if with_gradient:
         for at in range(size):
             weights_bar[LONG_RUN * size + at] = q_bar[at]
-        pull_weights(theta[skip:], shape, weights, weights_bar, theta_bar[skip:])
-        theta_bar[0] += nu_bar
-    total = 0.0
+        pull_weights(c, weights, weights_bar, c_bar)
     for t in range(days):
-        total += terms[t]
-    return total
-
-
-@likelihood_routine
-def log_likelihood(theta: Floats, table: Integers, terms: Floats, gradient: Floats) -> float:
-    """The log-likelihood at fixed z. This table holds that of `log_density`, and z."""
-    z = matrix_at(table, 1)
-    terms = terms if len(terms) else np.empty(len(z))
-    return log_density(theta, integers_at(table, 0), z, terms, np.empty(z.shape), gradient)
+        terms[t] = -math.inf if math.isnan(terms[t]) else terms[t]
+    return terms, z_bar, c_bar, np.full(len(nu), nu_bar)

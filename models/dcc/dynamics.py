@@ -1,24 +1,47 @@
 """The correlation of standardised returns, constant or dynamic, apart from any margins."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from numba.extending import get_cython_function_address
 
 from ...data.errors import InputError
-from .._numba.compiled import Table
-from ..arrays import Floats
+from .._numba.compiled import External
+from ..arrays import Draws, Floats
+from ..distributions import InverseWishartCorr
 from ..observations import Observations
-from ..parameters import Bounds, Draws, Likelihood, Parameter
-from ..priors import Prior
-from . import density as correlation
-from . import recursion as correlation_recursion
-from . import weights as correlation_weights
+from ..parameters import Data, Declare, given
+from . import recursion
+from .density import Radial, log_density
 from .radial import LAWS
+from .weights import LONG_RUN, MATRICES, Correlations, find_weights, joint_falls
 
-_MEANING = "a + b + g / 2 stays below 1"
+_BESSEL: Any = [
+    External(f"posterisk.{name}", get_cython_function_address("scipy.special.cython_special", name))
+    for name in ("k0e", "k1e")
+]
+# In standard deviations from the pole of the Laplace density. Within it the gradient is smoothed.
+_POLE_SMOOTHING = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class CorrelatedErrors:
+    """The joint law of standardised returns: "normal", "t" or "laplace", with its correlations.
+
+    `blur` is added to each day's squared distance from the Laplace density's pole.
+    """
+
+    correlations: Correlations
+    law: str
+    nu: Any
+    blur: Any
+
+    def logp(self, z: Any) -> Any:
+        """The log density of each day, from z by day and series with NaN at a gap."""
+        law = Radial(LAWS.index(self.law), *(_BESSEL if self.law == "laplace" else (0, 0)))
+        return log_density(z, self.correlations, self.nu, law, self.blur, _POLE_SMOOTHING)
 
 
 @dataclass(frozen=True)
@@ -34,83 +57,55 @@ class Dynamics:
         """The matrix that is sampled: "correlation", or "intercept" where the two differ.
 
         Any intercept gives a valid long-run correlation, but not the other way round, and a
-        sampler that moved the latter would run into a wall.
+        sampler that moved the latter would run into a boundary.
         """
         return "intercept" if self.asymmetric or self.generalized else "correlation"
 
-    @property
-    def weight_names(self) -> tuple[str, ...]:
-        """Those of a, g and b that it has, in the order of theta."""
-        return ("a", *["g"] * self.asymmetric, "b") * self.dynamic
-
-    def count(self, series: int) -> int:
-        """How many entries each weight has."""
-        return series if self.generalized else int(self.dynamic)
-
-    def parameters(self, sample: Observations) -> list[Parameter]:
-        """The weights, and then the matrix."""
-        n, names = len(sample.names), self.weight_names
-        dims, shape = (("series",), (n,)) if self.generalized else ((), ())
-        defaults = {"a": ((1, 9), 0.02), "g": ((1, 19), 0.01), "b": ((3, 1), 0.93)}
-        parameters = []
-        for k, name in enumerate(names):
-            table, room = Table(self.count(n), 2 if name == "g" else 1), 2 if name == "g" else 1
-            bounds = Bounds(correlation_weights.bounds, table, names[:k], _MEANING) if k else None
-            prior, start = Prior("Beta", defaults[name][0], relative=True), defaults[name][1]
-            parameters.append(Parameter(name, prior, np.full(shape, start), dims, 0, room, bounds))
-        matrix = Parameter(
+    def define(self, prior: Declare, data: Data) -> Correlations:
+        """Declare the weights and the matrix. `data` is that of `correlation_data`."""
+        n = data["rough_correlation"].shape[0]
+        a = g = b = np.empty(0)
+        if self.dynamic:
+            common = {"dims": {"series": n} if self.generalized else {}, "lower": 0}
+            common |= {"relative": True, "reason": "a + b + g / 2 stays below 1"}
+            a = prior("a", pm.Beta, 1, 9, upper=1, start=0.02, **common)
+            room = 1 - a
+            if self.asymmetric:
+                g = prior("g", pm.Beta, 1, 19, upper=2 * room, start=0.01, **common)
+                room = room - g / 2
+            b = prior("b", pm.Beta, 3, 1, upper=room, start=0.93, **common)
+        # Each correlation is uniform. A law that is uniform over whole matrices holds each near
+        # zero, and with many series outweighs years of data.
+        matrix = prior(
             self.matrix_name,
-            # Each correlation is uniform. A law that is uniform over whole matrices holds each
-            # near zero, and with many series outweighs years of data.
-            Prior("InverseWishart", (n + 1,)),
-            _rough_correlation(sample),
-            ("series", "other_series"),
-            support="correlation",
+            InverseWishartCorr,
+            n + 1,
+            dims={"series": n, "other_series": n},
+            region="correlation",
+            start=data["rough_correlation"],
         )
-        return [*parameters, matrix]
-
-    def table(
-        self, series: int, law: str, *, blur: Floats | None = None, smoothing: float = 0.0
-    ) -> Table:
-        """What `kernels.correlation.log_density` takes, under "normal", "t" or "laplace".
-
-        The Laplace density has a pole at the centre. `blur` is added to each day's squared
-        distance from it, and within `smoothing` of it the slope falls to zero.
-        """
-        bessel = [
-            get_cython_function_address("scipy.special.cython_special", f"k{k}e") for k in "01"
-        ]
-        extras = (np.empty(0) if blur is None else blur, np.array([smoothing]))
-        return Table(self.count(series), self.asymmetric, LAWS.index(law), *bessel, *extras)
-
-    def likelihood(self, z: Floats, law: str, **options: Any) -> Likelihood:
-        """The likelihood of z by day and series, over nu if the law is t, and the `parameters`."""
-        table = Table(self.table(z.shape[1], law, **options), z)
-        return Likelihood(correlation.log_likelihood, table, len(z))
+        return Correlations(a, g, b, matrix)
 
     def start(self, draws: Draws) -> "State":
         """The recursion under each draw, before its first day."""
         matrices = draws[self.matrix_name]
-        size, n = matrices.shape[:2]
-        parts = [draws[name].reshape(size, -1) for name in (*self.weight_names, self.matrix_name)]
-        shape = (n, self.count(n), int(self.asymmetric))
-        theta = np.ascontiguousarray(np.hstack(parts), dtype=float)
-        weights = np.empty((size, len(correlation_weights.find_weights(theta[0], shape))))
-        for draw, row in enumerate(theta):
-            weights[draw] = correlation_weights.find_weights(row, shape)
-        long_run = weights.reshape(size, correlation_weights.MATRICES, -1)[:, -1]
-        return State(n, self.asymmetric, weights, long_run.copy())
+        parts = self.define(given(draws), {"rough_correlation": matrices[0]})
+        each = [x.reshape(len(matrices), x.size // len(matrices)) for x in parts[:3]]
+        rows = zip(*each, matrices, strict=True)
+        weights = np.array([find_weights(Correlations(*map(np.array, row))) for row in rows])
+        long_run = weights.reshape(len(weights), MATRICES, -1)[:, LONG_RUN]
+        return State(matrices.shape[1], self.asymmetric, weights, long_run.copy())
 
-    def intercept(self, draws: Mapping[str, Floats]) -> Floats:
+    def intercept(self, draw: Draws) -> Floats:
         """The intercept at a unit diagonal, for one draw's weights and long-run correlation."""
-        rho = draws["correlation"][0]
-        a, g, b = (np.full(len(rho), draws[k][0] if k in draws else 0.0) for k in "agb")
+        rho = draw["correlation"][0]
+        a, g, b = (np.full(len(rho), draw[k][0] if k in draw else 0.0) for k in "agb")
         news, falls, memory = (np.sqrt(np.outer(x, x)) for x in (a, g, b))
-        expected = np.vectorize(lambda x: correlation_weights.joint_falls(x)[0])(rho)
+        expected = np.vectorize(lambda x: joint_falls(x)[0])(rho)
         matrix = rho * (1 - news - memory) - falls * expected
         if np.linalg.eigvalsh(matrix)[0] <= 1e-14:
             raise InputError(
-                f"With these values of {', '.join(self.weight_names)} and correlation, the "
+                f"With these values of a, {'g, ' * self.asymmetric}b and correlation, the "
                 "recursion's intercept is not positive definite. Lower the weights, or bring "
                 "those of the series closer together."
             )
@@ -130,26 +125,26 @@ class State:
     def advance(self, z: Floats, first: int = 0) -> None:
         """Move on over z, by draw (from `first` on), day and series, with NaN at a gap."""
         rows, z = slice(first, first + len(z)), np.ascontiguousarray(z, dtype=float)
-        correlation_recursion.advance(self.weights[rows], int(self.asymmetric), self.q[rows], z)
+        recursion.advance(self.weights[rows], int(self.asymmetric), self.q[rows], z)
 
     def correlation(self) -> Floats:
         """The correlation matrices of the coming day, by draw."""
         matrices = np.empty((len(self.q), self.series, self.series))
-        correlation_recursion.to_correlation(self.q, matrices)
+        recursion.to_correlation(self.q, matrices)
         return matrices
 
     def simulate(self, draw: int, shocks: Floats) -> Floats:
         """Turn uncorrelated shocks of variance 1 into z, by series, path and day, in place."""
         shocks = np.ascontiguousarray(shocks, dtype=float)
-        correlation_recursion.simulate(self.weights[draw], self.q[draw], shocks)
+        recursion.simulate(self.weights[draw], self.q[draw], shocks)
         return shocks
 
 
-def _rough_correlation(sample: Observations) -> Floats:
-    """A positive definite start, which neither gaps nor outliers can spoil."""
+def correlation_data(sample: Observations) -> Data:
+    """A positive definite starting value, which is robust to gaps and outliers."""
     z = np.nan_to_num(
         np.clip((sample.values[: sample.fitted] - sample.centre) / sample.scale, -3, 3)
     )
     products = z.T @ z + (1 + len(z) / 100) * np.eye(len(sample.names))
     scale = np.sqrt(np.diag(products))
-    return products / np.outer(scale, scale)
+    return {"rough_correlation": products / np.outer(scale, scale)}

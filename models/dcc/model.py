@@ -3,36 +3,33 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
+import pymc as pm
 
 from ...data.errors import InputError
 from ...data.validation import check_choice
-from .._numba.compiled import Table
-from ..arrays import Floats
+from .._pymc.graphs import stack
+from .._pymc.ops import PythonOp
+from ..arrays import Draws, Floats
 from ..base import Derived, Model, Simulator
 from ..errors.laws import ERROR_LAWS, Errors
 from ..garch.base import GarchModel
 from ..garch.gjr import GARCH
-from ..joint import JointModel
-from ..layout import Layout
+from ..joint import JointModel, MarginGroups
 from ..observations import Observations
-from ..parameters import Draws, Likelihood, Parameter
+from ..parameters import Data, Declare
 from ..predictive.elliptical import Elliptical
-from . import margins as kernels
-from .dynamics import Dynamics, State
-
-if TYPE_CHECKING:
-    import pymc as pm
+from .dynamics import CorrelatedErrors, Dynamics, State, correlation_data
 
 Margins: TypeAlias = GarchModel | Sequence[GarchModel] | Mapping[str, GarchModel]
 _Part: TypeAlias = tuple[GarchModel, Draws, Observations]
 
 _NUMBERS_AT_ONCE = 8_000_000  # of draws × days × series
 # In standard deviations from the pole of the Laplace density: where a day of nothing but zeros is
-# taken to lie, and within which NUTS is given a smoothed slope.
-_ZERO_DAY_DISTANCE, _POLE_SMOOTHING = 0.3, 0.02
+# taken to lie. Two such days would otherwise give the posterior infinite mass at mu = 0.
+_ZERO_DAY_DISTANCE = 0.3
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,56 +57,42 @@ class CorrelationModel(JointModel):
     def dynamics(self) -> Dynamics:
         """How the correlation moves."""
 
-    def shared(self) -> tuple[str, ...]:
-        return ERROR_LAWS[self.errors].names
-
     def adapted(self, margin: Model) -> GarchModel:
         return replace(cast(GarchModel, margin), errors=self.errors)
 
-    def dependence_parameters(self, sample: Observations) -> list[Parameter]:
-        return ERROR_LAWS[self.errors].parameters() + self.dynamics.parameters(sample)
+    def dependence_data(self, sample: Observations) -> Data:
+        zeros, seen = (sample.values == 0).sum(axis=1), np.isfinite(sample.values).sum(axis=1)
+        blur = _ZERO_DAY_DISTANCE**2 * ((zeros == seen) & (seen > 1))
+        return correlation_data(sample) | {"blur": blur if self.errors == "laplace" else blur[:0]}
+
+    def define_shared(self, prior: Declare) -> dict[str, Any]:
+        law = ERROR_LAWS[self.errors]
+        return dict(zip(law.names, law.define(prior).values, strict=True))
+
+    def define_dependence(self, prior: Declare, data: Data, **shared: Any) -> CorrelatedErrors:
+        nu = stack(list(shared.values()))
+        return CorrelatedErrors(self.dynamics.define(prior, data), self.errors, nu, data["blur"])
+
+    def joint_logp(self, margins: MarginGroups, dependence: Any, returns: Any) -> Any:
+        parts = [margin.standardised(own) for margin, own in margins.with_returns(returns)]
+        z, jacobians = zip(*parts, strict=True)
+        return dependence.logp(margins.side_by_side(z)) + sum(jacobians)
 
     def read(self, params: Mapping[str, Any], sample: Observations) -> Draws:
         if "correlation" in params and self.dynamics.matrix_name == "intercept":
-            dynamics = self.dynamics.parameters(sample)
-            dynamics[-1] = replace(dynamics[-1], name="correlation")
-            layout = Layout(dynamics, sample)
-            theta = layout.read({k: v for k, v in params.items() if k in layout.variables})
-            intercept = self.dynamics.intercept(layout.unpack(theta[None]))
-            params = {k: v for k, v in params.items() if k != "correlation"}
-            params |= {"intercept": intercept}
+            second, params = self.second_stage(), dict(params)
+            params["intercept"] = params.pop("correlation")
+            names = second.variables(sample).dims
+            draw = second.variables(sample).read({k: x for k, x in params.items() if k in names})
+            second.check_values(draw, sample)
+            params["intercept"] = self.dynamics.intercept(draw | {"correlation": draw["intercept"]})
         elif "correlation" not in params and "intercept" not in params:
             raise InputError("params lacks 'correlation', the long-run correlation matrix.")
         return super().read(params, sample)
 
-    def _blur(self, sample: Observations) -> Floats:
-        """Two days of zeros alone would give the Laplace posterior infinite mass at mu = 0."""
-        zeros, seen = (sample.values == 0).sum(axis=1), np.isfinite(sample.values).sum(axis=1)
-        return _ZERO_DAY_DISTANCE**2 * ((zeros == seen) & (seen > 1))
-
-    def likelihood(self, sample: Observations, smoothing: float = 0.0) -> Likelihood:
-        layout, n = self.layout(sample), len(sample.names)
-        margins = cast(list[GarchModel], self.margin_models(sample))
-        columns = [sample.column(i) for i in range(n)]
-        names = [[p.name for p in margins[i].parameters(columns[i])] for i in range(n)]
-        table = Table(
-            Table(*(margins[i].table(columns[i]) for i in range(n))),
-            Table(*(layout.slots(names[i], i) for i in range(n))),
-            self.dynamics.table(n, self.errors, blur=self._blur(sample), smoothing=smoothing),
-            layout.slots(p.name for p in layout.parameters if p.series is None),
-            kernels.density,
-        )
-        return Likelihood(kernels.log_likelihood, table, sample.days)
-
-    def sampling_likelihood(self, sample: Observations) -> Likelihood:
-        return self.likelihood(sample, _POLE_SMOOTHING)
-
     def innovations(self, margin: Model, draws: Draws, column: Observations) -> Floats:
         location, scale = cast(GarchModel, margin).moments(draws, column)
         return (column.values[:, 0] - location[:, :-1]) / scale[:, :-1]
-
-    def dependence_likelihood(self, innovations: Floats, sample: Observations) -> Likelihood:
-        return self.dynamics.likelihood(innovations, self.errors, blur=self._blur(sample))
 
     def _parts(self, draws: Draws, sample: Observations) -> list[_Part]:
         return cast(list[_Part], list(self.split(draws, sample)))
@@ -172,22 +155,16 @@ class CorrelationModel(JointModel):
             derived["correlation"] = (("series", "other_series"), long_run)
         return derived
 
-    def pymc_model(self, sample: Observations) -> "pm.Model":
-        import pymc as pm
+    def pymc_model(self, sample: Observations) -> pm.Model:
+        model, names = super().pymc_model(sample), list(self.second_stage().variables(sample).dims)
+        if self.dynamics.matrix_name == "intercept":
 
-        from ..ops import KernelOp
+            def long_run(*values: Floats) -> Floats:
+                draw = {name: x[None] for name, x in zip(names, values, strict=True)}
+                return self.dynamics.start(draw).correlation()[0]
 
-        model, names = super().pymc_model(sample), self.dynamics.weight_names
-        if self.dynamics.matrix_name == "correlation":
-            return model
-
-        def long_run(weights: Floats, intercept: Floats) -> Floats:
-            draw = dict(zip(names, weights[:, None], strict=True)) | {"intercept": intercept[None]}
-            return self.dynamics.start(draw).correlation()[0]
-
-        op = KernelOp("long_run", (len(sample.names),) * 2, long_run)
-        matrix = op(pm.math.stack([model[name] for name in names]), model["intercept"])
-        pm.Deterministic("correlation", matrix, model, dims=("series", "other_series"))
+            matrix = PythonOp(long_run)(*(model[name] for name in names), model["intercept"])
+            pm.Deterministic("correlation", matrix, model, dims=("series", "other_series"))
         return model
 
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
@@ -209,6 +186,16 @@ class CCC(CorrelationModel):
     ----------
     margins, errors, priors
         As for `DCC`.
+
+    References
+    ----------
+    Bollerslev (1990), Modelling the coherence in short-run nominal exchange rates, Review of
+    Economics and Statistics.
+
+    Examples
+    --------
+    >>> pr.CCC(errors="normal").build(pr.load_dataset("us_stocks")[["SP500", "JPM"]]).free_RVs
+    [mu, alpha, beta, omega, correlation]
     """
 
     @property
@@ -236,6 +223,17 @@ class DCC(CorrelationModel):
     priors
         PyMC distributions by parameter name, in place of those of `describe_priors`. One for a
         parameter of the margins holds for each margin that has no prior of its own for it.
+
+    References
+    ----------
+    Engle (2002), Dynamic conditional correlation, Journal of Business & Economic Statistics.
+    Cappiello, Engle and Sheppard (2006), Asymmetric dynamics in the correlations of global equity
+    and bond returns, Journal of Financial Econometrics.
+
+    Examples
+    --------
+    >>> pr.DCC(pr.GJR()).build(pr.load_dataset("us_stocks")[["SP500", "JPM"]]).free_RVs
+    [nu, mu, alpha, gamma, beta, omega, a, b, correlation]
     """
 
     asymmetric: bool = False

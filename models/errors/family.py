@@ -8,25 +8,30 @@ from scipy.special import betainc, betaincinv
 
 from .._numba.compiled import Routine
 from ..arrays import Floats
-from ..parameters import Parameter
+from ..parameters import Declare
 
 
 class Family(ABC):
     """A symmetric density, proportional to k(x), at any scale.
 
-    `shape` holds the values of its `parameters`, in order.
+    `shape` holds the values of its parameters, in the order of `names`.
 
     Attributes
     ----------
-    kernel, moment
-        Its `kernel_routine` and `moment_routine`, for the likelihood.
+    kernel
+        The routine ``(x, shape, smoothing, value, slope, shape_bar)``. It fills log k(x) and its
+        slope, and adds the gradient of their sum to `shape_bar`; all three are zero at x = 0.
+        Within `smoothing` of zero, a slope that would grow without limit falls to zero instead.
+    moment
+        The routine ``(power, shape, gradient)``. It gives `log_moment`, and fills its gradient.
     """
 
+    names: tuple[str, ...] = ()
     kernel: Routine
     moment: Routine
 
-    def parameters(self) -> list[Parameter]:
-        """The shape parameters."""
+    def define(self, prior: Declare) -> list[Any]:
+        """Declare the shape parameters."""
         return []
 
     @abstractmethod

@@ -4,21 +4,20 @@ import math
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from scipy.special import betaln
 
-from .._numba.compiled import Table
+from .._numba.compiled import Routine, summing_kernel
 from .._numba.elementary import digamma, exp, log
-from ..arrays import Floats, Integers
-from ..kernels.posterior import bounds_routine
-from ..parameters import Bounds, Parameter
-from ..priors import Prior
+from ..arrays import Floats, Vector
+from ..parameters import Declare
 from .family import Family, beta_prime_tail, beta_prime_tail_inverse
-from .kernels import kernel_routine, moment_routine
 
 
-@kernel_routine
+@Routine
+@summing_kernel
 def _kernel(
-    x: Floats, shape: Floats, smoothing: float, value: Floats, slope: Floats, bar: Floats
+    x: Vector, shape: Vector, smoothing: float, value: Vector, slope: Vector, bar: Vector
 ) -> float:
     power, weight = shape[0], shape[1] + 1 / shape[0]
     floor = 1e-200 + (smoothing**2 if power < 1 else 0.0)
@@ -36,8 +35,9 @@ def _kernel(
     return 0.0
 
 
-@moment_routine
-def _moment(power: float, shape: Floats, gradient: Floats) -> float:
+@Routine
+@summing_kernel
+def _moment(power: float, shape: Vector, gradient: Vector) -> float:
     d = shape[0]
     a, b = (power + 1) / d, shape[1] - power / d
     if not b > 0:
@@ -47,24 +47,19 @@ def _moment(power: float, shape: Floats, gradient: Floats) -> float:
     return math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b) - math.log(d)
 
 
-@bounds_routine
-def _finite_variance(entry: int, given: Floats, table: Integers, limits: Floats) -> float:
-    limits[0, 0], limits[0, 1] = 2 / given[0], -2 / given[0] ** 2
-    return 0.0
-
-
 class GeneralisedT(Family):
     """At a shape of 2, Student's t with 2 * nu degrees of freedom."""
 
-    kernel, moment = _kernel, _moment
+    names, kernel, moment = ("shape", "nu"), _kernel, _moment
 
-    def parameters(self) -> list[Parameter]:
-        shape = Prior("Normal", (math.log(2), 0.4), power=0, lower=0.4)
-        excess = Prior("Normal", (math.log(4), 0.7), power=0, relative=True)
-        bounds = Bounds(_finite_variance, Table(), ("shape",), "the variance is finite")
+    def define(self, prior: Declare) -> list[Any]:
+        shape = prior(
+            "shape", pm.LogNormal, math.log(2), 0.4, lower=0.1, default_lower=0.4, start=2
+        )
+        finite = {"lower": 2 / shape, "reason": "the variance is finite"}
         return [
-            Parameter("shape", shape, 2.0, lower=0.1),
-            Parameter("nu", excess, 4.0, lower=0, bounds=bounds),
+            shape,
+            prior("nu", pm.LogNormal, math.log(4), 0.7, relative=True, start=4, **finite),
         ]
 
     def log_kernel(self, x: Floats, *shape: Any) -> Floats:

@@ -4,19 +4,20 @@ import math
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from scipy.special import gammaincc, gammainccinv, gammaln
 
+from .._numba.compiled import Routine, summing_kernel
 from .._numba.elementary import digamma, exp, log
-from ..arrays import Floats
-from ..parameters import Parameter
-from ..priors import Prior
+from ..arrays import Floats, Vector
+from ..parameters import Declare
 from .family import Family
-from .kernels import kernel_routine, moment_routine
 
 
-@kernel_routine
+@Routine
+@summing_kernel
 def _kernel(
-    x: Floats, shape: Floats, smoothing: float, value: Floats, slope: Floats, bar: Floats
+    x: Vector, shape: Vector, smoothing: float, value: Vector, slope: Vector, bar: Vector
 ) -> float:
     # No shape means Laplace's. Above a shape of 1 there is no cusp to smooth.
     power, total = shape[0] if len(shape) else 1.0, 0.0
@@ -31,8 +32,9 @@ def _kernel(
     return 0.0
 
 
-@moment_routine
-def _moment(power: float, shape: Floats, gradient: Floats) -> float:
+@Routine
+@summing_kernel
+def _moment(power: float, shape: Vector, gradient: Vector) -> float:
     if not len(shape):
         return math.lgamma(power + 1)
     a = (power + 1) / shape[0]
@@ -43,12 +45,13 @@ def _moment(power: float, shape: Floats, gradient: Floats) -> float:
 class GeneralisedError(Family):
     """GED errors: normal at a shape of 2, Laplace at 1."""
 
+    names: tuple[str, ...] = ("shape",)
     kernel, moment = _kernel, _moment
 
-    def parameters(self) -> list[Parameter]:
+    def define(self, prior: Declare) -> list[Any]:
         # Exact zeros reward a shape near zero without limit.
-        prior = Prior("Normal", (math.log(1.4), 0.5), power=0, lower=0.4)
-        return [Parameter("shape", prior, 1.4, lower=0.1)]
+        bounds = {"lower": 0.1, "default_lower": 0.4}
+        return [prior("shape", pm.LogNormal, math.log(1.4), 0.5, start=1.4, **bounds)]
 
     def _power(self, shape: tuple[Any, ...]) -> Any:
         return shape[0] if shape else 1.0
@@ -72,5 +75,7 @@ class GeneralisedError(Family):
 class Laplace(GeneralisedError):
     """The margin of the joint Laplace law: a GED of shape 1."""
 
-    def parameters(self) -> list[Parameter]:
+    names = ()
+
+    def define(self, prior: Declare) -> list[Any]:
         return []

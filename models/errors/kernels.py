@@ -1,26 +1,28 @@
 """Standardised error laws: their log density and half moments, with gradients.
 
 Every law starts from a symmetric kernel k(x). Skewing by xi gives y the density k(y / xi) above
-zero and k(y * xi) below, and the error is z = (y - m) / s. `law` is the table of an `ErrorLaw`;
-`params` holds the kernel's shape parameters, and then xi if the law is skewed.
+zero and k(y * xi) below, and the error is z = (y - m) / s. `params` holds the kernel's shape
+parameters, and then xi if the law is skewed.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from .._numba.compiled import FLOAT, VECTOR, call, integer_at, kernel, routine, summing_kernel
+from .._numba.compiled import call, kernel, row, summing_kernel
 from .._numba.elementary import exp, log
-from ..arrays import Floats, Integers
+from .._pymc.ops import LogDensity, Operation
+from ..arrays import Floats, Matrix, Vector
 
-# (x, shape, smoothing, value, slope, shape_bar) -> unused. Fills log k(x) and its slope, and adds
-# the gradient of the sum to shape_bar; all three are zero at x = 0. Within `smoothing` of zero, a
-# slope that would grow without limit falls to zero instead.
-kernel_routine = routine(VECTOR, VECTOR, FLOAT, VECTOR, VECTOR, VECTOR, summing=True)
-# (power, shape, gradient) -> the log of the integral of x**power * k(x) over x > 0. Fills its
-# gradient in the shape.
-moment_routine = routine(FLOAT, VECTOR, VECTOR)
-KERNEL, LOG_MOMENT, SKEWED = range(3)
+
+class Routines(NamedTuple):
+    """The addresses of a `Family`'s two routines, and whether the law is skewed."""
+
+    kernel: int
+    log_moment: int
+    skewed: int
+
 
 # Double-exponential quadrature rules on (0, inf) and on (0, 1).
 _TAU = np.arange(-3.0, 8.1, 0.2)
@@ -33,13 +35,13 @@ _SHARE_WEIGHTS = 0.25 * np.pi * np.cosh(_SIGMA) * _SHARES * (1 - _SHARES)
 
 
 @kernel
-def standardising_constants(law: Integers, params: Floats) -> Floats:
+def standardising_constants(law: Routines, params: Floats) -> Floats:
     """Rows for m, s and the log of y's normalising constant: the gradient, then the value."""
-    size, skewed = len(params), integer_at(law, SKEWED)
+    size, skewed = len(params), law.skewed
     shapes, xi = size - skewed, params[-1] if skewed else 1.0
     moments, out = np.zeros((3, size + 1)), np.zeros((3, size + 1))
     for k in range(3):
-        moments[k, -1] = call(integer_at(law, LOG_MOMENT), (float(k), params[:shapes], moments[k]))
+        moments[k, -1] = call(law.log_moment, (float(k), params[:shapes], moments[k]))
     first = math.exp(moments[1, -1] - moments[0, -1])
     second = math.exp(moments[2, -1] - moments[0, -1])
     m, square = first * (xi - 1 / xi), second * (xi**2 - 1 + 1 / xi**2)
@@ -56,51 +58,63 @@ def standardising_constants(law: Integers, params: Floats) -> Floats:
     return out
 
 
+@LogDensity
 @summing_kernel
 def log_density(
-    law: Integers,
-    params: Floats,
-    z: Floats,
-    seen: Floats,
-    smoothing: float,
-    terms: Floats,
-    z_bar: Floats,
-    params_bar: Floats,
-) -> None:
-    """Fill the log density of each z and its slope, and add the sum's gradient to `params_bar`.
+    residuals: Matrix,
+    variances: Matrix,
+    params: Matrix,
+    law: Routines,
+    seen: Matrix,
+    smoothing: Vector,
+    with_gradient: int,
+) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+    """The log density of each residual, by row and day; 0 at a gap.
 
-    `seen` is 1, or 0 at a gap, where z must be finite and the results are 0.
+    Within `smoothing` standard deviations of a cusp, the gradient falls to zero.
     """
-    skewed, constants = integer_at(law, SKEWED), standardising_constants(law, params)
-    shapes, xi = len(params) - skewed, params[-1] if skewed else 1.0
-    m, s, inverse = constants[0, -1], constants[1, -1], 1 / xi
-    constant, x = constants[2, -1] + math.log(s), np.empty(len(z))
-    for t in range(len(z)):
-        y = m + s * z[t]
-        x[t] = y * (inverse if y >= 0 else xi) * seen[t]
-    call(integer_at(law, KERNEL), (x, params[:shapes], smoothing * s, terms, z_bar, params_bar))
-    count, m_bar, s_bar, xi_bar = 0.0, 0.0, 0.0, 0.0
-    for t in range(len(z)):
-        y_bar = z_bar[t] * (inverse if x[t] >= 0 else xi)
-        xi_bar -= z_bar[t] * abs(x[t])
-        count += seen[t]
-        m_bar += y_bar
-        s_bar += y_bar * z[t]
-        z_bar[t] = s * y_bar
-        terms[t] += constant * seen[t]
-    for j in range(len(params)):
-        params_bar[j] += m_bar * constants[0, j] + (s_bar + count / s) * constants[1, j]
-        params_bar[j] += count * constants[2, j]
-    if skewed:
-        params_bar[shapes] += xi_bar / xi
+    rows, days = len(variances), residuals.shape[1]
+    terms, residuals_bar = np.empty((rows, days)), np.empty((rows, days))
+    variances_bar, params_bar = np.zeros(variances.shape), np.zeros(params.shape)
+    x, precision = np.empty(days), np.empty(days)
+    for k in range(rows):
+        e, variance, present, own = row(residuals, k), variances[k], row(seen, k), row(params, k)
+        value, bar, variance_bar = terms[k], residuals_bar[k], variances_bar[k]
+        constants, own_bar = standardising_constants(law, own), row(params_bar, k)
+        shapes, xi = len(own) - law.skewed, own[-1] if law.skewed else 1.0
+        m, s, inverse = constants[0, -1], constants[1, -1], 1 / xi
+        for t in range(days):
+            precision[t] = 1 / np.sqrt(variance[t])
+            y = m + s * e[t] * precision[t]
+            x[t] = y * (inverse if y >= 0 else xi) * present[t]
+        call(law.kernel, (x, own[:shapes], row(smoothing, k) * s, value, bar, own_bar))
+        constant = constants[2, -1] + math.log(s)
+        count, m_bar, s_bar, xi_bar = 0.0, 0.0, 0.0, 0.0
+        for t in range(days):
+            value[t] += present[t] * (constant + log(precision[t]))
+            value[t] = -math.inf if math.isnan(value[t]) else value[t]
+        for t in range(days if with_gradient else 0):
+            y_bar, z = bar[t] * (inverse if x[t] >= 0 else xi), e[t] * precision[t]
+            xi_bar -= bar[t] * abs(x[t])
+            count += present[t]
+            m_bar += y_bar
+            s_bar += y_bar * z
+            bar[t] = s * y_bar * precision[t]
+            variance_bar[t] = -0.5 * (present[t] + s * y_bar * z) * precision[t] ** 2
+        for j in range(len(own)):
+            own_bar[j] += m_bar * constants[0, j] + (s_bar + count / s) * constants[1, j]
+            own_bar[j] += count * constants[2, j]
+        if law.skewed:
+            own_bar[shapes] += xi_bar / xi
+    return terms, residuals_bar, variances_bar, params_bar
 
 
 @summing_kernel
-def _half_moments(law: Integers, params: Floats, power: float) -> tuple[float, float]:
-    skewed, constants = integer_at(law, SKEWED), standardising_constants(law, params)
+def _half_moments(law: Routines, params: Floats, power: float) -> tuple[float, float]:
+    skewed, constants = law.skewed, standardising_constants(law, params)
     shape, unused = params[: len(params) - skewed], np.zeros(len(params))
     m, s = abs(constants[0, -1]), constants[1, -1]
-    whole = math.exp(call(integer_at(law, LOG_MOMENT), (power, shape, unused)))
+    whole = math.exp(call(law.log_moment, (power, shape, unused)))
     factor = math.exp(constants[2, -1]) / s**power
     if not skewed:
         return factor * whole, factor * whole
@@ -114,7 +128,7 @@ def _half_moments(law: Integers, params: Floats, power: float) -> tuple[float, f
     for i in range(len(_SHARES)):
         x[2 * n + i] = m / xi * (1 - _SHARES[i])
     k = np.empty(len(x))
-    call(integer_at(law, KERNEL), (x, shape, 0.0, k, np.empty(len(x)), unused))
+    call(law.kernel, (x, shape, 0.0, k, np.empty(len(x)), unused))
     beyond, opposite, between, log_s = whole, whole, 0.0, math.log(s)
     for i in range(n):
         raised, height = exp(power * (log_s + _LOG_NODES[i])), exp(k[i])
@@ -127,27 +141,41 @@ def _half_moments(law: Integers, params: Floats, power: float) -> tuple[float, f
     return (short, long) if params[-1] >= 1 else (long, short)
 
 
+@Operation
 @kernel
-def half_moments(law: Integers, params: Floats, power: float, free_power: bool) -> Floats:
-    """Rows for E[|z|**power; z < 0] and for z > 0: the slopes in params, in power, the value.
+def half_moments(params: Matrix, power: Vector, law: Routines) -> tuple[Vector, Vector]:
+    """E[|z|**power; z < 0] and E[|z|**power; z > 0], by row."""
+    rows = max(len(params), len(power))
+    below, above = np.empty(rows), np.empty(rows)
+    for k in range(rows):
+        below[k], above[k] = _half_moments(law, row(params, k), row(power, k))
+    return below, above
 
-    The slopes are central differences, and that in the power is 0 unless it is free.
-    """
-    size = len(params)
-    out = np.zeros((2, size + 2))
-    if power == 2.0 and not free_power and not integer_at(law, SKEWED):
-        out[0, -1] = out[1, -1] = 0.5
-        return out
-    out[0, -1], out[1, -1] = _half_moments(law, params, power)
-    point = np.empty(size + 1)
-    for j in range(size + 1):
-        point[j] = params[j] if j < size else power
-    for j in range(size + free_power):
-        centre = point[j]
-        for side in (-1.0, 1.0):
-            point[j] = centre * (1 + side * 1e-5)
-            below, above = _half_moments(law, point[:size], point[size])
-            out[0, j] += side * below / (2e-5 * centre)
-            out[1, j] += side * above / (2e-5 * centre)
-        point[j] = centre
-    return out
+
+@half_moments.gradient
+@kernel
+def half_moments_gradient(
+    params: Matrix,
+    power: Vector,
+    law: Routines,
+    moments: tuple[Vector, Vector],
+    below_bar: Vector,
+    above_bar: Vector,
+) -> tuple[Matrix, Vector]:
+    """The gradients, by central differences."""
+    params_bar, power_bar, size = np.zeros_like(params), np.zeros_like(power), params.shape[1]
+    point, point_bar = np.empty(size + 1), np.empty(size + 1)
+    for k in range(len(below_bar)):
+        for j in range(size + 1):
+            point[j], point_bar[j] = row(params, k)[j] if j < size else row(power, k), 0.0
+        for j in range(size + 1):
+            centre = point[j]
+            for side in (-1.0, 1.0):
+                point[j] = centre * (1 + side * 1e-5)
+                below, above = _half_moments(law, point[:size], point[size])
+                point_bar[j] += side * (below * below_bar[k] + above * above_bar[k]) / centre / 2e-5
+            point[j] = centre
+        for j in range(size):
+            row(params_bar, k)[j] += point_bar[j]
+        power_bar[k % len(power)] += point_bar[size]
+    return params_bar, power_bar

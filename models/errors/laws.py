@@ -2,20 +2,43 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
-from .._numba.compiled import Table
+from .._pymc.graphs import backend, stack
 from ..arrays import Floats, Integers
-from ..parameters import Parameter
-from ..priors import Prior
+from ..catalog import ERROR_FAMILIES, imported
+from ..parameters import Declare
 from .family import Family
-from .gat import GeneralisedT
-from .ged import GeneralisedError, Laplace
-from .normal import Normal
-from .student import Student
+from .kernels import Routines, half_moments, log_density
+from .scores import error_scores
+
+
+@dataclass(frozen=True, eq=False)
+class StandardErrors:
+    """An error law as a likelihood uses it. Its parameters are PyMC variables or arrays."""
+
+    routines: Routines
+    values: list[Any]
+
+    def logp(self, residuals: Any, variance: Any, seen: Any, smoothing: Any) -> Any:
+        """The log density of residuals with these variances, by row and day."""
+        return log_density(residuals, variance, stack(self.values), self.routines, seen, smoothing)
+
+    def half_moments(self, power: Any) -> tuple[Any, Any]:
+        """E[|z|**power; z < 0] and E[|z|**power; z > 0]."""
+        if isinstance(power, float) and power == 2 and not self.routines.skewed:
+            return np.float64(0.5), np.float64(0.5)
+        below, above = half_moments(stack(self.values), power, self.routines)
+        by_row = any(getattr(x, "ndim", 0) for x in (power, *self.values))
+        return (below, above) if by_row else (below[0], above[0])
+
+    def scores(self, z: Any) -> Any:
+        """The normal scores of errors by day and series."""
+        symbolic = backend(z, *self.values) is not np
+        return error_scores(z, stack(self.values), self.routines, symbolic)[0]
 
 
 @dataclass(frozen=True)
@@ -25,29 +48,23 @@ class ErrorLaw:
     family: Family
     skewed: bool = False
 
-    def parameters(self) -> list[Parameter]:
-        """The family's parameters, and then the skew: below 1, the left tail is the longer."""
-        skew = Parameter("skew", Prior("Normal", (0, 0.3), power=0), 1.0, lower=0)
-        return self.family.parameters() + [skew] * self.skewed
-
-    @cached_property
+    @property
     def names(self) -> tuple[str, ...]:
         """The names of the parameters."""
-        return tuple(parameter.name for parameter in self.parameters())
+        return self.family.names + ("skew",) * self.skewed
 
-    def table(self) -> Table:
-        """The law as `kernels.errors` takes it."""
-        return Table(self.family.kernel, self.family.moment, self.skewed)
+    def define(self, prior: Declare) -> StandardErrors:
+        """Declare the family's parameters, and the skew: below 1, the left tail is the longer."""
+        values = self.family.define(prior)
+        if self.skewed:
+            values.append(prior("skew", pm.LogNormal, 0, 0.3, lower=0, start=1))
+        addresses: Any = self.family.kernel, self.family.moment
+        return StandardErrors(Routines(*addresses, int(self.skewed)), values)
 
 
 ERROR_LAWS = {
-    "t": ErrorLaw(Student()),
-    "normal": ErrorLaw(Normal()),
-    "skewt": ErrorLaw(Student(), skewed=True),
-    "ged": ErrorLaw(GeneralisedError()),
-    "skewged": ErrorLaw(GeneralisedError(), skewed=True),
-    "gat": ErrorLaw(GeneralisedT(), skewed=True),
-    "laplace": ErrorLaw(Laplace()),
+    name: ErrorLaw(imported(f"errors.{family}")(), skewed)
+    for name, (family, skewed) in ERROR_FAMILIES.items()
 }
 
 

@@ -6,20 +6,22 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, ndtr, ndtri
 
-from ..arrays import Floats
+from .._numba.compiled import Routine, summing_kernel
+from ..arrays import Floats, Vector
 from .family import Family
-from .kernels import kernel_routine, moment_routine
 
 
-@kernel_routine
-def _kernel(x: Floats, shape: Floats, _: float, value: Floats, slope: Floats, bar: Floats) -> float:
+@Routine
+@summing_kernel
+def _kernel(x: Vector, shape: Vector, _: float, value: Vector, slope: Vector, bar: Vector) -> float:
     for t in range(len(x)):
         value[t], slope[t] = -0.5 * x[t] * x[t], -x[t]
     return 0.0
 
 
-@moment_routine
-def _moment(power: float, shape: Floats, gradient: Floats) -> float:
+@Routine
+@summing_kernel
+def _moment(power: float, shape: Vector, gradient: Vector) -> float:
     return (power - 1) / 2 * math.log(2.0) + math.lgamma((power + 1) / 2)
 
 

@@ -10,12 +10,14 @@ import math
 import numpy as np
 
 from .._numba import normal
-from .._numba.compiled import call, integer_at, kernel, summing_kernel
+from .._numba.compiled import call, kernel, row, summing_kernel
 from .._numba.elementary import exp, log
-from ..arrays import Floats, Integers
-from ..copula.student_quantile import MAX_SCORE
-from .kernels import KERNEL, LOG_MOMENT, SKEWED, standardising_constants
+from .._pymc.ops import Operation
+from ..arrays import Floats, Matrix, Stack
+from .kernels import Routines, standardising_constants
 
+# A probability of 6e-300. A return that its margin finds even less likely is taken to lie there.
+MAX_SCORE = 37.0
 _STEP = 0.1
 _BELOW, _ABOVE = 14.0, 4.0  # the least reach of the grid around the standard deviation, in logs
 _FALL = 25.0  # a cell is integrated until the log of its integrand has fallen by this much
@@ -27,9 +29,9 @@ _SHAPE_STEP = 1e-5
 
 
 @summing_kernel
-def _tail_table(law: Integers, shape: Floats, first: float, cells: int) -> Floats:
+def _tail_table(law: Routines, shape: Floats, first: float, cells: int) -> Floats:
     """By node: the log of the share beyond it, and its first two derivatives along the cells."""
-    address, unused = integer_at(law, KERNEL), np.zeros(len(shape))
+    address, unused = law.kernel, np.zeros(len(shape))
     x, height, slope = np.empty(cells + 1), np.empty(cells + 1), np.empty(cells + 1)
     for j in range(cells + 1):
         x[j] = exp(first + j * _STEP)
@@ -42,7 +44,7 @@ def _tail_table(law: Integers, shape: Floats, first: float, cells: int) -> Float
             points[j * _ORDER + q] = x[j] * exp(width[j] * _NODES[q])
     values = np.empty(len(points))
     call(address, (points, shape, 0.0, values, np.empty(len(points)), unused))
-    log_mass = call(integer_at(law, LOG_MOMENT), (0.0, shape, unused))
+    log_mass = call(law.log_moment, (0.0, shape, unused))
     table, ratio = np.empty((cells + 1, 3)), 0.0  # the mass beyond a node over x * k(x) there
     for j in range(cells, -1, -1):
         ratio *= exp(height[min(j + 1, cells)] - height[j] + _STEP)
@@ -77,12 +79,12 @@ def _log_tails(table: Floats, place: Floats, value: Floats, slope: Floats) -> No
 
 
 @kernel
-def error_scores(law: Integers, params: Floats, z: Floats, scores: Floats, slopes: Floats) -> None:
+def _scores(law: Routines, params: Floats, z: Floats, scores: Floats, slopes: Floats) -> None:
     """Fill the score of each z.
 
     Unless `slopes` is empty, its rows get the scores' slopes in each of `params`, and then in z.
     """
-    skewed, constants, days = integer_at(law, SKEWED), standardising_constants(law, params), len(z)
+    skewed, constants, days = law.skewed, standardising_constants(law, params), len(z)
     shapes, xi = len(params) - skewed, params[-1] if skewed else 1.0
     m, s, shape = constants[0, -1], constants[1, -1], params[:shapes].copy()
     y, place, tail, rate = np.empty(days), np.empty(days), np.empty(days), np.empty(days)
@@ -130,3 +132,41 @@ def error_scores(law: Integers, params: Floats, z: Floats, scores: Floats, slope
     for j in range(len(params)):
         for t in range(days):
             slopes[j, t] *= tail[t]
+
+
+@Operation
+@kernel
+def error_scores(
+    z: Matrix, params: Matrix, law: Routines, with_slopes: int
+) -> tuple[Matrix, Stack]:
+    """The score of each z, by day and series, with NaN at a gap; and the slopes of `_scores`."""
+    (days, n), size = z.shape, params.shape[1] + 1
+    scores, slopes = np.empty((days, n)), np.empty((n, size * with_slopes, days))
+    error, score = np.empty(days), np.empty(days)
+    for i in range(n):
+        for t in range(days):
+            error[t] = 0.0 if math.isnan(z[t, i]) else z[t, i]
+        _scores(law, row(params, i), error, score, slopes[i])
+        for t in range(days):
+            scores[t, i] = math.nan if math.isnan(z[t, i]) else score[t]
+    return scores, slopes
+
+
+@error_scores.gradient
+@summing_kernel
+def error_scores_gradient(
+    z: Matrix,
+    params: Matrix,
+    law: Routines,
+    with_slopes: int,
+    result: tuple[Matrix, Stack],
+    scores_bar: Matrix,
+) -> tuple[Matrix, Matrix]:
+    """The gradients in z and in the parameters. That of the scores is 0 at a gap."""
+    z_bar, params_bar, slopes = np.empty(z.shape), np.zeros_like(params), result[1]
+    for i in range(z.shape[1]):
+        for t in range(len(z)):
+            z_bar[t, i] = scores_bar[t, i] * slopes[i, -1, t]
+            for j in range(params.shape[1]):
+                params_bar[i % len(params), j] += scores_bar[t, i] * slopes[i, j, t]
+    return z_bar, params_bar

@@ -4,18 +4,19 @@ import math
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from scipy.special import betaln
 
+from .._numba.compiled import Routine, summing_kernel
 from .._numba.elementary import digamma, log
-from ..arrays import Floats
-from ..parameters import Parameter
-from ..priors import Prior
+from ..arrays import Floats, Vector
+from ..parameters import Declare
 from .family import Family, beta_prime_tail, beta_prime_tail_inverse
-from .kernels import kernel_routine, moment_routine
 
 
-@kernel_routine
-def _kernel(x: Floats, shape: Floats, _: float, value: Floats, slope: Floats, bar: Floats) -> float:
+@Routine
+@summing_kernel
+def _kernel(x: Vector, shape: Vector, _: float, value: Vector, slope: Vector, bar: Vector) -> float:
     weight, total = shape[0] + 1, 0.0
     for t in range(len(x)):
         base = 1 + x[t] * x[t]
@@ -26,8 +27,9 @@ def _kernel(x: Floats, shape: Floats, _: float, value: Floats, slope: Floats, ba
     return 0.0
 
 
-@moment_routine
-def _moment(power: float, shape: Floats, gradient: Floats) -> float:
+@Routine
+@summing_kernel
+def _moment(power: float, shape: Vector, gradient: Vector) -> float:
     a, b = (power + 1) / 2, (shape[0] - power) / 2
     if not b > 0:
         return math.nan
@@ -38,10 +40,10 @@ def _moment(power: float, shape: Floats, gradient: Floats) -> float:
 class Student(Family):
     """t errors, with more than two degrees of freedom."""
 
-    kernel, moment = _kernel, _moment
+    names, kernel, moment = ("nu",), _kernel, _moment
 
-    def parameters(self) -> list[Parameter]:
-        return [Parameter("nu", Prior("Gamma", (2, 0.1), shift=2), 8.0, lower=2)]
+    def define(self, prior: Declare) -> list[Any]:
+        return [prior("nu", pm.Gamma, 2, 0.1, lower=2, relative=True, start=8)]
 
     def log_kernel(self, x: Floats, *shape: Any) -> Floats:
         return -(shape[0] + 1) / 2 * np.log1p(x**2)

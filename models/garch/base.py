@@ -1,36 +1,75 @@
 """What the GARCH family shares: everything but the variance recursion."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from ...data.validation import check_choice, check_count
-from .._numba.compiled import Routine, Table
-from ..arrays import Floats
-from ..base import Derived, Model, SamplerDefaults, Simulator
-from ..errors.laws import ERROR_LAWS, Errors
-from ..mean.arma import MAX_ORDER, Mean, as_arma
+from ..arrays import Draws, Floats
+from ..base import Derived, Model, Simulator
+from ..definition import SamplerDefaults
+from ..errors.laws import ERROR_LAWS, Errors, StandardErrors
+from ..mean.arma import MAX_ORDER, Mean, as_arma, mean_data
+from ..mean.kernels import Filtered, MeanCoefficients, add_mean, filter_mean
 from ..observations import Observations
-from ..parameters import Bounds, Draws, Likelihood, Parameter
+from ..parameters import Data, Declare, given
 from ..predictive.location_scale import LocationScale
-from . import series
+from .residuals import standardise
 
 # In standard deviations. Narrower, and the slopes beside a cusp throw NUTS off its path; wider,
 # and the path strays from the true density, against which it is accepted.
 _CUSP_SMOOTHING = 0.001
 _NEAR_BOUND, _SHARE_NEAR_BOUND = 0.995, 0.25
+_NUMBERS_AT_ONCE = 200_000  # of draws × days, so that the filter's arrays stay in the cache
 
 
-@dataclass(frozen=True)
-class Recursion:
-    """A model's `coefficients_routine`, and the `recursion_routine` and pullback that it feeds."""
+class Recursion(Protocol):
+    """A variance recursion at its coefficients. `PowerRecursion` describes the methods."""
 
-    coefficients: Routine
-    run: Routine
-    pullback: Routine
+    def variance(self, residuals: Any, initial: Any, seen: Any) -> Any: ...
+    def simulate(self, residuals: Floats, initial: Floats, seen: Floats, z: Floats) -> Floats: ...
+    def persistence(self) -> Floats: ...
+    def long_run_variance(self) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Garch:
+    """A mean, a recursion and errors, for one series, for each of several, or for each draw."""
+
+    mean: MeanCoefficients
+    recursion: Recursion
+    errors: StandardErrors
+    data: Data
+
+    def filter_mean(self, returns: Any) -> Filtered:
+        """The residuals of returns by day and series."""
+        return filter_mean(self.mean, returns, self.data["regressors"], self.data["fitted"])
+
+    def filter(self, returns: Any) -> tuple[Filtered, Any]:
+        """The residuals, and the variances by row up to the day after the sample."""
+        mean = self.filter_mean(returns)
+        return mean, self.recursion.variance(mean.residuals, mean.mean_square, mean.seen)
+
+    def terms(self, returns: Any) -> Any:
+        """The log density by row and day."""
+        mean, variance = self.filter(returns)
+        return self.errors.logp(mean.residuals, variance, mean.seen, self.data["smoothing"])
+
+    def logp(self, returns: Any) -> Any:
+        """The log density of each day, summed over the series."""
+        return self.terms(returns).sum(axis=0)
+
+    def standardised(self, returns: Any) -> tuple[Any, Any]:
+        """The errors z by day and series, and each day's log Jacobian from the returns to them."""
+        mean, variance = self.filter(returns)
+        return standardise(mean.residuals, variance, mean.seen)[:2]
+
+    def scores(self, returns: Any) -> Any:
+        """The normal score of each error, by day and series."""
+        return self.errors.scores(self.standardised(returns)[0])
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,7 +82,7 @@ class GarchModel(Model):
     mean: Mean = "constant"
     stationary: bool = True
 
-    recursion: ClassVar[Recursion]
+    by_series = ("centre", "scale", "smoothing")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,95 +93,42 @@ class GarchModel(Model):
         as_arma(self.mean)
 
     @abstractmethod
-    def variance_parameters(self, scale: float) -> list[Parameter]:
-        """The recursion's parameters, for returns of this standard deviation."""
+    def variance(self, prior: Declare, scale: Any, errors: StandardErrors) -> Recursion:
+        """Declare the parameters of the variance, for returns of this standard deviation."""
 
-    @abstractmethod
-    def coefficient_count(self) -> int:
-        """How many coefficients the recursion takes."""
+    def data(self, sample: Observations) -> Data:
+        # Exact zeros pile their cusps into one spike, which narrows as they grow in number.
+        zeros = np.count_nonzero(sample.values == 0)
+        return mean_data(sample) | {"smoothing": np.asarray(_CUSP_SMOOTHING / (1 + zeros / 10))}
 
-    @abstractmethod
-    def persistence(self, coefficients: Floats) -> Floats:
-        """The persistence for each row of coefficients."""
+    def define(self, prior: Declare, data: Data) -> Garch:
+        mean = as_arma(self.mean).define(prior, data)
+        errors = ERROR_LAWS[self.errors].define(prior)
+        return Garch(mean, self.variance(prior, data["scale"], errors), errors, data)
 
-    @abstractmethod
-    def long_run_variance(self, coefficients: Floats) -> Floats:
-        """The variance to which it returns; where there is none, one from which to simulate."""
-
-    def shock_lags(self) -> int:
-        """How many past shocks the recursion weighs one by one."""
-        return self.p
-
-    def extra_settings(self) -> list[float]:
-        """Further numbers for the model's own routines."""
-        return []
-
-    def settings(self, *, gaps: bool = True) -> Table:
-        """What the routines for coefficients and bounds need to know."""
-        law, extra = ERROR_LAWS[self.errors], np.array(self.extra_settings(), dtype=float)
-        orders = (self.shock_lags(), self.q)
-        return Table(law.table(), len(law.names), *orders, self.stationary, gaps, extra)
-
-    def bounds(self, routine: Routine, *given: str) -> Bounds:
-        """Bounds that keep the model admissible, given the law's parameters and then these."""
-        meaning = "the variance stays positive"
-        if self.stationary:
-            meaning += " and its persistence below 1 (stationary=False lifts that)"
-        return Bounds(routine, self.settings(), ERROR_LAWS[self.errors].names + given, meaning)
-
-    def parameters(self, sample: Observations) -> list[Parameter]:
-        variance = [p for p in self.variance_parameters(sample.scale[0]) if p.size]
-        law = ERROR_LAWS[self.errors].parameters()
-        return as_arma(self.mean).parameters(sample) + law + variance
-
-    def table(
-        self, sample: Observations, *, smoothing: float = 0.0, moments: bool = False
-    ) -> Table:
-        """The model and one series, as `kernels.series` takes them."""
-        returns, mean = sample.values[:, 0], as_arma(self.mean)
-        seen = ~np.isnan(returns)
-        return Table(
-            np.nan_to_num(returns),
-            seen.astype(float),
-            sample.regressors,
-            sample.fitted,
-            np.array([mean.constant, mean.p, mean.q]),
-            self.settings(gaps=moments or not seen.all()),
-            self.recursion.coefficients,
-            self.coefficient_count(),
-            self.recursion.run,
-            self.recursion.pullback,
-            np.array([smoothing]),
-        )
-
-    def sampler_defaults(self, sample: Observations) -> SamplerDefaults:
+    def sampler_defaults(self) -> SamplerDefaults:
         # AR and MA roots that nearly cancel make a ridge, which narrows towards its ends.
         mean = as_arma(self.mean)
         return SamplerDefaults(target_accept=0.92) if mean.p and mean.q else SamplerDefaults()
 
-    def likelihood(self, sample: Observations) -> Likelihood:
-        return Likelihood(series.log_likelihood, self.table(sample), sample.days)
+    def in_batches(self, draws: Draws, sample: Observations) -> Iterator[Garch]:
+        """The model under some of the draws at a time, with a row for each."""
+        data, size = self.data(sample), max(1, _NUMBERS_AT_ONCE // max(sample.days, 1))
+        for first in range(0, len(next(iter(draws.values()))), size):
+            yield self.define(given({k: x[first : first + size] for k, x in draws.items()}), data)
 
-    def sampling_likelihood(self, sample: Observations) -> Likelihood:
-        # Exact zeros pile their cusps into one spike, which narrows as they grow in number.
-        zeros = np.count_nonzero(sample.values == 0)
-        table = self.table(sample, smoothing=_CUSP_SMOOTHING / (1 + zeros / 10))
-        return Likelihood(series.log_likelihood, table, sample.days)
-
-    def coefficients(self, draws: Draws, sample: Observations) -> Floats:
-        """The recursion's coefficients, by draw."""
-        table, theta = self.table(sample, moments=True), self.layout(sample).pack(draws)
-        return np.array([series.find_coefficients(row, table.cells)[0] for row in theta])
+    def pointwise(self, draws: Draws, sample: Observations) -> Floats:
+        return np.vstack([each.terms(sample.values) for each in self.in_batches(draws, sample)])
 
     def moments(self, draws: Draws, sample: Observations, start: int = 0) -> tuple[Floats, Floats]:
         """The mean and the standard deviation by draw, from `start` to the day after the sample."""
-        table, theta = self.table(sample), self.layout(sample).pack(draws)
-        location, variance = np.empty((2, len(theta), sample.days + 1 - start))
-        for draw, row in enumerate(theta):
-            work = series.filter_series(row, table.cells)[0]
-            location[draw] = work[series.LOCATION, start:]
-            variance[draw] = work[series.VARIANCE, start:]
-        return location, np.sqrt(variance, out=variance)
+        size, first = len(next(iter(draws.values()))), 0
+        location, scale = np.empty((2, size, sample.days + 1 - start))
+        for batch in self.in_batches(draws, sample):
+            mean, variance = batch.filter(sample.values)
+            rows, first = slice(first, first + len(variance)), first + len(variance)
+            location[rows], scale[rows] = mean.location[:, start:], np.sqrt(variance[:, start:])
+        return location, scale
 
     def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[LocationScale]:
         errors, (location, scale) = Errors(self.errors, draws), self.moments(draws, sample, start)
@@ -152,10 +138,20 @@ class GarchModel(Model):
     def volatility(self, draws: Draws, sample: Observations) -> Floats:
         return self.moments(draws, sample)[1][:, :-1, None]
 
-    def driver(self, draws: Draws, sample: Observations, start: int) -> "Driver":
-        """What turns errors into returns, from day `start` on."""
-        initial = self.long_run_variance(self.coefficients(draws, sample))
-        return Driver(self.layout(sample).pack(draws), self.table(sample), start, initial)
+    def driver(
+        self, draws: Draws, sample: Observations, start: int
+    ) -> Callable[[int, Floats], Floats]:
+        """What turns errors, by path and day from `start`, into the returns of one draw."""
+        models = list(self.at_each_draw(draws, sample))
+
+        def drive(draw: int, z: Floats) -> Floats:
+            model: Garch = models[draw]
+            past, recursion = model.filter_mean(sample.values), model.recursion
+            initial = past.mean_square if sample.fitted else recursion.long_run_variance()
+            paths = recursion.simulate(past.residuals[:, :start], initial, past.seen[:, :start], z)
+            return add_mean(model.mean, model.data["regressors"], past, start, paths)
+
+        return drive
 
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
         drive, errors = self.driver(draws, sample, start), Errors(self.errors, draws)
@@ -175,23 +171,19 @@ class GarchModel(Model):
 
     def news_impact(self, draws: Draws, sample: Observations, shocks: Floats) -> Floats:
         """The next volatility by draw and shock, after days at the sample's variance."""
-        model, empty = replace(self, mean="zero", priors=None), Observations.empty(sample.names)
-        drive = model.driver(draws, empty, 0)
-        drive = replace(drive, initial=np.full(len(drive.theta), sample.scale[0] ** 2))
-        curves, errors = [], np.ones((len(shocks), 2))  # an error of 1 shows the volatility
-        for draw in range(len(drive.theta)):
-            errors[:, 0] = shocks / drive(draw, np.ones((1, 1)))[0, 0]
-            curves.append(drive(draw, errors)[:, 1])
-        return np.array(curves)
+        recursion, curves = self.define(given(draws), self.data(sample)).recursion, []
+        for shock in shocks:
+            curves.append(recursion.variance([[shock]], sample.scale**2, [[1.0]])[:, 1])
+        return np.sqrt(np.column_stack(curves))
 
     def derived(self, draws: Draws, sample: Observations) -> Derived:
-        coefficients = self.coefficients(draws, sample)
-        persistence = self.persistence(coefficients)
+        recursion = self.define(given(draws), self.data(sample)).recursion
+        persistence = recursion.persistence()
         derived: Derived = {"persistence": ((), persistence)}
         if np.all(np.abs(persistence) < 1):
             with np.errstate(divide="ignore"):
                 derived["half_life"] = ((), np.log(0.5) / np.log(np.abs(persistence)))
-            derived["long_run_volatility"] = ((), np.sqrt(self.long_run_variance(coefficients)))
+            derived["long_run_volatility"] = ((), np.sqrt(recursion.long_run_variance()))
         return derived
 
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
@@ -202,18 +194,3 @@ class GarchModel(Model):
             f"{sample.names[0]}: {share:.0%} of the draws have a persistence above {_NEAR_BOUND}, "
             "against the stationarity bound. Consider stationary=False."
         ]
-
-
-@dataclass(frozen=True, eq=False)
-class Driver:
-    """Turns errors, by path and day, into the returns that they give under one draw."""
-
-    theta: Floats
-    table: Table
-    start: int
-    initial: Floats
-
-    def __call__(self, draw: int, errors: Floats) -> Floats:
-        returns = np.array(errors, dtype=float, order="C")
-        series.simulate(self.theta[draw], self.table.cells, self.start, returns, self.initial[draw])
-        return returns

@@ -1,47 +1,21 @@
 """The fractionally integrated EGARCH of Bollerslev and Mikkelsen."""
 
-import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pymc as pm
 
-from .._numba.compiled import integer_at
-from ..arrays import Floats, Integers
+from .._pymc.graphs import backend
+from ..arrays import Draws
 from ..base import Derived
+from ..errors.laws import StandardErrors
 from ..observations import Observations
-from ..parameters import Draws, Parameter
-from ..priors import Prior
-from . import log_recursion
-from .base import Recursion
-from .egarch import EGARCH, copy_lags
-from .log_recursion import LAGS, OMEGA
-from .series import LAW_SIZE, Q, coefficients_routine
+from ..parameters import Declare
+from .egarch import EGARCH
+from .log_recursion import LogRecursion
 
 MEMORY_LAGS = 1000
-
-
-@coefficients_routine
-def _coefficients(values: Floats, settings: Integers, c: Floats, jacobian: Floats) -> float:
-    size, q = integer_at(settings, LAW_SIZE), integer_at(settings, Q)
-    copy_lags(values, settings, 2 + q, c, jacobian)
-    psi_at, d, level = size + 2 + q, values[-2], values[-1]
-    p, decay = len(values) - 2 - psi_at, 1.0
-    for j in range(q):
-        decay -= values[size + 2 + j]
-        jacobian[size + 2 + j, OMEGA] = -level
-    c[OMEGA], jacobian[-1, OMEGA] = level * decay, decay
-
-    weight, slope = 1.0, 0.0  # of (1 - L)**-d at lag k, and its derivative in d
-    for k in range(MEMORY_LAGS + 1):
-        for i in range(p + 1):
-            psi = values[psi_at + i - 1] if i else 1.0
-            c[-1 - k - i] += psi * weight
-            jacobian[-2, -1 - k - i] += psi * slope
-            if i:
-                jacobian[psi_at + i - 1, -1 - k - i] = weight
-        ratio = (k + d) / (k + 1)
-        weight, slope = weight * ratio, slope * ratio + weight / (k + 1)
-    return 0.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,25 +26,34 @@ class FIEGARCH(EGARCH):
     `EGARCH` and ``(1 - L)**-d`` cut at 1000 lags. `p` is the order of psi and `q` that of beta;
     `stationary` bounds beta, as the cut filter is stationary at any d. The other options are
     those of `GARCH`.
+
+    References
+    ----------
+    Bollerslev and Mikkelsen (1996), Modeling and pricing long memory in stock market volatility,
+    Journal of Econometrics.
+
+    Examples
+    --------
+    >>> pr.FIEGARCH().describe_priors(pr.load_dataset("markets")["SP500"])["d"]
+    'Beta(2, 2)'
     """
 
-    recursion = Recursion(_coefficients, log_recursion.run, log_recursion.pullback)
+    def variance(self, prior: Declare, scale: Any, errors: StandardErrors) -> LogRecursion:
+        alpha, gamma, beta = self.lag_weights(prior, 1, typical_beta=0.4)
+        psi = prior("psi", pm.Normal, 0, 0.3, dims={"lag": self.p}, region="invertible", start=0)
+        d = prior("d", pm.Beta, 2, 2, lower=-0.5, upper=1, start=0.4)
+        typical = 2 * backend(scale).log(scale)
+        level = prior("level", pm.Normal, typical, 1.5, start=typical)
 
-    def shock_lags(self) -> int:
-        return 1
-
-    def coefficient_count(self) -> int:
-        return LAGS + 2 + self.q + MEMORY_LAGS + 1 + self.p
-
-    def variance_parameters(self, scale: float) -> list[Parameter]:
-        level, lags = 2 * math.log(scale), Prior("Normal", (0, 0.3))
-        return [
-            *self.news_parameters(),
-            self.beta(0.4, 0.3),
-            Parameter("psi", lags, np.zeros(self.p), ("lag",), support="invertible"),
-            Parameter("d", Prior("Beta", (2, 2)), 0.4, lower=-0.5, upper=1),
-            Parameter("level", Prior("Normal", (level, 1.5)), level),
-        ]
+        # The weights of (1 - L)**-d, with zeros after the cut, and then of 1 + psi(L) times that.
+        xp, k = backend(d, psi), np.arange(MEMORY_LAGS + 1 + self.p)
+        ratios = xp.where(k == 0, 1.0, (k - 1 + d[..., None]) / np.maximum(k, 1))
+        memory = fractional = xp.cumprod(ratios, axis=-1) * (k <= MEMORY_LAGS)
+        for i in range(self.p):
+            memory = memory + psi[..., i, None] * xp.roll(fractional, i + 1, axis=-1)
+        below, above = errors.half_moments(1.0)
+        omega = level * (1 - beta.sum(axis=-1))
+        return LogRecursion(omega, alpha, gamma, beta, memory, mean_size=below + above)
 
     def derived(self, draws: Draws, sample: Observations) -> Derived:
         # Shocks fade hyperbolically: there is no persistence, and no half-life.

@@ -1,171 +1,192 @@
-"""The recursion of EGARCH and FIEGARCH, on h = log s².
-
-    news[t] = sum(alpha[i] * (|z| - E|z|) + gamma[i] * z), over the p days before t
-    h[t] = omega + sum(weight[k] * news[t - k]) + sum(beta[j] * h[t - 1 - j])
-
-The coefficients are OMEGA, SIZE (which is E|z|), and from LAGS on, alpha, gamma, beta and the
-weights, last lag first. Before the sample and at a gap there is no news.
-"""
+"""The recursion of EGARCH and FIEGARCH, on h = log s²."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numba.compiled import inlined, summing_kernel
-from .._numba.elementary import exp
-from ..arrays import Floats
-from .series import MEMORY, RESIDUAL, VARIANCE, pullback_routine, recursion_routine
+from .._numba.compiled import inlined, kernel, row, summing_kernel
+from .._numba.elementary import dot, exp
+from .._pymc.ops import Operation
+from ..arrays import Floats, Matrix, Vector
 
-OMEGA, SIZE, LAGS = range(3)
 # E[exp(c * |z|)] is infinite under t errors, so a simulated z moves the variance up to here only.
 SHOCK_CAP = 20.0
 
 
-@summing_kernel
-def _dot(a: Floats, a_at: int, b: Floats, b_at: int, length: int) -> float:
-    a, b, total = a[a_at:], b[b_at:], 0.0
-    for k in range(length):
-        total += a[k] * b[k]
-    return total
+class LogRecursion(NamedTuple):
+    """``h[t] = omega + sum(memory[k] * news[t - k]) + sum(beta * h)``, over the lags.
+
+    ``news[t] = sum(alpha * (|z| - mean_size) + gamma * z)``, over the days before t, where
+    `mean_size` is E|z|. Before the sample and at a gap there is no news.
+    """
+
+    omega: Vector
+    alpha: Matrix
+    gamma: Matrix
+    beta: Matrix
+    memory: Matrix
+    mean_size: Vector
+
+    def variance(self, residuals: Any, initial: Any, seen: Any) -> Any:
+        """The variance by row and day, up to the day after the sample."""
+        return filter_log(self, residuals, initial, seen)[0]
+
+    def simulate(self, residuals: Floats, initial: Floats, seen: Floats, z: Floats) -> Floats:
+        """Turn errors, by path and day after these residuals, into residuals. There is one row."""
+        return simulate_log(self, filter_log(self, residuals, initial, seen), initial, seen, z)
+
+    def persistence(self) -> Floats:
+        """The share of h that is left on the next day."""
+        return self.beta.sum(axis=-1) + 0 * self.omega
+
+    def long_run_variance(self) -> Floats:
+        """The variance at the mean of h; where there is none, one from which to simulate."""
+        decay = 1 - self.persistence()
+        return np.exp(np.clip(self.omega / np.where(decay > 1e-9, decay, np.inf), -700, 700))
+
+
+Path = tuple[Matrix, Matrix, Matrix, Matrix]  # the variance, z, the news and h
 
 
 @inlined
-def _step(
-    c: Floats,
-    p: int,
-    q: int,
-    seen: Floats,
-    z: Floats,
-    news: Floats,
-    h: Floats,
-    first: float,
-    t: int,
-) -> float:
-    latest, total = 0.0, c[OMEGA]
+def _weights(c: LogRecursion, k: int) -> Any:
+    """The coefficients of one row. The memory is reversed, so that its sum over days vectorises."""
+    lags = row(c.alpha, k), row(c.gamma, k), row(c.beta, k), row(c.memory, k)[::-1].copy()
+    return row(c.omega, k), row(c.mean_size, k), *lags
+
+
+@inlined
+def _step(weights: Any, p: int, q: int, seen: Floats, path: Any, first: float, t: int) -> float:
+    (total, mean_size, alpha, gamma, beta, memory), (z, news, h), latest = weights, path, 0.0
     for i in range(min(p, t)):
         day = t - 1 - i
         if day >= len(seen) or seen[day]:
-            latest += c[LAGS + i] * (abs(z[day]) - c[SIZE]) + c[LAGS + p + i] * z[day]
+            latest += alpha[i] * (abs(z[day]) - mean_size) + gamma[i] * z[day]
     news[t] = latest
-    older = min(len(c) - LAGS - 2 * p - q - 1, t)
+    older = min(len(memory) - 1, t)
     if older:
-        total += _dot(c, len(c) - 1 - older, news, t - older, older)
+        total += _window_dot(memory, len(memory) - 1 - older, news, t - older, older)
     for j in range(q):
-        total += c[LAGS + 2 * p + j] * (h[t - 1 - j] if t > j else first)
-    return total + c[-1] * latest
+        total += beta[j] * (h[t - 1 - j] if t > j else first)
+    return total + memory[len(memory) - 1] * latest
+
+
+@summing_kernel
+def _window_dot(a: Floats, a_at: int, b: Floats, b_at: int, length: int) -> float:
+    return dot(a[a_at : a_at + length], b[b_at:])
 
 
 @inlined
-def _filter(
-    c: Floats,
-    p: int,
-    q: int,
-    seen: Floats,
-    e: Floats,
-    z: Floats,
-    news: Floats,
-    h: Floats,
-    first: float,
-) -> None:
+def _filter(weights: Any, p: int, q: int, seen: Floats, e: Floats, path: Any, first: float) -> None:
+    z, _, h = path
     for t in range(len(seen) + 1):
-        h[t] = _step(c, p, q, seen, z, news, h, first, t)
+        h[t] = _step(weights, p, q, seen, path, first, t)
         if t < len(seen):
             z[t] = e[t] * math.exp(-0.5 * h[t])
 
 
-@recursion_routine
-def run(
-    c: Floats, p: int, q: int, seen: Floats, initial: float, work: Floats, shocks: Floats
-) -> float:
-    """Filter, and then simulate."""
-    days, first, e, variance = len(seen), math.log(initial), work[RESIDUAL], work[VARIANCE]
-    z, news, h = work[MEMORY], work[MEMORY + 1], work[MEMORY + 2]
-    if p == 1 and q == 1:  # with constant orders the inner loops compile away
-        _filter(c, 1, 1, seen, e, z, news, h, first)
-    else:
-        _filter(c, p, q, seen, e, z, news, h, first)
-    for t in range(days + 1):
-        variance[t] = exp(h[t])
+@Operation
+@kernel
+def filter_log(c: LogRecursion, residuals: Matrix, initial: Vector, seen: Matrix) -> Path:
+    """Run the recursion from the variance `initial`."""
+    shape = max(len(c.omega), len(residuals)), residuals.shape[1] + 1
+    variances, z, news, logs = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
+    p, q = c.alpha.shape[1], c.beta.shape[1]
+    for k in range(shape[0]):
+        weights, e, first = _weights(c, k), row(residuals, k), math.log(row(initial, k))
+        variance, h = variances[k], logs[k]
+        if p == 1 and q == 1:  # with constant orders the inner loops compile away
+            _filter(weights, 1, 1, row(seen, k), e, (z[k], news[k], h), first)
+        else:
+            _filter(weights, p, q, row(seen, k), e, (z[k], news[k], h), first)
+        for t in range(shape[1]):
+            variance[t] = exp(h[t])
+    return variances, z, news, logs
 
-    for path in range(len(shocks)):
-        for day in range(shocks.shape[1]):
+
+@Operation
+@kernel
+def simulate_log(c: LogRecursion, past: Path, initial: Vector, seen: Matrix, z: Matrix) -> Matrix:
+    """Carry the recursion on along each row of z, and give the residuals."""
+    days, p, q, first = seen.shape[1], c.alpha.shape[1], c.beta.shape[1], math.log(initial[0])
+    (capped, news, h), residuals = np.empty((3, days + z.shape[1])), np.empty(z.shape)
+    weights, present = _weights(c, 0), seen[0]
+    for t in range(days):
+        capped[t], news[t], h[t] = past[1][0, t], past[2][0, t], past[3][0, t]
+    for path in range(len(z)):
+        for day in range(z.shape[1]):
             t = days + day
-            h[t] = _step(c, p, q, seen, z, news, h, first, t)
-            z[t] = min(max(shocks[path, day], -SHOCK_CAP), SHOCK_CAP)
-            shocks[path, day] *= math.exp(0.5 * h[t])
-    return 0.0
+            h[t] = _step(weights, p, q, present, (capped, news, h), first, t)
+            capped[t] = min(max(z[path, day], -SHOCK_CAP), SHOCK_CAP)
+            residuals[path, day] = z[path, day] * math.exp(0.5 * h[t])
+    return residuals
 
 
 @inlined
-def _sweep_back(
-    c: Floats,
-    p: int,
-    q: int,
-    seen: Floats,
-    z: Floats,
-    h_bar: Floats,
-    news_bar: Floats,
-    z_bar: Floats,
-) -> None:
-    """Add to the gradient of each h what reaches it through later days; the bars are padded."""
-    days, count = len(seen), len(c) - LAGS - 2 * p - q
-    weights = np.empty(count)
-    for k in range(count):
-        weights[k] = c[-1 - k]
-    for t in range(days - 1, -1, -1):
+def _sweep_back(c: LogRecursion, k: int, p: int, q: int, z: Floats, bars: Any) -> None:
+    """Add to the gradient of each h what reaches it through later days. Two bars are padded."""
+    alpha, gamma, beta, memory = row(c.alpha, k), row(c.gamma, k), row(c.beta, k), row(c.memory, k)
+    h_bar, news_bar, z_bar = bars
+    for t in range(len(z_bar) - 1, -1, -1):
         total, slope, sign = h_bar[t], 0.0, np.sign(z[t])
         for i in range(p):
-            slope += (c[LAGS + i] * sign + c[LAGS + p + i]) * news_bar[t + 1 + i]
+            slope += (alpha[i] * sign + gamma[i]) * news_bar[t + 1 + i]
         for j in range(q):
-            total += c[LAGS + 2 * p + j] * h_bar[t + 1 + j]
+            total += beta[j] * h_bar[t + 1 + j]
         z_bar[t] = slope
         h_bar[t] = total = total - 0.5 * z[t] * slope
-        news_bar[t] = weights[0] * total
-        if count > 1:
-            news_bar[t] += _dot(weights, 1, h_bar, t + 1, min(count, days - t) - 1)
+        news_bar[t] = memory[0] * total
+        if len(memory) > 1:
+            news_bar[t] += _window_dot(
+                memory, 1, h_bar, t + 1, min(len(memory), len(z_bar) - t) - 1
+            )
 
 
-@pullback_routine
-def pullback(
-    c: Floats,
-    p: int,
-    q: int,
-    seen: Floats,
-    initial: float,
-    work: Floats,
-    variance_bar: Floats,
-    e_bar: Floats,
-    c_bar: Floats,
-) -> float:
-    """Pull the gradient of the variances back through `run`."""
-    days, first, variance = len(seen), math.log(initial), work[VARIANCE]
-    z, news, h = work[MEMORY], work[MEMORY + 1], work[MEMORY + 2]
-    h_bar, news_bar, z_bar = np.zeros(days + q), np.zeros(days + p), np.empty(days)
-    for t in range(days):
-        h_bar[t] = variance_bar[t] * variance[t]
-    if p == 1 and q == 1:
-        _sweep_back(c, 1, 1, seen, z, h_bar, news_bar, z_bar)
-    else:
-        _sweep_back(c, p, q, seen, z, h_bar, news_bar, z_bar)
-
-    omega_bar, first_bar = 0.0, 0.0
-    for t in range(days):
-        e_bar[t] += z_bar[t] / math.sqrt(variance[t])
-        omega_bar += h_bar[t]
-    c_bar[OMEGA] += omega_bar
-    for i in range(p):
-        later, size, total = news_bar[1 + i :], 0.0, 0.0
+@filter_log.gradient
+@summing_kernel
+def filter_log_gradient(
+    c: LogRecursion,
+    residuals: Matrix,
+    initial: Vector,
+    seen: Matrix,
+    path: Path,
+    variances_bar: Matrix,
+) -> tuple[LogRecursion, Matrix, Vector]:
+    """The gradients in the coefficients, the residuals and the initial variance."""
+    zeros, days, p, q = np.zeros_like, residuals.shape[1], c.alpha.shape[1], c.beta.shape[1]
+    lags = zeros(c.alpha), zeros(c.gamma), zeros(c.beta), zeros(c.memory)
+    bar = LogRecursion(zeros(c.omega), *lags, zeros(c.mean_size))
+    residuals_bar, initial_bar = zeros(residuals), zeros(initial)
+    for k in range(len(variances_bar)):
+        variance, z, news, h = path[0][k], path[1][k][:days], path[2][k], path[3][k][:days]
+        e_bar, present, variance_bar = row(residuals_bar, k), row(seen, k), variances_bar[k]
+        h_bar, news_bar, z_bar = np.zeros(days + q), np.zeros(days + p), np.empty(days)
         for t in range(days):
-            size += later[t] * abs(z[t])
-            total += later[t] * seen[t]
-        c_bar[LAGS + i] += size - c[SIZE] * total
-        c_bar[LAGS + p + i] += _dot(later, 0, z, 0, days)
-        c_bar[SIZE] -= c[LAGS + i] * total
-    for j in range(q):
-        c_bar[LAGS + 2 * p + j] += _dot(h_bar, 1 + j, h, 0, days)
-        for t in range(j + 1):
-            c_bar[LAGS + 2 * p + j] += h_bar[t] * first
-            first_bar += h_bar[t] * c[LAGS + 2 * p + j]
-    for k in range(min(len(c) - LAGS - 2 * p - q, days)):
-        c_bar[-1 - k] += _dot(h_bar, k, news, 0, days - k)
-    return first_bar / initial
+            h_bar[t] = variance_bar[t] * variance[t]
+        if p == 1 and q == 1:
+            _sweep_back(c, k, 1, 1, z, (h_bar, news_bar, z_bar))
+        else:
+            _sweep_back(c, k, p, q, z, (h_bar, news_bar, z_bar))
+
+        omega_bar, early, start = 0.0, 0.0, row(initial, k)
+        for t in range(days):
+            e_bar[t] += z_bar[t] / math.sqrt(variance[t])
+            omega_bar += h_bar[t]
+        bar.omega[k % len(bar.omega)] += omega_bar
+        for i in range(p):
+            later, size = news_bar[1 + i :], 0.0
+            for t in range(days):
+                size += later[t] * abs(z[t])
+            total = dot(present, later)
+            row(bar.alpha, k)[i] += size - row(c.mean_size, k) * total
+            row(bar.gamma, k)[i] += dot(z, later)
+            bar.mean_size[k % len(bar.mean_size)] -= row(c.alpha, k)[i] * total
+        for j in range(q):
+            early += h_bar[j]
+            row(bar.beta, k)[j] += dot(h, h_bar[1 + j :]) + early * math.log(start)
+            initial_bar[k % len(initial)] += early * row(c.beta, k)[j] / start
+        memory_bar = row(bar.memory, k)
+        for lag in range(min(len(memory_bar), days)):
+            memory_bar[lag] += _window_dot(h_bar, lag, news, 0, days - lag)
+    return bar, residuals_bar, initial_bar

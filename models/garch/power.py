@@ -1,50 +1,64 @@
-"""What GARCH, GJR and APARCH share: a recursion on a power of the volatility."""
+"""The priors that GARCH, GJR and APARCH share."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pymc as pm
 
-from ..arrays import Floats
-from ..parameters import Bounds, Parameter
-from ..priors import Prior
+from .._pymc.graphs import backend
+from ..parameters import Declare
 from .base import GarchModel
-from .power_recursion import ABOVE, BELOW, DELTA, LAGS, OMEGA
 
-# omega as a share of the sample's variance. Its logarithm is normal, so that exact zeros cannot
-# pull it to nothing.
-OMEGA_SHARE, OMEGA_SPREAD = 0.05, 1.5
+# The sd of log(omega). That is normal, so that exact zeros cannot pull omega to nothing.
+OMEGA_SPREAD = 1.5
+
+
+def _less_earlier_lags(x: Any, lower: Any, upper: Any, weights: Any) -> tuple[Any, Any]:
+    used = weights * x
+    return lower, upper - (backend(used).cumsum(used, axis=-1) - used) / weights
+
+
+def total(lags: Any) -> Any:
+    """Sum over the lags, and keep their axis."""
+    return lags.sum(axis=-1, keepdims=True)
 
 
 @dataclass(frozen=True, repr=False)
 class PowerModel(GarchModel):
-    """A model over `kernels.power_recursion`."""
+    """A model over `PowerRecursion`. Each weight may take what those before it leave of 1."""
 
-    def coefficient_count(self) -> int:
-        return LAGS + 2 * self.p + self.q
+    @property
+    def _reason(self) -> str:
+        stationary = " and its persistence below 1 (stationary=False lifts that)"
+        return "the variance stays positive" + stationary * self.stationary
 
-    def persistence(self, coefficients: Floats) -> Floats:
-        up, down, beta = np.split(coefficients[:, LAGS:], [self.p, 2 * self.p], axis=1)
-        news = up.sum(axis=1) * coefficients[:, ABOVE] + down.sum(axis=1) * coefficients[:, BELOW]
-        return news + beta.sum(axis=1)
+    def shock_weight(
+        self, prior: Declare, name: str, lower: Any, room: Any, effect: Any, share: float
+    ) -> Any:
+        """Declare the weights of past shocks, whose prior mean is this `share` of their range.
 
-    def long_run_variance(self, coefficients: Floats) -> Floats:
-        decay = 1 - self.persistence(coefficients)
-        level = coefficients[:, OMEGA] / np.where(decay > 1e-9, decay, OMEGA_SHARE)
-        return level ** (2 / coefficients[:, DELTA])
+        Each adds `effect` times itself to the persistence, of which `room` is left.
+        """
+        start = 0.08 / self.p if name == "alpha" else 0.0
+        common = {"dims": {"lag": self.p}, "relative": True, "reason": self._reason, "unit": 0.1}
+        if not self.stationary:
+            return prior(name, pm.Gamma, 1, 4, lower=lower, start=start, **common)
+        common |= {"sequential": (_less_earlier_lags, effect), "start": start}
+        return prior(name, pm.Beta, 1, 1 / share - 1, lower=lower, upper=room / effect, **common)
 
-    def shock_prior(self, room: float = 1.0) -> Prior:
-        """For the weight of a shock, which has about this room if stationary. Its mean is 1/4."""
-        if self.stationary:
-            return Prior("Beta", (1, 4 * room - 1), relative=True)
-        return Prior("Gamma", (1, 4), relative=True)
-
-    def alpha(self, bounds: Bounds) -> Parameter:
-        """The weights of past shocks."""
-        start = np.full(self.p, 0.08 / self.p)
-        return Parameter("alpha", self.shock_prior(), start, ("lag",), 0, bounds=bounds, unit=0.1)
-
-    def beta(self, bounds: Bounds) -> Parameter:
-        """The weights of past variances. The last takes most of the room that is left."""
-        prior = Prior("Beta", ([1] * (self.q - 1) + [3] if self.q > 1 else 3, 1), relative=True)
-        start = np.full(self.q, 0.85) / max(self.q, 1)
-        return Parameter("beta", prior, start, ("lag",), 0, 1, bounds)
+    def variance_weight(self, prior: Declare, room: Any) -> Any:
+        """Declare beta. Its last lag takes most of the `room` that is left in the persistence."""
+        return prior(
+            "beta",
+            pm.Beta,
+            np.append(np.ones(self.q)[1:], 3),
+            1,
+            lower=0,
+            upper=room if self.stationary else 1,
+            sequential=(_less_earlier_lags, 1.0),
+            relative=True,
+            dims={"lag": self.q},
+            start=0.85 / max(self.q, 1),
+            reason=self._reason,
+        )

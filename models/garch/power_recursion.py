@@ -1,157 +1,233 @@
-"""The recursion of GARCH, GJR and APARCH, on h = s**delta.
-
-    h[t] = omega + sum(up[i] * max(e, 0)**delta + down[i] * max(-e, 0)**delta) + sum(beta[j] * h)
-
-The coefficients are OMEGA, DELTA, the law's half moments BELOW and ABOVE at the power delta, and
-from LAGS on, up, down and beta. At a gap the two powers of e take their expectations, by those
-moments; before the sample each is half the initial h.
-"""
+"""The recursion of GARCH, GJR and APARCH, on h = s**delta."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numba.compiled import inlined
-from .._numba.elementary import exp, log
-from ..arrays import Floats
-from .series import MEMORY, RESIDUAL, VARIANCE, pullback_routine, recursion_routine
+from .._numba.compiled import inlined, kernel, row, summing_kernel
+from .._numba.elementary import dot, exp, log
+from .._pymc.ops import Operation
+from ..arrays import Floats, Matrix, Vector
 
-OMEGA, DELTA, BELOW, ABOVE, LAGS = range(5)
+# A typical omega, as a share of the variance.
+OMEGA_SHARE = 0.05
+
+
+class PowerRecursion(NamedTuple):
+    """``h[t] = omega + sum(rises * max(e, 0)**delta + falls * max(-e, 0)**delta + beta * h)``.
+
+    The sums run over the lags. `below` and `above` are E[|z|**delta] over z < 0 and over z > 0.
+    At a gap the two powers of e take their expectations; before the sample each is half of h.
+    """
+
+    omega: Vector
+    rises: Matrix
+    falls: Matrix
+    beta: Matrix
+    delta: Vector
+    below: Vector
+    above: Vector
+
+    @property
+    def _squared(self) -> bool:
+        return isinstance(self.delta, float) and self.delta == 2
+
+    def variance(self, residuals: Any, initial: Any, seen: Any) -> Any:
+        """The variance by row and day, up to the day after the sample."""
+        return filter_power(self, residuals, initial, seen, self._squared)[0]
+
+    def simulate(self, residuals: Floats, initial: Floats, seen: Floats, z: Floats) -> Floats:
+        """Turn errors, by path and day after these residuals, into residuals. There is one row."""
+        past = filter_power(self, residuals, initial, seen, self._squared)
+        return simulate_power(self, past, initial, z)
+
+    def persistence(self) -> Floats:
+        """The share of h that is expected to be left on the next day."""
+        news = self.rises.sum(axis=-1) * self.above + self.falls.sum(axis=-1) * self.below
+        return news + self.beta.sum(axis=-1)
+
+    def long_run_variance(self) -> Floats:
+        """The variance to which it returns; where there is none, one from which to simulate."""
+        decay = 1 - self.persistence()
+        return (self.omega / np.where(decay > 1e-9, decay, OMEGA_SHARE)) ** (2 / self.delta)
+
+
+# The variance, the two powers of e, and h unless that is the variance.
+Path = tuple[Matrix, Matrix, Matrix, Matrix]
+# omega, rises, falls and beta of one row.
+Weights = tuple[float, Floats, Floats, Floats]
+
+
+@inlined
+def _weights(c: PowerRecursion, k: int) -> Weights:
+    return row(c.omega, k), row(c.rises, k), row(c.falls, k), row(c.beta, k)
 
 
 @inlined
 def _step(
-    c: Floats, p: int, q: int, rise: Floats, fall: Floats, h: Floats, first: float, t: int
+    weights: Weights, p: int, q: int, rise: Floats, fall: Floats, h: Floats, first: float, t: int
 ) -> float:
-    total = c[OMEGA]
+    total, rises, falls, beta = weights
     for i in range(p):
         if t > i:
-            total += c[LAGS + i] * rise[t - 1 - i] + c[LAGS + p + i] * fall[t - 1 - i]
+            total += rises[i] * rise[t - 1 - i] + falls[i] * fall[t - 1 - i]
         else:
-            total += (c[LAGS + i] + c[LAGS + p + i]) * first / 2
+            total += (rises[i] + falls[i]) * first / 2
     for j in range(q):
-        total += c[LAGS + 2 * p + j] * (h[t - 1 - j] if t > j else first)
+        total += beta[j] * (h[t - 1 - j] if t > j else first)
     return total
 
 
 @inlined
 def _filter(
-    c: Floats, p: int, q: int, seen: Floats, rise: Floats, fall: Floats, h: Floats, first: float
+    c: PowerRecursion, k: int, p: int, q: int, seen: Floats, path: Any, first: float
 ) -> None:
+    weights, below, above, (rise, fall, h) = _weights(c, k), row(c.below, k), row(c.above, k), path
     for t in range(len(seen) + 1):
-        h[t] = _step(c, p, q, rise, fall, h, first, t)
+        h[t] = _step(weights, p, q, rise, fall, h, first, t)
         if t < len(seen) and not seen[t]:
-            rise[t], fall[t] = c[ABOVE] * h[t], c[BELOW] * h[t]
+            rise[t], fall[t] = above * h[t], below * h[t]
 
 
-@recursion_routine
-def run(
-    c: Floats, p: int, q: int, seen: Floats, initial: float, work: Floats, shocks: Floats
-) -> float:
-    """Filter, and then simulate."""
-    days, delta = len(seen), c[DELTA]
-    squared, first = delta == 2.0, initial ** (delta / 2)
-    e, variance, rise, fall = work[RESIDUAL], work[VARIANCE], work[MEMORY], work[MEMORY + 1]
-    h = variance if squared else work[MEMORY + 2]
-    if squared:
+@Operation
+@kernel
+def filter_power(
+    c: PowerRecursion, residuals: Matrix, initial: Vector, seen: Matrix, squared: int
+) -> Path:
+    """Run the recursion from the variance `initial`."""
+    rows, days = max(len(c.omega), len(residuals)), residuals.shape[1]
+    variances, powers = np.empty((rows, days + 1)), np.empty((rows, 0 if squared else days + 1))
+    rises, falls, p, q = np.empty((rows, days)), np.empty((rows, days)), *_orders(c)
+    for k in range(rows):
+        e, delta, rise, fall = row(residuals, k), row(c.delta, k), rises[k], falls[k]
+        h, variance, first = (variances if squared else powers)[k], variances[k], row(initial, k)
+        if squared:
+            for t in range(days):
+                rise[t] = e[t] * e[t]
+        else:
+            first **= delta / 2
+            for t in range(days):
+                rise[t] = exp(delta * log(abs(e[t]))) if e[t] else 0.0
         for t in range(days):
-            rise[t] = e[t] * e[t]
-    else:
-        for t in range(days):
-            rise[t] = exp(delta * log(abs(e[t]))) if e[t] else 0.0
-    for t in range(days):
-        fall[t] = rise[t] if e[t] < 0 else 0.0
-        rise[t] -= fall[t]
-    if p == 1 and q == 1:  # with constant orders the inner loops compile away
-        _filter(c, 1, 1, seen, rise, fall, h, first)
-    else:
-        _filter(c, p, q, seen, rise, fall, h, first)
-    if not squared:
-        for t in range(days + 1):
+            fall[t] = rise[t] if e[t] < 0 else 0.0
+            rise[t] -= fall[t]
+        if p == 1 and q == 1:  # with constant orders the inner loops compile away
+            _filter(c, k, 1, 1, row(seen, k), (rise, fall, h), first)
+        else:
+            _filter(c, k, p, q, row(seen, k), (rise, fall, h), first)
+        for t in range(0 if squared else days + 1):
             variance[t] = exp(2 / delta * log(h[t]))
-
-    for path in range(len(shocks)):
-        for day in range(shocks.shape[1]):
-            t, z = days + day, shocks[path, day]
-            h[t] = _step(c, p, q, rise, fall, h, first, t)
-            shocks[path, day] = z * (math.sqrt(h[t]) if squared else h[t] ** (1 / delta))
-            news = h[t] * (z * z if squared else abs(z) ** delta)
-            fall[t] = news * (z < 0)
-            rise[t] = news - fall[t]
-    return 0.0
+    return variances, rises, falls, powers
 
 
 @inlined
-def _sweep_back(c: Floats, p: int, q: int, seen: Floats, h_bar: Floats) -> None:
-    """Add to the gradient of each h what reaches it through later days; `h_bar` is padded."""
+def _orders(c: PowerRecursion) -> tuple[int, int]:
+    return c.rises.shape[1], c.beta.shape[1]
+
+
+@Operation
+@kernel
+def simulate_power(c: PowerRecursion, past: Path, initial: Vector, z: Matrix) -> Matrix:
+    """Carry the recursion on along each row of z, and give the residuals."""
+    days, delta, squared, (p, q) = past[1].shape[1], c.delta[0], not past[3].size, _orders(c)
+    (rise, fall, h), residuals = np.empty((3, days + z.shape[1])), np.empty(z.shape)
+    weights, first = _weights(c, 0), initial[0] ** (delta / 2)
+    for t in range(max(days - max(p, q), 0), days):
+        rise[t], fall[t], h[t] = past[1][0, t], past[2][0, t], past[0 if squared else 3][0, t]
+    for path in range(len(z)):
+        for day in range(z.shape[1]):
+            t, x = days + day, z[path, day]
+            h[t] = _step(weights, p, q, rise, fall, h, first, t)
+            residuals[path, day] = x * (math.sqrt(h[t]) if squared else h[t] ** (1 / delta))
+            news = h[t] * (x * x if squared else abs(x) ** delta)
+            fall[t] = news * (x < 0)
+            rise[t] = news - fall[t]
+    return residuals
+
+
+@inlined
+def _sweep_back(c: PowerRecursion, k: int, p: int, q: int, seen: Floats, h_bar: Floats) -> None:
+    """Add to the gradient of each h what reaches it through later days. `h_bar` is padded."""
+    (_, rises, falls, beta), below, above = _weights(c, k), row(c.below, k), row(c.above, k)
     for t in range(len(seen) - 1, -1, -1):
         total = h_bar[t]
         if not seen[t]:
             for i in range(p):
-                total += (c[LAGS + i] * c[ABOVE] + c[LAGS + p + i] * c[BELOW]) * h_bar[t + 1 + i]
+                total += (rises[i] * above + falls[i] * below) * h_bar[t + 1 + i]
         for j in range(q):
-            total += c[LAGS + 2 * p + j] * h_bar[t + 1 + j]
+            total += beta[j] * h_bar[t + 1 + j]
         h_bar[t] = total
 
 
-@pullback_routine
-def pullback(
-    c: Floats,
-    p: int,
-    q: int,
-    seen: Floats,
-    initial: float,
-    work: Floats,
-    variance_bar: Floats,
-    e_bar: Floats,
-    c_bar: Floats,
+@inlined
+def _lag_gradients(
+    weights: Floats, lagged: Floats, before: float, h_bar: Floats, out: Floats
 ) -> float:
-    """Pull the gradient of the variances back through `run`."""
-    days, delta = len(seen), c[DELTA]
-    squared, first = delta == 2.0, initial ** (delta / 2)
-    e, variance, rise, fall = work[RESIDUAL], work[VARIANCE], work[MEMORY], work[MEMORY + 1]
-    h = variance if squared else work[MEMORY + 2]
-    # GARCH and GJR without gaps leave the moments at zero, and need no logarithms.
-    general, delta_bar, first_bar = not squared or c[ABOVE] != 0.0, 0.0, 0.0
-    h_bar = np.zeros(days + max(p, q))
-    if general:
-        for t in range(days):
-            h_bar[t] = variance_bar[t] * 2 / delta * variance[t] / h[t]
-            delta_bar -= h_bar[t] * h[t] * log(h[t]) / delta
-    else:
-        for t in range(days):
-            h_bar[t] = variance_bar[t]
-    if p == 1 and q == 1:
-        _sweep_back(c, 1, 1, seen, h_bar)
-    else:
-        _sweep_back(c, p, q, seen, h_bar)
+    """Add the weights' gradient to `out`, and give that in the value `before` the sample."""
+    before_bar, early = 0.0, 0.0
+    for i in range(len(weights)):
+        early += h_bar[i]
+        out[i] += dot(lagged, h_bar[i + 1 :]) + early * before
+        before_bar += early * weights[i]
+    return before_bar
 
-    for k in range(2 * p + q):
-        lag = 1 + (k if k < p else k - p if k < 2 * p else k - 2 * p)
-        lagged, share = (rise, 0.5) if k < p else (fall, 0.5) if k < 2 * p else (h, 1.0)
-        later, total, early = h_bar[lag:], 0.0, 0.0
-        for t in range(days):
-            total += later[t] * lagged[t]
-        for t in range(lag):
-            early += h_bar[t] * share
-        c_bar[LAGS + k] += total + early * first
-        first_bar += early * c[LAGS + k]
-    for i in range(p):
-        later, up, down, in_gaps = h_bar[1 + i :], c[LAGS + i], c[LAGS + p + i], 0.0
-        if general:
+
+@filter_power.gradient
+@summing_kernel
+def filter_power_gradient(
+    c: PowerRecursion,
+    residuals: Matrix,
+    initial: Vector,
+    seen: Matrix,
+    squared: int,
+    path: Path,
+    variances_bar: Matrix,
+) -> tuple[PowerRecursion, Matrix, Vector]:
+    """The gradients in the coefficients, the residuals and the initial variance."""
+    zeros, days, (p, q) = np.zeros_like, residuals.shape[1], _orders(c)
+    lags = zeros(c.rises), zeros(c.falls), zeros(c.beta)
+    bar = PowerRecursion(zeros(c.omega), *lags, zeros(c.delta), zeros(c.below), zeros(c.above))
+    residuals_bar, initial_bar = zeros(residuals), zeros(initial)
+    for k in range(len(variances_bar)):
+        e, e_bar, present = row(residuals, k), row(residuals_bar, k), row(seen, k)
+        variance, rise, fall, variance_bar = path[0][k], path[1][k], path[2][k], variances_bar[k]
+        h, delta, start = variance if squared else path[3][k], row(c.delta, k), row(initial, k)
+        first, delta_bar, omega_bar = start if squared else start ** (delta / 2), 0.0, 0.0
+        h_bar = np.zeros(days + max(p, q))
+        if squared:
             for t in range(days):
-                news_bar = later[t] * (up * rise[t] + down * fall[t]) * seen[t]
-                e_bar[t] += delta * news_bar / e[t] if e[t] else 0.0
-                delta_bar += news_bar * log(abs(e[t]))
-                in_gaps += later[t] * h[t] * (1 - seen[t])
+                h_bar[t] = variance_bar[t]
         else:
             for t in range(days):
-                e_bar[t] += 2 * later[t] * (down if e[t] < 0 else up) * e[t]
-        c_bar[ABOVE] += up * in_gaps
-        c_bar[BELOW] += down * in_gaps
-    omega_bar = 0.0
-    for t in range(days):
-        omega_bar += h_bar[t]
-    c_bar[OMEGA] += omega_bar
-    c_bar[DELTA] += delta_bar + first_bar * first * math.log(initial) / 2
-    return first_bar * first * delta / (2 * initial)
+                h_bar[t] = variance_bar[t] * 2 / delta * variance[t] / h[t]
+                delta_bar -= h_bar[t] * h[t] * log(h[t]) / delta
+        if p == 1 and q == 1:
+            _sweep_back(c, k, 1, 1, present, h_bar)
+        else:
+            _sweep_back(c, k, p, q, present, h_bar)
+
+        _, rises, falls, beta = _weights(c, k)
+        first_bar = _lag_gradients(beta, h[:days], first, h_bar, row(bar.beta, k))
+        first_bar += _lag_gradients(rises, rise, first / 2, h_bar, row(bar.rises, k)) / 2
+        first_bar += _lag_gradients(falls, fall, first / 2, h_bar, row(bar.falls, k)) / 2
+        for i in range(p):
+            later, up, down, in_gaps = h_bar[1 + i :], rises[i], falls[i], 0.0
+            if squared:
+                for t in range(days):
+                    e_bar[t] += 2 * later[t] * (down if e[t] < 0 else up) * e[t]
+            else:
+                for t in range(days):
+                    news_bar = later[t] * (up * rise[t] + down * fall[t]) * present[t]
+                    e_bar[t] += delta * news_bar / e[t] if e[t] else 0.0
+                    delta_bar += news_bar * log(abs(e[t]))
+            for t in range(days):
+                in_gaps += later[t] * h[t] * (1 - present[t])
+            bar.above[k % len(bar.above)] += up * in_gaps
+            bar.below[k % len(bar.below)] += down * in_gaps
+        for t in range(days):
+            omega_bar += h_bar[t]
+        bar.omega[k % len(bar.omega)] += omega_bar
+        bar.delta[k % len(bar.delta)] += delta_bar + first_bar * first * math.log(start) / 2
+        initial_bar[k % len(initial)] += first_bar * first * delta / (2 * start)
+    return bar, residuals_bar, initial_bar

@@ -1,80 +1,99 @@
 """Hamilton's filter over regimes that differ in mean and variance, with its exact gradient.
 
-`theta` holds mu, ar, coef, nu, then sigma or (alpha, beta, omega), and the transition matrix.
-`table` comes from `MarkovSwitching.table`. Between two gaps the regimes' moments do not depend on
-the filter, so each such stretch is worked in passes that vectorise. A gap then passes on the
-return and the squared residuals that the filter expects.
+Between two gaps the regimes' moments do not depend on the filter, so each such stretch is worked in
+passes that vectorise. A gap then passes on the return and the squared residuals that are expected.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from .._numba.compiled import (
-    inlined,
-    integer_at,
-    integers_at,
-    kernel,
-    matrix_at,
-    summing_kernel,
-    vector_at,
-)
-from .._numba.elementary import digamma, exp, log
-from ..arrays import Floats, Integers
-from ..kernels.posterior import likelihood_routine
-from ..kernels.supports import log_determinant
+from .._numba.compiled import inlined, kernel, summing_kernel
+from .._numba.elementary import digamma, dot, exp, log
+from .._numba.linear_algebra import invert
+from .._pymc.ops import LogDensity, Operation
+from ..arrays import Floats, Integers, Matrix, Stack, Vector
 
-# The entries of the table. RETURNS begins with the pre-sample lags. ENDS lists the gaps and then
-# the day after the sample. GRAM holds the mean products of the return, 1, the lags and regressors.
-RETURNS, ENDS, EXOG, GRAM, REGIMES, LAGS, STUDENT, GARCH = range(8)
+
+class Regimes(NamedTuple):
+    """The parameters. `nu` is empty for normal errors, and alpha and beta for constant variances."""
+
+    mu: Vector
+    ar: Matrix
+    coef: Vector
+    nu: Vector
+    omega: Vector
+    alpha: Vector
+    beta: Vector
+    transition: Matrix
+
+
+class Given(NamedTuple):
+    """The regressors, the return before the sample, and the moments that start a GARCH.
+
+    `gram` holds the mean products of the return, 1, the lags and the regressors.
+    """
+
+    exog: Matrix
+    centre: float
+    gram: Matrix
+
+
 # The planes of `work`, each by regime and day. DENSITY is relative to the day's own density.
 # As many more follow for their gradients: one block of memory is reused where two are not.
 LOCATION, VARIANCE, PREDICTED, FILTERED, SQUARE, DENSITY, LOG_BASE, PLANES = range(8)
 
 
 @inlined
-def places(table: Integers) -> tuple[int, int, int, int]:
-    """Where coef, nu, the variance parameters and the transition matrix begin in theta."""
-    regimes = integer_at(table, REGIMES)
-    coef = regimes * (1 + integer_at(table, LAGS))
-    nu = coef + matrix_at(table, EXOG).shape[1]
-    variance = nu + integer_at(table, STUDENT)
-    return coef, nu, variance, variance + regimes * (1 + 2 * integer_at(table, GARCH))
+def next_variance(c: Regimes, k: int, square: float, variance: float) -> float:
+    """One step of regime k's recursion."""
+    return c.omega[k] + c.alpha[k] * square + c.beta[k] * variance
+
+
+@kernel
+def _fundamental(transition: Floats) -> Floats:
+    """The inverse of I - P + 1. Its columns sum to the chain's long-run probabilities."""
+    matrix = np.empty(transition.shape)
+    for i, j in np.ndindex(matrix.shape):
+        matrix[i, j] = (2.0 if i == j else 1.0) - transition[i, j]
+    return invert(matrix)[0]
 
 
 @inlined
-def next_variance(garch: Floats, regimes: int, k: int, square: float, variance: float) -> float:
-    """One step of regime k's recursion. `garch` begins with alpha, beta and omega."""
-    return garch[2 * regimes + k] + garch[k] * square + garch[regimes + k] * variance
+def _mean_coefficient(c: Regimes, k: int, i: int) -> Floats:
+    """A view of what multiplies entry i of (1, the lags, the regressors) in regime k."""
+    return (
+        c.mu[k:]
+        if i == 0
+        else c.ar[k][i - 1 :]
+        if i <= c.ar.shape[1]
+        else c.coef[i - 1 - c.ar.shape[1] :]
+    )
 
 
 @kernel
-def _fundamental(transition: Floats, regimes: int) -> Floats:
-    """The inverse of I - P + 1, flat. Its columns sum to the chain's long-run probabilities."""
-    matrix, inverse = np.empty(regimes * regimes), np.zeros(regimes * regimes)
-    for k in range(len(matrix)):
-        matrix[k] = (2.0 if k % (regimes + 1) == 0 else 1.0) - transition[k]
-    log_determinant(matrix, regimes, 1.0, inverse)  # whose gradient is the inverse
-    return inverse
-
-
-@kernel
-def _first_variance(theta: Floats, table: Integers, k: int, weight: float, bar: Floats) -> float:
+def _first_variance(c: Regimes, gram: Floats, k: int, weight: float, bar: Regimes) -> float:
     """Give regime k's mean squared residual, and add `weight` times its gradient to `bar`."""
-    gram, lags, total = matrix_at(table, GRAM), integer_at(table, LAGS), 0.0
-    slots = np.empty(len(gram), np.int64)
-    slots[1] = k
-    for i in range(len(gram) - 2):
-        first = integer_at(table, REGIMES) + k * lags if i < lags else places(table)[0] - lags
-        slots[2 + i] = first + i
+    total = 0.0
     for i in range(len(gram)):
         product = gram[i, 0]
         for j in range(1, len(gram)):
-            product -= gram[i, j] * theta[slots[j]]
-        total += -theta[slots[i]] * product if i else product
-        if i and len(bar):
-            bar[slots[i]] -= 2 * weight * product
+            product -= gram[i, j] * _mean_coefficient(c, k, j - 1)[0]
+        total += -_mean_coefficient(c, k, i - 1)[0] * product if i else product
+        if i and weight:
+            _mean_coefficient(bar, k, i - 1)[0] -= 2 * weight * product
     return total
+
+
+@kernel
+def _stretch_ends(returns: Floats) -> Integers:
+    """The gaps, and then the day after the sample."""
+    ends, count = np.empty(len(returns) + 1, np.int64), 0
+    for t in range(len(returns) + 1):
+        ends[count] = t
+        count += t == len(returns) or math.isnan(returns[t])
+    return ends[:count]
 
 
 @inlined
@@ -142,53 +161,54 @@ def _log_terms(constant: float, top: Floats, terms: Floats) -> None:
         terms[t] = log(terms[t]) + top[t] + constant
 
 
+@Operation
 @summing_kernel
-def run(theta: Floats, table: Integers, terms: Floats) -> tuple[Floats, Floats]:
-    """Fill each day's log density, and give `work` and the returns with their gaps filled."""
-    regimes, lags, days = integer_at(table, REGIMES), max(integer_at(table, LAGS), 0), len(terms)
-    (coef_at, nu_at, variance_at, transition_at), exog = places(table), matrix_at(table, EXOG)
-    own, transition = theta[variance_at:], theta[transition_at:]
-    work, filled = np.empty((2 * PLANES, regimes, days + 1)), vector_at(table, RETURNS).copy()
-    shift, top = np.zeros(days + 1), np.empty(days)
-    for j in range(exog.shape[1]):
+def run(c: Regimes, returns: Vector, given: Given) -> tuple[Vector, Stack, Vector]:
+    """Give each day's log density, `work`, and the lags and returns with their gaps filled."""
+    regimes, lags, days, exog = len(c.mu), max(c.ar.shape[1], 0), len(returns), given.exog
+    work, filled = np.empty((2 * PLANES, regimes, days + 1)), np.full(lags + days, given.centre)
+    shift, top, terms = np.zeros(days + 1), np.empty(days), np.empty(days)
+    for t in range(days):
+        filled[lags + t] = returns[t]
+    for j in range(len(c.coef)):
         for t in range(min(days + 1, len(exog))):
-            shift[t] += exog[t, j] * theta[coef_at + j]
-    inverse = _fundamental(transition, regimes)
+            shift[t] += exog[t, j] * c.coef[j]
+    inverse, transition = _fundamental(c.transition), c.transition.reshape(regimes * regimes)
     for k in range(regimes):
         total = 0.0
         for j in range(regimes):
-            total += inverse[j * regimes + k]
+            total += inverse[j, k]
         work[PREDICTED, k, 0] = max(total, 0.0)
-    student, nu, constant = integer_at(table, STUDENT), theta[nu_at], -0.5 * math.log(2 * math.pi)
+    student, nu, constant = len(c.nu), c.nu[0] if len(c.nu) else 0.0, -0.5 * math.log(2 * math.pi)
     if student:
         constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2)
         constant -= 0.5 * math.log(math.pi * (nu - 2))
 
     first = 0
-    for end in integers_at(table, ENDS):
+    for end in _stretch_ends(returns):
         first = max(first, 0)
         for k in range(regimes):
             m, h, square = work[LOCATION, k], work[VARIANCE, k], work[SQUARE, k]
-            density, log_base, mu = work[DENSITY, k], work[LOG_BASE, k], theta[k]
+            density, log_base, mu = work[DENSITY, k], work[LOG_BASE, k], c.mu[k]
             for t in range(first, end + 1):
                 m[t] = mu + shift[t]
             for i in range(lags):
-                ar, back = theta[regimes + k * lags + i], max(lags - 1 - i, 0)
+                ar, back = c.ar[k, i], max(lags - 1 - i, 0)
                 for t in range(first, end + 1):
                     m[t] += ar * filled[back + t]
             for t in range(first, end):
                 square[t] = (filled[lags + t] - m[t]) ** 2
-            if integer_at(table, GARCH):
+            if len(c.alpha):
                 if first:
                     news, variance = square[first - 1], h[first - 1]
                 else:
-                    news = variance = _first_variance(theta, table, k, 0.0, theta[:0])
+                    news = variance = _first_variance(c, given.gram, k, 0.0, c)
                 for t in range(first, end + 1):
-                    h[t] = variance = next_variance(own, regimes, k, news, variance)
+                    h[t] = variance = next_variance(c, k, news, variance)
                     news = square[t]
             else:
                 for t in range(first, end + 1):
-                    h[t] = own[k] ** 2
+                    h[t] = c.omega[k]
             _log_densities(
                 student, nu, square[first:end], h[first:], log_base[first:], density[first:]
             )
@@ -214,21 +234,24 @@ def run(theta: Floats, table: Integers, terms: Floats) -> tuple[Floats, Floats]:
                     total += work[PREDICTED, j, end] * (work[VARIANCE, j, end] + apart * apart)
                 work[SQUARE, k, end] = total
         first = end + 1
-    return work, filled
+    return terms, work, filled
+
+
+_run = run.compiled  # as other kernels call it
 
 
 @inlined
-def _pull_gap(theta: Floats, table: Integers, t: int, work: Floats, bar: Floats) -> None:
+def _pull_gap(c: Regimes, t: int, work: Floats, bar: Floats) -> None:
     """Pull back through the return and the squared residuals that are expected at a gap."""
-    regimes, lags, return_bar = integer_at(table, REGIMES), integer_at(table, LAGS), 0.0
+    (regimes, lags), return_bar = c.ar.shape, 0.0
     for k in range(regimes):
         for i in range(min(lags, work.shape[2] - 1 - t)):
-            return_bar += theta[regimes + k * lags + i] * bar[LOCATION, k, t + 1 + i]
+            return_bar += c.ar[k, i] * bar[LOCATION, k, t + 1 + i]
     for j in range(regimes):
         bar[PREDICTED, j, t] += return_bar * work[LOCATION, j, t]
         bar[LOCATION, j, t] += return_bar * work[PREDICTED, j, t]
-        for k in range(regimes * integer_at(table, GARCH)):
-            square_bar = theta[places(table)[2] + k] * bar[VARIANCE, k, t + 1]
+        for k in range(len(c.alpha)):
+            square_bar = c.alpha[k] * bar[VARIANCE, k, t + 1]
             apart, share = work[LOCATION, j, t] - work[LOCATION, k, t], work[PREDICTED, j, t]
             bar[PREDICTED, j, t] += square_bar * (work[VARIANCE, j, t] + apart * apart)
             bar[VARIANCE, j, t] += square_bar * share
@@ -237,21 +260,11 @@ def _pull_gap(theta: Floats, table: Integers, t: int, work: Floats, bar: Floats)
 
 
 @summing_kernel
-def _dot(a: Floats, b: Floats, count: int) -> float:
-    total = 0.0
-    for t in range(count):
-        total += a[t] * b[t]
-    return total
-
-
-@summing_kernel
-def _sweep_back(
-    theta: Floats, table: Integers, work: Floats, filled: Floats, out: Floats
-) -> Floats:
+def _sweep_back(c: Regimes, ends: Integers, work: Floats, filled: Floats, out: Regimes) -> Floats:
     """Give the gradients of the first three planes of `work`, and add that of nu to `out`."""
-    regimes, lags = integer_at(table, REGIMES), max(integer_at(table, LAGS), 0)
-    (_, nu_at, variance_at, transition_at), ends = places(table), integers_at(table, ENDS)
-    days, nu, transition = ends[-1], theta[nu_at], theta[transition_at:]
+    regimes, lags, days = len(c.mu), max(c.ar.shape[1], 0), ends[-1]
+    nu = c.nu[0] if len(c.nu) else 0.0
+    transition = c.transition.reshape(regimes * regimes)
     bar, nu_bar = work[PLANES:], 0.0
     for stretch in range(len(ends) - 1, -1, -1):
         first, end = max(ends[stretch - 1] + 1 if stretch else 0, 0), ends[stretch]
@@ -261,7 +274,7 @@ def _sweep_back(
                 total += transition[k * regimes + j] * bar[PREDICTED, j, end + 1]
             bar[PREDICTED, k, end] = total
         if end < days:
-            _pull_gap(theta, table, end, work, bar)
+            _pull_gap(c, end, work, bar)
         if regimes == 2:
             _filter_back(transition, 2, first, end, work, bar)
         elif regimes == 3:
@@ -271,7 +284,7 @@ def _sweep_back(
         for k in range(regimes):
             m, h, log_base = work[LOCATION, k], work[VARIANCE, k], work[LOG_BASE, k]
             m_bar, h_bar, weight = bar[LOCATION, k], bar[VARIANCE, k], bar[DENSITY, k]
-            a, b = (nu - 2, 1.0) if integer_at(table, STUDENT) else (1.0, 0.0)
+            a, b = (nu - 2, 1.0) if len(c.nu) else (1.0, 0.0)
             for t in range(first, end):
                 e = filled[lags + t] - m[t]
                 m_bar[t] = weight[t] * (a + 3 * b) * e / (a * h[t] + b * e * e)
@@ -280,61 +293,57 @@ def _sweep_back(
             if b:
                 for t in range(first, end):
                     nu_bar += h_bar[t] * h[t] / a - 0.5 * weight[t] * log_base[t]
-            if integer_at(table, GARCH):
-                alpha, beta = theta[variance_at + k], theta[variance_at + regimes + k]
+            if len(c.alpha):
+                alpha, beta = c.alpha[k], c.beta[k]
                 later = h_bar[end + 1] if end < days else 0.0
                 for t in range(end, first - 1, -1):
                     h_bar[t] = later = h_bar[t] + beta * later
                 for t in range(first, end):
                     m_bar[t] -= 2 * alpha * (filled[lags + t] - m[t]) * h_bar[t + 1]
-    if integer_at(table, STUDENT):
+    if len(c.nu):
         seen = days + 1 - len(ends)
-        out[nu_at] += nu_bar + 0.5 * seen * (digamma((nu + 1) / 2) - digamma(nu / 2))
+        out.nu[0] += nu_bar + 0.5 * seen * (digamma((nu + 1) / 2) - digamma(nu / 2))
     return bar
 
 
+@LogDensity
 @summing_kernel
-def _pull(theta: Floats, table: Integers, work: Floats, filled: Floats, out: Floats) -> None:
-    regimes, lags, days = integer_at(table, REGIMES), integer_at(table, LAGS), work.shape[2] - 1
-    (coef_at, _, variance_at, transition_at), exog = places(table), matrix_at(table, EXOG)
-    bar = _sweep_back(theta, table, work, filled, out)
-    inverse = _fundamental(theta[transition_at:], regimes)
+def log_density(
+    c: Regimes, returns: Vector, given: Given, with_gradient: int
+) -> tuple[Vector, Regimes]:
+    """The log density of each day, with the regimes summed out; 0 at a gap."""
+    (terms, work, filled), (regimes, lags), days = _run(c, returns, given), c.ar.shape, len(returns)
+    zeros = np.zeros_like
+    variances = zeros(c.omega), zeros(c.alpha), zeros(c.beta)
+    out = Regimes(
+        zeros(c.mu), zeros(c.ar), zeros(c.coef), zeros(c.nu), *variances, zeros(c.transition)
+    )
+    if not with_gradient:
+        return terms, out
+    bar, inverse = (
+        _sweep_back(c, _stretch_ends(returns), work, filled, out),
+        _fundamental(c.transition),
+    )
     for k in range(regimes):
-        m_bar, h_bar, m_total, h_total = bar[LOCATION, k], bar[VARIANCE, k], 0.0, 0.0
+        m_bar, h_bar, m_total, h_total = bar[LOCATION, k][:days], bar[VARIANCE, k][:days], 0.0, 0.0
         for t in range(days):
             m_total += m_bar[t]
             h_total += h_bar[t]
-        out[k] += m_total
+        out.mu[k] += m_total
+        out.omega[k] += h_total
         for i in range(lags):
-            out[regimes + k * lags + i] += _dot(m_bar, filled[lags - 1 - i :], days)
-        for j in range(exog.shape[1]):
-            total = 0.0
+            out.ar[k, i] += dot(m_bar, filled[lags - 1 - i :])
+        for j in range(len(c.coef)):
             for t in range(days):
-                total += m_bar[t] * exog[t, j]
-            out[coef_at + j] += total
-        at = variance_at + k
-        if integer_at(table, GARCH):
-            weight = h_bar[0] * (theta[at] + theta[at + regimes])
-            start = h_bar[0] * _first_variance(theta, table, k, weight, out)
-            out[at] += start + _dot(h_bar[1:], work[SQUARE, k], days - 1)
-            out[at + regimes] += start + _dot(h_bar[1:], work[VARIANCE, k], days - 1)
-            out[at + 2 * regimes] += h_total
-        else:
-            out[at] += 2 * theta[at] * h_total
+                out.coef[j] += m_bar[t] * given.exog[t, j]
+        if len(c.alpha):
+            weight = h_bar[0] * (c.alpha[k] + c.beta[k])
+            start = h_bar[0] * _first_variance(c, given.gram, k, weight, out)
+            out.alpha[k] += start + dot(h_bar[1:], work[SQUARE, k])
+            out.beta[k] += start + dot(h_bar[1:], work[VARIANCE, k])
         for j in range(regimes):
-            total = _dot(work[FILTERED, k], bar[PREDICTED, j][1:], days)
+            total = dot(bar[PREDICTED, j][1:], work[FILTERED, k])
             for i in range(regimes):  # through the first day's probabilities
-                total += work[PREDICTED, k, 0] * inverse[j * regimes + i] * bar[PREDICTED, i, 0]
-            out[transition_at + k * regimes + j] += total
-
-
-@likelihood_routine
-def log_likelihood(theta: Floats, table: Integers, terms: Floats, gradient: Floats) -> float:
-    """The log-likelihood, with the regimes summed out."""
-    terms, total = terms if len(terms) else np.empty(integers_at(table, ENDS)[-1]), 0.0
-    work, filled = run(theta, table, terms)
-    if len(gradient):
-        _pull(theta, table, work, filled, gradient)
-    for t in range(len(terms)):
-        total += terms[t]
-    return total
+                total += work[PREDICTED, k, 0] * inverse[j, i] * bar[PREDICTED, i, 0]
+            out.transition[k, j] += total
+    return terms, out

@@ -5,24 +5,28 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.special import ndtri
 
 from ...data.errors import InputError
 from ...data.validation import check_choice, check_count
-from .._numba.compiled import Table
-from ..arrays import Floats
-from ..base import Derived, Model, SamplerDefaults, Simulator
+from .._pymc.graphs import backend, stack
+from .._pymc.ops import PythonOp
+from ..arrays import Draws, Floats
+from ..base import Derived, Model, Simulator
+from ..definition import SamplerDefaults
 from ..errors.laws import ERROR_LAWS, Errors
-from ..layout import Layout
-from ..mean.arma import MAX_ORDER, regression_coefficients
+from ..errors.scores import MAX_SCORE
+from ..mean.arma import MAX_ORDER, mean_data, regression_coefficients
 from ..observations import Observations
-from ..parameters import Draws, Likelihood, Parameter
+from ..parameters import Data, Declare
 from ..predictive.location_scale import LocationScale
 from ..predictive.mixture import Mixture
-from ..priors import Prior
-from . import hamilton
-from . import simulation as regime_paths
-from .hamilton import FILTERED, LOCATION, PREDICTED, VARIANCE
-from .variances import variance_parameters, volatility_floor
+from ..variables import Variables
+from . import hamilton, simulation
+from .hamilton import FILTERED, LOCATION, PREDICTED, VARIANCE, Given, Regimes
+from .variances import define_variances, volatility_floor
 
 MAX_REGIMES = 4
 # Dirichlet weights. With less than 2 on leaving, a duration's posterior may have no mean.
@@ -30,6 +34,37 @@ _STAYING, _LEAVING = 8.0, 2.0
 _STARTS_PER_REGIME = 8
 _BLOCK_NUMBERS = 30_000_000  # that `predict` holds at a time
 _NEAR_BOUND, _NEAR_FLOOR, _SHARE_NEAR = 0.995, 1.1, 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Switching:
+    """The model at the values of its parameters."""
+
+    regimes: Regimes
+    given: Given
+
+    def logp(self, returns: Any) -> Any:
+        """The log density of each day given those before, with the regimes summed out."""
+        return hamilton.log_density(self.regimes, returns[:, 0], self.given)
+
+    def scores(self, returns: Any) -> Any:
+        """The normal score of each return under its predicted mixture, for a copula."""
+        parts = [pt.atleast_1d(x) for x in self.regimes]
+
+        def scores(flat: Floats, values: Floats, shapes: Floats) -> Floats:
+            regimes, ends = int(shapes[0]), np.cumsum(shapes[:-1]).astype(int)
+            mu, ar, *middle, transition = np.split(flat, ends)
+            c = Regimes(mu, ar.reshape(regimes, -1), *middle, transition.reshape(regimes, -1))  # type: ignore[call-arg]
+            shares, m, h = hamilton.run(c, values[:, 0], self.given)[1][
+                [PREDICTED, LOCATION, VARIANCE], :, :-1
+            ]
+            z, side = (values.T - m) / np.sqrt(h), np.where(values.T > 0, -1, 1)
+            tail = shares * Errors("t" if len(c.nu) else "normal", {"nu": c.nu}).cdf(side * z)
+            return np.clip(side * ndtri(tail.sum(axis=0)), -MAX_SCORE, MAX_SCORE).T
+
+        flat, sizes = pt.concatenate([x.ravel() for x in parts]), [x.size for x in parts]
+        op = PythonOp(scores, steps=lambda x: 1e-6 * np.abs(x) + 1e-11)
+        return op(flat, returns, sizes, returns)
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,6 +89,17 @@ class MarkovSwitching(Model):
         Under "garch", whether to keep ``alpha + beta`` below 1 in every regime.
     priors
         PyMC distributions by parameter name, in place of those of `describe_priors`.
+
+    References
+    ----------
+    Hamilton (1989), A new approach to the economic analysis of nonstationary time series and the
+    business cycle, Econometrica. Haas, Mittnik and Paolella (2004), A new approach to
+    Markov-switching GARCH models, Journal of Financial Econometrics.
+
+    Examples
+    --------
+    >>> pr.MarkovSwitching().build(pr.load_dataset("markets")["SP500"]).free_RVs
+    [mu, sigma, transition]
     """
 
     regimes: int = 2
@@ -78,51 +124,40 @@ class MarkovSwitching(Model):
     def _garch(self) -> bool:
         return self.variance == "garch"
 
-    def parameters(self, sample: Observations) -> list[Parameter]:
-        count, scale, centre = self.regimes, sample.scale[0], sample.centre[0]
-        level, lags = Prior("Normal", (0, np.hypot(scale / 2, centre))), Prior("Normal", (0, 0.5))
-        weights = np.where(np.eye(count), _STAYING, max(1, _LEAVING / (count - 1)))
-        moves, typical = Prior("Dirichlet", (weights,)), 0.95 * np.eye(count) + 0.05 / count
-        parameters = [
-            Parameter("mu", level, np.full(count, centre), ("regime",), unit=scale / 10),
-            Parameter(
-                "ar", lags, np.zeros((count, self.ar)), ("regime", "lag"), support="stationary"
-            ),
-            regression_coefficients(sample),
-            *ERROR_LAWS[self.errors].parameters(),
-            *variance_parameters(
-                sample, count, garch=self._garch, stationary=self.stationary, ordered=self.ordered
-            ),
-            Parameter("transition", moves, typical, ("regime", "next_regime"), support="simplex"),
-        ]
-        return [p for p in parameters if p.size]
-
-    def table(self, sample: Observations) -> Table:
-        """The model and its series, as `kernels.hamilton` takes them."""
-        gaps, fitted = np.isnan(sample.values[:, 0]), sample.fitted
-        returns = np.append(np.full(self.ar, np.nan), sample.values[:, 0])
-        returns = np.nan_to_num(returns, nan=sample.centre[0])
+    def data(self, sample: Observations) -> Data:
+        returns, fitted = np.append(np.full(self.ar, np.nan), sample.values[:, 0]), sample.fitted
         now, *lags = (returns[self.ar - i :][:fitted] for i in range(self.ar + 1))
         rows = np.column_stack([now, np.ones(fitted), *lags, sample.regressors[:fitted]])
-        rows = rows[~gaps[:fitted]]
-        return Table(
-            returns,
-            np.append(np.flatnonzero(gaps), sample.days),
-            sample.regressors,
-            np.einsum("ti,tj->ij", rows, rows) / max(len(rows), 1),
-            self.regimes,
-            self.ar,
-            self.errors == "t",
-            self._garch,
+        rows = np.nan_to_num(rows[~np.isnan(now)], nan=sample.centre[0])
+        gram = np.einsum("ti,tj->ij", rows, rows) / max(len(rows), 1)
+        return mean_data(sample) | {"gram": gram, "floor": np.asarray(volatility_floor(sample))}
+
+    def define(self, prior: Declare, data: Data) -> Switching:
+        count, scale, centre = self.regimes, data["scale"], data["centre"]
+        spread, each = backend(scale).sqrt(scale**2 / 4 + centre**2), {"regime": count}
+        mu = prior("mu", pm.Normal, 0, spread, dims=each, start=centre, unit=scale / 10)
+        lags = each | {"lag": self.ar}
+        ar = prior("ar", pm.Normal, 0, 0.5, dims=lags, region="stationary", start=0)
+        coef = regression_coefficients(prior, data)
+        nu = stack(ERROR_LAWS[self.errors].define(prior).values)
+        variances = define_variances(
+            prior, data, count, garch=self._garch, stationary=self.stationary, ordered=self.ordered
         )
+        transition = prior(
+            "transition",
+            pm.Dirichlet,
+            np.where(np.eye(count), _STAYING, max(1, _LEAVING / (count - 1))),
+            dims=each | {"next_regime": count},
+            region="simplex",
+            start=0.95 * np.eye(count) + 0.05 / count,
+        )
+        given = Given(data["regressors"], centre, data["gram"])
+        return Switching(Regimes(mu, ar, coef, nu, *variances, transition), given)
 
-    def likelihood(self, sample: Observations) -> Likelihood:
-        return Likelihood(hamilton.log_likelihood, self.table(sample), sample.days)
-
-    def starts(self, layout: Layout, rng: np.random.Generator) -> list[Floats]:
+    def starts(self, variables: Variables, rng: np.random.Generator) -> list[Mapping[str, Any]]:
         """Regimes that differ at random in mean and variance, and last for days or for months."""
-        count, typical = self.regimes, layout.unpack(layout.start())
-        unit, starts = layout.parameters[0].unit, [layout.start()]
+        count, typical = self.regimes, {p.name: p.start for p in variables.parameters}
+        unit, starts = variables.parameters[0].unit, super().starts(variables, rng)
         for _ in range(_STARTS_PER_REGIME * count):
             leaving = np.exp(rng.uniform(np.log(0.005), np.log(0.7), (count, 1)))
             spread = np.exp(np.sort(rng.normal(0, 0.4, count)))
@@ -139,13 +174,13 @@ class MarkovSwitching(Model):
                 values["omega"] = typical["omega"] * spread * (1 - beta) / 0.15
             else:
                 values["sigma"] = typical["sigma"] * spread
-            starts.append(layout.start(**values))
+            starts.append(values)
         return starts
 
     def sampler(self, sample: Observations, stages: int | None) -> str:
         usual = super().sampler(sample, stages)
-        numbers = [x for p in self.priors.values() for x in (*p.args, p.lower, p.upper)]
-        return "markov" if all(map(np.isscalar, numbers)) else usual  # alike for all regimes?
+        alike = not any(prior.shape for prior in self.priors.values())  # for all the regimes
+        return "markov" if alike else usual
 
     def unordered(self) -> "MarkovSwitching":
         """The same model, with its regimes in any order."""
@@ -158,7 +193,7 @@ class MarkovSwitching(Model):
         draws = {name: x if name in shared else x[rows, order] for name, x in draws.items()}
         return draws | {"transition": np.take_along_axis(draws["transition"], order[:, None], 2)}
 
-    def sampler_defaults(self, sample: Observations) -> SamplerDefaults:
+    def sampler_defaults(self) -> SamplerDefaults:
         return SamplerDefaults(target_accept=0.9)
 
     def read(self, params: Mapping[str, Any], sample: Observations) -> Draws:
@@ -179,9 +214,8 @@ class MarkovSwitching(Model):
         return draws
 
     def _filtered(self, draws: Draws, sample: Observations) -> Iterator[tuple[Floats, Floats]]:
-        table, terms = self.table(sample), np.empty(sample.days)
-        for theta in self.layout(sample).pack(draws):
-            yield hamilton.run(theta, table.cells, terms)
+        for model in self.at_each_draw(draws, sample):
+            yield hamilton.run(model.regimes, sample.values[:, 0], model.given)[1:]
 
     def _planes(self, draws: Draws, sample: Observations, planes: list[int], days: range) -> Floats:
         """Some of the filter's results, by plane, regime, day and draw."""
@@ -224,7 +258,7 @@ class MarkovSwitching(Model):
     def _states(
         self, draws: Draws, sample: Observations, start: int
     ) -> list[tuple[Floats, Floats]]:
-        """By draw, what `regime_paths.simulate` needs to know of day `start`."""
+        """By draw, what `simulation.simulate` needs to know of day `start`."""
         if sample.days:
             return [
                 (
@@ -240,7 +274,7 @@ class MarkovSwitching(Model):
         return [(state, np.full(self.ar, m)) for state, m in zip(states, mean, strict=True)]
 
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
-        theta, table = self.layout(sample).pack(draws), self.table(sample)
+        models = list(self.at_each_draw(draws, sample))
         states, errors = self._states(draws, sample, start), Errors(self.errors, draws)
 
         def simulate(
@@ -250,19 +284,18 @@ class MarkovSwitching(Model):
             rng: np.random.Generator,
             uniforms: Floats | None = None,
         ) -> Floats:
-            law, shape, (state, before) = errors.take(draw), (paths, horizon), states[draw]
-            if uniforms is None:
-                out, uniforms, tails = law.sample(rng, shape), rng.random(shape), np.empty((0, 0))
-            else:
-                out, uniforms, tails = (
-                    np.empty(shape),
-                    np.array(uniforms, float, order="C"),
-                    _tails(law),
-                )
-            regime_paths.simulate(
-                theta[draw], table.cells, start, state, before, uniforms, tails, out
+            law, shape, model, none = (
+                errors.take(draw),
+                (paths, horizon),
+                models[draw],
+                np.empty((0, 0)),
             )
-            return out[:, :, None]
+            if uniforms is None:
+                z, uniforms, tails = law.sample(rng, shape), rng.random(shape), none
+            else:
+                z, tails = none, _tails(law)
+            known = model.regimes, model.given.exog, start, *states[draw]
+            return simulation.simulate(*known, uniforms, tails, z)[:, :, None]
 
         return simulate
 
@@ -332,7 +365,7 @@ def durations(transition: Floats) -> Floats:
 
 
 def _tails(law: Errors) -> Floats:
-    """Tabulate an error law for `regime_paths`."""
-    z = np.expm1(regime_paths.GRID)
+    """Tabulate an error law for `simulation`."""
+    z = np.expm1(simulation.GRID)
     log_tail = np.log(np.maximum(law.cdf(-z), 1e-300))
     return np.array([log_tail, -np.exp(law.logpdf(z) - log_tail) * (1 + z)])

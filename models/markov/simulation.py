@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from .._numba.compiled import inlined, integer_at, kernel, matrix_at
-from ..arrays import Floats, Integers
-from .hamilton import EXOG, GARCH, LAGS, REGIMES, next_variance, places
+from .._numba.compiled import inlined, kernel
+from .._pymc.ops import Operation
+from ..arrays import Floats, Matrix, Vector
+from .hamilton import Regimes, next_variance
 
 # A table of tails has rows for log P(Z > z) and its slope, at these values of log(1 + z).
 _NODES, _REACH = 513, 16.0
@@ -56,26 +57,25 @@ def _quantile(
     return side * x
 
 
+@Operation
 @kernel
 def simulate(
-    theta: Floats,
-    table: Integers,
+    c: Regimes,
+    exog: Matrix,
     start: int,
-    state: Floats,
-    before: Floats,
-    uniforms: Floats,
-    tails: Floats,
-    out: Floats,
-) -> None:
-    """Fill `out` with returns by path and day, from day `start` on.
+    state: Matrix,
+    before: Vector,
+    uniforms: Matrix,
+    tails: Matrix,
+    errors: Matrix,
+) -> Matrix:
+    """Give returns by path and day, from day `start` on.
 
     `state` holds that day's regime probabilities and variances, and `before` its lags, the latest
-    first. Without `tails`, the uniforms pick the regimes and `out` comes in holding the errors.
+    first. Without `tails`, the uniforms pick the regimes, which scale the `errors`.
     With them, each return is that quantile of its law given the path so far.
     """
-    regimes, lags, exog = integer_at(table, REGIMES), len(before), matrix_at(table, EXOG)
-    coef_at, _, variance_at, transition_at = places(table)
-    garch, past = theta[variance_at:], np.empty(integer_at(table, LAGS))
+    regimes, lags, past, out = len(c.mu), len(before), before.copy(), np.empty(uniforms.shape)
     shares, joint = np.empty(regimes), np.empty(regimes)
     m, h, s = np.empty(regimes), np.empty(regimes), np.empty(regimes)
     for path in range(len(out)):
@@ -85,12 +85,12 @@ def simulate(
             past[i] = before[i]
         for day in range(out.shape[1]):
             shift, u = 0.0, uniforms[path, day]
-            for j in range(exog.shape[1]):
-                shift += exog[start + day, j] * theta[coef_at + j]
+            for j in range(len(c.coef)):
+                shift += exog[start + day, j] * c.coef[j]
             for k in range(regimes):
-                m[k], s[k], joint[k] = theta[k] + shift, math.sqrt(h[k]), 0.0
+                m[k], s[k], joint[k] = c.mu[k] + shift, math.sqrt(h[k]), 0.0
                 for i in range(lags):
-                    m[k] += theta[regimes + k * lags + i] * past[i]
+                    m[k] += c.ar[k, i] * past[i]
             if len(tails):
                 r = _quantile(u, shares, m, s, tails, joint)
             else:
@@ -98,16 +98,17 @@ def simulate(
                 for k in range(regimes - 1):
                     u -= shares[k]
                     chosen += u >= 0
-                r, joint[chosen] = m[chosen] + s[chosen] * out[path, day], 1.0
+                r, joint[chosen] = m[chosen] + s[chosen] * errors[path, day], 1.0
             out[path, day], total = r, 0.0
             for k in range(regimes):
                 total += joint[k]
             for j in range(regimes):
                 share = 0.0
                 for k in range(regimes):
-                    share += joint[k] * theta[transition_at + k * regimes + j]
+                    share += joint[k] * c.transition[k, j]
                 shares[j] = share / total if total > 0 else shares[j]
-                if integer_at(table, GARCH):
-                    h[j] = next_variance(garch, regimes, j, (r - m[j]) ** 2, h[j])
+                if len(c.alpha):
+                    h[j] = next_variance(c, j, (r - m[j]) ** 2, h[j])
             for i in range(lags - 1, -1, -1):
                 past[i] = past[i - 1] if i else r
+    return out

@@ -1,50 +1,16 @@
 """The variance parameters of a Markov-switching model: their priors, floor and order."""
 
 import math
+from typing import Any
 
 import numpy as np
+import pymc as pm
 
-from .._numba.compiled import Table, vector_at
-from ..arrays import Floats, Integers
-from ..garch.power import OMEGA_SHARE, OMEGA_SPREAD
-from ..kernels.posterior import bounds_routine
+from .._pymc.graphs import backend
+from ..garch.power import OMEGA_SPREAD
+from ..garch.power_recursion import OMEGA_SHARE
 from ..observations import Observations
-from ..parameters import Bounds, Parameter
-from ..priors import Prior
-
-_FLOOR, _VARIANCE, _ORDERED = range(3)
-
-
-@bounds_routine
-def _sigma_bounds(entry: int, given: Floats, table: Integers, limits: Floats) -> float:
-    settings = vector_at(table, 0)
-    limits[0, 0] = settings[_FLOOR]
-    if entry and settings[_ORDERED]:
-        limits[0, 0], limits[0, entry] = given[entry - 1], 1.0
-    return 0.0
-
-
-@bounds_routine
-def _beta_bounds(entry: int, given: Floats, table: Integers, limits: Floats) -> float:
-    limits[1, 0], limits[1, 1 + entry] = 1 - given[entry], -1.0
-    return 0.0
-
-
-@bounds_routine
-def _omega_bounds(entry: int, given: Floats, table: Integers, limits: Floats) -> float:
-    """Keep omega / (1 - beta) above the floor, and the mean variance above the last regime's."""
-    settings, regimes = vector_at(table, 0), len(given) // 3
-    alpha, beta, omega = entry, regimes + entry, 2 * regimes + entry
-    floor, variance, decay = settings[_FLOOR] ** 2, settings[_VARIANCE], 1 - given[beta]
-    limits[0, 0], limits[0, 1 + beta] = floor * decay, -floor
-    if entry and settings[_ORDERED]:
-        level = (given[omega - 1] + given[alpha - 1] * variance) / (1 - given[beta - 1])
-        least, ratio = level * decay - given[alpha] * variance, decay / (1 - given[beta - 1])
-        if least > limits[0, 0]:
-            limits[0, 0], limits[0, 1 + alpha], limits[0, 1 + beta] = least, -variance, -level
-            limits[0, alpha], limits[0, beta] = ratio * variance, ratio * level
-            limits[0, omega] = ratio
-    return 0.0
+from ..parameters import Data, Declare
 
 
 def volatility_floor(sample: Observations) -> float:
@@ -59,25 +25,35 @@ def volatility_floor(sample: Observations) -> float:
     return float(np.median(sizes[sizes > 0]) / 2 * math.sqrt((zeros + 0.01) / (zeros + 10)))
 
 
-def variance_parameters(
-    sample: Observations, regimes: int, *, garch: bool, stationary: bool, ordered: bool
-) -> list[Parameter]:
-    """Either sigma, or alpha, beta and omega. Given values are held to no floor and no order."""
-    scale, dims, each = sample.scale[0], ("regime",), np.ones(regimes)
-    table = Table(np.array([volatility_floor(sample), scale**2, ordered], dtype=float))
-    rising = np.geomspace(0.6, 1.6, regimes)
+def _above_previous(x: Any, lower: Any, upper: Any, gain: Any, decay: Any) -> tuple[Any, Any]:
+    """Keep each regime's level, ``(x + gain) / decay``, above that of the regime before."""
+    xp = backend(x, lower, gain)
+    before = xp.concatenate([np.zeros(1), ((x + gain) / decay)[:-1]])
+    return xp.maximum(lower, before * decay - gain), upper
+
+
+def define_variances(
+    prior: Declare, data: Data, regimes: int, *, garch: bool, stationary: bool, ordered: bool
+) -> tuple[Any, Any, Any]:
+    """Give omega, alpha and beta. Constant variances are an omega of sigma², without the others.
+
+    Values that a user gives are held to no floor and no order.
+    """
+    scale, floor, log = data["scale"], data["floor"], backend(data["scale"]).log
+    rising, dims = np.geomspace(0.6, 1.6, regimes), {"regime": regimes}
+    common = {"dims": dims, "admissible": (0, np.inf)}
     if not garch:
-        prior = Prior("Normal", (math.log(scale), 0.75), power=0)
-        bounds = Bounds(_sigma_bounds, table, ("sigma",))
-        return [Parameter("sigma", prior, scale * rising, dims, 0, bounds=bounds, unit=scale)]
-    meaning = "alpha + beta stays below 1 in each regime (stationary=False lifts that)"
-    room = Bounds(_beta_bounds, Table(), ("alpha",), meaning) if stationary else None
-    shock = Prior("Beta", (1, 3)) if stationary else Prior("Gamma", (1, 4))
+        common |= {"sequential": (_above_previous, 0.0, 1.0) * ordered, "start": scale * rising}
+        sigma = prior("sigma", pm.LogNormal, log(scale), 0.75, lower=floor, unit=scale, **common)
+        return sigma**2, np.empty(0), np.empty(0)
+
+    shock = (pm.Beta, 1, 3) if stationary else (pm.Gamma, 1, 4)
+    most = 1 if stationary else np.inf
+    alpha = prior("alpha", *shock, lower=0, upper=most, dims=dims, start=0.08, unit=0.1)
+    reason = "alpha + beta stays below 1 in each regime (stationary=False lifts that)"
+    room = {"upper": 1 - alpha, "reason": reason} if stationary else {"upper": 1}
+    beta = prior("beta", pm.Beta, 3, 1, lower=0, relative=True, dims=dims, start=0.85, **room)
     typical = OMEGA_SHARE * scale**2
-    prior = Prior("Normal", (math.log(typical), OMEGA_SPREAD), power=0)
-    bounds = Bounds(_omega_bounds, table, ("alpha", "beta", "omega"))
-    return [
-        Parameter("alpha", shock, 0.08 * each, dims, 0, 1 if stationary else np.inf, unit=0.1),
-        Parameter("beta", Prior("Beta", (3, 1), relative=True), 0.85 * each, dims, 0, 1, room),
-        Parameter("omega", prior, typical * rising**2, dims, 0, bounds=bounds, unit=typical),
-    ]
+    common |= {"sequential": (_above_previous, alpha * scale**2, 1 - beta) * ordered}
+    common |= {"lower": floor**2 * (1 - beta), "start": typical * rising**2, "unit": typical}
+    return prior("omega", pm.LogNormal, log(typical), OMEGA_SPREAD, **common), alpha, beta

@@ -1,15 +1,16 @@
 """The conditional mean: zero, constant or ARMA, with any regressors."""
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pymc as pm
 
 from ...data.errors import InputError
 from ...data.validation import check_count
 from ..observations import Observations
-from ..parameters import Parameter
-from ..priors import Prior
+from ..parameters import Data, Declare
+from .kernels import MeanCoefficients
 
 MAX_ORDER = 5
 
@@ -26,6 +27,11 @@ class ARMA:
         The AR and MA orders, each from 0 to 5.
     constant
         Whether to estimate `mu`, the unconditional mean, or to hold it at zero.
+
+    Examples
+    --------
+    >>> pr.GJR(mean=pr.ARMA(1, 1)).mean
+    ARMA(p=1, q=1, constant=True)
     """
 
     p: int = 1
@@ -36,24 +42,36 @@ class ARMA:
         object.__setattr__(self, "p", check_count("The AR order p", self.p, 0, MAX_ORDER))
         object.__setattr__(self, "q", check_count("The MA order q", self.q, 0, MAX_ORDER))
 
-    def parameters(self, sample: Observations) -> list[Parameter]:
-        """Those of mu, ar, ma and coef that it has, in this order."""
-        scale, lags = sample.scale[0], Prior("Normal", (0, 0.3))
-        parameters = [
-            Parameter("mu", Prior("Normal", (0, scale)), sample.centre[0], unit=scale / 20),
-            Parameter("ar", lags, np.zeros(self.p), ("lag",), support="stationary"),
-            Parameter("ma", lags, np.zeros(self.q), ("lag",), support="invertible"),
-            regression_coefficients(sample),
-        ]
-        return [p for p in parameters if p.size and (self.constant or p.name != "mu")]
+    def define(self, prior: Declare, data: Data) -> MeanCoefficients:
+        """Declare those of mu, ar, ma and coef that it has."""
+        scale, mu = data["scale"], np.zeros(())
+        if self.constant:
+            mu = prior("mu", pm.Normal, 0, scale, start=data["centre"], unit=scale / 20)
+        ar = prior("ar", pm.Normal, 0, 0.3, start=0, dims={"lag": self.p}, region="stationary")
+        ma = prior("ma", pm.Normal, 0, 0.3, start=0, dims={"lag": self.q}, region="invertible")
+        return MeanCoefficients(mu, ar, ma, regression_coefficients(prior, data))
 
 
-def regression_coefficients(sample: Observations) -> Parameter:
-    """`coef`, with a prior scaled to each regressor. It is empty where there are none."""
+def regression_coefficients(prior: Declare, data: Data) -> Any:
+    """Declare `coef`, with a prior scaled to each regressor. It is empty where there are none."""
+    spread = data["regressor_sd"]
+    if not isinstance(spread, np.ndarray) or spread.size:
+        unit, dims = data["scale"][..., None] / spread, {"regressor": spread.shape[0]}
+        return prior("coef", pm.Normal, 0, unit, start=0, dims=dims, unit=unit / 20)
+    return np.empty(0)
+
+
+def mean_data(sample: Observations) -> Data:
+    """The centre and the scale of one series, and the regressors."""
     fitted = sample.regressors[: sample.fitted]
     spread = fitted.std(axis=0) if len(fitted) else np.ones(fitted.shape[1])
-    unit = sample.scale[0] / np.where(spread > 0, spread, 1)
-    return Parameter("coef", Prior("Normal", (0, unit)), 0 * unit, ("regressor",), unit=unit / 20)
+    return {
+        "centre": np.asarray(sample.centre[0]),
+        "scale": np.asarray(sample.scale[0]),
+        "fitted": np.asarray(float(sample.fitted)),
+        "regressors": sample.regressors if len(spread) else np.empty((0, 0)),
+        "regressor_sd": np.where(spread > 0, spread, 1),
+    }
 
 
 Mean: TypeAlias = ARMA | Literal["constant", "zero"]

@@ -1,17 +1,43 @@
-"""The ARMA mean with regressors: its filter, pullback and simulation.
+"""The ARMA mean with regressors: its filter, the filter's gradient, and simulation.
 
-`theta` starts with mu (if `constant`), ar, ma and coef. Before the sample, and at a gap, the
-residual is zero: the return is taken at its conditional mean.
+Before the sample, and at a gap, the residual is zero: the return is taken at its conditional mean.
+Here and in the other kernels, a row is one series of a joint model, or one posterior draw, and
+``x_bar`` is the gradient of the log density in x.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from .._numba.compiled import inlined, kernel, summing_kernel
-from ..arrays import Floats
+from .._numba.compiled import inlined, kernel, row, summing_kernel
+from .._numba.elementary import dot
+from .._pymc.ops import Operation
+from ..arrays import Floats, Matrix, Vector
 
-# The rows of `work`. DEVIATION is the return, or at a gap its mean, less mu.
-LOCATION, RESIDUAL, DEVIATION = range(3)
-Orders = tuple[int, int, int]  # constant, p, q
+
+class MeanCoefficients(NamedTuple):
+    """The parameters of `ARMA`, by row."""
+
+    mu: Vector
+    ar: Matrix
+    ma: Matrix
+    coef: Matrix
+
+
+class Filtered(NamedTuple):
+    """What the filter finds, by row and day.
+
+    `mean_square` is that of the residuals on the fitted days. `seen` is 1, or 0 at a gap.
+    `location` is the conditional mean, up to the day after the sample. `deviation` is the return,
+    or at a gap its mean, less mu.
+    """
+
+    residuals: Matrix
+    mean_square: Vector
+    seen: Matrix
+    location: Matrix
+    deviation: Matrix
 
 
 @inlined
@@ -24,91 +50,118 @@ def _lagged(ar: Floats, ma: Floats, deviation: Floats, residual: Floats, t: int)
     return total
 
 
-@kernel
-def fill_level(theta: Floats, orders: Orders, exog: Floats, level: Floats) -> None:
+@inlined
+def _fill_level(mu: float, coef: Floats, exog: Floats, level: Floats) -> None:
     """Fill mu + x[t] @ coef for each day; NaN where the regressors have run out."""
-    mu, coef = theta[0] if orders[0] else 0.0, theta[orders[0] + orders[1] + orders[2] :]
     for t in range(len(level)):
         level[t] = mu
-    for k in range(exog.shape[1]):
+    for k in range(len(coef)):
         for t in range(len(level)):
             level[t] += coef[k] * exog[t, k] if t < len(exog) else np.nan
 
 
-@kernel
-def run(
-    theta: Floats, orders: Orders, returns: Floats, seen: Floats, exog: Floats, work: Floats
-) -> None:
-    """Fill the residuals of the sample, and its locations up to the day after."""
-    constant, p, q = orders
-    mu, days = theta[0] if constant else 0.0, len(seen)
-    ar, ma = theta[constant : constant + p], theta[constant + p : constant + p + q]
-    location, residual, deviation = work[LOCATION], work[RESIDUAL], work[DEVIATION]
-    fill_level(theta, orders, exog, location)
-    if p + q == 0:
-        for t in range(days):
-            residual[t] = (returns[t] - location[t]) * seen[t]
-        return
-    for t in range(days + 1):
-        location[t] += _lagged(ar, ma, deviation, residual, t)
-        if t < days:
-            residual[t] = returns[t] - location[t] if seen[t] else 0.0
-            deviation[t] = (returns[t] if seen[t] else location[t]) - mu
-
-
+@Operation
 @summing_kernel
-def pullback(
-    theta: Floats,
-    orders: Orders,
-    seen: Floats,
-    exog: Floats,
-    work: Floats,
-    bar: Floats,
-    out: Floats,
-) -> None:
-    """Add to `out` the gradient that comes from `bar`, that of the residuals, which is spoilt."""
-    constant, p, q = orders
-    days, mu_bar, residual, deviation = len(seen), 0.0, work[RESIDUAL], work[DEVIATION]
-    if p + q == 0:
+def filter_mean(mean: MeanCoefficients, returns: Matrix, exog: Matrix, fitted: int) -> Filtered:
+    """Filter returns by day and series, with NaN at a gap."""
+    days = len(returns)
+    rows = max(returns.shape[1], len(mean.mu), len(mean.ar), len(mean.ma), len(mean.coef))
+    residuals, seen, squares = np.empty((rows, days)), np.empty((rows, days)), np.empty(rows)
+    locations = np.empty((rows, days + 1))
+    deviations = np.empty((rows, days if mean.ar.size + mean.ma.size else 0))
+    flat, width = returns.reshape(returns.size), returns.shape[1]
+    for k in range(rows):
+        mu, ar, ma = row(mean.mu, k), row(mean.ar, k), row(mean.ma, k)
+        location, e, deviation, present = locations[k], residuals[k], deviations[k], seen[k]
+        _fill_level(mu, row(mean.coef, k), exog, location)
+        if width == 1:  # without a stride the loop vectorises
+            for t in range(days):
+                e[t] = flat[t]
+        else:
+            for t in range(days):
+                e[t] = returns[t, k]
         for t in range(days):
-            bar[t] *= -seen[t]
-    else:
-        deviation_bar = np.zeros(days)
-        for t in range(days - 1, -1, -1):
-            bar[t] = location_bar = -bar[t] if seen[t] else deviation_bar[t]
-            mu_bar -= deviation_bar[t]
-            for j in range(min(q, t)):
-                bar[t - 1 - j] += location_bar * theta[constant + p + j]
-            for i in range(min(p, t)):
-                deviation_bar[t - 1 - i] += location_bar * theta[constant + i]
-        for k in range(p + q):
-            lag, lagged = (k + 1, deviation) if k < p else (k - p + 1, residual)
-            later, total = bar[lag:days], 0.0
-            for t in range(len(later)):
-                total += later[t] * lagged[t]
-            out[constant + k] += total
-    for t in range(days):
-        mu_bar += bar[t]
-    if constant:
-        out[0] += mu_bar
-    for k in range(exog.shape[1]):
-        for t in range(days):
-            out[constant + p + q + k] += bar[t] * exog[t, k]
+            present[t] = 0.0 if math.isnan(e[t]) else 1.0
+        if len(ar) + len(ma) == 0:
+            for t in range(days):
+                e[t] = e[t] - location[t] if present[t] else 0.0
+        else:
+            for t in range(days + 1):
+                location[t] += _lagged(ar, ma, deviation, e, t)
+                if t < days:
+                    deviation[t] = (e[t] if present[t] else location[t]) - mu
+                    e[t] = e[t] - location[t] if present[t] else 0.0
+        total, count = 0.0, 0.0
+        for t in range(fitted):
+            total += e[t] * e[t]
+            count += present[t]
+        squares[k] = total / count
+    return Filtered(residuals, squares, seen, locations, deviations)
 
 
+@filter_mean.gradient
+@summing_kernel
+def filter_mean_gradient(
+    mean: MeanCoefficients,
+    returns: Matrix,
+    exog: Matrix,
+    fitted: int,
+    filtered: Filtered,
+    residuals_bar: Matrix,
+    mean_square_bar: Vector,
+) -> MeanCoefficients:
+    """The gradient in the coefficients."""
+    mu_bar, ar_bar, ma_bar = np.zeros(len(mean.mu)), np.zeros_like(mean.ar), np.zeros_like(mean.ma)
+    coef_bar, days = np.zeros_like(mean.coef), len(returns)
+    for k in range(len(residuals_bar)):
+        ar, ma, seen, e = row(mean.ar, k), row(mean.ma, k), filtered.seen[k], filtered.residuals[k]
+        bar, count, total = residuals_bar[k].copy(), 0.0, 0.0
+        for t in range(fitted):
+            count += seen[t]
+        factor = 2 * mean_square_bar[k] / count
+        for t in range(fitted):
+            bar[t] += factor * e[t]
+        # From here on, `bar` is the gradient in the location.
+        if len(ar) + len(ma) == 0:
+            for t in range(days):
+                bar[t] *= -seen[t]
+        else:
+            deviation_bar = np.zeros(days)
+            for t in range(days - 1, -1, -1):
+                bar[t] = location_bar = -bar[t] if seen[t] else deviation_bar[t]
+                total -= deviation_bar[t]
+                for j in range(min(len(ma), t)):
+                    bar[t - 1 - j] += location_bar * ma[j]
+                for i in range(min(len(ar), t)):
+                    deviation_bar[t - 1 - i] += location_bar * ar[i]
+            for lagged, out in ((filtered.deviation[k], row(ar_bar, k)), (e, row(ma_bar, k))):
+                for i in range(len(out)):
+                    out[i] += dot(bar[i + 1 :], lagged)
+        for t in range(days):
+            total += bar[t]
+        mu_bar[k % len(mu_bar)] += total
+        for j in range(coef_bar.shape[1]):
+            for t in range(days):
+                coef_bar[k % len(coef_bar), j] += bar[t] * exog[t, j]
+    return MeanCoefficients(mu_bar, ar_bar, ma_bar, coef_bar)
+
+
+@Operation
 @kernel
-def simulate(
-    theta: Floats, orders: Orders, exog: Floats, work: Floats, start: int, paths: Floats
-) -> None:
-    """Turn the residuals of paths from day `start` into returns, in place, after `run`."""
-    constant, p, q = orders
-    mu, level = theta[0] if constant else 0.0, work[LOCATION]
-    ar, ma = theta[constant : constant + p], theta[constant + p : constant + p + q]
-    residual, deviation = work[RESIDUAL], work[DEVIATION]
-    fill_level(theta, orders, exog, level)
-    for path in range(len(paths)):
-        for day in range(paths.shape[1]):
+def add_mean(
+    mean: MeanCoefficients, exog: Matrix, past: Filtered, start: int, residuals: Matrix
+) -> Matrix:
+    """Turn residuals, by path and day from `start`, into returns. There is one row."""
+    returns, end = residuals.copy(), start + residuals.shape[1]
+    level, e, deviation = np.empty(end), np.empty(end), np.empty(end)
+    mu, ar, ma = mean.mu[0], mean.ar[0], mean.ma[0]
+    _fill_level(mu, mean.coef[0], exog, level)
+    for t in range(start if len(ar) + len(ma) else 0):
+        e[t], deviation[t] = past.residuals[0, t], past.deviation[0, t]
+    for path in range(len(returns)):
+        for day in range(returns.shape[1]):
             t = start + day
-            residual[t] = paths[path, day]
-            paths[path, day] += level[t] + _lagged(ar, ma, deviation, residual, t)
-            deviation[t] = paths[path, day] - mu
+            e[t] = returns[path, day]
+            returns[path, day] += level[t] + _lagged(ar, ma, deviation, e, t)
+            deviation[t] = returns[path, day] - mu
+    return returns

@@ -4,32 +4,34 @@ import math
 
 import numpy as np
 
-from .._numba.compiled import TABLE, VECTOR, matrix_at, routine, vector_at
-from ..arrays import Floats, Integers
+from .._numba.compiled import summing_kernel
+from .._numba.elementary import dot
+from .._pymc.ops import LogDensity
+from ..arrays import Matrix, Vector
 
 
-@routine(VECTOR, TABLE, VECTOR, VECTOR, summing=True)
-def log_likelihood(theta: Floats, table: Integers, terms: Floats, gradient: Floats) -> float:
-    """The table holds the design by term and day, the returns, 1 or 0 for seen, (alpha, scale)."""
-    design, returns, seen = matrix_at(table, 0), vector_at(table, 1), vector_at(table, 2)
-    alpha, scale = vector_at(table, 3)[0], vector_at(table, 3)[1]
+@LogDensity
+@summing_kernel
+def log_density(
+    coefficients: Vector,
+    design: Matrix,
+    returns: Vector,
+    alpha: float,
+    scale: float,
+    with_gradient: int,
+) -> tuple[Vector, Vector]:
+    """The design runs over terms and days. A NaN return has the log density 0."""
     days, constant = len(returns), math.log(alpha * (1.0 - alpha) / scale)
-    work, total = np.zeros(days), 0.0
-    for j in range(len(theta)):
-        coefficient = theta[j]
+    terms, slopes, gradient = np.zeros(days), np.empty(days), np.empty(len(coefficients))
+    for j in range(len(coefficients)):
+        coefficient, regressor = coefficients[j], design[j]
         for t in range(days):
-            work[t] += coefficient * design[j, t]
-    for t in range(len(terms)):
-        residual = (returns[t] - work[t]) / scale
-        terms[t] = seen[t] * (constant - max(alpha * residual, (alpha - 1.0) * residual))
+            terms[t] += coefficient * regressor[t]
     above, below = alpha / scale, (alpha - 1.0) / scale
     for t in range(days):
-        residual = returns[t] - work[t]
-        work[t] = seen[t] * (below if residual < 0.0 else above)
-        total += seen[t] * constant - work[t] * residual
-    for j in range(len(gradient)):
-        slope = 0.0
-        for t in range(days):
-            slope += work[t] * design[j, t]
-        gradient[j] += slope
-    return total
+        residual = returns[t] - terms[t]
+        slopes[t] = below if residual < 0.0 else above if residual >= 0.0 else 0.0
+        terms[t] = 0.0 if math.isnan(returns[t]) else constant - slopes[t] * residual
+    for j in range(len(coefficients)):
+        gradient[j] = dot(slopes, design[j])
+    return terms, gradient

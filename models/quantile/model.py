@@ -6,18 +6,18 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import pymc as pm
 
 from ...data.errors import InputError
 from ...data.validation import MIN_OBSERVATIONS, check_alpha, check_choice
-from .._numba.compiled import Table
-from ..arrays import Floats
-from ..base import Model, SamplerDefaults, Simulator
-from ..layout import Layout
+from .._pymc.graphs import backend
+from ..arrays import Draws, Floats
+from ..base import Model, Simulator
+from ..definition import SamplerDefaults
 from ..observations import Observations
-from ..parameters import Draws, Likelihood, Parameter
+from ..parameters import Data, Declare, given
 from ..predictive.quantile import OneQuantile, refuse
-from ..priors import Prior
-from . import kernels
+from .kernels import log_density
 
 MOST_TERMS = 100
 _PRIOR_WIDTH = 100  # in standard deviations of the returns: the correction presumes a vague prior
@@ -43,6 +43,19 @@ def rough_fit(design: Floats, returns: Floats, alpha: float) -> tuple[Floats, fl
     return np.linalg.solve(triangle, position), float(loss)
 
 
+@dataclass(frozen=True, eq=False)
+class LinearQuantile:
+    """The regression at the values of its coefficients, which lie along their last axis."""
+
+    coefficients: Any
+    data: Data
+
+    def logp(self, returns: Any) -> Any:
+        """The asymmetric-Laplace log density of each day."""
+        design, scale = self.data["design"], self.data["working_scale"]
+        return log_density(self.coefficients, design, returns[:, 0], self.data["alpha"], scale)
+
+
 @dataclass(frozen=True, repr=False)
 class QuantileRegression(Model):
     """The alpha-quantile of a return, as a linear function of the regressors in `exog`.
@@ -61,6 +74,16 @@ class QuantileRegression(Model):
         and `coef` from zero up.
     priors
         Priors by name, in place of the vague normal ones.
+
+    References
+    ----------
+    Yang, Wang and He (2016), Posterior inference in Bayesian quantile regression with asymmetric
+    Laplace likelihood, International Statistical Review.
+
+    Examples
+    --------
+    >>> pr.QuantileRegression(0.05).build(pr.load_dataset("markets")["SP500"]).free_RVs
+    [intercept]
     """
 
     alpha: float = 0.05
@@ -135,41 +158,70 @@ class QuantileRegression(Model):
                 "constant or collinear, or fit it exactly. Drop the redundant one."
             )
 
-    def parameters(self, sample: Observations) -> list[Parameter]:
+    def data(self, sample: Observations) -> Data:
         if not sample.fitted:
             refuse("simulation")
         design, scale = self.observed(sample)[0][:, 1:], float(sample.scale[0])
         units, count = scale / design.std(axis=0), sample.exog.shape[1]
         reach = scale + abs(sample.centre[0]) + units @ np.abs(design.mean(axis=0))
+        return {
+            "units": {
+                "intercept": np.asarray(reach),
+                "coef": units[:count],
+                "coef_negative": units[count:],
+            },
+            "design": self.design(sample)[: sample.days].T,
+            "alpha": np.asarray(self.alpha),
+            "working_scale": np.asarray(self.working_scale(sample)),
+        }
 
-        def vague(name: str, unit: Any, *dims: str) -> Parameter:
-            prior = Prior("Normal", (0.0, _PRIOR_WIDTH * unit))
-            return Parameter(name, prior, np.zeros(np.shape(unit)), dims, unit=unit)
+    def labels(self, sample: Observations) -> dict[str, list[Any]]:
+        terms = ["intercept", *(f"coef[{name}]" for name in sample.exog)]
+        terms += [f"coef_negative[{name}]" for name in self.split(sample)]
+        return super().labels(sample) | {"split": self.split(sample), "term": terms}
 
-        slopes = [("coef", units[:count], "regressor"), ("coef_negative", units[count:], "split")]
-        return [vague("intercept", reach), *(vague(*slope) for slope in slopes if len(slope[1]))]
+    def define(self, prior: Declare, data: Data) -> LinearQuantile:
+        parts = []
+        for (name, unit), dim in zip(
+            data["units"].items(), ("", "regressor", "split"), strict=True
+        ):
+            if backend(unit) is not np or unit.size:
+                dims = {dim: unit.shape[0]} if dim else {}
+                x = prior(name, pm.Normal, 0, _PRIOR_WIDTH * unit, dims=dims, start=0, unit=unit)
+                parts.append(x if dim else x[..., None])
+        return LinearQuantile(backend(*parts).concatenate(parts, axis=-1), data)
 
-    def layout(self, sample: Observations) -> Layout:
-        layout = super().layout(sample)
-        if self.asymmetric:
-            layout.coords["split"] = self.split(sample)
-        return layout
+    def by_name(self, theta: Floats, sample: Observations) -> Draws:
+        """Name the coefficients, which lie along the last axis."""
+        intercept, *slopes = np.split(theta, [1, 1 + sample.exog.shape[1]], axis=-1)
+        named = zip(("coef", "coef_negative"), slopes, strict=True)
+        return {"intercept": intercept[..., 0]} | {name: x for name, x in named if x.size}
 
-    def likelihood(self, sample: Observations) -> Likelihood:
-        returns, design = sample.values[:, 0], self.design(sample)[: sample.days]
-        constants = np.array([self.alpha, self.working_scale(sample)])
-        table = Table(design.T, np.nan_to_num(returns), 1.0 - np.isnan(returns), constants)
-        return Likelihood(kernels.log_likelihood, table, sample.days)
+    def from_pymc(self, draws: Draws, values: Draws, sample: Observations) -> Draws:
+        """Stretch the draws about their mean, from the covariance S to that of Yang, Wang and He.
+
+        That is alpha (1 - alpha) S X'X S / scale². Draws that `fit` has corrected stay as they are.
+        """
+        theta = values.get("working", self.define(given(draws), self.data(sample)).coefficients)
+        triangle, mean = np.linalg.qr(self.observed(sample)[0], mode="r"), theta.mean(axis=0)
+        # Where X'X = I, the covariance S becomes a multiple of S², so S^½ is the stretch.
+        white = (theta - mean) @ triangle.T
+        sizes, vectors = np.linalg.eigh(np.atleast_2d(np.cov(white, rowvar=False)))
+        roots = np.sqrt(self.alpha * (1 - self.alpha) * np.maximum(sizes, 0)) / self.working_scale(
+            sample
+        )
+        stretched = mean + white @ (vectors * roots) @ np.linalg.solve(triangle, vectors).T
+        return self.by_name(stretched, sample) | {"working": theta}
 
     def sampler(self, sample: Observations, stages: int | None) -> str:
         super().sampler(sample, stages)
         return "quantile"
 
-    def sampler_defaults(self, sample: Observations) -> SamplerDefaults:
+    def sampler_defaults(self) -> SamplerDefaults:
         return SamplerDefaults(tune=300, target_accept=0.8)
 
     def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[OneQuantile]:
-        theta = self.layout(sample).pack(draws)
+        theta = self.define(given(draws), self.data(sample)).coefficients
         for terms in self.design(sample)[start : sample.last_forecast_day + 1]:
             yield OneQuantile(self.alpha, float(sample.scale[0]), theta @ terms)
 

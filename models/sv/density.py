@@ -1,49 +1,29 @@
-"""The joint density of returns and log variances under normal or t stochastic volatility.
-
-`theta` holds the mean's parameters, then level, phi and sigma, then nu and rho where the model has
-them. `table` comes from `SV.table`. An infinite nu stands for normal errors.
-"""
+"""The joint density of returns and log variances under normal or t stochastic volatility."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from .._numba.compiled import (
-    inlined,
-    integer_at,
-    integers_at,
-    kernel,
-    matrix_at,
-    summing_kernel,
-    vector_at,
-)
-from .._numba.elementary import digamma, exp, log
-from ..arrays import Floats, Integers
-from ..mean import kernels as arma
+from .._numba.compiled import inlined, kernel, summing_kernel
+from .._numba.elementary import digamma, dot, exp, log
+from .._pymc.ops import LogDensity, Operation
+from ..arrays import Floats, Matrix, Vector
 
-RETURNS, SEEN, EXOG, ORDERS, LEVEL_AT, NU_AT, RHO_AT, ZEROS, ZERO_WIDTH = range(9)
-# The rows of `path`: h, the gradient in it, the slope of each day's own density in it, and z.
-H, H_BAR, SLOPE, Z, PATH_ROWS = range(5)
-Dynamics = tuple[float, float, float, float, float]  # level, phi, sigma, nu, rho
+
+class Dynamics(NamedTuple):
+    """The parameters other than the mean's. An infinite nu stands for normal errors."""
+
+    level: float
+    phi: float
+    sigma: float
+    nu: float
+    rho: float
+
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _PANEL = 0.3
 _LOG_2PI = math.log(2 * math.pi)
-
-
-@inlined
-def orders_of(table: Integers) -> arma.Orders:
-    """The orders of the mean."""
-    orders = integers_at(table, ORDERS)
-    return orders[0], orders[1], orders[2]
-
-
-@inlined
-def dynamics_of(theta: Floats, table: Integers) -> Dynamics:
-    """The parameters other than the mean's."""
-    at, nu_at, rho_at = table[3 * LEVEL_AT], table[3 * NU_AT], table[3 * RHO_AT]
-    nu = theta[nu_at] if nu_at else math.inf
-    return theta[at], theta[at + 1], theta[at + 2], nu, theta[rho_at] if rho_at else 0.0
 
 
 @kernel
@@ -99,21 +79,15 @@ def censored(centre: float, half: float, nu: float) -> tuple[float, float, float
     return value, centre_bar / mass, h_bar / mass, nu_bar / mass
 
 
-@kernel
-def run_mean(theta: Floats, table: Integers) -> Floats:
-    """The rows of `kernels.arma`, with locations up to the day after the sample."""
-    seen = vector_at(table, SEEN)
-    work = np.empty((3, len(seen) + 1))
-    arma.run(theta, orders_of(table), vector_at(table, RETURNS), seen, matrix_at(table, EXOG), work)
-    return work
-
-
 @summing_kernel
-def _observe(
-    nu: float, table: Integers, residual: Floats, path: Floats, terms: Floats, scales: Floats
-) -> tuple[Floats, float]:
-    """Fill each day's log density given h, and give its slopes in each z and in nu."""
-    seen, h, slope, z = vector_at(table, SEEN), path[H], path[SLOPE], path[Z]
+def observe(
+    residual: Floats, nu: float, h: Floats, seen: Floats, returns: Floats, zero_width: float
+) -> tuple[Floats, Floats, Floats, Floats, Floats, float]:
+    """Each day's log density given h, its slopes in h and in z, z, exp(-h / 2), and the slope in nu.
+
+    An exact zero return is censored: it lies within `zero_width` of zero.
+    """
+    terms, slope, z, scales = np.empty(len(h)), np.empty(len(h)), np.empty(len(h)), np.empty(len(h))
     (constant, constant_bar), z_bar, nu_bar = log_constant(nu), np.empty(len(seen)), 0.0
     for t in range(len(seen)):
         scales[t] = exp(-0.5 * h[t])
@@ -128,25 +102,34 @@ def _observe(
     for t in range(len(seen)):
         terms[t] += seen[t] * (constant - 0.5 * h[t])
         slope[t] = -0.5 * (seen[t] + z_bar[t] * z[t])
-    for t in integers_at(table, ZEROS):
-        half = vector_at(table, ZERO_WIDTH)[0] * scales[t]
-        value, z_bar[t], slope[t], nu_slope = censored(z[t], half, nu)
-        terms[t] = value + constant
-        nu_bar += nu_slope - log_kernel(z[t], nu)[2]
-    return z_bar, nu_bar
+    for t in range(len(seen)):
+        if returns[t] == 0:
+            value, z_bar[t], slope[t], nu_slope = censored(z[t], zero_width * scales[t], nu)
+            terms[t] = value + constant
+            nu_bar += nu_slope - log_kernel(z[t], nu)[2]
+    return terms, slope, z_bar, z, scales, nu_bar
 
 
+@LogDensity
 @summing_kernel
-def log_joint(theta: Floats, table: Integers, path: Floats, terms: Floats, bar: Floats) -> float:
-    """Give log p(returns, h), fill the other rows of `path`, and add theta's gradient to `bar`.
-
-    A day's term is the density of its return and of the next h. The first has its own h's too.
-    """
-    seen, at = vector_at(table, SEEN), integer_at(table, LEVEL_AT)
-    level, phi, sigma, nu, rho = dynamics_of(theta, table)
-    days, work, scales = len(seen), run_mean(theta, table), np.empty(len(seen))
-    z_bar, nu_bar = _observe(nu, table, work[arma.RESIDUAL], path, terms, scales)
-    h, h_bar, slope, z = path[H], path[H_BAR], path[SLOPE], path[Z]
+def log_joint(
+    residuals: Matrix,
+    dynamics: Dynamics,
+    h: Vector,
+    observed: Matrix,
+    returns: Matrix,
+    zero_width: float,
+    with_gradient: int,
+) -> tuple[Vector, Matrix, Dynamics, Vector]:
+    """A day's term is the density of its return and of the next h. The first has its own h's too."""
+    (level, phi, sigma, nu, rho), seen, days, h_bar = (
+        dynamics,
+        observed[0],
+        len(h),
+        np.empty(len(h)),
+    )
+    found = observe(residuals[0], nu, h, seen, returns.reshape(days), zero_width)
+    terms, slope, z_bar, z, scales, nu_bar = found
 
     # pull[t] is the slope in h[t] of its density given the day before.
     pull, base, first = np.zeros(days + 1), 1 / sigma**2, 1 - phi**2
@@ -165,26 +148,34 @@ def log_joint(theta: Floats, table: Integers, path: Floats, terms: Floats, bar: 
         sigma_bar -= force * (rho * sigma * z[t] + step) + 1
         rho_bar += seen[t] * (1 + force * step) * (rho / (1 - rho**2)) - force * sigma * z[t]
 
-    total = 0.0
     for t in range(days):
-        total += terms[t]
         h_bar[t] = slope[t] + pull[t] + pulls[t] * (0.5 * rho * sigma * z[t] - phi)
-    for t in range(days):
         z_bar[t] = (z_bar[t] - rho * sigma * pulls[t]) * scales[t]
-    arma.pullback(theta, orders_of(table), seen, matrix_at(table, EXOG), work, z_bar, bar)
-    bar[at] += level_bar
-    bar[at + 1] += phi_bar
-    bar[at + 2] += sigma_bar / sigma
-    if integer_at(table, NU_AT):
-        bar[integer_at(table, NU_AT)] += nu_bar
-    if integer_at(table, RHO_AT):
-        bar[integer_at(table, RHO_AT)] += rho_bar
-    return total
+        terms[t] = -math.inf if math.isnan(terms[t]) else terms[t]
+    bar = Dynamics(level_bar, phi_bar, sigma_bar / sigma, nu_bar, rho_bar)
+    return terms, z_bar.reshape(1, days), bar, h_bar
 
 
+@Operation
 @kernel
-def autoregress(phi: float, paths: Floats) -> None:
-    """Turn each row from innovations into their AR(1) path, in place."""
+def autoregress(innovations: Matrix, phi: float) -> Matrix:
+    """Turn each row from innovations into their AR(1) path."""
+    paths = innovations.copy()
     for row in range(len(paths)):
         for t in range(1, paths.shape[1]):
             paths[row, t] += phi * paths[row, t - 1]
+    return paths
+
+
+@autoregress.gradient
+@kernel
+def autoregress_gradient(
+    innovations: Matrix, phi: float, paths: Matrix, paths_bar: Matrix
+) -> tuple[Matrix, float]:
+    """The gradients in the innovations and in phi."""
+    bar, phi_bar = paths_bar.copy(), 0.0
+    for row in range(len(bar)):
+        for t in range(bar.shape[1] - 2, -1, -1):
+            bar[row, t] += phi * bar[row, t + 1]
+        phi_bar += dot(bar[row, 1:], paths[row])
+    return bar, phi_bar

@@ -3,25 +3,21 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import ndtr
 
-from ..arrays import Floats
+from ..arrays import Draws, Floats
 from ..errors.laws import Errors
-from ..mean import kernels as arma
+from ..mean.kernels import Filtered, MeanCoefficients, filter_mean
 from ..observations import Observations
-from ..parameters import Draws
 from ..predictive.base import thinned
-from . import density as sv_density
-from . import grid as sv_grid
+from .density import Dynamics
+from .grid import run_filter, sample_paths
 from .laws import LatentVolatilityLaw, NormalMixture, ScaledErrors, Shape
 from .mixture import comparable_level, error_law, log_squares
-
-if TYPE_CHECKING:
-    from .model import SV
 
 # The grid spans so many stationary standard deviations either way, and at most so far.
 _SPAN, _WIDEST, _COARSEST, _MOST_POINTS = 9.0, 20.0, 0.4, 1000
@@ -33,7 +29,7 @@ _SMOOTHED_DRAWS, _PATHS_OF_ONE = 200, 1000
 
 @dataclass(frozen=True, eq=False)
 class Pass:
-    """One run of the filter. `kernels.sv_grid.run_filter` describes its results."""
+    """One run of the filter. `run_filter` describes its results."""
 
     grid: Floats
     terms: Floats
@@ -43,13 +39,12 @@ class Pass:
 
 
 class StateFilter:
-    """Filters one sample under each of some draws."""
+    """Filters one sample under an `SV` model and each of some draws."""
 
-    def __init__(self, model: "SV", draws: Draws, sample: Observations) -> None:
+    def __init__(self, model: Any, draws: Draws, sample: Observations) -> None:
         self.model, self.draws, self.sample = model, draws, sample
         self.size, self.offset = len(draws["phi"]), model.offset_for(sample, draws)
-        self.returns, self.table = sample.values[:, 0], model.table(sample)
-        self.seen, self.theta = ~np.isnan(self.returns), model.layout(sample).pack(draws)
+        self.returns, self.seen = sample.values[:, 0], ~np.isnan(sample.values[:, 0])
         zeros, self.phi, self.sigma = np.zeros(self.size), draws["phi"], draws["sigma"]
         self.mixture = error_law(draws, model.kappa, self.offset) if model.errors == "dpm" else None
         self.level = zeros if self.mixture else draws["level"]
@@ -63,17 +58,22 @@ class StateFilter:
         """Whether the draws are of a posterior, with states, or parameters that a user gave."""
         return "h_last" in self.draws
 
-    def mean_rows(self, draw: int) -> Floats:
-        """The rows of `kernels.arma`."""
-        return sv_density.run_mean(self.theta[draw], self.table.cells)
+    def mean(self, draw: int) -> MeanCoefficients:
+        """The coefficients of the mean. Those that the model lacks are empty, or for mu zero."""
+        own = {k: self.draws[k][draw] for k in MeanCoefficients._fields if k in self.draws}
+        return MeanCoefficients(np.zeros(1), *[np.empty(0)] * 3)._replace(**own)
 
-    def _dynamics(self, draw: int) -> sv_density.Dynamics:
-        return self.level[draw], self.phi[draw], self.sigma[draw], self.nu[draw], self.rho[draw]
+    def filtered_mean(self, draw: int) -> Filtered:
+        """The residuals and the conditional means."""
+        return filter_mean(self.mean(draw), self.sample.values, self.sample.regressors, 0)
+
+    def _dynamics(self, draw: int) -> Dynamics:
+        return Dynamics(*(x[draw] for x in (self.level, self.phi, self.sigma, self.nu, self.rho)))
 
     def _data(self, draw: int) -> Floats:
         if self.mixture:
             return self._log_squares
-        return np.where(self.seen, self.mean_rows(draw)[arma.RESIDUAL, :-1], np.nan)
+        return np.where(self.seen, self.filtered_mean(draw).residuals[0], np.nan)
 
     @cached_property
     def _log_squares(self) -> Floats:
@@ -115,7 +115,7 @@ class StateFilter:
         data, widths = self._data(draw)[first:], self._zero_widths[first:]
         # Evenly spread, over all draws and over any run of them, and the same for every day.
         uniform = (draw + 0.5) * _GOLDEN % 1
-        terms = sv_grid.run_filter(
+        terms = run_filter(
             grid, self._dynamics(draw), data, widths, *self._curve(draw, grid), uniform, *kept
         )
         return Pass(grid, terms, *kept)
@@ -160,7 +160,7 @@ class StateFilter:
         result = self.run(draw, filtered=self.sample.days)
         paths = np.random.default_rng(draw).random((count, self.sample.days))
         dynamics, data = self._dynamics(draw), self._data(draw)
-        sv_grid.sample_paths(result.grid, dynamics, data, result.filtered, paths)
+        sample_paths(result.grid, dynamics, data, result.filtered, paths)
         return paths
 
     def step_sd(self, *, seen: bool) -> Floats:
@@ -177,7 +177,7 @@ class StateFilter:
         That is given the h of the day before: the draw's own on the last fitted day, and
         otherwise one drawn from the filter.
         """
-        days, fitted, rows = self.sample.days, self.sample.fitted, self.mean_rows(draw)
+        days, fitted, mean = self.sample.days, self.sample.fitted, self.filtered_mean(draw)
         level, phi, sigma, _, rho = self._dynamics(draw)
         before = max(start - 1, 0)
         states = np.empty(days - before)
@@ -185,9 +185,9 @@ class StateFilter:
             states = self.run(draw, self._first_day(draw, before), states=days - before).states
         if start <= fitted < stop:
             states[fitted - 1 - before] = self.draws["h_last"][draw]
-        states, residuals = states[: stop - 1 - before], rows[arma.RESIDUAL, before : stop - 1]
+        states, residuals = states[: stop - 1 - before], mean.residuals[0, before : stop - 1]
         means = level + phi * (states - level) + rho * sigma * residuals * np.exp(-states / 2)
-        return rows[arma.LOCATION, start:stop], means if start else np.append(level, means)
+        return mean.location[0, start:stop], means if start else np.append(level, means)
 
     def _shape(self, deviation: Floats) -> Shape:
         """The shape of the law where h is normal about its centre."""
@@ -225,7 +225,7 @@ class StateFilter:
 
     def _integrated_laws(self, start: int, stop: int) -> Iterator[LatentVolatilityLaw]:
         passes = [self.predicted(draw, start) for draw in range(self.size)]
-        location = np.array([self.mean_rows(draw)[arma.LOCATION] for draw in range(self.size)])
+        location = np.array([self.filtered_mean(draw).location[0] for draw in range(self.size)])
         for day in range(start, stop):
             weights, nodes = np.zeros((2, max(len(p.grid) for p in passes), self.size))
             for draw, p in enumerate(passes):

@@ -1,17 +1,21 @@
 """The Dirichlet-process mixture for the errors of log squared returns."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 from scipy.special import digamma, ndtri
 
 from ...data.errors import InputError
-from ..arrays import Floats
+from ..arrays import Draws, Floats
+from ..distributions import ShiftedGamma
 from ..observations import Observations
-from ..parameters import Draws, Parameter
-from ..priors import Prior
+from ..parameters import Data, Declare
 from .laws import NormalMixture
+from .states import log_variances
 
 MEAN_LOG_SQUARE = float(digamma(0.5) + np.log(2))  # E[log z²] under normal errors: -1.2704
 # Of the typical variance: the default c, and the square below which a return then counts as zero.
@@ -43,20 +47,83 @@ def log_squares(sample: Observations, offset: float | None) -> tuple[Floats, int
     return np.where(zeros, np.nan, logs), int(zeros.sum())
 
 
-def parameters(sample: Observations) -> list[Parameter]:
-    """All but the weights and atoms, in the order of `kernels.sv_states`."""
-    centre = np.log(typical_variance(sample)) + MEAN_LOG_SQUARE
+def RootInverseGamma(alpha: Any, beta: Any, size: Any) -> Any:
+    """The law of a standard deviation whose variance is inverse gamma."""
+    return pt.sqrt(pm.InverseGamma.dist(alpha, beta, size=size))
+
+
+def BetaPrime(alpha: Any, beta: Any, scale: Any, size: Any) -> Any:
+    """The law whose density is proportional to ``x**(alpha - 1) / (x + scale)**(alpha + beta)``."""
+    return scale / pm.Beta.dist(beta, alpha, size=size) - scale
+
+
+def define(prior: Declare, data: Data, kappa: float, size: int) -> "GivenClusters":
+    """Declare the parameters, the path, and `size` clusters by stick-breaking."""
+    phi = prior("phi", pm.Normal, 0, np.sqrt(10), lower=-1, upper=1, start=0.9)
+    sigma = prior("sigma", RootInverseGamma, 2.5, 0.025, lower=0, start=0.25)
+    share = prior("W", pm.Beta, 0.1, 0.9, lower=0, upper=1, start=0.05)
+    concentration = prior("M", BetaPrime, 5, 5, 2, lower=0, start=2)
+    mu0 = prior("mu0", pm.Normal, data["log_square"], 3, start=data["log_square"])
     # No scale mixture of normals gives log z² less variance than the normal's, π² / 2. Narrower
     # clusters would lock on to price ticks and limits, in many rival ways.
-    spread = Prior("Gamma", (2, 0.5), shift=np.pi**2 / 2)
-    return [
-        Parameter("phi", Prior("Normal", (0, np.sqrt(10))), 0.9, lower=-1, upper=1),
-        Parameter("sigma", Prior("InverseGamma", (2.5, 0.025), power=0.5), 0.25, lower=0),
-        Parameter("W", Prior("Beta", (0.1, 0.9)), 0.05, lower=0, upper=1),
-        Parameter("M", Prior("BetaPrime", (5, 5), scale=2), 2.0, lower=0),
-        Parameter("mu0", Prior("Normal", (centre, 3)), centre),
-        Parameter("sigma_z2", spread, 8.0, lower=0),
-    ]
+    least = np.pi**2 / 2
+    spread = prior("sigma_z2", ShiftedGamma, 2, 0.5, least, lower=0, default_lower=least, start=8)
+
+    def sticks(name: str, _: str) -> Any:
+        dim = f"{prior.prefix}cluster"
+        pm.modelcontext(None).add_coord(dim, range(size))
+        return pm.StickBreakingWeights(name, concentration, size - 1, dims=dim)
+
+    def means(name: str, _: str) -> Any:
+        between, dim = pt.sqrt((1 - kappa) * spread), f"{prior.prefix}cluster"
+        atoms = pm.Normal(name, mu0, between, shape=size, dims=dim)
+        pm.Deterministic(f"{prior.prefix}level", (weights * atoms).sum() - MEAN_LOG_SQUARE)
+        return atoms
+
+    h, weights = log_variances(prior, 0.0, phi, sigma, data), prior.state("weights", sticks)
+    values = {"W": share, "sigma_z2": spread, "weights": weights}
+    return GivenClusters(values | {"atoms": prior.state("atoms", means)}, h, kappa, data)
+
+
+@dataclass(frozen=True, eq=False)
+class GivenClusters:
+    """The returns under mixture errors, given h and the clusters."""
+
+    values: dict[str, Any]
+    h: Any
+    kappa: float
+    data: Data
+
+    def _components(self, returns: Any) -> tuple[Any, ...]:
+        """|r|, y = log(r² + c), and for each component its weight, mean and standard deviation."""
+        share, spread, weights, atoms = self.values.values()
+        size, offset = pt.switch(pt.isnan(returns), 0.0, pt.abs(returns)), self.data["offset"]
+        deviations = pt.concatenate([pt.sqrt(self.kappa * spread) * pt.ones_like(atoms), [1.0]])
+        means = pt.concatenate([atoms, [np.log(offset)]]) + self.h[:, None]
+        weights = pt.concatenate([(1 - share) * weights, [share]])
+        return size, pt.log(size**2 + offset), weights, means, deviations
+
+    def logp(self, returns: Any) -> Any:
+        """The density of log(r² + c), and for a return other than zero its Jacobian too."""
+        size, y, weights, means, deviations = self._components(returns)
+        each = pt.log(weights) + pm.logp(pm.Normal.dist(means, deviations), y)
+        jacobian = pt.switch(size > 0, pt.log(size + pt.eq(size, 0)) - y, 0.0)
+        terms = pt.logsumexp(each, axis=1, keepdims=True) + jacobian
+        terms = pt.switch(size**2 < self.data["smallest_square"], pt.log(weights[-1]), terms)
+        return pt.switch(pt.isnan(returns), 0.0, terms)[:, 0]
+
+    def scores(self, returns: Any) -> Any:
+        """The normal score of each return, by day and series."""
+        _, y, weights, means, deviations = self._components(returns)
+        beyond = (weights * pt.erfc((y - means) / deviations / np.sqrt(2)) / 2).sum(axis=1)
+        size = np.sqrt(2) * pt.erfcinv(pt.clip(beyond, 1e-280, 1))[:, None]
+        return pt.switch(returns > 0, size, -size) + 0 * returns
+
+    def simulate(self, rng: np.random.Generator) -> Floats:
+        """Draw the returns."""
+        draw, offset = {name: x[None] for name, x in self.values.items()}, self.data["offset"]
+        y = self.h + error_law(draw, self.kappa, offset).sample(rng, len(self.h))[:, 0]
+        return rng.choice([-1.0, 1.0], len(y)) * np.sqrt(np.maximum(np.exp(y) - offset, 0))
 
 
 def read_clusters(params: Mapping[str, Any]) -> Draws:

@@ -3,28 +3,27 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from ...data.errors import InputError
 from ...data.validation import check_choice, check_count
-from .._numba.compiled import Table
-from ..arrays import Floats
+from .._pymc.graphs import backend
+from ..arrays import Draws, Floats
 from ..base import Derived, Model
 from ..errors.laws import ERROR_LAWS
-from ..mean.arma import ARMA, Mean, as_arma
+from ..mean.arma import ARMA, Mean, as_arma, mean_data
 from ..observations import Observations
-from ..parameters import Draws, Likelihood, Parameter
-from ..priors import Prior
-from . import mixture as sv_mixture
+from ..parameters import Data, Declare, given
+from . import mixture
+from .density import Dynamics
 from .filter import StateFilter
 from .laws import LatentVolatilityLaw
 from .simulation import PathSimulator
-
-if TYPE_CHECKING:
-    import pymc as pm
+from .states import GivenPath, log_variances
 
 _MIXTURE_DEFAULTS = {"kappa": 0.05, "truncation": 80, "offset": None}
 _TRUNCATION_FELT = 0.001  # the weight of the last cluster, which stands for all that are cut off
@@ -57,6 +56,17 @@ class SV(Model):
         a zero return says nothing of h. Given one, a zero is an observation of log c.
     priors
         PyMC distributions by parameter name, in place of the defaults.
+
+    References
+    ----------
+    Kim, Shephard and Chib (1998), Stochastic volatility: likelihood inference and comparison with
+    ARCH models, Review of Economic Studies. Delatola and Griffin (2011), Bayesian nonparametric
+    modelling of the return distribution with stochastic volatility, Bayesian Analysis.
+
+    Examples
+    --------
+    >>> pr.SV("t", leverage=True).build(pr.load_dataset("markets")["SP500"]).free_RVs
+    [mu, level, phi, sigma, nu, rho, h]
     """
 
     errors: Literal["normal", "t", "dpm"] = "normal"
@@ -105,57 +115,59 @@ class SV(Model):
     def _arma(self) -> ARMA:
         return as_arma(self.mean)  # type: ignore[arg-type]
 
-    @property
-    def orders(self) -> tuple[int, int, int]:
-        """The mean, as `kernels.arma` takes it."""
-        return int(self._arma.constant), self._arma.p, self._arma.q
-
     def check(self, sample: Observations) -> None:
         super().check(sample)
         if self.errors == "dpm" and sample.exog.shape[1]:
             raise InputError("errors='dpm' has no mean, so no regressors. Use errors='t'.")
 
-    def parameters(self, sample: Observations) -> list[Parameter]:
+    def data(self, sample: Observations) -> Data:
+        data = {"days": np.asarray(float(sample.days))}
+        if self.errors != "dpm":
+            return data | mean_data(sample) | {"zero_width": np.asarray(sample.zero_width[0])}
+        typical = np.log(mixture.typical_variance(sample)) + mixture.MEAN_LOG_SQUARE
+        return data | {
+            "log_square": np.asarray(typical),
+            "offset": np.asarray(self.offset_for(sample)),
+            "smallest_square": np.asarray(mixture.smallest_square(sample, self.offset)),
+        }
+
+    def define(self, prior: Declare, data: Data) -> Any:
         if self.errors == "dpm":
-            return sv_mixture.parameters(sample)
-        level = 2 * np.log(sample.scale[0])
-        rho = Parameter("rho", Prior("Beta", (4, 4), -1, 2), 0.0, lower=-1, upper=1)
-        return [
-            *self._arma.parameters(sample),
-            Parameter("level", Prior("Normal", (level, 3)), level),
-            Parameter("phi", Prior("Beta", (5, 1.5), -1, 2), 0.9, lower=-1, upper=1),
-            Parameter("sigma", Prior("Normal", (0, 1), lower=0), 0.3, lower=0),
-            *ERROR_LAWS[self.errors].parameters(),
-            *[rho] * self.leverage,
-        ]
+            return mixture.define(prior, data, self.kappa, self.truncation)
+        mean, typical = (
+            self._arma.define(prior, data),
+            2 * backend(data["scale"]).log(data["scale"]),
+        )
+        within_one = {"lower": -1, "upper": 1, "relative": True}
+        level = prior("level", pm.Normal, typical, 3, start=typical)
+        phi = prior("phi", pm.Beta, 5, 1.5, start=0.9, **within_one)
+        sigma = prior("sigma", pm.HalfNormal, 1, lower=0, start=0.3)
+        errors = ERROR_LAWS[self.errors].define(prior)
+        rho = prior("rho", pm.Beta, 4, 4, start=0, **within_one) if self.leverage else 0.0
+        dynamics = Dynamics(level, phi, sigma, errors.values[0] if errors.values else np.inf, rho)
+        return GivenPath(
+            mean, dynamics, errors, log_variances(prior, level, phi, sigma, data), data
+        )
+
+    def from_pymc(self, draws: Draws, values: Draws, sample: Observations) -> Draws:
+        states = {name: values[name] for name in self.latent if name in values}
+        if self.errors == "dpm" and not {"weights", "atoms"} <= states.keys():
+            raise InputError("The posterior lacks the mixture's 'weights' and 'atoms'.")
+        if "h" in states and states["h"].shape[1:] != (sample.days,):
+            raise InputError(f"h must run over the {sample.days} dates of the returns alone.")
+        return draws | states | ({"h_last": states["h"][:, -1]} if "h" in states else {})
+
+    def replicate(self, values: Draws, sample: Observations, rng: np.random.Generator) -> Floats:
+        return self.define(given(values), self.data(sample)).simulate(rng)
 
     def offset_for(self, sample: Observations, draws: Draws | None = None) -> float:
         """The c of ``log(r² + c)``. Without returns it takes its scale from the mixture."""
         if self.errors != "dpm":
             return 0.0
-        variance = sv_mixture.typical_variance(sample)
+        variance = mixture.typical_variance(sample)
         if draws and not sample.fitted:
-            variance = np.exp(sv_mixture.comparable_level(draws).mean())
-        return float(self.offset or sv_mixture.OFFSET_SHARE * variance)
-
-    def table(self, sample: Observations) -> Table:
-        """The model and its returns, as `kernels.sv_density` takes them."""
-        returns, at = sample.values[:, 0], sum(self.orders) + sample.exog.shape[1]
-        student = self.errors == "t"
-        return Table(
-            np.nan_to_num(returns),
-            (~np.isnan(returns)).astype(float),
-            sample.regressors,
-            np.array(self.orders),
-            at,
-            (at + 3) * student,
-            (at + 3 + student) * self.leverage,
-            np.flatnonzero(returns == 0),
-            sample.zero_width,
-        )
-
-    def likelihood(self, sample: Observations) -> Likelihood:
-        raise InputError("SV has latent states, so as a margin it is sampled first: use stages=2.")
+            variance = np.exp(mixture.comparable_level(draws).mean())
+        return float(self.offset or mixture.OFFSET_SHARE * variance)
 
     def sampler(self, sample: Observations, stages: int | None) -> str:
         super().sampler(sample, stages)
@@ -165,7 +177,7 @@ class SV(Model):
         own = {name: value for name, value in params.items() if name != "h_last"}
         draws: Draws = {}
         if self.errors == "dpm":
-            draws = sv_mixture.read_clusters(own)
+            draws = mixture.read_clusters(own)
             del own["weights"], own["atoms"]
             # Given the clusters, these two have no bearing on the returns.
             own = {"M": 1.0, "mu0": np.sum(draws["weights"] * draws["atoms"])} | own
@@ -202,7 +214,7 @@ class SV(Model):
     def derived(self, draws: Draws, sample: Observations) -> Derived:
         if self.errors != "dpm" or "level" in draws:
             return {}
-        return {"level": ((), sv_mixture.comparable_level(draws))}
+        return {"level": ((), mixture.comparable_level(draws))}
 
     def problems(self, draws: Draws, sample: Observations) -> list[str]:
         weight = draws["weights"][:, -1].mean() if self.errors == "dpm" else 0.0
@@ -234,19 +246,3 @@ class SV(Model):
         sample = Observations.empty(["returns"], pd.DataFrame(index=range(days)))
         returns, h = self.simulator(self.read(params, sample), sample, 0).run(0, 1, days, rng)
         return pd.DataFrame({"returns": returns[0], "h": h[0]})
-
-    def pymc_model(self, sample: Observations) -> "pm.Model":
-        from .states import build
-
-        return build(self, sample)
-
-    def observe(
-        self, name: str, returns: Any, params: Mapping[str, Any], *, exog: Any = None
-    ) -> Any:
-        """Add the path "h", for "dpm" the "weights" and "atoms", and the returns to a PyMC model.
-
-        `Model.observe` describes the arguments.
-        """
-        from .states import observe
-
-        return observe(self, name, self.checked_sample(returns, exog), params)

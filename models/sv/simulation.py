@@ -6,8 +6,8 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors.laws import Errors
-from ..mean import kernels as arma
-from . import density as sv_density
+from ..mean.kernels import add_mean
+from .density import autoregress
 from .filter import StateFilter
 
 _LARGEST_ERROR = 20.0  # where z is exponentiated: under t errors E[exp(c * z)] is infinite
@@ -82,16 +82,12 @@ class PathSimulator:
         if model.leverage:
             lever = states.rho[draw] * states.sigma[draw]
             h[:, 1:] += lever * np.clip(z[:, :-1], -_LARGEST_ERROR, _LARGEST_ERROR)
-        sv_density.autoregress(states.phi[draw], h)
-        h += states.level[draw]
+        h = states.level[draw] + autoregress(h, states.phi[draw])
         returns = np.exp(h / 2) * z
         if states.mixture:
             return np.sign(z) * np.sqrt(np.maximum(returns**2 - states.offset, 0)) + 0.0, h
-        rows = np.empty((3, self.start + horizon))
-        rows[:, : self.start] = states.mean_rows(draw)[:, : self.start]
-        theta, exog = states.theta[draw], states.sample.regressors
-        arma.simulate(theta, model.orders, exog, rows, self.start, returns)
-        return returns, h
+        past, exog = states.filtered_mean(draw), states.sample.regressors
+        return add_mean(states.mean(draw), exog, past, self.start, returns), h
 
     def __call__(
         self,

@@ -1,55 +1,70 @@
-"""NUTS on a model's compiled posterior."""
+"""NUTS on the log density of a PyMC model."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ....models.arrays import Floats
-from ....models.base import Model, SamplerDefaults
-from ....models.layout import Layout
+from ....models.arrays import Draws, Floats
+from ....models.definition import Definition, SamplerDefaults
 from ....models.observations import Observations
-from ....models.parameters import Density
-from ...diagnostics import diagnose
 from ...posterior import Posterior, Settings, dataset, named
-from ..geometry import find_modes, rewhiten, scattered
-from .chains import Phase, Whitening, run_chains
+from ..convergence import until_converged
+from ..density import Density
+from ..geometry import Mode, find_modes, rewhiten, scattered
+from ..whitening import Whitening
+from .chains import Phase, run_chains
 
+NAME = "NUTS (nutpie)"
 _PILOT_SHARE = 0.3  # of the warm-up, for tuning the pilot and again for its draws
 _CAREFUL_ACCEPT = (0.95, 0.99)  # for each further attempt, after divergences
 
 
-def sample(model: Model, sample: Observations, settings: Settings) -> Posterior:
-    """Draw from the posterior of a model that has a compiled likelihood."""
-    layout, rng = model.layout(sample), np.random.default_rng(settings.seed)
-    inner, density = unit_free(model, sample, layout)
-    modes = find_modes(density, [inner.unconstrain(theta) for theta in model.starts(inner, rng)])
-    # Chains start at each mode that matters: if they cannot cross, R-hat will say so.
+def run(model: Definition, sample: Observations, settings: Settings, **changes: Any) -> Posterior:
+    """Draw from the posterior. `changes` are as for `Density`."""
+    rng = np.random.default_rng(settings.seed)
+    density, _, constrain = unit_free(model, sample, **changes)
+    starts = [density.unconstrain(values) for values in model.starts(density.variables, rng)]
+    return sample_modes(density, find_modes(density, starts), constrain, settings, rng)
+
+
+def unit_free(
+    model: Definition, sample: Observations, **changes: Any
+) -> tuple[Density, Observations, Callable[[Floats], Draws]]:
+    """The density to sample, its sample, and the map from its points to the user's parameters.
+
+    Under the default priors, that of the standardised returns is the same but for the origin and
+    the unit of each coordinate. Its chains take the very same steps in any units, where rounding
+    would otherwise set them apart by their Monte Carlo error.
+    """
+    standard = sample.standardised()
+    own, other = (Density(model, each, **changes) for each in (sample, standard))
+    slopes = [[d(d.centre + k * d.unit)[1] * d.unit for d in (own, other)] for k in (0.1, -0.3)]
+    if not all(np.allclose(a, b, rtol=1e-4, atol=1e-3) for a, b in slopes):
+        return own, sample, own.constrain
+    ratio = own.unit / other.unit
+    return other, standard, lambda x: own.constrain(own.centre + ratio * (x - other.centre))
+
+
+def sample_modes(
+    density: Density,
+    modes: list[Mode],
+    constrain: Callable[[Floats], Draws],
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Posterior:
+    """Start chains at each mode that matters: if they cannot cross, R-hat will say so."""
     starts = [scattered(density, modes[k % len(modes)], rng) for k in range(settings.chains)]
 
     def finish(free: Floats, stats: xr.Dataset) -> Posterior:
-        return Posterior(named(layout, layout.constrain(free)), stats, tuple(layout.variables))
+        return named(density.variables, constrain(free), stats)
 
-    defaults, whitening = model.sampler_defaults(sample), modes[0].whitening
-    return sample_density(density, whitening, np.array(starts), defaults, settings, rng, finish)
-
-
-def unit_free(model: Model, sample: Observations, layout: Layout) -> tuple[Layout, Density]:
-    """The posterior of the standardised returns, where that is the same in free coordinates.
-
-    It is under the default priors. The chains then take the very same steps in any units, where
-    rounding would otherwise set them apart by their Monte Carlo error.
-    """
-    density, standard = layout.posterior(model.sampling_likelihood(sample)), sample.standardised()
-    inner = model.layout(standard)
-    other = inner.posterior(model.sampling_likelihood(standard))
-    start = inner.unconstrain(inner.start())
-    slopes = [(density(point)[1], other(point)[1]) for point in (start + 0.1, start - 0.3)]
-    same = all(np.allclose(*pair, rtol=1e-4, atol=1e-3) for pair in slopes)
-    return (inner, other) if same else (layout, density)
+    defaults, whitening = density.definition.sampler_defaults(), modes[0].whitening
+    return sample_nuts(density, whitening, np.array(starts), defaults, settings, rng, finish)
 
 
-def sample_density(
+def sample_nuts(
     density: Density,
     whitening: Whitening,
     starts: Floats,
@@ -60,37 +75,31 @@ def sample_density(
 ) -> Posterior:
     """Run a pilot to learn the posterior's shape, and then the chains.
 
-    Unless the user has set the number of draws, chains that fail their diagnostics go on from
-    where they are, twice at most: for twice as long, and with smaller steps after divergences.
-    `finish` names the draws, which come by chain, draw and free coordinate.
+    `finish` names the draws, which come by chain, draw and unconstrained coordinate.
     """
-    tune = defaults.tune if settings.tune is None else settings.tune
+    tune, free, careful = settings.tune or defaults.tune, starts[:, None], iter(_CAREFUL_ACCEPT)
     accept, pilot = settings.target_accept or defaults.target_accept, int(_PILOT_SHARE * tune)
-    free = starts[:, None]
     if pilot >= 20:
         phase = Phase("Warming up", pilot, pilot, accept)
         free, tune = (
             run_chains(density, whitening, starts, phase, settings, rng)[0],
             tune - 2 * pilot,
         )
+    phase = Phase("Sampling", tune, settings.draws or defaults.draws, accept)
 
-    first = phase = Phase("Sampling", tune, settings.draws or defaults.draws, accept)
-    for careful in (*_CAREFUL_ACCEPT, None):
+    def draw() -> Posterior:
+        nonlocal free, whitening
         if free.shape[1] > 1:
             whitening = rewhiten(density, whitening, free)
         free, stats = run_chains(density, whitening, free[:, -1], phase, settings, rng)
-        settings.progress.stage("Checking convergence")
         posterior = finish(free, dataset({name: ((), value) for name, value in stats.items()}))
-        verdict = posterior.diagnostics()
-        if verdict.ok or settings.draws or careful is None:
-            break
-        mixed = diagnose(posterior.convergence, 0, (), ()).ok
-        accept = max(accept, careful) if verdict.divergences else accept
-        phase = Phase("Sampling further", 2 * phase.tune, phase.draws * (1 if mixed else 2), accept)
-    if phase is not first:
-        posterior.notes += (
-            f"The first run failed its diagnostics, so the chains went on: these are {phase.draws} "
-            f"draws each, at target_accept={accept}.",
-        )
-    posterior.draws.attrs.update(sampler="nutpie", target_accept=accept)
-    return posterior
+        posterior.draws.attrs.update(sampler=NAME, target_accept=phase.target_accept)
+        return posterior
+
+    def further(longer: bool, diverged: bool) -> Posterior:
+        nonlocal phase
+        accept = max(phase.target_accept, next(careful) * diverged)
+        phase = Phase("Sampling further", 2 * phase.tune, phase.draws * (1 + longer), accept)
+        return draw()
+
+    return until_converged(draw(), further, settings, len(_CAREFUL_ACCEPT))

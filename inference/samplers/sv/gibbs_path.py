@@ -1,28 +1,36 @@
 """The Gibbs sampler's steps for phi, sigma and the path, given each day's cluster.
 
 Given the clusters, `centred[t]` is h[t] plus normal noise of variance `noise[t]`, and NaN at a gap.
-A row of `priors` is one of `Prior.rows`, and then the parameter's lower and upper bound.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ....models._numba.compiled import kernel
+from ....models._numba.compiled import call, kernel
 from ....models._numba.elementary import log
 from ....models.arrays import Floats, Integers
-from ....models.kernels.priors import log_density
 
-# The entries of `values`, and the rows of `priors`.
+# The entries of `values`, in the order in which the model declares them.
 PHI, SIGMA, W, M, MU0, SIGMA_Z2 = range(6)
 _CANDIDATES = 16
 
 
+class Priors(NamedTuple):
+    """PyMC's log prior of `values`, as a `Density` gives it, and the lower bound of sigma_z2."""
+
+    address: int
+    arrays: Integers
+    least_spread: float
+
+
 @kernel
-def log_prior(priors: Floats, which: int | np.int64, value: float) -> float:
-    """A parameter's log prior, up to a constant."""
-    row = priors[which]
-    return log_density(row, value)[0] if row[-2] < value < row[-1] else -math.inf
+def log_prior(priors: Priors, values: Floats, which: int | np.int64, value: float) -> float:
+    """The log prior, with one of the parameters at another value."""
+    point = values.copy()
+    point[which] = value
+    return call(priors.address, (point, priors.arrays, np.empty(len(point))))
 
 
 @kernel
@@ -58,7 +66,7 @@ def kalman_likelihoods(phi: Floats, sigma: Floats, centred: Floats, noise: Float
 
 @kernel
 def draw_dynamics(
-    values: Floats, priors: Floats, centred: Floats, noise: Floats, rng: np.random.Generator
+    values: Floats, priors: Priors, centred: Floats, noise: Floats, rng: np.random.Generator
 ) -> None:
     """Move phi and sigma, with the path integrated out.
 
@@ -75,10 +83,15 @@ def draw_dynamics(
     for k in range(1, _CANDIDATES):
         phi[k] = math.tanh(phi_centre + phi_reach * rng.standard_normal())
         sigma[k] = math.exp(sigma_centre + sigma_reach * rng.standard_normal())
-    likelihoods, best = kalman_likelihoods(phi, sigma, centred, noise), -math.inf
+    likelihoods, best, point = (
+        kalman_likelihoods(phi, sigma, centred, noise),
+        -math.inf,
+        values.copy(),
+    )
     for k in range(_CANDIDATES):
-        score = log_prior(priors, np.int64(PHI), phi[k]) + math.log((1 - phi[k] ** 2) * sigma[k])
-        score += log_prior(priors, np.int64(SIGMA), sigma[k]) + likelihoods[k]
+        point[PHI] = phi[k]
+        score = log_prior(priors, point, np.int64(SIGMA), sigma[k]) + likelihoods[k]
+        score += math.log((1 - phi[k] ** 2) * sigma[k])
         score -= math.log(-math.log(rng.random()))  # the largest under Gumbel noise is a fair draw
         if score > best:
             best, values[PHI], values[SIGMA] = score, phi[k], sigma[k]
@@ -107,7 +120,7 @@ def draw_path(
 @kernel
 def shift_location(
     values: Floats,
-    priors: Floats,
+    priors: Priors,
     centred: Floats,
     labels: Integers,
     zero_label: int,
@@ -128,7 +141,8 @@ def shift_location(
         if labels[t] == zero_label:
             precision, pull = precision + 1, pull + centred[t] - h[t]
     shift, mu0 = pull / precision + rng.standard_normal() / math.sqrt(precision), np.int64(MU0)
-    odds = log_prior(priors, mu0, values[MU0] - shift) - log_prior(priors, mu0, values[MU0])
+    odds = log_prior(priors, values, mu0, values[MU0] - shift)
+    odds -= log_prior(priors, values, mu0, values[MU0])
     if math.log(rng.random()) < odds:
         values[MU0] -= shift
         for t in range(len(h)):

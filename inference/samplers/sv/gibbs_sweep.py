@@ -2,7 +2,7 @@
 
 `y` holds log(r² + c), and NaN at a gap and on the `zeros` days that the zero component takes
 outright. A day's label is its cluster; the number of clusters stands for the zero component, and
--1 for NaN. `kernels.sv_states` describes `values` and `priors`.
+-1 for NaN. `gibbs_path` describes `values` and `priors`.
 """
 
 import math
@@ -12,7 +12,17 @@ import numpy as np
 from ....models._numba.compiled import kernel
 from ....models._numba.elementary import exp
 from ....models.arrays import Floats, Integers
-from .gibbs_path import MU0, SIGMA_Z2, M, W, draw_dynamics, draw_path, log_prior, shift_location
+from .gibbs_path import (
+    MU0,
+    SIGMA_Z2,
+    M,
+    Priors,
+    W,
+    draw_dynamics,
+    draw_path,
+    log_prior,
+    shift_location,
+)
 
 _ATTEMPTS, _ORDER_PASSES = 20, 4
 _SLICE_WIDTHS = np.array([0.0, 0.0, 25.0, 4.0, 8.0, 2.0])  # by parameter, on its free scale
@@ -105,7 +115,7 @@ def _log_conditional(
 def _slice(
     which: int,
     values: Floats,
-    priors: Floats,
+    priors: Priors,
     counts: Floats,
     sums: Floats,
     kappa: float,
@@ -121,7 +131,7 @@ def _slice(
         if which != MU0:
             value = 1 / (1 + math.exp(-free)) if which == W else math.exp(free)
             slope = value * (1 - value) if which == W else value
-        height = log_prior(priors, which, value) + math.log(slope)
+        height = log_prior(priors, values, which, value) + math.log(slope)
         height += _log_conditional(which, value, values, counts, sums, kappa)
         if attempt == 0:
             floor = height + math.log(rng.random())
@@ -154,7 +164,7 @@ def _reorder(concentration: float, counts: Floats, sums: Floats, rng: np.random.
 @kernel
 def _draw_mixture(
     values: Floats,
-    priors: Floats,
+    priors: Priors,
     errors: Floats,
     labels: Integers,
     zeros: int,
@@ -196,7 +206,7 @@ def sweep(
     zeros: int,
     log_offset: float,
     kappa: float,
-    priors: Floats,
+    priors: Priors,
     values: Floats,
     mixture: Floats,
     h: Floats,

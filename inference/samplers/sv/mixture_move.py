@@ -10,24 +10,43 @@ of how far sigma_z2 lies above its lower bound.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ....models._numba.compiled import kernel, summing_kernel
-from ....models._numba.elementary import exp, log
-from ....models.arrays import Floats
-from ....models.kernels.priors import log_density
-from .gibbs_path import MU0, SIGMA_Z2, M, W
+from ....models._numba.compiled import Routine, call, kernel, summing_kernel
+from ....models._numba.elementary import dot, exp, log
+from ....models.arrays import Floats, Matrix, Vector
+from ..hamiltonian import integrate
+from .gibbs_path import MU0, SIGMA_Z2, M, Priors, W
 
 _MOST_STEPS, _MOST_BINS = 100, 2000
 
 
+class Target(NamedTuple):
+    """The posterior of a point given rows of errors and counts, in coordinates point / scales.
+
+    `values`, `mixture` and `heights` are room to work in. With one row of `heights` there is no
+    gradient.
+    """
+
+    data: Matrix
+    heights: Matrix
+    scales: Vector
+    zeros: int
+    log_offset: float
+    kappa: float
+    priors: Priors
+    values: Vector
+    mixture: Matrix
+
+
 @kernel
-def _unpack(point: Floats, priors: Floats, values: Floats, mixture: Floats, rates: Floats) -> None:
+def _unpack(point: Floats, priors: Priors, values: Floats, mixture: Floats, rates: Floats) -> None:
     """Fill W, M, sigma_z2, the weights and atoms, and -log(1 - v) for each stick."""
     size, rest = mixture.shape[1], 1.0
     values[W], values[M] = 1 / (1 + math.exp(-point[-3])), math.exp(point[-2])
-    values[SIGMA_Z2] = priors[SIGMA_Z2, -2] + math.exp(point[-1])
+    values[SIGMA_Z2] = priors.least_spread + math.exp(point[-1])
     for j in range(size):
         rates[j] = math.exp(point[size + j] - point[-2]) if j < size - 1 else math.inf
         mixture[0, j], mixture[1, j] = max(-rest * math.expm1(-rates[j]), 1e-300), point[j]
@@ -80,20 +99,14 @@ def _log_likelihood(
     return total
 
 
+@Routine
 @kernel
-def _log_density(
-    point: Floats,
-    data: Floats,
-    zeros: int,
-    log_offset: float,
-    kappa: float,
-    priors: Floats,
-    values: Floats,
-    mixture: Floats,
-    heights: Floats,
-    slope: Floats,
-) -> float:
-    """The log posterior, given rows of errors and counts, and with room in `heights` its slope."""
+def steering_density(x: Vector, target: Target, slope: Vector) -> float:
+    """Give the log posterior, and fill its gradient."""
+    data, heights, scales, zeros, log_offset, kappa, priors, values, mixture = target
+    point, prior_slopes = x.copy(), np.empty(len(values))
+    for i in range(len(x)):
+        point[i] *= scales[i]
     size = mixture.shape[1]
     rates, moments = np.empty(size), np.zeros((3, size + 1))
     _unpack(point, priors, values, mixture, rates)
@@ -103,11 +116,11 @@ def _log_density(
         data[0], data[1], log_offset, share, deviation, mixture, heights, moments
     )
     excess, log_spread = math.exp(point[-1]), math.log(spread)
+    total += call(priors.address, (values, priors.arrays, prior_slopes))
     for k, which in enumerate((W, M, SIGMA_Z2)):
         stretch = share * (1 - share) if which == W else math.exp(point[k - 3])
-        prior, prior_slope = log_density(priors[which], values[which])
-        total += prior + math.log(stretch)
-        slope[k - 3] = prior_slope * stretch + 1 - 2 * share * (which == W)
+        total += math.log(stretch)
+        slope[k - 3] = prior_slopes[which] * stretch + 1 - 2 * share * (which == W)
     later = 0.0
     for j in range(size - 1, -1, -1):
         distance = point[j] - values[MU0]
@@ -122,6 +135,8 @@ def _log_density(
             slope[-2] -= pull
         later += moments[0, j]
     slope[-3] += (moments[0, size] + zeros) * (1 - share) - later * share
+    for i in range(len(x)):
+        slope[i] *= scales[i]
     return total + zeros * math.log(share)
 
 
@@ -142,11 +157,12 @@ def _histogram(errors: Floats, width: float) -> Floats:
 
 @kernel
 def reshape_mixture(
+    density: int,
     errors: Floats,
     zeros: int,
     log_offset: float,
     kappa: float,
-    priors: Floats,
+    priors: Priors,
     values: Floats,
     mixture: Floats,
     step: float,
@@ -156,6 +172,7 @@ def reshape_mixture(
     """Move W, M, sigma_z2 and the mixture, given errors without gaps; give the chance it had.
 
     `deviation` is a typical one within clusters. Like `step`, it must not follow the state.
+    `density` is the address of `steering_density`.
     """
     size, days = mixture.shape[1], len(errors)
     point, scales, beyond = np.empty(2 * size + 2), np.empty(2 * size + 2), mixture[0, size - 1]
@@ -172,31 +189,26 @@ def reshape_mixture(
             point[size + j] = math.log(values[M] * math.log1p(mixture[0, j] / beyond))
             beyond += mixture[0, j]
     point[-3], point[-2] = math.log(values[W] / (1 - values[W])), math.log(values[M])
-    point[-1] = math.log(values[SIGMA_Z2] - priors[SIGMA_Z2, -2])
+    point[-1] = math.log(values[SIGMA_Z2] - priors.least_spread)
     scales[-3], scales[-2], scales[-1] = 2 * step, step, 2 * step
 
     exact, binned = np.ones((2, days)), _histogram(errors, 0.35 * deviation)
     for t in range(days):
         exact[0, t] = errors[t]
-    one_row, heights = np.empty((1, days)), np.empty((size + 1, binned.shape[1]))
-    slope, momentum = np.empty(len(point)), np.empty(len(point))
-    model = zeros, log_offset, kappa, priors, values.copy(), mixture.copy()
-    odds = -_log_density(point, exact, *model, one_row, slope)
+    slope, momentum, x = np.empty(len(point)), np.empty(len(point)), point.copy()
     for i in range(len(point)):
-        momentum[i] = rng.standard_normal()
-        odds += 0.5 * momentum[i] ** 2
+        momentum[i], x[i] = rng.standard_normal(), point[i] / scales[i]
+    model = scales, zeros, log_offset, kappa, priors, values.copy(), mixture.copy()
+    judge = Target(exact, np.empty((1, days)), *model)
+    guide = Target(binned, np.empty((size + 1, binned.shape[1])), *model)
+    odds = dot(momentum, momentum) / 2 - call(density, (x, judge, slope))
+    call(density, (x, guide, slope))
     steps = min(int(0.7 * math.sqrt(days)) + 1, _MOST_STEPS)
-    for leap in range(steps + 1):
-        _log_density(point, binned, *model, heights, slope)
-        for i in range(len(point)):
-            momentum[i] += (1.0 if 0 < leap < steps else 0.5) * scales[i] * slope[i]
-            point[i] += (leap < steps) * scales[i] * momentum[i]
-    odds += _log_density(point, exact, *model, one_row, slope)
+    if not math.isfinite(integrate(density, guide, x, momentum, slope, steps, 1.0, False)):
+        return 0.0
+    odds += call(density, (x, judge, slope)) - dot(momentum, momentum) / 2
     for i in range(len(point)):
-        odds -= 0.5 * momentum[i] ** 2
-    for which in (W, M, SIGMA_Z2):
-        if not priors[which, -2] < model[4][which] < priors[which, -1]:
-            return 0.0
+        point[i] = x[i] * scales[i]
     chance = math.exp(min(odds, 0.0)) if math.isfinite(odds) else 0.0
     if rng.random() < chance:
         _unpack(point, priors, values, mixture, slope)

@@ -11,34 +11,34 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from functools import cached_property
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ....models.arrays import Floats, Integers
+from ....models.arrays import Draws, Floats, Integers
 from ....models.base import Model
+from ....models.definition import SamplerDefaults
 from ....models.joint import JointModel, of_series
 from ....models.observations import Observations
-from ....models.parameters import Density, Draws
+from ....models.parameters import Declare, given
 from ....models.predictive.base import thinned
-from ....models.priors import Prior
 from ...diagnostics import entries
 from ...parallel import available_cores, in_threads
 from ...posterior import Posterior, Settings, dataset, named
 from ...progress import Progress
-from .. import MODULES
+from .. import run_sampler
+from ..density import Density
 from ..geometry import find_modes, maximise, rewhiten, scattered
-from ..hamiltonian import sample_rotating
-from ..nuts.chains import Whitening
-from ..nuts.sampler import sample_density
+from ..hamiltonian import sample_split
+from ..nuts.sampler import sample_nuts
+from ..whitening import Whitening
 from .pairing import daily_scores, matched_orders, spherical
 
 # The response is computed at this many draws, or at so many for each parameter of the margins.
 _PROBES, _PROBES_PER_PARAMETER = 100, 3
-_PINNED = 1e-3  # the relative room left to a shared parameter while the margins are sampled
 _MOST_FOR_NUTS = 30  # parameters of the dependence: seven series
+_SPLIT_DEFAULTS = SamplerDefaults(tune=100, target_accept=0.8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,59 +58,52 @@ class _Margin:
         """Some of the draws, counted chain after chain."""
         return {name: values[rows] for name, values in Posterior(self._draws).flat.items()}
 
-    def features(self, pinned: tuple[str, ...]) -> Floats:
+    def features(self) -> Floats:
         """The parameters that vary, by draw."""
-        names = [name for name in self.posterior.judged if name not in pinned]
+        names = list(self.posterior.judged)
         return np.column_stack([x.ravel() for _, x in entries(self._draws[names]) if np.ptp(x)])
 
 
-def sample(model: JointModel, sample: Observations, settings: Settings) -> Posterior:
+def run(model: JointModel, sample: Observations, settings: Settings) -> Posterior:
     """Draw from the cut posterior of a joint model."""
-    rng, layout = np.random.default_rng(settings.seed), model.dependence_layout(sample)
-    margins = _sample_margins(_pinned(model, sample), sample, settings, rng)
+    rng, fixed = np.random.default_rng(settings.seed), _shared_at_mode(model, sample)
+    margins = _sample_margins(model.margin_models(sample), fixed, sample, settings, rng)
 
     settings.progress.stage("Filtering the margins")
-    features = np.hstack([margin.features(model.shared()) for margin in margins])
+    features = np.hstack([margin.features() for margin in margins])
     probes = thinned(len(features), max(_PROBES, _PROBES_PER_PARAMETER * features.shape[1]))
     innovations = np.empty((len(probes), sample.days, len(margins)))
     for i, margin in enumerate(margins):
         innovations[:, :, i] = model.innovations(margin.model, margin.take(probes), margin.column)
 
     def density_at(values: Floats) -> Density:
-        return layout.posterior(model.dependence_likelihood(values, sample))
+        return Density(model.second_stage(), sample, returns=model.observed(values))
 
     density = density_at(innovations.mean(axis=0))
-    second, free, whitening = _sample_dependence(model, sample, density, settings, rng)
+    second, free, whitening = _sample_dependence(density, settings, rng)
     settings.progress.stage("Carrying the margins' uncertainty over")
     responses = _responses(density_at, density, whitening, innovations, settings)
 
     length = max(margins[0].length, free.shape[1])
     margins = [replace(margin, length=length) for margin in margins]
-    pairs = list(zip(margins, _orders(margins, model.shared(), settings.chains), strict=True))
-    paired = np.hstack([margin.features(model.shared())[order] for margin, order in pairs])
-    free = free[:, _stretch(free.shape[1], length)].reshape(-1, layout.free_size)
+    pairs = list(zip(margins, _orders(margins, settings.chains), strict=True))
+    paired = np.hstack([margin.features()[order] for margin, order in pairs])
+    free = free[:, _stretch(free.shape[1], length)].reshape(-1, density.size)
     free = free + _extended(responses, features[probes], paired, rng)
-    dependence = layout.unpack(layout.constrain(free))
+    dependence = density.constrain(free)
     draws = model.join([margin.take(order) for margin, order in pairs], dependence, sample)
     return _assembled(model, sample, _labelled(model, sample, draws, margins), margins, second)
 
 
-def _pinned(model: JointModel, sample: Observations) -> list[Model]:
-    """The margins, with what they share held at the joint mode.
+def _shared_at_mode(model: JointModel, sample: Observations) -> Draws:
+    """The values at which to hold what the margins share: those of the joint mode.
 
     Each would otherwise fit its variances to tails of its own, which the joint law then replaces.
     """
-    margins = model.margin_models(sample)
-    if not model.shared():
-        return margins
-    layout = model.layout(sample)
-    density = layout.posterior(model.likelihood(sample))
-    peak = layout.unpack(layout.constrain(maximise(density, layout.unconstrain(layout.start()))[1]))
-    pins = {
-        name: Prior("Beta", (4, 4), shift=float(peak[name]), scale=_PINNED * float(peak[name]))
-        for name in model.shared()
-    }
-    return [replace(margin, priors=dict(margin.priors) | pins) for margin in margins]
+    if not model.define_shared(Declare(lambda parameter: parameter.start)):
+        return {}
+    density = Density(model, sample)
+    return model.define_shared(given(density.constrain(maximise(density, density.centre)[1])))
 
 
 class _Watch(Progress):
@@ -126,16 +119,23 @@ class _Watch(Progress):
 
 
 def _sample_margins(
-    margins: list[Model], sample: Observations, settings: Settings, rng: np.random.Generator
+    margins: list[Model],
+    fixed: Draws,
+    sample: Observations,
+    settings: Settings,
+    rng: np.random.Generator,
 ) -> list[_Margin]:
     columns = [sample.column(i) for i in range(len(margins))]
     seeds, watch = rng.integers(2**62, size=len(margins)).tolist(), _Watch()
     cores, done = settings.cores or available_cores(), dict[int, Posterior]()
 
     def run(i: int, cores: int) -> None:
-        sampler = import_module(f"..{MODULES[margins[i].sampler(columns[i], None)]}", __package__)
         own = replace(settings, seed=seeds[i], cores=cores, progress=watch)
-        done[i] = sampler.sample(margins[i], columns[i], own)
+        name, options = margins[i].sampler(columns[i], None), {"fixed": fixed} if fixed else {}
+        posterior = run_sampler(name, margins[i], columns[i], own, **options)
+        shape = posterior.chains, posterior.draws.sizes["draw"]
+        posterior.draws.update(dataset({key: ((), np.full(shape, x)) for key, x in fixed.items()}))
+        done[i] = posterior
 
     def run_all(series: list[int], at_once: int) -> None:
         in_threads(
@@ -170,28 +170,28 @@ def _common_length(posteriors: list[Posterior]) -> int:
 
 
 def _sample_dependence(
-    model: JointModel,
-    sample: Observations,
     density: Density,
     settings: Settings,
     rng: np.random.Generator,
 ) -> tuple[Posterior, Floats, Whitening]:
     """Give the posterior at fixed innovations, its draws in free coordinates, and their shape."""
-    layout, runs = model.dependence_layout(sample), []
+    runs = []
 
     def finish(free: Floats, stats: xr.Dataset) -> Posterior:
         runs.append(free)
-        return Posterior(named(layout, layout.constrain(free)), stats, tuple(layout.variables))
+        return named(density.variables, density.constrain(free), stats)
 
     settings.progress.stage("Finding the mode of the dependence")
-    mode = find_modes(density, [layout.unconstrain(layout.start())])[0]
+    mode = find_modes(density, [density.centre])[0]
     starts = np.array([scattered(density, mode, rng) for _ in range(settings.chains)])
     second = None
-    if layout.free_size > _MOST_FOR_NUTS:
-        second = sample_rotating(density, mode.whitening, starts, settings, rng, finish)
+    if density.size > _MOST_FOR_NUTS:
+        second = sample_split(
+            density, mode.whitening, starts, _SPLIT_DEFAULTS, settings, rng, finish, 1
+        )
     if second is None or not (settings.draws or second.diagnostics().ok):
-        defaults = model.dependence_effort(sample)
-        second = sample_density(density, mode.whitening, starts, defaults, settings, rng, finish)
+        defaults = SamplerDefaults()
+        second = sample_nuts(density, mode.whitening, starts, defaults, settings, rng, finish)
     some = runs[-1][:, thinned(runs[-1].shape[1], 2 * _PROBES)]
     return second, runs[-1], rewhiten(density, mode.whitening, some)
 
@@ -209,13 +209,13 @@ def _responses(
     return (np.array(slopes) - density(centre)[1]) @ factor.T @ factor
 
 
-def _orders(margins: list[_Margin], pinned: tuple[str, ...], chains: int) -> list[Integers]:
+def _orders(margins: list[_Margin], chains: int) -> list[Integers]:
     """How to pair the draws. A margin whose likelihood needs a particle filter is left as it is."""
     orders = [np.arange(chains * margin.length) for margin in margins]
     rows, coordinates, scores = thinned(len(orders[0]), 2 * _PROBES), {}, []
     for i, margin in enumerate(margins):
         if not margin.model.latent:
-            coordinates[i] = spherical(margin.features(pinned))
+            coordinates[i] = spherical(margin.features())
             terms = margin.model.pointwise(margin.take(rows), margin.column)
             scores.append(daily_scores(coordinates[i][rows], terms))
     if len(scores) > 1:
@@ -248,12 +248,12 @@ def _stretched(data: xr.Dataset, length: int) -> xr.Dataset:
 def _labelled(
     model: JointModel, sample: Observations, draws: Draws, margins: list[_Margin]
 ) -> xr.Dataset:
-    layout, arrays = model.layout(sample), {}
+    variables, arrays = model.variables(sample), {}
     parts = [margin.posterior.draws for margin in margins]
-    coords = layout.coords | {"series": sample.names}
+    coords = variables.coords | {"series": sample.names}
     for name, values in draws.items():
-        if name in layout.variables:
-            dims = layout.variables[name].dims
+        if name in variables.dims:
+            dims = variables.dims[name]
         else:
             source = max((part[name] for part in parts if name in part), key=np.size)
             dims = ("series",)
@@ -289,8 +289,10 @@ def _assembled(
         return (*own, *(f"The dependence: {line}" for line in lines(second)))
 
     judged = {name for stage in stages for name in stage.judged}
-    parameters = model.layout(sample).variables
-    draws.attrs.update(second.draws.attrs, stages=2)
+    parameters = model.variables(sample).dims
+    first = ", ".join(dict.fromkeys(margin.posterior.draws.attrs["sampler"] for margin in margins))
+    sampler = f"{first} for the margins, then {second.draws.attrs['sampler']} for the dependence"
+    draws.attrs.update(second.draws.attrs, stages=2, sampler=sampler)
     posterior = Posterior(
         draws,
         stats,

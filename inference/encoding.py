@@ -1,0 +1,89 @@
+"""Specifications as plain JSON values, for saved fits and checkpoints."""
+
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from ..models.catalog import model_class
+
+_PRIOR, _FIRST_PRIOR = "PriorExpression", "Prior"  # in format 2, and in format 1
+
+
+def encode(value: Any) -> Any:
+    """Write a specification as plain JSON values."""
+    if is_dataclass(value):
+        kept = [f.name for f in fields(value) if f.init and f.metadata.get("saved", True)]
+        return {
+            "class": type(value).__name__,
+            "options": {k: encode(getattr(value, k)) for k in kept},
+        }
+    if isinstance(value, Mapping):
+        return {"items": {str(key): encode(item) for key, item in value.items()}}
+    if isinstance(value, tuple | list):
+        return [encode(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def format_version(encoded: Any) -> int:
+    """The earliest format that holds a specification: 2 with a user's priors, and otherwise 1."""
+    if isinstance(encoded, dict) and encoded.get("class") == _PRIOR:
+        return 2
+    parts = encoded.values() if isinstance(encoded, dict) else encoded
+    return max(map(format_version, parts), default=1) if isinstance(encoded, dict | list) else 1
+
+
+def decode(value: Any) -> Any:
+    """Undo `encode`, of this release or an earlier one. Only the catalog's classes can be named."""
+    if isinstance(value, list):
+        return tuple(map(decode, value))
+    if not isinstance(value, dict):
+        return value
+    if "items" in value:
+        return {key: decode(item) for key, item in value["items"].items()}
+    from ..models.priors import PriorExpression
+
+    kinds = {_PRIOR: PriorExpression, _FIRST_PRIOR: _first_format_prior}
+    kind = kinds.get(value["class"]) or model_class(value["class"])
+    return kind(**decode({"items": value["options"]}))
+
+
+def _first_format_prior(
+    family: str,
+    args: Any,
+    shift: float,
+    scale: float,
+    power: float,
+    lower: Any,
+    upper: Any,
+    **_: Any,
+) -> Any:
+    """Format 1 has the law of ``shift + scale * y**power``, cut, where a power of 0 means exp."""
+    from ..models.priors import PriorExpression, frozen
+
+    if family == "Gamma":  # which it gives by its rate
+        args = args[0], frozen(1 / np.array(args[1]))
+    prior = PriorExpression(family, tuple(args))
+    steps = [("Pow", power, 1) if power else ("Exp", None, 1), ("Mul", scale, 1), ("Add", shift, 0)]
+    for name, number, neutral in steps:
+        if number != neutral:
+            prior = PriorExpression(name, (prior,) if number is None else (prior, number))
+    return (
+        prior
+        if np.isinf(lower).all() and np.isinf(upper).all()
+        else PriorExpression("Cut", (prior, lower, upper))
+    )
+
+
+def same_specification(found: Any, wanted: Any) -> bool:
+    """Whether two encoded specifications agree, though `found` may have the priors of format 1."""
+    if isinstance(found, list) and isinstance(wanted, list):
+        return len(found) == len(wanted) and all(map(same_specification, found, wanted))
+    if not (isinstance(found, dict) and isinstance(wanted, dict)):
+        return bool(found == wanted)
+    if (found.get("class"), wanted.get("class")) == (_FIRST_PRIOR, _PRIOR):
+        return decode(found).has_density_of(decode(wanted))
+    return found.keys() == wanted.keys() and all(
+        same_specification(found[k], wanted[k]) for k in found
+    )

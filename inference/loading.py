@@ -1,0 +1,87 @@
+"""Open a saved fit. `storage` describes the file."""
+
+import json
+import os
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..data.errors import InputError
+from ..models.observations import Observations
+from .encoding import decode
+from .posterior import Posterior
+from .result import Fit
+from .storage import FORMAT_VERSION
+
+
+def _restored_dates(values: Any, facts: dict[str, Any]) -> pd.Index:
+    index = pd.Index(values, name=facts["name"])
+    if "unit" in facts:
+        index = index.as_unit(facts["unit"])
+    return index.tz_localize("UTC").tz_convert(facts["zone"]) if facts.get("zone") else index
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` wrote, under this release or an earlier one.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, cut off or damaged, not a fit, or from a newer release.
+
+    Examples
+    --------
+    >>> model = pr.GARCH(1, 0, "normal", "zero")
+    >>> pr.fix(model, [1.0, -2.0] * 20, {"omega": 1, "alpha": 0.5}).save("fit.nc")
+    >>> pr.load("fit.nc").model == model
+    True
+    """
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(f"There is no file {os.fspath(path)!r}.")
+    with path.open("rb") as file:
+        if file.read(4) != b"\x89HDF":
+            raise InputError(f"{path.name} is not a posterisk fit: it is no NetCDF-4 file.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
+            found = tree.attrs.get("posterisk_format_version")
+            if found is None:
+                raise InputError(f"{path.name} is not a posterisk fit: Fit.save did not write it.")
+            if found > FORMAT_VERSION:
+                raise InputError(
+                    f"{path.name} has format version {found}, from a newer posterisk; this one "
+                    f"reads up to version {FORMAT_VERSION}. Upgrade posterisk."
+                )
+            return _read({name: node.to_dataset().load() for name, node in tree.children.items()})
+    except InputError:
+        raise
+    except (KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path.name} is cut off or damaged ({error}). Use another copy."
+        ) from error
+
+
+def _read(groups: dict[str, xr.Dataset]) -> Fit:
+    data = groups["constant_data"]
+    header = json.loads(data.attrs["posterisk"])
+    dates = _restored_dates(data["date"].to_numpy(), header["dates"])
+    exog = data["exog"].to_numpy() if header["regressors"] else np.empty((len(dates), 0))
+    sample = Observations(
+        pd.DataFrame(data["returns"].to_numpy(), dates, header["series"]),
+        pd.DataFrame(exog, dates, header["regressors"]),
+        header["fitted"],
+    )
+    draws, stats, terms = (
+        groups.get(k, xr.Dataset()) for k in ("posterior", "sample_stats", "log_likelihood")
+    )
+    for group in (draws, terms):
+        if "date" in group.coords and header["dates"].get("zone"):
+            facts = header["dates"] | {"name": "date"}
+            group["date"] = _restored_dates(group["date"].to_numpy(), facts)
+    judged, problems, notes = (tuple(header[key]) for key in ("judged", "problems", "notes"))
+    posterior = Posterior(draws, stats, judged, problems, notes, terms)
+    return Fit(decode(header["model"]), sample, posterior, header["seed"])

@@ -1,0 +1,52 @@
+"""Helpers for code that runs on PyTensor variables and on NumPy arrays alike."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph import Constant, FunctionGraph, Variable
+
+
+def backend(*values: Any) -> Any:
+    """`pytensor.tensor` if any of the values is symbolic, and otherwise NumPy."""
+    return pt if any(isinstance(value, Variable) for value in values) else np
+
+
+def stack(values: Sequence[Any]) -> Any:
+    """Join values of one shape along a new last axis."""
+    if len(values) < 2:
+        return values[0][..., None] if values else np.empty(0)
+    xp = backend(*values)
+    return xp.stack(xp.broadcast_arrays(*values), axis=-1)
+
+
+def interpreted(inputs: Sequence[Any], outputs: Any) -> Any:
+    """A function that runs a graph in NumPy, for work that would not repay compiling."""
+    mode = pytensor.compile.Mode(linker="py", optimizer=None)
+    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+
+
+def graph_digest(inputs: Sequence[Any], outputs: Sequence[Any]) -> str:
+    """A hash of what a graph computes: its operations, their order, types and constants."""
+    numbers, digest = {variable: k for k, variable in enumerate(inputs)}, hashlib.sha256()
+    digest.update(str([variable.type for variable in inputs]).encode())
+
+    def number(variable: Any) -> Any:
+        if not isinstance(variable, Constant):
+            return numbers.get(variable)
+        data = variable.data
+        return variable.type, data.tolist() if isinstance(data, np.ndarray) else data
+
+    for node in pytensor.graph.traversal.toposort(outputs, inputs):
+        inner = getattr(node.op, "fgraph", None)
+        options = [getattr(node.op, name) for name in getattr(node.op, "__props__", ())]
+        if isinstance(inner, FunctionGraph):
+            options = [graph_digest(inner.inputs, inner.outputs)]
+        words = [type(node.op), node.op, *options, *map(number, node.inputs)]
+        digest.update(" ".join(map(str, words)).encode())
+        numbers |= {variable: len(numbers) + k for k, variable in enumerate(node.outputs)}
+    digest.update(str(list(map(number, outputs))).encode())
+    return digest.hexdigest()

@@ -1,0 +1,320 @@
+"""Kernels as PyTensor operations that run natively under numba, with their gradients."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph import Apply, Op, node_rewriter
+from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.link.numba.dispatch import numba_funcify
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.raise_op import Assert
+from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
+from pytensor.tensor.shape import Reshape, SpecifyShape
+
+from .._numba.compiled import INTEGER, External, Routine, kernel, members, numba_type, primitive
+from ..arrays import Vector
+from .compat import DifferentiableOp
+from .graphs import backend
+
+VERSION = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+
+
+def _leaves(annotation: Any, value: Any) -> Iterator[Any]:
+    if parts := members(annotation):
+        for part, each in zip(parts, value, strict=True):
+            yield from _leaves(part, each)
+    else:
+        yield value
+
+
+def _nested(annotation: Any, leaves: Iterator[Any]) -> Any:
+    if parts := [_nested(part, leaves) for part in members(annotation)]:
+        return annotation(*parts) if hasattr(annotation, "_fields") else tuple(parts)
+    return next(leaves)
+
+
+def _leaf_types(kind: Any) -> list[Any]:
+    if isinstance(kind, types.BaseTuple):
+        return [leaf for member in kind for leaf in _leaf_types(member)]
+    return [kind]
+
+
+def _as_number(value: Any, kind: Any) -> Any:
+    if not isinstance(kind, types.Array):
+        return int(value) if kind == INTEGER else float(value)
+    array = np.array(value, dtype=float, order="C", ndmin=kind.ndim, copy=None)
+    return array if array.flags.writeable else array.copy()
+
+
+def _as_tensor(value: Any, kind: Any) -> Any:
+    if isinstance(value, External):
+        return AddressOp(value)()
+    if backend(value) is np:
+        value = np.asarray(_as_number(value, kind))
+    tensor = pt.as_tensor(value).astype("int64" if kind == INTEGER else "float64")
+    return pt.atleast_Nd(tensor, n=getattr(kind, "ndim", 0))
+
+
+class Operation(Routine):
+    """A kernel that takes NumPy arrays, or PyTensor variables, for which it becomes an `Op`.
+
+    Its arguments and its result are numbers, arrays and tuples of those. An array that has fewer
+    axes than its annotation says gets leading axes of length 1. It must not write to them.
+    """
+
+    backward: "Operation | None" = None
+    is_density = False
+
+    def __init__(self, compiled: Any) -> None:
+        super().__init__(compiled)
+        self.input_types = [leaf for kind in self.signature.args for leaf in _leaf_types(kind)]
+        self.output_types = _leaf_types(self.signature.return_type)
+        self.all_arguments = tuple[*self.arguments]  # type: ignore[name-defined]
+
+    def gradient(self, compiled: Any) -> "Operation":
+        """Give it a kernel for its gradient, by reverse differentiation.
+
+        That kernel takes the same arguments, then the result, and then the gradients of the
+        first arrays of the result. It returns the gradients of the first arguments.
+        """
+        self.backward = Operation(compiled)
+        return self.backward
+
+    def evaluate(self, leaves: Sequence[Any]) -> Any:
+        """Run the kernel on the numbers and arrays of its arguments, in order."""
+        numbers = map(_as_number, leaves, self.input_types)
+        return self.compiled(*_nested(self.all_arguments, numbers))
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves = list(_leaves(self.all_arguments, (*arguments, *[0] * self.is_density)))
+        if backend(*leaves) is np:
+            result = self.evaluate(leaves)
+        else:
+            leaves[-1] = 1 if self.is_density else leaves[-1]
+            outputs = KernelOp(self)(*map(_as_tensor, leaves, self.input_types), return_list=True)
+            result = _nested(self.result, iter(outputs))
+        return result[0] if self.is_density else result
+
+    def link(self) -> str:
+        if self.backward:
+            self.backward.link()
+        return super().link()
+
+
+class LogDensity(Operation):
+    """A kernel that gives a log density day by day, and in the same pass the sum's gradient.
+
+    It returns the terms, and then the gradients of its first arguments. Its last argument, which
+    callers leave out, says whether those are wanted. A call gives the terms alone.
+    """
+
+    is_density = True
+
+    def link(self) -> str:
+        _common_weight.link()
+        return super().link()
+
+
+@Operation
+@kernel
+def _common_weight(weights: Vector) -> float:
+    for weight in weights:
+        if weight != weights[0]:
+            return np.nan
+    return weights[0]
+
+
+class KernelOp(DifferentiableOp):  # type: ignore[misc]
+    """The `Op` of an `Operation`."""
+
+    __props__ = ("routine",)
+
+    def __init__(self, routine: Operation) -> None:
+        self.routine = routine
+
+    def __str__(self) -> str:
+        return self.routine.name
+
+    def make_node(self, *inputs: Any) -> Any:
+        shapes = [(None,) * getattr(kind, "ndim", 0) for kind in self.routine.output_types]
+        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        values = _leaves(self.routine.result, self.routine.evaluate(inputs))
+        for output, value in zip(outputs, values, strict=True):
+            output[0] = np.asarray(value)
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        """The outputs that a kernel keeps for its gradient have no gradient of their own."""
+        count, backward = len(node.outputs), self.routine.backward
+        if self.routine.is_density:
+            count = 1
+        elif backward:
+            count = len(backward.input_types) - len(node.inputs) - len(node.outputs)
+        return [[k < count for k in range(len(node.outputs))] for _ in node.inputs]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        given = [
+            output.zeros_like() if isinstance(cotangent.type, DisconnectedType) else cotangent
+            for output, cotangent in zip(outputs, cotangents, strict=True)
+        ]
+        gradients = []
+        if self.routine.is_density:
+            weight = _common_weight(given[0].ravel())
+            check = Assert("The gradient needs every day to have the same weight.")
+            gradients = [check(weight, pt.eq(weight, weight)) * each for each in outputs[1:]]
+        elif backward := self.routine.backward:
+            arguments = [*inputs, *outputs, *given][: len(backward.input_types)]
+            gradients = KernelOp(backward)(*arguments, return_list=True)
+        return [
+            pt.specify_shape(gradients[k], x.type.shape)
+            if k < len(gradients)
+            else grad_not_implemented(self, k, x)
+            for k, x in enumerate(inputs)
+        ]
+
+
+@register_canonicalize
+@register_specialize
+@node_rewriter([KernelOp(_common_weight)])  # type: ignore[untyped-decorator]
+def _constant_weight(_: Any, node: Any) -> Any:
+    """In a plain sum every day has the weight 1, and the gradient needs no further pass."""
+    weights = node.inputs[0]
+    while weights.owner and isinstance(weights.owner.op, Reshape | SpecifyShape):
+        weights = weights.owner.inputs[0]
+    weight = pt.get_underlying_scalar_constant_value(weights, raise_not_constant=False)
+    return None if backend(weight) is pt else [pt.constant(np.float64(weight))]
+
+
+class AddressOp(Op):  # type: ignore[misc]
+    """The address of a routine. It differs between processes, so it cannot be a constant."""
+
+    __props__ = ("routine",)
+
+    def __init__(self, routine: External) -> None:
+        self.routine = routine
+
+    def make_node(self) -> Any:
+        return Apply(self, [], [pt.lscalar()])
+
+    def perform(self, node: Any, inputs: Any, outputs: Sequence[Any]) -> None:
+        outputs[0][0] = np.asarray(int(self.routine))
+
+    def do_constant_folding(self, *_: Any) -> bool:
+        return False
+
+
+def _cache_key(routine: External, kind: str) -> str:
+    return hashlib.sha256(f"{kind} {routine.link()} {VERSION}".encode()).hexdigest()
+
+
+@register_funcify_and_cache_key(AddressOp)  # type: ignore[untyped-decorator]
+def _address_for_numba(op: AddressOp, **_: Any) -> Any:
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [])
+        function = cgutils.get_or_insert_function(builder.module, kind, op.routine.symbol)
+        return builder.ptrtoint(function, ir.IntType(64))
+
+    address = primitive(lambda _: (INTEGER(), emit))
+
+    def routine_address() -> Any:
+        return np.asarray(address())
+
+    return numba_njit(routine_address), _cache_key(op.routine, "address")
+
+
+@register_funcify_and_cache_key(KernelOp)  # type: ignore[untyped-decorator]
+def _kernel_for_numba(op: KernelOp, **_: Any) -> Any:
+    """Call the kernel by its symbol. Compiling it into each graph again would take a minute."""
+    routine, results = op.routine, types.Tuple(op.routine.output_types)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        leaves = iter(cgutils.unpack_tuple(builder, values[0]))
+
+        def packed(kind: Any) -> Any:
+            if not isinstance(kind, types.BaseTuple):
+                return next(leaves)
+            return context.make_tuple(builder, kind, [packed(member) for member in kind])
+
+        def unpacked(kind: Any, value: Any) -> list[Any]:
+            if not isinstance(kind, types.BaseTuple):
+                return [value]
+            parts = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
+            return [leaf for part in parts for leaf in unpacked(*part)]
+
+        arguments, result = list(map(packed, routine.signature.args)), numba_type(routine.result)
+        kind = ir.FunctionType(context.get_value_type(result), [x.type for x in arguments])
+        function = cgutils.get_or_insert_function(builder.module, kind, routine.symbol)
+        value = builder.call(function, arguments)
+        return context.make_tuple(builder, results, unpacked(result, value))
+
+    names = [f"x{k}" for k in range(len(routine.input_types))]
+    inputs = [
+        f"np.ascontiguousarray({name})" if isinstance(kind, types.Array) else f"{name}.item()"
+        for name, kind in zip(names, routine.input_types, strict=True)
+    ]
+    outputs = [
+        f"out[{k}]" if isinstance(kind, types.Array) else f"np.asarray(out[{k}])"
+        for k, kind in enumerate(routine.output_types)
+    ]
+    source = f"def {routine.name}({', '.join(names)}):\n"
+    source += f"    out = invoke(({', '.join(inputs)},))\n    return {', '.join(outputs)}"
+    scope = {"np": np, "invoke": primitive(lambda _, leaves: (results(leaves), emit))}
+    function = compile_numba_function_src(source, routine.name, scope | {"__name__": __name__})
+    return numba_njit(function), _cache_key(routine, "call")
+
+
+class PythonOp(DifferentiableOp):  # type: ignore[misc]
+    """A Python function of float arrays, for what no sampler waits on, such as simulation.
+
+    The result has the shape of the last input, whose values the function does not get. The
+    gradient in the first input is by central differences, with steps as long as `steps` says.
+    """
+
+    def __init__(self, function: Callable[..., Any], steps: Any = None) -> None:
+        self.function, self.steps = function, steps
+
+    def make_node(self, *inputs: Any) -> Any:
+        floats = [pt.as_tensor(value).astype("float64") for value in inputs]
+        return Apply(self, floats, [floats[-1].type()])
+
+    def evaluate(self, *inputs: Any) -> Any:
+        return np.array(self.function(*map(np.array, inputs[:-1])), dtype=float, order="C")
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        outputs[0][0] = self.evaluate(*inputs)
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return [arguments[-1][-1]]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        def differences(weights: Any, x: Any, *others: Any) -> Any:
+            steps = np.diag(self.steps(x))
+            changes = [self.function(x + d, *others) - self.function(x - d, *others) for d in steps]
+            return np.nan_to_num(changes).reshape(len(x), -1) @ weights.ravel() / (2 * steps.sum(0))
+
+        gradients = [grad_not_implemented(self, k, x) for k, x in enumerate(inputs)]
+        if self.steps:
+            gradients[0] = PythonOp(differences)(cotangents[0], *inputs[:-1], inputs[0])
+        return gradients
+
+
+@numba_funcify.register(PythonOp)  # type: ignore[untyped-decorator]
+def _python_for_numba(op: PythonOp, node: Any, **_: Any) -> Any:
+    result, evaluate = types.Array(types.float64, node.outputs[0].ndim, "C"), op.evaluate
+
+    def run(*inputs: Any) -> Any:
+        with numba.objmode(out=result):
+            out = evaluate(*inputs)
+        return out
+
+    return numba.njit(run)
