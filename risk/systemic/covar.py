@@ -6,9 +6,7 @@ from ...data.validation import check_alpha, check_choice
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...models.arrays import Floats
-
-# Each of these registers its law with the seam.
-from ..conditional import copula as conditional_copula  # noqa: F401
+from ..conditional import copula, elliptical, simulated  # noqa: F401 (they register their laws)
 from ..conditional.base import Condition, Distress, Groups, State, group_distress, system_quantiles
 from ..institutions import Institutions
 
