@@ -1,4 +1,4 @@
-"""The three classical forecasts, against which a model has to earn its keep."""
+"""The three classical VaR forecasts, which serve as benchmarks for a model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from ..models.predictive.simulated import Simulated
 
 
 class Baseline(ABC):
-    """A forecast with nothing to sample. It moves on every day, and its interval has no width."""
+    """A forecast without a posterior. It is updated daily, and its interval has zero width."""
 
     @abstractmethod
     def law(self, past: Floats, window: int) -> Law:
@@ -41,7 +41,13 @@ def _normal(mean: float, deviation: float) -> Law:
 class HistoricalSimulation(Baseline):
     """For `backtest`: the next return is one of the last `window` returns, each as likely.
 
-    The k-th worst of n returns stands at the probability (k - ½) / n, with straight lines between.
+    The k-th worst of n returns is the (k - ½) / n quantile, with linear interpolation between.
+
+    Examples
+    --------
+    >>> returns = pr.load_dataset("markets")["SP500"].tail(750)
+    >>> len(pr.backtest(pr.HistoricalSimulation(), returns, window=250).breaches())
+    7
     """
 
     def law(self, past: Floats, window: int) -> Law:
@@ -50,7 +56,14 @@ class HistoricalSimulation(Baseline):
 
 @dataclass(frozen=True)
 class VarianceCovariance(Baseline):
-    """For `backtest`: a normal law with the mean and variance of the last `window` returns."""
+    """For `backtest`: a normal law with the mean and variance of the last `window` returns.
+
+    Examples
+    --------
+    >>> returns = pr.load_dataset("markets")["SP500"].tail(750)
+    >>> len(pr.backtest(pr.VarianceCovariance(), returns, window=250).breaches())
+    18
+    """
 
     def law(self, past: Floats, window: int) -> Law:
         return _normal(past[-window:].mean(), past[-window:].std(ddof=1))
@@ -58,12 +71,22 @@ class VarianceCovariance(Baseline):
 
 @dataclass(frozen=True)
 class EWMA(Baseline):
-    """For `backtest`: RiskMetrics, a normal law of mean zero with an exponentially fading variance.
+    """For `backtest`: RiskMetrics, a zero-mean normal law with exponentially weighted variance.
 
     Parameters
     ----------
     decay
-        The weight of yesterday's variance. The weights are cut at the window, and sum to 1.
+        The weight of yesterday's variance. The weights are truncated at the window, and sum to 1.
+
+    References
+    ----------
+    J.P. Morgan and Reuters (1996). RiskMetrics: Technical Document, fourth edition.
+
+    Examples
+    --------
+    >>> returns = pr.load_dataset("markets")["SP500"].tail(750)
+    >>> len(pr.backtest(pr.EWMA(decay=0.97), returns, window=250).breaches())
+    12
     """
 
     decay: float = 0.94
@@ -74,6 +97,5 @@ class EWMA(Baseline):
 
     def law(self, past: Floats, window: int) -> Law:
         squares = past[-window:][::-1] ** 2
-        return _normal(
-            0.0, np.average(squares, weights=self.decay ** np.arange(len(squares))) ** 0.5
-        )
+        weights = self.decay ** np.arange(len(squares))
+        return _normal(0.0, np.average(squares, weights=weights) ** 0.5)

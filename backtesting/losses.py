@@ -1,4 +1,4 @@
-"""Loss functions of VaR and ES forecasts, day by day. Less is better."""
+"""Loss functions of VaR and ES forecasts, day by day. Lower is better."""
 
 from typing import NamedTuple
 
@@ -15,22 +15,19 @@ def lopez(returns: Floats, var: Floats) -> Floats:
 def blanco_ihle(returns: Floats, var: Floats, depth: Floats | None = None) -> Floats:
     """(r - VaR) / VaR on a breach (Blanco and Ihle, 1999); with the ES for `depth`, its benchmark.
 
-    It is NaN on the breach of a VaR that is no loss.
+    It is NaN where a VaR of zero or more is breached.
     """
     depth = returns if depth is None else depth
     return np.where(returns < var, (depth - var) / np.where(var < 0, var, np.nan), 0.0)
 
 
 def pinball(returns: Floats, var: Floats, alpha: float) -> Floats:
-    """The quantile loss, whose mean is least at the true VaR."""
+    """The quantile loss, whose expectation is minimised by the true VaR."""
     return (alpha - (returns < var)) * (returns - var)
 
 
 def fz0(returns: Floats, var: Floats, es: Floats, alpha: float) -> Floats:
-    """The loss whose mean is least at the true VaR and ES (Patton, Ziegel and Chen, 2019).
-
-    It is NaN where the ES is no loss.
-    """
+    """The joint loss of VaR and ES (Patton, Ziegel and Chen, 2019). It is NaN where ES ≥ 0."""
     es = np.where(es < 0, es, np.nan)
     return -np.maximum(var - returns, 0) / (alpha * es) + var / es + np.log(-es) - 1
 
@@ -41,10 +38,10 @@ class Penalty(NamedTuple):
     Attributes
     ----------
     violation, safety
-        Φ, for the clusters of breaches, and Ψ, for the room left on the other losing days.
+        Φ, for the clusters of breaches, and Ψ, for the margin above VaR on other losing days.
     daily
-        The penalty dealt out to the days. Half of each pair's term goes to either cluster, and
-        within it to each day by its depth.
+        The penalty allocated to days. Each pair's term is split equally between its two clusters,
+        and within a cluster by the size of each breach.
     """
 
     total: float

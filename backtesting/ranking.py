@@ -33,27 +33,42 @@ def rank(
     Parameters
     ----------
     backtests
-        By name, a `Backtest`, or anyone's table with the columns `return`, `var` and perhaps `es`.
+        By name, a `Backtest`, or any table with the columns `return`, `var` and optionally `es`.
     alpha
-        By default the backtests' only one, or else 0.01.
+        The tail probability. By default it is the backtests' only one, or else 0.01.
     by
-        What orders the rows: "pinball", "fz0", "log_score", "penalty", "lopez" or "blanco_ihle".
+        The loss to rank by: "pinball", "fz0", "log_score", "penalty", "lopez" or "blanco_ihle".
         The tests use that loss if it is one of the first three, and otherwise the pinball loss.
     units
-        "decimal" or "percent", as the penalty compounds decimal returns. By default their size
-        tells.
+        "decimal" or "percent", which the penalty needs. By default the volatility decides.
     seed
-        For the bootstraps.
+        The seed of the bootstraps.
 
     Returns
     -------
     pandas.DataFrame
         A row for each model, the best first: its `rank`, the `days` and its `breaches`; the daily
-        means of `pinball`, `fz0`, `log_score` (of which more is better), `lopez`, `blanco_ihle`
+        means of `pinball`, `fz0`, `log_score` (where higher is better), `lopez`, `blanco_ihle`
         and `blanco_ihle_benchmark`; the `penalty`, its `penalty_ratio`, `penalty_rank`,
         `penalty_days` and `penalty_pvalue`; `dm_statistic` and `dm_pvalue` against the best;
         `reality_check_pvalue`; `mcs_pvalue`, `in_mcs` at 90%; and a `verdict`. A small p-value
         counts against the model of its row.
+
+    References
+    ----------
+    Diebold and Mariano (1995). Comparing predictive accuracy. Journal of Business & Economic
+        Statistics.
+    Hansen, Lunde and Nason (2011). The model confidence set. Econometrica.
+    Şener, Baronyan and Mengütürk (2012). Ranking the predictive performances of value-at-risk
+        estimation methods. International Journal of Forecasting.
+    White (2000). A reality check for data snooping. Econometrica.
+
+    Examples
+    --------
+    >>> returns = pr.load_dataset("markets")["SP500"].tail(750)
+    >>> runs = {f"EWMA {d}": pr.backtest(pr.EWMA(d), returns, window=250) for d in (0.8, 0.97)}
+    >>> pr.rank(runs)["rank"].to_dict()
+    {'EWMA 0.8': 1, 'EWMA 0.97': 2}
     """
     check_choice("by", by, (*_CONSISTENT, "penalty", "lopez", "blanco_ihle"))
     seed = check_count("seed", seed, 0)

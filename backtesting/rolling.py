@@ -1,4 +1,4 @@
-"""Forecast day by day from refits on the past."""
+"""Rolling out-of-sample forecasts, with periodic refits."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -60,21 +60,20 @@ def backtest(
     returns
         As for `fit`. A day without a return is forecast, but not scored.
     window
-        The days to which each refit is made.
+        The number of days in each estimation window.
     refit_every
-        The days between refits, over which the state advances. Baselines move on daily.
+        The days between refits, during which the state is filtered. Baselines update daily.
     alpha
         One tail probability or several: by default 0.01, or a quantile regression's own.
     weights
-        A portfolio, by name, used as given. A joint model forecasts it from its series; any other
+        A portfolio, as for `value_at_risk`. A joint model forecasts it from its series; any other
         is fitted to the portfolio's own returns.
     expanding
         Whether each refit goes back to the first day.
     exog
         Regressors for the mean, a row for each date. Lag them yourself.
     fit_options
-        `draws`, `tune`, `chains` (2 by default), `stages`, `cores` or `target_accept`, as for
-        `fit`.
+        Passed to `fit`: `draws`, `tune`, `chains` (default 2), `stages`, `cores`, `target_accept`.
     executor
         A ``concurrent.futures.Executor``, a Dask ``Client``, or a number of local processes, of
         which 1 stays in this one. By default there is one for each core, unless the run is short.
@@ -86,10 +85,6 @@ def backtest(
         The posterior draws behind each forecast: by default 400, and 32 under a copula.
     progress
         Whether to show a progress bar, in a terminal or a notebook.
-
-    Returns
-    -------
-    Backtest
 
     Raises
     ------
@@ -103,6 +98,12 @@ def backtest(
         Once, if any refits fail their diagnostics. Their forecasts are kept.
     RuntimeWarning
         Once, with their dates, if any windows fail altogether. Their forecasts are NaN.
+
+    Examples
+    --------
+    >>> result = pr.backtest(pr.EWMA(), pr.load_dataset("markets")["SP500"].tail(750), window=250)
+    >>> result.table().iloc[-1][["return", "var", "es"]].round(3).to_dict()
+    {'return': 0.008, 'var': -0.042, 'es': -0.048}
     """
     plan = Plan.of(
         model,

@@ -1,4 +1,4 @@
-"""Whether differences in loss are more than luck. Losses come by day and model."""
+"""Tests of equal and of superior predictive ability, on losses by day and model."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +25,7 @@ def diebold_mariano(loss: Floats, other: Floats) -> Test:
 
 
 def _distinct(losses: Floats) -> tuple[Floats, list[int]]:
-    """The columns that differ, and each one's place among them: twins have no variance."""
+    """The unique columns and each column's index among them. Duplicates would break the tests."""
     distinct, places = np.unique(losses, axis=1, return_inverse=True)
     return distinct, places.ravel().tolist()
 
@@ -59,8 +59,8 @@ def confidence_set(losses: Floats, seed: int) -> Floats:
 def predictive_ability(losses: Floats) -> tuple[NDArray[np.intp], Floats]:
     """Şener, Baronyan and Mengütürk's (2012) sign test that a model loses more than its share.
 
-    It gives the days on which each does, and their p-values. Days on which all lose alike, as
-    when none loses, say nothing, and are not among the trials.
+    It counts the days on which each model's loss is above the average, and gives their p-values.
+    Days on which all the losses are equal are ties, and are dropped.
     """
     telling = losses[np.ptp(losses, axis=1) > 0]
     counts = np.sum(telling > telling.mean(axis=1, keepdims=True), axis=0)

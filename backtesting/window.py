@@ -24,7 +24,7 @@ from .result import LEVEL_COLUMNS, SCORE_COLUMNS
 
 _INTERVAL = (0.05, 0.95)
 _TAIL_DRAWS = 8  # simulated breaches a day, for the Acerbi-Székely test
-# A passing fault must not change the result, so the first retry keeps the seed.
+# A transient failure must not change the result, so the first retry keeps the seed.
 _SEEDS_OF_ATTEMPTS = (0, 0, 1)
 
 
@@ -66,11 +66,11 @@ class Window:
     sample
         The days to fit, and then those to forecast.
     realised, zero_widths
-        For each day to forecast: the return to score, and the size for which a zero stands.
+        For each day to forecast: the return to score, and the half-width that censors a zero.
     weights
         The portfolio, under a joint model.
     length
-        The returns that a baseline keeps; None for all.
+        How many returns a baseline uses; None for all.
     """
 
     model: Model | Baseline
@@ -86,7 +86,7 @@ class Window:
     seed: int
 
     def failed(self, error: BaseException, attempts: int) -> Outcome:
-        """The outcome of not getting through."""
+        """The outcome of a failed window: NaN forecasts, and the error."""
         text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         days, alphas = len(self.realised), len(self.alphas)
         return Outcome(
@@ -98,7 +98,7 @@ class Window:
 
 
 def run_window(window: Window, cores: int | None = 1) -> Outcome:
-    """Fit and forecast. A fault is retried, and then handed back as the outcome."""
+    """Fit and forecast. A failure is retried, and if it persists is returned as the outcome."""
     for attempt, key in enumerate(_SEEDS_OF_ATTEMPTS, 1):
         try:
             with one_blas_thread():
@@ -188,7 +188,7 @@ def _level(law: Law, alpha: float) -> list[float]:
 
 
 def _breaches(law: Law, var: Floats, rng: np.random.Generator) -> Floats:
-    """Simulate the predictive law below each VaR: first a draw, by its mass there, then a depth."""
+    """Simulate returns below each VaR: pick a draw by its tail mass, then invert its cdf."""
     masses = np.maximum(law.cdf(var[:, None]), 1e-300)
     draws = np.array([rng.choice(law.size, _TAIL_DRAWS, p=row / row.sum()) for row in masses])
     depths = (np.arange(1, _TAIL_DRAWS + 1) - rng.random(draws.shape)) / _TAIL_DRAWS
@@ -197,7 +197,7 @@ def _breaches(law: Law, var: Floats, rng: np.random.Generator) -> Floats:
 
 
 def _scores(law: Law, x: float, zero_width: float, uniform: float) -> tuple[float, float]:
-    """The probability transform, randomised at an atom, and the log predictive density."""
+    """The probability integral transform, randomised at an atom, and the log score."""
     if np.isnan(x):
         return np.nan, np.nan
     edges = (-zero_width, zero_width) if x == 0 else (np.nextafter(x, -np.inf), x)

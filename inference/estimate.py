@@ -1,4 +1,4 @@
-"""A figure with its posterior."""
+"""A point estimate with its posterior draws."""
 
 import html
 from dataclasses import dataclass, field, replace
@@ -40,7 +40,7 @@ class Provenance:
     in_sample: bool = False
 
     def caption(self) -> str:
-        """Say, after a figure's name, when it is for and whether to trust it."""
+        """The suffix of a figure's name: its forecast period, and any warning flags."""
         text = ""
         if self.horizon and self.origin is not None:
             span = "next period" if self.horizon == 1 else f"{self.horizon} periods"
@@ -55,9 +55,9 @@ class Estimate:
     Attributes
     ----------
     name
-        What it is.
+        The name of the measure.
     value
-        The figure to act on: a float, a Series by name or date, or a DataFrame by both. For VaR
+        The point estimate: a float, a Series by name or date, or a DataFrame by both. For VaR
         and ES it comes from the posterior predictive law; otherwise it is the posterior mean.
     draws
         The figure under each posterior draw, by chain, draw and the labels of `value`.
@@ -68,7 +68,13 @@ class Estimate:
     rises_with_risk
         Whether larger means riskier, as for SRISK. Figures that are returns fall with risk.
     volatility
-        Where the figure is a return: that of one period, against which units are checked.
+        The one-period volatility, used to check units. It is None unless the figure is a return.
+
+    Examples
+    --------
+    >>> var = pr.value_at_risk(pr.Forecast.elliptical(pd.DataFrame({"bank": [4]})))
+    >>> round(var.value, 2), round(var.amount(1_000_000, units="percent").value)
+    (-4.65, 45461)
     """
 
     name: str
@@ -89,7 +95,7 @@ class Estimate:
         value: Any = None,
         **others: Any,
     ) -> "Estimate":
-        """Make one from draws that lie chain after chain along the first axis.
+        """Make an estimate from draws whose chains are concatenated along the first axis.
 
         `labels` names up to two further axes, as ``{"date": dates, "series": names}``. `value`
         defaults to the mean of the draws.
@@ -161,7 +167,7 @@ class Estimate:
         position
             The value held. Negative for a short position, whose risk is in the upper tail.
         units
-            "decimal" or "percent": those of the returns.
+            The units of the returns: "decimal" or "percent".
         log
             Whether the returns are log returns. An ES of log returns then converts to slightly
             more than the expected loss of a long position.
@@ -220,7 +226,7 @@ def _written(number: float) -> str:
 
 
 def _like(draws: xr.DataArray, values: Any) -> Any:
-    """Label values as one draw is labelled."""
+    """Give values the labels of one draw, as a float, a Series or a DataFrame."""
     indexes = [draws.indexes[dim] for dim in draws.dims[2:]]
     if not indexes:
         return float(values)

@@ -20,7 +20,7 @@ def _one_series(returns: Any) -> pd.Series:
 
 
 def plot_qq(returns: Any, ax: Axes | None = None) -> Axes:
-    """Draw the sorted returns against the quantiles of the normal law with their mean and sd.
+    """Draw a Q-Q plot of the returns against the normal law with their mean and sd.
 
     Parameters
     ----------
@@ -29,15 +29,16 @@ def plot_qq(returns: Any, ax: Axes | None = None) -> Axes:
     ax
         Where to draw; by default, a new figure.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
+    Examples
+    --------
+    >>> pr.plot_qq(pr.load_dataset("markets")["SP500"]).get_title("left")
+    'SP500 against the normal law'
     """
     seen = _one_series(returns).dropna()
     normal = stats.norm(seen.mean(), seen.std()).ppf((np.arange(len(seen)) + 0.5) / len(seen))
     ax = canvas(ax, width=4.5)
     ax.plot(normal[[0, -1]], normal[[0, -1]], color=GREY, linewidth=1)
-    # As vectors, thousands of dots would make up most of a page's size.
+    # As vector graphics, thousands of dots would make up most of a report's file size.
     ax.plot(normal, np.sort(seen), "o", color=BLUE, markersize=2.5, mew=0, rasterized=True)
     ax.locator_params(axis="x", nbins=5)
     return describe(ax, f"{seen.name} against the normal law", "normal quantile", "return")
@@ -46,14 +47,12 @@ def plot_qq(returns: Any, ax: Axes | None = None) -> Axes:
 def plot_density(returns: Any, ax: Axes | None = None) -> Axes:
     """Draw a histogram of the returns, and the normal density with their mean and sd.
 
-    Parameters
-    ----------
-    returns, ax
-        As for `plot_qq`.
+    The arguments are those of `plot_qq`.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
+    Examples
+    --------
+    >>> pr.plot_density(pr.load_dataset("markets")["SP500"]).get_title("left")
+    'Density of SP500'
     """
     seen = _one_series(returns).dropna()
     edges = np.linspace(seen.min(), seen.max(), 1 + min(120, int(2 * np.sqrt(len(seen)))))
@@ -71,16 +70,15 @@ def plot_autocorrelation(returns: Any, ax: Axes | None = None, *, lags: int | No
 
     Parameters
     ----------
-    returns
-        One series. A pair of dates with a gap in it is left out.
-    ax
-        Where to draw; by default, a new figure.
+    returns, ax
+        As for `plot_qq`. A lagged pair is left out if either return is missing.
     lags
-        How many: 50, or a quarter of a shorter series.
+        The number of lags: by default 50, or a quarter of a shorter series' length.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
+    Examples
+    --------
+    >>> pr.plot_autocorrelation(pr.load_dataset("markets")["SP500"], lags=20).get_title("left")
+    'Autocorrelation of SP500'
     """
     from statsmodels.tsa.stattools import acovf
 

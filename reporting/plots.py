@@ -59,7 +59,7 @@ def _posterior(estimate: Estimate, ax: Axes, prob: float) -> Axes:
 
 
 def _curves(estimate: Estimate, ax: Axes | None, prob: float, series: Any) -> Axes:
-    """Lines with bands. Of more than the colours can tell apart, the most extreme are named."""
+    """Draw lines with bands. If there are more lines than colours, name only the most extreme."""
     several = estimate.draws.ndim == 4
     value, lower, upper = (
         part if several else part.to_frame() for part in (estimate.value, *estimate.interval(prob))
@@ -135,7 +135,7 @@ def _fan(forecast: Forecast, ax: Axes, title: str) -> Axes:
 def _density(forecast: Forecast, ax: Axes, title: str) -> Axes:
     var = value_at_risk(forecast)
     reach = [value_at_risk(forecast, 0.002, tail=tail).value for tail in ("lower", "upper")]
-    # Differences of the distribution function serve simulated laws and atoms too.
+    # Differences of the distribution function work for simulated laws and atoms too.
     edges = np.linspace(reach[0], reach[1], 161)
     x, density = (edges[1:] + edges[:-1]) / 2, np.diff(forecast.thin(200).cdf(edges))
     density /= edges[1] - edges[0]

@@ -12,12 +12,12 @@ from ..inference.estimate import Estimate
 from .style import BLUE, GREY, INK, RED, SMALL, canvas, describe, rows_height, short
 from .text import level
 
-_EDGES_A_NODE = 2  # more hide one another
+_EDGES_A_NODE = 2  # more edges would hide one another
 _LINE, _LETTER = 20, 0.021  # letters on a line of a label, and the share of the radius for each
 
 
 def plot_intervals(estimate: Estimate, ax: Axes | None, prob: float) -> Axes:
-    """Draw a figure and its interval for each name. Institutions go riskiest first."""
+    """Draw a figure and its interval for each name. The riskiest institution comes first."""
     table = estimate.to_frame(prob)
     regimes = estimate.draws.dims[2] == "regime"
     if not regimes:
@@ -39,16 +39,14 @@ def plot_intervals(estimate: Estimate, ax: Axes | None, prob: float) -> Axes:
 def plot_ranks(estimate: Estimate, ax: Axes | None = None) -> Axes:
     """Draw the probability that each institution holds each rank.
 
-    Parameters
-    ----------
-    estimate
-        One figure for each institution, as from `delta_covar` or `shapley`.
-    ax
-        Where to draw; by default, a new figure.
+    `estimate` has one figure for each institution, as from `delta_covar` or `shapley`. The plot is
+    drawn on `ax`, or by default in a new figure.
 
-    Returns
-    -------
-    matplotlib.axes.Axes
+    Examples
+    --------
+    >>> cov = pd.DataFrame({"market": [4, 3, 1], "A": [3, 9, 2], "B": [1, 2, 4]})
+    >>> pr.plot_ranks(pr.delta_covar(pr.Forecast.elliptical(cov), "market")).get_xlabel()
+    'rank, 1 being the riskiest'
     """
     if not isinstance(estimate, Estimate):
         raise InputError(f"plot_ranks takes an Estimate, not {type(estimate).__name__}.")
@@ -81,7 +79,7 @@ def plot_network(network: Estimate, ax: Axes | None, prob: float) -> Axes:
     points = np.column_stack([np.cos(angles), np.sin(angles)])
     place = dict(zip(sent.index, map(tuple, points), strict=True))
 
-    spokes = count > 8  # level labels would collide at the top and the bottom
+    spokes = count > 8  # horizontal labels would collide at the top and the bottom
     labels = [textwrap.fill(label, _LINE, break_long_words=False) for label in labels]
     longest = max(len(line) for label in labels for line in label.split("\n"))
     reach = 1.15 / max(0.3, 1 - _LETTER * longest)

@@ -1,4 +1,4 @@
-"""What all plots share. The style is set on each Axes, so the user's own is left alone."""
+"""The style of all plots. It is set on each Axes, so the user's rcParams are left alone."""
 
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from .text import printable
 
 BLUE, RED, GREY, INK = "#2b5d8a", "#b5402f", "#8a9097", "#30353b"
-# Told apart by those who confuse red and green, too.
+# These stay distinct under red-green colour blindness.
 COLOURS = (BLUE, "#d98b2b", "#3f9b8e", RED, "#7b62a3", "#6b7078")
 BAND: dict[str, Any] = {"alpha": 0.22, "linewidth": 0}
 SMALL = 8.5
@@ -32,12 +32,12 @@ def canvas(ax: Axes | None, height: float = 3.4, width: float = 7.5) -> Axes:
 
 
 def rows_height(rows: int) -> float:
-    """The inches that a plot with so many named rows needs."""
+    """The height, in inches, of a plot with this many labelled rows."""
     return 1.3 + 0.27 * max(rows, 3)
 
 
 def literal(text: object) -> str:
-    """Text that matplotlib will not read as mathematics."""
+    """Escape text so that matplotlib does not read it as mathematics."""
     return printable(text).replace("$", r"\$")
 
 
@@ -49,7 +49,7 @@ def short(names: Iterable[object]) -> list[str]:
 
 
 def describe(ax: Axes, title: str, x: str = "", y: str = "") -> Axes:
-    """Give a plot its title, folded to its width, and name its axes."""
+    """Give a plot its title, wrapped to its width, and label its axes."""
     figure = ax.get_figure(root=True)
     inches = ax.get_position().width * (figure.get_figwidth() if figure else 7)
     names = max((len(label.get_text()) for label in ax.get_yticklabels()), default=0)

@@ -1,4 +1,4 @@
-"""Each position's part in a portfolio's expected shortfall."""
+"""Each position's contribution to a portfolio's expected shortfall."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from .tail import check_forecast, lower_quantile
 
 
 def _elliptical_means(law: Elliptical, weights: Floats, alpha: float) -> tuple[Floats, Floats]:
-    """Each series' mean given the portfolio is a line in the portfolio, under any of these laws."""
+    """Each series' tail mean, using that its mean given the portfolio's return is linear."""
     portfolio = law.portfolio(weights)
     slopes = law.matrix @ weights / portfolio.variance()[:, None]
 
@@ -29,9 +29,9 @@ def _elliptical_means(law: Elliptical, weights: Floats, alpha: float) -> tuple[F
 
 
 def _simulated_means(law: SimulatedJoint, weights: Floats, alpha: float) -> tuple[Floats, Floats]:
-    """The paths at or below a quantile seldom make up exactly alpha.
+    """Each series' tail mean, from paths whose share in the tail is seldom exactly alpha.
 
-    As for the ES, what is missing or too much is counted at the quantile itself. It is shared out
+    As for the ES, the difference from alpha is counted at the quantile itself. It is divided
     among the series by their regression on the portfolio.
     """
     predictive, each = lower_quantile(law.portfolio(weights), alpha)
@@ -55,18 +55,20 @@ def component_es(forecast: Forecast, alpha: float = 0.025, weights: Any = None) 
 
     Parameters
     ----------
-    forecast
-        A joint one, over any horizon.
-    alpha
-        The tail probability.
-    weights
-        The portfolio, by name. They are used as given, and an omitted name is 0.
+    forecast, alpha, weights
+        As for `value_at_risk`. The forecast must be joint, and the weights are required.
 
     Returns
     -------
     Estimate
         By series. A loss is negative, and so a hedge is positive. The parts add up to
         `expected_shortfall`, in `value` and in every draw.
+
+    Examples
+    --------
+    >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"A": [4, 3], "B": [3, 9]}))
+    >>> pr.component_es(forecast, weights={"A": 0.5, "B": 0.5}).value.round(2).to_dict()
+    {'A': -1.88, 'B': -3.22}
     """
     check_forecast(forecast)
     law, alpha = forecast.joint_law("component_es"), check_alpha(alpha)
@@ -77,14 +79,14 @@ def component_es(forecast: Forecast, alpha: float = 0.025, weights: Any = None) 
     if isinstance(law, Elliptical):
         value, each = _elliptical_means(law, vector, alpha)
     else:
-        # A copula's law gives the very paths from which it makes this portfolio.
+        # A copula's law gives the same paths that it uses for this portfolio's ES.
         paths = law.paths(vector) if hasattr(law, "paths") else law
         if not isinstance(paths, SimulatedJoint):
             raise InputError("component_es needs the forecast of a CCC, a DCC or a Copula.")
         value, each = _simulated_means(paths, vector, alpha)
     return Estimate.from_draws(
         f"{100 * alpha:g}% component ES",
-        vector * each + 0.0,  # which turns -0 into 0
+        vector * each + 0.0,  # adding 0.0 turns -0.0 into 0.0
         forecast.provenance,
         {"series": forecast.names},
         vector * value + 0.0,

@@ -51,19 +51,25 @@ def _by_pair(
 def kendall_tau(
     forecast: Forecast, first: str | None = None, second: str | None = None
 ) -> Estimate:
-    """Kendall's rank correlation: P(two returns move the same way) less P(they do not).
+    """Kendall's rank correlation: the probability of concordance minus that of discordance.
 
     Parameters
     ----------
     forecast
-        Of a `Copula`, `DCC` or `CCC` over one period, or from `Forecast.elliptical`.
+        A one-period forecast of a `Copula`, `DCC` or `CCC`, or one from `Forecast.elliptical`.
     first, second
-        Two series give one figure, and one gives its pairs with each other. By default, all pairs.
+        Name two series for their pair, one for all of its pairs, or none for every pair.
 
     Returns
     -------
     Estimate
         Its value is the posterior mean, labelled by pair as "JPM / BAC".
+
+    Examples
+    --------
+    >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"market": [4, 3], "bank": [3, 9]}))
+    >>> pr.kendall_tau(forecast).value.round(3).to_dict()
+    {'market / bank': 0.333}
     """
     return _by_pair("Kendall's tau", lambda pair: pair.kendall_tau(), forecast, (first, second))
 
@@ -74,19 +80,14 @@ def tail_dependence(
     """The limiting probability that one series is far in its tail, given that the other is.
 
     It is zero under the normal and Laplace laws and under Frank's copula, however strong the
-    dependence.
+    dependence. `tail` is "lower" for joint losses and "upper" for joint gains. The other arguments
+    and the result are as for `kendall_tau`.
 
-    Parameters
-    ----------
-    forecast, first, second
-        As for `kendall_tau`.
-    tail
-        "lower" for joint losses, "upper" for joint gains.
-
-    Returns
-    -------
-    Estimate
-        Its value is the posterior mean, labelled by pair as "JPM / BAC".
+    Examples
+    --------
+    >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"A": [4, 3], "B": [3, 9]}), df=4)
+    >>> pr.tail_dependence(forecast).value.round(3).to_dict()
+    {'A / B': 0.253}
     """
     check_choice("tail", tail, ("lower", "upper"))
 

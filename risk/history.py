@@ -1,4 +1,4 @@
-"""Any risk measure along the sample."""
+"""The in-sample time series of any risk measure."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -49,7 +49,7 @@ def _forecasts(
 
 
 def _dated(notes: dict[str, list[Any]], total: int) -> tuple[str, ...]:
-    """Say when each note holds, unless it always does."""
+    """Prefix each note with the dates on which it holds, unless it holds on all."""
     return tuple(
         note
         if len(dates) == total
@@ -72,7 +72,7 @@ def history(
     progress: bool = True,
     **options: Any,
 ) -> Estimate:
-    """Give a risk measure for each date of the sample, with its band.
+    """Give a risk measure for each date of the sample, with its credible band.
 
     Each figure is forecast from the days before, with the parameters of the whole sample, so it
     is in-sample. `backtest` is the test without look-ahead.
@@ -82,7 +82,7 @@ def history(
     measure
         A function from a forecast to an `Estimate`, such as `delta_covar` or one of your own.
     fit
-        The fit.
+        A `Fit` or a `QuantileSystem`.
     start, end, every
         The first and the last date, and the step between the dates kept, in periods.
     draws
@@ -92,13 +92,20 @@ def history(
     progress
         Whether to show a progress bar, in a terminal or a notebook.
     **options
-        For the measure, such as `system` and `alpha`.
+        Passed to the measure, such as `system` and `alpha`.
 
     Returns
     -------
     Estimate
         By the date forecast, and by series if the measure is. A series is NaN before it is listed
         and after it has failed, and `notes` names it.
+
+    Examples
+    --------
+    >>> params = {"omega": 2e-6, "alpha": 0.1, "beta": 0.88, "mu": 0, "nu": 7}
+    >>> fit = pr.fix(pr.GARCH(), pr.load_dataset("markets")["SP500"], params)
+    >>> pr.history(pr.value_at_risk, fit, start="2018-12-27").value.round(3).tolist()
+    [-0.055, -0.052, -0.049]
     """
     if not callable(measure) or not hasattr(fit, "forecasts"):
         raise InputError("history takes a measure and a fit, as history(value_at_risk, fit).")
@@ -133,7 +140,7 @@ def history(
     if first is None:
         raise refusal or InputError("The fit has no forecast for these dates.")
 
-    # Draws that a measure has thinned, by the number of institutions, are thinned alike.
+    # A measure may use fewer draws on dates with more institutions, so thin all to the fewest.
     count = min(len(band) for band in bands)
     stacked = np.stack([band[thinned(len(band), count)] for band in bands], axis=1)
     labels = {"date": dates} | {str(dim): first.draws.indexes[dim] for dim in first.draws.dims[2:]}
@@ -162,7 +169,7 @@ def _checked(estimate: Any, dates: int) -> Estimate:
 def _without_absent(
     estimate: Estimate, forecast: Forecast, first: Estimate
 ) -> tuple[Floats, Any, list[str]]:
-    """A day's draws, value and notes. Measures such as VaR know nothing of absent series."""
+    """A day's draws, value and notes, with NaN for absent series, which VaR does not mask."""
     band = estimate.draws.to_numpy().reshape(-1, *estimate.draws.shape[2:])
     value, notes = np.asarray(estimate.value), list(estimate.notes)
     if band.ndim == 1:

@@ -1,4 +1,4 @@
-"""Who takes part in a systemic measure, and how its result is labelled."""
+"""The institutions that a systemic measure covers, and the labelling of its result."""
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -16,12 +16,12 @@ from ..models.predictive.base import JointLaw, Law, thinned
 from ..models.predictive.simulated import SimulatedJoint
 from .tail import check_forecast
 
-_NOISE_DRAWS = 24  # on which simulation noise is measured
+_NOISE_DRAWS = 24  # how many draws are used to measure simulation noise
 _NOISY = 0.4  # noise of this share of the draws' spread widens an interval by a tenth
 
 
 class NothingToMeasure(InputError):
-    """The system, or every institution, is not trading. `history` passes over such days."""
+    """The system, or every institution, is not trading. `history` skips such days."""
 
 
 def check_number(
@@ -40,22 +40,12 @@ def left_out(name: str, reason: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Institutions:
-    """A forecast, its system and the institutions asked about.
-
-    Attributes
-    ----------
-    system
-        Its position in the forecast.
-    names
-        The institutions, in the order asked.
-    absent
-        Those of them that are not trading, each with the reason.
-    """
+    """The institutions that a measure covers, with their joint forecast and the system."""
 
     forecast: Forecast
-    system: int
-    names: list[str]
-    absent: dict[str, str]
+    system: int  # its position in the forecast
+    names: list[str]  # in the order that the user gave
+    absent: dict[str, str]  # those that get no figure, each with the reason
 
     @classmethod
     def of(
@@ -88,7 +78,7 @@ class Institutions:
         return cls(forecast, position, names, absent).thin(draws)
 
     def thin(self, draws: int | None) -> "Institutions":
-        """The same under at most so many draws."""
+        """A copy whose forecast keeps at most `draws` posterior draws."""
         return self if draws is None else replace(self, forecast=self.forecast.thin(draws))
 
     @property
@@ -103,22 +93,22 @@ class Institutions:
 
     @property
     def members(self) -> list[int]:
-        """Their positions in the forecast."""
+        """The positions of the trading institutions in the forecast."""
         return [self.forecast.names.index(name) for name in self.trading]
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Who is left out, and why."""
+        """A note for each institution that is left out, with the reason."""
         return tuple(left_out(name, reason) for name, reason in self.absent.items())
 
     @property
     def volatility(self) -> float | None:
-        """That of one period, against which units are checked, if the law has one."""
+        """The one-period volatility, used to check units, if the law has one."""
         joint = isinstance(self.forecast.law, JointLaw)
         return self.forecast.period_volatility() if joint else None
 
-    def spread(self, figures: Floats) -> Floats:
-        """Put NaN for the absent among figures whose last axis is of the trading institutions."""
+    def pad_absent(self, figures: Floats) -> Floats:
+        """Extend the last axis from the trading institutions to all, with NaN for the absent."""
         full = np.full((*figures.shape[:-1], len(self.names)), np.nan)
         full[..., [name not in self.absent for name in self.names]] = figures
         return full
@@ -126,17 +116,17 @@ class Institutions:
     def measure(
         self, name: str, figures: Callable[[Any], Floats], *notes: str, is_return: bool = True
     ) -> Estimate:
-        """Apply a function to the law, and label what it gives as `estimate` does."""
+        """Compute `figures` of the forecast's law, and return them as an `Estimate`."""
         draws = figures(self.forecast.law)
         return self.estimate(name, draws, *notes, *self.noise(figures, draws), is_return=is_return)
 
     def noise(self, figures: Callable[[Any], Floats], draws: Floats) -> list[str]:
-        """Say if simulation noise widens the intervals, by comparing two halves of the paths."""
+        """A note if simulation noise widens the intervals, judged from two halves of the paths."""
         law = self.forecast.law
         if not isinstance(law, SimulatedJoint) or law.size == 1:
             return []
         halves = np.array_split(law.returns[thinned(law.size, _NOISE_DRAWS)], 2, axis=1)
-        with suppress(InputError):  # half of the paths being too few is an answer too
+        with suppress(InputError):  # too few paths in a half also counts as noisy
             first, second = (figures(SimulatedJoint(half)) for half in halves)
             noise = np.sqrt(np.mean((first - second) ** 2, axis=0)) / 2
             if np.all(noise <= _NOISY * draws.std(axis=0)):
@@ -147,11 +137,11 @@ class Institutions:
         ]
 
     def estimate(self, name: str, draws: Floats, *notes: str, is_return: bool = True) -> Estimate:
-        """Label figures by draw, or by draw and trading institution."""
+        """Make an `Estimate` from figures by draw, or by draw and trading institution."""
         each = draws.ndim == 2
         return Estimate.from_draws(
             name,
-            self.spread(draws) if each else draws,
+            self.pad_absent(draws) if each else draws,
             self.forecast.provenance,
             {"series": self.names} if each else None,
             notes=self.notes + notes,

@@ -28,7 +28,7 @@ def lower_quantile(law: Law, alpha: float) -> tuple[float, Floats]:
 
 
 def mean_below(law: Law, alpha: float, quantile: Any) -> Floats:
-    """The mean of the worst share alpha, given where it ends. Right at an atom too."""
+    """The mean of the lower alpha tail, given its quantile. It allows for an atom there."""
     return (law.partial_mean(quantile) + quantile * (alpha - law.cdf(quantile))) / alpha
 
 
@@ -80,16 +80,16 @@ def _estimate(
 def value_at_risk(
     forecast: Forecast, alpha: float = 0.01, weights: Any = None, tail: Tail = "lower"
 ) -> Estimate:
-    """The return that is undercut with probability `alpha`. A loss is negative.
+    """The value at risk: the `alpha`-quantile of the coming return. A loss is negative.
 
     Parameters
     ----------
     forecast
-        Of one series or several, over any horizon.
+        A forecast of one series or several, over any horizon.
     alpha
         The tail probability: 0.01 for the 99% VaR.
     weights
-        A portfolio, by name. They are used as given, and an omitted name is 0. Without them, a
+        Portfolio weights by name. They are not normalised, and an omitted one is 0. Without them, a
         joint forecast gives one figure for each series.
     tail
         "upper" gives the value at reward, which is exceeded with probability `alpha`.
@@ -99,6 +99,12 @@ def value_at_risk(
     Estimate
         Its value is the quantile of the posterior predictive law. Its draws are the quantile
         under each posterior draw, and give the interval.
+
+    Examples
+    --------
+    >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"bank": [4]}), df=5)
+    >>> round(pr.value_at_risk(forecast, alpha=0.01).value, 2)
+    -5.21
     """
     return _estimate("VaR", lower_quantile, forecast, alpha, weights, tail)
 
@@ -108,14 +114,17 @@ def expected_shortfall(
 ) -> Estimate:
     """The mean return beyond the value at risk. A loss is negative.
 
-    Parameters
-    ----------
-    forecast, alpha, weights, tail
-        As for `value_at_risk`.
+    The arguments are those of `value_at_risk`. The value is the ES of the posterior predictive law,
+    and the ES under each draw gives the interval.
 
-    Returns
-    -------
-    Estimate
-        Its value is that of the posterior predictive law, and its draws give the interval.
+    References
+    ----------
+    Acerbi and Tasche (2002). On the coherence of expected shortfall. Journal of Banking & Finance.
+
+    Examples
+    --------
+    >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"bank": [4]}), df=5)
+    >>> round(pr.expected_shortfall(forecast, alpha=0.025).value, 2)
+    -5.46
     """
     return _estimate("ES", lower_shortfall, forecast, alpha, weights, tail)

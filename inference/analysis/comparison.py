@@ -26,7 +26,7 @@ from ..result import Fit
 
 MAX_PARETO_K = 0.7
 _MOST_DAYS, _MOST_JOINT_DAYS = 1000, 250  # by default: a joint posterior soon needs a refit
-_FEWEST_DRAWS = 100  # from which the Pareto tail can be estimated
+_FEWEST_DRAWS = 100  # needed to estimate the Pareto tail
 
 
 @dataclass
@@ -50,19 +50,19 @@ def compare(
 
     Each of the last days is scored under the posterior of the days before it. That posterior
     comes from an earlier one by Pareto-smoothed importance sampling, and is sampled anew when
-    the Pareto k passes 0.7 (Bürkner, Gabry and Vehtari, 2020).
+    the Pareto k exceeds 0.7.
 
     Parameters
     ----------
     fits
-        By name. One made by `fix` is scored at its parameters, with no refit.
+        The fits by name. One made by `fix` is scored at its parameters, with no refit.
     days
         How many of the last days to score. By default, those that `update` added to every fit;
         otherwise half the sample, but at most 1000, or 250 for joint models.
     draws
         How many draws of each posterior to use, at least 100.
     seed
-        For the refits; by default, each fit's own.
+        The seed of the refits; by default, each fit's own.
     progress
         Whether to show a progress bar.
     fit_options
@@ -75,6 +75,18 @@ def compare(
         with its standard error `se`; `elpd_diff` is how far it lies below the best, with `dse`;
         `weight` is the stacking weight; then `days`, `refits`, the largest `pareto_k` used, and
         whether the refits `converged`.
+
+    References
+    ----------
+    Bürkner, Gabry and Vehtari (2020). Approximate leave-future-out cross-validation for Bayesian
+        time series models. Journal of Statistical Computation and Simulation.
+
+    Examples
+    --------
+    >>> r, params = pr.load_dataset("markets").SP500, dict(mu=0, omega=2e-6, alpha=0.1, beta=0.88)
+    >>> fits = {f"nu={nu}": pr.fix(pr.GARCH(), r, params | {"nu": nu}) for nu in (5, 30)}
+    >>> pr.compare(fits)["elpd_diff"].round(1).to_dict()
+    {'nu=5': 0.0, 'nu=30': -33.4}
     """
     start = _first_scored_day(fits, days)
     draws = check_count("draws", draws, _FEWEST_DRAWS)
@@ -96,11 +108,7 @@ def compare(
 
 
 def _first_scored_day(fits: Mapping[str, Fit], days: int | None) -> int:
-    if (
-        not isinstance(fits, Mapping)
-        or not fits
-        or not all(isinstance(f, Fit) for f in fits.values())
-    ):
+    if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
         raise InputError("compare takes a dict of fits by name, as {'GJR': pr.fit(...), ...}.")
     if any(isinstance(fit.model, QuantileRegression) for fit in fits.values()):
         refuse("density")
@@ -173,7 +181,7 @@ def _terms_and_scores(fit: Fit, most: int, start: int, zero_width: Floats) -> tu
             if isinstance(law, Law):
                 scores[:, day] = law.log_score(0.0, zero_width[0])
             elif not isinstance(margin := law.marginal(series), LatentVolatilityLaw):
-                # The dependence is as at zero, and the margin is integrated, as SV's already is.
+                # Keep the dependence at r = 0, and censor the margin. SV's is censored already.
                 scores[:, day] += margin.log_score(0.0, zero_width[series]) - margin.logpdf(0.0)
     return terms, scores
 
@@ -183,7 +191,7 @@ def stacking_weights(scores: Floats) -> Floats:
     densities, count = np.exp(scores - scores.max(axis=1, keepdims=True)), scores.shape[1]
 
     def loss(weights: Floats) -> tuple[float, Floats]:
-        # Its minimum over positive weights has them sum to 1, so that needs no constraint.
+        # At the minimum over positive weights they sum to 1, so no constraint is needed.
         mixed = densities @ weights + 1e-300
         return weights.sum() - np.log(mixed).mean(), 1 - (densities / mixed[:, None]).mean(axis=0)
 

@@ -16,15 +16,25 @@ def news_impact(fit: Fit, shocks: Any = None) -> Estimate:
     Parameters
     ----------
     fit
-        Of one series. The days before today are taken at the sample's variance.
+        A fit of one series. Earlier variances are held at the sample variance.
     shocks
-        Today's residuals, in the units of the returns; by default, 81 within ±5 standard
-        deviations.
+        Today's residuals, in the units of the returns; by default, 81 points within ±5 sd.
 
     Returns
     -------
     Estimate
         By shock, in the units of the returns.
+
+    References
+    ----------
+    Engle and Ng (1993). Measuring and testing the impact of news on volatility. Journal of Finance.
+
+    Examples
+    --------
+    >>> params = {"mu": 0, "omega": 2e-6, "alpha": 0.02, "gamma": 0.15, "beta": 0.88, "nu": 7}
+    >>> fit = pr.fix(pr.GJR(), pr.load_dataset("markets")["SP500"], params)
+    >>> pr.news_impact(fit, shocks=[-0.03, 0.03]).value.round(4).to_dict()
+    {-0.03: 0.0168, 0.03: 0.0121}
     """
     if not isinstance(fit.model, GarchModel):
         raise InputError(f"A news-impact curve needs a GARCH-family model, not {fit.model}.")
@@ -41,6 +51,12 @@ def leverage_probability(fit: Fit) -> float:
 
     That is gamma > 0 under GJR and APARCH, gamma < 0 under EGARCH and FIEGARCH, and rho < 0
     under SV with leverage. With several lags it concerns the first.
+
+    Examples
+    --------
+    >>> params = {"mu": 0, "omega": 2e-6, "alpha": 0.02, "gamma": 0.15, "beta": 0.88, "nu": 7}
+    >>> pr.leverage_probability(pr.fix(pr.GJR(), pr.load_dataset("markets")["SP500"], params))
+    1.0
     """
     draws = fit.draws()
     if "rho" in draws and not fit.model.joint:

@@ -1,4 +1,4 @@
-"""Which regime holds when, and for how long."""
+"""Regime probabilities and expected durations under Markov switching."""
 
 from typing import Literal
 
@@ -25,7 +25,7 @@ def regime_probabilities(
     Parameters
     ----------
     fit
-        Of `MarkovSwitching`.
+        A fit of `MarkovSwitching`.
     kind
         Which returns are known: "filtered", those up to and including the date; "smoothed", all;
         "predicted", those before it. The parameters are always those of the fitted sample.
@@ -34,6 +34,13 @@ def regime_probabilities(
     -------
     Estimate
         By date and regime. Its value is the posterior mean, so each row sums to 1.
+
+    Examples
+    --------
+    >>> params = {"mu": 0, "sigma": [0.007, 0.02], "transition": [[0.99, 0.01], [0.04, 0.96]]}
+    >>> fit = pr.fix(pr.MarkovSwitching(), pr.load_dataset("markets")["SP500"], params)
+    >>> pr.regime_probabilities(fit).value.loc["2018-12-31"].round(2).to_dict()
+    {0: 0.34, 1: 0.66}
     """
     model = _switching_model(fit)
     check_choice("kind", kind, ("filtered", "smoothed", "predicted"))
@@ -46,15 +53,14 @@ def regime_probabilities(
 def expected_durations(fit: Fit) -> Estimate:
     """The expected length of a stay in each regime, ``1 / (1 - transition[k, k])``.
 
-    Parameters
-    ----------
-    fit
-        Of `MarkovSwitching`.
+    `fit` is a fit of `MarkovSwitching`. The value is the posterior mean by regime, in periods.
 
-    Returns
-    -------
-    Estimate
-        By regime, in periods. Its value is the posterior mean.
+    Examples
+    --------
+    >>> params = {"mu": 0, "sigma": [0.007, 0.02], "transition": [[0.99, 0.01], [0.04, 0.96]]}
+    >>> fit = pr.fix(pr.MarkovSwitching(), pr.load_dataset("markets")["SP500"], params)
+    >>> pr.expected_durations(fit).value.round(1).to_dict()
+    {0: 100.0, 1: 25.0}
     """
     labels = {"regime": range(_switching_model(fit).regimes)}
     periods = durations(fit.draws()["transition"])

@@ -25,24 +25,31 @@ def error_density(fit: Fit, *, of: Literal["z", "log_square"] = "z", grid: Any =
     Parameters
     ----------
     fit
-        Of `SV`. Under "dpm" the density leaves out the component for zero returns.
+        A fit of `SV`. Under "dpm" the density leaves out the component for zero returns.
     of
-        "z" is the error at variance 1. "log_square" is log z², moved to the mean that it has under
+        "z" is the standardised error. "log_square" is log z², shifted to the mean that it has under
         normal errors, which shows the mixture as it is fitted.
     grid
-        The points, if not the default ones.
+        The points at which to evaluate the density, if not the default ones.
 
     Returns
     -------
     Estimate
         By point, with the columns "fitted" and "normal".
+
+    Examples
+    --------
+    >>> params = {"mu": 0, "level": -9, "phi": 0.98, "sigma": 0.15, "nu": 5}
+    >>> fit = pr.fix(pr.SV("t"), pr.load_dataset("markets")["SP500"], params)
+    >>> pr.error_density(fit, grid=[-4]).value.loc[-4].round(4).to_dict()
+    {'fitted': 0.0019, 'normal': 0.0001}
     """
     if not isinstance(fit, Fit) or not isinstance(fit.model, SV):
         given = fit.model if isinstance(fit, Fit) else type(fit).__name__
         raise InputError(f"error_density takes a fit of SV, not {given}.")
     check_choice("of", of, _GRIDS)
     points, draws = _GRIDS[of] if grid is None else _checked(grid), fit.draws(_DRAWS)
-    # Both scales are read off the density of log z², of which z's is 1 / |z| times.
+    # Both come from the density of log z², which is divided by |z| to give that of z.
     sizes = np.maximum(np.abs(points), 1e-50)
     logs, slopes = (2 * np.log(sizes), 1 / sizes) if of == "z" else (points, np.ones(len(points)))
     if fit.model.errors == "dpm":

@@ -1,4 +1,4 @@
-"""Factorise and invert eight matrices of n columns side by side.
+"""The Cholesky factor and its inverse, for eight matrices of n columns at once.
 
 A matrix is a flat array of `Lanes`, with spare rows of zeros. Four rows are worked on at once, so
 that each load serves several sums.
@@ -12,19 +12,19 @@ ROWS_AT_ONCE = 4
 
 @inner(inline=True)
 def cell(n: int, i: int, j: int) -> int:
-    """The position of an entry."""
+    """The position of entry (i, j) in the flat array."""
     return (i * n + j) * WIDTH
 
 
 @inner(inline=True)
 def matrix_size(n: int) -> int:
-    """The length of a matrix that has room for one row more."""
+    """The length of the flat array for an n × n matrix and its spare rows."""
     return cell(n, n + ROWS_AT_ONCE, 0)
 
 
 @inner(inline=True)
 def products(n: int, one: Floats, j: int, four: Floats, i: int, first: int, end: int) -> Lanes:
-    """Multiply row j of one matrix by four rows from i of another, over these columns."""
+    """The dot products of row j of `one` with rows i to i + 3 of `four`, over some columns."""
     a = b = c = d = spread(0.0)
     for k in range(first, end):
         shared = load(one, cell(n, j, k))
@@ -39,7 +39,7 @@ def products(n: int, one: Floats, j: int, four: Floats, i: int, first: int, end:
 def factorise(n: int, rows: int, lower: Floats, reciprocals: Floats) -> None:
     """Turn a lower triangle into its Cholesky factor L, and a row x below it into L⁻¹x.
 
-    `reciprocals` gets those of the diagonal. A matrix that is not positive definite gives NaN.
+    `reciprocals` receives 1 / diag(L). A matrix that is not positive definite gives NaN.
     """
     for i in range(0, rows, ROWS_AT_ONCE):
         for j in range(min(i + ROWS_AT_ONCE, n)):

@@ -1,4 +1,4 @@
-"""Eight floats as one value, for kernels that treat eight days or paths side by side.
+"""A SIMD vector of eight floats, for kernels that process eight days or paths at once.
 
 The compiler does not vectorise the short triangular loops of a Cholesky factorisation, and would
 keep no sum in a register if it did. `Lanes` add, subtract, multiply and divide with one another
@@ -27,9 +27,9 @@ _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 def inner(*, inline: bool = False, summing: bool = False) -> Callable[[_Function], _Function]:
-    """Compile a function that only kernels call, and that neither makes nor returns an array.
+    """Compile a function that only kernels call, and that neither allocates nor returns an array.
 
-    It counts no references, which in a loop over days costs more than the arithmetic.
+    Reference counting is off, because in a loop over days it costs more than the arithmetic.
     """
     options = {
         "_nrt": False,
@@ -97,7 +97,7 @@ def _strided(context: Any, builder: Any, signature: Any, values: Any) -> list[An
 
 @primitive
 def load(_: Any, array: Any, at: Any) -> Any:
-    """Read neighbouring floats."""
+    """Read eight consecutive floats."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = _pointer(context, builder, signature, values)
@@ -108,7 +108,7 @@ def load(_: Any, array: Any, at: Any) -> Any:
 
 @primitive
 def store(_: Any, array: Any, at: Any, lanes: Any) -> Any:
-    """Write neighbouring floats."""
+    """Write eight consecutive floats."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         first = _pointer(context, builder, signature, values)
@@ -159,7 +159,7 @@ def repeat(_: Any, array: Any, at: Any) -> Any:
 
 @primitive
 def total(_: Any, lanes: Any) -> Any:
-    """Add the lanes up, in pairs."""
+    """Sum the lanes pairwise."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         parts = _parts(builder, values[0])
@@ -172,7 +172,7 @@ def total(_: Any, lanes: Any) -> Any:
 
 @primitive
 def root(_: Any, lanes: Any) -> Any:
-    """Take each square root."""
+    """Take the square root of each lane."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{WIDTH}f64"
@@ -183,7 +183,7 @@ def root(_: Any, lanes: Any) -> Any:
 
 @primitive
 def negative_part(_: Any, lanes: Any) -> Any:
-    """Take each min(x, 0)."""
+    """Take min(x, 0) of each lane."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         zero = ir.Constant(_VECTOR, [0.0] * WIDTH)
@@ -194,13 +194,13 @@ def negative_part(_: Any, lanes: Any) -> Any:
 
 @inner(inline=True)
 def padded(count: int) -> int:
-    """Round up to whole lanes."""
+    """Round up to a multiple of `WIDTH`."""
     return (count + WIDTH - 1) // WIDTH * WIDTH
 
 
 @kernel
 def aligned(size: int) -> Floats:
-    """Make zeros that start on a cache line, so that no `load` straddles two."""
+    """Allocate zeros that start on a cache line, so that no `load` straddles two."""
     array = np.zeros(size + WIDTH)
     skip = -(np.int64(array.ctypes.data) // 8) % WIDTH
     return array[skip : skip + size]

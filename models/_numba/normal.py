@@ -1,8 +1,8 @@
 """The normal distribution function and its inverse, as arithmetic that vectorises.
 
 Each is one polynomial over the whole line, interpolated from SciPy's functions on import. The
-distribution function is good to 1e-8 of itself, however far in the lower tail, and the quantile
-to 2e-5.
+distribution function has a relative error of 1e-8, however far in the lower tail, and the quantile
+is accurate to 2e-5.
 """
 
 import math
@@ -32,7 +32,7 @@ def _scaled_tail(distance: Floats) -> Floats:
 
 
 def _scaled_quantile(distance: Floats) -> Floats:
-    """Where distance² = -log(4 p (1 - p))."""
+    """The quantile of p, scaled to be smooth in the distance sqrt(-log(4 p (1 - p)))."""
     gap = np.sqrt(-np.expm1(-(distance**2)))  # 1 - 2p
     return -ndtri(np.exp(-(distance**2)) / (2 + 2 * gap)) / gap / (_BEND + distance)
 
@@ -59,7 +59,7 @@ def cdf(x: float) -> float:
 
 @inlined
 def quantile(p: float) -> float:
-    """Invert `cdf`. The ends give large finite numbers."""
+    """Invert `cdf`. At p = 0 and 1 it gives large finite numbers."""
     product = 4.0 * p * (1.0 - p)
     distance = math.sqrt(abs(log(product if product > 1e-300 else 1e-300)))
     t, series = _BEND / (_BEND + distance), 0.0

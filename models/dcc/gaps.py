@@ -1,12 +1,11 @@
-"""The expectations of zz' and nn' on a day with gaps, given the series that were seen.
+"""The expectations of zz' and nn' on a day with gaps, given the observed series.
 
-Given the past alone they would not do: beside the products that were seen they make a matrix that
-is not positive semi-definite, and over a long halt the correlations pass 1. The unseen are taken
-as normal about their regression on the seen. The falls of two unseen series get the correlation
-that they would have about a mean of zero.
+Expectations given only the past, mixed with observed products, need not be positive semi-definite,
+and over a long halt the correlations would exceed 1. So the missing z are taken as normal, given
+the observed. Their `falls`, n = min(z, 0), get the correlation that they would have at mean zero.
 
-A day's `memo` has a row for each unseen series, with its slopes on the seen and its covariances
-with the unseen, and then a row for R⁻¹z over the seen. Its columns follow `order`.
+A day's `memo` has a row for each missing series (its slopes on the observed series, then its
+covariances with the missing ones), and a last row for the observed R⁻¹z. Columns follow `order`.
 """
 
 import math
@@ -20,22 +19,22 @@ from .weights import FALLS, NEWS, joint_falls, row_at
 
 _MEAN_FALL_SQUARED = 1 / (2 * math.pi)
 _FALL_VARIANCE = 0.5 - _MEAN_FALL_SQUARED
-# Room to work in: the order of the series, vectors in that order, and three matrices.
+# The workspace: the order of the series, vectors in that order, and three matrices.
 Room = tuple[Integers, Floats, Floats]
-# The vectors: 1 / sqrt(Q[i, i]); an unseen series' sd, the mean and sd of its fall, and the normal
-# cdf and density at zero; and the gradients of three of these.
+# The vectors: 1 / sqrt(Q[i, i]); for a missing z, its sd, the mean and sd of min(z, 0), and its
+# normal cdf and density at zero; and the gradients of three of these.
 _SCALE, _SD, _FALL, _FALL_SD, _BELOW, _DENSITY, _SCALE_BAR, _SD_BAR, _FALL_SD_BAR = range(9)
 
 
 @kernel
 def make_room(n: int) -> Room:
-    """Allocate what every day needs."""
+    """Allocate the workspace, which is reused from day to day."""
     return np.empty(n, np.int64), np.empty((_FALL_SD_BAR + 1, n)), np.empty((3, n + 1, n))
 
 
 @inner()
 def _arrange(z: Floats, q: Floats, seen: int, order: Integers, scale: Floats) -> None:
-    """Order the series with the seen first."""
+    """Order the series so that the observed ones come first."""
     early, late = 0, seen
     for i in range(len(z)):
         place = late if math.isnan(z[i]) else early
@@ -72,12 +71,12 @@ def expect(
     following: Floats,
     room: Room,
 ) -> None:
-    """Put the means of the unseen in `filled` and `falls`, and their covariance in the next Q."""
+    """Put the missing series' means in `filled` and `falls`, and their covariance in the next Q."""
     n, size = len(z), row_at(len(z))
     order, m, matrices = room
     seen, scale = n + 1 - len(memo), m[_SCALE]
     _arrange(z, q, seen, order, scale)
-    factor = matrices[0]  # Cholesky's, stopped after the seen, with z as a last row
+    factor = matrices[0]  # the Cholesky factor's observed columns, with z as a last row
     for i in range(n + 1):
         for j in range(min(i + 1, n)):
             if i < n:
@@ -164,7 +163,7 @@ def pull_expectation(
     q_bar: Floats,
     room: Room,
 ) -> None:
-    """Pull back through `expect`. What reaches the seen z is added to `filled_bar`."""
+    """Backpropagate through `expect`. The gradient of the observed z is added to `filled_bar`."""
     n, size = len(z), row_at(len(z))
     order, m, matrices = room
     seen, scale = n + 1 - len(memo), m[_SCALE]

@@ -1,7 +1,7 @@
-"""The correlation recursion: filtered through a sample, pulled back, and simulated.
+"""The DCC recursion for Q: its filter, its reverse-mode gradient, and its simulation.
 
 `z` runs over days and series, with NaN at a gap. `correlation_weights` describes the weights and
-how a symmetric matrix is kept.
+how a symmetric matrix is stored. A name that ends in `_bar` is a gradient.
 """
 
 import math
@@ -45,13 +45,13 @@ def _next(
 
 @inner(inline=True)
 def has_gap(history: History, t: int) -> bool:
-    """Whether a series was unseen on this day."""
+    """Whether any series is missing on day t."""
     return history[4][t + 1] > history[4][t]
 
 
 @inner()
 def _steps(n: int, weights: Floats, history: History, first: int, end: int, extra: Floats) -> None:
-    """Step over a stretch of days, and move `extra` into the first step.
+    """Update Q over a block of days. `extra` is added in the first step, and then zeroed.
 
     The days are the innermost loop, so that an entry's weights stay in registers.
     """
@@ -78,7 +78,7 @@ def _filter(
     q, filled, falls, memos, memo_at = history
     n, first = z.shape[1], 0
     while first < len(z):
-        if has_gap(history, first):  # which needs all of its Q, and so starts a stretch
+        if has_gap(history, first):  # such a day needs its whole Q, so it starts a block
             day, memo = first * padded(n), memos[memo_at[first] : memo_at[first + 1]]
             now = q[first * row_at(n) :]
             expect(weights, asymmetric, z[first], now, memo, filled[day:], falls[day:], extra, room)
@@ -128,9 +128,9 @@ def pull_steps(
     q_bar: Floats,
     weights_bar: Floats,
 ) -> None:
-    """Pull back through Q's own part in a stretch of days, which ends before `end`.
+    """Backpropagate through the intercept and b * Q over the days from `first` to `end` - 1.
 
-    `q_bar` has a row for each day from `first`, and then the whole gradient of the Q after.
+    `q_bar` has a row for each day from `first`, and then the total gradient of Q on day `end`.
     """
     q, size = history[0], row_at(n)
     for at in range(0, size, WIDTH):
@@ -149,7 +149,7 @@ def pull_steps(
 def pull_products(
     n: int, days: int, weight: Floats, x: Floats, next_bar: Floats, bar: Floats, x_bar: Floats
 ) -> None:
-    """Pull the gradients of the next Q back to `bar`, that of the weight of xx', and to x.
+    """Backpropagate from the next Q to the weight of xx' (into `bar`) and to x (into `x_bar`).
 
     `x_bar` has a row for each of up to eight days, and then zeroed `Lanes` for each.
     """
@@ -173,7 +173,7 @@ def pull_products(
 
 @kernel
 def advance(weights: Floats, asymmetric: int, state: Floats, z: Floats) -> None:
-    """Move each draw's Q on over its days of z, in place."""
+    """Advance each draw's Q through its days of z, in place."""
     for draw in range(len(state)):
         q = run(weights[draw], asymmetric, state[draw], z[draw])[0]
         for k in range(state.shape[1]):
@@ -233,5 +233,5 @@ def simulate(weights: Floats, first: Floats, shocks: Floats) -> None:
 
 @inlined
 def long_run(weights: Floats, n: int) -> Floats:
-    """The matrix from which a sample starts."""
+    """The long-run matrix, at which the recursion starts."""
     return weights[LONG_RUN * row_at(n) :]

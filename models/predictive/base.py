@@ -1,4 +1,4 @@
-"""The seam between models and risk measures: a law of returns under each posterior draw."""
+"""The interface between models and risk measures: a law of returns under each posterior draw."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -71,11 +71,11 @@ class Law(ABC):
         )
 
     def times(self, factor: float) -> "Law":
-        """The law of the return times a number other than zero."""
+        """The law of the return multiplied by a nonzero factor."""
         return self if factor == 1 else Scaled(self, factor)
 
     def log_score(self, x: float, zero_width: float) -> Floats:
-        """The log density, but for an exact zero the log of P(|r| < zero_width)."""
+        """The log density. An exact zero is censored, and scores log P(|r| < zero_width)."""
         if x != 0:
             return self.logpdf(x)
         return np.log(np.maximum(self.cdf(zero_width) - self.cdf(-zero_width), 1e-300))
@@ -83,7 +83,7 @@ class Law(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Scaled(Law):
-    """A return times a factor, as for a short position."""
+    """The law of a return multiplied by a factor, which is negative for a short position."""
 
     law: Law
     factor: float
@@ -155,7 +155,7 @@ class JointLaw(ABC):
 
     @abstractmethod
     def logpdf(self, x: Floats) -> Floats:
-        """The log density at one vector of returns, by draw. A NaN series is left out."""
+        """The log density at one vector of returns, by draw. A NaN series is integrated out."""
 
     @abstractmethod
     def covariance(self) -> Floats:

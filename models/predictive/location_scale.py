@@ -1,4 +1,4 @@
-"""A mean plus a volatility times an error."""
+"""The location-scale law: a mean plus a volatility times a standardised error."""
 
 from dataclasses import dataclass
 from typing import Any

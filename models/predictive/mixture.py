@@ -1,4 +1,4 @@
-"""A finite mixture within each draw, as over regimes."""
+"""A finite mixture of laws within each draw, such as the mixture over regimes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -41,7 +41,7 @@ def _invert(
 
 @dataclass(frozen=True, eq=False)
 class Mixture(Law):
-    """Under draw d, component k with probability ``weights[d, k]``."""
+    """Under draw d, the return follows component k with probability ``weights[d, k]``."""
 
     weights: Floats
     components: Sequence[Law]
@@ -71,7 +71,7 @@ class Mixture(Law):
     def quantile(self, p: Any) -> Floats:
         if not isinstance(p, float):
             return self._quantile(np.asarray(p))
-        if p not in self._quantiles:  # a risk measure asks more than once
+        if p not in self._quantiles:  # cached, as risk measures ask for it repeatedly
             self._quantiles[p] = self._quantile(p)
         return self._quantiles[p].copy()
 

@@ -1,4 +1,4 @@
-"""What a quantile regression knows of a return: one quantile, and no more."""
+"""The forecast of a quantile regression, which is one quantile and not a whole law."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from .base import Law
 
 
 def refuse(what: str) -> NoReturn:
-    """Say that a quantile regression cannot give something."""
+    """Raise an InputError that names what a quantile regression cannot give."""
     raise InputError(
         f"A quantile regression gives one quantile of one period, and so no {what}. For that, "
         "fit a model of the whole law, such as GJR() or DCC()."
@@ -21,7 +21,7 @@ def refuse(what: str) -> NoReturn:
 
 @dataclass(frozen=True, eq=False)
 class Quantiles:
-    """The base of laws that know their `alpha`-quantile only.
+    """The base class of laws of which only the `alpha`-quantile is known.
 
     `scale` is the standard deviation of the fitted returns, against which units are checked.
     """
@@ -30,7 +30,7 @@ class Quantiles:
     scale: float
 
     def check_level(self, p: Any) -> None:
-        """Refuse another quantile than the one that was fitted."""
+        """Raise an InputError unless p is the quantile level that was fitted."""
         if np.ndim(p):
             refuse("simulation")
         if not math.isclose(p, self.alpha):
@@ -67,7 +67,7 @@ class OneQuantile(Quantiles, Law):
         return self.values
 
     def predictive_quantile(self, p: float) -> float:
-        """The posterior mean: there are no laws to mix."""
+        """The posterior mean of the quantile, since there is no predictive mixture."""
         return float(self.quantile(p).mean())
 
     def cdf(self, x: Any) -> Floats:

@@ -1,4 +1,4 @@
-"""Laws that are known only by simulated returns."""
+"""Empirical laws of simulated returns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -31,7 +31,7 @@ class Simulated(Law):
         return np.stack([function(row, x[..., d]) for d, row in enumerate(self.returns)], axis=-1)
 
     def logpdf(self, x: Any) -> Floats:
-        """A kernel estimate. The kernel is logistic, so that it stays finite far in the tails."""
+        """A kernel density estimate, whose logistic kernel keeps it finite far in the tails."""
 
         def estimate(row: Floats, x: Floats) -> Floats:
             width = 0.37 * (row[3 * len(row) // 4] - row[len(row) // 4]) * len(row) ** -0.2

@@ -1,6 +1,6 @@
-"""The seam of the CoVaR family: the system's quantile, given the state of a group.
+"""The interface of the CoVaR family: the system's quantile, given the state of a group.
 
-CoVaR, Multi-CoVaR and the Shapley value ask a law this and nothing else, so a new kind of law
+CoVaR, Multi-CoVaR and the Shapley value need nothing else of a law, so a new kind of law
 gets them all by registering with `system_quantiles`.
 """
 
@@ -22,7 +22,7 @@ Groups: TypeAlias = Sequence[tuple[int, ...]]
 
 @dataclass(frozen=True)
 class Condition:
-    """What is given of each member of a group.
+    """The event on which each member of a group is conditioned.
 
     ========  ======================  =========================
     distress  state="distress"        state="normal"

@@ -19,15 +19,15 @@ from ...models._numba.elementary import exp, log
 from ...models._numba.normal import DENSITY_AT_ZERO, cdf, quantile, tail_factor
 from ...models.arrays import Floats, Integers
 
-OPEN = -1e30  # a lower limit that is none
+OPEN = -1e30  # stands for a lower limit of minus infinity
 POINT_BITS = 30
-_FARTHEST = 25.0  # from its interval that a proposal may be centred, lest the mass underflow
+_FARTHEST = 25.0  # a proposal centred farther than this from its interval would underflow
 _SPREAD = 0.75  # the scale of the logistic proposal for log r, in standard deviations
 
 
 @inlined
 def _edge_densities(lower: float, upper: float) -> tuple[float, float]:
-    """The density at each end of a standard normal that is cut to these limits."""
+    """The density at each end of a standard normal truncated to these limits."""
     flipped = lower + upper > 0.0
     low, high = (-upper, -lower) if flipped else (lower, upper)
     ratio = math.exp(0.5 * (high - low) * (high + low))
@@ -61,8 +61,8 @@ def _tilt(
 ) -> tuple[float, float]:
     """Find Botev's saddle point for the first n variables, by Newton's method from `pull` and r.
 
-    Row 0 of `pull` becomes the mean of each cut normal, and row 1 its derivative in r. Gives the
-    mode of r and the deviation of its log. Any answer is valid: a poor one only adds noise.
+    Row 0 of `pull` becomes the mean of each truncated normal, and row 1 its derivative in r.
+    Returns the mode of r and the sd of log r. A poor solution only adds Monte Carlo noise.
     """
     a, b, c = mixing[0], mixing[1], mixing[2]
     deviation = 0.0
@@ -105,7 +105,7 @@ def _tilt(
         if largest < 0.02:
             break
     if a < 0.0 and limits[0, 0] < 0.0 < limits[1, 0]:
-        # A box round the centre leaves r its heavy upper tail, which the proposal must cover.
+        # If the box contains the centre, r keeps a heavy upper tail, which the proposal must cover.
         deviation = max(deviation, -1.0 / a)
     return r, deviation
 
@@ -257,7 +257,7 @@ def box_quantiles(
 
     Row g of `orders` lists the `sizes[g]` members, and then that variable. `bounds` holds a row of
     lower and a row of upper limits. `points` are Sobol integers by dimension and point, shifted
-    digitally by `scrambles`. Where no root is found, it is NaN.
+    digitally by `scrambles`. `out[g]` is NaN if no root is found.
     """
     work, z = np.empty((7, points.shape[1])), np.empty(points.shape)
     for g in range(len(sizes)):

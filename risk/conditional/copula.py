@@ -1,6 +1,6 @@
 """The system's quantile given a group, under a copula.
 
-The copula gives the system's rank, a probability, and the system's margin turns it into a return.
+The copula gives a rank (a probability transform), which the system's margin turns into a return.
 """
 
 from typing import Any
@@ -45,7 +45,7 @@ def _(law: CopulaLaw, system: int, groups: Groups, condition: Condition) -> Floa
 
 
 def to_latent(rank: Any, nu: Floats | None) -> Floats:
-    """The normal or t variable that lies behind a rank."""
+    """The standard normal or t quantile of a rank."""
     return ndtri(rank) if nu is None else np.where(rank > 0, stdtrit(nu, rank), -np.inf)
 
 

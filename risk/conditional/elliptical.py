@@ -15,9 +15,9 @@ from .base import Condition, Groups, system_quantiles
 from .boxes import OPEN, POINT_BITS, box_quantiles
 
 # Each draw scrambles the points anew, so that the noise averages out of the posterior mean. A law
-# of few draws has the points of the missing ones to share.
+# with fewer draws gets more points for each.
 _FEWEST_POINTS, _POINTS_IN_ALL, _MOST_POINTS_FOR_ONE = 256, 32_768, 2048
-_STEPS_A_TASK = 5_000_000  # points × variables: some hundredths of a second, so Ctrl-C is heard
+_STEPS_A_TASK = 5_000_000  # points × variables: short enough for Ctrl-C to work promptly
 
 
 @system_quantiles.register

@@ -15,8 +15,8 @@ from .base import Groups
 _COUNT, _STEP = 10_946, 6765
 _NORMALS = 15 * ((np.outer([1, _STEP], np.arange(_COUNT)) % _COUNT + 0.5) / _COUNT - 0.5)
 _WEIGHTS = softmax(-0.5 * (_NORMALS**2).sum(axis=0))
-_BIN = 0.05  # of log V, within which the lattice's points are merged
-_RANKS = 160  # at which the system's distribution function is tabulated
+_BIN = 0.05  # lattice points are merged within bins of log V this wide
+_RANKS = 160  # the size of the grid for the system's distribution function
 _TINY = 1e-300
 
 
@@ -50,7 +50,7 @@ def ranks_by_frailty(copula: Archimedean, bounds: Floats, groups: Groups, alpha:
         low, high = _below(draw, bounds[..., d], nodes)
         given = softmax(log_weights + membership @ np.log(np.maximum(high - low, _TINY)), axis=1)
         cdf = np.where(given > 1e-20, given, 0) @ _below(draw, expit(grid), nodes).T
-        # On log odds the distribution function is nearly straight, beyond the grid too.
+        # On log odds the distribution function is nearly linear, beyond the grid too.
         left = np.clip((cdf < alpha).sum(axis=1) - 1, 0, _RANKS - 2)
         first, second = logit(np.clip([cdf[rows, left], cdf[rows, left + 1]], _TINY, 1 - 1e-15))
         out[:, d] = grid[left] + (grid[1] - grid[0]) * (logit(alpha) - first) / (second - first)

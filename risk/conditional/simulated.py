@@ -55,7 +55,7 @@ def _(law: SimulatedJoint, system: int, groups: Groups, condition: Condition) ->
 
 
 def _near(system: Floats, member: Floats, point: Floats, condition: Condition) -> Floats:
-    """The system's returns where the member is near a point, moved to it along their slope."""
+    """The system's returns where the member is near a point, regression-adjusted to that point."""
     level = condition.alpha if condition.state == "distress" else 0.5
     half = min(level / 2, _WIDEST_WINDOW)
     low, high = np.quantile(member, [level - half, level + half])

@@ -1,4 +1,4 @@
-"""The seam of MES and LRMES: an institution's mean return, given that the system has fallen."""
+"""The basis of MES and LRMES: an institution's mean return, given that the system has fallen."""
 
 from collections.abc import Callable
 from functools import singledispatch
@@ -100,7 +100,7 @@ def _chance(law: JointLaw, system: int, cutoff: Floats) -> Floats:
 
 
 def _rule(chance: Floats) -> tuple[Floats, Floats]:
-    """Ranks and weights, by node and draw, that integrate over an institution's rank."""
+    """Quadrature nodes and weights, by node and draw, for integrating over a member's rank."""
     edge = np.maximum(np.abs(logit(chance)), 0.1)
     outer = edge + _OUTWARD[:, None]
     breaks = np.concatenate([-outer[::-1], _ACROSS[:, None] * edge, outer])
@@ -122,7 +122,7 @@ def _elliptical_falls(
 
 
 def _laplace_fall(rho: Floats, points: Floats, end: Floats) -> Floats:
-    """As `_elliptical_falls` for one member, by the trapezoid rule in the log of the mixing."""
+    """As `_elliptical_falls` for one member, by the trapezoid rule in log W."""
     gap, fall, total = (end - rho * points) / np.sqrt(1 - rho**2), 0.0, 0.0
     for mixing in np.exp(np.arange(-14, 5, 0.3)):
         weight = np.sqrt(mixing) * np.exp(-mixing - points**2 / (2 * mixing))

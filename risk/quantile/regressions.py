@@ -1,4 +1,4 @@
-"""The quantile regressions behind CoVaR, fitted when first asked for, and their law."""
+"""The quantile regressions behind CoVaR, each fitted on first use, and their forecast."""
 
 import zlib
 from collections.abc import Iterable
@@ -23,11 +23,11 @@ from ...models.quantile.model import QuantileRegression
 from ..conditional.base import Condition, Distress, Groups, group_distress, system_quantiles
 
 OTHERS = "others"
-MOST_REGRESSIONS = 10_000  # at once
+MOST_REGRESSIONS = 10_000  # in one call
 
 
 class Question(NamedTuple):
-    """A regression: a quantile of one series on others and the state.
+    """The specification of one quantile regression, of a series on others and the state.
 
     Where one of the series is `OTHERS`, it is the system without the firms in `without`.
     """
@@ -75,7 +75,7 @@ class Regressions:
     @cached_property
     def _multipliers(self) -> Floats:
         # One normal for each draw and date, shared by all regressions: estimates from the same
-        # weeks err together, and differences between them would otherwise look far too noisy.
+        # dates have correlated errors, and their differences would otherwise look far too noisy.
         rng = np.random.default_rng(self.settings.seed)
         half = rng.standard_normal((-(-self.draws // 2), len(self.returns)))
         return np.concatenate([half, -half])[: self.draws]
@@ -87,7 +87,7 @@ class Regressions:
         rows = np.flatnonzero(data.notna().all(axis=1))
         sample = Observations(data.iloc[rows, :1], data.iloc[rows, 1:], len(rows))
         model = QuantileRegression(alpha, given if self.asymmetric else False)
-        # By name, so that a regression does not depend on which were asked for before it.
+        # Seeded by name, so that a regression does not depend on those fitted before it.
         seed = self.settings.seed ^ zlib.crc32(repr(tuple(question)).encode())
         try:
             model.check(sample)
@@ -128,7 +128,7 @@ class Regressions:
             )
 
     def obstacle(self, question: Question) -> str:
-        """Why a prepared regression could not be made, or nothing."""
+        """Why a prepared regression could not be fitted; empty if it was."""
         answer = self._answers[question]
         return answer if isinstance(answer, str) else ""
 

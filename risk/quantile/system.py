@@ -35,11 +35,10 @@ _MOST_MULTIPLIERS = 100_000_000  # draws × dates
 
 @dataclass(frozen=True, eq=False, repr=False)
 class QuantileSystem:
-    """Returns and a state, on which quantile regressions are fitted as measures ask for them.
+    """Returns and state variables, on which quantile regressions are fitted on demand.
 
-    Its forecasts go to `covar`, `delta_covar`, `multi_covar`, `shapley`, `exposure_covar`,
-    `covar_network` and `value_at_risk`, and it goes itself to `history`. Make one with
-    `quantile_system`.
+    Make one with `quantile_system`. Pass it to `history`, or its forecasts to `value_at_risk`,
+    `covar`, `delta_covar`, `multi_covar`, `shapley`, `exposure_covar` or `covar_network`.
 
     Attributes
     ----------
@@ -47,6 +46,12 @@ class QuantileSystem:
         The tail probability.
     short
         The series with too few returns for any figure, each with the reason.
+
+    Examples
+    --------
+    >>> system = pr.quantile_system(pr.load_dataset("markets").tail(250), seed=1)
+    >>> system.coefficients("SP500", given="WTI").value.index.tolist()
+    ['intercept', 'WTI']
     """
 
     alpha: float
@@ -56,11 +61,11 @@ class QuantileSystem:
 
     @property
     def seed(self) -> int:
-        """The seed, given or made."""
+        """The seed that was given, or else generated."""
         return self.regressions.settings.seed
 
     def provenance(self, day: int | None = None) -> Provenance:
-        """What marks a forecast of row `day`, or else a figure along the sample."""
+        """The provenance of the forecast of row `day`, or else of an in-sample figure."""
         if day is None:
             return Provenance(in_sample=True)
         origin = self.sample.returns.index[day - 1] if day else None
@@ -77,7 +82,7 @@ class QuantileSystem:
     def forecast(
         self, horizon: int = 1, at: Any = None, *, draws: int | None = None, paths: None = None
     ) -> Forecast:
-        """The period after the sample, or the date `at` of it, given the state before it.
+        """Forecast the period after the sample, or its date `at`, from the lagged state.
 
         `horizon` and `paths` are there to match `Fit.forecast`: nothing can be simulated.
         """
@@ -106,18 +111,15 @@ class QuantileSystem:
         return Estimate.from_draws(name, draws, self.provenance(), {"term": terms})
 
     def historical_mes(self, system: Any, *, institutions: Any = None) -> Estimate:
-        """Each institution's mean return over the system's worst share `alpha` of the sample.
+        """Each institution's mean return on the dates in the system's lower `alpha` tail.
 
         It needs no model (Acharya and others), and its draws are a Bayesian bootstrap of the
         dates. A firm that has failed gets the figure of the dates on which it traded.
         """
         forecast = self.forecast()
         over_sample = Forecast(forecast.law, forecast.names, self.provenance(), absent=self.short)
-        firms, data = (
-            Institutions.of("MES", over_sample, system, institutions, None),
-            self.regressions,
-        )
-        rng = np.random.default_rng([self.seed, 1])
+        firms = Institutions.of("MES", over_sample, system, institutions, None)
+        data, rng = self.regressions, np.random.default_rng([self.seed, 1])
         masses = rng.standard_exponential((data.draws, self.sample.days))
 
         def shortfall(name: str) -> Floats:
@@ -178,7 +180,7 @@ def quantile_system(
     """Set up CoVaR by quantile regression.
 
     An institution's VaR and median are regressions on the lagged state. CoVaR is a regression of
-    the system on the institution, or on each member of a group, and the state, read at those.
+    the system on the institution (or a group's members) and the state, evaluated at that VaR.
 
     Parameters
     ----------
@@ -200,9 +202,16 @@ def quantile_system(
     seed, cores, progress
         As for `fit`.
 
-    Returns
-    -------
-    QuantileSystem
+    References
+    ----------
+    López-Espinosa, Moreno, Rubia and Valderrama (2015). Systemic risk and asymmetric responses in
+        the financial industry. Journal of Banking & Finance.
+
+    Examples
+    --------
+    >>> system = pr.quantile_system(pr.load_dataset("markets").tail(250), seed=1)
+    >>> pr.delta_covar(system.forecast(), "SP500").value.index.tolist()
+    ['NASDAQ', 'WTI']
     """
     alpha, table = check_alpha(alpha), as_table(returns)
     settings = checked_settings(seed, cores=cores)
@@ -244,7 +253,7 @@ def quantile_system(
     usable = as_returns(table.drop(columns=list(short))).reindex(table.index)
     held = None if held is None else held.iloc[first:]
     regressions = Regressions(table, lagged, held, bool(asymmetric), draws, settings, progress)
-    # Each VaR now, so that input which no regression can take is refused here.
+    # Fit each VaR regression now, so that unusable input is refused here and not later.
     questions = [Question(name, (), alpha) for name in usable]
     regressions.prepare(questions)
     for question in questions:

@@ -11,24 +11,24 @@ from ..conditional.base import Condition, Distress, Groups, State, group_distres
 from ..institutions import Institutions
 
 
-def worths(
+def group_covar(
     law: Any, system: int, groups: Groups, alpha: float, distress: Distress, delta: bool
 ) -> Floats:
-    """Each group's CoVaR in distress by draw; with `delta`, less that in its normal state."""
+    """The CoVaR by draw and group, or with `delta` the ΔCoVaR."""
     level = system_quantiles(law, system, groups, Condition(alpha, distress, "distress"))
     if not delta:
         return level
     return level - system_quantiles(law, system, groups, Condition(alpha, distress, "normal"))
 
 
-def _of_each(firms: Institutions, alpha: float, distress: Distress, delta: bool) -> Estimate:
+def _covar_of_each(firms: Institutions, alpha: float, distress: Distress, delta: bool) -> Estimate:
     alpha = check_alpha(alpha)
     check_choice("distress", distress, ("at", "below"))
     groups = [(member,) for member in firms.members]
     name = f"{100 * alpha:g}% {'Δ' * delta}CoVaR of {firms.system_name}"
     return firms.measure(
         f"{name}, given each institution {distress} its VaR",
-        lambda law: worths(law, firms.system, groups, alpha, distress, delta),
+        lambda law: group_covar(law, firms.system, groups, alpha, distress, delta),
     )
 
 
@@ -64,10 +64,21 @@ def covar(
     -------
     Estimate
         The posterior mean for each institution.
+
+    References
+    ----------
+    Adrian and Brunnermeier (2016). CoVaR. American Economic Review.
+    Girardi and Ergün (2013). Systemic risk measurement: multivariate GARCH estimation of CoVaR.
+        Journal of Banking & Finance.
+
+    Examples
+    --------
+    >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"market": [4, 3], "bank": [3, 9]}))
+    >>> pr.covar(forecast, system="market").value.round(2).to_dict()
+    {'bank': -4.49}
     """
-    return _of_each(
-        Institutions.of("CoVaR", forecast, system, institutions, draws), alpha, distress, False
-    )
+    firms = Institutions.of("CoVaR", forecast, system, institutions, draws)
+    return _covar_of_each(firms, alpha, distress, delta=False)
 
 
 def delta_covar(
@@ -79,24 +90,20 @@ def delta_covar(
     institutions: Any = None,
     draws: int | None = None,
 ) -> Estimate:
-    """CoVaR with an institution in distress, less CoVaR with it in its normal state.
+    """CoVaR with an institution in distress, minus CoVaR with it in its normal state.
 
-    Parameters
-    ----------
-    forecast, system, alpha, institutions, draws
-        As for `covar`.
-    distress
-        "at" compares the institution at its VaR with it at its median. "below" compares it at or
-        below its VaR with it within one standard deviation of its mean.
+    The arguments and the result are as for `covar`. The normal state is the institution's median if
+    `distress` is "at", and within one standard deviation of its mean under "below". The most
+    negative figure marks the largest contribution to systemic risk.
 
-    Returns
-    -------
-    Estimate
-        The posterior mean for each institution. The most negative matters most.
+    Examples
+    --------
+    >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"market": [4, 3], "bank": [3, 9]}))
+    >>> pr.delta_covar(forecast, system="market").value.round(2).to_dict()
+    {'bank': -1.64}
     """
-    return _of_each(
-        Institutions.of("ΔCoVaR", forecast, system, institutions, draws), alpha, distress, True
-    )
+    firms = Institutions.of("ΔCoVaR", forecast, system, institutions, draws)
+    return _covar_of_each(firms, alpha, distress, delta=True)
 
 
 def multi_covar(
@@ -108,7 +115,7 @@ def multi_covar(
     *,
     draws: int | None = None,
 ) -> Estimate:
-    """The system's VaR, given the state of every member of a group at once (Cao).
+    """The system's VaR, given the state of every member of a group at once.
 
     Parameters
     ----------
@@ -121,19 +128,22 @@ def multi_covar(
         "distress": each is at or below its VaR. "normal": each is within one standard deviation
         of its mean. A quantile regression puts each at its VaR, or at its median.
 
-    Returns
-    -------
-    Estimate
-        One figure, the posterior mean.
+    References
+    ----------
+    Cao (2013). Multi-CoVaR and Shapley value: a systemic risk measure. Working paper.
+
+    Examples
+    --------
+    >>> cov = pd.DataFrame({"market": [4, 3, 1], "A": [3, 9, 2], "B": [1, 2, 4]})
+    >>> round(pr.multi_covar(pr.Forecast.elliptical(cov), "market", ["A", "B"]).value, 1)
+    -5.3
     """
     firms = Institutions.of("Multi-CoVaR", forecast, system, group, draws)
     alpha = check_alpha(alpha)
     check_choice("state", state, ("distress", "normal"))
     condition = Condition(alpha, group_distress(forecast.law), state)
     groups = [tuple(sorted(firms.members))]
-    given = (
-        f"{', '.join(firms.trading)} in {'distress' if state == 'distress' else 'a normal state'}"
-    )
+    given = f"{', '.join(firms.trading)} in {state if state == 'distress' else 'a normal state'}"
     name = f"{100 * alpha:g}% Multi-CoVaR of {firms.system_name}, given {given}"
     return firms.measure(
         name, lambda law: system_quantiles(law, firms.system, groups, condition)[:, 0]

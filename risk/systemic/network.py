@@ -18,7 +18,7 @@ from ..conditional.base import Distress
 from ..institutions import Institutions, NothingToMeasure, left_out
 from ..quantile.regressions import OTHERS, RegressionLaw
 from ..tail import check_forecast
-from .covar import worths
+from .covar import group_covar
 
 MOST_NODES = 100
 
@@ -31,7 +31,7 @@ def _checked(alpha: float, distress: Distress, of: str) -> tuple[float, str]:
 
 
 def _unfit(law: Any, pairs: list[tuple[int, int]], alpha: float) -> dict[tuple[int, int], str]:
-    """Fit the regressions of all (source, target) pairs at once, and say which cannot be made."""
+    """Fit the regressions of all (source, target) pairs at once, and say why any failed."""
     if not isinstance(law, RegressionLaw):
         return {}
     law.check_level(alpha)
@@ -53,17 +53,14 @@ def exposure_covar(
 ) -> Estimate:
     """Each institution's CoVaR, given that the system is in distress.
 
-    Parameters
-    ----------
-    forecast, system, alpha, distress, institutions, draws
-        As for `covar`.
-    of
-        "delta" gives ΔCoVaR, and "level" CoVaR itself.
+    `of` is "delta" for ΔCoVaR, or "level" for CoVaR itself. The other arguments and the result are
+    as for `covar`. The institution with the most negative figure is the most exposed.
 
-    Returns
-    -------
-    Estimate
-        The posterior mean for each institution. The most negative is the most exposed.
+    Examples
+    --------
+    >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"market": [4, 3], "bank": [3, 9]}))
+    >>> pr.exposure_covar(forecast, system="market").value.round(2).to_dict()
+    {'bank': -2.47}
     """
     firms = Institutions.of("Exposure CoVaR", forecast, system, institutions, draws)
     alpha, name = _checked(alpha, distress, of)
@@ -72,7 +69,8 @@ def exposure_covar(
 
     def figures(law: Any) -> Floats:
         group, delta = [(firms.system,)], of == "delta"
-        return np.hstack([worths(law, m, group, alpha, distress, delta) for m in firms.members])
+        columns = [group_covar(law, m, group, alpha, distress, delta) for m in firms.members]
+        return np.hstack(columns)
 
     given = f"given {firms.system_name} {distress} its VaR"
     return firms.measure(f"{name} of each institution, {given}", figures)
@@ -80,10 +78,17 @@ def exposure_covar(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Network(Estimate):
-    """An `Estimate` by source and target: the target's figure, given the source in distress."""
+    """An `Estimate` by source and target: the target's figure, given the source in distress.
+
+    Examples
+    --------
+    >>> cov = pd.DataFrame({"A": [4, 3, 1], "B": [3, 9, 2], "C": [1, 2, 4]})
+    >>> pr.covar_network(pr.Forecast.elliptical(cov)).sent().value.round(2).to_dict()
+    {'A': -3.29, 'B': -2.74, 'C': -2.47}
+    """
 
     def to_frame(self, prob: float = 0.9) -> pd.DataFrame:
-        """Tabulate as any `Estimate`, without the pairs that have no figure."""
+        """Tabulate like any `Estimate`, without the pairs that have no figure."""
         return super().to_frame(prob).dropna(subset="value")
 
     def edges(self, prob: float = 0.9) -> pd.DataFrame:
@@ -97,7 +102,7 @@ class Network(Estimate):
         return table.sort_values("value", kind="stable").reset_index()
 
     def to_csv(self, path: str | PathLike[str], prob: float = 0.9) -> None:
-        """Write `edges`, atomically. A name that a spreadsheet would run gets a leading '."""
+        """Write `edges`, atomically. A name that looks like a formula gets a leading '."""
         write_csv(self.edges(prob), path, index=False)
 
     def _total(self, over: str, what: str) -> Estimate:
@@ -125,23 +130,23 @@ def covar_network(
 ) -> Network:
     """Each institution's CoVaR, given that each other one is in distress.
 
+    The result's `value` has a row for each source and a column for each target.
+
     Parameters
     ----------
-    forecast, alpha, distress
-        As for `covar`.
-    of
-        "delta" gives ΔCoVaR, and "level" CoVaR itself.
+    forecast, alpha, distress, of
+        As for `exposure_covar`.
     institutions
         Their names, 100 at most; by default, every series. One that has failed or is not yet
         listed has no edges, and a line in `notes`.
     draws
         How many posterior draws to use, at most.
 
-    Returns
-    -------
-    Network
-        An `Estimate` whose `value` has a row for each source and a column for each target. It
-        also has `edges`, `to_csv`, `sent` and `received`.
+    Examples
+    --------
+    >>> cov = pd.DataFrame({"A": [4, 3, 1], "B": [3, 9, 2], "C": [1, 2, 4]})
+    >>> pr.covar_network(pr.Forecast.elliptical(cov)).value.loc["A"].round(2).to_dict()
+    {'A': nan, 'B': -2.47, 'C': -0.82}
     """
     check_forecast(forecast)
     forecast.joint_law("A network")
@@ -164,7 +169,8 @@ def covar_network(
     table = np.full((law.size, len(nodes), len(nodes)), np.nan)
     for target in trading:
         if sources := [s for s in trading if s != target and (s, target) not in unfit]:
-            figures = worths(law, target, [(s,) for s in sources], alpha, distress, of == "delta")
+            groups = [(source,) for source in sources]
+            figures = group_covar(law, target, groups, alpha, distress, of == "delta")
             table[:, [nodes.index(source) for source in sources], nodes.index(target)] = figures
     estimate = Estimate.from_draws(
         f"{name} of each target, given the source {distress} its VaR",

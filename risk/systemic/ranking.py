@@ -37,16 +37,20 @@ def joint_ranking(measures: Mapping[str, Estimate], top: int = 5) -> pd.DataFram
         A row for each institution, the likeliest first: its rank by each measure (1 is the
         riskiest), `mean_rank`, whether it is `in_top` by all of them, and the posterior
         `probability` of that. One that lacks a figure in some measure has no ranks, and is last.
+
+    Examples
+    --------
+    >>> cov = pd.DataFrame({"market": [4, 3, 1], "A": [3, 9, 2], "B": [1, 2, 4]})
+    >>> covar, mes = (f(pr.Forecast.elliptical(cov), "market") for f in (pr.delta_covar, pr.mes))
+    >>> pr.joint_ranking({"ΔCoVaR": covar, "MES": mes}, top=1)["in_top"].to_dict()
+    {'A': True, 'B': False}
     """
     if not isinstance(measures, Mapping) or not measures:
         raise InputError('measures must be estimates by name, as {"ΔCoVaR": ..., "MES": ...}.')
     top = check_count("top", top, 1)
     for name, estimate in measures.items():
-        if (
-            not isinstance(estimate, Estimate)
-            or estimate.draws.ndim != 3
-            or "date" in estimate.draws.dims
-        ):
+        dims = estimate.draws.dims if isinstance(estimate, Estimate) else ()
+        if len(dims) != 3 or "date" in dims:
             raise InputError(f"{name!r} must be an Estimate with one figure for each institution.")
         if name in _SUMMARY:
             raise InputError(f"{name!r} is a column of the result. Give that measure another name.")
@@ -59,7 +63,7 @@ def joint_ranking(measures: Mapping[str, Estimate], top: int = 5) -> pd.DataFram
         name: estimate.draws.loc[:, :, list(ranked)].to_numpy().reshape(-1, len(ranked))
         for name, estimate in measures.items()
     }
-    # Thinning to the fewest keeps the very draws that a thinned measure used.
+    # Thinning to the smallest count selects the same draws that a thinned measure used.
     count = min((len(each) for each in draws.values() if len(each) > 1), default=1)
     table, always = pd.DataFrame(index=ranked), np.ones((count, len(ranked)), bool)
     for name, estimate in measures.items():

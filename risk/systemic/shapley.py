@@ -16,7 +16,7 @@ from ...inference.forecast import Forecast
 from ...models.arrays import Floats
 from ..conditional.base import Groups, group_distress
 from ..institutions import Institutions, check_number
-from .covar import worths
+from .covar import group_covar
 
 MOST_EXACT, MOST_INSTITUTIONS = 12, 40
 _PERMUTATIONS, _FEWEST_CIRCLES = 480, 4
@@ -25,7 +25,7 @@ _MOST_WORTHS = 50_000_000  # coalitions × draws
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Shapley(Estimate):
-    """An `Estimate` of Shapley values, with what they were made from.
+    """An `Estimate` of Shapley values, with the coalitions' worths behind them.
 
     Attributes
     ----------
@@ -35,7 +35,13 @@ class Shapley(Estimate):
         Their posterior means by frozenset of names, as `shapley_values` takes them.
     monte_carlo_error
         The standard error that sampling permutations adds to each value; 0 where all coalitions
-        were evaluated. It is no part of the credible interval, nor of `mcse`.
+        were evaluated. It is not included in the credible interval or in `mcse`.
+
+    Examples
+    --------
+    >>> cov = pd.DataFrame({"market": [4, 3, 1], "A": [3, 9, 2], "B": [1, 2, 4]})
+    >>> pr.shapley(pr.Forecast.elliptical(cov), "market").coalitions.value.round(1).to_dict()
+    {'A': -2.0, 'B': -1.0, 'A + B': -2.4}
     """
 
     coalitions: Estimate
@@ -43,7 +49,7 @@ class Shapley(Estimate):
     monte_carlo_error: pd.Series
 
     def to_frame(self, prob: float = 0.9) -> pd.DataFrame:
-        """Tabulate as any `Estimate`, with `monte_carlo_error` where there is one."""
+        """Tabulate like any `Estimate`, with `monte_carlo_error` where there is one."""
         frame, error = super().to_frame(prob), self.monte_carlo_error
         return frame.assign(monte_carlo_error=error) if (error > 0).any() else frame
 
@@ -60,7 +66,7 @@ def _all_coalitions(n: int) -> tuple[Groups, Floats]:
 
 
 def _sampled_coalitions(n: int, circles: int, seed: int) -> tuple[Groups, list[tuple[Any, Any]]]:
-    """The coalitions that sampled orders need, and for each circle its rows and their weights.
+    """The coalitions of the sampled permutations, and for each circle its rows and weights.
 
     The players are seated round a circle at random. Starting at each seat and going either way
     gives 2n orders in antithetic pairs, in which every player comes at every position twice. Their
@@ -73,9 +79,9 @@ def _sampled_coalitions(n: int, circles: int, seed: int) -> tuple[Groups, list[t
         for start in range(n, 2 * n):
             for end in range(start + 1, start + n + 1):
                 row = weights[len(arcs)]
-                np.add.at(row, [seats[start], seats[end - 1]], 1)  # each joined the rest of it
+                np.add.at(row, [seats[start], seats[end - 1]], 1)  # the arc's two ends
                 if end - start < n:
-                    np.add.at(row, [seats[start - 1], seats[end]], -1)  # and each joins it next
+                    np.add.at(row, [seats[start - 1], seats[end]], -1)  # its two neighbours
                 arcs.append(rows.setdefault(tuple(sorted(seats[start:end])), len(rows)))
         parts.append((arcs, weights / (2 * n)))
     return list(rows), parts
@@ -94,12 +100,14 @@ def shapley(
 ) -> Shapley:
     """Share the Multi-CoVaR of all the institutions among them, by the Shapley value.
 
+    In every draw, the values sum to the worth of the coalition of all the institutions.
+
     Parameters
     ----------
     forecast, system, alpha, institutions
         As for `covar`. There may be 40 institutions at most.
     of
-        A coalition's worth is its Multi-CoVaR in distress ("level"), or that less its Multi-CoVaR
+        A coalition's worth is its Multi-CoVaR in distress ("level"), or that minus its Multi-CoVaR
         in the normal state ("delta").
     draws
         How many posterior draws to use. By default 1000, and 200 beyond six institutions.
@@ -107,13 +115,13 @@ def shapley(
         How many orders to sample, rounded up to a multiple of twice the institutions. By default
         the values are exact up to twelve institutions, and about 480 orders are sampled beyond.
     seed
-        For the orders.
+        The seed for sampling the orders.
 
-    Returns
-    -------
-    Shapley
-        An `Estimate` whose parts sum, in every draw, to the worth of all the institutions. It also
-        has `coalitions`, `worths` and `monte_carlo_error`.
+    Examples
+    --------
+    >>> cov = pd.DataFrame({"market": [4, 3, 1], "A": [3, 9, 2], "B": [1, 2, 4]})
+    >>> pr.shapley(pr.Forecast.elliptical(cov), "market").value.round(1).to_dict()
+    {'A': -1.7, 'B': -0.7}
     """
     firms = Institutions.of("The Shapley value", forecast, system, institutions, None)
     alpha, seed, n = check_alpha(alpha), check_count("seed", seed, 0), len(firms.trading)
@@ -125,11 +133,8 @@ def shapley(
         )
     firms = firms.thin((1000 if n <= 6 else 200) if draws is None else draws)
     law, exact = firms.forecast.law, permutations is None and n <= MOST_EXACT
-    wanted = (
-        _PERMUTATIONS
-        if permutations is None
-        else check_count("permutations", permutations, 2, 20_000)
-    )
+    wanted = _PERMUTATIONS if permutations is None else permutations
+    wanted = check_count("permutations", wanted, 2, 20_000)
     circles = max(_FEWEST_CIRCLES, math.ceil(wanted / (2 * n)))
     if min(2**n, 2**n if exact else circles * n * n) * law.size > _MOST_WORTHS:
         raise InputError(
@@ -145,7 +150,7 @@ def shapley(
     groups = [tuple(sorted(members[i] for i in coalition)) for coalition in coalitions]
 
     def table_of(law: Any) -> Floats:
-        return worths(law, firms.system, groups, alpha, distress, of == "delta")
+        return group_covar(law, firms.system, groups, alpha, distress, of == "delta")
 
     def shares(table: Floats) -> Floats:
         return np.array([table[:, rows] @ weights for rows, weights in parts])
@@ -163,28 +168,29 @@ def shapley(
     named = [[names[i] for i in coalition] for coalition in coalitions]
     labels = {"coalition": [" + ".join(coalition) for coalition in named]}
     return Shapley(
-        **vars(replace(estimate, volatility=None)),  # a part is no return, to be put into money
+        **vars(replace(estimate, volatility=None)),  # a share is not a return, so no amount()
         coalitions=Estimate.from_draws(
             worth, table, estimate.provenance, labels, notes=firms.notes
         ),
         worths=dict(zip(map(frozenset, named), table.mean(axis=0).tolist(), strict=True)),
-        monte_carlo_error=pd.Series(firms.spread(error), estimate.value.index),
+        monte_carlo_error=pd.Series(firms.pad_absent(error), estimate.value.index),
     )
 
 
 def shapley_values(worths: Mapping[Any, float] | pd.Series) -> pd.Series:
-    """Share the worth of all the players among them, from the worth of every coalition.
+    """Each player's Shapley value, from the worth of every coalition.
 
-    Parameters
+    `worths` maps each coalition (a frozenset or tuple of players, or one player) to its worth. The
+    empty coalition is worth 0 and may be left out. The values sum to the worth of all the players.
+
+    References
     ----------
-    worths
-        By coalition: a frozenset or a tuple of players, or one player alone. The empty coalition
-        may be left out, and is worth 0.
+    Shapley (1953). A value for n-person games. Contributions to the Theory of Games II.
 
-    Returns
-    -------
-    pandas.Series
-        Each player's Shapley value. They sum to the worth of all.
+    Examples
+    --------
+    >>> pr.shapley_values({"A": 1, "B": 2, ("A", "B"): 5}).to_dict()
+    {'A': 2.0, 'B': 3.0}
     """
     if not isinstance(worths, Mapping | pd.Series):
         raise InputError("worths must map each coalition, a frozenset of names, to a number.")

@@ -17,10 +17,10 @@ from ...models.predictive.base import JointLaw
 from ..conditional.tail_means import tail_means
 from ..institutions import Institutions, NothingToMeasure, check_number
 
-_CAP_MATTERS = 0.01  # the chance, in a crisis, of a gain beyond the cap that earns a note
+_CAP_MATTERS = 0.01  # a note is added if gains in a crisis exceed the cap more often than this
 
 
-def _joint_firms(
+def _joint_institutions(
     measure: str, forecast: Forecast, system: Any, institutions: Any, draws: int | None
 ) -> Institutions:
     firms = Institutions.of(measure, forecast, system, institutions, draws)
@@ -31,9 +31,8 @@ def _joint_firms(
 
 def _mes(firms: Institutions, law: JointLaw, alpha: float, threshold: float | None) -> Floats:
     if threshold is None:
-        return tail_means(
-            law, firms.system, firms.members, law.marginal(firms.system).quantile(alpha)
-        )
+        var = law.marginal(firms.system).quantile(alpha)
+        return tail_means(law, firms.system, firms.members, var)
     return tail_means(law, firms.system, firms.members, np.full(law.size, threshold))
 
 
@@ -55,14 +54,26 @@ def mes(
     alpha
         The system falls when it is at or below its VaR of this tail probability.
     threshold
-        Or else, when it is at or below this return, in the units of the returns.
+        If given, it replaces that VaR. It is in the units of the returns.
 
     Returns
     -------
     Estimate
         The posterior mean for each institution. A loss is negative.
+
+    References
+    ----------
+    Acharya, Pedersen, Philippon and Richardson (2017). Measuring systemic risk. Review of Financial
+        Studies.
+
+    Examples
+    --------
+    >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"market": [4, 3], "bank": [3, 9]}))
+    >>> pr.mes(forecast, system="market").value.round(2).to_dict()
+    {'bank': -3.09}
     """
-    firms, alpha = _joint_firms("MES", forecast, system, institutions, draws), check_alpha(alpha)
+    firms = _joint_institutions("MES", forecast, system, institutions, draws)
+    alpha = check_alpha(alpha)
     name = f"{100 * alpha:g}% MES, given {firms.system_name} below its VaR"
     if threshold is not None:
         threshold = check_number("threshold", threshold)
@@ -76,13 +87,11 @@ def _crisis(
     """The crisis in words, LRMES as a function of the law, and notes on the cap."""
     hint = "the system's fall as a fraction between -1 and 0, such as -0.10, whatever the units"
     threshold = check_number("threshold", threshold, -1, 0, hint)
-    gain_cap = check_number(
-        "gain_cap", gain_cap, 0, hint="a positive fraction, such as 1 for +100%"
-    )
+    hint = "a positive fraction, such as 1 for +100%"
+    gain_cap = check_number("gain_cap", gain_cap, 0, hint=hint)
     size = unit_size(units, firms.forecast.period_volatility())
-    cutoff, cap = size * (
-        np.log1p([threshold, gain_cap]) if log else np.array([threshold, gain_cap])
-    )
+    limits = np.array([threshold, gain_cap])
+    cutoff, cap = size * (np.log1p(limits) if log else limits)
 
     def mean(law: Any, transform: Callable[[Floats], Floats]) -> Floats:
         return tail_means(law, firms.system, firms.members, np.full(law.size, cutoff), transform)
@@ -123,7 +132,7 @@ def lrmes(
     threshold
         A crisis is an arithmetic return of the system below this fraction, whatever the units.
     units
-        "decimal" or "percent": those of the returns.
+        The units of the returns: "decimal" or "percent".
     log
         Whether they are log returns. If not, their sum stands for the compound return.
     gain_cap
@@ -134,8 +143,14 @@ def lrmes(
     -------
     Estimate
         The posterior mean for each institution, as a fraction. A loss is positive.
+
+    Examples
+    --------
+    >>> month = pr.Forecast.elliptical(pd.DataFrame({"market": [4, 3], "bank": [3, 9]}) / 1000)
+    >>> pr.lrmes(month, system="market").value.round(3).to_dict()
+    {'bank': 0.091}
     """
-    firms = _joint_firms("LRMES", forecast, system, institutions, draws)
+    firms = _joint_institutions("LRMES", forecast, system, institutions, draws)
     words, figures, notes = _crisis(firms, threshold, units, log, gain_cap)
     return firms.measure(f"LRMES, {words}", figures, *notes, is_return=False)
 
@@ -157,7 +172,7 @@ def _amounts(firms: Institutions, values: Any, what: str) -> pd.Series:
     if not isinstance(values, Mapping | pd.Series):
         raise InputError(f"{what} must be amounts by institution: a dict, Series or dated table.")
     given = {str(name): value for name, value in values.items()}
-    if not set(firms.trading) <= set(given):  # then a name too many is probably misspelt
+    if not set(firms.trading) <= set(given):  # then an unknown name is probably a typo
         for name in given:
             check_choice(f"series in {what}", name, firms.forecast.names)
     try:
@@ -172,7 +187,7 @@ def _amounts(firms: Institutions, values: Any, what: str) -> pd.Series:
 def _balance_sheets(
     firms: Institutions, debt: Any, equity: Any
 ) -> tuple[Institutions, Floats, Floats]:
-    """Leave out and name those without usable amounts, and give the amounts of the rest."""
+    """Mark institutions without usable debt or equity as absent, and give the others' amounts."""
     debt, equity = _amounts(firms, debt, "debt"), _amounts(firms, equity, "equity")
     faults = {
         "has no figure for debt": debt.isna(),
@@ -203,7 +218,7 @@ def srisk(
     institutions: Any = None,
     draws: int | None = None,
 ) -> Estimate:
-    """The capital that an institution would lack in a crisis (Brownlees and Engle).
+    """The capital that an institution would lack in a crisis.
 
     It is ``k * debt - (1 - k) * equity * (1 - LRMES)``.
 
@@ -224,8 +239,19 @@ def srisk(
     -------
     Estimate
         The posterior mean, in that currency. A surplus is negative.
+
+    References
+    ----------
+    Brownlees and Engle (2017). SRISK: a conditional capital shortfall measure of systemic risk.
+        Review of Financial Studies.
+
+    Examples
+    --------
+    >>> month = pr.Forecast.elliptical(pd.DataFrame({"market": [4, 3], "bank": [3, 9]}) / 1000)
+    >>> pr.srisk(month, "market", debt={"bank": 950}, equity={"bank": 50}).value.round(1).to_dict()
+    {'bank': 34.2}
     """
-    firms = _joint_firms("SRISK", forecast, system, institutions, draws)
+    firms = _joint_institutions("SRISK", forecast, system, institutions, draws)
     k = check_number("k", k, 0, 1, "a fraction between 0 and 1, such as 0.08")
     firms, owed, owned = _balance_sheets(firms, debt, equity)
     words, loss, notes = _crisis(firms, threshold, units, log, gain_cap)
@@ -234,9 +260,8 @@ def srisk(
         lacking = k * owed - (1 - k) * owned * (1 - loss(law))
         return np.maximum(lacking, 0).sum(axis=1) if total else lacking
 
-    return firms.measure(
-        f"{'Total ' * bool(total)}SRISK, {words}", figures, *notes, is_return=False
-    )
+    name = f"{'Total ' * bool(total)}SRISK, {words}"
+    return firms.measure(name, figures, *notes, is_return=False)
 
 
 def ses(
@@ -252,7 +277,7 @@ def ses(
     institutions: Any = None,
     draws: int | None = None,
 ) -> Estimate:
-    """The systemic expected shortfall: MES and leverage, combined (Acharya and others).
+    """The systemic expected shortfall: a linear combination of MES and leverage.
 
     It is ``intercept + mes_weight * (-MES) + leverage_weight * (debt + equity) / equity``.
 
@@ -270,14 +295,20 @@ def ses(
     -------
     Estimate
         The posterior mean for each institution. Larger is riskier.
+
+    Examples
+    --------
+    >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"market": [4, 3], "bank": [3, 9]}))
+    >>> ses = pr.ses(forecast, "market", debt=950, equity=50, mes_weight=1, leverage_weight=0.1)
+    >>> ses.value.round(2).to_dict()
+    {'bank': 5.09}
     """
-    firms, alpha = _joint_firms("SES", forecast, system, institutions, draws), check_alpha(alpha)
+    firms = _joint_institutions("SES", forecast, system, institutions, draws)
+    alpha = check_alpha(alpha)
     firms, owed, owned = _balance_sheets(firms, debt, equity)
     weight, leverage = check_number("mes_weight", mes_weight), (owed + owned) / owned
-    fixed = (
-        check_number("intercept", intercept)
-        + check_number("leverage_weight", leverage_weight) * leverage
-    )
+    intercept = check_number("intercept", intercept)
+    fixed = intercept + check_number("leverage_weight", leverage_weight) * leverage
     return firms.measure(
         f"SES, given {firms.system_name} below its {100 * alpha:g}% VaR",
         lambda law: fixed - weight * _mes(firms, law, alpha, None),
