@@ -58,6 +58,12 @@ def evaluate(
     DataWarning
         If forecasts are missing after the first. The traffic light counts those days as breaches,
         and the other tests leave them out.
+
+    Examples
+    --------
+    >>> returns = np.where(np.arange(1000) % 50 == 0, -3.0, 0.5)  # 20 breaches, where 10 are due
+    >>> pr.evaluate(returns, -2.0, alpha=0.01)["pvalue"].round(4)["kupiec"]
+    np.float64(0.0051)
     """
     if hasattr(type(returns), "tests"):
         if not (var is None and es is None and volatility is None):

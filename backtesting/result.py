@@ -40,6 +40,15 @@ class Backtest:
         By the first date that each serves: its window's `start` and `end`, the `days` that it
         serves, `converged`, the worst `r_hat` and `ess`, `divergences`, `problems`, `notes`,
         `attempts` and `error`.
+
+    Examples
+    --------
+    >>> returns = pr.load_dataset("markets")["SP500"]["2016":]
+    >>> result = pr.backtest(pr.EWMA(), returns, window=500)
+    >>> result.table().tail(1).round(4)
+                return    var      es  lower  upper
+    date
+    2018-12-31  0.0085 -0.042 -0.0482 -0.042 -0.042
     """
 
     model: Any

@@ -99,6 +99,13 @@ def market_assets(
     -----
     DataWarning
         Naming each firm that fails, lists late, or has book equity that is negative or too small.
+
+    Examples
+    --------
+    >>> equity = pd.DataFrame({"A": [12, 15]}, pd.to_datetime(["2020-03-06", "2020-03-13"]))
+    >>> books = pd.DataFrame({"A": [100]}, pd.to_datetime(["2019-12-31"]))
+    >>> pr.market_assets(equity, books, books / 10)["A"].tolist()
+    [120.0, 150.0]
     """
     market = _dated(market_equity, "market_equity")
     assets = _columns(_dated(book_assets, "book_assets"), market.columns, "book_assets")
@@ -142,6 +149,12 @@ def asset_returns(assets: Any) -> pd.DataFrame:
 
     A firm that fails has -1 in that period, and NaN after it. A period is NaN too if the value at
     either end of it is unknown. Dates before the first return of any firm are dropped.
+
+    Examples
+    --------
+    >>> dates = pd.date_range("2020-01-03", periods=3, freq="W-FRI")
+    >>> pr.asset_returns(pd.DataFrame({"A": [100, 125, 250]}, dates))["A"].tolist()
+    [0.25, 1.0]
     """
     values = as_table(assets, "assets")
     _refuse_negative(values, "assets")
@@ -177,6 +190,14 @@ def system_of_others(returns: Any, weights: Any) -> pd.DataFrame:
     -------
     pandas.DataFrame
         Shaped like `returns`. The first date has no weights before it, and is NaN.
+
+    Examples
+    --------
+    >>> dates = pd.date_range("2020-01-03", periods=2, freq="W-FRI")
+    >>> returns = pd.DataFrame({"A": 1.0, "B": 2.0, "C": 6.0}, dates)
+    >>> weights = pd.DataFrame({"A": 1, "B": 3, "C": 1}, dates)
+    >>> pr.system_of_others(returns, weights)["A"].tolist()
+    [nan, 3.0]
     """
     table = as_table(returns)
     if table.shape[1] < 2:

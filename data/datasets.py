@@ -25,6 +25,11 @@ def load_dataset(name: Literal["markets", "us_stocks"]) -> pd.DataFrame:
     -------
     DataFrame
         Daily decimal log returns by ascending date, one column a series.
+
+    Examples
+    --------
+    >>> pr.load_dataset("markets").columns.tolist()
+    ['SP500', 'NASDAQ', 'WTI']
     """
     if name == "markets":
         prices = _markets()

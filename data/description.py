@@ -40,6 +40,11 @@ def describe(returns: Any, *, lags: int | None = None) -> pd.DataFrame:
         `jarque_bera`, `adf`, `phillips_perron`, `ljung_box`, `ljung_box_squares` and `arch_lm`,
         each followed by `<test>_pvalue` and by `<test>_verdict` at the 5% level; then, for
         several series, `correlation_<name>` over the dates that each pair shares.
+
+    Examples
+    --------
+    >>> pr.describe(pr.load_dataset("markets")["SP500"]).loc["observations", "SP500"]
+    5030
     """
     frame = as_returns(returns)
     if lags is not None:

@@ -52,6 +52,12 @@ def threshold_tests(
     DataFrame
         Rows by `series` and `test` ("tsay", "hansen"), with the columns `statistic`, `pvalue`,
         `threshold` (where Hansen's statistic peaks), `observations` and `verdict`, at 5%.
+
+    Examples
+    --------
+    >>> returns = pr.load_dataset("markets")["SP500"]["2018"]
+    >>> pr.threshold_tests(returns).loc["SP500", "statistic"].round(2).to_dict()
+    {'tsay': 3.94, 'hansen': 8.13}
     """
     order = check_count("order", order, 1, _MOST_LAGS)
     delay = check_count("delay", delay, 1, _MOST_LAGS)

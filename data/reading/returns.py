@@ -98,6 +98,13 @@ def read_returns(
     -----
     DataWarning
         Of long gaps, prices that fall to zero, likely splits, and figures that were left out.
+
+    Examples
+    --------
+    >>> dates = pd.bdate_range("2020-01-06", periods=3, name="date")
+    >>> pd.DataFrame({"A": [100, 110, 99]}, dates).to_csv("prices.csv")
+    >>> pr.read_returns("prices.csv", compounding="simple")["A"].round(2).tolist()
+    [0.1, -0.1]
     """
     options = Options(
         kind=kind,
