@@ -128,6 +128,8 @@ def _bounded(p: Parameter, shape: tuple[Any, ...], options: dict[str, Any]) -> A
 
     def draw(*inputs: Any) -> Any:
         *inputs, size = inputs  # type: ignore[assignment]
+        if not isinstance(size, pt.TensorVariable):  # PyMC first calls it without a size
+            size = [1] * len(shape)
         size = [n if isinstance(n, int) else size[k] for k, n in enumerate(shape)]
         if not relative:
             candidates = distribution(p, *inputs[:count], size=(_CANDIDATES, *size))
