@@ -11,9 +11,9 @@ import time
 import warnings
 
 import pandas as pd
+import pymc as pm
 
 import posterisk as pr
-from posterisk.models.priors import Prior
 
 # stochvol 3.2.7 on the same returns and priors: 60,000 draws on one core of the same machine.
 STATED = {"normal": 43.0, "t": 2.8, "leverage": 8.4}
@@ -50,10 +50,10 @@ def timed(model: pr.SV, returns: pd.Series, draws: int | None = None) -> tuple[p
 def speed() -> None:
     returns = 100 * pr.load_dataset("markets")["SP500"].dropna().iloc[-2000:]
     returns -= returns.mean()
-    priors = {"level": Prior("Normal", (0, 100))}
+    priors = {"level": pm.Normal.dist(0, 100)}
     models = {
         "normal": pr.SV(mean="zero", priors=priors),
-        "t": pr.SV("t", mean="zero", priors=priors | {"nu": Prior("Gamma", (1, 0.1), shift=2)}),
+        "t": pr.SV("t", mean="zero", priors=priors | {"nu": 2 + pm.Exponential.dist(0.1)}),
         "leverage": pr.SV(leverage=True, mean="zero", priors=priors),
         "dpm": pr.SV("dpm"),
     }

@@ -9,10 +9,10 @@ import time
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 import posterisk as pr
 from posterisk.inference._compat import arviz
-from posterisk.models.priors import Prior
 
 TRUTH = {"level": 0.0, "phi": 0.97, "sigma": 0.2, "nu": 4.0}
 
@@ -24,10 +24,8 @@ def heavy_tails_with_zeros(days: int) -> pd.Series:
 
 def nuts() -> None:
     """The Gibbs sampler against PyMC's NUTS on the same small model."""
-    import pymc as pm
-
-    priors = {"phi": Prior("Beta", (8, 2), -1, 2), "M": Prior("Gamma", (8, 8))}
-    priors |= {"W": Prior("Beta", (1, 9)), "sigma": Prior("Gamma", (4, 10))}
+    priors = {"phi": 2 * pm.Beta.dist(8, 2) - 1, "M": pm.Gamma.dist(8, 8)}
+    priors |= {"W": pm.Beta.dist(1, 9), "sigma": pm.Gamma.dist(4, 10)}
     model = pr.SV("dpm", kappa=0.3, truncation=4, priors=priors)
     fit = pr.fit(model, heavy_tails_with_zeros(40), draws=5000, seed=1, progress=False)
     options = {"chains": 2, "cores": 1, "target_accept": 0.9, "progressbar": False}

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import integrate, stats
 
 import posterisk as pr
@@ -173,10 +174,7 @@ def test_the_pymc_model_has_the_stated_density(model, params, returns):
         expected += stats.norm.logpdf(h[t + 1], mean, sd) if t + 1 < len(h) else 0
     if model.errors == "dpm":
         model = pr.SV("dpm", truncation=3, offset=model.offset)
-    built = model.build(returns).copy()
-    from pymc.model.transform.conditioning import remove_value_transforms
-
-    built = remove_value_transforms(built)
+    built = remove_value_transforms(model.build(returns))
     density = built.compile_fn(
         built.logp([built["h"], built["returns"]]), mode="FAST_COMPILE", on_unused_input="ignore"
     )

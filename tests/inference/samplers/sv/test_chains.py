@@ -1,4 +1,4 @@
-"""Geweke's joint-distribution test of each hand-written sampler.
+"""Each hand-written sampler against its PyMC model, and under Geweke's joint-distribution test.
 
 Drawing data given the state, and the state given the data, in turn, must leave the prior as it is.
 Each quantity is turned into a score that is standard normal under the prior, so that a shift shows
@@ -7,24 +7,24 @@ in its mean and a rescaling in its square.
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor
 import pytest
+from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
 import posterisk as pr
 from posterisk.inference._compat import arviz
-from posterisk.inference.samplers.sv import gibbs_sweep as sv_gibbs
-from posterisk.inference.samplers.sv import rescaling as sv_hamiltonian
+from posterisk.inference.samplers.sv import gibbs, gibbs_sweep
 from posterisk.inference.samplers.sv.gibbs import GibbsChain
-from posterisk.inference.samplers.sv.hamiltonian import HamiltonianChain
-from posterisk.models._numba.compiled import Table
-from posterisk.models.priors import Prior
+from posterisk.inference.samplers.sv.hamiltonian import PathChain
 
 DAYS, GAP, LIMIT, MOVES = 31, 7, 4.0, 25_000
 LAWS = {
     "mu": stats.norm(0.1, 0.2),
-    "level": stats.norm(0.5, 0.3),
+    "level": stats.logistic(0.5, 0.17),
     "phi": stats.beta(6, 4, -1, 2),
-    "sigma": stats.gamma(6, scale=0.1),
+    "sigma": stats.weibull_min(3, scale=0.65),
     "nu": stats.gamma(4, 2),
     "rho": stats.beta(4, 6, -1, 2),
     "W": stats.beta(3, 9),
@@ -32,25 +32,42 @@ LAWS = {
     "mu0": stats.norm(-1, 0.5),
     "sigma_z2": stats.gamma(4, 1, 0.5),
 }
-PRIORS = {
-    "mu": Prior("Normal", (0.1, 0.2)),
-    "level": Prior("Normal", (0.5, 0.3)),
-    "phi": Prior("Beta", (6, 4), -1, 2),
-    "sigma": Prior("Gamma", (6, 10)),
-    "nu": Prior("Gamma", (4, 1), 2),
-    "rho": Prior("Beta", (4, 6), -1, 2),
-    "W": Prior("Beta", (3, 9)),
-    "M": Prior("BetaPrime", (5, 5), scale=2),
-    "mu0": Prior("Normal", (-1, 0.5)),
-    "sigma_z2": Prior("Gamma", (4, 2), 1),
+PRIORS = {  # M keeps its default
+    "mu": pm.Normal.dist(0.1, 0.2),
+    "level": pm.Logistic.dist(0.5, 0.17),
+    "phi": 2 * pm.Beta.dist(6, 4) - 1,
+    "sigma": pm.Weibull.dist(3, 0.65),
+    "nu": 2 + pm.Gamma.dist(4, 1),
+    "rho": 2 * pm.Beta.dist(4, 6) - 1,
+    "W": pm.Beta.dist(3, 9),
+    "mu0": pm.Normal.dist(-1, 0.5),
+    "sigma_z2": 1 + pm.Gamma.dist(4, 2),
 }
+SIZE, KAPPA = 4, 0.3
+MIXTURE = ["phi", "sigma", "W", "M", "mu0", "sigma_z2"]
 
 
-def start(kind, names, **options):
+def specify(names, **options):
+    return pr.SV(**options, priors={name: PRIORS[name] for name in names if name in PRIORS})
+
+
+def mixture_model(offset):
+    return specify(MIXTURE, errors="dpm", kappa=KAPPA, truncation=SIZE, offset=offset)
+
+
+def start(kind, model):
     rng = np.random.default_rng(0)
-    model = pr.SV(**options, priors={name: PRIORS[name] for name in names})
     returns = pd.Series(rng.normal(size=DAYS)).mask(np.arange(DAYS) == GAP)
-    return kind(model, model.checked_sample(returns), rng, None), rng
+    return kind(model, model.checked_sample(returns), rng), rng
+
+
+def ticks(rng):
+    """Returns with gaps and exact zeros."""
+    return pd.Series(np.round(2 * rng.normal(size=40)) / 2).mask(np.arange(40) % 9 == 4)
+
+
+def differences(function, x, step=1e-5):
+    return np.array([function(x + d) - function(x - d) for d in step * np.eye(len(x))]) / (2 * step)
 
 
 def path_scores(draws):
@@ -77,11 +94,11 @@ def z_scores(draws, others):
 @pytest.mark.parametrize(("errors", "leverage"), [("t", False), ("normal", True)])
 def test_the_hamiltonian_chain_keeps_the_prior(errors, leverage):
     names = ["mu", "level", "phi", "sigma", "rho" if leverage else "nu"]
-    chain, rng = start(HamiltonianChain, names, errors=errors, leverage=leverage)
+    chain, rng = start(PathChain, specify(names, errors=errors, leverage=leverage))
     list(chain.warm_up(300))
-    chain.take_care()  # it was tuned to one sample, and now meets many
+    chain.shorten_steps()  # it was tuned to one sample, and now meets many
     chain.thin, seen, rows = 1, np.arange(DAYS) != GAP, []
-    width = 0.0 if leverage else 0.3
+    width, data = 0.0 if leverage else 0.3, chain.density.data
     for _ in range(8000):
         rows.append(now := {name: value[0] for name, value in chain.draw(1)[0].items()})
         z, x = rng.standard_normal(DAYS), now["h"] - now["level"]
@@ -91,36 +108,91 @@ def test_the_hamiltonian_chain_keeps_the_prior(errors, leverage):
         else:
             z *= np.sqrt((now["nu"] - 2) / rng.chisquare(now["nu"], DAYS))
         r = now["mu"] + np.exp(now["h"] / 2) * z
-        zeros = np.flatnonzero(seen & (np.abs(r) < width))
-        r[zeros] = 0
-        data = (r * seen, 1.0 * seen, np.empty((DAYS, 0)), np.array([1, 0, 0]))
-        chain.observe(Table(*data, 1, 4 * (not leverage), 4 * leverage, zeros, np.array([width])))
+        data["returns"][seen, 0] = np.where(np.abs(r) < width, 0, r)[seen]
+        data["zero_width"][...] = width
     draws = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     scores = z_scores(draws, path_scores(draws))
     assert scores.abs().max() < LIMIT, scores
 
 
-def test_the_hamiltonian_gradient_matches_differences():
-    rng, model = np.random.default_rng(0), pr.SV("t", True, pr.ARMA(1, 1))
-    returns = pd.Series(np.round(rng.normal(size=40))).mask(np.arange(40) % 9 == 4)
-    sample = model.checked_sample(returns, pd.DataFrame({"x": rng.normal(size=40)}))
-    chain = HamiltonianChain(model, sample, rng, None)
+@pytest.mark.parametrize(
+    ("model", "regressors"),
+    [
+        (pr.SV("t", True, pr.ARMA(1, 1)), 1),
+        (specify(["mu", "level", "phi", "sigma", "nu"], errors="t"), 0),
+        (pr.SV(mean="zero", priors={"level": pm.Weibull.dist(2, 1)}), 0),
+    ],
+    ids=["default priors", "own priors", "bounded level"],
+)
+def test_the_hamiltonian_chain_moves_on_the_pymc_models_density(model, regressors):
+    """The two densities differ by the log Jacobian of the change of variables, and nothing else."""
+    rng = np.random.default_rng(0)
+    returns, exog = ticks(rng), pd.DataFrame({"x": rng.normal(size=40)}) if regressors else None
+    chain = PathChain(model, model.checked_sample(returns, exog), rng)
     list(chain.warm_up(50))
-    tables = chain.density.routine.address, chain.density.table.cells, chain.table.cells
-    gradient, spare = np.empty((2, len(chain.x)))
+    built = remove_value_transforms(model.build(returns, exog=exog))
+    logp, names = built.compile_logp(mode="FAST_COMPILE"), [rv.name for rv in built.free_RVs]
 
-    def density(x, out=spare):
-        return sv_hamiltonian._evaluate(*tables, chain.frame, x, out)
+    def point(free):
+        draws, paths = chain.paths(free[None])
+        return {name: (draws | {"h": paths[0]})[name][0] for name in names}
 
-    density(chain.x, gradient)
-    steps = 1e-5 * np.eye(len(chain.x))
-    differences = [(density(chain.x + d) - density(chain.x - d)) / 2e-5 for d in steps]
-    np.testing.assert_allclose(gradient, differences, atol=1e-4)
+    for _ in range(3):
+        chain.draw(1)
+        free = chain.moves.free
+        value, gradient = chain.density(free)
+        jacobian = differences(lambda x: np.hstack(list(point(x).values())), free)
+        assert value == pytest.approx(logp(point(free)) + np.linalg.slogdet(jacobian)[1], abs=1e-6)
+        expected = differences(lambda x: chain.density(x)[0], free)
+        np.testing.assert_allclose(gradient, expected, atol=1e-4)
+
+
+def stein_scores(draws, slopes):
+    """How many standard errors from zero the mean of ``div g + g · grad log p`` lies, for each g.
+
+    For draws from p that mean is zero, if the field g vanishes at the bounds (Stein's identity).
+    """
+    phi, share, weights, terms = draws["phi"], draws["W"], draws["weights"], {}
+    fields = {name: (1.0, 0.0) for name in ("mu0", "atoms", "h")}
+    fields |= {name: (draws[name], 1.0) for name in ("sigma", "M")}
+    fields |= {"sigma_z2": (draws["sigma_z2"] - 1, 1.0), "phi": (1 - phi**2, -2 * phi)}
+    fields["W"] = share * (1 - share), 1 - 2 * share
+    for name, (g, divergence) in fields.items():
+        shift, centred = divergence + g * slopes[name], draws[name] - draws[name].mean(axis=0)
+        terms[f"{name}, location"], terms[f"{name}, scale"] = shift, centred * shift + g
+    for j in range(SIZE - 1):  # moving weight between neighbours stays on the simplex
+        (a, b), pull = weights.T[j : j + 2], slopes["weights"][:, j] - slopes["weights"][:, j + 1]
+        terms[f"weight {j}"] = b - a + a * b * pull
+    sums = {name: x.reshape(len(phi), -1).sum(axis=1) for name, x in terms.items()}
+    return pd.Series({name: x.mean() / arviz().mcse(x[None]).item() for name, x in sums.items()})
+
+
+@pytest.mark.parametrize("offset", [None, 0.05])
+def test_the_gibbs_sweep_draws_from_the_pymc_models_density(offset, monkeypatch):
+    rng, model = np.random.default_rng(0), mixture_model(offset)
+    built = remove_value_transforms(model.build(returns := ticks(rng)))
+    names = [rv.name for rv in built.free_RVs]
+    gradient = built.compile_fn(pytensor.grad(built.logp(), built.value_vars), mode="FAST_COMPILE")
+
+    def scores(draws):
+        rows = [gradient({name: draws[name][k] for name in names}) for k in range(len(draws["h"]))]
+        return stein_scores(
+            draws, dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+        )
+
+    chain = GibbsChain(model, model.checked_sample(returns), rng)
+    list(chain.warm_up(200))
+    monkeypatch.setattr(gibbs, "reshape_mixture", lambda *_: 0.0)  # the sweep alone
+    draws = chain.draw(500)[0]
+    draws["h"] = draws["h"].astype(float)
+    found = scores(draws)
+    assert found.abs().max() < LIMIT, found
+    wrong = {name: x[:100] for name, x in draws.items()}
+    assert scores(wrong | {"sigma": 1.2 * wrong["sigma"]}).abs().max() > LIMIT
 
 
 def gibbs_scores(offset, moves):
-    names, size, kappa = ["phi", "sigma", "W", "M", "mu0", "sigma_z2"], 4, 0.3
-    chain, rng = start(GibbsChain, names, errors="dpm", kappa=kappa, truncation=size, offset=offset)
+    chain, rng = start(GibbsChain, mixture_model(offset))
     chain.sweeps, chain.step, chain.deviation, rows = 1, 1.5, 1.0, []
     for _ in range(moves):
         chain.move()
@@ -129,15 +201,15 @@ def gibbs_scores(offset, moves):
         labels = np.searchsorted(weights.cumsum()[:-1], rng.random(DAYS))
         noise, zeros = rng.standard_normal(DAYS), rng.random(DAYS) < share
         zeros[GAP], still = False, np.log(offset) + noise if offset else np.nan
-        chain.y = chain.h + np.where(zeros, still, atoms[labels] + np.sqrt(kappa * spread) * noise)
+        chain.y = chain.h + np.where(zeros, still, atoms[labels] + np.sqrt(KAPPA * spread) * noise)
         chain.y[GAP], chain.zeros = np.nan, 0 if offset else int(zeros.sum())
-    values, weights, atoms, h = np.split(np.array(rows)[100:], [6, 6 + size, 6 + 2 * size], axis=1)
-    draws = dict(zip(names, values.T, strict=True)) | {"h": h}
+    values, weights, atoms, h = np.split(np.array(rows)[100:], [6, 6 + SIZE, 6 + 2 * SIZE], axis=1)
+    draws = dict(zip(MIXTURE, values.T, strict=True)) | {"h": h}
     others, rest = path_scores(draws), weights[:, ::-1].cumsum(axis=1)[:, ::-1]
-    for j in (0, size - 2):
+    for j in (0, SIZE - 2):
         others[f"stick {j}"] = stats.norm.ppf((rest[:, j + 1] / rest[:, j]) ** draws["M"])
         others[f"atom {j}"] = (atoms[:, j] - draws["mu0"]) / np.sqrt(
-            (1 - kappa) * draws["sigma_z2"]
+            (1 - KAPPA) * draws["sigma_z2"]
         )
     return z_scores(draws, others)
 
@@ -150,14 +222,14 @@ def test_the_gibbs_chain_keeps_the_prior(offset):
 
 @pytest.mark.parametrize(("shift", "scale"), [(0.03, 1.0), (0.0, 1.03)])
 def test_the_test_fails_when_the_paths_conditional_is_broken(shift, scale, monkeypatch):
-    sound = sv_gibbs.draw_path
+    sound = gibbs_sweep.draw_path
 
     def broken(values, centred, noise, h, rng):
         sound(values, centred + shift, noise, h, rng)
         h *= scale
 
-    chain, _ = start(GibbsChain, [], errors="dpm")
+    chain, _ = start(GibbsChain, mixture_model(0.05))
     chain.move()  # compiled before it is patched, so that the fault cannot reach the cache
-    monkeypatch.setattr(sv_gibbs, "draw_path", broken)
-    monkeypatch.setattr(sv_gibbs, "sweep", sv_gibbs.sweep.py_func)
+    monkeypatch.setattr(gibbs_sweep, "draw_path", broken)
+    monkeypatch.setattr(gibbs, "sweep", gibbs_sweep.sweep.py_func)
     assert gibbs_scores(0.05, MOVES).abs().max() > LIMIT

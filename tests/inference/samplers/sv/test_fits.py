@@ -2,12 +2,12 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 
 import posterisk as pr
 from posterisk.inference.fitting import checked_settings, fit_sample
-from posterisk.inference.samplers.sv import chains as sampler
-from posterisk.models.priors import Prior
+from posterisk.inference.samplers.sv import sampler
 
 # Posterior mean and sd from stochvol 3.2.7; with leverage, from its exact sampler.
 STOCHVOL = {
@@ -29,7 +29,7 @@ STOCHVOL = {
         "rho": (-0.7213, 0.0416),
     },
 }
-VAGUE_LEVEL = {"level": Prior("Normal", (0, 100))}
+VAGUE_LEVEL = {"level": pm.Normal.dist(0, 100)}
 TRUTH = {"level": 0.0, "phi": 0.97, "sigma": 0.2}
 
 
@@ -41,7 +41,7 @@ def quick(model, returns, draws=150, chains=2, tune=150, cores=None):
 
 @pytest.mark.parametrize(("errors", "leverage"), STOCHVOL)
 def test_posteriors_match_stochvol(errors, leverage, sp500):
-    priors = VAGUE_LEVEL | ({"nu": Prior("Gamma", (1, 0.1), 2)} if errors == "t" else {})
+    priors = VAGUE_LEVEL | ({"nu": 2 + pm.Exponential.dist(0.1)} if errors == "t" else {})
     fit = pr.fit(
         pr.SV(errors, leverage, "zero", priors=priors), sp500 - sp500.mean(), seed=1, draws=500
     )
@@ -55,9 +55,9 @@ def test_posteriors_match_stochvol(errors, leverage, sp500):
 def test_the_posterior_matches_kim_shephard_and_chib(shared):
     returns = pd.read_csv(shared / "data" / "gbpusd_ksc.csv")["ret"]
     priors = {
-        "phi": Prior("Beta", (20, 1.5), -1, 2),
-        "sigma": Prior("InverseGamma", (2.5, 0.025), power=0.5),
-        "level": Prior("Normal", (0, np.sqrt(10))),
+        "phi": 2 * pm.Beta.dist(20, 1.5) - 1,
+        "sigma": pm.InverseGamma.dist(2.5, 0.025) ** 0.5,
+        "level": pm.Normal.dist(0, np.sqrt(10)),
     }
     draws = pr.fit(pr.SV(mean="zero", priors=priors), returns - returns.mean(), seed=1).draws()
     found = [draws["phi"], draws["sigma"], np.exp(draws["level"] / 2)]
@@ -67,7 +67,10 @@ def test_the_posterior_matches_kim_shephard_and_chib(shared):
 
 def test_on_normal_errors_the_mixture_agrees_with_the_normal():
     returns = pr.simulate(pr.SV(mean="zero"), TRUTH, 1500, seed=1)
-    priors = {p.name: p.prior for p in pr.SV("dpm").parameters(pr.SV().checked_sample(returns))[:2]}
+    priors = {  # the mixture's defaults
+        "phi": pm.Normal.dist(0, np.sqrt(10)),
+        "sigma": pm.InverseGamma.dist(2.5, 0.025) ** 0.5,
+    }
     models = pr.SV(mean="zero", priors=priors), pr.SV("dpm")
     normal, mixed = (quick(model, returns, draws=800) for model in models)
     for name in ("level", "phi", "sigma"):
@@ -172,7 +175,7 @@ def test_chains_go_on_when_they_fail_at_default_settings(messy, monkeypatch):
 
 
 def test_a_bounded_prior_binds(messy):
-    priors = {"level": Prior("Beta", (1, 1), 1, 0.5), "phi": Prior("Beta", (1, 1), 0, 0.5)}
+    priors = {"level": pm.Uniform.dist(1, 1.5), "phi": pm.Uniform.dist(0, 0.5)}
     draws = quick(pr.SV(priors=priors), messy).draws()
     assert 1 < draws["level"].min() < draws["level"].max() < 1.5
     assert 0 < draws["phi"].min() < draws["phi"].max() < 0.5
