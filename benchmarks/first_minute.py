@@ -36,6 +36,8 @@ def main():
     print(f"--help: {max(helps):.2f} s at most; Python alone {seconds('-c', ''):.2f} s")
     with tempfile.TemporaryDirectory() as cache:
         settings = os.environ | {"NUMBA_CACHE_DIR": cache, "MPLBACKEND": "agg"}
+        # PyTensor keeps the compiled log density in a folder of its own.
+        settings["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
         for state in ("cold", "warm"):
             print(f"A new process with a {state} cache", flush=True)
             print(f"  in all: {seconds(__file__, 'steps', env=settings):.1f} s")

@@ -59,10 +59,8 @@ def parse_model(text: str, *, stationary: bool = True) -> Models:
         raise InputError(f"--nonstationary is for the GARCH family, not for {variance}.")
 
     kind, options = model_class(variances[variance]), {} if stationary else {"stationary": False}
-    single, stem = (
-        kind(errors=errors, **options),
-        "Markov" if variance == "markov" else variance.upper(),
-    )
+    single = kind(errors=errors, **options)
+    stem = "Markov" if variance == "markov" else variance.upper()
     if dependence in correlations:
         asymmetry = {"asymmetric": True} if dependence == "adcc" else {}
         joint = model_class(correlations[dependence])(kind(**options), errors, **asymmetry)

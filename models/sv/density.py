@@ -83,8 +83,9 @@ def censored(centre: float, half: float, nu: float) -> tuple[float, float, float
 def observe(
     residual: Floats, nu: float, h: Floats, seen: Floats, returns: Floats, zero_width: float
 ) -> tuple[Floats, Floats, Floats, Floats, Floats, float]:
-    """Each day's log density given h, its slopes in h and in z, z, exp(-h / 2), and the slope in nu.
+    """Give each day's log density given h, and what its gradient needs.
 
+    After the densities come their slopes in h and in z, z, exp(-h / 2), and the slope in nu.
     An exact zero return is censored: it lies within `zero_width` of zero.
     """
     terms, slope, z, scales = np.empty(len(h)), np.empty(len(h)), np.empty(len(h)), np.empty(len(h))
@@ -121,13 +122,9 @@ def log_joint(
     zero_width: float,
     with_gradient: int,
 ) -> tuple[Vector, Matrix, Dynamics, Vector]:
-    """A day's term is the density of its return and of the next h. The first has its own h's too."""
-    (level, phi, sigma, nu, rho), seen, days, h_bar = (
-        dynamics,
-        observed[0],
-        len(h),
-        np.empty(len(h)),
-    )
+    """A day's term is the density of its return and of the next h. The first adds that of h[0]."""
+    level, phi, sigma, nu, rho = dynamics
+    seen, days, h_bar = observed[0], len(h), np.empty(len(h))
     found = observe(residuals[0], nu, h, seen, returns.reshape(days), zero_width)
     terms, slope, z_bar, z, scales, nu_bar = found
 

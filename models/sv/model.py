@@ -134,10 +134,8 @@ class SV(Model):
     def define(self, prior: Declare, data: Data) -> Any:
         if self.errors == "dpm":
             return mixture.define(prior, data, self.kappa, self.truncation)
-        mean, typical = (
-            self._arma.define(prior, data),
-            2 * backend(data["scale"]).log(data["scale"]),
-        )
+        mean = self._arma.define(prior, data)
+        typical = 2 * backend(data["scale"]).log(data["scale"])
         within_one = {"lower": -1, "upper": 1, "relative": True}
         level = prior("level", pm.Normal, typical, 3, start=typical)
         phi = prior("phi", pm.Beta, 5, 1.5, start=0.9, **within_one)
@@ -145,9 +143,8 @@ class SV(Model):
         errors = ERROR_LAWS[self.errors].define(prior)
         rho = prior("rho", pm.Beta, 4, 4, start=0, **within_one) if self.leverage else 0.0
         dynamics = Dynamics(level, phi, sigma, errors.values[0] if errors.values else np.inf, rho)
-        return GivenPath(
-            mean, dynamics, errors, log_variances(prior, level, phi, sigma, data), data
-        )
+        h = log_variances(prior, level, phi, sigma, data)
+        return GivenPath(mean, dynamics, errors, h, data)
 
     def from_pymc(self, draws: Draws, values: Draws, sample: Observations) -> Draws:
         states = {name: values[name] for name in self.latent if name in values}

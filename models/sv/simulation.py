@@ -75,10 +75,8 @@ class PathSimulator:
         step = np.ones(1), np.zeros(1), states.step_sd(seen=True)[draw]
         opening = self._shocks(draw, self._opening(draw), (paths, 1), rng, first)
         later = self._shocks(draw, step, (paths, horizon - 1), rng, rest)
-        h, z = (
-            np.hstack([opening[0] - states.level[draw], later[0]]),
-            np.hstack([opening[1], later[1]]),
-        )
+        h = np.hstack([opening[0] - states.level[draw], later[0]])
+        z = np.hstack([opening[1], later[1]])
         if model.leverage:
             lever = states.rho[draw] * states.sigma[draw]
             h[:, 1:] += lever * np.clip(z[:, :-1], -_LARGEST_ERROR, _LARGEST_ERROR)

@@ -74,7 +74,7 @@ class GivenPath:
         return filter_mean(self.mean, returns, self.data["regressors"], 0)
 
     def logp(self, returns: Any) -> Any:
-        """The kernel's terms hold the density of the path too, which the variable h has brought."""
+        """The kernel's joint density, less that of the path, which the variable h already has."""
         mean, (level, phi, sigma, _, _) = self.filter_mean(returns), self.dynamics
         observed = mean.seen, returns, self.data["zero_width"]
         own = pm.logp(pm.Normal.dist(), _shocks(self.h, level, phi, sigma))
@@ -98,9 +98,8 @@ class GivenPath:
             z[:-1] = rho * eta + spread * z[:-1]
         elif rho:
             offers = errors.sample(rng, (len(eta), _CANDIDATES))
-            merit = (
-                rng.gumbel(size=offers.shape) - ((eta[:, None] - rho * offers) / spread) ** 2 / 2
-            )
+            misfit = ((eta[:, None] - rho * offers) / spread) ** 2 / 2
+            merit = rng.gumbel(size=offers.shape) - misfit
             z[:-1] = offers[np.arange(len(eta)), merit.argmax(axis=1)]
         past = self.filter_mean(np.empty((0, 1)))
         return add_mean(self.mean, self.data["regressors"], past, 0, np.exp(h / 2) * z)[0]

@@ -15,7 +15,7 @@ from .hamiltonian import rough_path, with_path
 from .mixture_move import reshape_mixture, steering_density
 
 _TARGET_ACCEPT = 0.7
-_CHUNK_NUMBERS = 100_000  # moves × days between looks at the clock
+_CHUNK_NUMBERS = 100_000  # moves × days between updates of the progress bar
 
 
 class GibbsChain:
@@ -50,14 +50,14 @@ class GibbsChain:
         self.mixture = np.array([weights / weights.sum(), rng.choice(errors, model.truncation)])
 
     def move(self) -> tuple[float, int]:
-        """Reshape the mixture, then sweep. Give the first's chance, and the clusters in use."""
+        """Move the whole mixture, then sweep. Give the acceptance rate and the clusters in use."""
         shared = self.zeros, self._log_offset, self._kappa, self.priors, self.values, self.mixture
         errors, sizes = (self.y - self.h)[~np.isnan(self.y)], (self.step, self.deviation)
         chance = reshape_mixture(int(steering_density), errors, *shared, *sizes, self._rng)
         return chance, sweep(self.y, *shared, self.h, self.sweeps, self._rng)
 
     def warm_up(self, moves: int) -> Iterator[int]:
-        """Forget the start, and tune the move of the whole mixture. Yields the moves made."""
+        """Burn in, and tune the move of the whole mixture. Yields the moves made."""
         for done in range(moves):
             gain = (done + 10) ** -0.6
             self.step = min(self.step * np.exp(gain * (self.move()[0] - _TARGET_ACCEPT)), 5.0)

@@ -83,11 +83,8 @@ def draw_dynamics(
     for k in range(1, _CANDIDATES):
         phi[k] = math.tanh(phi_centre + phi_reach * rng.standard_normal())
         sigma[k] = math.exp(sigma_centre + sigma_reach * rng.standard_normal())
-    likelihoods, best, point = (
-        kalman_likelihoods(phi, sigma, centred, noise),
-        -math.inf,
-        values.copy(),
-    )
+    likelihoods = kalman_likelihoods(phi, sigma, centred, noise)
+    best, point = -math.inf, values.copy()
     for k in range(_CANDIDATES):
         point[PHI] = phi[k]
         score = log_prior(priors, point, np.int64(SIGMA), sigma[k]) + likelihoods[k]
@@ -127,7 +124,7 @@ def shift_location(
     h: Floats,
     rng: np.random.Generator,
 ) -> None:
-    """Raise the path and lower the mixture by the same amount, which the clusters cannot feel.
+    """Raise the path and lower the mixture by the same amount, which leaves their sum as it is.
 
     The path's prior and the days of the zero component make the amount normal, and the prior of
     mu0 accepts it or not. The atoms must be drawn afresh afterwards.

@@ -28,7 +28,7 @@ from .rescaling import CURVATURE, paths_of, rescaled_density
 
 _WINDOWS = (0.04, 0.06, 0.1, 0.2, 0.4, 0.2)  # of the warm-up; the last tunes only the step size
 _NEWTON_STEPS = 25
-_FIRST_STEP, _LONGEST_STEP = 0.1, 0.6
+_STEPS = 0.1, 0.6  # the first step size, and the largest
 
 
 def rough_path(sample: Observations) -> Floats:
@@ -56,16 +56,13 @@ class Rescaled(Definition):
         guess, seen = rough_path(sample), ~np.isnan(sample.values[:, 0])
         sites = np.array([0.5 * seen, 0.5 * seen * guess, 0 * guess, 0 * guess])
         centre, precision = np.array(guess.mean()), np.array(1 / 9)
-        if prior := self.priors.get("level"):
+        if prior := self.priors.get("level"):  # its precision is the curvature of its log density
             below, at, above = prior.log_densities(centre + np.array([-0.5, 0, 0.5]))
             precision = np.array(
                 np.fmax(8 * at - 4 * (below + above), 0) if np.isfinite(below + above) else 0.0
             )
-        return self.model.data(sample) | {
-            "sites": sites,
-            "level_centre": centre,
-            "level_precision": precision,
-        }
+        own = {"sites": sites, "level_centre": centre, "level_precision": precision}
+        return self.model.data(sample) | own
 
     def define(self, prior: Declare, data: Data) -> Any:
         original: list[Parameter] = []
@@ -120,23 +117,18 @@ class PathChain:
         curvature = [(slope - density(start + d)[1]) @ d / 1e-8 for d in nudges]
         scales = np.maximum(np.abs(np.nan_to_num(curvature)), 2.0) ** -0.5
         whitening = Whitening(start, np.diag(scales * density.unit[: self._size]))
-        free, steps = (
-            whitening.to_free(rng.standard_normal(density.size)),
-            (_FIRST_STEP, _LONGEST_STEP),
-        )
-        self.moves = HamiltonianChain(density, whitening, free, rng, target_accept or 0.9, steps)
+        free = whitening.to_free(rng.standard_normal(density.size))
+        self.moves = HamiltonianChain(density, whitening, free, rng, target_accept or 0.9, _STEPS)
         self.thin, self.chunk, self.shorten_steps = 2, self.moves.chunk, self.moves.shorten_steps
 
     def paths(self, free: Floats) -> tuple[Arrays, Floats]:
         """The parameters at some points; and h, each day's slope in it, and z, by point and day."""
         draws, data = self.density.constrain(free), self.density.data
         found = self.density.definition.define(given(draws), data)
-        mean, dynamics = (
-            found.model.filter_mean(data["returns"]),
-            np.broadcast_arrays(*found.dynamics),
-        )
+        mean = found.model.filter_mean(data["returns"])
+        dynamics = np.transpose(np.broadcast_arrays(*found.dynamics))
         observed = self.sites, mean.seen, data["returns"], data["zero_width"]
-        paths = paths_of(mean.residuals, np.transpose(dynamics), draws.pop("shocks"), *observed)
+        paths = paths_of(mean.residuals, dynamics, draws.pop("shocks"), *observed)
         return draws | {"level": found.dynamics.level}, paths
 
     def warm_up(self, moves: int) -> Iterator[int]:
@@ -172,10 +164,8 @@ class PathChain:
         for p, at in zip(self.density.variables.parameters, self.density.offsets, strict=True):
             if p.name == "level" and p.distribution is pm.Flat:
                 centre[at], self.density.data["level_centre"][...] = 0.0, level
-        factor, shocks = (
-            np.linalg.cholesky(spread / (len(free) + size + 2)).T,
-            np.zeros(len(self._seen)),
-        )
+        factor = np.linalg.cholesky(spread / (len(free) + size + 2)).T
+        shocks = np.zeros(len(self._seen))
         self.moves.whitening = Whitening(np.append(centre, shocks), factor)
         self.moves.free = np.append(centre, self.moves.rng.standard_normal(len(shocks)))
 

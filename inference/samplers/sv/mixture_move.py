@@ -91,11 +91,8 @@ def _log_likelihood(
             members += part
             first += part * distance
             second += part * distance * distance
-        moments[0, j], moments[1, j], moments[2, j] = (
-            members,
-            first / deviation,
-            second / deviation**2,
-        )
+        moments[0, j] = members
+        moments[1, j], moments[2, j] = first / deviation, second / deviation**2
     return total
 
 
@@ -169,7 +166,7 @@ def reshape_mixture(
     deviation: float,
     rng: np.random.Generator,
 ) -> float:
-    """Move W, M, sigma_z2 and the mixture, given errors without gaps; give the chance it had.
+    """Move W, M, sigma_z2 and the mixture, given errors without gaps; give the acceptance rate.
 
     `deviation` is a typical one within clusters. Like `step`, it must not follow the state.
     `density` is the address of `steering_density`.
@@ -180,11 +177,8 @@ def reshape_mixture(
     for j in range(size - 1, -1, -1):
         # Later sticks are lighter, so the data hold them less tightly.
         loose = min(math.exp(j / 12), 0.3 / step)
-        point[j], scales[j], scales[size + j] = (
-            mixture[1, j],
-            loose * deviation * step,
-            loose * step,
-        )
+        point[j] = mixture[1, j]
+        scales[j], scales[size + j] = loose * deviation * step, loose * step
         if j < size - 1:
             point[size + j] = math.log(values[M] * math.log1p(mixture[0, j] / beyond))
             beyond += mixture[0, j]

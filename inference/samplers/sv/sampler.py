@@ -16,11 +16,8 @@ _MOST_STATES = 25_000_000  # chains × draws × days of h that a fit keeps, as f
 def run(model: SV, sample: Observations, settings: Settings) -> Posterior:
     """Draw from the posterior. Chains that go on are thinned to as many draws as before."""
     kind = GibbsChain if model.errors == "dpm" else PathChain
-    tune, count, variables = (
-        settings.tune or kind.tune,
-        settings.draws or _DRAWS,
-        model.variables(sample),
-    )
+    tune, count = settings.tune or kind.tune, settings.draws or _DRAWS
+    variables = model.variables(sample)
     keep_path = settings.chains * count * sample.days <= _MOST_STATES
     rngs = np.random.default_rng(settings.seed).spawn(settings.chains)
     chains = [kind(model, sample, rng, keep_path, settings.target_accept) for rng in rngs]

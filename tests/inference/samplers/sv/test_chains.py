@@ -153,7 +153,7 @@ def stein_scores(draws, slopes):
     For draws from p that mean is zero, if the field g vanishes at the bounds (Stein's identity).
     """
     phi, share, weights, terms = draws["phi"], draws["W"], draws["weights"], {}
-    fields = {name: (1.0, 0.0) for name in ("mu0", "atoms", "h")}
+    fields = dict.fromkeys(("mu0", "atoms", "h"), (1.0, 0.0))
     fields |= {name: (draws[name], 1.0) for name in ("sigma", "M")}
     fields |= {"sigma_z2": (draws["sigma_z2"] - 1, 1.0), "phi": (1 - phi**2, -2 * phi)}
     fields["W"] = share * (1 - share), 1 - 2 * share
