@@ -67,7 +67,7 @@ def _symbolic(value: Any, inputs: list[Any]) -> Any:
 
 @kernel
 def _write(array: Floats, out: Floats, at: int) -> None:
-    for k, value in enumerate(array.flat):
+    for k, value in enumerate(np.ravel(array)):  # numba's `flat` may skip a 0-d array
         out[at + k] = value
 
 
