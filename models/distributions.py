@@ -97,6 +97,8 @@ def _bounded(p: Parameter, shape: tuple[Any, ...], options: dict[str, Any]) -> A
         return lower, upper if _is_open(most) else xp.minimum(upper, most)
 
     def finite_bounds(x: Any, size: Any, *inputs: Any) -> tuple[Any, ...]:
+        if any(np.isinf(end).any() and not _is_open(end) for end in p.support):
+            return bounds(x, *inputs)  # only given both does PyMC look for infinite entries
         pairs = zip(open_ends, bounds(x, *inputs), strict=True)
         return tuple(None if is_open else bound for is_open, bound in pairs)
 
