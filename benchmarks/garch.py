@@ -12,22 +12,18 @@ import pandas as pd
 from numba.core import event
 
 import posterisk as pr
+from posterisk.inference.samplers.density import Density
 
 RETURNS = 100 * pr.load_dataset("markets")["SP500"].iloc[-2000:]
 TEHRAN = Path(__file__).parents[2] / "shared/data/tse_banks_logret.csv"
 
 
 def timed(model, returns, **options):
-    """A fit and its CPU seconds, warm-up and diagnostics included, once the kernels are loaded."""
-    pr.fix(model, returns, at_start(model, returns)).log_likelihood()
+    """A fit and its CPU seconds, warm-up and diagnostics included, once the model is compiled."""
+    Density(model, model.checked_sample(returns))
     began = time.process_time()
     fit = pr.fit(model, returns, seed=1, progress=False, **options)
     return fit, time.process_time() - began
-
-
-def at_start(model, returns):
-    layout = model.layout(model.checked_sample(returns))
-    return layout.unpack(layout.start())
 
 
 def rate(model):
@@ -94,7 +90,7 @@ def family():
 def length():
     for model in (pr.GJR(), pr.EGARCH()):
         params = pr.fit(model, RETURNS, seed=1, progress=False).summary()["mean"]
-        params = {name: params[name] for name in at_start(model, RETURNS)}
+        params = {name: params[name] for name in model.describe_priors(RETURNS).index}
         returns = pr.simulate(model, params, 20_000, seed=1)
         short, long = (timed(model, returns.iloc[:days])[1] for days in (2000, 20_000))
         print(

@@ -12,8 +12,7 @@ import xarray as xr
 from ...data.errors import InputError
 from ...models.arrays import Floats, Integers
 from ...models.observations import Observations
-from ...models.parameters import given
-from ...models.quantile.model import QuantileRegression, rough_fit
+from ...models.quantile.model import QuantileRegression, rough_fit, side_by_side
 from ..posterior import Posterior, Settings, labelled
 from .density import Density
 from .geometry import find_modes
@@ -31,11 +30,10 @@ def _standardised(sample: Observations) -> Observations:
 
 def run(model: QuantileRegression, sample: Observations, settings: Settings) -> Posterior:
     """Draw the coefficients."""
-    standard, rng = (
-        sample if model.priors else _standardised(sample),
-        np.random.default_rng(settings.seed),
-    )
-    density, variables = Density(model, standard), model.variables(sample)
+    standard = sample if model.priors else _standardised(sample)
+    # The graph depends on the priors alone, so the regressions of a system all share one.
+    density = Density(QuantileRegression(priors=model.priors), standard, **model.data(standard))
+    variables, rng = model.variables(sample), np.random.default_rng(settings.seed)
     design, returns = model.observed(standard)
     units = np.hstack([p.unit for p in variables.parameters])
     units /= np.hstack([p.unit for p in density.variables.parameters])
@@ -50,12 +48,11 @@ def run(model: QuantileRegression, sample: Observations, settings: Settings) -> 
     starts = whitening.to_free(rng.normal(size=(settings.chains, density.size)))
 
     def finish(free: Floats, stats: xr.Dataset) -> Posterior:
-        found = density.constrain(free.reshape(-1, density.size))
-        theta = units * model.define(given(found), density.data).coefficients
+        theta = units * side_by_side(density.constrain(free.reshape(-1, density.size)))
         draws = model.from_pymc(model.by_name(theta, sample), {}, sample)
-        return Posterior(
-            labelled(variables, draws, len(free), sample), stats, tuple(variables.dims)
-        )
+        arrays = labelled(variables, draws, len(free), sample)
+        arrays.attrs["working_scale"] = model.working_scale(sample)
+        return Posterior(arrays, stats, tuple(variables.dims))
 
     defaults = model.sampler_defaults()
     return sample_split(density, whitening, starts, defaults, settings, rng, finish, _FURTHER_RUNS)
@@ -90,5 +87,5 @@ def summarise(model: QuantileRegression, data: Observations, settings: Settings)
     # The orthonormal matrix nearest to the scores: they then tie regressions together, and leave
     # the covariance of each exactly as the correction has it.
     left, _, right = np.linalg.svd(scores, full_matrices=False)
-    size = np.sqrt(model.alpha * (1 - model.alpha)) / model.working_scale(data)
+    size = np.sqrt(model.alpha * (1 - model.alpha)) / posterior.draws.attrs["working_scale"]
     return Summary(mean, size * left @ right @ triangle @ np.atleast_2d(np.cov(theta.T)))

@@ -46,9 +46,9 @@ class FIEGARCH(EGARCH):
         level = prior("level", pm.Normal, typical, 1.5, start=typical)
 
         # The weights of (1 - L)**-d, with zeros after the cut, and then of 1 + psi(L) times that.
-        xp, k = backend(d, psi), np.arange(MEMORY_LAGS + 1 + self.p)
+        xp, k = backend(d, psi), np.arange(MEMORY_LAGS + 1)
         ratios = xp.where(k == 0, 1.0, (k - 1 + d[..., None]) / np.maximum(k, 1))
-        memory = fractional = xp.cumprod(ratios, axis=-1) * (k <= MEMORY_LAGS)
+        memory = fractional = xp.concatenate([xp.cumprod(ratios, axis=-1), 0 * psi], axis=-1)
         for i in range(self.p):
             memory = memory + psi[..., i, None] * xp.roll(fractional, i + 1, axis=-1)
         below, above = errors.half_moments(1.0)

@@ -17,7 +17,7 @@ from ..arrays import Floats, Integers, Matrix, Stack, Vector
 
 
 class Regimes(NamedTuple):
-    """The parameters. `nu` is empty for normal errors, and alpha and beta for constant variances."""
+    """The parameters. Normal errors leave `nu` empty, and constant variances alpha and beta."""
 
     mu: Vector
     ar: Matrix
@@ -63,13 +63,8 @@ def _fundamental(transition: Floats) -> Floats:
 @inlined
 def _mean_coefficient(c: Regimes, k: int, i: int) -> Floats:
     """A view of what multiplies entry i of (1, the lags, the regressors) in regime k."""
-    return (
-        c.mu[k:]
-        if i == 0
-        else c.ar[k][i - 1 :]
-        if i <= c.ar.shape[1]
-        else c.coef[i - 1 - c.ar.shape[1] :]
-    )
+    lags = c.ar.shape[1]
+    return c.mu[k:] if i == 0 else c.ar[k][i - 1 :] if i <= lags else c.coef[i - 1 - lags :]
 
 
 @kernel
@@ -320,10 +315,8 @@ def log_density(
     )
     if not with_gradient:
         return terms, out
-    bar, inverse = (
-        _sweep_back(c, _stretch_ends(returns), work, filled, out),
-        _fundamental(c.transition),
-    )
+    bar = _sweep_back(c, _stretch_ends(returns), work, filled, out)
+    inverse = _fundamental(c.transition)
     for k in range(regimes):
         m_bar, h_bar, m_total, h_total = bar[LOCATION, k][:days], bar[VARIANCE, k][:days], 0.0, 0.0
         for t in range(days):

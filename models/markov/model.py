@@ -55,9 +55,8 @@ class Switching:
             regimes, ends = int(shapes[0]), np.cumsum(shapes[:-1]).astype(int)
             mu, ar, *middle, transition = np.split(flat, ends)
             c = Regimes(mu, ar.reshape(regimes, -1), *middle, transition.reshape(regimes, -1))  # type: ignore[call-arg]
-            shares, m, h = hamilton.run(c, values[:, 0], self.given)[1][
-                [PREDICTED, LOCATION, VARIANCE], :, :-1
-            ]
+            work = hamilton.run(c, values[:, 0], self.given)[1]
+            shares, m, h = work[[PREDICTED, LOCATION, VARIANCE], :, :-1]
             z, side = (values.T - m) / np.sqrt(h), np.where(values.T > 0, -1, 1)
             tail = shares * Errors("t" if len(c.nu) else "normal", {"nu": c.nu}).cdf(side * z)
             return np.clip(side * ndtri(tail.sum(axis=0)), -MAX_SCORE, MAX_SCORE).T
@@ -167,10 +166,8 @@ class MarkovSwitching(Model):
             }
             if self._garch:
                 beta = rng.uniform(0.5, 0.97, count)
-                values |= {
-                    "beta": beta,
-                    "alpha": (1 - beta) * np.sort(rng.uniform(0.2, 0.95, count)),
-                }
+                alpha = (1 - beta) * np.sort(rng.uniform(0.2, 0.95, count))
+                values |= {"alpha": alpha, "beta": beta}
                 values["omega"] = typical["omega"] * spread * (1 - beta) / 0.15
             else:
                 values["sigma"] = typical["sigma"] * spread
@@ -250,21 +247,15 @@ class MarkovSwitching(Model):
             transition = draws["transition"]
             for day in range(sample.days - 2, -1, -1):
                 predicted = np.maximum(np.einsum("di,dij->dj", shares[:, day], transition), 1e-300)
-                shares[:, day] *= np.einsum(
-                    "dij,dj->di", transition, shares[:, day + 1] / predicted
-                )
+                ratios = shares[:, day + 1] / predicted
+                shares[:, day] *= np.einsum("dij,dj->di", transition, ratios)
         return np.clip(shares, 0, 1, out=shares)
 
-    def _states(
-        self, draws: Draws, sample: Observations, start: int
-    ) -> list[tuple[Floats, Floats]]:
+    def _states(self, draws: Draws, sample: Observations, start: int) -> list[tuple[Floats, ...]]:
         """By draw, what `simulation.simulate` needs to know of day `start`."""
         if sample.days:
             return [
-                (
-                    work[[PREDICTED, VARIANCE], :, start],
-                    filled[start : start + self.ar][::-1].copy(),
-                )
+                (work[[PREDICTED, VARIANCE], :, start], filled[start:][: self.ar][::-1].copy())
                 for work, filled in self._filtered(draws, sample)
             ]
         shares = long_run_shares(draws["transition"])
@@ -284,12 +275,8 @@ class MarkovSwitching(Model):
             rng: np.random.Generator,
             uniforms: Floats | None = None,
         ) -> Floats:
-            law, shape, model, none = (
-                errors.take(draw),
-                (paths, horizon),
-                models[draw],
-                np.empty((0, 0)),
-            )
+            law, model = errors.take(draw), models[draw]
+            shape, none = (paths, horizon), np.empty((0, 0))
             if uniforms is None:
                 z, uniforms, tails = law.sample(rng, shape), rng.random(shape), none
             else:
@@ -311,9 +298,8 @@ class MarkovSwitching(Model):
         if not sample.fitted:  # then the variance that reproduces itself, if there is one
             shares = long_run_shares(draws["transition"])
             decay = 1 - (shares * gain).sum(axis=1, keepdims=True)
-            variance = (shares * floor).sum(axis=1, keepdims=True) / np.where(
-                decay > 1e-9, decay, 1
-            )
+            decay[decay <= 1e-9] = 1
+            variance = (shares * floor).sum(axis=1, keepdims=True) / decay
         return np.sqrt(floor + gain * variance)
 
     def derived(self, draws: Draws, sample: Observations) -> Derived:

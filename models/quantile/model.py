@@ -15,7 +15,7 @@ from ..arrays import Draws, Floats
 from ..base import Model, Simulator
 from ..definition import SamplerDefaults
 from ..observations import Observations
-from ..parameters import Data, Declare, given
+from ..parameters import Data, Declare
 from ..predictive.quantile import OneQuantile, refuse
 from .kernels import log_density
 
@@ -23,6 +23,7 @@ MOST_TERMS = 100
 _PRIOR_WIDTH = 100  # in standard deviations of the returns: the correction presumes a vague prior
 _FEW_IN_TAIL = 3  # expected returns beyond the quantile, for each coefficient
 _REWEIGHTINGS = 25
+_DIMS = {"intercept": "", "coef": "regressor", "coef_negative": "split"}
 
 
 def fewest_observations(alpha: float, terms: int) -> int:
@@ -41,6 +42,11 @@ def rough_fit(design: Floats, returns: Floats, alpha: float) -> tuple[Floats, fl
     residuals = returns - basis @ position
     loss = np.mean(residuals * (alpha - (residuals < 0)))
     return np.linalg.solve(triangle, position), float(loss)
+
+
+def side_by_side(draws: Draws) -> Floats:
+    """The coefficients by draw and term."""
+    return np.column_stack([draws[name] for name in _DIMS if name in draws])
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,11 +171,7 @@ class QuantileRegression(Model):
         units, count = scale / design.std(axis=0), sample.exog.shape[1]
         reach = scale + abs(sample.centre[0]) + units @ np.abs(design.mean(axis=0))
         return {
-            "units": {
-                "intercept": np.asarray(reach),
-                "coef": units[:count],
-                "coef_negative": units[count:],
-            },
+            "units": dict(zip(_DIMS, (np.array(reach), units[:count], units[count:]), strict=True)),
             "design": self.design(sample)[: sample.days].T,
             "alpha": np.asarray(self.alpha),
             "working_scale": np.asarray(self.working_scale(sample)),
@@ -182,9 +184,8 @@ class QuantileRegression(Model):
 
     def define(self, prior: Declare, data: Data) -> LinearQuantile:
         parts = []
-        for (name, unit), dim in zip(
-            data["units"].items(), ("", "regressor", "split"), strict=True
-        ):
+        for name, dim in _DIMS.items():
+            unit = data["units"][name]
             if backend(unit) is not np or unit.size:
                 dims = {dim: unit.shape[0]} if dim else {}
                 x = prior(name, pm.Normal, 0, _PRIOR_WIDTH * unit, dims=dims, start=0, unit=unit)
@@ -202,14 +203,13 @@ class QuantileRegression(Model):
 
         That is alpha (1 - alpha) S X'X S / scale². Draws that `fit` has corrected stay as they are.
         """
-        theta = values.get("working", self.define(given(draws), self.data(sample)).coefficients)
+        theta = values.get("working", side_by_side(draws))
         triangle, mean = np.linalg.qr(self.observed(sample)[0], mode="r"), theta.mean(axis=0)
         # Where X'X = I, the covariance S becomes a multiple of S², so S^½ is the stretch.
         white = (theta - mean) @ triangle.T
         sizes, vectors = np.linalg.eigh(np.atleast_2d(np.cov(white, rowvar=False)))
-        roots = np.sqrt(self.alpha * (1 - self.alpha) * np.maximum(sizes, 0)) / self.working_scale(
-            sample
-        )
+        factor = np.sqrt(self.alpha * (1 - self.alpha)) / self.working_scale(sample)
+        roots = factor * np.sqrt(np.maximum(sizes, 0))
         stretched = mean + white @ (vectors * roots) @ np.linalg.solve(triangle, vectors).T
         return self.by_name(stretched, sample) | {"working": theta}
 
@@ -221,7 +221,7 @@ class QuantileRegression(Model):
         return SamplerDefaults(tune=300, target_accept=0.8)
 
     def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[OneQuantile]:
-        theta = self.define(given(draws), self.data(sample)).coefficients
+        theta = side_by_side(draws)
         for terms in self.design(sample)[start : sample.last_forecast_day + 1]:
             yield OneQuantile(self.alpha, float(sample.scale[0]), theta @ terms)
 

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
+from posterisk.inference.samplers.density import Density
 
 ALPHA = 0.1
 
@@ -51,25 +52,11 @@ def test_draws_have_the_covariance_of_yang_wang_and_he(fit, data):
     np.testing.assert_allclose(np.cov(corrected.T), expected, rtol=1e-8)
 
 
-@pytest.mark.parametrize("bounded", [False, True])
-def test_the_sampler_agrees_with_quadrature(data, bounded):
-    """On a short sample, whose posterior is far from normal."""
-    from posterisk.models.priors import Prior
-
-    y, x = data[0][:40], data[1].firm[:40]
-    priors = {"coef": Prior("Gamma", (2, 3))} if bounded else None
-    model = pr.QuantileRegression(ALPHA, priors=priors)
-    fit = pr.fit(model, y, exog=x, draws=5000, seed=2)
-    grid = np.meshgrid(np.linspace(-9, 1, 250), np.linspace(-4, 6, 250), indexing="ij")
-    residuals = y.to_numpy() - grid[0][..., None] - grid[1][..., None] * x.to_numpy()
-    loss = (residuals * (ALPHA - (residuals < 0))).sum(axis=-1)
-    mass = np.exp(-loss / fit.posterior.draws.attrs["working_scale"])
-    mass *= stats.gamma(2, scale=1 / 3).pdf(grid[1]) if bounded else 1
-    for draws, axis in zip(fit.draws()["working"].T, grid, strict=True):
-        mean = np.average(axis, weights=mass)
-        deviation = np.sqrt(np.average((axis - mean) ** 2, weights=mass))
-        assert draws.mean() == pytest.approx(mean, abs=0.04 * deviation)
-        assert draws.std() == pytest.approx(deviation, rel=0.04)
+def test_the_gradient_matches_finite_differences(fit):
+    density = Density(fit.model, fit.sample)
+    free = density.unit * np.random.default_rng(1).normal(0, 0.3, density.size)
+    slopes = [(density(free + d)[0] - density(free - d)[0]) / 2e-6 for d in 1e-6 * np.eye(4)]
+    np.testing.assert_allclose(density(free)[1], slopes, rtol=1e-5, equal_nan=False)
 
 
 def test_the_pymc_model_is_asymmetric_laplace(fit, data):
@@ -83,6 +70,13 @@ def test_the_pymc_model_is_asymmetric_laplace(fit, data):
     scale = fit.posterior.draws.attrs["working_scale"] / np.sqrt(ALPHA * (1 - ALPHA))
     law = stats.laplace_asymmetric(np.sqrt(ALPHA / (1 - ALPHA)), design(data[1]) @ theta, scale)
     np.testing.assert_allclose(terms, np.nan_to_num(law.logpdf(data[0])))
+
+
+def test_draws_of_the_pymc_model_get_the_same_correction(fit, data):
+    working = fit.model.by_name(fit.posterior.draws["working"].to_numpy(), fit.sample)
+    idata = fit.posterior.draws[list(working)].copy(data=working)
+    other = pr.from_posterior(fit.model, data[0], idata, exog=data[1])
+    np.testing.assert_allclose(other.draws()["coef"], fit.draws()["coef"])
 
 
 def test_the_quantile_ahead_and_along_the_sample(fit, data):

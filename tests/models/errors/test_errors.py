@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 from scipy.integrate import quad
 
-from posterisk.models.errors.kernels import half_moments
 from posterisk.models.errors.laws import ERROR_LAWS, Errors
+from posterisk.models.parameters import given
 
 REFERENCE = json.loads(Path(__file__).with_name("error_laws.json").read_text())
 LAWS = [
@@ -22,6 +22,10 @@ LAWS = [
     ("gat", {"shape": 1.4, "nu": 3.0, "skew": 0.85}),
     ("gat", {"shape": 3.0, "nu": 1.2, "skew": 1.4}),
 ]
+
+
+def standard(name, values):
+    return ERROR_LAWS[name].define(given({key: np.asarray(x) for key, x in values.items()}))
 
 
 def integral(errors, function, lower=-np.inf, upper=np.inf):
@@ -62,8 +66,7 @@ def test_quantile_and_shortfall_match_quadrature(name, values, p):
 @pytest.mark.parametrize(("name", "values"), LAWS)
 @pytest.mark.parametrize("power", [0.8, 1.0, 2.0])
 def test_half_moments_match_quadrature(name, values, power):
-    errors, table = Errors(name, values), ERROR_LAWS[name].table()
-    found = half_moments(table.cells, np.array(list(values.values()), float), power, False)[:, -1]
+    errors, found = Errors(name, values), standard(name, values).half_moments(power)
     sides = [{"upper": 0}, {"lower": 0}]
     expected = [integral(errors, lambda z: abs(z) ** power, **side) for side in sides]
     np.testing.assert_allclose(found, expected, rtol=1e-5)
@@ -75,6 +78,13 @@ def test_samples_follow_the_law(name, values):
     assert (
         stats.kstest(errors.sample(np.random.default_rng(0), (20_000,)), errors.cdf).pvalue > 1e-3
     )
+
+
+@pytest.mark.parametrize(("name", "values"), LAWS)
+def test_normal_scores_match_the_cdf(name, values):
+    scores = np.append(np.linspace(-5, 5, 41), np.nan)
+    z = Errors(name, values).quantile(stats.norm.cdf(scores))
+    np.testing.assert_allclose(standard(name, values).scores(z[:, None])[:, 0], scores, atol=1e-6)
 
 
 def test_gat_has_the_published_form():

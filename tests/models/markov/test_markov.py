@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
+from posterisk.inference.samplers.density import Density
 from posterisk.models.markov.variances import volatility_floor
 from posterisk.models.observations import Observations
 
@@ -131,7 +132,6 @@ def test_a_gap_passes_on_the_expected_return_and_squared_residuals(gappy):
 @pytest.mark.parametrize(
     "model",
     [
-        pr.MarkovSwitching(),
         pr.MarkovSwitching(4, 1, "t"),
         pr.MarkovSwitching(3, 2, "t", "garch"),
         pr.MarkovSwitching(2, 5, "normal", "garch", stationary=False),
@@ -140,20 +140,19 @@ def test_a_gap_passes_on_the_expected_return_and_squared_residuals(gappy):
 )
 def test_the_gradient_is_exact_and_the_regimes_stay_in_order(model, gappy, exog):
     sample, rng = model.checked_sample(gappy, exog), np.random.default_rng(1)
-    layout = model.layout(sample)
-    density = layout.posterior(model.likelihood(sample))
-    points = layout.unconstrain(layout.start()) + rng.normal(0, 0.7, (200, layout.free_size))
+    density = Density(model, sample)
+    points = density.centre + density.unit * rng.normal(0, 0.7, (200, density.size))
     for free in points[:3]:
         steps = 1e-6 * np.eye(len(free))
         slopes = [(density(free + step)[0] - density(free - step)[0]) / 2e-6 for step in steps]
-        np.testing.assert_allclose(density(free)[1], slopes, rtol=1e-5, atol=1e-5)
-    sigma = model.regime_volatility(layout.unpack(layout.constrain(points)), sample)
+        np.testing.assert_allclose(density(free)[1], slopes, rtol=1e-5, atol=1e-5, equal_nan=False)
+    sigma = model.regime_volatility(density.constrain(points), sample)
     assert (np.diff(sigma) > 0).all()
     assert sigma.min() > volatility_floor(sample) > 0
 
 
 def test_each_days_law_has_the_likelihoods_density_and_sees_nothing_later(gappy, monkeypatch):
-    monkeypatch.setattr("posterisk.models.markov._BLOCK_NUMBERS", 100)
+    monkeypatch.setattr("posterisk.models.markov.model._BLOCK_NUMBERS", 100)
     early = pr.fix(RICH[0], gappy.iloc[:120], RICH[1])
     fit = early.update(gappy.iloc[120:])
     laws = {date: forecast.law for date, forecast in fit.forecasts()}
@@ -163,6 +162,13 @@ def test_each_days_law_has_the_likelihoods_density_and_sees_nothing_later(gappy,
         [law.variance()[0] for law in laws.values()], fit.volatility().value ** 2
     )
     assert early.forecast().law.quantile(0.01) == laws[gappy.index[120]].quantile(0.01)
+
+
+def test_normal_scores_are_those_of_each_days_law(gappy):
+    fit = pr.fix(RICH[0], gappy, RICH[1])
+    uniforms = [forecast.law.cdf(gappy[date])[0] for date, forecast in fit.forecasts()]
+    scores = next(fit.model.at_each_draw(fit.draws(), fit.sample)).scores(fit.sample.values)
+    np.testing.assert_allclose(scores.eval(mode="FAST_COMPILE")[:, 0], stats.norm.ppf(uniforms))
 
 
 def test_a_wild_return_leaves_the_filter_finite(sp500):

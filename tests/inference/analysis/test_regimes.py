@@ -2,11 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 
 import posterisk as pr
 from posterisk.models.markov.variances import volatility_floor
-from posterisk.models.priors import Prior
 
 MODEL = pr.MarkovSwitching(ar=1)
 TRUTH = {
@@ -51,8 +51,8 @@ def test_recovers_garch_regimes():
 
 
 def test_a_prior_for_each_regime_is_sampled_in_order_to_the_same_posterior(fit, returns):
-    usual = MODEL.layout(fit.sample).parameters[0].prior.args[1]
-    model = pr.MarkovSwitching(ar=1, priors={"mu": Prior("Normal", ([0, 0], usual))})
+    usual = MODEL.variables(fit.sample).parameters[0].arguments[1]
+    model = pr.MarkovSwitching(ar=1, priors={"mu": pm.Normal.dist([0, 0], usual)})
     assert (model.sampler(fit.sample, None), MODEL.sampler(fit.sample, None)) == ("nuts", "markov")
     ours, theirs = fit.summary(), pr.fit(model, returns, seed=2).summary()
     assert ((ours["mean"] - theirs["mean"]).abs() < 0.15 * ours["sd"]).all()
@@ -60,10 +60,10 @@ def test_a_prior_for_each_regime_is_sampled_in_order_to_the_same_posterior(fit, 
 
 def test_sorting_the_regimes_keeps_the_likelihood(fit):
     model = pr.MarkovSwitching(3, 2, "t", "garch")
-    layout = model.unordered().layout(fit.sample)
-    draws = layout.unpack(
-        layout.constrain(np.random.default_rng(0).normal(size=(20, layout.free_size)))
-    )
+    rng, each = np.random.default_rng(0), (20, 3)
+    draws = {name: rng.uniform(0.05, 0.45, each) for name in ("mu", "omega", "alpha", "beta")}
+    draws |= {"ar": rng.uniform(-0.4, 0.4, (*each, 2)), "nu": rng.uniform(3, 9, 20)}
+    draws["transition"] = rng.dirichlet(np.ones(3), each)
     ordered = model.sorted(draws, fit.sample)
     assert not (np.diff(model.regime_volatility(draws, fit.sample)) > 0).all()
     assert (np.diff(model.regime_volatility(ordered, fit.sample)) > 0).all()

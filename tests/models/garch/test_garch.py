@@ -9,21 +9,28 @@ from scipy.integrate import quad
 from scipy.special import binom
 
 import posterisk as pr
-from posterisk.models.errors.laws import Errors
+from posterisk.inference.samplers.density import Density
+from posterisk.models.errors.laws import ERROR_LAWS, Errors
 from posterisk.models.mean.arma import as_arma
 from posterisk.models.observations import Observations
+from posterisk.models.parameters import given
 
-MODELS = [
-    pr.GARCH(errors="normal"),
-    pr.GARCH(2, 0, mean="zero"),
+# Each of these costs a compilation. Between them they have every recursion and every error law.
+COMPILED = [
     pr.GJR(),
     pr.GJR(2, 3, errors="skewged", mean=pr.ARMA(2, 3)),
-    pr.GJR(errors="gat", stationary=False, mean=pr.ARMA(5, 5, constant=False)),
-    pr.APARCH(errors="skewt"),
     pr.APARCH(2, 2, errors="gat", mean=pr.ARMA(0, 1)),
     pr.APARCH(errors="ged", delta=1, stationary=False),
     pr.EGARCH(errors="laplace", stationary=False),
     pr.EGARCH(2, 2, errors="skewt", mean=pr.ARMA(1, 1)),
+    pr.FIEGARCH(2, 1, errors="normal"),
+]
+MODELS = [
+    *COMPILED,
+    pr.GARCH(errors="normal"),
+    pr.GARCH(2, 0, mean="zero"),
+    pr.GJR(errors="gat", stationary=False, mean=pr.ARMA(5, 5, constant=False)),
+    pr.APARCH(errors="skewt"),
     pr.FIEGARCH(),
     pr.FIEGARCH(2, 2, errors="normal"),
 ]
@@ -38,10 +45,25 @@ def sample_for(model, returns, gaps):
     return Observations.of(returns, np.random.default_rng(0).normal(size=(len(returns), 2)))
 
 
-def somewhere(layout):
-    return layout.unconstrain(layout.start()) + np.random.default_rng(1).normal(
-        0, 0.1, layout.free_size
-    )
+def somewhere(model, sample):
+    """One admissible draw near the typical values, with no parameter at a special value."""
+    data, rng = model.data(sample), np.random.default_rng(1)
+
+    def values(parameters):
+        return {p.name: p.start[..., 0] if p.one_lag else p.start for p in parameters}
+
+    moved = {
+        name: x * rng.normal(1, 0.02, x.shape) + rng.uniform(0.005, 0.03, x.shape)
+        for name, x in values(model.declared(data)).items()
+    }
+    return {name: x[None] for name, x in values(model.declared(data, moved)).items()}
+
+
+def density_of(model, returns):
+    sample = sample_for(model, returns, gaps=True)
+    if model == pr.GJR():  # without regressors it shares its compilation with other tests
+        sample = Observations.of(sample.returns)
+    return Density(model, sample), sample
 
 
 def plain_terms(model, values, sample):
@@ -106,32 +128,55 @@ def plain_terms(model, values, sample):
 
 @pytest.mark.parametrize("gaps", [False, True], ids=["whole", "gaps and regressors"])
 @pytest.mark.parametrize("model", MODELS, ids=repr)
-class TestKernels:
-    def test_value_matches_a_plain_loop(self, model, gaps, sp500):
-        sample = sample_for(model, sp500, gaps)
-        layout = model.layout(sample)
-        theta = layout.constrain(somewhere(layout))
-        terms = model.likelihood(sample).terms(theta[None])[0]
-        np.testing.assert_allclose(
-            terms, plain_terms(model, layout.unpack(theta), sample), atol=1e-6
-        )
-        assert model.likelihood(sample).value_and_gradient(theta)[0] == pytest.approx(terms.sum())
+def test_value_matches_a_plain_loop(model, gaps, sp500):
+    sample = sample_for(model, sp500, gaps)
+    draws = somewhere(model, sample)
+    expected = plain_terms(model, {name: x[0] for name, x in draws.items()}, sample)
+    np.testing.assert_allclose(model.pointwise(draws, sample)[0], expected, atol=1e-6)
 
-    def test_gradient_matches_finite_differences(self, model, gaps, sp500):
-        sample = sample_for(model, sp500, gaps)
-        layout = model.layout(sample)
-        density, free = layout.posterior(model.likelihood(sample)), somewhere(layout)
-        steps = 1e-6 * np.eye(len(free))
-        slopes = [(density(free + step)[0] - density(free - step)[0]) / 2e-6 for step in steps]
-        np.testing.assert_allclose(density(free)[1], slopes, rtol=1e-5, atol=1e-5)
+
+@pytest.mark.parametrize("model", MODELS, ids=repr)
+def test_many_draws_at_once_give_what_each_gives_alone(model, sp500):
+    sample = sample_for(model, sp500, gaps=True)
+    draws = {
+        k: np.concatenate([x, 0.98 * x, 0.95 * x]) for k, x in somewhere(model, sample).items()
+    }
+    alone = [each.logp(sample.values) for each in model.at_each_draw(draws, sample)]
+    np.testing.assert_allclose(model.pointwise(draws, sample), alone, equal_nan=False)
+
+
+def test_the_gradient_of_every_error_law_is_checked():
+    assert {model.errors for model in COMPILED} == set(ERROR_LAWS)
+
+
+@pytest.mark.parametrize("model", COMPILED, ids=repr)
+def test_gradient_matches_finite_differences(model, sp500):
+    density = density_of(model, sp500)[0]
+    free = density.centre + density.unit * np.random.default_rng(1).normal(0, 0.1, density.size)
+    steps = 1e-6 * np.eye(len(free))
+    slopes = [(density(free + step)[0] - density(free - step)[0]) / 2e-6 for step in steps]
+    np.testing.assert_allclose(density(free)[1], slopes, rtol=1e-5, atol=1e-5, equal_nan=False)
+
+
+@pytest.mark.parametrize("model", COMPILED, ids=repr)
+def test_the_compiled_density_has_the_likelihood_that_numpy_gives(model, sp500):
+    """Returns in reverse order have the same prior, which so drops out of the difference."""
+    density, sample = density_of(model, sp500)
+    reverse = Observations(sample.returns[::-1], sample.exog, sample.fitted)
+    free = density.unconstrain({name: x[0] for name, x in somewhere(model, sample).items()})
+    forwards, backwards = (
+        model.pointwise(density.constrain(free[None]), each).sum() for each in (sample, reverse)
+    )
+    assert density(free)[0] - Density(model, reverse)(free)[0] == pytest.approx(
+        forwards - backwards
+    )
 
 
 @pytest.mark.parametrize("model", MODELS, ids=repr)
 def test_simulation_steps_as_the_filter_does(model, sp500):
     """Filtering a simulated path gives back the errors that drove it."""
     sample = sample_for(model, sp500, gaps=False)
-    layout, z = model.layout(sample), np.random.default_rng(2).normal(size=(3, 12))
-    draws = layout.unpack(layout.constrain(somewhere(layout))[None])
+    draws, z = somewhere(model, sample), np.random.default_rng(2).normal(size=(3, 12))
     path = model.driver(draws, sample, sample.days)(0, z)[-1]
     longer = pd.DataFrame(np.append(sample.values, path))
     location, scale = model.moments(
@@ -140,22 +185,19 @@ def test_simulation_steps_as_the_filter_does(model, sp500):
     np.testing.assert_allclose((path - location[0, :-1]) / scale[0, :-1], z[-1], atol=1e-9)
 
 
-@pytest.mark.parametrize("model", [m for m in MODELS if m.stationary], ids=repr)
+@pytest.mark.parametrize("model", [m for m in COMPILED if m.stationary], ids=repr)
 def test_the_bound_on_beta_is_a_persistence_of_one(model, sp500):
-    sample = sample_for(model, sp500, gaps=False)
-    layout = model.layout(sample)
-    free = np.random.default_rng(3).normal(0, 1.5, (200, layout.free_size))
-    for placed in layout.placed:
-        if placed.parameter.name in ("nu", "delta", "shape", "skew"):
-            free[:, placed.free_slots] = somewhere(layout)[placed.free_slots]
-        if placed.parameter.name == "beta":
-            free[0, placed.free_slots] = 15
-    persistence = model.persistence(
-        model.coefficients(layout.unpack(layout.constrain(free)), sample)
-    )
-    assert persistence[1:].max() < 1
-    if model.q:
-        assert persistence[0] == pytest.approx(1, abs=1e-5)
+    density, sample = density_of(model, sp500)
+    free = np.random.default_rng(3).normal(0, 1.5, (200, density.size))
+    slots = np.split(np.arange(density.size), density.offsets[1:])
+    for parameter, own in zip(density.variables.parameters, slots, strict=True):
+        if parameter.name in ("nu", "delta", "shape", "skew"):
+            free[:, own] = density.centre[own] + 0.1
+        if parameter.name == "beta":
+            free[0, own] = 15
+    recursion = model.define(given(density.constrain(free)), model.data(sample)).recursion
+    assert recursion.persistence()[1:].max() < 1
+    assert recursion.persistence()[0] == pytest.approx(1, abs=1e-5)
 
 
 def log_likelihood(model, returns, params):
