@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -9,7 +10,8 @@ import pytest
 
 import posterisk as pr
 from posterisk.cli import main
-from posterisk.reporting import commands
+from posterisk.models.catalog import ERROR_FAMILIES, model_class, words
+from posterisk.reporting import analysis, commands
 from posterisk.reporting.model_words import parse_model
 
 MARKUP, FORMULA, PERSIAN = "<script>alert(1)</script> $\\x$", "=SUM(A1)", "بانک ملت"
@@ -158,6 +160,51 @@ def test_the_readers_advice_comes_as_a_flag(tmp_path, capsys):
 )
 def test_words_name_a_model(words, joint):
     assert parse_model(words).joint == joint
+
+
+@pytest.fixture
+def reported(prices, monkeypatch, capsys):
+    """Report under a model's words, at typical parameter values, and give the model used."""
+    models = []
+
+    def fit_sample(model, sample, settings, stages):
+        models.append(model)
+        variables = model.variables(sample)
+        starts = {
+            p.variable: p.start[..., 0] if p.one_lag else p.start for p in variables.parameters
+        }
+        return pr.fix(model, sample.returns, variables.from_pymc(starts))
+
+    def run(word, columns="index"):
+        assert main(["report", prices, "--columns", columns, "--model", word]) == 0
+        assert re.search(r"index +-\d+\.\d\d%", capsys.readouterr().out)
+        assert main(["report", "--help"]) == 0
+        assert re.search(rf"\b{word}\b", capsys.readouterr().out)
+        return models.pop()
+
+    monkeypatch.setattr(analysis, "fit_sample", fit_sample)
+    return run
+
+
+@pytest.mark.parametrize(("word", "name"), words("garch", "one series", "joint").items())
+def test_every_model_of_the_catalog_has_a_report(word, name, reported):
+    kind = model_class(name)
+    assert type(reported(word, f"index,{PERSIAN}" if kind.joint else "index")) is kind
+
+
+@pytest.mark.parametrize("law", ERROR_FAMILIES)
+def test_every_error_law_of_the_catalog_has_a_report_for_one_series(law, reported):
+    assert reported(law) == pr.GJR(errors=law)
+
+
+def test_one_series_is_fitted_with_laplace_errors(prices, capsys):
+    assert main(["report", prices, "--columns", "index", "--model", "laplace", *QUICK]) == 0
+    options = {"draws": 40, "tune": 60, "chains": 2, "seed": 1}
+    with pytest.warns(pr.ConvergenceWarning):
+        fit = pr.fit(pr.GJR(errors="laplace"), pr.read_returns(prices)["index"], **options)
+    printed = capsys.readouterr().out
+    assert "GJR-laplace" in printed
+    assert f"{pr.value_at_risk(fit.forecast()).value:.2%}" in printed
 
 
 def test_help_waits_for_no_numerical_library():

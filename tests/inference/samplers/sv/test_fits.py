@@ -42,14 +42,15 @@ def quick(model, returns, draws=150, chains=2, tune=150, cores=None):
 @pytest.mark.parametrize(("errors", "leverage"), STOCHVOL)
 def test_posteriors_match_stochvol(errors, leverage, sp500):
     priors = VAGUE_LEVEL | ({"nu": 2 + pm.Exponential.dist(0.1)} if errors == "t" else {})
-    fit = pr.fit(
-        pr.SV(errors, leverage, "zero", priors=priors), sp500 - sp500.mean(), seed=1, draws=500
-    )
+    # The VaR rests on the last h, and takes many draws for a Monte Carlo error of half a percent.
+    model, draws = pr.SV(errors, leverage, "zero", priors=priors), 500 if leverage else 2500
+    fit = pr.fit(model, sp500 - sp500.mean(), seed=1, draws=draws)
     for name, (mean, sd) in STOCHVOL[errors, leverage].items():
         assert fit.draws()[name].mean() == pytest.approx(mean, abs=sd / 4)
         assert fit.draws()[name].std() == pytest.approx(sd, rel=0.25)
     if not leverage:  # stochvol's figure is simulated, and good to about 2%
-        assert pr.value_at_risk(fit.forecast()).value == pytest.approx(-4.355, rel=0.04)
+        var = pr.value_at_risk(fit.forecast(draws=4 * draws))
+        assert var.value == pytest.approx(-4.355, rel=0.04)
 
 
 def test_the_posterior_matches_kim_shephard_and_chib(shared):
