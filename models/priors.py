@@ -10,6 +10,7 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.multivariate import LKJCorrRV
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.truncated import TruncatedRV
 from pymc.exceptions import NotConstantValueError
@@ -137,7 +138,8 @@ class PriorExpression:
             return family.dist(values[0], values[1:] if values[2:] else values[1], size=size)
         if self.name in ("Truncated", "LogitNormal"):
             return family.dist(*values, size=size)
-        return family.rv_op(*values, size=size)
+        # The base class takes the arguments as the graph has them, and not as a user writes them.
+        return super(family, family).dist(values, size=size)  # type: ignore[misc]
 
     def logp(self, value: Any) -> Any:
         """The log density of each entry of a value."""
@@ -238,7 +240,7 @@ def _expression(variable: Any) -> Any:
         _, *arguments, lower, upper = (x for x in node.inputs if not isinstance(x.type, RandomType))
         base = PriorExpression(_family(op.base_rv_op), tuple(map(_constant, arguments)))
         return PriorExpression("Truncated", (base, _constant(lower), _constant(upper)))
-    if isinstance(op, pm.LKJCorr):  # PyMC 5 has it as a vector, and so it is known by its eta
+    if isinstance(op, LKJCorrRV):  # PyMC 5 has it as a vector, and so it is known by its eta
         return PriorExpression("LKJCorr", (_constant(op.dist_params(node)[1]),))
     name = _family(op)
     read = _expression if name == "Mixture" else _constant
