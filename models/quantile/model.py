@@ -228,6 +228,13 @@ class QuantileRegression(Model):
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
         refuse("simulation or longer horizon")
 
+    def replicate(self, values: Draws, sample: Observations, rng: np.random.Generator) -> Floats:
+        """Draw from the asymmetric Laplace law, of which only the alpha-quantile is meant."""
+        theta = self.define(given(values), self.data(sample)).coefficients
+        above, below = rng.exponential(self.working_scale(sample), (2, sample.days))
+        errors = above / self.alpha - below / (1 - self.alpha)
+        return self.design(sample)[: sample.days] @ theta + errors
+
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
         days, terms = self.observed(sample)[0].shape
         notes = []
