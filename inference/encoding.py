@@ -44,7 +44,7 @@ def decode(value: Any) -> Any:
         return {key: decode(item) for key, item in value["items"].items()}
     from ..models.priors import PriorExpression
 
-    kinds = {_PRIOR: PriorExpression, _FIRST_PRIOR: _first_format_prior}
+    kinds: dict[str, Any] = {_PRIOR: PriorExpression, _FIRST_PRIOR: _first_format_prior}
     kind = kinds.get(value["class"]) or model_class(value["class"])
     return kind(**decode({"items": value["options"]}))
 

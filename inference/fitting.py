@@ -108,9 +108,14 @@ def fit(
     if log_likelihood:
         seen = sample.returns.notna().any(axis=1).to_numpy()  # a gap is no observation to leave out
         result.posterior.log_likelihood = result.log_likelihood()[..., seen].to_dataset()
+    return checked_for_convergence(result)
+
+
+def checked_for_convergence(result: Fit) -> Fit:
+    """Warn the caller's caller of a fit that has not converged."""
     if not result.diagnostics.ok:
-        problems = " ".join(result.diagnostics.problems)
-        warnings.warn(f"{model} has not converged. {problems}", ConvergenceWarning, stacklevel=2)
+        message = f"{result.model} has not converged. {' '.join(result.diagnostics.problems)}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return result
 
 

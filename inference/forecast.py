@@ -117,14 +117,21 @@ class Forecast:
             How many periods the return spans.
         seed
             The same seed gives the same forecast.
+
+        Examples
+        --------
+        >>> import xarray as xr
+        >>> with pm.Model() as model:
+        ...     _ = pm.Normal("tomorrow", 0, pm.HalfNormal("sigma"))
+        >>> draws = xr.Dataset({"sigma": (("chain", "draw"), np.full((2, 10), 2.0))})
+        >>> round(float(pr.value_at_risk(pr.Forecast.from_pymc(draws, model, "tomorrow")).value), 1)
+        -4.7
         """
         names = pymc_draws.series_of(pymc_model, name)
         resample = [resample] if isinstance(resample, str) else resample
         posterior = pymc_draws.held_posterior(idata, pymc_model, name, resample)
-        kept, paths = (
-            posterior.thinned(check_count("draws", draws, 1)),
-            check_count("paths", paths, 100),
-        )
+        kept = posterior.thinned(check_count("draws", draws, 1))
+        paths = check_count("paths", paths, 100)
         if draws * paths * len(names) > MOST_NUMBERS:
             raise InputError(f"draws × paths × series may be {MOST_NUMBERS:,} at most.")
         problems, horizon = posterior.diagnostics().problems, check_count("horizon", horizon, 1)

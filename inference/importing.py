@@ -1,6 +1,5 @@
 """Make a `Fit` of draws that were sampled elsewhere."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,8 +8,7 @@ import xarray as xr
 
 from ..data.errors import InputError
 from ..models.base import Model
-from .diagnostics import ConvergenceWarning
-from .fitting import as_seed, check_model, completed
+from .fitting import as_seed, check_model, checked_for_convergence, completed
 from .posterior import Posterior, labelled
 from .pymc_draws import read_groups
 from .result import Fit
@@ -54,19 +52,10 @@ def from_posterior(
     check_model(model)
     sample, (posterior, stats) = model.checked_sample(returns, exog), read_groups(idata)
     variables, sources = model.variables(sample), dict(params or {})
-    for dim, labels in posterior.indexes.items():
-        if not model.joint and sample.names[0] in (names := list(map(str, labels))):
-            keep = [
-                x for x in posterior if dim in posterior[x].dims and dim not in variables.coords
-            ]
-            posterior = posterior.assign(
-                posterior[keep].isel(
-                    {dim: names.index(sample.names[0])}, drop=True, missing_dims="ignore"
-                )
-            )
-    variables.check_names(
-        {*sources, *(set(variables.dims) & set(posterior))}, "idata, with params,"
-    )
+    if not model.joint:
+        posterior = _of_series(posterior, sample.names[0], variables.coords)
+    found_names = {*sources, *(name for name in variables.dims if name in posterior)}
+    variables.check_names(found_names, "idata, with params,")
     chains, size = posterior.sizes["chain"], posterior.sizes["chain"] * posterior.sizes["draw"]
 
     draws, sampled = {}, []
@@ -77,25 +66,25 @@ def from_posterior(
             continue
         if source not in posterior:
             raise InputError(f"params names {source!r}, but the posterior has {list(posterior)}.")
-        array = _lined_up(
-            posterior[source], [variables.coords[dim] for dim in variables.dims[name]]
-        )
-        draws[name] = np.array(array, dtype=float).reshape(size, *shape)
+        coords = [variables.coords[dim] for dim in variables.dims[name]]
+        draws[name] = np.array(_lined_up(posterior[source], coords), float).reshape(size, *shape)
         sampled.append(name)
     model.check_values(draws, sample)
     flat = Posterior(posterior).flat
-    draws = model.from_pymc(
-        draws, flat | {k: flat[x] for k, x in sources.items() if isinstance(x, str)}, sample
-    )
+    renamed = {name: flat[x] for name, x in sources.items() if isinstance(x, str)}
+    draws = model.from_pymc(draws, flat | renamed, sample)
     found = Posterior(labelled(variables, draws, chains, sample), stats, tuple(sampled))
     found.draws.attrs.update(sampler="external", stages=1)
-    fit = completed(model, sample, found, as_seed(seed))
-    if not fit.diagnostics.ok:
-        problems = " ".join(fit.diagnostics.problems)
-        warnings.warn(
-            f"These draws have not converged. {problems}", ConvergenceWarning, stacklevel=2
-        )
-    return fit
+    return checked_for_convergence(completed(model, sample, found, as_seed(seed)))
+
+
+def _of_series(posterior: xr.Dataset, name: str, own: Mapping[str, Any]) -> xr.Dataset:
+    """Select one series along each dim that has its name, other than the model's `own` dims."""
+    for dim, index in posterior.indexes.items():
+        labels = list(map(str, index))
+        if name in labels and dim not in ("chain", "draw", *own):
+            posterior = posterior.isel({dim: labels.index(name)}, drop=True)
+    return posterior
 
 
 def _lined_up(array: xr.DataArray, coords: list[list[Any]]) -> Any:

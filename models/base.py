@@ -206,7 +206,9 @@ class Model(Definition):
         }
         return self._observe(name, sample, known=variables.to_pymc(shaped))[0]
 
-    def _observe(self, name: str, sample: Observations, *how: Any, **known: Any) -> tuple[Any, Any]:
+    def _observe(
+        self, name: str, sample: Observations, dims_of: Any = lambda _: None, known: Any = None
+    ) -> tuple[Any, Any]:
         """Add the variables and the returns, and give the returns and the variables."""
         model, data, dims = pm.modelcontext(None), self.data(sample), list[str]()
         axes = {"date": sample.returns.index} | ({"series": sample.names} if self.joint else {})
@@ -214,7 +216,7 @@ class Model(Definition):
             taken = list(model.coords.get(dim) or labels) != list(labels)  # by another series
             dims.append(f"{name}_{dim}" if taken else dim)
             model.add_coord(dims[-1], list(labels))
-        values = self.add_variables(data, *how, **known, date=dims[0])
+        values = self.add_variables(data, dims_of, known, date=dims[0])
         # As a constant, so that PyMC does not take the gaps for values to impute.
         returns = pt.constant(sample.values if self.joint else sample.values[:, 0])
 

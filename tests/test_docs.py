@@ -1,11 +1,14 @@
 """The Python in the README and the manual runs, and their links lead somewhere."""
 
 import re
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import posterisk as pr
+from posterisk.models import catalog, garch
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -54,3 +57,31 @@ def test_links_lead_somewhere(page):
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text("utf-8")))
     assert set(pr.__all__) <= listed
+
+
+def test_the_manual_names_every_error_law():
+    page = (ROOT / "docs/volatility.md").read_text("utf-8")
+    assert all(re.search(rf"[`\"]{law}[`\"]", page) for law in catalog.ERROR_FAMILIES)
+
+
+def test_one_file_and_one_line_add_the_worked_recursion(sp500, tmp_path, monkeypatch, request):
+    from arch.univariate import GARCH
+
+    source, line = blocks(ROOT / "docs/extending.md", "py")
+    (tmp_path / "tgarch.py").write_text(source)
+    monkeypatch.setattr(garch, "__path__", [*garch.__path__, str(tmp_path)])
+    request.addfinalizer(lambda: sys.modules.pop(f"{garch.__name__}.tgarch", None))
+    for name, entry in eval(f"{{{line}}}", vars(catalog)).items():
+        monkeypatch.setitem(catalog.MODELS, name, entry)
+
+    pr.fit(pr.TGARCH(), sp500, seed=1).save(tmp_path / "fit.nc")
+    fit = pr.load(tmp_path / "fit.nc")
+    assert fit.model == pr.TGARCH()
+    assert fit.diagnostics.ok
+    draw = {name: x[0] for name, x in fit.draws().items()}
+    theirs, e = np.empty(len(sp500)), sp500.to_numpy() - draw["mu"]
+    weights = np.array([draw["omega"], draw["rise"], draw["fall"] - draw["rise"], draw["beta"]])
+    peer = GARCH(o=1, power=1.0)
+    peer.compute_variance(weights, e, theirs, 1.0, np.tile([1e-9, 1e9], (len(e), 1)))
+    ours = fit.volatility().draws.to_numpy().reshape(-1, len(e))[0]
+    np.testing.assert_allclose(ours[300:] ** 2, theirs[300:], rtol=1e-9)  # past the two starts

@@ -107,7 +107,7 @@ class _Compiled:
         `arrays` has the place in x and the shape of each variable, and then the address and the
         shape of each input.
         """
-        inputs, views, places, at = self.free + self.inputs, [], [], 0
+        inputs, views, places, at = self.free + self.inputs, [], list[int](), 0
         for k, variable in enumerate(inputs):
             shape = "".join(f"arrays[{at + 1 + j}], " for j in range(variable.ndim))
             start = "x.ctypes.data + 8 * " * (k < len(self.free))
@@ -189,14 +189,12 @@ class Density:
             if key not in _COMPILED:
                 _COMPILED[key] = _Compiled(definition, self.data, transformed)
         self._compiled = compiled = _COMPILED[key]
-        self._inputs = [np.require(x, float, "CW") for x in _arrays(self.data)]
+        self._inputs = [np.require(x, float, ["C", "W"]) for x in _arrays(self.data)]
 
         typical = self._forward(self.variables.parameters)
         *self.offsets, self.size = np.cumsum([0] + [x.size for x in typical]).tolist()
-        self.centre, self._shapes = (
-            np.concatenate([x.ravel() for x in typical]),
-            [x.shape for x in typical],
-        )
+        self.centre = np.concatenate([x.ravel() for x in typical])
+        self._shapes = [x.shape for x in typical]
         units = [
             np.ones(x.size) if transform else np.broadcast_to(p.unit, p.shape).ravel()
             for p, transform, x in zip(

@@ -183,8 +183,8 @@ class KernelOp(DifferentiableOp):  # type: ignore[misc]
         ]
 
 
-@register_canonicalize
-@register_specialize
+@register_canonicalize  # type: ignore[untyped-decorator]
+@register_specialize  # type: ignore[untyped-decorator]
 @node_rewriter([KernelOp(_common_weight)])  # type: ignore[untyped-decorator]
 def _constant_weight(_: Any, node: Any) -> Any:
     """In a plain sum every day has the weight 1, and the gradient needs no further pass."""

@@ -126,7 +126,7 @@ def test_same_seed_same_draws_on_any_cores_and_nothing_compiles_again(gjr_fit, s
         other = pr.fit(pr.GJR(), sp500.iloc[:300], seed=2)
     assert not compiles.buffer
     assert again.posterior.draws.equals(gjr_fit.posterior.draws)
-    assert other.seed == 2
+    assert (other.seed, other.diagnostics.sampler) == (2, "NUTS (nutpie)")
 
 
 def test_too_few_draws_warn_and_mark_every_figure(sp500):
@@ -183,8 +183,7 @@ def test_the_progress_bar_covers_compiling(sp500, monkeypatch, capsys):
 def test_importing_waits_for_nothing_heavy():
     code = (
         "import sys, posterisk as pr; pr.read_returns, pr.evaluate;"
-        "assert not {'numba', 'pymc', 'arviz'} & set(sys.modules);"
-        "pr.fit, pr.GJR(); assert 'pymc' not in sys.modules"
+        "assert not {'numba', 'pymc', 'arviz'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 

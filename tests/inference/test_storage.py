@@ -1,14 +1,17 @@
 import json
+import pickle
+import shutil
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 
 import posterisk as pr
-from posterisk.models.priors import Prior
 
 SAVED = Path(__file__).with_name("saved")
 PARAMS = {"mu": 0.05, "omega": 0.03, "alpha": 0.03, "gamma": 0.2, "beta": 0.85, "nu": 6}
@@ -40,7 +43,7 @@ def test_priors_regressors_gaps_names_and_dates_survive(dates, sp500, tmp_path):
     returns = pd.Series(sp500.to_numpy()[:60], dates, name="بانک/ملت")
     returns.iloc[9] = np.nan
     exog = pd.DataFrame({"a/b": np.sin(np.arange(60))}, dates)
-    model = pr.GJR(mean=pr.ARMA(2, 0), priors={"ar": Prior("Normal", ([0.1, 0], 0.2))})
+    model = pr.GJR(mean=pr.ARMA(2, 0), priors={"ar": pm.Normal.dist([0.1, 0], 0.2)})
     fit = pr.fix(model, returns, PARAMS | {"ar": [0.1, 0.2], "coef": [0.5]}, exog=exog)
     fit.save(tmp_path / "fit.nc")
     loaded = pr.load(tmp_path / "fit.nc")
@@ -83,8 +86,8 @@ def test_a_changed_return_is_found(file, sp500):
 
 def test_foreign_newer_and_missing_files_are_named(file):
     with h5py.File(file, "r+") as content:
-        content.attrs["posterisk_format_version"] = 2
-    with pytest.raises(pr.InputError, match="version 2, from a newer posterisk"):
+        content.attrs["posterisk_format_version"] = 3
+    with pytest.raises(pr.InputError, match="version 3, from a newer posterisk"):
         pr.load(file)
     xr.Dataset({"x": ("t", [1.0])}).to_netcdf(file, engine="h5netcdf")
     with pytest.raises(pr.InputError, match="not a posterisk fit"):
@@ -106,3 +109,77 @@ def test_the_files_of_every_release_open(name, then):
     assert type(fit.model).__name__ == then["model"].split("(")[0]
     assert (len(fit.returns), fit.seed, fit.diagnostics.ok) == (100, 1, False)
     assert np.ravel(pr.value_at_risk(fit.forecast(), 0.05).value) == pytest.approx(then["var"])
+
+
+FIGURES = json.loads((SAVED / "figures.json").read_text())
+PRIORS = {
+    "nu": 2 + pm.Exponential.dist(0.1),
+    "beta": pm.Beta.dist(20, 2),
+    "omega": pm.Truncated.dist(pm.LogNormal.dist(-2, 1), upper=3),
+    "mu": pm.Uniform.dist(-1, 2),
+    "alpha": pt.sqrt(pm.InverseGamma.dist(3, 0.01)),
+}
+
+
+@pytest.mark.parametrize("name", ["v1-gjr-priors.nc", "v1-dcc-mixed.nc"])
+def test_a_fit_of_the_first_release_gives_its_figures_and_saves_again(name, tmp_path):
+    pr.load(SAVED / name).save(tmp_path / name)
+    for fit in (pr.load(SAVED / name), pr.load(tmp_path / name)):
+        weights = [1, 1, 1] if fit.model.joint else None
+        var = pr.value_at_risk(fit.forecast(), weights=weights)
+        es = pr.expected_shortfall(fit.forecast(5, paths=500), weights=weights)
+        assert [var.value, *var.interval()] == pytest.approx(FIGURES[name]["var"])
+        assert [es.value, *es.interval()] == pytest.approx(FIGURES[name]["es_5_days"])
+        assert float(fit.log_likelihood().sum()) == pytest.approx(FIGURES[name]["log_likelihood"])
+
+
+def test_the_priors_of_the_first_format_keep_their_densities():
+    found, given = pr.load(SAVED / "v1-gjr-priors.nc").model.priors, pr.GJR(priors=PRIORS).priors
+    assert all(found[name].has_density_of(given[name]) for name in PRIORS)
+    assert not found["nu"].has_density_of(
+        pr.GJR(priors={"nu": 2 + pm.Gamma.dist(2, 1)}).priors["nu"]
+    )
+
+
+@pytest.mark.filterwarnings("ignore::posterisk.ConvergenceWarning")  # 50 draws, to keep it small
+def test_a_checkpoint_of_the_first_release_resumes_under_its_priors(tmp_path):
+    folder = shutil.copytree(SAVED / "checkpoint-priors", tmp_path / "checkpoint")
+    returns = pr.load(SAVED / "v1-gjr-priors.nc").returns.iloc[:, 0]
+    options = {"seed": 1, "executor": 1, "fit_options": {"draws": 50}, "checkpoint": folder}
+    max(folder.glob("window-*")).unlink()
+    var = pr.backtest(pr.GJR(priors=PRIORS), returns, 100, 10, **options).table()["var"]
+    assert var.iloc[:10].tolist() == pytest.approx(FIGURES["checkpoint"][:10])
+    assert var.iloc[10:].notna().sum() == 10
+    with pytest.raises(pr.InputError, match="model"):
+        pr.backtest(
+            pr.GJR(priors=PRIORS | {"beta": pm.Beta.dist(9, 2)}), returns, 100, 10, **options
+        )
+
+
+def test_only_a_fit_with_priors_needs_the_second_format(sp500, tmp_path):
+    for priors, version in ((None, 1), (PRIORS, 2)):
+        pr.fix(pr.GJR(priors=priors), sp500, PARAMS).save(tmp_path / "fit.nc")
+        with h5py.File(tmp_path / "fit.nc") as content:
+            assert content.attrs["posterisk_format_version"] == version
+
+
+def test_a_fit_pickles_after_its_pymc_model_has_been_used(gjr_fit):
+    assert gjr_fit.pymc_model["returns"].ndim == gjr_fit.idata.observed_data["returns"].ndim
+    copy = pickle.loads(pickle.dumps(gjr_fit))
+    assert pr.value_at_risk(copy.forecast()).value == pr.value_at_risk(gjr_fit.forecast()).value
+
+
+def test_the_stored_log_likelihood_serves_loo_and_is_saved(sp500, tmp_path):
+    import arviz as az
+
+    returns = sp500.iloc[-600:-350].copy()
+    returns.iloc[5] = np.nan
+    fit = pr.fit(pr.GJR(), returns, seed=1, log_likelihood=True)
+    terms = fit.log_likelihood().drop_isel(date=5)
+    fit.save(tmp_path / "fit.nc")
+    for idata in (fit.idata, pr.load(tmp_path / "fit.nc").idata):
+        np.testing.assert_array_equal(idata.log_likelihood["returns"], terms)
+    loo = az.loo(fit.idata)
+    # Plain importance sampling gives the harmonic mean of each day's densities.
+    plain = -np.log(np.exp(-terms).mean(["chain", "draw"])).sum()
+    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(plain, abs=0.3)

@@ -120,9 +120,7 @@ def run_chains(
                 (draws,), (stats,) = sampler.wait(timeout=0.1).get_arrow_trace()
             except TimeoutError:
                 continue
-            return pa.record_batch(draws).slice(phase.tune), pa.record_batch(stats).slice(
-                phase.tune
-            )
+            return pa.record_batch(draws)[phase.tune :], pa.record_batch(stats)[phase.tune :]
         sampler.cancel()
         return None
 

@@ -38,8 +38,11 @@ def unit_free(
     the unit of each coordinate. Its chains take the very same steps in any units, where rounding
     would otherwise set them apart by their Monte Carlo error.
     """
-    standard = sample.standardised()
-    own, other = (Density(model, each, **changes) for each in (sample, standard))
+    own, standard = Density(model, sample, **changes), sample.standardised()
+    if any(p.chosen for p in own.variables.parameters):  # a user's prior is in the user's units
+        return own, sample, own.constrain
+    other = Density(model, standard, **changes)
+    # Nothing obliges a model's default priors to scale with the returns, so compare the two.
     slopes = [[d(d.centre + k * d.unit)[1] * d.unit for d in (own, other)] for k in (0.1, -0.3)]
     if not all(np.allclose(a, b, rtol=1e-4, atol=1e-3) for a, b in slopes):
         return own, sample, own.constrain

@@ -3,7 +3,7 @@ import sys
 
 KERNEL = """
 from posterisk.models._numba.compiled import kernel
-from posterisk.tests.models.part import FACTOR
+from .part import FACTOR
 
 @kernel
 def scaled(x):
