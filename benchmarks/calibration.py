@@ -7,53 +7,50 @@ Each sample's result is kept in FOLDER, so a run can be stopped and taken up aga
 
 import argparse
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 import posterisk as pr
 from posterisk.models.observations import Observations
-from posterisk.models.priors import Prior
 
 DAYS, SERIES = 500, ["system", "A", "B", "C"]
 
 
-def lognormal(median, spread):
-    return Prior("Normal", (np.log(median), spread), power=0)
-
-
 # For daily returns in percent.
-MU, NU = Prior("Normal", (0.03, 0.03)), Prior("Gamma", (4, 1), shift=3)
+MU, NU = pm.Normal.dist(0.03, 0.03), 3 + pm.Gamma.dist(4, 1)
 GJR = {
     "mu": MU,
-    "omega": lognormal(0.05, 0.4),
-    "alpha": Prior("Beta", (3, 72), relative=True),
-    "gamma": Prior("Beta", (6, 74), relative=True),
-    "beta": Prior("Beta", (57, 3), relative=True),
+    "omega": pm.LogNormal.dist(np.log(0.05), 0.4),
+    "alpha": pm.Beta.dist(3, 72),
+    "gamma": pm.Beta.dist(6, 50),
+    "beta": pm.Beta.dist(172, 28),
 }
-STATE = {"phi": Prior("Beta", (76, 4)), "sigma": Prior("Gamma", (16, 64))}
+STATE = {"phi": pm.Beta.dist(76, 4), "sigma": pm.Gamma.dist(16, 64)}
 MIXTURE = {
-    "W": Prior("Beta", (2, 38)),
-    "M": Prior("Gamma", (16, 4)),
-    "mu0": Prior("Normal", (-1.3, 0.5)),
-    "sigma_z2": Prior("Gamma", (4, 4), shift=4.5),
+    "W": pm.Beta.dist(2, 38),
+    "M": pm.Gamma.dist(16, 4),
+    "mu0": pm.Normal.dist(-1.3, 0.5),
+    "sigma_z2": 4.5 + pm.Gamma.dist(4, 4),
 }
 REGIMES = {
-    "mu": Prior("Normal", ([0.06, -0.05], 0.05)),
-    "sigma": lognormal([0.7, 2], 0.15),
-    "transition": Prior("Dirichlet", ([[78, 2], [2, 38]],)),
+    "mu": pm.Normal.dist([0.06, -0.05], 0.05),
+    "sigma": pm.LogNormal.dist(np.log([0.7, 2]), 0.15),
+    "transition": pm.Dirichlet.dist([[78, 2], [2, 38]]),
 }
 DYNAMICS = {
     "nu": NU,
-    "a": Prior("Beta", (6, 194), relative=True),
-    "b": Prior("Beta", (57, 3), relative=True),
-    "correlation": Prior("Normal", (0.5, 0.12)),
+    "a": pm.Beta.dist(6, 194),
+    "b": pm.Beta.dist(83, 7),
+    "correlation": pm.Normal.dist(0.5, 0.12),
 }
 DCC = pr.DCC(pr.GJR(priors=GJR), priors=DYNAMICS)
 CASES = {
     "gjr": (pr.GJR(priors=GJR | {"nu": NU}), {}),
-    "sv": (pr.SV(priors=STATE | {"mu": MU, "level": Prior("Normal", (0, 0.5))}), {}),
+    "sv": (pr.SV(priors=STATE | {"mu": MU, "level": pm.Normal.dist(0, 0.5)}), {}),
     "markov": (pr.MarkovSwitching(priors=REGIMES), {}),
     "dcc-joint": (DCC, {"stages": 1}),
     "dcc-two-stage": (DCC, {"stages": 2}),
@@ -61,12 +58,29 @@ CASES = {
 }
 
 
+def draw_parameter(p, rng):
+    """A draw from a parameter's prior, before the model's bounds cut it."""
+    shape = p.shape[: len(p.shape) - p.one_lag]
+    size = shape[:-1] if p.region == "simplex" else shape
+    x = pm.draw(p.chosen.dist(size), random_seed=rng, mode="FAST_COMPILE")
+    if p.region == "correlation":
+        return np.tril(x, -1) + np.tril(x, -1).T + np.eye(len(x))
+    return x
+
+
+def draw_admissible(model, rng):
+    """The joint prior is the product of the priors within the bounds, so reject what is outside."""
+    sample = Observations.empty(SERIES if model.joint else ["returns"])
+    parameters = model.variables(sample).parameters
+    while True:
+        truth = {p.name: draw_parameter(p, rng)[()] for p in parameters}
+        with suppress(pr.InputError):
+            model.check_values({name: np.array([x]) for name, x in truth.items()}, sample)
+            return truth
+
+
 def draw_truth(model, rng):
-    layout = model.layout(Observations.empty(SERIES if model.joint else ["returns"]))
-    theta = layout.start()
-    for placed in layout.placed:
-        placed.draw(theta, rng)
-    truth = {name: value[()] for name, value in layout.unpack(theta).items()}
+    truth = draw_admissible(model, rng)
     if model.joint:
         truth["mu"] = pd.Series(truth["mu"], SERIES)
     if "M" in truth:

@@ -1,13 +1,14 @@
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
-from scipy import special, stats
+from scipy import stats
+from statsmodels.distributions.copula.api import ClaytonCopula
 
 import posterisk as pr
 from posterisk.inference.fitting import checked_settings, fit_sample
-from posterisk.inference.posterior import Posterior, dataset
+from posterisk.inference.samplers.density import Density
 from posterisk.inference.samplers.geometry import find_modes, maximise
-from posterisk.inference.samplers.hamiltonian import sample_rotating
-from posterisk.inference.samplers.nuts.chains import Whitening
 from posterisk.inference.samplers.two_stage import sampler as two_stage
 from posterisk.inference.samplers.two_stage.pairing import matched_orders
 
@@ -45,33 +46,30 @@ def test_the_margins_errors_move_together(staged):
 
 def test_the_dependence_follows_its_margins_as_a_refit_would(staged):
     sample, draws = staged.sample, staged.draws()
-    layout = MODEL.dependence_layout(sample)
     parts = MODEL.split({name: values[::40] for name, values in draws.items()}, sample)
     innovations = np.stack([MODEL.innovations(*part) for part in parts], axis=2)
 
     def density_at(z):
-        return layout.posterior(MODEL.dependence_likelihood(z, sample))
+        return Density(MODEL.second_stage(), sample, returns=z)
 
     density = density_at(innovations.mean(axis=0))
-    shape = find_modes(density, [layout.unconstrain(layout.start())])[0].whitening
+    shape = find_modes(density, [density.centre])[0].whitening
     moves = two_stage._responses(density_at, density, shape, innovations, checked_settings(0))
     refits = (
         np.array([maximise(density_at(z), shape.centre)[1] for z in innovations]) - shape.centre
     )
     assert ((moves - refits).std(axis=0) < 0.25 * refits.std(axis=0)).all()
 
-    nu = layout.unpack(layout.constrain(shape.centre + refits))["nu"]
+    nu = density.constrain(shape.centre + refits)["nu"]
     assert stats.linregress(nu, draws["nu"][::40]).slope == pytest.approx(1, abs=0.6)
 
 
 def test_the_prior_does_not_pull_many_correlations_down():
-    n, model = 40, pr.CCC()
+    n = 40
     law = stats.multivariate_t(shape=0.75 * (0.5 + 0.5 * np.eye(n)), df=8)
     innovations = law.rvs(600, random_state=0)
-    sample = model.checked_sample(innovations)
-    layout = model.dependence_layout(sample)
-    density = layout.posterior(model.dependence_likelihood(innovations, sample))
-    mode = layout.unpack(layout.constrain(maximise(density, layout.unconstrain(layout.start()))[1]))
+    density = Density(MODEL.second_stage(), MODEL.checked_sample(innovations))
+    mode = density.constrain(maximise(density, density.centre)[1])
     assert mode["correlation"][np.tril_indices(n, -1)].mean() == pytest.approx(0.5, abs=0.04)
     assert mode["nu"] == pytest.approx(8, abs=1)
 
@@ -107,22 +105,73 @@ def test_pairing_only_reorders_and_recovers_the_correlation(rho, size):
     np.testing.assert_allclose(first.T @ second / 2000, rho * np.eye(size), atol=0.08)
 
 
-def test_split_hmc_samples_a_skewed_law_from_a_wrong_approximation():
-    shapes = np.array([2.0, 5.0, 20.0])
+def pymc_density(built):
+    """The log density of a PyMC model and its gradient, at a flat vector of its free values."""
+    options, start = {"mode": "FAST_COMPILE"}, built.initial_point()
+    logp = built.logp()
+    slopes = pt.concatenate([slope.ravel() for slope in pt.grad(logp, built.value_vars)])
+    function = built.compile_fn([logp, slopes], **options)
+    splits = np.cumsum([x.size for x in start.values()])[:-1]
 
-    def log_gamma(x):
-        return shapes @ x - np.exp(x).sum(), shapes - np.exp(x)
+    def density(x):
+        parts = zip(start.items(), np.split(x, splits), strict=True)
+        return function({name: part.reshape(like.shape) for (name, like), part in parts})
 
-    def finish(free, statistics):
-        return Posterior(dataset({"x": (("k",), free)}), statistics, ("x",))
+    return density
 
-    rough, rng = Whitening(np.log(shapes) + 0.3, 0.5 * np.eye(3)), np.random.default_rng(0)
-    starts = rough.to_free(rng.normal(size=(4, 3)))
-    posterior = sample_rotating(log_gamma, rough, starts, checked_settings(0, 2500), rng, finish)
-    x, variance = posterior.flat["x"], special.polygamma(1, shapes)
-    assert posterior.diagnostics().ok
-    assert (np.abs(x.mean(axis=0) - special.digamma(shapes)) < 0.06 * np.sqrt(variance)).all()
-    np.testing.assert_allclose(x.var(axis=0), variance, rtol=0.1)
+
+OWN_PRIORS = {
+    "nu": pm.Weibull.dist(8, 12),
+    "a": pm.Uniform.dist(0.02, 0.03),
+    "correlation": pm.LKJCorr.dist(n=8, eta=20),
+}
+
+
+@pytest.mark.parametrize("priors", [None, OWN_PRIORS], ids=["default", "own"])
+def test_split_hmc_samples_the_pymc_model_of_the_second_stage(priors):
+    """Under the law that is sampled, E[g] = 0 and E[g * (x - E[x])] = -1 for its score g."""
+    model, rho = pr.DCC(priors=priors), 0.5 + 0.5 * np.eye(8)
+    shocks = stats.multivariate_t(shape=0.75 * np.eye(8), df=8).rvs((400,), random_state=0)
+    truth = {"a": np.array([0.04]), "b": np.array([0.85]), "correlation": rho[None]}
+    z = model.dynamics.start(truth).simulate(0, shocks.T[:, None])[:, 0].T.copy()
+    z[100:110, 2] = np.nan
+    density = Density(model.second_stage(), model.checked_sample(z))
+    settings, rng = checked_settings(0, draws=1000), np.random.default_rng(0)
+    posterior, free, _ = two_stage._sample_dependence(density, settings, rng)
+    assert posterior.draws.attrs["sampler"] == "split HMC"
+
+    theirs = pymc_density(model.build_dependence(z))
+    for x, value in zip(free[:, -1], posterior.stats["lp"].values[:, -1], strict=True):
+        assert theirs(x)[0] == pytest.approx(value, abs=1e-6)
+        assert theirs(x)[1] == pytest.approx(density(x)[1], abs=1e-6)
+    slopes = np.apply_along_axis(lambda x: density(x)[1], 2, free)
+    for terms in (slopes, 1 + slopes * (free - free.mean(axis=(0, 1)))):
+        batches = terms.reshape(40, -1, density.size).mean(axis=1)
+        assert stats.ttest_1samp(batches, 0).pvalue.min() > 1e-4 / density.size
+
+
+def test_the_second_stage_of_a_copula_is_its_pymc_model():
+    model = pr.Copula("clayton", priors={"theta": pm.Gamma.dist(20, 40)})
+    scores = np.random.default_rng(0).multivariate_normal([0, 0], RHO, 60)
+    density = Density(
+        model.second_stage(), model.checked_sample(scores), returns=model.observed(scores)
+    )
+    theirs = pymc_density(model.build_dependence(scores))
+    for x in np.array([[-6.0], [-4.5]]):
+        theta = float(density.constrain(x)["theta"])
+        step = np.diff([density.constrain(x + h)["theta"] for h in (-1e-6, 1e-6)])[0] / 2e-6
+        expected = ClaytonCopula(theta).logpdf(stats.norm.cdf(scores)).sum() + np.log(step)
+        expected += stats.gamma(20, scale=1 / 40).logpdf(theta)
+        assert [theirs(x)[0], density(x)[0]] == pytest.approx([expected] * 2)
+
+
+def test_many_series_get_the_split_sampler():
+    truth = PARAMS | {"a": 0.03, "correlation": 0.5 + 0.5 * np.eye(8)}
+    fit = pr.fit(MODEL, pr.simulate(MODEL, truth, 400, seed=0), seed=1)
+    assert fit.posterior.draws.attrs["sampler"].endswith("split HMC for the dependence")
+    summary = fit.summary()
+    for name in ("a", "b", "nu"):
+        assert abs(summary.loc[name, "mean"] - truth[name]) < 4 * summary.loc[name, "sd"]
 
 
 def test_tehran_banks_converge_with_their_halts(shared):

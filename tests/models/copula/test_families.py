@@ -13,6 +13,7 @@ from posterisk.models.copula.clayton import Clayton
 from posterisk.models.copula.elliptical import EllipticalCopula
 from posterisk.models.copula.frank import Frank
 from posterisk.models.copula.gumbel import Gumbel
+from posterisk.models.parameters import Declare
 
 CORRELATION = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])
 PEERS = {Clayton: peer.ClaytonCopula, Gumbel: peer.GumbelCopula, Frank: peer.FrankCopula}
@@ -108,7 +109,7 @@ def test_elliptical_densities_in_ten_dimensions_at_extreme_arguments(nu):
 @pytest.mark.parametrize("family", [Clayton, Gumbel, Frank])
 @pytest.mark.parametrize("count", [2, 60])
 def test_densities_are_finite_over_the_whole_range(family, count):
-    theta = family.parameter(count)
+    theta = family.define(Declare(lambda parameter: parameter), pair=count == 2)
     scores = np.random.default_rng(2).choice([-37, -8, 0, 8, 37], (count, 200)).astype(float)
     scores[:, :2] = [-37, 37]
     for value in (theta.lower, theta.lower + 1e-9, theta.start, theta.upper):

@@ -4,10 +4,11 @@ import pymc as pm
 import pytest
 from scipy import stats
 from scipy.special import ndtr
+from statsmodels.distributions.copula.api import GumbelCopula
 
 import posterisk as pr
+from posterisk.inference.samplers.density import Density
 from posterisk.inference.samplers.geometry import find_modes
-from posterisk.models.copula.model import _PointwiseLikelihood
 from posterisk.models.copula.scores import mapped, score, tabulate
 from posterisk.models.errors.laws import Errors
 from posterisk.models.predictive.location_scale import LocationScale
@@ -36,16 +37,16 @@ NORMAL = pr.GARCH(errors="normal")
         ("survival_gumbel", {"theta": 2.5}),
     ],
 )
-def test_the_second_stage_finds_the_simulated_dependence(family, truth):
+def test_the_second_stage_finds_the_simulated_dependence(family, truth, interpreted):
     model, params = pr.Copula(family, NORMAL, dynamic="a" in truth), GARCH | truth
     returns = pr.simulate(model, params, 3000, seed=0)
     returns = returns.mask(np.random.default_rng(0).random(returns.shape) < 0.05)
     fit = pr.fix(model, returns, params)
-    sample, layout = fit.sample, model.dependence_layout(fit.sample)
+    sample = fit.sample
     scores = np.column_stack([model.innovations(*x)[0] for x in model.split(fit.draws(), sample)])
-    density = layout.posterior(model.dependence_likelihood(scores, sample))
-    mode = find_modes(density, [layout.unconstrain(layout.start())])[0].whitening
-    errors = mode.from_free(layout.unconstrain(layout.pack(fit.draws())[0])[None])
+    density = interpreted(model.build_dependence(scores))
+    mode = find_modes(density, [density.centre])[0].whitening
+    errors = mode.from_free(density.unconstrain({k: x[0] for k, x in fit.draws().items()})[None])
     assert (errors**2).sum() < stats.chi2(errors.size).isf(0.001)
     assert np.diag(mode.factor).max() < 0.5
 
@@ -68,6 +69,13 @@ def test_both_ways_of_sampling_recover_theta(fit, returns):
     two, one = (each.summary(0.99).loc["theta"] for each in (fit, joint))
     assert max(two["lower"], one["lower"]) < 2 < min(two["upper"], one["upper"])
     assert two["sd"] == pytest.approx(one["sd"], rel=0.35)
+
+
+def test_the_compiled_joint_gradient_is_exact(fit):
+    density = Density(fit.model, fit.sample)
+    free, steps = density.centre + 0.1 * density.unit, 1e-5 * np.eye(density.size)
+    slopes = [(density(free + step)[0] - density(free - step)[0]) / 2e-5 for step in steps]
+    assert density(free)[1] == pytest.approx(slopes, rel=1e-5, abs=1e-4)
 
 
 def test_it_saves_and_loads(fit, tmp_path):
@@ -95,23 +103,26 @@ def test_samples_and_components_follow_the_portfolio(fit):
     assert pr.component_es(forecast, 0.025, weights).value.sum() == pytest.approx(shortfall)
 
 
-@pytest.mark.parametrize(("margin", "own"), [(NORMAL, {}), (pr.SV(), SV)])
-def test_the_pymc_model_has_the_same_likelihood(returns, margin, own):
-    model, params = pr.Copula("gumbel", [NORMAL, margin]), GARCH | PAIR | own | {"theta": 1.5}
-    fit = pr.fix(model, returns.iloc[:40], params)
-    built, values = model.build(returns.iloc[:40]), {k: v[0] for k, v in fit.draws().items()}
-    assert {rv.name for rv in built.free_RVs} == params.keys()
+def pymc_terms(fit, **states):
+    values = fit.model.variables(fit.sample).to_pymc(fit.draws())
+    values, built = {name: x[0] for name, x in values.items()} | states, fit.pymc_model
+    assert {rv.name for rv in built.free_RVs} == values.keys()
     logp = pm.logp(built["returns"], fit.sample.values)
-    found = logp.eval({rv: values[rv.name] for rv in built.free_RVs}, mode="FAST_COMPILE")
-    assert found == pytest.approx(fit.log_likelihood().to_numpy().ravel())
+    return logp.eval({rv: values[rv.name] for rv in built.free_RVs}, mode="FAST_COMPILE")
 
 
-def test_the_slow_likelihood_has_the_gradient_of_the_compiled_one(returns):
-    fit = pr.fix(pr.Copula("frank", NORMAL), returns, GARCH | PAIR | {"theta": 3.0})
-    theta = fit.model.layout(fit.sample).pack(fit.draws())[0]
-    value, gradient = _PointwiseLikelihood(fit.model, fit.sample).value_and_gradient(theta)
-    expected = fit.model.likelihood(fit.sample).value_and_gradient(theta)
-    assert np.append(gradient, value) == pytest.approx(np.append(*expected[::-1]), rel=1e-4)
+def test_the_pymc_model_has_the_same_likelihood(returns):
+    fit = pr.fix(pr.Copula("gumbel", NORMAL), returns.iloc[:40], GARCH | PAIR | {"theta": 1.5})
+    assert pymc_terms(fit) == pytest.approx(fit.log_likelihood().to_numpy().ravel())
+
+
+def test_the_pymc_model_takes_an_sv_margin_given_its_path(returns):
+    model, days = pr.Copula("gumbel", [NORMAL, pr.SV()]), returns.iloc[:40]
+    fit = pr.fix(model, days, GARCH | PAIR | SV | {"theta": 1.5})
+    h = np.random.default_rng(0).normal(0, 0.5, len(days))
+    law = stats.norm(0, np.column_stack([fit.volatility().value["A"], np.exp(h / 2)]))
+    expected = law.logpdf(days).sum(axis=1) + GumbelCopula(1.5).logpdf(law.cdf(days))
+    assert pymc_terms(fit, **{"margin1::h": h}) == pytest.approx(expected)
 
 
 def test_margins_of_different_kinds():

@@ -2,6 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 from statsmodels.distributions.copula import api as peer
@@ -9,6 +11,7 @@ from statsmodels.distributions.copula import api as peer
 import posterisk as pr
 from posterisk.models.copula.margins import Margin
 from posterisk.models.observations import Observations
+from posterisk.models.parameters import given
 
 NAMES = ["A", "B", "C"]
 CORRELATION = np.array([[1, 0.6, 0.3], [0.6, 1, -0.1], [0.3, -0.1, 1]])
@@ -71,25 +74,43 @@ def test_the_likelihood_is_that_of_the_series_seen(returns, family, theirs):
 @pytest.mark.parametrize(("family", "dynamic"), DEPENDENCE)
 def test_the_joint_kernel_the_stages_and_the_forecasts_agree(returns, family, dynamic):
     fit = fixed(family, dynamic, returns)
-    theta = fit.model.layout(fit.sample).pack(fit.draws())
-    assert fit.model.likelihood(fit.sample).terms(theta)[0] == pytest.approx(terms(fit), abs=1e-9)
+    (joint,) = fit.model.at_each_draw(fit.draws(), fit.sample)
+    assert joint.logp(fit.sample.values) == pytest.approx(terms(fit), abs=1e-9)
     predicted = [f.law.logpdf(returns.loc[day].to_numpy())[0] for day, f in fit.forecasts(45)]
     assert predicted == pytest.approx(terms(fit)[45:], abs=1e-6)
 
 
+def test_the_joint_gradient(returns, interpreted):
+    fit = fixed("t", True, returns)
+    density, values = (
+        interpreted(fit.pymc_model),
+        fit.model.variables(fit.sample).to_pymc(fit.draws()),
+    )
+    free = density.unconstrain({name: x[0] for name, x in values.items()})
+    steps = 1e-5 * np.eye(len(free))
+    slopes = [(density.value(free + step) - density.value(free - step)) / 2e-5 for step in steps]
+    assert density(free)[1] == pytest.approx(slopes, rel=1e-5, abs=1e-4)
+
+
 @pytest.mark.parametrize(("family", "dynamic"), DEPENDENCE)
-def test_gradients(returns, family, dynamic):
-    fit = fixed(family, dynamic, returns)
+def test_the_gradient_of_the_dependence_in_its_parameters_and_the_scores(returns, family, dynamic):
+    fit = fixed(family, dynamic, returns.iloc[40:105])
     model, sample, draws = fit.model, fit.sample, fit.draws()
     scores = np.column_stack([model.innovations(*part)[0] for part in model.split(draws, sample)])
-    for layout, likelihood in [
-        (model.layout(sample), model.likelihood(sample)),
-        (model.dependence_layout(sample), model.dependence_likelihood(scores, sample)),
-    ]:
-        density, free = layout.posterior(likelihood), layout.unconstrain(layout.pack(draws)[0])
-        steps = 1e-5 * np.eye(len(free))
-        slopes = [(density(free + step)[0] - density(free - step)[0]) / 2e-5 for step in steps]
-        assert density(free)[1] == pytest.approx(slopes, rel=1e-5, abs=1e-4)
+    second, data = model.second_stage(), model.dependence_data(sample)
+
+    def total(values):
+        return second.define(given(values), data).logp(model.observed(values["scores"])).sum()
+
+    point = {name: np.array(x) for name, x in DEPENDENCE[family, dynamic].items()}
+    point["scores"] = scores
+    inputs = {name: pt.as_tensor(x).astype("float64").type() for name, x in point.items()}
+    outputs = pt.grad(total(inputs), list(inputs.values()))
+    gradients = pytensor.function(list(inputs.values()), outputs, mode="FAST_COMPILE")
+    for (name, x), gradient in zip(point.items(), gradients(*point.values()), strict=True):
+        steps = 1e-5 * np.eye(x.size).reshape(-1, *x.shape)
+        slopes = [total(point | {name: x + h}) - total(point | {name: x - h}) for h in steps]
+        assert gradient.ravel() == pytest.approx(np.array(slopes) / 2e-5, rel=1e-5, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -187,7 +208,6 @@ def test_negative_dependence_is_noted(returns):
         (lambda _: pr.Copula("t", pr.DCC()), "for a margin"),
         (lambda r: pr.fit(pr.Copula("t"), r["A"]), "at least two series"),
         (lambda r: pr.fit(pr.Copula("t", pr.SV()), r, stages=1), "GARCH family.*stages=2"),
-        (lambda r: pr.Copula("t", pr.SV(errors="dpm")).build(r), "no PyMC model"),
         (lambda r: pr.fix(pr.Copula("frank"), r, VARIANCE | {"nu": 5, "theta": -1}), "between 0"),
         (lambda r: pr.fix(pr.Copula("gumbel"), r, VARIANCE | {"nu": 5, "theta": 0.5}), "between 1"),
     ],

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from posterisk.models.dcc.density import log_density
-from posterisk.models.dcc.dynamics import Dynamics
-from posterisk.models.dcc.weights import joint_falls
+from posterisk.models.dcc.density import Radial, log_density
+from posterisk.models.dcc.dynamics import _BESSEL, Dynamics
+from posterisk.models.dcc.radial import LAWS
+from posterisk.models.dcc.weights import Correlations, joint_falls
 
 CCC, DCC = Dynamics(False), Dynamics()
 ADCC, GDCC, AGDCC = Dynamics(True, True), Dynamics(True, False, True), Dynamics(True, True, True)
@@ -73,7 +74,7 @@ def case(dynamics, n, days, gaps, seed=0):
     rng = np.random.default_rng(seed)
     loadings = rng.normal(size=(n, 2 * n)) + 0.5
     values = {"correlation": unit(loadings @ loadings.T)}
-    for name in dynamics.weight_names:
+    for name in "a" * dynamics.dynamic + "g" * dynamics.asymmetric + "b" * dynamics.dynamic:
         typical = {"a": 0.06, "g": 0.08, "b": 0.7}[name]
         values[name] = typical * (rng.uniform(0.9, 1.1, n) if dynamics.generalized else 1.0)
     z = rng.multivariate_normal(np.zeros(n), values["correlation"], days)
@@ -85,15 +86,15 @@ def case(dynamics, n, days, gaps, seed=0):
     return values, draws, z
 
 
-def flat(dynamics, draws, law):
-    parts = [draws[name].ravel() for name in (*dynamics.weight_names, dynamics.matrix_name)]
-    return np.concatenate([[NU] * (law == "t"), *parts])
+def arguments(dynamics, draws, law):
+    weights = [np.ravel(draws.get(name, [])).astype(float) for name in "agb"]
+    return Correlations(*weights, draws[dynamics.matrix_name][0]), np.full(int(law == "t"), NU)
 
 
-def evaluate(dynamics, law, theta, z):
-    terms, z_bar, bar = np.empty(len(z)), np.empty_like(z), np.zeros_like(theta)
-    table = dynamics.table(z.shape[1], law)
-    return log_density(theta, table.cells, z, terms, z_bar, bar), terms, z_bar, bar
+def evaluate(law, z, correlations, nu):
+    """Each day's log density, and the gradients of their sum in the three arguments."""
+    kind = Radial(LAWS.index(law), *map(int, _BESSEL))
+    return log_density.compiled(z, correlations, nu, kind, np.empty(0), 0.0, 1)
 
 
 CASES = [
@@ -114,9 +115,8 @@ def test_each_day_matches_a_plain_loop(dynamics, law, n, days, gaps):
     values, draws, z = case(dynamics, n, days, gaps)
     matrices = plain_correlations(values, z)
     expected = [plain_density(law, row, r) for row, r in zip(z, matrices, strict=False)]
-    total, terms, *_ = evaluate(dynamics, law, flat(dynamics, draws, law), z)
+    terms = evaluate(law, z, *arguments(dynamics, draws, law))[0]
     np.testing.assert_allclose(terms, expected, rtol=1e-8, atol=1e-10)
-    assert total == pytest.approx(sum(expected))
 
     state = dynamics.start(draws)
     np.testing.assert_allclose(state.correlation()[0], values["correlation"], atol=1e-12)
@@ -130,15 +130,15 @@ def test_each_day_matches_a_plain_loop(dynamics, law, n, days, gaps):
 @pytest.mark.parametrize(("dynamics", "law", "n", "days"), CASES)
 def test_gradients_match_finite_differences(dynamics, law, n, days, gaps):
     _, draws, z = case(dynamics, n, days, gaps)
-    theta = flat(dynamics, draws, law)
-    *_, z_bar, theta_bar = evaluate(dynamics, law, theta, z)
-    for point, gradient in ((theta, theta_bar), (z.reshape(-1), z_bar.ravel())):
-        slopes = np.empty(len(point))
+    correlations, nu = arguments(dynamics, draws, law)
+    _, z_bar, correlations_bar, nu_bar = evaluate(law, z, correlations, nu)
+    for array, bar in zip((z, nu, *correlations), (z_bar, nu_bar, *correlations_bar), strict=True):
+        point, gradient, slopes = array.reshape(-1), bar.ravel(), np.empty(array.size)
         for k, centre in enumerate(point.copy()):
             point[k] = centre + 1e-6
-            above = evaluate(dynamics, law, theta, z)[0]
+            above = evaluate(law, z, correlations, nu)[0].sum()
             point[k] = centre - 1e-6
-            slopes[k] = (above - evaluate(dynamics, law, theta, z)[0]) / 2e-6
+            slopes[k] = (above - evaluate(law, z, correlations, nu)[0].sum()) / 2e-6
             point[k] = centre
         np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=1e-6)
 

@@ -4,12 +4,14 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 
 import posterisk as pr
+from posterisk.inference.samplers.density import Density
 from posterisk.inference.samplers.geometry import maximise
+from posterisk.models.dcc import dynamics
 from posterisk.models.dcc import model as dcc
-from posterisk.models.priors import Prior
 
 NAMES = ["SP500", "BAC", "GE"]
 RHO = np.array([[1, 0.7, 0.6], [0.7, 1, 0.5], [0.6, 0.5, 1]])
@@ -41,28 +43,51 @@ def gappy(returns):
 
 
 def near_start(model, sample, count):
-    layout = model.layout(sample)
-    noise = np.random.default_rng(1).normal(0, 0.1, (count, layout.free_size))
-    return layout, layout.unconstrain(layout.start()) + noise
+    """Draws that differ a little from the typical values, made without compiling anything."""
+    rng, data, draws = np.random.default_rng(1), model.data(sample), []
+    variables = model.variables(sample)
+    for _ in range(count):
+        moved = {}
+        for p in variables.parameters:
+            x = p.start * rng.uniform(0.9, 1, p.shape) + 0.01 * (p.start == 0)
+            x = p.start ** rng.integers(1, 3) if p.region == "correlation" else x
+            moved[p.variable] = x[..., 0] if p.one_lag else x
+        inside = model.declared(data, moved)
+        draws.append({p.variable: p.start[..., 0] if p.one_lag else p.start for p in inside})
+    return variables.from_pymc({name: np.array([x[name] for x in draws]) for name in draws[0]})
 
 
-@pytest.mark.parametrize("model", MODELS, ids=range(len(MODELS)))
-def test_the_posterior_gradient_is_exact(model, gappy):
+def near_centre(density):
+    return density.centre + density.unit * np.random.default_rng(1).normal(0, 0.1, density.size)
+
+
+def slopes(function, x):
+    return [(function(x + move) - function(x - move)) / 2e-6 for move in 1e-6 * np.eye(len(x))]
+
+
+def test_the_compiled_density_is_that_of_the_pymc_model_with_an_exact_gradient(gappy, interpreted):
+    model = pr.DCC()
+    density, theirs = Density(model, model.checked_sample(gappy)), interpreted(model.build(gappy))
+    free = near_centre(density)
+    value, gradient = density(free)
+    assert value == pytest.approx(theirs.value(free), abs=1e-8)
+    np.testing.assert_allclose(gradient, slopes(lambda x: density(x)[0], free), 1e-5, 1e-5)
+
+
+@pytest.mark.parametrize("model", MODELS[2:], ids=["mixed", "generalized"])
+def test_the_posterior_gradient_is_exact(model, gappy, interpreted, monkeypatch):
+    monkeypatch.setattr(dynamics, "_POLE_SMOOTHING", 0.0)  # which bends the gradient on purpose
     exog = pd.DataFrame({"x": np.sin(np.arange(len(gappy)))}, gappy.index)
-    sample = model.checked_sample(gappy, exog)
-    layout, (free,) = near_start(model, sample, 1)
-    density = layout.posterior(model.likelihood(sample))
-    moves = 1e-6 * np.eye(len(free))
-    slopes = [(density(free + move)[0] - density(free - move)[0]) / 2e-6 for move in moves]
-    np.testing.assert_allclose(density(free)[1], slopes, rtol=1e-5, atol=1e-5)
+    density = interpreted(model.build(gappy, exog=exog))
+    free = near_centre(density)
+    np.testing.assert_allclose(density(free)[1], slopes(density.value, free), rtol=1e-5, atol=1e-5)
 
 
 @pytest.mark.parametrize("model", MODELS, ids=range(len(MODELS)))
 def test_each_days_law_gives_the_likelihood(model, gappy, monkeypatch):
     monkeypatch.setattr(dcc, "_NUMBERS_AT_ONCE", 500)  # several batches of draws and of days
     sample = model.checked_sample(gappy)
-    layout, free = near_start(model, sample, 3)
-    draws = layout.unpack(layout.constrain(free))
+    draws = near_start(model, sample, 3)
     days = zip(model.predict(draws, sample, 30), sample.values[30:], strict=False)
     densities = np.transpose([law.logpdf(x) for law, x in days])
     np.testing.assert_allclose(model.pointwise(draws, sample)[:, 30:], densities, atol=1e-9)
@@ -106,11 +131,10 @@ def test_a_crash_moves_the_next_day_and_not_its_own(returns):
 
 
 def test_the_posterior_is_the_same_in_any_units(gappy):
-    model, changes = pr.DCC(pr.GJR()), []
+    model, changes = pr.DCC(), []
     for factor in (1, 0.01):
-        sample = model.checked_sample(factor * gappy)
-        layout, free = near_start(model, sample, 1)
-        changes.append(layout.posterior(model.likelihood(sample))(free[0])[1])
+        density = Density(model, model.checked_sample(factor * gappy))
+        changes.append(density(near_centre(density))[1] * density.unit)
     np.testing.assert_allclose(*changes, atol=1e-7)
 
 
@@ -126,7 +150,7 @@ def test_a_simulated_day_has_the_law_of_the_forecast(returns, errors):
     assert (np.abs(shares - levels) < 4 * np.sqrt(levels * (1 - levels) / len(paths))).all()
 
 
-def test_parameters_are_recovered_from_a_long_simulation():
+def test_parameters_are_recovered_from_a_long_simulation(at_mode):
     model, params = pr.DCC(asymmetric=True), PARAMS | {"g": 0.05}
     named = params | {"correlation": pd.DataFrame(RHO, NAMES, NAMES)}
     returns = pr.simulate(model, named, 20_000, seed=0)
@@ -136,13 +160,13 @@ def test_parameters_are_recovered_from_a_long_simulation():
         np.testing.assert_allclose(found[name][0], params[name], atol=room)
 
 
-def at_mode(model, returns):
-    sample = model.checked_sample(returns)
-    layout = model.layout(sample)
-    peak = maximise(layout.posterior(model.likelihood(sample)), layout.unconstrain(layout.start()))[
-        1
-    ]
-    return pr.fix(model, returns, layout.unpack(layout.constrain(peak)))
+@pytest.fixture
+def at_mode(interpreted):
+    def fixed(model, returns):
+        density = interpreted(model.build(returns))
+        return pr.fix(model, returns, density.constrain(maximise(density, density.centre)[1]))
+
+    return fixed
 
 
 # Tomorrow's correlations, above the diagonal, from rmgarch 1.4-2 by two-step maximum likelihood.
@@ -159,7 +183,7 @@ def tomorrow(fit):
 
 
 @pytest.mark.parametrize(("errors", "asymmetric"), RMGARCH)
-def test_the_mode_agrees_with_rmgarch(stocks, errors, asymmetric):
+def test_the_mode_agrees_with_rmgarch(stocks, at_mode, errors, asymmetric):
     fit = at_mode(pr.DCC(errors=errors, asymmetric=asymmetric), stocks)
     np.testing.assert_allclose(tomorrow(fit), RMGARCH[errors, asymmetric], atol=0.05)
 
@@ -193,11 +217,23 @@ def test_margins_by_name_save_load_and_forecast_the_same(returns, tmp_path):
 
 
 def test_a_margins_own_prior_wins(returns):
-    own, common = Prior("Normal", (0, 0.01)), Prior("Normal", (0, 0.5))
+    own, common = pm.Normal.dist(0, 0.01), pm.Normal.dist(0, 0.5)
     margins = [pr.GARCH(priors={"mu": own}), pr.GARCH(), pr.GARCH(mean="zero")]
-    model = pr.DCC(margins, priors={"mu": common, "nu": Prior("Gamma", (9, 1))})
+    model = pr.DCC(margins, priors={"mu": common, "nu": pm.Gamma.dist(9, 1)})
     priors = model.describe_priors(returns)
-    assert list(priors[["mu[SP500]", "mu[BAC]", "nu"]]) == [repr(own), repr(common), "Gamma(9, 1)"]
+    expected = ["Normal(0, 0.01)", "Normal(0, 0.5)", "Gamma(9, 1)"]
+    assert list(priors[["mu[SP500]", "mu[BAC]", "nu"]]) == expected
+
+
+def test_each_kind_of_margin_has_its_own_pymc_variables(returns):
+    built = pr.DCC([pr.GJR(), pr.APARCH(), pr.GJR()]).build(returns)
+    shapes = {rv.name: rv.type.shape for rv in built.free_RVs}
+    assert (shapes["margin0::gamma"], shapes["margin1::gamma"]) == ((2,), (1,))
+    assert "margin0::delta" not in shapes
+    first, second, stacked = pm.draw(
+        [built[name] for name in ("margin0::mu", "margin1::mu", "mu")], mode="FAST_COMPILE"
+    )
+    assert list(stacked) == [first[0], second[0], first[1]]
 
 
 def test_replaced_errors_are_noted(returns):
@@ -231,7 +267,7 @@ def apart(returns):
         (lambda r: pr.DCC(pr.DCC()), "one series"),
         (lambda r: pr.DCC([]), "one for each"),
         (lambda r: pr.DCC(errors="skewt"), "Unknown errors"),
-        (lambda r: pr.DCC(pr.GJR(priors={"nu": Prior("Flat")})), "joint law replaces"),
+        (lambda r: pr.DCC(pr.GJR(priors={"nu": pm.HalfNormal.dist(9)})), "joint law replaces"),
         (lambda r: pr.fit(pr.DCC(), r["GE"]), "at least two series"),
         (lambda r: pr.fit(pr.DCC(), NOISE), "at most 60 series"),
         (lambda r: pr.fit(pr.DCC(), NOISE[:40, :30]), "too few"),
@@ -239,7 +275,7 @@ def apart(returns):
         (lambda r: pr.fit(pr.DCC([pr.GJR()] * 2), r), "2 models, for the 3"),
         (lambda r: pr.fit(pr.DCC({"GE": pr.GJR()}), r), "no model for"),
         (lambda r: pr.fit(pr.DCC({"SP50": pr.GJR()}), r), "Did you mean 'SP500'"),
-        (lambda r: pr.fit(pr.DCC(priors={"g": Prior("Flat")}), r), "priors names 'g'"),
+        (lambda r: pr.fit(pr.DCC(priors={"g": pm.HalfNormal.dist(9)}), r), "priors names 'g'"),
         (lambda r: pr.fix(pr.DCC(), r, PARAMS | {"b": 0.97}), "stays below 1"),
         (lambda r: pr.fix(pr.DCC(), r, PARAMS | {"correlation": 2 * RHO}), "correlation matrix"),
         (lambda r: pr.fix(pr.DCC(), r, without(PARAMS, "correlation")), "lacks 'correlation'"),
@@ -256,8 +292,6 @@ def test_bad_input_is_refused(returns, attempt, message):
 
 @pytest.mark.parametrize("model", [pr.DCC(), pr.DCC(generalized=True)], ids=["plain", "own"])
 def test_the_pymc_model_has_the_likelihood(model, gappy):
-    import pymc as pm
-
     fit, options = pr.fix(model, gappy, PARAMS), {"mode": "FAST_COMPILE"}
     terms = pm.compute_log_likelihood(
         fit.idata,

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -209,3 +212,24 @@ def test_too_few_paths_are_refused_with_a_number_that_suffices():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(pr.InputError, match=message):
         call(pr.Forecast.elliptical(COVARIANCE))
+
+
+FRESH_PROCESS = """
+import numpy as np
+import posterisk as pr
+
+params = {"mu": np.zeros(2), "omega": 0.05, "alpha": 0.1, "beta": 0.85, "nu": 7}
+returns = np.random.default_rng(0).normal(size=(60, 2))
+constant = pr.fix(pr.CCC(), returns, params | {"correlation": 0.5 + 0.5 * np.eye(2)})
+copula = pr.fix(pr.Copula("clayton"), returns, params | {"theta": 2})
+for forecast in (constant.forecast(5, paths=50_000), constant.forecast(), copula.forecast()):
+    covar = pr.covar(forecast, "0", alpha=0.05, distress="below").value["1"]
+    print(type(forecast.law).__name__, covar < pr.value_at_risk(forecast, 0.05).value["0"])
+"""
+
+
+def test_each_law_can_be_conditioned_in_a_fresh_process():
+    """A law's conditioning is registered on import, which another test may have done here."""
+    run = subprocess.run([sys.executable, "-c", FRESH_PROCESS], capture_output=True, text=True)
+    expected = ["SimulatedJoint True", "Elliptical True", "CopulaLaw True"]
+    assert run.stdout.splitlines() == expected, run.stderr
