@@ -9,8 +9,10 @@ from scipy import stats
 
 import posterisk as pr
 from posterisk.inference.samplers.density import Density
+from posterisk.models.markov import hamilton
 from posterisk.models.markov.variances import volatility_floor
 from posterisk.models.observations import Observations
+from posterisk.models.parameters import given
 
 TWO = {"mu": [0.1, -0.3], "transition": [[0.95, 0.05], [0.2, 0.8]]}
 THREE = {
@@ -131,24 +133,70 @@ def test_a_gap_passes_on_the_expected_return_and_squared_residuals(gappy):
 
 @pytest.mark.parametrize(
     "model",
+    [pr.MarkovSwitching(ar=1), pr.MarkovSwitching(errors="t", variance="garch")],
+    ids=str,
+)
+def test_the_gradient_of_the_sampled_density_matches_finite_differences(model, gappy):
+    """The tests of fitted regimes compile these two as well."""
+    density, rng = Density(model.unordered(), model.checked_sample(gappy)), np.random.default_rng(1)
+    for free in density.centre + density.unit * rng.normal(0, 0.7, (3, density.size)):
+        steps = 1e-6 * np.eye(len(free))
+        slopes = [(density(free + step)[0] - density(free - step)[0]) / 2e-6 for step in steps]
+        np.testing.assert_allclose(density(free)[1], slopes, rtol=1e-5, atol=1e-5, equal_nan=False)
+
+
+@pytest.mark.parametrize(
+    "model",
     [
+        pr.MarkovSwitching(),
         pr.MarkovSwitching(4, 1, "t"),
         pr.MarkovSwitching(3, 2, "t", "garch"),
         pr.MarkovSwitching(2, 5, "normal", "garch", stationary=False),
     ],
     ids=str,
 )
-def test_the_gradient_is_exact_and_the_regimes_stay_in_order(model, gappy, exog):
-    sample, rng = model.checked_sample(gappy, exog), np.random.default_rng(1)
-    density = Density(model, sample)
-    points = density.centre + density.unit * rng.normal(0, 0.7, (200, density.size))
-    for free in points[:3]:
-        steps = 1e-6 * np.eye(len(free))
-        slopes = [(density(free + step)[0] - density(free - step)[0]) / 2e-6 for step in steps]
-        np.testing.assert_allclose(density(free)[1], slopes, rtol=1e-5, atol=1e-5, equal_nan=False)
-    sigma = model.regime_volatility(density.constrain(points), sample)
-    assert (np.diff(sigma) > 0).all()
-    assert sigma.min() > volatility_floor(sample) > 0
+class TestAtRandomValues:
+    def draws(self, model, sample, count):
+        """Values in no order, which the model then moves inside its bounds."""
+        data, rng, rows = model.data(sample), np.random.default_rng(1), []
+        for _ in range(count):
+            starts = {
+                p.name: np.squeeze(p.start * rng.lognormal(0, 0.7, p.shape))
+                + rng.normal(0, 0.05, p.shape).squeeze()
+                for p in model.declared(data)
+            }
+            starts["transition"] = rng.dirichlet(np.full(model.regimes, 3), model.regimes)
+            rows.append(model.declared(data, starts))
+        return {
+            p.name: np.array([row[k].start.squeeze() for row in rows])
+            for k, p in enumerate(rows[0])
+        }
+
+    def test_the_filters_gradient_matches_finite_differences(self, model, gappy, exog):
+        sample = model.checked_sample(gappy, exog)
+        values = {name: x[0] for name, x in self.draws(model, sample, 1).items()}
+        switching, returns = model.define(given(values), model.data(sample)), sample.values[:, 0]
+        regimes = hamilton.Regimes(*(np.array(x, dtype=float) for x in switching.regimes))
+        regimes = regimes._replace(ar=regimes.ar.reshape(model.regimes, model.ar))
+
+        def total(name, move):
+            moved = regimes._replace(**{name: getattr(regimes, name) + move})
+            return hamilton.log_density(moved, returns, switching.given).sum()
+
+        gradients = hamilton.log_density.evaluate([*regimes, returns, *switching.given, 1])[1]
+        for name, gradient in gradients._asdict().items():
+            steps = 1e-6 * np.eye(gradient.size).reshape(gradient.size, *gradient.shape)
+            if name == "transition":  # whose rows must go on summing to 1
+                steps -= steps.mean(axis=-1, keepdims=True)
+                gradient = gradient - gradient.mean(axis=-1, keepdims=True)
+            slopes = [(total(name, step) - total(name, -step)) / 2e-6 for step in steps]
+            np.testing.assert_allclose(gradient.ravel(), slopes, 1e-5, 1e-5, equal_nan=False)
+
+    def test_the_bounds_keep_the_regimes_in_order(self, model, gappy, exog):
+        sample = model.checked_sample(gappy, exog)
+        sigma = model.regime_volatility(self.draws(model, sample, 200), sample)
+        assert (np.diff(sigma) > 0).all()
+        assert sigma.min() > volatility_floor(sample) > 0
 
 
 def test_each_days_law_has_the_likelihoods_density_and_sees_nothing_later(gappy, monkeypatch):
