@@ -1,7 +1,9 @@
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.initial_point import make_initial_point_fn
+from pytensor.compile.mode import Mode
 
 
 class Interpreted:
@@ -17,14 +19,15 @@ class Interpreted:
         self.both = self._function([logp, pt.concatenate(slopes)])
 
     def _function(self, outputs):
-        options = {"inputs": self.built.value_vars, "on_unused_input": "ignore"}
-        function = self.built.compile_fn(outputs, mode="FAST_COMPILE", **options)
+        # Rewriting the graph is slow, and makes sums of more terms than NumPy's ufuncs take.
+        options = {"mode": Mode("py", "merge"), "on_unused_input": "ignore"}
+        function = pytensor.function(self.built.value_vars, outputs, **options)
         ends = np.cumsum([x.size for x in self.like.values()])
 
         def at(x):
-            parts = zip(self.like.items(), np.split(x, ends), strict=False)
+            parts = zip(self.like.values(), np.split(x, ends), strict=False)
             with np.errstate(all="ignore"):
-                return function({name: part.reshape(like.shape) for (name, like), part in parts})
+                return function(*(part.reshape(like.shape) for like, part in parts))
 
         return at
 

@@ -101,7 +101,7 @@ def test_a_bad_table_is_refused(worths, message):
 
 @pytest.mark.parametrize(("n", "orders"), [(4, None), (5, 40), (13, 2)])
 def test_the_parts_sum_to_the_whole_in_every_draw(n, orders, monkeypatch):
-    monkeypatch.setattr("posterisk.risk.conditional_elliptical._POINTS_IN_ALL", 1)  # for speed
+    monkeypatch.setattr("posterisk.risk.conditional.elliptical._POINTS_IN_ALL", 1)  # for speed
     forecast = posterior(n, 8)
     distress, calm = (
         pr.multi_covar(forecast, "SYS", forecast.names[:0:-1], state=state).draws.to_numpy()
