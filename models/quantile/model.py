@@ -230,7 +230,7 @@ class QuantileRegression(Model):
 
     def replicate(self, values: Draws, sample: Observations, rng: np.random.Generator) -> Floats:
         """Draw from the asymmetric Laplace law, of which only the alpha-quantile is meant."""
-        theta = self.define(given(values), self.data(sample)).coefficients
+        theta = np.hstack([values[name] for name in _DIMS if name in values])
         above, below = rng.exponential(self.working_scale(sample), (2, sample.days))
         errors = above / self.alpha - below / (1 - self.alpha)
         return self.design(sample)[: sample.days] @ theta + errors
