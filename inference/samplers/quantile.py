@@ -17,6 +17,7 @@ from ..posterior import Posterior, Settings, labelled
 from .density import Density
 from .geometry import find_modes
 from .hamiltonian import sample_split
+from .nuts.sampler import sample_nuts
 from .whitening import Whitening
 
 _FURTHER_RUNS = 3
@@ -55,6 +56,10 @@ def run(model: QuantileRegression, sample: Observations, settings: Settings) -> 
         return Posterior(arrays, stats, tuple(variables.dims))
 
     defaults = model.sampler_defaults()
+    if any(np.isfinite(end).any() for prior in model.priors.values() for end in prior.support):
+        # The transform of a bounded coefficient gives it a steep tail, in which fixed paths stick.
+        careful = replace(defaults, target_accept=0.95)
+        return sample_nuts(density, whitening, starts, careful, settings, rng, finish)
     return sample_split(density, whitening, starts, defaults, settings, rng, finish, _FURTHER_RUNS)
 
 

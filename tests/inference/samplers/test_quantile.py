@@ -27,7 +27,7 @@ def test_the_draws_follow_the_log_density_of_the_pymc_model(prior, law, slopes):
     y = 0.7 * x + 2 * rng.normal(size=40)
     model = pr.QuantileRegression(ALPHA, priors={"coef": prior} if law else None)
     fit = pr.fit(model, y, exog=x, draws=5000, seed=2)
-    assert fit.diagnostics.sampler == "split HMC"
+    assert fit.diagnostics.sampler == ("NUTS (nutpie)" if slopes[0] > 0 else "split HMC")
 
     grid = np.meshgrid(np.linspace(-9, 1, 251), np.linspace(*slopes, 251), indexing="ij")
     residuals = y.to_numpy() - grid[0][..., None] - grid[1][..., None] * x.to_numpy()
