@@ -148,7 +148,7 @@ def half_moments(params: Matrix, power: Vector, law: Routines) -> tuple[Vector, 
     rows = max(len(params), len(power))
     below, above = np.empty(rows), np.empty(rows)
     for k in range(rows):
-        below[k], above[k] = _half_moments(law, row(params, k), row(power, k))
+        below[k], above[k] = _half_moments(law, row(params, k), power[k % len(power)])
     return below, above
 
 

@@ -58,8 +58,8 @@ class ErrorLaw:
         values = self.family.define(prior)
         if self.skewed:
             values.append(prior("skew", pm.LogNormal, 0, 0.3, lower=0, start=1))
-        addresses: Any = self.family.kernel, self.family.moment
-        return StandardErrors(Routines(*addresses, int(self.skewed)), values)
+        routines: Any = self.family.kernel, self.family.moment, int(self.skewed)
+        return StandardErrors(Routines(*routines), values)
 
 
 ERROR_LAWS = {

@@ -11,6 +11,9 @@ from ..parameters import Declare
 from .power import OMEGA_SPREAD, PowerModel, total
 from .power_recursion import OMEGA_SHARE, PowerRecursion
 
+_SQUARE: Any = 2.0  # the power of the recursion
+_HALF: Any = 0.5  # of the variance on each side: any split will do where both weigh the same
+
 
 def _omega(prior: Declare, scale: Any) -> Any:
     typical = OMEGA_SHARE * scale**2
@@ -48,7 +51,7 @@ class GARCH(PowerModel):
     def variance(self, prior: Declare, scale: Any, errors: StandardErrors) -> PowerRecursion:
         alpha = self.shock_weight(prior, "alpha", lower=0, room=1, effect=1, share=1 / 4)
         beta = self.variance_weight(prior, room=1 - total(alpha))
-        return PowerRecursion(_omega(prior, scale), alpha, alpha, beta, 2.0, below=0.5, above=0.5)
+        return PowerRecursion(_omega(prior, scale), alpha, alpha, beta, _SQUARE, _HALF, _HALF)
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,4 +77,5 @@ class GJR(GARCH):
         room, effect = 1 - total(alpha), below[..., None]
         gamma = self.shock_weight(prior, "gamma", -alpha, room, effect, share=1 / 8)
         beta = self.variance_weight(prior, room - effect * total(gamma))
-        return PowerRecursion(_omega(prior, scale), alpha, alpha + gamma, beta, 2.0, below, above)
+        omega = _omega(prior, scale)
+        return PowerRecursion(omega, alpha, alpha + gamma, beta, _SQUARE, below, above)

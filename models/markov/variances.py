@@ -41,7 +41,7 @@ def define_variances(
     """
     scale, floor, log = data["scale"], data["floor"], backend(data["scale"]).log
     rising, dims = np.geomspace(0.6, 1.6, regimes), {"regime": regimes}
-    common = {"dims": dims, "admissible": (0, np.inf)}
+    common: dict[str, Any] = {"dims": dims, "admissible": (0, np.inf)}
     if not garch:
         common |= {"sequential": (_above_previous, 0.0, 1.0) * ordered, "start": scale * rising}
         sigma = prior("sigma", pm.LogNormal, log(scale), 0.75, lower=floor, unit=scale, **common)
