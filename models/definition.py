@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..data.errors import InputError
+from ._pymc.compat import protect_observed
 from ._pymc.ops import PythonOp
 from .arrays import Draws, Floats
 from .distributions import add_variable
@@ -159,4 +160,5 @@ class Definition(ABC):
         axes = [",".join(f"d{k}_{j}" for j in range(x.ndim)) for k, x in enumerate(inputs)]
         signature = f"({'),('.join(axes)})->({','.join('tn'[: returns.ndim])})"
         options = {"signature": signature, "dims": dims, "class_name": type(self).__name__}
+        protect_observed(pm.modelcontext(None))
         return pm.CustomDist(name, *inputs, dist=dist, logp=logp, observed=returns, **options)

@@ -26,7 +26,7 @@ QUIET = {"progressbar": False}
 @pytest.fixture(scope="module", autouse=True)
 def _interpreted():
     """The same graphs without a compiler, which would take most of a minute for each model."""
-    with pytensor.config.change_flags(mode=Mode("py", "fast_compile"), cxx=""):
+    with pytensor.config.change_flags(mode=Mode("py", "merge"), cxx=""):
         yield
 
 
@@ -42,6 +42,13 @@ def case(request, returns):
     spec = MODELS[request.param]
     own = returns if spec.joint else returns["SP500"]
     return spec, own, spec.build(own)
+
+
+@pytest.fixture(scope="module")
+def start(case):
+    """The initial point, the log posterior without Jacobians, and its value there."""
+    point, logp = case[2].initial_point(), case[2].compile_logp(jacobian=False)
+    return point, logp, logp(point)
 
 
 @pytest.fixture(scope="module")
@@ -67,9 +74,8 @@ def test_pymcs_draws_have_the_log_likelihood_of_their_fit(case, idata):
     assert np.all(np.isfinite(pr.value_at_risk(fit.forecast(), alpha).value))
 
 
-def test_predictive_draws_have_the_returns_shape_and_leave_the_model_as_it_was(case, idata):
+def test_predictive_draws_have_the_returns_shape_and_leave_the_model_as_it_was(case, idata, start):
     spec, returns, model = case
-    before = model.compile_logp()(model.initial_point())
     prior = pm.sample_prior_predictive(3, model=model, random_seed=1)
     replicas = pm.sample_posterior_predictive(idata, model=model, random_seed=1, **QUIET)
     assert prior.prior_predictive["returns"].shape == (1, 3, *returns.shape)
@@ -77,28 +83,27 @@ def test_predictive_draws_have_the_returns_shape_and_leave_the_model_as_it_was(c
     assert drawn.shape == (1, 4, *returns.shape)
     assert np.isfinite(drawn).all()
     assert len(np.unique(drawn.isel(date=-1))) == drawn.isel(date=-1).size
-    assert model.compile_logp()(model.initial_point()) == before
+    # A copy, so that this tests pickling too.
+    copy = cloudpickle.loads(cloudpickle.dumps(model))
+    assert copy.compile_logp(jacobian=False)(start[0]) == start[2]
 
 
-def test_find_map_climbs(case):
-    model = case[2]
-    logp, start = model.compile_logp(jacobian=False), model.initial_point()
+def test_find_map_climbs(case, start):
+    model, (point, logp, before) = case[2], start
     if pm.__version__.startswith("5."):
         found = pm.find_MAP(model=model, tol=0.02, **QUIET)
     else:
         options = {"jitter": False, "idata_kwargs": {"include_transformed": True}, "tol": 0.02}
         found = pm.find_MAP(model=model, return_inferencedata=True, **options, **QUIET).posterior
         found = {name: x.to_numpy()[0, 0] for name, x in found.items()}
-    assert logp({name: found[name] for name in start}) > logp(start)
+    assert logp({name: found[name] for name in point}) > before
 
 
-def test_it_prints_draws_and_pickles(case):
+def test_it_prints_and_draws(case):
     model = case[2]
     assert f"returns ~ {type(case[0]).__name__}(" in model.str_repr()
     source = pm.model_to_graphviz(model).source
     assert all(rv.name.split("::")[-1] in source for rv in model.free_RVs)
-    copy, point = cloudpickle.loads(cloudpickle.dumps(model)), model.initial_point()
-    assert copy.compile_logp()(point) == model.compile_logp()(point)
 
 
 def test_fit_samples_the_density_and_gradient_of_the_built_model(returns):
