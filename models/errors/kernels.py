@@ -148,7 +148,7 @@ def half_moments(params: Matrix, power: Vector, law: Routines) -> tuple[Vector, 
     rows = max(len(params), len(power))
     below, above = np.empty(rows), np.empty(rows)
     for k in range(rows):
-        below[k], above[k] = _half_moments(law, row(params, k), power[k % len(power)])
+        below[k], above[k] = _half_moments(law, row(params, k), row(power, k))
     return below, above
 
 
@@ -172,7 +172,7 @@ def half_moments_gradient(
             centre = point[j]
             for side in (-1.0, 1.0):
                 point[j] = centre * (1 + side * 1e-5)
-                below, above = _half_moments(law, point[:size], point[size])
+                below, above = _half_moments(law, point[:size], float(point[size]))
                 point_bar[j] += side * (below * below_bar[k] + above * above_bar[k]) / centre / 2e-5
             point[j] = centre
         for j in range(size):
