@@ -232,4 +232,5 @@ def test_the_test_fails_when_the_paths_conditional_is_broken(shift, scale, monke
     chain.move()  # compiled before it is patched, so that the fault cannot reach the cache
     monkeypatch.setattr(gibbs_sweep, "draw_path", broken)
     monkeypatch.setattr(gibbs, "sweep", gibbs_sweep.sweep.py_func)
-    assert gibbs_scores(0.05, MOVES).abs().max() > LIMIT
+    # The shift is at the edge of what MOVES can show, so it gets twice the resolution.
+    assert gibbs_scores(0.05, MOVES * (4 if shift else 1)).abs().max() > LIMIT
