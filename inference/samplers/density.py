@@ -21,6 +21,7 @@ from numba.extending import overload
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph import ancestors, clone_replace, vectorize_graph
 from pytensor.link.numba.cache import compile_numba_function_src
+from pytensor.link.numba.dispatch import numba_funcify
 
 from ...models._numba.compiled import FLOAT, INTEGER, call, floats_at, kernel
 from ...models._pymc import ops
@@ -134,7 +135,8 @@ class _Compiled:
             function = pm.pytensorf.compile(
                 inputs, outputs, mode=numba_mode(), on_unused_input="ignore"
             )
-            return function.vm.jit_fn.py_func
+            # Without PyTensor's wrapper, since numba optimises all the code again in each caller.
+            return numba_funcify(function.maker.fgraph).py_func
 
         for variable in ancestors([logp]):
             if variable.owner and isinstance(variable.owner.op, ops.KernelOp | ops.AddressOp):
