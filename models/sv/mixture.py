@@ -117,7 +117,7 @@ class GivenClusters:
         _, y, weights, means, deviations = self._components(returns)
         beyond = (weights * pt.erfc((y - means) / deviations / np.sqrt(2)) / 2).sum(axis=1)
         size = np.sqrt(2) * pt.erfcinv(pt.clip(beyond, 1e-280, 1))[:, None]
-        return pt.switch(returns > 0, size, -size) + 0 * returns
+        return pt.switch(pt.isnan(returns), np.nan, pt.switch(returns > 0, size, -size))
 
     def simulate(self, rng: np.random.Generator) -> Floats:
         """Draw the returns."""

@@ -28,12 +28,15 @@ def _shocks(h: Any, level: Any, phi: Any, sigma: Any) -> Any:
 
 
 class NonCentred(Transform):  # type: ignore[misc]
-    """Move the path of a `pm.AR` with a constant by its standardised shocks."""
+    """Move the path of a `pm.AR` of order one by its standardised shocks."""
 
     name, ndim_supp = "shocks", 1
 
+    def __init__(self, constant: bool) -> None:
+        self.constant = constant
+
     def _parameters(self, rho: Any, sigma: Any, *_: Any) -> tuple[Any, Any, Any]:
-        return rho[0] / (1 - rho[1]), rho[1], sigma
+        return rho[0] / (1 - rho[1]) if self.constant else 0.0, rho[-1], sigma
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         return _shocks(value, *self._parameters(*inputs))
@@ -51,10 +54,13 @@ def log_variances(prior: Declare, level: Any, phi: Any, sigma: Any, data: Data) 
     """Declare the stationary autoregression h."""
 
     def make(name: str, date: str) -> Any:
-        rho, first = pt.stack([level * (1 - phi), phi]), sigma / pt.sqrt(1 - phi**2)
-        options = {"steps": int(data["days"]) - 1, "dims": date, "default_transform": NonCentred()}
-        start = pm.Normal.dist(level, first)
-        return pm.AR(name, rho, sigma, constant=True, ar_order=1, init_dist=start, **options)
+        # A constant of zero is left out: PyTensor 2 would rewrite 0 / (1 - phi) in a circle.
+        constant = isinstance(level, pt.TensorVariable)
+        rho = pt.stack([level * (1 - phi), phi] if constant else [phi])
+        start = pm.Normal.dist(level, sigma / pt.sqrt(1 - phi**2))
+        options = {"constant": constant, "ar_order": 1, "steps": int(data["days"]) - 1}
+        options |= {"dims": date, "default_transform": NonCentred(constant)}
+        return pm.AR(name, rho, sigma, init_dist=start, **options)
 
     return prior.state("h", make)
 

@@ -15,10 +15,9 @@ MODELS = {
     "markov": pr.MarkovSwitching(variance="garch"),
     "quantile": pr.QuantileRegression(0.25),
     "sv": pr.SV("t", leverage=True),
-    "sv_dpm": pr.SV("dpm", truncation=5),
     "dcc": pr.DCC([pr.GJR(), pr.APARCH()]),
     "copula": pr.Copula("clayton", [pr.FIEGARCH(errors="normal"), pr.MarkovSwitching()]),
-    "copula_dpm": pr.Copula("t", pr.SV("dpm", truncation=5)),
+    "copula_dpm": pr.Copula("gaussian", [pr.SV("dpm", truncation=5), pr.GARCH()]),
 }
 QUIET = {"progressbar": False}
 
