@@ -26,7 +26,8 @@ str(pr.value_at_risk(pr.fit(pr.GJR(), returns, seed=1).forecast()))
 def installed(commit, folder):
     """Lay a commit's source out as it installs, and give the environment that imports it."""
     archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-    tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder / "source", filter="data")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder / "source", filter="data")
     shutil.move(folder / "source/api", folder / "posterisk")
     for name in ("data", "models", "inference", "risk", "backtesting", "reporting"):
         shutil.move(folder / "source" / name, folder / "posterisk")

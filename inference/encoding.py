@@ -69,11 +69,8 @@ def _first_format_prior(
     for name, number, neutral in steps:
         if number != neutral:
             prior = PriorExpression(name, (prior,) if number is None else (prior, number))
-    return (
-        prior
-        if np.isinf(lower).all() and np.isinf(upper).all()
-        else PriorExpression("Cut", (prior, lower, upper))
-    )
+    uncut = np.isinf(lower).all() and np.isinf(upper).all()
+    return prior if uncut else PriorExpression("Cut", (prior, lower, upper))
 
 
 def same_specification(found: Any, wanted: Any) -> bool:

@@ -46,7 +46,8 @@ class Fit:
 
     Examples
     --------
-    >>> fit = pr.fix(pr.GARCH(1, 0, "normal", "zero"), [1.0, -2.0] * 20, {"omega": 1, "alpha": 0.75})
+    >>> model = pr.GARCH(1, 0, "normal", "zero")
+    >>> fit = pr.fix(model, [1.0, -2.0] * 20, {"omega": 1, "alpha": 0.75})
     >>> float(fit.update([0.0]).volatility().value.iloc[-1])
     2.0
     """

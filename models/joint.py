@@ -34,7 +34,7 @@ class _ByName(dict[str, Model]):
 
 @dataclass(frozen=True, eq=False)
 class MarginGroups:
-    """The margins at the values of their parameters: one for each group of series that are alike."""
+    """The margins at the values of their parameters, one for each group of like series."""
 
     groups: list[Any]
     columns: list[Any]
@@ -206,14 +206,11 @@ class JointModel(Model):
         for i, margin in enumerate(self.margin_models(sample)):
             groups.setdefault((margin, None if margin.by_series else i), []).append(i)
         for k, ((margin, alone), series) in enumerate(groups.items()):
-            yield (
-                f"margin{k}::" * (len(groups) > 1),
-                margin,
-                np.array(series if alone is None else alone),
-            )
+            prefix = f"margin{k}::" if len(groups) > 1 else ""
+            yield prefix, margin, np.array(series if alone is None else alone)
 
     def data(self, sample: Observations) -> Data:
-        groups = {}
+        groups: dict[str, Data] = {}
         for prefix, margin, series in self._groups(sample):
             each = [margin.data(sample.column(i)) for i in series.flat]
             stacked = {key: np.array([own[key] for own in each]) for key in margin.by_series}
@@ -286,18 +283,11 @@ class JointModel(Model):
 
     def from_pymc(self, draws: Draws, values: Draws, sample: Observations) -> Draws:
         prefixes = {i: prefix for prefix, _, series in self._groups(sample) for i in series.flat}
-        margins = [
-            margin.from_pymc(
-                own,
-                {
-                    k.removeprefix(prefixes[i]): x
-                    for k, x in values.items()
-                    if k.startswith(prefixes[i])
-                },
-                column,
-            )
-            for i, (margin, own, column) in enumerate(self.split(draws, sample))
-        ]
+        margins = []
+        for i, (margin, own, column) in enumerate(self.split(draws, sample)):
+            names = [name for name in values if name.startswith(prefixes[i])]
+            states = {name.removeprefix(prefixes[i]): values[name] for name in names}
+            margins.append(margin.from_pymc(own, states, column))
         return self.join(margins, draws, sample)
 
     def pymc_values(self, draws: Draws, sample: Observations) -> Draws:

@@ -182,7 +182,7 @@ class PriorExpression:
             return interpreted([], self.logp(pt.as_tensor(points)))()
 
     def has_density_of(self, other: "PriorExpression") -> bool:
-        """Whether the two have one support, and at points across it one density up to a constant."""
+        """Whether the two have one support, and across it one density up to a constant."""
         if self.shape != other.shape or not all(map(np.allclose, self.support, other.support)):
             return False
         lower, upper = self.support

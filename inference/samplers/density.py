@@ -197,11 +197,10 @@ class Density:
         *self.offsets, self.size = np.cumsum([0] + [x.size for x in typical]).tolist()
         self.centre = np.concatenate([x.ravel() for x in typical])
         self._shapes = [x.shape for x in typical]
+        parts = zip(self.variables.parameters, compiled.transforms, typical, strict=True)
         units = [
             np.ones(x.size) if transform else np.broadcast_to(p.unit, p.shape).ravel()
-            for p, transform, x in zip(
-                self.variables.parameters, compiled.transforms, typical, strict=True
-            )
+            for p, transform, x in parts
         ]
         self.unit = np.concatenate(units)
         places = [(at, *x.shape) for at, x in zip(self.offsets, typical, strict=True)]

@@ -112,9 +112,8 @@ class HamiltonianChain:
     ) -> None:
         self.density, self.whitening, self.free, self.rng = density, whitening, free, rng
         self._target_accept, self._tuning, self.thin = target_accept, np.array([*steps, -1.0]), 1
-        self.chunk = max(
-            1, min(_CHUNK_NUMBERS // (len(free) + len(whitening.factor) ** 2 // 100), 1000)
-        )
+        work = len(free) + len(whitening.factor) ** 2 // 100
+        self.chunk = max(1, min(_CHUNK_NUMBERS // work, 1000))
         self._at: tuple[Any, ...] = (None, None, None)
 
     def _move(self, count: int) -> tuple[Floats, Floats]:
@@ -140,7 +139,7 @@ class HamiltonianChain:
         """The next points, as "free", and their statistics."""
         free, rows = self._move(count * self.thin)
         each = dict(zip(_STATS, rows.T.reshape(len(_STATS), count, self.thin), strict=True))
-        stats = {name: values[:, -1] for name, values in each.items()}
+        stats: Arrays = {name: values[:, -1] for name, values in each.items()}
         stats["diverging"] = each["diverging"].any(axis=1)
         stats["n_steps"] = each["n_steps"].sum(axis=1).astype(int)
         return {"free": free[self.thin - 1 :: self.thin]}, stats

@@ -141,12 +141,8 @@ def log_density(
 
     A NaN is an unseen series. `density` is the family's routine.
     """
-    n, terms, bar, theta_bar = (
-        depth.shape[1],
-        np.empty(len(depth)),
-        np.zeros(depth.shape),
-        np.zeros(len(theta)),
-    )
+    n, terms = depth.shape[1], np.empty(len(depth))
+    bar, theta_bar = np.zeros(depth.shape), np.zeros(len(theta))
     seen, slopes, work = np.empty(n), np.empty(n + 1), np.empty((3, n + 1))
     for t in range(len(depth)):
         d = 0

@@ -47,12 +47,8 @@ Quantiles = tuple[Matrix, Vector, Vector, Vector]
 def to_quantiles(scores: Matrix, nu: Vector, table: Matrix) -> Quantiles:
     """The margins of an elliptical law at these scores: t, or normal if `nu` is empty."""
     (days, n), given = scores.shape, scores.reshape(scores.size)
-    z, own, log_slope, sums = (
-        given.copy(),
-        np.empty(len(given)),
-        np.empty(len(given)),
-        np.zeros(days),
-    )
+    z, sums = given.copy(), np.zeros(days)
+    own, log_slope = np.empty(len(given)), np.empty(len(given))
     if len(nu):
         quantiles(table, nu[0], given, z, log_slope)
         unit, constant = math.sqrt(1 - 2 / nu[0]), radial.constants(radial.STUDENT, nu[0], 1)[1, 0]

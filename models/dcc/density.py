@@ -187,22 +187,15 @@ def log_density(
 ) -> tuple[Vector, Matrix, Correlations, Vector]:
     """The log density of each day. The gradient in z is 0 at a gap; `nu` is empty but for t."""
     (days, n), zeros, df = z.shape, np.zeros_like, nu[0] if len(nu) else 0.0
-    terms, z_bar, asymmetric, size = (
-        np.empty(days),
-        np.empty((days, n)),
-        min(len(c.g), 1),
-        row_at(n),
-    )
+    terms, z_bar = np.empty(days), np.empty((days, n))
+    asymmetric, size = min(len(c.g), 1), row_at(n)
     weights, constants = find_weights(c), radial.constants(kind.law, df, n)
     c_bar = Correlations(zeros(c.a), zeros(c.g), zeros(c.b), zeros(c.matrix))
     history = run(weights, asymmetric, long_run(weights, n), z)
 
     lower, upper = aligned(matrix_size(n)), aligned(matrix_size(n))
-    series, day, scratch = (
-        aligned(cell(n, 3, 0)),
-        aligned(4 * WIDTH),
-        aligned(2 * WIDTH * (padded(n) + WIDTH)),
-    )
+    series, day = aligned(cell(n, 3, 0)), aligned(4 * WIDTH)
+    scratch = aligned(2 * WIDTH * (padded(n) + WIDTH))
     q_bar, weights_bar = aligned((WIDTH + 1) * size), aligned(len(weights))
     block_bar, room, nu_bar = np.empty(WIDTH * n), make_room(n), 0.0
     for first in range(padded(days) - WIDTH, -1, -WIDTH):

@@ -129,10 +129,8 @@ def _pull_falls(
         for j in range(seen, i + 1):
             at, rho = _entry(order, i, j), memo[i - seen, j] / (m[_SD, i] * m[_SD, j])
             link, slope = joint_falls(rho)
-            link, both = (
-                (link - _MEAN_FALL_SQUARED) / _FALL_VARIANCE,
-                m[_FALL_SD, i] * m[_FALL_SD, j],
-            )
+            link = (link - _MEAN_FALL_SQUARED) / _FALL_VARIANCE
+            both = m[_FALL_SD, i] * m[_FALL_SD, j]
             weights_bar[FALLS * size + at] += following_bar[at] * link * both
             bar = following_bar[at] * weights[FALLS * size + at] * both
             rho_bar = bar * slope / _FALL_VARIANCE

@@ -74,7 +74,7 @@ def test_pymcs_draws_have_the_log_likelihood_of_their_fit(case, idata):
 
 
 def test_predictive_draws_have_the_returns_shape_and_leave_the_model_as_it_was(case, idata, start):
-    spec, returns, model = case
+    _, returns, model = case
     prior = pm.sample_prior_predictive(3, model=model, random_seed=1)
     replicas = pm.sample_posterior_predictive(idata, model=model, random_seed=1, **QUIET)
     assert prior.prior_predictive["returns"].shape == (1, 3, *returns.shape)

@@ -59,10 +59,7 @@ def callbacks() -> tuple[Any, Any]:
     floats, size = types.CPointer(types.double), types.uint64
     logp = types.int64(size, floats, floats, floats, types.voidptr)
     expand = types.int64(size, size, floats, floats, types.voidptr)
-    return (
-        numba.cfunc(logp, cache=True)(_logp),
-        numba.cfunc(expand, cache=True)(_expand),
-    )
+    return numba.cfunc(logp, cache=True)(_logp), numba.cfunc(expand, cache=True)(_expand)
 
 
 @dataclass(frozen=True)

@@ -84,10 +84,8 @@ def sample_nuts(
     accept, pilot = settings.target_accept or defaults.target_accept, int(_PILOT_SHARE * tune)
     if pilot >= 20:
         phase = Phase("Warming up", pilot, pilot, accept)
-        free, tune = (
-            run_chains(density, whitening, starts, phase, settings, rng)[0],
-            tune - 2 * pilot,
-        )
+        free = run_chains(density, whitening, starts, phase, settings, rng)[0]
+        tune -= 2 * pilot
     phase = Phase("Sampling", tune, settings.draws or defaults.draws, accept)
 
     def draw() -> Posterior:

@@ -161,18 +161,15 @@ def _common_length(posteriors: list[Posterior]) -> int:
     def passes(posterior: Posterior, length: int) -> bool:
         if posterior.draws.sizes["draw"] <= length:
             return True
-        return (
-            Posterior(_stretched(posterior.draws, length), judged=posterior.judged).diagnostics().ok
-        )
+        thinner = Posterior(_stretched(posterior.draws, length), judged=posterior.judged)
+        return thinner.diagnostics().ok
 
     lengths = sorted({posterior.draws.sizes["draw"] for posterior in posteriors})
     return next(n for n in lengths if all(passes(posterior, n) for posterior in posteriors))
 
 
 def _sample_dependence(
-    density: Density,
-    settings: Settings,
-    rng: np.random.Generator,
+    density: Density, settings: Settings, rng: np.random.Generator
 ) -> tuple[Posterior, Floats, Whitening]:
     """Give the posterior at fixed innovations, its draws in free coordinates, and their shape."""
     runs = []
@@ -259,9 +256,8 @@ def _labelled(
             dims = ("series",)
             for dim, size in zip(source.dims[2:], values.shape[2:], strict=True):
                 labels = source[dim].to_numpy() if size == source.sizes[dim] else range(size)
-                dims += (
-                    str(dim) if len(coords.get(str(dim), labels)) == size else f"{name}_{dim}",
-                )
+                fits = len(coords.get(str(dim), labels)) == size
+                dims += (str(dim) if fits else f"{name}_{dim}",)
                 coords.setdefault(dims[-1], list(labels))
         arrays[name] = (dims, values.reshape(parts[0].sizes["chain"], -1, *values.shape[1:]))
     return dataset(arrays, coords)
@@ -293,17 +289,9 @@ def _assembled(
     first = ", ".join(dict.fromkeys(margin.posterior.draws.attrs["sampler"] for margin in margins))
     sampler = f"{first} for the margins, then {second.draws.attrs['sampler']} for the dependence"
     draws.attrs.update(second.draws.attrs, stages=2, sampler=sampler)
-    posterior = Posterior(
-        draws,
-        stats,
-        tuple(
-            str(name)
-            for name, values in draws.items()
-            if name in judged and (name in parameters or values.notnull().all())
-        ),
-        remarks(lambda stage: stage.diagnostics().problems),
-        remarks(lambda stage: stage.notes),
-    )
+    whole = [str(name) for name, x in draws.items() if name in parameters or x.notnull().all()]
+    problems, notes = remarks(lambda s: s.diagnostics().problems), remarks(lambda s: s.notes)
+    posterior = Posterior(draws, stats, tuple(n for n in whole if n in judged), problems, notes)
     apart, paired = (
         min(part.convergence[["ess_bulk", "ess_tail"]].min(axis=None) for part in parts)
         for parts in (stages, [posterior])
