@@ -78,7 +78,9 @@ def test_pymc_priors_are_read_as_meant(make, law):
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_every_other_continuous_distribution_keeps_its_density(name, sp500):
-    given, x = getattr(pm, name).dist(**OTHERS[name]), np.array([0.1, 0.4, 0.9])
+    # As arrays, since PyTensor would take small constants in single precision.
+    arguments = {key: np.array(value, float) for key, value in OTHERS[name].items()}
+    given, x = getattr(pm, name).dist(**arguments), np.array([0.1, 0.4, 0.9])
     model = pr.GJR(priors={"mu": given})
     expected = pm.logp(given, x).eval(mode="FAST_COMPILE")
     np.testing.assert_allclose(model.priors["mu"].log_densities(x), expected, rtol=1e-6)
