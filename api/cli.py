@@ -121,7 +121,7 @@ def _parser() -> argparse.ArgumentParser:
         **layout,
     )
     report.add_argument(
-        "files", nargs="+", metavar="FILE", help="prices as CSV, xlsx or Parquet; joined by date"
+        "files", nargs="+", metavar="FILE", help="CSV, Excel, Parquet or a folder; joined by date"
     )
     groups = {"what to report": _SUBJECT} | shared | {"backtest": _BACKTEST, "reading": _READING}
     _add(report, groups | {"faults": _DEBUG})

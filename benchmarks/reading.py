@@ -36,6 +36,46 @@ FORMATS = {
 }
 
 
+def write_ragged(prices, path):
+    """31 series of different lengths, each beside dates of its own, and one more."""
+    pairs = [
+        series[: -45 * (n + 1)]
+        .rename_axis(f"day of {chr(97 + n % 26) * (1 + n // 26)}")
+        .reset_index()
+        for n, (_, series) in enumerate(prices.iloc[:4000, :31].items())
+    ]
+    pd.concat([*pairs, pairs[0].iloc[:, 1].rename("again")], axis=1).to_csv(path, index=False)
+
+
+def write_too_large(path):
+    """Just past the limit of 100 million cells."""
+    with path.open("w") as file:
+        file.writelines("2020-01-13" + ",1" * 999 + "\n" for _ in range(100_001))
+
+
+def outcome(path):
+    try:
+        return f"{pr.read_returns(path).shape[1]} series"
+    except pr.InputError:
+        return "refused"
+
+
+def awkward_files():
+    with tempfile.TemporaryDirectory() as folder:
+        ragged, large = Path(folder, "63-columns.csv"), Path(folder, "too-large.csv")
+        write_ragged(random_prices(31), ragged)
+        write_too_large(large)
+        for path in (ragged, large):
+            seconds, result = timed(outcome, path)
+            print(f"{path.name}: {path.stat().st_size / 1e6:.1f} MB, {seconds:.2f} CPU s, {result}")
+
+
+def random_prices(count):
+    steps = np.random.default_rng(1).normal(0, 0.01, (DAYS, count))
+    dates = pd.bdate_range("2000-01-03", periods=DAYS, name="date")
+    return pd.DataFrame(100 * np.exp(steps.cumsum(axis=0)), dates).add_prefix("S").round(4)
+
+
 def timed(read, path):
     start = time.process_time()
     result = read(path)
@@ -44,11 +84,10 @@ def timed(read, path):
 
 def main(sizes):
     read_returns = pr.read_returns  # imported before the clock starts
+    awkward_files()
     print(f"{'series':>6} {'file':<13} {'CPU s':>6} {'pandas':>6} {'ratio':>6}")
     for count in sizes:
-        steps = np.random.default_rng(1).normal(0, 0.01, (DAYS, count))
-        dates = pd.bdate_range("2000-01-03", periods=DAYS, name="date")
-        prices = pd.DataFrame(100 * np.exp(steps.cumsum(axis=0)), dates).add_prefix("S").round(4)
+        prices = random_prices(count)
         for name, (write, plain) in FORMATS.items():
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder, name)

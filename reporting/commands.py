@@ -12,6 +12,7 @@ from typing import Any
 from ..data.atomic import atomic_path
 from ..data.datasets import load_dataset
 from ..data.errors import DataWarning, InputError
+from ..data.reading.files import is_data_file
 from ..data.reading.options import listing
 from ..data.reading.returns import read_returns
 from ..data.validation import unit_size
@@ -54,6 +55,8 @@ def _check_outputs(outputs: dict[str, str], files: list[str]) -> None:
         ]
         if same:
             raise InputError(f"--{flag} {file!r} {taken[same[0]]}. Name another file.")
+        if path.parent in taken and is_data_file(path):
+            raise InputError(f"--{flag} {file!r} is in a folder that is being read. Name another.")
         if path.exists() and not path.is_file():
             raise InputError(f"--{flag} {file!r} is a folder or a device. Name a file.")
         if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):

@@ -18,12 +18,13 @@ _PERIOD_DAYS = {"D": 1, "W": 7, "M": 31}
 def from_prices(prices: pd.DataFrame, references: pd.DataFrame, options: Options) -> pd.DataFrame:
     """The returns of prices."""
     prices = _positive(prices, options).dropna(how="all")
-    base = prices.ffill().shift()
+    base, references = prices.ffill().shift(), references.loc[prices.index]
     if options.reference is not None:
-        base = _reference_prices(prices, references.loc[prices.index], base, options)
-    returns = np.log(prices / base)
-    if options.reference is None:
-        _note_splits(returns, options)
+        returns = np.log(prices / _reference_prices(prices, references, base, options))
+    else:
+        # These are implied by a vendor's total returns, and are 0 where it gives none.
+        returns = np.log(prices / references.fillna(base).where(references != 0))
+        _note_splits(returns.where(references.isna()), options)
     _note_noise(prices, returns, options)
     traded = prices.notna()
     if options.frequency:

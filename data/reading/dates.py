@@ -4,15 +4,14 @@ import calendar
 import re
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
-import jdatetime
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .grid import Rows
+from .grid import Grid, Rows
 from .options import WEEKDAYS, Options
 from .vocabulary import DIGITS, MONTH, fold, words
 
@@ -22,10 +21,13 @@ Moments = NDArray[np.datetime64]
 _JALALI_YEARS = range(1300, 1430)
 _GREGORIAN_YEARS = range(1700, 2200)
 _EXCEL_EPOCH, _UNIX_EPOCH = date(1899, 12, 30), date(1970, 1, 1)
+_DAYS_TO_1904 = 1462
 
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([AaPp][Mm])?"
 _TIME = re.compile(rf"(?:T|,?\s+){_CLOCK}\s*(?:Z|[A-Z]{{2,5}})?\s*(?:[+-]\d\d:?(?:\d\d)?)?$")
-_NUMBER = re.compile(r"(\d+)(?:[.,](\d+))?(?:e0)?")
+_NUMBER = re.compile(r"(-?\d+)(?:[.,](\d+))?(?:e0)?")
+_STAMP = re.compile(r"((?:19|20)\d\d(?:0\d|1[0-2])[0-3]\d)([0-2]\d)([0-5]\d)([0-5]\d)?")
+_UTC = re.compile(r":[\d.,]+\s*(?:Z|UTC|GMT|\+00:?(?:00)?)$|^-?\d{9,}$")
 _THREE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _GROUPED = re.compile(r"(\d\d)[,. ٬]?(\d{3})[,. ٬]?(\d{3})")  # 20200131, formatted as a number
 _EAST_ASIAN = re.compile(r"(\d{4})[年년] ?(\d{1,2})[月월] ?(\d{1,2})[日일]")
@@ -55,10 +57,10 @@ class DateColumn:
     codes: Rows
 
     @classmethod
-    def of(cls, cells: pa.Array) -> "DateColumn":
-        encoded = cells.dictionary_encode()
+    def of(cls, grid: Grid, position: int) -> "DateColumn":
+        encoded = grid.columns[position].dictionary_encode()
         texts = encoded.dictionary.to_pylist()
-        spellings = [parse_date(text) for text in texts]
+        spellings = parse_dates([_from_1904(text) for text in texts] if grid.from_1904 else texts)
         forms = [spelling.form for spelling in spellings if spelling]
         if 2 * forms.count("number") < len(forms):
             # Among dates that are spelled out, a number can only be a spreadsheet's serial.
@@ -70,6 +72,13 @@ class DateColumn:
 
     def dated(self) -> NDArray[np.bool_]:
         return np.array([spelling is not None for spelling in self.spellings])[self.codes]
+
+    def in_utc(self) -> bool:
+        """Whether it holds times of day in UTC, whose date need not be that of the exchange."""
+        timed = (
+            text for text, s in zip(self.texts, self.spellings, strict=True) if s and s.seconds
+        )
+        return bool(_UTC.search(next(timed, "")))
 
     def moments(self, rows: Rows, options: Options) -> Moments:
         """The date and time of each of these rows, all read in one order."""
@@ -97,6 +106,24 @@ def parse_time(text: str) -> int | None:
     return _seconds(clock) if clock else None
 
 
+def parse_dates(texts: list[str]) -> list[Spelling | None]:
+    """What the cells of one column say. Near 1970, only the others tell a Unix time's unit."""
+    numbers = {text: int(number[1]) for text in texts if (number := _NUMBER.fullmatch(text[:61]))}
+    if 2 * len(numbers) > len(texts):
+        if all(stamps := [_STAMP.fullmatch(text) for text in numbers]):  # 202001311630
+            spelled = {s[0]: f"{s[1]} {s[2]}:{s[3]}:{s[4] or '00'}" for s in stamps if s}
+            return [parse_date(spelled.get(text, text)) for text in texts]
+        size = sorted(map(abs, numbers.values()))[3 * len(numbers) // 4]
+        if size >= 10**8 or (size >= 10**5 and not any(n % 900 for n in numbers.values())):
+            return [_from_unix(numbers[t], size) if t in numbers else parse_date(t) for t in texts]
+    return [parse_date(text) for text in texts]
+
+
+def _from_1904(text: str) -> str:
+    return re.sub(r"^\d{5}(?=$|\.\d)", lambda serial: str(int(serial[0]) + _DAYS_TO_1904), text)
+
+
+@lru_cache(maxsize=1 << 15)  # tables side by side repeat their dates
 def parse_date(text: str) -> Spelling | None:
     """What a cell says, if it is spelled like a date. Its time zone is left as written."""
     if not 5 <= len(text) <= 60:
@@ -122,17 +149,24 @@ def _is_year(year: int) -> bool:
 
 
 def _from_number(digits: str, fraction: float) -> Spelling | None:
+    if abs(int(digits)) >= 10**8:
+        return _from_unix(int(digits), abs(int(digits)))
     if len(digits) in (6, 8) and not fraction:
         year, month, day = int(digits[:4]), int(digits[4:6]), int(digits[6:] or 0)
         if _is_year(year) and 1 <= month <= 12 and (len(digits) == 6 or 1 <= day <= 31):
             return Spelling("fixed" if day else "number", (year, month, day))
-        return None
-    if len(digits) == 5 and int(digits) < 80_000:
-        epoch, seconds = _EXCEL_EPOCH, round((int(digits) + fraction) * 86_400)
-    elif len(digits) in (9, 10, 12, 13):
-        epoch, seconds = _UNIX_EPOCH, int(digits) // (1000 if len(digits) > 10 else 1)
-    else:
-        return None
+    if len(digits) == 5 and 0 <= int(digits) < 80_000:
+        return _after(_EXCEL_EPOCH, round((int(digits) + fraction) * 86_400))
+    return None
+
+
+def _from_unix(count: int, size: int) -> Spelling | None:
+    """Seconds, or their thousandths, millionths or billionths, as the usual `size` suggests."""
+    seconds = count // 1000 ** sum(size >= limit for limit in (10**10, 10**13, 10**16))
+    return _after(_UNIX_EPOCH, seconds) if abs(seconds) < 10**10 else None
+
+
+def _after(epoch: date, seconds: int) -> Spelling:
     moment = epoch + timedelta(days=seconds // 86_400)
     return Spelling("number", (moment.year, moment.month, moment.day), seconds % 86_400)
 
@@ -188,17 +222,24 @@ def _day(spelling: Spelling, order: str, jalali: bool) -> date | None:
             return None
         if spelling.form == "short":
             year = _full_year(year, jalali)
+    if year in _JALALI_YEARS and 1 <= month <= 12:
+        first, following = _jalali_month(year, month), _jalali_month(year, month + 1)
+        days = (following - first).days
+        return first + timedelta(days=(day or days) - 1) if day <= days else None
     try:
         if year in _GREGORIAN_YEARS:
             return date(year, month, day or calendar.monthrange(year, month)[1])
-        if year in _JALALI_YEARS and day:
-            return jdatetime.date(year, month, day).togregorian()
-        if year in _JALALI_YEARS and 1 <= month <= 12:
-            following = jdatetime.date(year + month // 12, month % 12 + 1, 1)
-            return following.togregorian() - timedelta(days=1)
     except ValueError:
         pass
     return None
+
+
+def _jalali_month(year: int, month: int) -> date:
+    """Its first day. Six months have 31 days and the rest 30, and 8 years in 33 are leap years."""
+    year, before = divmod(12 * year + month - 1, 12)
+    leap_days = (8 * year + 21) // 33 - (8 * 1300 + 21) // 33
+    days = 365 * (year - 1300) + leap_days + 30 * before + min(before, 6)
+    return date(1921, 3, 21) + timedelta(days=days)
 
 
 def _settle(

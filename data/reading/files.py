@@ -1,9 +1,11 @@
-"""Files of each format, told apart by content and refused past the size limit."""
+"""Files of each format, alone or in folders, told apart by content and held to a size limit."""
 
 import gzip
 import io
 import zipfile
 import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,31 +19,95 @@ from .options import Options, listing
 from .text import read_text
 
 MAX_BYTES = 500_000_000
+_SUFFIXES = ".csv .tsv .txt .prn .dat .xls .xlsx .xlsm .parquet .gz .zip"
+_ZIP, _OLE, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_UNREADABLE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
-def read_sheets(path: Path, options: Options) -> dict[str, Grid]:
-    """The grids of a file by sheet name, which is "" outside a workbook."""
+def files_at(path: Path, options: Options) -> Iterator[tuple[Path, bytes]]:
+    """The path and unpacked content of a file, or of each one in a folder or an archive."""
+    if not path.is_dir():
+        yield from _unpacked(path, partial(_content, path), options)
+        return
+    for name in _data_files(path, [entry.name for entry in path.iterdir()], options):
+        yield from _unpacked(path / name, partial(_content, path / name), options)
+
+
+def is_data_file(path: Path) -> bool:
+    """Whether a file of this name is read with its folder."""
+    notes = path.stem.lower() in ("readme", "license", "licence")
+    return path.suffix.lower() in _SUFFIXES.split() and not notes
+
+
+def _data_files(path: Path, names: list[str], options: Options) -> list[str]:
+    hidden = (".", "~$", "__MACOSX", "Thumbs.db", "desktop.ini")
+    names = sorted(n for n in names if not any(part.startswith(hidden) for part in Path(n).parts))
+    others = [name for name in names if not is_data_file(Path(name))]
+    if len(others) == len(names):
+        found = f"only {listing(others)}" if others else "nothing"
+        raise InputError(f"{path}: The folder or archive holds {found}. Pass CSV or xlsx files.")
+    if others:
+        options.notes.append(f"{path.name}: Left out, as they are no tables: {listing(others)}.")
+    return [name for name in names if is_data_file(Path(name))]
+
+
+def _content(path: Path) -> bytes:
+    _check_size(path.stat().st_size, "holds")
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    _check_size(len(data), "holds")  # a pipe states no size
+    return data
+
+
+def _unpacked(
+    path: Path, read: Callable[[], bytes], options: Options, packed: bool = False
+) -> Iterator[tuple[Path, bytes]]:
     try:
-        data = _unpacked(path)
+        data = read()
+        if data.startswith(b"\x1f\x8b"):
+            with gzip.open(io.BytesIO(data)) as stream:
+                data = stream.read(MAX_BYTES + 1)
+            _check_size(len(data), "unpacks to")
+        archive = _archive(data) if data.startswith(_ZIP) else None
     except FileNotFoundError:
-        raise InputError("There is no such file. Check the path.") from None
-    except IsADirectoryError:
-        raise InputError("This is a folder. Pass the files in it, as a list.") from None
-    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"The file cannot be read ({error}). Get a fresh copy.") from None
-    if not data.strip():
+        raise InputError(f"{path}: There is no such file. Check the path.") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except _UNREADABLE as error:
+        raise InputError(f"{path}: The file cannot be read ({error}). Get a fresh copy.") from None
+    if archive is None or "[Content_Types].xml" in archive.namelist():
+        yield path, data
+        return
+    if packed:
+        raise InputError(f"{path}: This is an archive within an archive. Unpack the outer one.")
+    names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
+    if len(names) == 1:  # it goes by the name of the archive
+        yield from _unpacked(path, partial(archive.read, names[0]), options, packed=True)
+        return
+    for name in _data_files(path, [name for name in names if not name.endswith("/")], options):
+        yield from _unpacked(path / name, partial(archive.read, name), options, packed=True)
+
+
+def read_sheets(data: bytes, options: Options) -> dict[str, Grid]:
+    """The grids of a file by sheet name, which is "" where it has no sheets."""
+    if not data or data.isspace():
         raise InputError("The file is empty. Export it again.")
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("This is an old .xls or an encrypted workbook. Save it as xlsx or CSV.")
-    if not data.startswith((b"PK\x03\x04", b"PAR1")):
-        return {"": read_text(data, options)}
+    if data.startswith(b"%PDF"):
+        raise InputError("This is a PDF, which is not read. Download the table as CSV or xlsx.")
+    if not data.startswith((_ZIP, _OLE, _PARQUET)):
+        return read_text(data, options)
+    from .workbook import read_xls, read_xlsx
+
     try:
-        return {"": _parquet(data)} if data.startswith(b"PAR1") else _workbook(data, options)
+        if data.startswith(_ZIP):
+            return read_xlsx(_archive(data), options.sheet)
+        return read_xls(data, options.sheet) if data.startswith(_OLE) else {"": _parquet(data)}
     except (InputError, MemoryError):
         raise
     except Exception as error:  # the libraries raise a dozen kinds for a damaged file
         raise InputError(
-            f"The file is damaged, or is not xlsx or Parquet ({error}). Save it again."
+            f"The file is damaged or encrypted, or is no workbook or Parquet file ({error}). "
+            "Save it again, without a password."
         ) from error
 
 
@@ -53,37 +119,11 @@ def _check_size(size: int, verb: str) -> None:
         )
 
 
-def _unpacked(path: Path) -> bytes:
-    _check_size(path.stat().st_size, "holds")
-    with path.open("rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    _check_size(len(data), "holds")  # a pipe states no size
-    if data.startswith(b"\x1f\x8b"):
-        with gzip.open(io.BytesIO(data)) as stream:
-            data = stream.read(MAX_BYTES + 1)
-        _check_size(len(data), "unpacks to")
-    if data.startswith(b"PK\x03\x04"):
-        with _archive(data) as archive:
-            names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
-            if len(names) == 1:
-                return archive.read(names[0])
-            if "[Content_Types].xml" not in names:
-                raise InputError(f"The archive holds {listing(names)}. Pass CSV or xlsx files.")
-    return data
-
-
 def _archive(data: bytes) -> zipfile.ZipFile:
     archive = zipfile.ZipFile(io.BytesIO(data))
     # zipfile never gives more of a member than its stated size.
     _check_size(sum(member.file_size for member in archive.infolist()), "unpacks to")
     return archive
-
-
-def _workbook(data: bytes, options: Options) -> dict[str, Grid]:
-    from .workbook import read_workbook
-
-    _archive(data).close()
-    return read_workbook(data, options.sheet)
 
 
 def _parquet(data: bytes) -> Grid:

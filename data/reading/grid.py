@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -29,11 +30,14 @@ class Grid:
     lengths: Rows  # how many cells each row was written with
     separator: str | None = None  # None where the format is not text
     guessed_encoding: str | None = None
+    from_1904: bool = False  # whether a workbook counts its days from 1904
+    was_turned: bool = False
 
     def row(self, index: int) -> list[str]:
         return [column[int(index)].as_py() for column in self.columns]
 
-    def filled(self) -> Rows:
+    @cached_property
+    def reach(self) -> Rows:
         """For each row, how far its last cell with content lies."""
         reach = np.zeros(len(self.lengths), np.int64)
         for position, column in enumerate(self.columns, 1):
@@ -44,6 +48,14 @@ class Grid:
         """Some of the columns, as a grid of their own."""
         lengths = np.full(len(self.lengths), stop - start)
         return replace(self, columns=self.columns[start:stop], lengths=lengths)
+
+    def turned(self, rows: Rows) -> "Grid":
+        """Some of the rows, as the columns of a grid of their own."""
+        width = len(self.columns)
+        cells = pa.concat_arrays([column.take(rows) for column in self.columns])
+        columns = [cells.take(np.arange(width) * len(rows) + n) for n in range(len(rows))]
+        lengths = np.full(width, len(rows))
+        return replace(self, columns=columns, lengths=lengths, separator=None, was_turned=True)
 
 
 def grid_of(rows: Iterable[Sequence[str]]) -> Grid:

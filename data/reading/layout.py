@@ -14,7 +14,17 @@ from .grid import spread
 from .numbers import Floats, NumberColumn, to_numbers
 from .options import Options, listing
 from .tables import Table, find_column
-from .vocabulary import FIELDS, PRICES, fold, meaning, names_a_date, split_name
+from .vendors import crsp_missing, crsp_prices, is_crsp
+from .vocabulary import (
+    FIELDS,
+    PRICES,
+    RETURNS,
+    fold,
+    meaning,
+    names_a_code,
+    names_a_date,
+    split_name,
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,7 @@ class Source:
     name: str
     position: int
     reference: int | None = None
+    total_return: int | None = None
 
 
 class Layout:
@@ -34,6 +45,7 @@ class Layout:
         self.width = len(table.grid.columns)
         self.others = [p for p in range(self.width) if p not in table.date_columns]
         self.names = self._names()
+        self._crsp = is_crsp(self.names)
         self._columns: dict[int, NumberColumn] = {}
 
     def _names(self) -> list[str]:
@@ -55,8 +67,11 @@ class Layout:
 
     def column(self, position: int) -> NumberColumn:
         if position not in self._columns:
-            self._columns[position] = NumberColumn(self.cells(position), self.options.missing)
+            self._columns[position] = NumberColumn(self.cells(position), self._missing(position))
         return self._columns[position]
+
+    def _missing(self, position: int) -> list[str]:
+        return self.options.missing + (crsp_missing(self.names[position]) if self._crsp else [])
 
     def label(self, position: int) -> str:
         return " ".join(self.names[position].split()) or f"column {position + 1}"
@@ -71,7 +86,7 @@ class Layout:
         for position in self.others:
             cells = self.cells(position)
             for size in (500, len(cells)):
-                sample = NumberColumn(cells.take(spread(len(cells), size)), self.options.missing)
+                sample = NumberColumn(cells.take(spread(len(cells), size)), self._missing(position))
                 if sample.present.any():
                     break
             samples[position] = sample
@@ -79,7 +94,7 @@ class Layout:
 
     @cached_property
     def figures(self) -> list[int]:
-        """The columns of numbers, other than those that count rows or tell the time."""
+        """The columns of numbers, other than those that count rows, tell the time or are codes."""
         return [
             position
             for position, sample in self.samples.items()
@@ -89,10 +104,10 @@ class Layout:
 
     def _labels_rows(self, position: int) -> bool:
         name = self.names[position]
-        if meaning(name) in ("date", "time", "calendar", "symbol"):
+        if meaning(name) in ("date", "time", "calendar") or names_a_code(name):
             # DAY is a ticker too.
             return not any((self.samples[position].read(mark) % 1 > 0).any() for mark in ".,")
-        if fold(name) not in ("", "index", "id") and meaning(name) != "counter":
+        if fold(name) not in ("", "index") and meaning(name) != "counter":
             return False
         if position and not name:
             return False
@@ -111,7 +126,9 @@ class Layout:
 
     def numbers(self, position: int) -> Floats:
         column, label = self.column(position), self.label(position)
-        return to_numbers(column, label, self.table.rows, self.mark, self.options)
+        values = to_numbers(column, label, self.table.rows, self.mark, self.options)
+        signed = self._crsp and self.options.kind != "returns" and crsp_prices(label)
+        return np.abs(values) if signed else values
 
     def _roughly(self, position: int) -> Floats:
         return self.samples[position].read(self.options.decimal or self.mark or ".")
@@ -127,10 +144,13 @@ class Layout:
                 return [Source(self.label(p), p) for p in named]
         if not figures and options.price is None:
             raise InputError("No column holds mostly numbers. Name the one to read with price=.")
+        constant = [p for p in figures if self._is_constant(p)]
+        constant = constant if len(constant) < len(figures) else []
+        figures = [p for p in figures if p not in constant]
         if groups := self._groups(figures, symbol):
             sources = [self._source(name, fields) for name, fields in groups.items()]
             grouped = {position for fields in groups.values() for position in fields}
-            return sources + self._wide([p for p in figures if p not in grouped], [])
+            return sources + self._wide([p for p in figures if p not in grouped], constant)
         fields = {position: self.names[position] for position in figures}
         if symbol is not None or self._is_one_series(fields):
             return [self._source(self._common_name(figures), fields)]
@@ -143,6 +163,17 @@ class Layout:
             raise self._which_price(figures)
         return sources
 
+    def _is_constant(self, position: int) -> bool:
+        """Whether a column that is no known field repeats one number, as an identifier does."""
+        kind = self.options.kind
+        if kind == "values" or split_name(name := self.names[position]) or meaning(name) in FIELDS:
+            return False
+        cells = self.cells(position)
+        if len(cells) < 5 or len(cells.unique()) > 1:
+            return False
+        # A riskless rate may stand still for years.
+        return kind == "prices" or abs(self._roughly(position)[0]) >= 1
+
     def _is_one_series(self, fields: dict[int, str]) -> bool:
         """Whether the columns are the fields of one series, not a series each."""
         if self.options.price is not None or self.options.reference is not None:
@@ -152,11 +183,14 @@ class Layout:
         if known == len(meanings):
             return meanings != ["range"]
         # LOW, OPEN and PRC are tickers too, so a few such names among many prove nothing.
-        if 5 * known < len(meanings):
+        of_prices = self.options.kind == "prices"
+        if 5 * known < len(meanings) and not (of_prices and {"adjusted", "close"} & {*meanings}):
             return False
         priced = any(kind in PRICES for kind in meanings)
         if priced and known < 4 and 2 * known <= len(meanings):
-            raise self._which_price(list(fields))
+            if not of_prices and not self._crsp:
+                raise self._which_price(list(fields))
+            self._note_left_out([p for p, name in fields.items() if meaning(name) not in FIELDS])
         return priced or meanings.count("range") >= 3
 
     def _common_name(self, figures: list[int]) -> str:
@@ -216,9 +250,9 @@ class Layout:
         reference = None if options.reference is None else among(options.reference, "reference")
         if options.price is not None:
             return Source(name, among(options.price, "price"), reference)
-        kinds = {p: meaning(field) for p, field in fields.items() if p != reference}
+        kinds = {p: self._kind(p, field) for p, field in fields.items() if p != reference}
         prices = [p for kind in PRICES for p in kinds if kinds[p] == kind]
-        returns = [p for p in kinds if kinds[p] == "return"]
+        returns = [p for kind in RETURNS for p in kinds if kinds[p] == kind]
         if options.kind == "returns" and prices and not returns:
             raise InputError(f'{self.label(prices[0])!r} holds prices. Pass kind="prices".')
         if options.kind == "prices" and returns and len(returns) == len(kinds):
@@ -228,7 +262,7 @@ class Layout:
         ranked = returns if options.kind == "returns" and returns else prices
         best = [p for p in ranked if kinds[p] == kinds[ranked[0]]]
         if not best and "range" not in kinds.values():
-            best = [p for p in kinds if kinds[p] not in ("return", "other")]
+            best = [p for p in kinds if kinds[p] not in (*RETURNS, "other")]
         if not best and len(kinds) == 1 and options.kind == "values":
             best = list(kinds)
         if not any(fields.values()) and (close := self._unnamed_close(list(kinds))):
@@ -236,7 +270,17 @@ class Layout:
         if len(best) != 1:
             raise self._which_price(list(kinds))
         self._note_better_price(best[0], fields)
+        totals = [p for p in returns if kinds[p] == "total return"]
+        if totals and options.kind == "prices" and kinds[best[0]] != "adjusted":
+            return Source(name, best[0], reference, totals[0])
         return Source(name, best[0], reference)
+
+    def _kind(self, position: int, field: str) -> str | None:
+        if meaning(field) != "total":
+            return meaning(field)
+        values = self._roughly(position)
+        is_index = not (values <= 0).any() and (values > 0.5).any()
+        return "adjusted" if is_index and self.options.kind == "prices" else "total return"
 
     def _note_better_price(self, chosen: int, fields: dict[int, str]) -> None:
         kind = meaning(fields[chosen])
@@ -298,7 +342,7 @@ class Layout:
             series, field = split_name(name) or ("", "")
             kind = meaning(field if series and series in self.names else name)  # "JPM Volume"
             percent = pc.ends_with(self.samples[position].cells, "%").true_count > 0
-            if (options.kind == "prices" and (percent or kind == "return")) or (
+            if (options.kind == "prices" and (percent or kind in RETURNS)) or (
                 options.kind != "values" and kind == "other"
             ):
                 left_out.append(position)
@@ -312,16 +356,20 @@ class Layout:
             expected = meaning(self.names[position]) is None and not is_figure
             if expected and ((blank and self.names[position]) or 2 * digits > len(cells)):
                 left_out.append(position)
-        if left_out and not options.columns:
-            names = listing(repr(self.label(position)) for position in left_out)
-            options.notes.append(
-                f"Left out, as they do not seem to hold {options.kind}: "
-                f"{names}. Name any you want in columns=."
-            )
+        left_out += [p for p in texts if p in self.figures]  # the constants
+        self._note_left_out(left_out)
         for name, count in Counter(source.name for source in sources).items():
             if count > 1:
                 raise InputError(f"Two columns are called {name!r}. Rename one, or pass price=.")
         return sources
+
+    def _note_left_out(self, positions: list[int]) -> None:
+        if positions and not self.options.columns:
+            names = listing(repr(self.label(position)) for position in dict.fromkeys(positions))
+            self.options.notes.append(
+                f"Left out, as they do not seem to hold {self.options.kind}: "
+                f"{names}. Name any you want in columns=."
+            )
 
     def _which_price(self, positions: list[int]) -> InputError:
         names = listing((repr(self.names[p]) if self.names[p] else p + 1 for p in positions), 15)

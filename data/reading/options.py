@@ -86,6 +86,17 @@ def as_texts(value: object) -> list[str]:
     return [str(value)]
 
 
+def chosen_sheets(visible: dict[str, bool], wanted: str | int | None) -> list[str]:
+    """The sheet of this name or number, or else all that are visible."""
+    names = list(visible)
+    if wanted is None:
+        return [name for name in names if visible[name]]
+    for keys in ([name.casefold() for name in names], [str(n + 1) for n in range(len(names))]):
+        if str(wanted).casefold() in keys:
+            return [names[keys.index(str(wanted).casefold())]]
+    raise InputError(f"sheet={wanted!r} is not among {listing(map(repr, names))}. Choose one.")
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items, for a message."""
     texts = [str(item) for item in items]

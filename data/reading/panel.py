@@ -8,13 +8,14 @@ import pandas as pd
 
 from ..errors import InputError
 from .changes import from_log, to_log
-from .dates import DateColumn, Moments, is_ordered, parse_time
-from .files import read_sheets
+from .dates import Moments, is_ordered, parse_time
+from .files import files_at, read_sheets
 from .grid import STORED, Grid, Rows
 from .layout import Layout
 from .numbers import Floats
 from .options import Options, listing
-from .tables import Table, date_columns, find_tables
+from .tables import Table, dated_rows, find_tables, upright
+from .vendors import implied_references
 from .vocabulary import FIELDS, fold, meaning
 
 
@@ -32,15 +33,17 @@ class _Piece:
 def read_panel(paths: list[Path], options: Options) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The figures and their reference prices, by ascending date, without empty rows."""
     pieces: dict[str, list[_Piece]] = {}
-    for path in paths:
-        known = len(options.notes)
+    for path, data in (file for given in paths for file in files_at(given, options)):
+        known, turned = len(options.notes), ""
         try:
-            for table in find_tables(_grid(path, options), options):
+            grid = _grid(data, options)
+            turned = " (its rows read as columns)" if grid.was_turned else ""
+            for table in find_tables(grid, options):
                 for name, piece in _pieces(table, path, options):
                     pieces.setdefault(name, []).append(piece)
         except InputError as error:
-            raise InputError(f"{path}: {error}") from error.__cause__
-        options.notes[known:] = [f"{path.name}: {note}" for note in options.notes[known:]]
+            raise InputError(f"{path}{turned}: {error}") from error.__cause__
+        options.notes[known:] = [f"{path.name}{turned}: {note}" for note in options.notes[known:]]
     series = {name: _join(name, pieces[name], options) for name in _chosen(list(pieces), options)}
     series = {name: piece for name, piece in series.items() if piece.moments.size}
     if not series:
@@ -56,23 +59,19 @@ def read_panel(paths: list[Path], options: Options) -> tuple[pd.DataFrame, pd.Da
     )
 
 
-def _grid(path: Path, options: Options) -> Grid:
-    sheets = read_sheets(path, options)
+def _grid(data: bytes, options: Options) -> Grid:
+    sheets = {name: upright(grid) for name, grid in read_sheets(data, options).items()}
     if len(sheets) == 1:
         return next(iter(sheets.values()))
-    dated = {name: grid for name, grid in sheets.items() if _has_table(grid)}
+    dated = {
+        name: grid for name, grid in sheets.items() if grid.columns[1:] and dated_rows(grid) > 2
+    }
     if len(dated) != 1:
         raise InputError(
             f"{'Several' if dated else 'None'} of the sheets hold dated figures. "
             f"Choose from {listing(map(repr, dated or sheets))} with sheet=."
         )
     return next(iter(dated.values()))
-
-
-def _has_table(grid: Grid) -> bool:
-    return len(grid.columns) > 1 and any(
-        DateColumn.of(grid.columns[position]).dated().sum() > 2 for position in date_columns(grid)
-    )
 
 
 def _pieces(table: Table, path: Path, options: Options) -> list[tuple[str, _Piece]]:
@@ -93,6 +92,10 @@ def _pieces(table: Table, path: Path, options: Options) -> list[tuple[str, _Piec
         references = np.full_like(values, np.nan)
         if source.reference is not None:
             references = layout.numbers(source.reference)
+        elif source.total_return is not None:
+            series = [at[np.argsort(moments[at])] for at in groups.values()]
+            returns, name = layout.numbers(source.total_return), layout.label(source.total_return)
+            references = implied_references(values, returns, series, name, options)
         for group, at in groups.items():
             name = group if len(groups) > 1 else source.name or group or unnamed
             piece = _Piece(path.name, table.rows[at], moments[at], values[at], references[at])
@@ -223,6 +226,8 @@ def _join(name: str, pieces: list[_Piece], options: Options) -> _Piece:
             f"{name!r} has several times of day on {days[several[0]]}. "
             'Pass frequency="D", without reference=, for one figure a day.'
         )
+    if several.size:
+        references[:] = np.nan  # each is of one row, not of the day
     kept = np.delete(order, several)
     totals = values[kept]
     if several.size and options.kind == "returns":

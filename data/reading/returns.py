@@ -38,7 +38,7 @@ def read_returns(
     sheet: str | int | None = None,
     table: int | None = None,
 ) -> pd.DataFrame:
-    """Read returns from CSV, TSV, xlsx or Parquet files, as they were downloaded or saved.
+    """Read returns from CSV, TSV, Excel or Parquet files, as they were downloaded or saved.
 
     Most files need no option. Where a file can be read in two ways, the error names the option
     that settles it. Columns, sheets and tables are given by name or by number, from 1.
@@ -46,14 +46,16 @@ def read_returns(
     Parameters
     ----------
     path : path or several paths
-        Files of up to 500 MB each, unpacked. Their series are joined by date.
+        Files of up to 500 MB each, unpacked, or folders or zip archives of them. Their series are
+        joined by date.
     kind : {"prices", "returns", "values"}
         What the files hold. Returns, and values such as market capitalisations, are given back
         as they stand.
     columns : str or list of str, optional
         The series to keep, in this order.
     price : str or int, optional
-        The column to read in a table of fields. By default the adjusted close, else the close.
+        The column to read in a table of fields. By default the adjusted close, else a vendor's
+        total return, else the close.
     reference : str or int, optional
         A column of reference prices to take returns against, in place of the last price.
     date, symbol : str or int, optional

@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 from itertools import pairwise, takewhile
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from ..errors import InputError
-from .dates import DateColumn, Moments, is_ordered, parse_date
+from .dates import DateColumn, Moments, is_ordered, parse_date, parse_dates
 from .grid import Grid, Rows, spread
 from .numbers import NumberColumn
 from .options import Options, listing
-from .vocabulary import fold, meaning, names_a_date
+from .vocabulary import fold, meaning, names_a_date, words
 
 _TOP = 100  # rows within which column names are looked for
 
@@ -31,12 +33,12 @@ class Table:
 
 def date_columns(grid: Grid) -> list[int]:
     """The columns that hold dates."""
-    sample = np.flatnonzero(grid.filled())
+    sample = np.flatnonzero(grid.reach)
     sample = sample[spread(len(sample), 120)]
     spelled, numbered = {}, {}
     for position, column in enumerate(grid.columns):
         cells = [cell for cell in column.take(sample).to_pylist() if re.search(r"\d", cell)]
-        dates = [date for cell in cells if (date := parse_date(cell))]
+        dates = [date for date in parse_dates(cells) if date]
         plain = {date for date in dates if date.form != "number"}
         if 2 * sum(date.form != "number" for date in dates) > len(cells):
             spelled[position] = len(plain)
@@ -55,6 +57,29 @@ def date_columns(grid: Grid) -> list[int]:
     days = np.array([date.parts for date in numbered[0]]) @ (10_000, 100, 1)
     steady = is_ordered(days) and len({date.seconds for date in numbered[0]}) <= 2
     return [0] if steady and len(grid.columns) > 1 else []
+
+
+def upright(grid: Grid) -> Grid:
+    """The grid, turned if its dates run across the top."""
+    for row in range(min(_TOP, len(grid.lengths))):
+        cells = grid.row(row)
+        dates = parse_dates(cells)
+        dated = [position for position, date in enumerate(dates) if date]
+        spelled = any(date and date.form != "number" for date in dates)
+        if len(dated) < 2 or not (spelled or any(map(names_a_date, cells[: dated[0]]))):
+            continue
+        numbers = sum(bool(re.search(r"\d", cell)) for cell in cells[dated[0] :])
+        if 10 * len(dated) < 9 * numbers or dated_rows(grid) > 1:
+            break
+        for long in np.flatnonzero(grid.reach[row:] > grid.reach[row])[:1]:
+            raise InputError(f"Row {row + long + 1} has more cells than there are dates. Mend it.")
+        return grid.turned(row + np.flatnonzero(grid.reach[row:] > dated[0]))
+    return grid
+
+
+def dated_rows(grid: Grid) -> int:
+    """The most dates that any column of dates holds."""
+    return max((DateColumn.of(grid, p).dated().sum() for p in date_columns(grid)), default=0)
 
 
 def _label(grid: Grid, position: int) -> str:
@@ -86,6 +111,8 @@ def find_column(wanted: str | int, option: str, header: list[list[str]], width: 
 def find_tables(grid: Grid, options: Options) -> list[Table]:
     """The grid's table, or its tables where several stand side by side, each with its dates."""
     found = date_columns(grid)
+    if not found and _only_names(grid):
+        raise InputError("The file has a header, but no rows. Export it again, for other dates.")
     if options.date is not None:
         top = [grid.row(row) for row in range(min(_TOP, len(grid.lengths)))]
         header = [row for row in top if not any(map(parse_date, row))]
@@ -93,8 +120,8 @@ def find_tables(grid: Grid, options: Options) -> list[Table]:
         return [_table(grid, [chosen, *(p for p in found if p != chosen)], options)]
     if not found:
         raise InputError(
-            "No column of dates was found. Dates must run down a column, beside the figures; "
-            "name it with date=, or pass separator= if the columns were not told apart."
+            "No column of dates was found. Name it with date=, or pass separator= if the columns "
+            "were not told apart."
         )
     if len(found) == 1:
         return [_table(grid, found, options)]
@@ -105,7 +132,17 @@ def find_tables(grid: Grid, options: Options) -> list[Table]:
     if alike and min(widths) > 1 and (labels[0] or max(widths) - min(widths) <= 1):
         tables = [_table(grid.part(start, stop), [0], options) for start, stop in spans]
         return [replace(table, title=_title(table, n)) for n, table in enumerate(tables, 1)]
-    return [_agreed_table(grid, found, labels, options)]
+    best = _trading_days(grid, dict(zip(found, labels, strict=True)), options)
+    return [_table(grid, [best, *(p for p in found if p != best)], options)]
+
+
+def _only_names(grid: Grid) -> bool:
+    rows = np.flatnonzero(grid.reach)
+    if not 0 < len(rows) <= _TOP:
+        return False
+    last = grid.row(rows[-1])
+    figures = _kinds_of(grid, rows, list(range(len(last))))[0].any()
+    return any(map(names_a_date, last)) or (len(rows) == 1 and len(last) > 1 and not figures)
 
 
 def _title(table: Table, number: int) -> str:
@@ -113,34 +150,43 @@ def _title(table: Table, number: int) -> str:
     return next(filter(None, cells), f"table {number}")
 
 
-def _agreed_table(grid: Grid, found: list[int], labels: list[str], options: Options) -> Table:
-    """Columns of dates may say the same in two calendars; otherwise one must be chosen."""
-    tables, errors = [], []
-    for position in found:
-        trial = replace(options, notes=[])
+def _trading_days(grid: Grid, labels: dict[int, str], options: Options) -> int:
+    """Columns of dates may say the same in two calendars or zones; otherwise one must be chosen."""
+    columns = {position: DateColumn.of(grid, position) for position in labels}
+    dated = np.flatnonzero(np.any([column.dated() for column in columns.values()], axis=0))
+    first = _first_figures(grid, dated, [p for p in range(len(grid.columns)) if p not in labels])
+    days, errors = {}, {}
+    for position, column in columns.items():
+        rows = first + np.flatnonzero(column.dated()[first:])
         try:
-            order = [position, *(p for p in found if p != position)]
-            tables.append((_table(grid, order, trial), trial.notes))
+            moments = column.moments(rows, options).astype("datetime64[D]")
         except InputError as error:
-            errors.append(error)
-    named = [p for p, label in zip(found, labels, strict=True) if meaning(label) == "date"]
-    days = [table.moments.astype("datetime64[D]") for table, _ in tables]
-    if len(named) == 1 and (errors or not all(np.array_equal(days[0], d) for d in days)):
-        return _table(grid, [*named, *(p for p in found if p not in named)], options)
-    if not tables:
-        raise errors[0]
-    if not all(np.array_equal(days[0], other) for other in days):
-        names = listing(
-            repr(label) if label else p + 1 for p, label in zip(found, labels, strict=True)
-        )
+            errors[position] = error
+        else:
+            days[position] = pd.Series(moments.astype(np.int64), rows)
+    named = [position for position in labels if meaning(labels[position]) == "date"]
+    choice = named if len(named) == 1 else list(days) or list(errors)
+    if choice[0] in errors:
+        raise errors[choice[0]]
+
+    def apart(one: int, days_apart: int) -> list[int]:
+        return [p for p in days if (days[p] - days[one]).abs().max() == days_apart]
+
+    utc = {p for p in days if columns[p].in_utc() or {"utc", "gmt"} & {*words(labels[p])}}
+    # The day in UTC gives way to a local one beside it.
+    choice = [q for p in choice for q in (p in utc and sorted({*apart(p, 1)} - utc)) or [p]]
+    best = max(choice, key=lambda position: len(days[position]))
+    # A time of day whose neighbour gives the day before or after may be of any zone.
+    timed = any(spelling and spelling.seconds for spelling in columns[best].spellings)
+    if not {*choice} <= {best, *apart(best, 0)} or (timed and {*apart(best, 1)} - utc):
+        names = listing(repr(label) if label else p + 1 for p, label in labels.items())
         raise InputError(f"The columns {names} hold different dates. Choose one with date=.")
-    options.notes.extend(tables[0][1])
-    return tables[0][0]
+    return best
 
 
 def _table(grid: Grid, dating: list[int], options: Options) -> Table:
-    dates = DateColumn.of(grid.columns[dating[0]])
-    dated, reach = dates.dated(), grid.filled()
+    dates = DateColumn.of(grid, dating[0])
+    dated, reach = dates.dated(), grid.reach
     rows = np.flatnonzero(dated)
     figures = [
         position
@@ -153,20 +199,19 @@ def _table(grid: Grid, dating: list[int], options: Options) -> Table:
             "separator= or date= if the columns were mistaken."
         )
     # A date above the column names belongs to the title; one beneath them, to the table.
-    first = next(int(row) for row in rows if _numbers_in(grid, int(row), figures).any())
+    first = _first_figures(grid, rows, figures)
     while first and (dated[first - 1] or not reach[first - 1]):
         first -= 1
     rows = rows[rows >= first]
-    undated = np.flatnonzero(~dated & (reach > 0))
+    undated = first + np.flatnonzero((~dated & (reach > 0))[first:])
+    numeric, wordy = _kinds_of(grid, undated, figures)
     header = _header(grid, range(max(first - _TOP, 0), first), dating[0], figures, options)
-    later = [row for row in undated[undated > first] if _is_header(grid, row, figures)]
-    start, stop, header = _choose_block(grid, header, later, dates, figures, options)
+    start, stop, header = _choose_block(grid, header, undated[wordy], dates, figures, options)
     rows = rows[(rows > start) & (rows < stop)]
     if not rows.size:
         raise InputError(f"table={options.table} has no dated rows. Choose another.")
-    for row in undated[(undated > max(start, first)) & (undated < stop)]:
-        if _numbers_in(grid, row, figures).any() and row not in later:
-            _leave_out(grid, row, dating[0], row < rows[-1], options)
+    for row in undated[numeric & (undated > start) & (undated < stop)]:
+        _leave_out(grid, row, dating[0], row < rows[-1], options)
     names = _aligned(grid, header, rows, reach, dating[0], options)
     return Table(grid, names, rows, dates.moments(rows, options), dating)
 
@@ -175,29 +220,37 @@ def _are_figures(cells: pa.Array) -> bool:
     return bool(NumberColumn(cells, []).numeric.any())
 
 
-def _cells_in(grid: Grid, row: int, positions: list[int]) -> NumberColumn:
-    return NumberColumn(pa.array([grid.columns[p][int(row)].as_py() for p in positions]), [])
+def _kinds_of(grid: Grid, rows: Rows, positions: list[int]) -> NDArray[np.bool_]:
+    """For each row, whether any of these columns holds a number, and whether all hold words."""
+    kinds = np.zeros((2, len(rows)), bool)
+    step = 1 + 100_000 // max(len(positions), 1)  # many cells at a time, but never a whole file
+    for start in range(0, len(rows) if positions else 0, step):
+        part = rows[start : start + step]
+        cells = NumberColumn(pa.concat_arrays([grid.columns[p].take(part) for p in positions]), [])
+        numeric, present = (x.reshape(-1, len(part)) for x in (cells.numeric, cells.present))
+        kinds[:, start : start + step] = numeric.any(axis=0), (present & ~numeric).all(axis=0)
+    return kinds
 
 
-def _numbers_in(grid: Grid, row: int, positions: list[int]) -> np.ndarray:
-    return _cells_in(grid, row, positions).numeric
-
-
-def _is_header(grid: Grid, row: int, figures: list[int]) -> bool:
-    cells = _cells_in(grid, row, figures)
-    return bool((cells.present & ~cells.numeric).all())
+def _first_figures(grid: Grid, rows: Rows, positions: list[int]) -> int:
+    """The first of these rows that holds a number, or 0."""
+    for part in np.split(rows, 4 ** np.arange(1, 13)):
+        for row in part[_kinds_of(grid, part, positions)[0]]:
+            return int(row)
+    return 0
 
 
 def _header(grid: Grid, above: range, date: int, figures: list[int], options: Options) -> list[int]:
     """The rows that may name the columns: those above the figures, back to a blank row."""
     header: list[int] = []
     named = False
+    numeric = _kinds_of(grid, np.array(above, int), figures)[0]
     for row in reversed(above):
         cells = grid.row(row)
         if named and not any(cells):
             break
         # Names may be numbers, as on Asian exchanges, but not fractions, nor under other names.
-        if not named and _numbers_in(grid, row, figures).any() and not _is_label(cells[date]):
+        if not named and numeric[row - above.start] and not _is_label(cells[date]):
             fractions = any(re.search(r"\d[.,]\d", cells[position]) for position in figures)
             under_names = row > 0 and _is_label(grid.row(row - 1)[date])
             if fractions or under_names or re.match(r"\d", cells[date]):
@@ -221,7 +274,7 @@ def _no_date(row: int, text: str) -> InputError:
 def _leave_out(grid: Grid, row: int, date: int, inside: bool, options: Options) -> None:
     """Deal with a row that has figures but no date."""
     cells = grid.row(row)
-    if any(meaning(cell) == "summary" for cell in cells):
+    if any(meaning(cell) == "summary" for cell in cells if not cell[-1:].isdecimal()):
         return
     if inside or re.match(r"\d", cells[date]):
         raise _no_date(row, cells[date])
@@ -231,7 +284,7 @@ def _leave_out(grid: Grid, row: int, date: int, inside: bool, options: Options) 
 def _choose_block(
     grid: Grid,
     header: list[int],
-    later: list[int],
+    later: Rows,
     dates: DateColumn,
     figures: list[int],
     options: Options,
@@ -239,11 +292,9 @@ def _choose_block(
     """The bounds and header of the table to read, where further headers follow the first."""
     end = len(grid.lengths)
     # Text with no figures beneath it is a footer.
-    starts = [
-        row
-        for row, following in pairwise([*later, end])
-        if any(_numbers_in(grid, below, figures).any() for below in range(row + 1, following))
-    ]
+    below = np.arange(later.min(initial=end), end)
+    above = np.searchsorted(later, below[_kinds_of(grid, below, figures)[0]]) - 1
+    starts = later[np.unique(above)].tolist()
     bounds = list(pairwise([-1, *starts, end]))
     if options.table is not None:
         if str(options.table) not in map(str, range(1, len(bounds) + 1)):
@@ -254,7 +305,8 @@ def _choose_block(
         dated = dates.dated()
         days = [set(dates.codes[a + 1 : b][dated[a + 1 : b]]) for a, b in bounds]
         # The same names above new dates are only a new page.
-        paged = all(days) and all(grid.row(row) in map(grid.row, header) for row in starts)
+        names = [grid.row(row) for row in header]
+        paged = all(days) and all(grid.row(row) in names for row in starts)
         if not paged or any(2 * len(a & b) > len(b) for a, b in pairwise(days)):
             raise InputError(
                 f"The file holds {len(bounds)} tables, the second from row {starts[0] + 1}. "

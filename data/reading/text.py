@@ -1,4 +1,4 @@
-"""Delimited text: its encoding, its separator and its cells."""
+"""Text: its encoding, its separator and its cells."""
 
 import codecs
 import csv
@@ -12,9 +12,10 @@ import pyarrow.compute as pc
 
 from ..errors import InputError
 from .dates import parse_date
-from .grid import Grid, grid_of
+from .grid import Grid, check_shape, grid_of
 from .options import Options
 from .vocabulary import meaning
+from .webpage import read_webpage
 
 _MARKS = (  # UTF-32's first, as one begins like UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -24,11 +25,13 @@ _MARKS = (  # UTF-32's first, as one begins like UTF-16's
 )
 _CODE_PAGES = ("cp1252", "cp1256", "cp1250", "cp1251", "cp1254", "gbk", "cp932", "cp949")
 _SEPARATORS = "\t;|؛,، "  # those that are rare within a cell come first
+_MARKUP = r"\s*<(!|\?xml|(html|head|meta|style|body|div|table)\b)"
 
 
-def read_text(data: bytes, options: Options) -> Grid:
-    """Split a text file into cells."""
+def read_text(data: bytes, options: Options) -> dict[str, Grid]:
+    """Split a text file into cells: one grid, or one for each table of a web page."""
     encoding, guessed = (options.encoding, False) if options.encoding else _encoding(data)
+    doubt = encoding if guessed else None
 
     def lines() -> Iterator[str]:
         errors = "replace" if guessed else "strict"
@@ -38,10 +41,16 @@ def read_text(data: bytes, options: Options) -> Grid:
 
     try:
         head = list(islice(lines(), 300))
+        if re.match(_MARKUP, "".join(head), re.IGNORECASE):
+            grids = read_webpage("".join(lines()), options.sheet)
+            return {n: replace(grid, guessed_encoding=doubt) for n, grid in grids.items()}
         _check_is_table("".join(head))
         declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE)
         separator = options.separator or (declared[1] if declared else _separator(head))
         body = chain([""], islice(lines(), 1, None)) if declared else lines()
+        # Counting lines takes no time, beside splitting them.
+        width = max(map(len, _split(head, separator)), default=0)
+        check_shape(data.count(b"\n") or data.count(b"\r"), width)
         grid = grid_of(_split(body, separator))
     except LookupError:
         raise InputError(f'encoding={encoding!r} is not known. Pass one like "cp1256".') from None
@@ -51,7 +60,7 @@ def read_text(data: bytes, options: Options) -> Grid:
         raise InputError(f"The text is no table ({error}). Look for an unclosed quote.") from None
     if b'"' in data:
         _check_quotes(grid, separator)
-    return replace(grid, separator=separator, guessed_encoding=encoding if guessed else None)
+    return {"": replace(grid, separator=separator, guessed_encoding=doubt)}
 
 
 def _encoding(data: bytes) -> tuple[str, bool]:
@@ -63,8 +72,11 @@ def _encoding(data: bytes) -> tuple[str, bool]:
     if head.count(0) > len(head) / 8:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be", False
     try:
-        data.decode()
+        if not data.isascii():
+            data.decode()
     except UnicodeDecodeError:
+        if declared := re.search(rb"(?i)<meta[^>]+charset=\W?(?!utf)([\w-]+)", head):
+            return declared[1].decode(), False
         # A stray byte in UTF-8, or another encoding altogether?
         text = data[:1_000_000].decode(errors="replace")
         foreign = len(text) - len(text.encode("ascii", "ignore"))
@@ -89,13 +101,10 @@ def _code_page(head: bytes) -> tuple[str, bool]:
 
 
 def _check_is_table(head: str) -> None:
-    if re.match(r"\s*(<(!doctype|html|\?xml|table|head|body)|\[?\s*\{)", head, re.IGNORECASE):
-        raise InputError(
-            "This is a web page, XML or JSON, as a failed download leaves. "
-            "Download it again, or save its table as CSV or xlsx."
-        )
+    if re.match(r"\s*\[?\s*\{", head):
+        raise InputError("This is JSON, which is not read. Download the table as CSV or xlsx.")
     if 500 * head.count("\0") > len(head) + 500:
-        raise InputError("This is not text, xlsx or Parquet. Save it as one, or pass encoding=.")
+        raise InputError("This is not text or a workbook. Save it as CSV, or pass encoding=.")
 
 
 def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:

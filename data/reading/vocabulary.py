@@ -30,12 +30,15 @@ def fold(text: str) -> str:
 _MEANINGS = {
     "adjusted": """adj close, adjusted close, adjusted, close adj, close adjusted, adj price,
         adjusted price, adj final, adjusted closing price, قیمت تعدیل شده, پایانی تعدیل شده,
-        قیمت پایانی تعدیل شده, fechamento ajustado, cierre ajustado, 調整後終値""",
+        قیمت پایانی تعدیل شده, fechamento ajustado, cierre ajustado, 調整後終値, adjprcwd,
+        total return index, total returns index, tot return index gross dvds,
+        tot return index net dvds""",
     "close": """close, closing, close/last, px last, final, پایانی, قیمت پایانی, بسته شدن, إغلاق,
         الإغلاق, سعر الإغلاق, schluss, schlusskurs, clôture, fermeture, cierre, fechamento,
         chiusura, zamknięcie, slot, slotkoers, kapanış, закрытие, цена закрытия, 收盘, 收盘价,
-        終値, 종가""",
+        終値, 종가, clsprc, mclsprc, prccd, prccm, dlyclose, ch closing price""",
     "price": """price, prices, last, last trade, last traded, ltp, prc, settle, settlement, قیمت,
+        dlyprc, mthprc, ch last traded price,
         آخرین, آخرین قیمت, آخرین معامله, قیمت آخرین معامله, السعر, kurs, preis, zuletzt, prix,
         cours, dernier, precio, preço, último, prezzo, cena, ostatnio, koers, fiyat, şimdi, цена""",
     # These name a price only where nothing else could be one.
@@ -46,21 +49,27 @@ _MEANINGS = {
         بالاترین, پایین ترین, دیروز, قیمت دیروز, قیمت پایانی دیروز, eröffnung, erster, hoch, tief,
         ouverture, plus haut, plus bas, apertura, abertura, máximo, mínimo, máxima, mínima,
         massimo, minimo, otwarcie, najwyższy, najniższy, açılış, yüksek, düşük, открытие, откр,
-        макс, мин, 开盘, 开盘价, 最高, 最高价, 最低, 最低价, 始値, 高値, 安値, 시가, 고가, 저가""",
-    "return": """return, returns, ret, log return, daily return, change %, % change, chg %,
+        макс, мин, 开盘, 开盘价, 最高, 最高价, 最低, 最低价, 始値, 高値, 安値, 시가, 고가, 저가,
+        opnprc, hiprc, loprc, openprc, bidlo, askhi, prcod, prchd, prcld, px bid, px ask,
+        ch opening price, ch trade high price, ch trade low price, ch previous cls price""",
+    "total return": "ret, dlyret, mthret, dretwd, mretwd",
+    "total": "total return",  # returns, or an index of them
+    "return": """return, returns, retx, log return, daily return, change %, % change, chg %,
         pct change, change percent, بازده, بازدهی, درصد تغییر, variação, var %, rendite""",
     "other": """volume, vol, tick vol, tick volume, adj volume, px volume, turnover, trades,
         open int, open interest, shares traded, market cap, change, chg, change amount, dividend,
         dividends, stock splits, capital gains, حجم, حجم معاملات, ارزش, ارزش معاملات, تعداد,
         تعداد معاملات, تغییر, الحجم, volumen, wolumen, umsatz, hacim, объем, 成交量,
-        出来高, 거래량""",
+        出来高, 거래량, cur mkt cap, shrout, cshoc, cshtrd, dnshrtrd, dnvaltrd""",
     "date": """date, dates, datetime, timestamp, trade date, trading date, observation date,
         time period, period, day, dt yyyymmdd, caldt, تاریخ, تاریخ شمسی, تاریخ میلادی, التاريخ,
-        data, datum, fecha, dato, tarih, дата, 日期, 日付, 날짜, 일자""",
+        data, datum, fecha, dato, tarih, дата, 日期, 日付, 날짜, 일자, dlycaldt,
+        mthcaldt, datadate, trddt""",
     "time": "time, زمان, ساعت, zeit, uhrzeit, heure, hora, время",
     "calendar": "year, month, week, weekday, quarter, سال, ماه, روز",
     "symbol": """symbol, ticker, tic, permno, isin, ric, secid, نماد, الرمز, symbole, símbolo,
-        тикер, 代码""",
+        тикер, 代码, 证券代码, 股票代码, stkcd, ts code, gvkey, cusip, sedol, ch symbol""",
+    "code": "permco, ncusip, iid, cik, shrcd, exchcd, siccd, hsiccd, naics, markettype, trdsta",
     "name": "name, code, id, stock, asset, security, instrument, series, company, نام, شرکت",
     "counter": "no, nr, n, row, obs, unnamed 0, ردیف",
     "summary": """total, totals, sum, average, mean, median, min, max, minimum, maximum, highest,
@@ -69,7 +78,8 @@ _MEANINGS = {
 _MEANING = {fold(name): key for key, names in _MEANINGS.items() for name in names.split(",")}
 
 PRICES = ("adjusted", "close", "price")  # in order of preference
-FIELDS = (*PRICES, "value", "range", "return", "other")
+RETURNS = ("total return", "return")
+FIELDS = (*PRICES, *RETURNS, "total", "value", "range", "other")
 
 
 @lru_cache(maxsize=4096)
@@ -94,6 +104,12 @@ def split_name(name: str) -> tuple[str, str] | None:
         if fold(series) and _MEANING.get(fold(field).removesuffix("price") or "price") in FIELDS
     ]
     return max(found, key=lambda pair: len(fold(pair[1])), default=None)
+
+
+def names_a_code(name: str) -> bool:
+    """Whether whole numbers under this name identify something, and measure nothing."""
+    last = words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))[-1:]  # as in "SecurityID"
+    return meaning(name) in ("symbol", "code") or last in (["code"], ["id"], ["flag"])
 
 
 def names_a_date(name: str) -> bool:

@@ -1,135 +1,109 @@
-"""The sheets of an xlsx workbook.
+"""The sheets of a workbook: xlsx through calamine, and xls through xlrd.
 
-openpyxl reads its strings, styles and list of sheets. The cells are streamed here, since making
-an object of each takes openpyxl most of its time.
+calamine reads xls too, but tells neither its error cells nor its system of dates.
 """
 
 import io
-import warnings
+import re
+import zipfile
 from collections.abc import Iterator
-from datetime import datetime
-from functools import cache
-from typing import IO, Any
-from xml.parsers import expat
+from dataclasses import replace
+from typing import Any
 
-from openpyxl.reader.excel import ExcelReader
-from openpyxl.styles.stylesheet import apply_stylesheet
-from openpyxl.utils import column_index_from_string
-from openpyxl.utils.datetime import from_excel
+import python_calamine as calamine
+import xlrd
 
 from ..errors import InputError
 from .grid import STORED, Grid, check_shape, grid_of
-from .options import listing
+from .options import chosen_sheets
 
 _LAST_SERIAL = 2_958_465  # the year 9999
+_FILLED = rb' r="%b"[^>/]*>\s*<[^/]'
+_NO_RESULT = re.compile(
+    rb"<(\w+:|)c\b([^>]*)>\s*<\1f\b(?:[^>]*/>|[^>]*>[^<]*</\1f>)\s*"
+    rb"(?:<\1v\s*/>|<\1v></\1v>)?\s*</\1c>"
+)
 
 
-def read_workbook(data: bytes, wanted: str | int | None) -> dict[str, Grid]:
+def read_xlsx(archive: zipfile.ZipFile, wanted: str | int | None) -> dict[str, Grid]:
     """The grids of the wanted sheet, or of all that are visible."""
-    reader = ExcelReader(io.BytesIO(data), read_only=True, keep_links=False)
-    with reader.archive, warnings.catch_warnings():
-        # Its warnings are about styles and extensions, which it would lose on saving.
-        warnings.filterwarnings("ignore", module="openpyxl")
-        reader.read_manifest()
-        reader.read_strings()
-        reader.read_workbook()
-        apply_stylesheet(reader.archive, reader.wb)
-        sheets = [pair for pair in reader.parser.find_sheets() if "chartsheet" not in pair[1].Type]
-        grids = {}
-        for sheet, link in _chosen(sheets, wanted):
-            with reader.archive.open(link.target) as stream:
-                grids[sheet.name] = grid_of(_Sheet(reader).rows(stream))
-        return grids
+    copy, from_1904, too_large = io.BytesIO(), False, None
+    with zipfile.ZipFile(copy, "w") as mended:
+        for name in archive.namelist():
+            part = archive.read(name)
+            if name.endswith("workbook.xml"):
+                from_1904 = bool(re.search(rb"date1904=.(1|true)", part))
+            elif b"sheetData" in part:
+                try:
+                    check_shape(*_extent(part))
+                except InputError as error:
+                    too_large = error  # raised only if this sheet is asked for
+                    continue
+                part = _with_faults_as_text(part)
+            mended.writestr(name, part)
+    copy.seek(0)
+    book, grids = calamine.load_workbook(copy), {}
+    visible = {
+        sheet.name: sheet.visible == calamine.SheetVisibleEnum.Visible
+        for sheet in book.sheets_metadata
+        if sheet.typ != calamine.SheetTypeEnum.ChartSheet
+    }
+    for name in chosen_sheets(visible, wanted):
+        try:
+            sheet = book.get_sheet_by_name(name)
+        except calamine.CalamineError as error:
+            raise too_large or error from None
+        margin = [""] * (sheet.start or (0, 0))[1]
+        rows = ([*margin, *map(_text, row)] for row in sheet.iter_rows())
+        grids[name] = replace(grid_of(rows), from_1904=from_1904)
+    return grids
 
 
-def _chosen(sheets: list[Any], wanted: str | int | None) -> list[Any]:
-    if wanted is None:
-        return [pair for pair in sheets if pair[0].state == "visible"]
-    names = [sheet.name for sheet, _ in sheets]
-    for keys in ([name.casefold() for name in names], [str(n + 1) for n in range(len(names))]):
-        if str(wanted).casefold() in keys:
-            return [sheets[keys.index(str(wanted).casefold())]]
-    raise InputError(f"sheet={wanted!r} is not among {listing(map(repr, names))}. Choose one.")
+def _extent(sheet: bytes) -> tuple[int, int]:
+    """The last row and column in use. calamine would set memory aside for all cells up to them."""
+    rows = set(re.findall(_FILLED % rb"[A-Z]+(\d+)", sheet))
+    columns = set(re.findall(_FILLED % rb"([A-Z]+)\d+", sheet))
+    numbers = (sum((c - 64) * 26**k for k, c in enumerate(name[::-1])) for name in columns)
+    return max(map(int, rows), default=0), max(numbers, default=0)
 
 
-@cache
-def _position(letters: str) -> int:
-    return column_index_from_string(letters) - 1
+def _with_faults_as_text(sheet: bytes) -> bytes:
+    """calamine gives errors and formulas without a result as blanks, which would pass for gaps."""
+
+    def marked(cell: re.Match[bytes]) -> bytes:
+        if b't="str"' in cell[2]:  # its result is an empty text
+            return cell[0]
+        start = b'<%bc%b t="str">' % (cell[1], re.sub(rb' t="\w+"', b"", cell[2]))
+        return start + b"<%bv>=formula never calculated</%bv></%bc>" % (3 * (cell[1],))
+
+    if b"<f" in sheet or b":f" in sheet:
+        sheet = _NO_RESULT.sub(marked, sheet)
+    return sheet.replace(b' t="e"', b' t="str"')
 
 
-class _Sheet:
-    """Turns the XML of a sheet into rows of text."""
+def read_xls(data: bytes, wanted: str | int | None) -> dict[str, Grid]:
+    """Likewise for the format of Excel 97 to 2003."""
+    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
 
-    def __init__(self, reader: Any) -> None:
-        self.strings, self.epoch = reader.shared_strings, reader.wb.epoch
-        self.date_styles = {str(style) for style in reader.wb._date_formats}
-        self.height = 0
-        # For each row, its number and cells: their attributes, and the pieces of their text.
-        self.pending: list[tuple[int, list[tuple[dict[str, str], list[str]]]]] = []
+    def texts(row: list[Any]) -> Iterator[str]:
+        for cell in row:
+            if cell.ctype == xlrd.XL_CELL_DATE and 0 <= cell.value < _LAST_SERIAL:
+                moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+                yield str(moment if cell.value >= 1 else moment.time())
+            elif cell.ctype == xlrd.XL_CELL_ERROR:
+                yield xlrd.error_text_from_code[cell.value]
+            else:
+                yield _text(bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value)
 
-    def rows(self, stream: IO[bytes]) -> Iterator[list[str]]:
-        parser = expat.ParserCreate()
-        cells: list[tuple[dict[str, str], list[str]]] = []
-        text: list[str] = []
-        number, phonetic = 0, False
+    grids = {}
+    for name in chosen_sheets({each.name: not each.visibility for each in book.sheets()}, wanted):
+        rows = (list(texts(row)) for row in book.sheet_by_name(name).get_rows())
+        grids[name] = replace(grid_of(rows), from_1904=bool(book.datemode))
+    return grids
 
-        def start(tag: str, attributes: dict[str, str]) -> None:
-            nonlocal cells, text, number, phonetic
-            if tag == "v" or (tag == "t" and not phonetic):
-                parser.CharacterDataHandler = text.append
-                return
-            parser.CharacterDataHandler = None
-            if tag == "c":
-                text, phonetic = [], False
-                cells.append((attributes, text))
-            elif tag == "row":
-                number, cells = int(attributes.get("r", number + 1)), []
-                self.pending.append((number, cells))
-            elif tag == "f" and cells:
-                cells[-1][0]["formula"] = "yes"
-            elif tag == "rPh":
-                phonetic = True
-            elif ":" in tag:
-                start(tag.partition(":")[2], attributes)
 
-        def refuse_doctype(*_: object) -> None:
-            raise ValueError("its sheet declares entities, which can unpack without limit")
-
-        parser.StartElementHandler, parser.StartDoctypeDeclHandler = start, refuse_doctype
-        while block := stream.read(1 << 14):
-            parser.Parse(block)
-            yield from self._finished(keep=1)
-        parser.Parse(b"", True)
-        yield from self._finished(keep=0)
-
-    def _finished(self, keep: int) -> Iterator[list[str]]:
-        while len(self.pending) > keep:
-            number, cells = self.pending.pop(0)
-            row: list[str] = []
-            for attributes, pieces in cells:
-                text = self._text(attributes, "".join(pieces).strip())
-                if "r" in attributes:
-                    if not text:
-                        continue
-                    position = _position(attributes["r"].rstrip("0123456789"))
-                    if position > len(row):
-                        row += [""] * (position - len(row))
-                row.append(text)
-            if any(row):
-                check_shape(number, len(row))
-                yield from ([] for _ in range(number - self.height - 1))
-                yield row
-                self.height = number
-
-    def _text(self, attributes: dict[str, str], text: str) -> str:
-        kind = attributes.get("t", "n")
-        if not text:
-            return "=formula never calculated" if kind == "n" and "formula" in attributes else ""
-        if kind == "n":
-            if attributes.get("s") in self.date_styles and 0 <= float(text) < _LAST_SERIAL:
-                moment = from_excel(float(text), self.epoch)
-                return moment.isoformat(" ") if isinstance(moment, datetime) else str(moment)
-            return text + STORED if "." in text and "e" not in text.lower() else text
-        if kind == "s":
-            return str(self.strings[int(text)])
-        return ("FALSE", "TRUE")[text == "1"] if kind == "b" else text
+def _text(value: object) -> str:
+    if not isinstance(value, float):
+        return str(value).upper() if isinstance(value, bool) else str(value)
+    text = f"{value:.0f}" if value.is_integer() else repr(value)
+    return text + STORED if "." in text and "e" not in text else text

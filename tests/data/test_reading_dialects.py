@@ -3,6 +3,9 @@
 import csv
 import io
 import json
+import os
+import subprocess
+import sys
 import warnings
 
 import jdatetime
@@ -108,6 +111,28 @@ def test_a_table_is_read_back_from_a_random_dialect(seed, tmp_path):
     for name, series in prices.items():
         expected = np.log(series.dropna()).diff().reindex(returns.index)
         np.testing.assert_allclose(returns[name], expected, atol=1e-12)
+
+
+def test_every_jalali_day_agrees_with_jdatetime(tmp_path):
+    days = pd.date_range("1921-03-21", "2051-03-20")
+    path = tmp_path / "days.csv"
+    path.write_text("".join(f"{jalali(day, '%Y/%m/%d')},1.5\n" for day in days))
+    assert list(pr.read_returns(path, "values").index) == list(days)
+    path.write_text("1398/12,1.5\n1399/06,1.5\n1399/12,1.5\n")
+    ends = pd.to_datetime(["2020-03-19", "2020-09-21", "2021-03-20"])
+    assert list(pr.read_returns(path, "values").index) == list(ends)
+    for day in ("1398/12/30", "1399/07/31", "1399/13/01"):
+        path.write_text(f"1398/01/01,1.5\n{day},1.5\n")
+        with pytest.raises(pr.InputError, match="no Gregorian or Jalali date"):
+            pr.read_returns(path, "values")
+
+
+def test_a_locale_that_python_does_not_know_is_harmless(tmp_path):
+    (tmp_path / "p.csv").write_text("1398/10/23,100\n1398/10/24,102\n")
+    code = "import posterisk as pr; print(pr.read_returns('p.csv').index[0].date())"
+    env = os.environ | {"LC_ALL": "en-US"}
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=env)
+    assert output.strip() == b"2020-01-14"
 
 
 def test_downloaded_files_give_their_expected_figures(shared):

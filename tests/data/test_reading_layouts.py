@@ -52,6 +52,12 @@ def check(returns, names):
             ["LOW", "PRC", *"ABCDEFGHI"],
         ),
         ("Date,LOW", "{d},{p}", ["LOW"]),
+        ("Date,Total Return,Bonds", "{d},{p},{p}", ["Total Return", "Bonds"]),
+        ("Date,Close,Total Return", "{d},{x},{p}", ["file"]),
+        ("Date,PX_LAST,TOT_RETURN_INDEX_GROSS_DVDS", "{d},{x},{p}", ["file"]),
+        ("Date,SectorCode,fund_id,A", "{d},1{x},{x},{p}", ["A"]),
+        ("Date,FundID,Level", "{d},17,{p}\n{d},18,{p}", ["17", "18"]),
+        ("Date,CODE,ID", "{d},{p}e-1,{p}e-1", ["CODE", "ID"]),
         ("Date,High Yield,T Rowe Price", "{d},{p},{p}", ["High Yield", "T Rowe Price"]),
         ("Date,7203,6758", "{d},{p},{p}", ["7203", "6758"]),
         (",Date,A", "{i},{d},{p}", ["A"]),
@@ -66,7 +72,7 @@ def check(returns, names):
         (",A,B\nDates,PX_LAST,PX_LAST", "{d},{p},{p}", ["A", "B"]),
         ("Date,Close_A,Volume_A,B", "{d},{p},{x},{p}", ["A", "B"]),
         ("A,,,B,\nDate,Close,,Date,Close", "{d},{p},,{d},{p}", ["A", "B"]),
-        ("permno,date,prc,ret", "7,{d},{p},0.1\n8,{d},{p},0.2", ["7", "8"]),
+        ("permno,date,prc,retx", "7,{d},{p},0.1\n8,{d},{p},0.2", ["7", "8"]),
         ("date,variable,value", "{d},NA,{p}\n{d},B,{p}", ["NA", "B"]),
         ("date,sector,firm,level", "{d},Banks,A,{p}\n{d},Banks,B,{p}", ["A", "B"]),
         ("Date,Expiry,Settle", "{d},2020-03-1{i},{p}", ["file"]),
@@ -92,11 +98,39 @@ def test_layouts_that_need_no_option(read, header, row, names):
         ["20,200,113", "20,200,114", "20,200,115"],
         ["43843.5", "43844.5", "43845.5"],
         ["1578873600000", "1578960000000", "1579046400000"],
+        ["1578873600000000", "1578960000000000", "1579046400000000"],
+        ["1578873600000000000", "1578960000000000000", "1579046400000000000"],
+        ["202001131630", "202001141630", "202001151630"],
+        ["20200113163000", "20200114163000", "20200115163000"],
         ["2020-01-13", "43844", "Jan 15th 2020"],
     ],
 )
 def test_date_spellings(read, dates):
     check(read(lines("Date;A", "{d};{p}", dates)), ["A"])
+
+
+@pytest.mark.parametrize("unit", [1, 10**3, 10**6, 10**9])
+@pytest.mark.parametrize("start", ["1927-12-30", "1968-01-02", "1969-06-02", "1971-02-05"])
+def test_unix_times_before_and_around_1970(read, start, unit):
+    days = pd.bdate_range(start, periods=400)
+    stamps = [unit * int(day.timestamp()) for day in days]
+    text = pd.DataFrame({"timestamp": stamps, "A": np.arange(400) + 100.5}).to_csv(index=False)
+    assert list(read(text, kind="values").index) == list(days)
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("Name,{0},{1},{2}\nA,100,102,101\nB,50,51,50.5\n", ["A", "B"]),
+        ("Prices\n\n;{2};{1};{0}\nA;50,5;51;50\n\nSource: the exchange\n", ["A"]),
+        ("Date,{0},{1},{2}\nOpen,90,97,93\nClose,100,102,101\n", ["file"]),
+        ("Date,43843,43844,43845\nA,100,102,101\n", ["A"]),
+        ("Ticker,Field,{0},{1},{2}\nA,Low,90,97,93\nA,Close,100,102,101\n", ["A"]),
+        ("From,{0},{2}\n\nDate,A\n{0},100\n{1},102\n{2},101\n", ["A"]),
+    ],
+)
+def test_dates_across_the_top(read, text, names):
+    check(read(text.format(*DAYS)), names)
 
 
 def test_months_are_dated_by_their_last_day(read):
@@ -109,7 +143,7 @@ def test_months_are_dated_by_their_last_day(read):
     [
         (lines("Date,Bid,Ask", "{d},{p},{x}"), {"price": "bid"}, ["file"]),
         (lines("Date,Open,High,Low", "{d},{p},{x},{x}"), {"price": 2}, ["file"]),
-        (lines("Date,Price,Benchmark", "{d},{x},{p}"), {"columns": "benchmark"}, ["Benchmark"]),
+        (lines("Date,Bid,Ask", "{d},{x},{p}"), {"columns": "ask"}, ["Ask"]),
         (lines("Date,Close,Close", "{d},{x},{p}"), {"price": "3"}, ["file"]),
         (lines("From,To,A", "2019-01-2{i},{d},{p}"), {"date": "To"}, ["A"]),
         (
@@ -223,7 +257,13 @@ GOOD = lines("Date,A", "{d},{p}")
     ("text", "cause"),
     [
         ("", "empty"),
-        ("Date,A\n", "No column of dates"),
+        ("Date,A\n", "a header, but no rows"),
+        ("Price,Close,Low\nTicker,A,A\nDate,,\n", "a header, but no rows"),
+        ("%PDF-1.7\n1 0 obj", "This is a PDF"),
+        ('[{"date": "2020-01-13"}]', "This is JSON"),
+        ("<html><table><tr><td>Sign in", "web page"),
+        ("Name," + ",".join(DAYS) + "\nA,1,000,2,3", "Row 2 has more cells than there are dates"),
+        ("Name," + ",".join(DAYS) + "\nA,1,x,3", "rows read as columns.*Row 3.*'x'"),
         ("A,B\n1.5,2.5\n1.6,2.4\n", "No column of dates"),
         ("<!DOCTYPE html><p>Sign in", "web page"),
         (lines("Date,A", "{d},1,{p}.5"), "Row 2 has 3 cells"),
