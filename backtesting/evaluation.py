@@ -7,11 +7,12 @@ from typing import Any
 import pandas as pd
 
 from ..data.errors import DataWarning, InputError
-from ..data.validation import as_table, check_alpha, format_date, refuse_prices
+from ..data.validation import as_table, check_alpha, format_date, is_labelled, refuse_prices
 from .capital import VAR_ALPHA
 from .verdicts import Row, var_verdicts
 
 _SURELY_A_LOSS = 0.25  # up to this alpha, a VaR that is mostly positive has the wrong sign
+_OTHER_UNITS = 30  # a ten-day ES is about three one-day VaRs
 
 
 def evaluate(
@@ -92,7 +93,7 @@ def lined_up(returns: Any, alpha: float, **forecasts: Any) -> pd.DataFrame:
         k: _column(v, k) for k, v in given.items() if k == "returns" or not isinstance(v, Real)
     }
     refuse_prices("returns", columns["returns"].dropna().to_numpy())
-    dated = [name for name in columns if isinstance(given[name], pd.Series | pd.DataFrame)]
+    dated = [name for name in columns if is_labelled(given[name], columns[name])]
     for name in dated[1:]:
         _check_dates(dated[0], columns[dated[0]].index, name, columns[name].index)
     dates = columns[dated[0] if dated else "returns"].index
@@ -105,6 +106,22 @@ def lined_up(returns: Any, alpha: float, **forecasts: Any) -> pd.DataFrame:
         table["return" if name == "returns" else name] = values.to_numpy()
     _check_signs(table, alpha)
     return table
+
+
+def ten_day_shortfall(es: Any, var: pd.Series) -> pd.Series:
+    """Check an ES of ten days against the VaR of one, and give it the same dates."""
+    column = _column(es, "es")
+    if not is_labelled(es, column) and len(column) == len(var):
+        column.index = var.index
+    elif not is_labelled(es, column) or not column.index.isin(var.index).all():
+        raise InputError("es must be dated by days that the backtest forecasts, and no others.")
+    column = column.reindex(var.index)
+    if not 1 < (column / var).median() < _OTHER_UNITS:
+        raise InputError(
+            "es must be a return in the units of the backtest, a few times the one-day VaR, and "
+            f"is {(column / var).median():.3g} times it. Check its sign, units and horizon."
+        )
+    return column
 
 
 def _column(values: Any, name: str) -> pd.Series:

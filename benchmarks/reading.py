@@ -32,7 +32,7 @@ FORMATS = {
     "long.csv": (write_long, pd.read_csv),
     "european.csv": (write_european, partial(pd.read_csv, sep=";", encoding="utf-16")),
     "wide.parquet": (pd.DataFrame.to_parquet, pd.read_parquet),
-    "wide.xlsx": (pd.DataFrame.to_excel, pd.read_excel),
+    "wide.xlsx": (pd.DataFrame.to_excel, partial(pd.read_excel, engine="calamine")),
 }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .errors import InputError
+from .frames import as_pandas
 
 MIN_OBSERVATIONS = 30
 Units = Literal["decimal", "percent"]
@@ -23,6 +24,7 @@ def format_date(label: object) -> str:
 
 def as_table(data: Any, what: str = "returns") -> pd.DataFrame:
     """Turn a Series, frame or array into finite-or-NaN floats with text names, by rising date."""
+    data = as_pandas(data, what)
     if isinstance(data, pd.Series):
         frame = data.to_frame(what if data.name is None else data.name)
     elif isinstance(data, pd.DataFrame):
@@ -44,6 +46,11 @@ def as_table(data: Any, what: str = "returns") -> pd.DataFrame:
     return pd.DataFrame({name: _as_numbers(frame[name]) for name in names})
 
 
+def is_labelled(given: Any, table: pd.DataFrame | pd.Series) -> bool:
+    """Whether the index of the `table` made from `given` is the user's own, not a count of rows."""
+    return isinstance(given, pd.Series | pd.DataFrame) or isinstance(table.index, pd.DatetimeIndex)
+
+
 def _as_dates(index: pd.Index) -> pd.Index:
     if isinstance(index, pd.MultiIndex):
         raise InputError("The index has several levels. Unstack it to one row for each date.")
@@ -51,8 +58,13 @@ def _as_dates(index: pd.Index) -> pd.Index:
         index = index.to_timestamp(how="end").normalize()
     elif index.inferred_type == "string":
         index = _parse_dates(index)
+    elif isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind == "M":
+        index = pd.DatetimeIndex(index.to_list(), name=index.name)
     elif index.inferred_type in ("date", "datetime"):
-        index = pd.DatetimeIndex(index)
+        try:
+            index = pd.DatetimeIndex(index)
+        except ValueError:  # mixed offsets
+            index = pd.DatetimeIndex([day.replace(tzinfo=None) for day in index], name=index.name)
     elif not isinstance(index, pd.DatetimeIndex) and index.dtype.kind not in "iuf":
         raise InputError(f"The index must hold dates or day numbers, not {index.inferred_type}.")
     if index.hasnans:
@@ -72,6 +84,10 @@ def _as_dates(index: pd.Index) -> pd.Index:
 def _parse_dates(labels: pd.Index) -> pd.Index:
     """Read text dates. Where day and month could be swapped, the order of the rows decides."""
     readings: list[pd.Index] = []
+    offset = r"(:\d\d(?:\.\d+)?) ?(Z|[+-]\d\d(?::?\d\d)?)$"
+    if labels.str.extract(offset)[1].nunique(dropna=False) > 1:
+        # Summer time changes the offset. In UTC, a day east of London would be the day before.
+        labels = labels.str.replace(offset, r"\1", regex=True)
     digits = labels.str.replace(r"[./]", "-", regex=True)
     spellings = [(labels, "ISO8601")] + [
         (digits, pattern) for pattern in ("%m-%d-%Y", "%d-%m-%Y", "%m-%d-%y", "%d-%m-%y")
@@ -157,7 +173,7 @@ def as_regressors(exog: Any, dates: pd.Index, rows_given: pd.Index | None = None
     if exog is None:
         return pd.DataFrame(index=dates)
     frame = as_table(exog, "exog")
-    if not isinstance(exog, pd.Series | pd.DataFrame):
+    if not is_labelled(exog, frame):
         rows = dates if rows_given is None else rows_given
         if len(frame) != len(rows):
             raise InputError(f"exog has {len(frame)} rows, and the returns {len(rows)}.")
