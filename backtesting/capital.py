@@ -1,4 +1,4 @@
-"""The Basel traffic light, and the capital charge that follows from it."""
+"""The Basel traffic light, and the capital charges that follow from it."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,10 @@ from scipy.special import bdtr
 VAR_ALPHA, ES_ALPHA = 0.01, 0.025
 YEAR = 250
 _QUARTER, _HORIZON = 60, 10
-_MULTIPLIERS = np.array([3.0] * 5 + [3.40, 3.50, 3.65, 3.75, 3.85, 4.0])  # by breaches
+_MULTIPLIERS = {  # by breaches
+    "1996": np.array([3.0] * 5 + [3.40, 3.50, 3.65, 3.75, 3.85, 4.0]),
+    "frtb": np.array([1.5] * 5 + [1.70, 1.76, 1.83, 1.88, 1.92, 2.0]),
+}
 
 
 def zone(breaches: int, days: int = YEAR, alpha: float = VAR_ALPHA) -> str:
@@ -17,26 +20,38 @@ def zone(breaches: int, days: int = YEAR, alpha: float = VAR_ALPHA) -> str:
 
 
 def exceptions(returns: pd.Series, var: pd.Series) -> pd.Series:
-    """The days that a supervisor counts: those of a breach, and those without a forecast."""
-    return (returns < var) | var.isna()
+    """For each day with a return, whether it counts: as a breach, or for want of a forecast."""
+    return ((returns < var) | var.isna())[returns.notna()]
 
 
 def basel_capital(returns: pd.Series, var: pd.Series, es: pd.Series) -> pd.DataFrame:
-    """The table of `Backtest.capital`, from the 1% VaR and the 2.5% ES of one day."""
-    loss = -np.sqrt(_HORIZON) * var.ffill()
+    """The charge of 1996, from the 1% VaR and the 2.5% ES of one day."""
+    scale = -np.sqrt(_HORIZON)
+    table = _charge("1996", returns, var, scale * var.ffill().rename("var_10_days"))
+    return table.assign(es_10_days=scale * es.ffill()).rename_axis(columns="Basel 1996")
+
+
+def frtb_capital(returns: pd.Series, var: pd.Series, es: pd.Series) -> pd.DataFrame:
+    """Today's charge, from the 1% VaR of one day and the 2.5% ES of ten."""
+    table = _charge("frtb", returns, var, -es.ffill().rename("es_10_days"))
+    return table.rename_axis(columns="Basel FRTB")
+
+
+def _charge(rule: str, returns: pd.Series, var: pd.Series, loss: pd.Series) -> pd.DataFrame:
     mean = loss.rolling(_QUARTER, min_periods=1).mean()
-    counts = exceptions(returns, var).rolling(YEAR, min_periods=1).sum()
-    breaches = counts.shift(fill_value=0).astype(int)
-    multiplier = _MULTIPLIERS[np.minimum(breaches.to_numpy(), len(_MULTIPLIERS) - 1)]
+    totals = np.r_[0, exceptions(returns, var).cumsum()].astype(int)
+    seen = (returns.notna().cumsum() - returns.notna()).to_numpy()  # the returns before each day
+    days = np.minimum(seen, YEAR)
+    breaches = totals[seen] - totals[seen - days]
+    multiplier = _MULTIPLIERS[rule].take(breaches, mode="clip")
     return pd.DataFrame(
         {
-            "var_10_days": loss,
+            loss.name: loss,
             "mean_60_days": mean,
-            "days": np.minimum(np.arange(len(var)), YEAR),
+            "days": days,
             "breaches": breaches,
-            "zone": breaches.map(zone),
+            "zone": [zone(count) for count in breaches],
             "multiplier": multiplier,
             "capital": np.maximum(loss, multiplier * mean).clip(lower=0),
-            "es_10_days": -np.sqrt(_HORIZON) * es.ffill(),
         }
     )

@@ -2,16 +2,16 @@
 
 import html
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from ..data.errors import InputError
-from ..data.validation import check_alpha, format_date
-from .capital import VAR_ALPHA, basel_capital
+from ..data.validation import check_alpha, check_choice, format_date
+from .capital import VAR_ALPHA, basel_capital, frtb_capital
 from .coverage import Floats
-from .evaluation import tabulate
+from .evaluation import tabulate, ten_day_shortfall
 from .verdicts import density_verdicts, shortfall_verdict, var_verdicts
 
 if TYPE_CHECKING:
@@ -126,20 +126,39 @@ class Backtest:
             result["verdict"] += f" [{doubtful} of {len(self.refits)} refits not converged]"
         return result
 
-    def capital(self) -> pd.DataFrame:
-        """The Basel charge for market risk, day by day, in the units of the returns.
+    def capital(self, rule: Literal["1996", "frtb"] = "1996", es: Any = None) -> pd.DataFrame:
+        """A Basel charge for market risk, day by day, in the units of the returns.
 
-        It needs 0.01 among the alphas. A missing forecast counts as a breach, and the last VaR
+        It needs 0.01 among the alphas. A missing forecast counts as a breach, and the last one
         stands in for it.
+
+        Parameters
+        ----------
+        rule
+            "1996", which scales the one-day VaR to ten days, or today's, "frtb". That is computed
+            for ten days alone, without longer liquidity horizons or a period of stress.
+        es
+            For "frtb": the 97.5% ES of ten-day returns, dated by the first of the ten days. The
+            rule forbids scaling it up from one day. Each figure stands until the next.
 
         Returns
         -------
         pandas.DataFrame
-            `var_10_days`, a positive loss, and `mean_60_days` of it; the `breaches` in the 250
-            days before, of which `days` were there to count; their `zone` and `multiplier`; the
-            `capital`; and `es_10_days`, the 97.5% ES scaled as the VaR is.
+            `var_10_days`, a positive loss, and `mean_60_days` of it; the `breaches` in the last 250
+            days with a return, of which `days` were there to count; their `zone` and `multiplier`;
+            the `capital`; and `es_10_days`, the 97.5% ES scaled as the VaR is. Under "frtb",
+            `es_10_days` is from `es` and takes the place of `var_10_days`.
         """
-        return basel_capital(self.returns, self.table(VAR_ALPHA)["var"], self.scores["es_975"])
+        check_choice("rule", str(rule), ("1996", "frtb"))
+        if (es is None) == (rule == "frtb"):
+            raise InputError(
+                'rule="frtb" and es= go together: that rule needs the 97.5% ES of ten-day returns, '
+                "as from expected_shortfall(fit.forecast(horizon=10), alpha=0.025), by date."
+            )
+        var = self.table(VAR_ALPHA)["var"]
+        if es is None:
+            return basel_capital(self.returns, var, self.scores["es_975"])
+        return frtb_capital(self.returns, var, ten_day_shortfall(es, var))
 
     def plot(self, ax: "Axes | None" = None, alpha: float | None = None) -> "Axes":
         """Draw the returns, the VaR with its interval, and the breaches."""

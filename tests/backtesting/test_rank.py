@@ -136,3 +136,45 @@ def test_capital_by_hand():
     assert table.loc[[260, 261, 271], "breaches"].tolist() == [11, 10, 0]
     last = table.loc[399, ["mean_60_days", "capital", "es_10_days"]] / 10**0.5
     assert last.tolist() == pytest.approx([(59 * 2 + 20) / 60, 20, 24])
+
+
+def test_capital_and_the_traffic_light_count_the_same_days_across_a_halt():
+    returns, var = pd.Series(np.tile([0.1, -0.1], 200)), pd.Series(np.full(400, -2.0))
+    returns[[48, 49, 50, 60, 70, 80, 90]] = -3
+    returns[200:300] = var[250:255] = np.nan
+    last = basel_capital(returns, var, 1.2 * var).loc[399]
+    assert last[["days", "breaches", "zone", "multiplier"]].tolist() == [250, 6, "amber", 3.5]
+    assert pr.evaluate(returns[:399], var[:399]).loc["traffic_light", "statistic"] == 6
+    assert basel_capital(returns, var, var).loc[[200, 300, 301], "days"].tolist() == [200, 200, 201]
+
+
+@pytest.fixture(scope="module")
+def breached():
+    """A backtest of 200 days, with a breach on every tenth from day 100 to day 210."""
+    returns = pd.Series(np.tile([1.0, -1.0], 150))
+    returns[100:220:10] = -6
+    return pr.backtest(pr.EWMA(), returns, window=100)
+
+
+def test_today_s_capital_by_hand(breached):
+    table = breached.capital("frtb", es=pd.Series({100: -10.0, 299: -70.0}))
+    multipliers = [1.5] * 5 + [1.7, 1.76, 1.83, 1.88, 1.92, 2, 2]
+    assert table.loc[100:210:10, "capital"].tolist() == pytest.approx(np.multiply(multipliers, 10))
+    assert table.loc[299, ["mean_60_days", "capital"]].tolist() == pytest.approx([11, 70])
+    assert (table.columns.name, breached.capital().columns.name) == ("Basel FRTB", "Basel 1996")
+    assert breached.capital("frtb", np.full(200, -10.0))["capital"].iloc[-1] == 20
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"rule": "frtb"}, "ES of ten-day returns"),
+        ({"es": np.full(200, -10.0)}, "go together"),
+        ({"rule": "2019"}, "Unknown rule"),
+        ({"rule": "frtb", "es": pd.Series({5: -10.0})}, "days that the backtest forecasts"),
+        *(({"rule": "frtb", "es": np.full(200, es)}, "sign, units") for es in (10, -0.1, -1000)),
+    ],
+)
+def test_today_s_capital_needs_a_fitting_shortfall(breached, options, cause):
+    with pytest.raises(pr.InputError, match=cause):
+        breached.capital(**options)
