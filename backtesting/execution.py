@@ -20,22 +20,23 @@ _SUBMISSIONS = 3  # of a window whose worker is lost
 _WORTH_A_POOL = 15.0  # seconds of work left; a new process takes a few to import the libraries
 
 
-def checked_executor(executor: Any) -> Executor | int | None:
+def checked_executor(executor: Any) -> Any:
     """Refuse anything but an executor, a Dask client, a number of processes or None."""
     if executor is None or isinstance(executor, Integral):
         return executor if executor is None else check_count("executor", executor, 1, 1024)
-    if not isinstance(executor, type):
-        if hasattr(executor, "get_executor"):
-            return executor.get_executor(pure=False)
-        if hasattr(executor, "submit"):
-            return executor
+    if not isinstance(executor, type) and (_is_dask(executor) or hasattr(executor, "submit")):
+        return executor
     raise InputError(
         "executor must be a concurrent.futures.Executor, a distributed.Client or a number of "
         f"processes (1 for this one alone), not {executor!r}."
     )
 
 
-def run_windows(windows: Sequence[Window], executor: Executor | int | None, finish: Finish) -> None:
+def _is_dask(executor: Any) -> bool:
+    return hasattr(executor, "get_executor")
+
+
+def run_windows(windows: Sequence[Window], executor: Any, finish: Finish) -> None:
     """Hand the outcome of every window to `finish`, as they come.
 
     Windows go one at a time until one has succeeded, which leaves the compiled kernels in the
@@ -45,8 +46,20 @@ def run_windows(windows: Sequence[Window], executor: Executor | int | None, fini
     with one_blas_thread():  # for workers that are threads, whose own limits would undo each other
         if executor is None or isinstance(executor, int):
             _run_locally(queue, executor, finish)
+        elif _is_dask(executor):
+            cluster = executor.get_executor(pure=False)
+            _run_on(lambda broken: cluster, queue, None, finish, lambda: _check_client(executor))
         else:
             _run_on(lambda broken: executor, queue, None, finish)
+
+
+def _check_client(client: Any) -> None:
+    """A client that has given up reconnecting leaves its futures pending for ever."""
+    if client.status in ("closing", "closed"):
+        raise ConnectionError(
+            "The Dask scheduler is lost, or its client was closed. With checkpoint=, the finished "
+            "windows are kept, and the same call with a new client resumes."
+        )
 
 
 def _run_locally(queue: deque[Window], processes: int | None, finish: Finish) -> None:
@@ -60,6 +73,7 @@ def _run_locally(queue: deque[Window], processes: int | None, finish: Finish) ->
             pool = _Pool(min(workers, len(queue)))
             try:
                 _run_on(pool.get, queue, pool.workers, finish)
+                pool.close(kill=False)
             finally:
                 pool.close()
 
@@ -86,9 +100,10 @@ class _Pool:
             )
         return self._executor
 
-    def close(self) -> None:
+    def close(self, kill: bool = True) -> None:
         if self._executor is not None:
-            self._executor.shutdown(kill_workers=True)
+            self._executor.shutdown(kill_workers=kill)
+            self._executor = None
 
 
 def _end_with(parent: int) -> None:
@@ -108,6 +123,7 @@ def _run_on(
     queue: deque[Window],
     workers: int | None,
     finish: Finish,
+    check: Callable[[], None] = lambda: None,
 ) -> None:
     """Empty the queue. With `workers` known, the kernels are compiled, and no more are sent."""
     running: dict[Future[Outcome], tuple[Window, Executor]] = {}
@@ -115,6 +131,7 @@ def _run_on(
     broken, at_once = None, workers or 1
     try:
         while queue or running:
+            check()
             while queue and len(running) < at_once:
                 # A last attempt runs alone, so that it is not blamed for what kills a neighbour.
                 suspects = (queue[0], *(window for window, _ in running.values()))

@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -142,6 +143,57 @@ def test_dask_gives_the_same_even_if_it_loses_a_worker(serial, tmp_path):
             time.sleep(0.1)  # a cluster does not close cleanly while a worker restarts
     assert (tmp_path / "died").exists()
     assert_same(result, serial)
+
+
+def test_a_pool_ends_without_psutil_or_pgrep(tmp_path):
+    code = f"""
+import sys
+sys.modules["psutil"] = None
+import numpy as np, posterisk as pr
+returns = np.random.default_rng(0).normal(size=260)
+print(len(pr.backtest(pr.EWMA(), returns, executor=2, **{OPTIONS}).table()))
+"""
+    env = os.environ | {"PATH": str(tmp_path)}
+    run = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, timeout=120)
+    assert (run.stdout.strip(), run.stderr) == (b"60", b"")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it ends a process by a signal")
+def test_a_lost_scheduler_stops_the_run_with_its_checkpoint_whole(tmp_path):
+    pytest.importorskip("distributed")
+    RETURNS.to_pickle(tmp_path / "returns")
+    code = f"""
+import subprocess, sys
+import distributed, pandas as pd, posterisk as pr
+from posterisk.backtesting.checkpoint import Checkpoint
+
+def start(role, *flags):
+    flags = [*flags, "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+    command = [sys.executable, "-m", "dask", role, "--scheduler-file=address", *flags]
+    return subprocess.Popen(command)
+
+scheduler, worker = start("scheduler", "--port=0"), start("worker", "--no-nanny", "--nthreads=1")
+returns, write = pd.read_pickle("returns"), Checkpoint.write
+Checkpoint.write = lambda *given: (write(*given), scheduler.kill(), scheduler.wait())
+try:
+    client = distributed.Client(scheduler_file="address", timeout=10)
+    pr.backtest(pr.EWMA(), returns, executor=client, checkpoint="run", **{OPTIONS})
+except ConnectionError as error:
+    print(error)
+finally:
+    scheduler.kill(), worker.kill()
+"""
+    command = [sys.executable, "-c", code]
+    output = {"stdout": subprocess.PIPE, "start_new_session": True}
+    with subprocess.Popen(command, cwd=tmp_path, **output) as run:
+        try:
+            assert b"Dask scheduler" in run.communicate(timeout=120)[0]
+        except subprocess.TimeoutExpired:
+            os.killpg(run.pid, signal.SIGKILL)
+            raise
+    rest = Counting()
+    assert_same(baseline(executor=rest, checkpoint=tmp_path / "run"), baseline())
+    assert rest.rows == [210, 220, 230, 240, 250]
 
 
 def test_a_lost_window_is_sent_again_and_then_reported(tmp_path):
