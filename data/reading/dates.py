@@ -27,7 +27,7 @@ _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([AaPp][Mm])?"
 _TIME = re.compile(rf"(?:T|,?\s+){_CLOCK}\s*(?:Z|[A-Z]{{2,5}})?\s*(?:[+-]\d\d:?(?:\d\d)?)?$")
 _NUMBER = re.compile(r"(-?\d+)(?:[.,](\d+))?(?:e0)?")
 _STAMP = re.compile(r"((?:19|20)\d\d(?:0\d|1[0-2])[0-3]\d)([0-2]\d)([0-5]\d)([0-5]\d)?")
-_UTC = re.compile(r":[\d.,]+\s*(?:Z|UTC|GMT|\+00:?(?:00)?)$|^-?\d{9,}$")
+IN_UTC = re.compile(r":[\d.,]+\s*(?:Z|UTC|GMT|\+00:?(?:00)?)$|^-?\d{9,}$")
 _THREE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?")
 _GROUPED = re.compile(r"(\d\d)[,. ٬]?(\d{3})[,. ٬]?(\d{3})")  # 20200131, formatted as a number
 _EAST_ASIAN = re.compile(r"(\d{4})[年년] ?(\d{1,2})[月월] ?(\d{1,2})[日일]")
@@ -78,7 +78,7 @@ class DateColumn:
         timed = (
             text for text, s in zip(self.texts, self.spellings, strict=True) if s and s.seconds
         )
-        return bool(_UTC.search(next(timed, "")))
+        return bool(IN_UTC.search(next(timed, "")))
 
     def moments(self, rows: Rows, options: Options) -> Moments:
         """The date and time of each of these rows, all read in one order."""

@@ -15,7 +15,7 @@ from .layout import Layout
 from .numbers import Floats
 from .options import Options, listing
 from .tables import Table, dated_rows, find_tables, upright
-from .vendors import implied_references
+from .vendors import with_total_returns
 from .vocabulary import FIELDS, fold, meaning
 
 
@@ -95,7 +95,7 @@ def _pieces(table: Table, path: Path, options: Options) -> list[tuple[str, _Piec
         elif source.total_return is not None:
             series = [at[np.argsort(moments[at])] for at in groups.values()]
             returns, name = layout.numbers(source.total_return), layout.label(source.total_return)
-            references = implied_references(values, returns, series, name, options)
+            values, references = with_total_returns(values, returns, series, name, options)
         for group, at in groups.items():
             name = group if len(groups) > 1 else source.name or group or unnamed
             piece = _Piece(path.name, table.rows[at], moments[at], values[at], references[at])

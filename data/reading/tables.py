@@ -10,7 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .dates import DateColumn, Moments, is_ordered, parse_date, parse_dates
+from .dates import IN_UTC, DateColumn, Moments, is_ordered, parse_date, parse_dates
 from .grid import Grid, Rows, spread
 from .numbers import NumberColumn
 from .options import Options, listing
@@ -35,19 +35,21 @@ def date_columns(grid: Grid) -> list[int]:
     """The columns that hold dates."""
     sample = np.flatnonzero(grid.reach)
     sample = sample[spread(len(sample), 120)]
-    spelled, numbered = {}, {}
+    spelled, numbered, in_utc = {}, {}, True
     for position, column in enumerate(grid.columns):
         cells = [cell for cell in column.take(sample).to_pylist() if re.search(r"\d", cell)]
         dates = [date for date in parse_dates(cells) if date]
         plain = {date for date in dates if date.form != "number"}
         if 2 * sum(date.form != "number" for date in dates) > len(cells):
             spelled[position] = len(plain)
+            in_utc = in_utc and any(map(IN_UTC.search, cells))
         elif 2 * len(dates) > len(cells):
             numbered[position] = dates
+    named = [p for p in numbered if any(map(names_a_date, grid.columns[p][:_TOP].to_pylist()))]
     if spelled:
         # A lone date in a title does not make a column of dates.
-        return [p for p, count in spelled.items() if count >= min(2, max(spelled.values()))]
-    named = [p for p in numbered if any(map(names_a_date, grid.columns[p][:_TOP].to_pylist()))]
+        found = [p for p, count in spelled.items() if count >= min(2, max(spelled.values()))]
+        return sorted(found + named) if in_utc else found  # a serial may give the local day
     if named or 0 not in numbered:
         return named
     above = list(takewhile(lambda cell: not parse_date(cell), grid.columns[0][:_TOP].to_pylist()))
@@ -178,6 +180,8 @@ def _trading_days(grid: Grid, labels: dict[int, str], options: Options) -> int:
     best = max(choice, key=lambda position: len(days[position]))
     # A time of day whose neighbour gives the day before or after may be of any zone.
     timed = any(spelling and spelling.seconds for spelling in columns[best].spellings)
+    if errors and (timed or best in utc):  # the local day may be the one that cannot be read
+        raise next(iter(errors.values()))
     if not {*choice} <= {best, *apart(best, 0)} or (timed and {*apart(best, 1)} - utc):
         names = listing(repr(label) if label else p + 1 for p, label in labels.items())
         raise InputError(f"The columns {names} hold different dates. Choose one with date=.")

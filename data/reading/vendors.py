@@ -27,10 +27,10 @@ def crsp_missing(name: str) -> list[str]:
     return ["0"] if crsp_prices(name) else []
 
 
-def implied_references(
+def with_total_returns(
     prices: Floats, returns: Floats, series: list[Rows], name: str, options: Options
-) -> Floats:
-    """The prices against which these would give the vendor's returns; 0 where it gives none.
+) -> tuple[Floats, Floats]:
+    """Prices, and the references against which they give the vendor's returns (0 for none).
 
     Most days have neither a dividend nor a split, so the prices show what units the returns have.
     `series` holds the rows of each series, by date.
@@ -48,6 +48,7 @@ def implied_references(
     misses = np.median(errors, axis=1) if moved.any() else np.zeros(1)
     if misses.min() > 0.5:
         options.notes.append(f"{name!r} does not follow the prices, which were read in its place.")
-        return np.full_like(prices, np.nan)
+        return prices, np.full_like(prices, np.nan)
     gross = readings[misses.argmin()]
-    return np.divide(prices, gross, out=np.zeros_like(prices), where=gross > 0)
+    prices = np.where(np.isnan(prices) & (gross > 0), 1.0, prices)  # only the ratio counts
+    return prices, np.divide(prices, gross, out=np.zeros_like(prices), where=gross > 0)

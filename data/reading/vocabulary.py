@@ -115,7 +115,7 @@ def names_a_code(name: str) -> bool:
 def names_a_date(name: str) -> bool:
     """Whether numbers under this name may be taken for dates."""
     known = meaning(name) in ("date", "time", "calendar")
-    return known or (len(name) < 30 and not {"date", "تاریخ"}.isdisjoint(words(name)))
+    return known or (len(name) < 30 and not {"date", "timestamp", "تاریخ"}.isdisjoint(words(name)))
 
 
 _MONTHS = (

@@ -46,6 +46,11 @@ def test_the_total_return_is_preferred_to_a_price_that_splits(read, written, nam
     assert_allclose(read(table, frequency="M")["90001"], np.log1p(CRSP["RET"]).sum())
 
 
+def test_a_total_return_counts_on_a_day_without_a_price(read):
+    table = CRSP.assign(PRC=CRSP["PRC"].mask(CRSP.index == 2))
+    assert_allclose(read(table, compounding="simple")["90001"], CRSP["RET"])
+
+
 def test_an_adjusted_or_a_named_price_is_read_all_the_same(read):
     check(read(CRSP.assign(adj_close=CLOSES)), "90001")
     with pytest.warns(pr.DataWarning, match="unadjusted split"):
@@ -111,6 +116,7 @@ EVE = DAYS - pd.Timedelta(hours=5.5)
         {"timestamp": EVE.tz_localize("UTC"), "date": DAYS},
         {"utc": EVE.strftime("%Y-%m-%dT%H:%M:%S.000Z"), "local": DAYS.tz_localize("Asia/Kolkata")},
         {"Date (GMT)": EVE.date, "Local": DAYS},
+        {"CH_TIMESTAMP": (DAYS - pd.Timestamp("1899-12-30")).days, "utc": EVE.tz_localize("UTC")},
         {"saved": EVE, "date": DAYS},
         {"timestamp": DAYS + pd.Timedelta(hours=16), "expiry": DAYS + pd.Timedelta(days=30)},
         {"from": DAYS.where(DAYS.day != 3, nan), "to": DAYS},
@@ -118,6 +124,13 @@ EVE = DAYS - pd.Timedelta(hours=5.5)
 )
 def test_columns_of_dates_are_settled_for_the_local_day(read, dates):
     check(read(dates | {"close": CLOSES}), "file")
+
+
+def test_a_time_in_utc_does_not_stand_in_for_an_ambiguous_local_day(read):
+    table = {"session": DAYS.strftime("%d/%m/%Y"), "timestamp": EVE.tz_localize("UTC"), "A": CLOSES}
+    with pytest.raises(pr.InputError, match="date_order="):
+        read(table)
+    check(read(table, date_order="DMY"), "A")
 
 
 def test_dates_that_part_after_the_shortest_column_ends_are_refused(read):
