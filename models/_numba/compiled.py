@@ -17,7 +17,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from .cache_faults import outlive_cache_faults
 from .cache_keys import with_source_digest
+
+outlive_cache_faults()
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 FLOAT, INTEGER = types.float64, types.int64
