@@ -16,13 +16,14 @@ from .encoding import decode
 from .posterior import Posterior
 from .result import Fit
 from .storage import FORMAT_VERSION
+from .zones import in_zone
 
 
 def _restored_dates(values: Any, facts: dict[str, Any]) -> pd.Index:
     index = pd.Index(values, name=facts["name"])
     if "unit" in facts:
         index = index.as_unit(facts["unit"])
-    return index.tz_localize("UTC").tz_convert(facts["zone"]) if facts.get("zone") else index
+    return in_zone(index, facts["zone"]) if facts.get("zone") else index
 
 
 def load(path: str | PathLike[str]) -> Fit:
@@ -80,8 +81,8 @@ def _read(groups: dict[str, xr.Dataset]) -> Fit:
     )
     for group in (draws, terms):
         if "date" in group.coords and header["dates"].get("zone"):
-            facts = header["dates"] | {"name": "date"}
-            group["date"] = _restored_dates(group["date"].to_numpy(), facts)
+            utc = pd.DatetimeIndex(group["date"].to_numpy(), name="date", tz="UTC")
+            group["date"] = utc.as_unit(dates.unit).tz_convert(dates.tz)
     judged, problems, notes = (tuple(header[key]) for key in ("judged", "problems", "notes"))
     posterior = Posterior(draws, stats, judged, problems, notes, terms)
     return Fit(decode(header["model"]), sample, posterior, header["seed"])

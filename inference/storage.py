@@ -20,6 +20,7 @@ from ..models.base import Model
 from ..models.observations import Observations
 from .encoding import decode, encode, format_version
 from .posterior import Posterior
+from .zones import zone_name
 
 FORMAT_VERSION = 2
 _LIBRARIES = ("posterisk", "pymc", "pytensor", "arviz", "nutpie", "numba", "numpy", "scipy")
@@ -29,7 +30,7 @@ def _plain_dates(index: pd.Index) -> tuple[Any, dict[str, Any]]:
     """Dates without their time zone, which NetCDF cannot hold, and what restores them."""
     facts: dict[str, Any] = {"name": None if index.name is None else str(index.name)}
     if isinstance(index, pd.DatetimeIndex):
-        facts |= {"unit": index.unit, "zone": index.tz and str(index.tz)}
+        facts |= {"unit": index.unit, "zone": index.tz and zone_name(index)}
         index = index.tz_convert(None) if index.tz else index
     return index.to_numpy(), facts
 
@@ -84,7 +85,7 @@ def save(
 
 def _writable(group: xr.Dataset) -> xr.Dataset:
     zoned = {
-        dim: _plain_dates(index)[0]
+        dim: index.tz_convert(None).to_numpy()
         for dim, index in group.indexes.items()
         if getattr(index, "tz", None)
     }
