@@ -12,6 +12,7 @@ from .data.datasets import load_dataset as load_dataset
 from .data.description import describe as describe
 from .data.errors import DataWarning as DataWarning
 from .data.errors import InputError as InputError
+from .data.guards import trust as trust
 from .data.reading.returns import read_returns as read_returns
 from .data.threshold import threshold_tests as threshold_tests
 from .inference.analysis.comparison import compare as compare

@@ -4,6 +4,7 @@ import argparse
 import sys
 import traceback
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, NoReturn
 
 from . import __version__
@@ -84,6 +85,14 @@ _READING: list[_Flag] = [
     ("--sheet", "NAME", str, "the sheet of a workbook, by name or number"),
     ("--table", "N", int, "the table to read, where several follow one another"),
 ]
+_TRUST: list[_Flag] = [
+    (
+        "--trust",
+        "returns,units",
+        list,
+        "overrule the guess that returns are prices, or in other units",
+    ),
+]
 _DEBUG: list[_Flag] = [("--debug", "", bool, "show the traceback of an error")]
 _FLAGS = [flag for flag, *_ in _FIGURES + _SUBJECT + _BACKTEST + _SAMPLING + _READING]
 
@@ -126,7 +135,7 @@ def _parser() -> argparse.ArgumentParser:
         "files", nargs="+", metavar="FILE", help="CSV, Excel, Parquet or a folder; joined by date"
     )
     groups = {"what to report": _SUBJECT} | shared | {"backtest": _BACKTEST, "reading": _READING}
-    _add(report, groups | {"faults": _DEBUG})
+    _add(report, groups | {"faults": _TRUST + _DEBUG})
 
     about = "the report on the eve of 15 September 2008, and what then happened"
     demo = commands.add_parser(
@@ -146,6 +155,7 @@ def _name(flag: str) -> str:
 
 
 def _run(options: dict[str, Any]) -> None:
+    from .data.guards import trust
     from .reporting import commands
 
     def take(flags: list[_Flag]) -> dict[str, Any]:
@@ -159,7 +169,9 @@ def _run(options: dict[str, Any]) -> None:
         if options.pop("command") == "demo":
             commands.demo(options, outputs, reword)
         else:
-            commands.report(options.pop("files"), take(_READING), options, outputs, reword)
+            claims = [each.strip() for text in options.pop("trust", []) for each in text.split(",")]
+            with trust(*claims) if claims else nullcontext():
+                commands.report(options.pop("files"), take(_READING), options, outputs, reword)
     except InputError as error:
         raise InputError(reword(str(error))) from error
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.errors import InputError
+from ..data.guards import check_same_units
 from ..data.validation import MIN_OBSERVATIONS, as_table, check_alpha, check_choice, check_count
 from ..inference.encoding import encode
 from ..inference.fitting import check_model, checked_settings
@@ -160,6 +161,8 @@ def _data(
         vector = by_name(weights, names, "weights")
         if not vector.any():
             raise InputError("The weights are all zero: there is no portfolio.")
+        if not joint:  # whose columns are checked below
+            check_same_units(table.loc[:, vector != 0])
         realised = (table.loc[:, vector != 0] @ vector[vector != 0]).rename("portfolio")
     elif len(names) > 1:
         raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.errors import DataWarning, InputError
+from ..data.frames import as_pandas
 from ..data.validation import Units, check_alpha, check_choice, check_count, format_date, unit_size
 from . import losses, superiority
 from .capital import VAR_ALPHA
@@ -104,6 +105,7 @@ def rank(
 
 
 def _table(name: str, given: Any, alpha: float) -> pd.DataFrame:
+    given = as_pandas(given, name)
     if isinstance(given, Backtest):
         table = given.table(alpha).join(given.scores["log_score"])
     elif isinstance(given, pd.DataFrame) and {"return", "var"} <= set(given):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..data.errors import InputError
+from ..data.guards import CLAIMS, trust
 from ..inference.fitting import checked_settings, fit_sample
 from ..inference.parallel import one_blas_thread
 from ..inference.result import Fit
@@ -131,7 +132,8 @@ def _forecast(window: Window, rng: np.random.Generator, cores: int | None) -> Ou
 
 def _refit(model: Model, window: Window, seed: int, cores: int | None) -> Fit:
     past = window.sample.head(window.sample.fitted)
-    model.checked_sample(past.returns, past.exog if past.exog.shape[1] else None)
+    with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
+        model.checked_sample(past.returns, past.exog if past.exog.shape[1] else None)
     options = {"cores": cores, **window.fit_options}
     stages = options.pop("stages", None)
     fit = fit_sample(model, past, checked_settings(seed, **options), stages)

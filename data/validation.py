@@ -10,6 +10,7 @@ import pandas as pd
 
 from .errors import InputError
 from .frames import as_pandas
+from .guards import check_not_prices, doubt
 
 MIN_OBSERVATIONS = 30
 Units = Literal["decimal", "percent"]
@@ -143,21 +144,19 @@ def as_returns(returns: Any) -> pd.DataFrame:
         if np.ptp(seen) <= 1e-12 * np.abs(seen).max():
             raise InputError(f"Column {name!r} is constant: it has no risk to model. Leave it out.")
         refuse_prices(name, seen)
-    _refuse_twins(frame)
+    refuse_twins(frame)
     rows = np.flatnonzero(frame.notna().any(axis=1))
     return frame.iloc[rows[0] : rows[-1] + 1]
 
 
 def refuse_prices(name: str, seen: np.ndarray[Any, Any]) -> None:
-    """Refuse a long run of values without a loss."""
-    if len(seen) >= MIN_OBSERVATIONS and seen.min() >= 0 and np.median(seen) > 0:
-        raise InputError(
-            f"Column {name!r} is never negative, so it looks like prices (or gross returns), not "
-            "returns. Pass np.log(prices).diff(), or read the file with read_returns."
-        )
+    """Refuse what looks like prices, if there are enough figures to tell."""
+    if len(seen) >= MIN_OBSERVATIONS:
+        check_not_prices(name, seen)
 
 
-def _refuse_twins(frame: pd.DataFrame) -> None:
+def refuse_twins(frame: pd.DataFrame) -> None:
+    """Refuse two columns that are one series."""
     if frame.shape[1] == 1:
         return
     correlation = frame.corr(min_periods=MIN_OBSERVATIONS).abs().to_numpy()
@@ -222,14 +221,18 @@ def _listed(names: Iterable[Hashable]) -> str:
 def unit_size(units: Units, volatility: float) -> float:
     """Give 1 for decimal returns and 100 for percent, unless the volatility belies the claim.
 
-    `volatility` is that of one period. Over 30% is not a decimal return, and under 0.05% is not
-    one in percent; between the two, either is believed.
+    `volatility` is that of one period. Over 30% is refused as decimal, and under 0.03% as percent.
+    Up to 0.05% is warned of: that is a money-market fund in percent, or a wild stock in decimals.
     """
     check_choice("units", units, ("decimal", "percent"))
     if volatility > 0.3 if units == "decimal" else volatility < 0.05:
         other = "percent" if units == "decimal" else "decimal"
-        raise InputError(
-            f"units={units!r} is implausible for returns with a volatility of {volatility:.3g} "
-            f"a period. Did you mean units={other!r}?"
+        refuse = not 0.03 <= volatility < 0.05
+        own, others = (volatility * (100 if each == "decimal" else 1) for each in (units, other))
+        doubt(
+            "units",
+            f"units={units!r} is {'implausible' if refuse else 'taken as given'}: it means a "
+            f"volatility of {own:.3g}% a period, where units={other!r} would mean {others:.3g}%.",
+            refuse,
         )
     return 1.0 if units == "decimal" else 100.0

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import logsumexp
 
 from ..models.arrays import Floats
 
@@ -23,14 +24,23 @@ def arviz() -> Any:
 
 
 def smoothed_log_weights(log_ratios: Floats) -> tuple[Floats, float]:
-    """Pareto-smoothed importance weights, whose exponentials sum to 1, and the tail shape k."""
-    with np.errstate(over="ignore"):  # the Pareto fit gives hopeless candidates a weight of 1 / inf
+    """Pareto-smoothed importance weights, whose exponentials sum to 1, and the tail shape k.
+
+    Where ties leave no tail to fit, k is infinite and the weights are not smoothed.
+    """
+    # The Pareto fit gives hopeless candidates a weight of 1 / inf, and divides by a tie's zero.
+    with np.errstate(all="ignore"):
         if arviz().__version__.startswith("0."):
             weights, k = arviz().psislw(log_ratios)
         else:
             from arviz_stats.base import array_stats
 
-            weights, k = array_stats.psislw(-log_ratios)  # it takes a log-likelihood to leave out
+            try:
+                weights, k = array_stats.psislw(-log_ratios)  # it takes terms to leave out
+            except ValueError:  # "All tail values are the same"
+                weights, k = log_ratios, np.inf
+    if not (np.isfinite(k) and np.isfinite(logsumexp(weights))):
+        return log_ratios - logsumexp(log_ratios), np.inf
     return weights, float(k)
 
 

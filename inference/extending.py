@@ -1,6 +1,7 @@
 """Line a user's dates, later returns and future regressors up with a fitted sample."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -8,15 +9,22 @@ import numpy as np
 import pandas as pd
 
 from ..data.errors import InputError
-from ..data.validation import as_regressors, as_table, format_date, refuse_prices
+from ..data.frames import as_pandas
+from ..data.validation import as_regressors, as_table, format_date, is_labelled
 from ..models.observations import Observations
-
-_IMPLAUSIBLE_RATIO = 25  # between the typical sizes of new and fitted returns
+from .continuity import check_continues
 
 
 def day_of(sample: Observations, date: Any) -> int:
-    """Find the row of a date."""
+    """Find the row of a date, or of the only one in a period such as a month."""
     dates = sample.returns.index
+    if isinstance(dates, pd.DatetimeIndex) and isinstance(date, pd.Period | str):
+        with suppress(AttributeError, ValueError):  # "NaT" is a period without a start
+            period, clock = pd.Period(date), dates.tz_localize(None)
+            rows = np.flatnonzero((clock >= period.start_time) & (clock <= period.end_time))
+            # Text with a time of day may have a zone too, which a period would lose.
+            if len(rows) == 1 and not (isinstance(date, str) and ":" in date):
+                return int(rows[0])
     try:
         if isinstance(dates, pd.DatetimeIndex):
             date = pd.Timestamp(date)
@@ -47,6 +55,7 @@ def with_future_regressors(sample: Observations, exog: Any, days: int) -> Observ
         return sample
     if exog is None:
         raise InputError(f"The model has regressors: pass exog, with {missing} row(s) of {names}.")
+    exog = as_pandas(exog, "exog")
     if isinstance(exog, pd.Series) and set(map(str, exog.index)) >= set(names):
         exog = exog.to_dict()
     if isinstance(exog, Mapping):
@@ -61,14 +70,15 @@ def with_future_regressors(sample: Observations, exog: Any, days: int) -> Observ
 
 def with_new_returns(sample: Observations, returns: Any, exog: Any) -> Observations:
     """Append later returns, which were not fitted."""
-    old, labelled = sample.returns, isinstance(returns, pd.Series | pd.DataFrame)
-    if not labelled and np.ndim(returns) < 2 and np.size(returns) % old.shape[1] == 0:
+    old, given, returns = sample.returns, returns, as_pandas(returns, "new_returns")
+    plain = not isinstance(returns, pd.Series | pd.DataFrame)
+    if plain and np.ndim(returns) < 2 and np.size(returns) % old.shape[1] == 0:
         returns = np.reshape(returns, (-1, old.shape[1]))
     elif isinstance(returns, pd.Series) and set(map(str, returns.index)) >= set(old.columns):
         returns = returns.to_frame().T  # one row of a table
     by_name = isinstance(returns, pd.DataFrame) and returns.shape[1] * old.shape[1] > 1
     new = _with_columns(as_table(returns), sample.names, by_name, "new_returns")
-    if not labelled and old.index.dtype.kind == "i":
+    if not is_labelled(given, new) and old.index.dtype.kind == "i":
         new.index = old.index[-1] + 1 + np.arange(len(new))
     try:
         later = bool(new.index[0] > old.index[-1])
@@ -79,24 +89,14 @@ def with_new_returns(sample: Observations, returns: Any, exog: Any) -> Observati
             f"new_returns starts on {format_date(new.index[0])}, but the fit has seen up to "
             f"{format_date(old.index[-1])}. Pass later dates only."
         )
-    for name in new:
-        _refuse_other_units(name, new[name].dropna(), old[name].dropna())
+    if getattr(new.index, "tz", None):
+        new.index = new.index.tz_convert(old.index.tz)
 
     regressors = as_regressors(exog, new.index)
     if (exog is None) != (sample.exog.shape[1] == 0):
         raise InputError(f"exog must hold the model's regressors, which are {list(sample.exog)}.")
     names = list(sample.exog.columns)
-    regressors = _with_columns(regressors, names, isinstance(exog, pd.DataFrame), "exog")
+    named = isinstance(as_pandas(exog, "exog"), pd.DataFrame)
+    regressors = _with_columns(regressors, names, named, "exog")
+    check_continues(old.iloc[: sample.fitted], old.index[-1:], new)
     return Observations(pd.concat([old, new]), pd.concat([sample.exog, regressors]), sample.fitted)
-
-
-def _refuse_other_units(name: str, new: pd.Series, old: pd.Series) -> None:
-    refuse_prices(name, new.to_numpy())
-    moves = new[new != 0].abs()
-    if len(moves) >= 10:  # fewer could be a crash
-        ratio = moves.median() / old[old != 0].abs().median()
-        if not 1 / _IMPLAUSIBLE_RATIO < ratio < _IMPLAUSIBLE_RATIO:
-            raise InputError(
-                f"The new returns of {name!r} are typically {ratio:.3g} times the fitted ones. "
-                "Give them in the same units."
-            )

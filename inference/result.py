@@ -251,6 +251,11 @@ class Fit:
         -------
         Fit
             A new one, with the same posterior.
+
+        Warns
+        -----
+        DataWarning
+            Of skipped dates, and of what may be a price or in other units. See `trust`.
         """
         return replace(self, sample=with_new_returns(self.sample, new_returns, exog))
 

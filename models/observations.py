@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.errors import InputError
+from ..data.guards import check_same_units
 from ..data.validation import as_regressors, as_returns, as_table, format_date
 from .arrays import Floats
 
@@ -38,6 +39,7 @@ class Observations:
         """Check a user's input."""
         given = as_table(returns)
         frame = as_returns(given)
+        check_same_units(frame)
         regressors = as_regressors(exog, frame.index, given.index)
         if regressors.shape[1]:
             centred = regressors - regressors.mean()

@@ -22,6 +22,8 @@ _MOST_NUMBERS = 200_000_000
 
 
 def _rows(dates: pd.Index, start: Any, end: Any, every: int) -> range:
+    start = start.start_time if isinstance(start, pd.Period) else start
+    end = end.end_time if isinstance(end, pd.Period) else end
     try:
         rows = range(len(dates))[dates.slice_indexer(start, end)]
     except (KeyError, TypeError, ValueError):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..guards import doubt, sign_of_prices
 from .numbers import Floats
 from .options import Options, listing
 
@@ -41,10 +42,13 @@ def from_prices(prices: pd.DataFrame, references: pd.DataFrame, options: Options
 
 def from_returns(returns: pd.DataFrame, options: Options) -> pd.DataFrame:
     """Returns as they stand, compounded if another frequency is asked for."""
-    if all(_look_like_prices(series.dropna().to_numpy()) for _, series in returns.items()):
-        raise InputError(
-            f"{returns.columns[0]!r} is always positive and moves slowly, as prices do. "
-            'Pass kind="prices", or kind="values" to have the figures as they stand.'
+    columns = (series.dropna().to_numpy() for _, series in returns.items())
+    if all(len(seen) >= 10 and _look_like_prices(seen) for seen in columns):
+        doubt(
+            "returns",
+            f"{returns.columns[0]!r} keeps its sign and moves slowly, as prices do. "
+            'Pass kind="prices", or kind="values" to have the figures as they stand.',
+            refuse=True,
         )
     if options.frequency in (None, "D"):
         return returns
@@ -80,9 +84,8 @@ def from_log(sums: Floats, options: Options) -> Floats:
 
 
 def _look_like_prices(values: Floats) -> bool:
-    if len(values) < 10 or values.min() < 0:
-        return False
-    return bool(np.median(np.abs(np.diff(values))) < 0.25 * np.median(values))
+    slow = np.median(np.abs(np.diff(values))) < 0.25 * np.median(values)
+    return bool(slow and sign_of_prices(values))
 
 
 def _positive(prices: pd.DataFrame, options: Options) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """From tables to one panel of figures by date and series."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -165,11 +166,29 @@ def _rows_by_symbol(layout: Layout, symbol: int) -> dict[str, Rows]:
     usual: dict[str, str] = {}
     moments = layout.table.moments
     for name in sorted(groups, key=lambda name: -len(groups[name])):
-        other = usual.setdefault(fold(name), name)
+        intact = _intact(name, groups) if len(groups[name]) == 1 else None
+        other = intact or usual.setdefault(fold(name), name)
         if other != name and not np.isin(moments[groups[name]], moments[groups[other]]).any():
             groups[other] = np.union1d(groups[other], groups.pop(name))
             layout.options.notes.append(f"The symbol {name!r} was read as {other!r}.")
+    lone = [name for name, at in groups.items() if len(at) == 1]
+    if lone and layout.options.kind == "prices" and max(map(len, groups.values())) > 2:
+        layout.options.notes.append(
+            f"There is just one row, and so no return, of {listing(map(repr, lone))}. "
+            "Is the symbol mistyped?"
+        )
     return groups
+
+
+def _intact(name: str, groups: dict[str, Rows]) -> str | None:
+    """The symbol that this one is but for a stray byte, put in or in place of a foreign letter."""
+    places = [k for k, letter in enumerate(name) if not letter.isascii()]
+    # A byte that is no UTF-8 is read as U+FFFD, as is what it leaves of a longer letter.
+    patterns = [re.escape(name[:k] + name[k + 1 :]) for k in places]
+    patterns.append(re.sub("\ufffd+", r"[^\\x00-\\x7f]?", re.escape(name)))
+    pattern = re.compile("|".join(patterns))
+    found = [other for other, at in groups.items() if len(at) > 1 and pattern.fullmatch(other)]
+    return found[0] if len(found) == 1 else None
 
 
 def _note_disorder(table: Table, groups: list[Rows], options: Options) -> None:

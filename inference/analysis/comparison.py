@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 
 from ...data.errors import InputError
+from ...data.guards import trust
 from ...data.validation import as_returns, check_count
 from ...models.arrays import Floats
 from ...models.predictive.base import Law
@@ -24,7 +25,6 @@ from ..posterior import Settings
 from ..progress import Progress
 from ..result import Fit
 
-MAX_PARETO_K = 0.7
 _MOST_DAYS, _MOST_JOINT_DAYS = 1000, 250  # by default: a joint posterior soon needs a refit
 _FEWEST_DRAWS = 100  # needed to estimate the Pareto tail
 
@@ -50,7 +50,7 @@ def compare(
 
     Each of the last days is scored under the posterior of the days before it. That posterior
     comes from an earlier one by Pareto-smoothed importance sampling, and is sampled anew when
-    the Pareto k exceeds 0.7.
+    the Pareto k of S draws exceeds ``min(1 - 1 / log10(S), 0.7)``.
 
     Parameters
     ----------
@@ -130,10 +130,16 @@ def _first_scored_day(fits: Mapping[str, Fit], days: int | None) -> int:
         days = unfitted if unfitted > 1 else min(len(returns) // 2, most)
     start = len(returns) - check_count("days", days, 2, len(returns) - 1)
     try:
-        as_returns(returns.iloc[:start])
+        with trust("returns"):  # `fit` has judged that
+            as_returns(returns.iloc[:start])
     except InputError as error:
         raise InputError(f"Before the last {days} days: {error} Or lower days.") from None
     return start
+
+
+def pareto_limit(draws: int) -> float:
+    """The largest Pareto k at which so many draws give a reliable importance-sampling estimate."""
+    return min(1 - 1 / np.log10(max(draws, _FEWEST_DRAWS)), 0.7)
 
 
 def _leave_future_out(fit: Fit, start: int, draws: int, settings: Settings, bar: Progress) -> _Run:
@@ -155,7 +161,7 @@ def _leave_future_out(fit: Fit, start: int, draws: int, settings: Settings, bar:
             log_weights, k = np.full(len(terms), -np.log(len(terms))), 0.0
             if np.ptp(log_ratios) > 0:
                 log_weights, k = smoothed_log_weights(log_ratios)
-            if not k <= MAX_PARETO_K:
+            if not k <= pareto_limit(len(terms)):
                 break
             run.scores.append(logsumexp(log_weights + scores[:, day]))
             run.pareto_k = max(run.pareto_k, k)

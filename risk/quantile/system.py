@@ -10,6 +10,7 @@ import pandas as pd
 
 from ...data.accounts import known_before, lagged_weights
 from ...data.errors import DataWarning, InputError
+from ...data.guards import check_same_units
 from ...data.validation import (
     as_returns,
     as_table,
@@ -251,6 +252,7 @@ def quantile_system(
             "longer sample or a larger alpha."
         )
     usable = as_returns(table.drop(columns=list(short))).reindex(table.index)
+    check_same_units(usable)
     held = None if held is None else held.iloc[first:]
     regressions = Regressions(table, lagged, held, bool(asymmetric), draws, settings, progress)
     # Fit each VaR regression now, so that unusable input is refused here and not later.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ...data.errors import InputError
+from ...data.frames import as_pandas
 from ...data.validation import Units, as_table, check_alpha, check_choice, format_date, unit_size
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
@@ -157,6 +158,7 @@ def lrmes(
 
 def _amounts(firms: Institutions, values: Any, what: str) -> pd.Series:
     """An amount for each institution, NaN where none is given. A table is read at the origin."""
+    values = as_pandas(values, what)
     if isinstance(values, pd.DataFrame):
         table, origin = as_table(values, what), firms.forecast.origin
         try:

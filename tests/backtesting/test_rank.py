@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import statsmodels.api as sm
 from scipy import stats
@@ -22,6 +23,14 @@ def tables():
         name: pd.DataFrame({"return": returns, "var": VAR * scale, "es": ES * scale})
         for name, scale in scales.items()
     }
+
+
+def test_polars_tables_are_ranked_on_their_common_dates(tables):
+    dates = pd.bdate_range("2020-01-01", periods=200, name="date")
+    dated = {name: table[:200].set_axis(dates) for name, table in tables.items()}
+    dated["bold"] = dated["bold"].iloc[50:]
+    theirs = {name: pl.from_pandas(table.reset_index()) for name, table in dated.items()}
+    pd.testing.assert_frame_equal(pr.rank(theirs, 0.05), pr.rank(dated, 0.05))
 
 
 def test_the_penalty_step_by_step():

@@ -313,5 +313,24 @@ def test_nothing_is_left_out_or_mended_in_silence(read, text, warning):
         check(read(text), ["A"])
 
 
+@pytest.mark.parametrize("spoilt", ["AéB", "ABÿ", "\x81AB"])
+def test_a_stray_byte_does_not_split_a_symbol(read, spoilt):
+    text = lines("Date,Symbol,Close", "{d},AB,{p}\n{d},C,{p}").replace("14,AB", f"14,{spoilt}")
+    with pytest.warns(pr.DataWarning, match="was read as 'AB'"):
+        check(read(text, saved_as="latin-1"), ["AB", "C"])
+
+
+def test_a_letter_of_utf8_that_is_cut_short_does_not_split_a_symbol(tmp_path):
+    text = lines("Date,Symbol,Close", "{d},Générale,{p}").encode()
+    (tmp_path / "p.csv").write_bytes(text.replace("é".encode(), b"\xe9", 1))
+    with pytest.warns(pr.DataWarning, match="was read as 'Générale'|encoding is not certain"):
+        check(pr.read_returns(tmp_path / "p.csv"), ["Générale"])
+
+
+def test_a_symbol_of_one_row_is_named(read):
+    with pytest.warns(pr.DataWarning, match="just one row, and so no return, of '<b>A'"):
+        read(lines("Date,Symbol,Close", "{d},A,{p}") + "2020-01-16,<b>A,103\n")
+
+
 def test_a_header_repeated_on_each_page_is_passed_over(read):
     check(read(GOOD.replace("2020-01-15", "Page 2\nDate,A\n2020-01-15")), ["A"])

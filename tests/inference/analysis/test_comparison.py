@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 import posterisk as pr
-from posterisk.inference.analysis.comparison import stacking_weights
+from posterisk.inference._compat import smoothed_log_weights
+from posterisk.inference.analysis.comparison import pareto_limit, stacking_weights
 
 TRUTH = {"omega": 0.05, "alpha": 0.1, "beta": 0.85}
 NORMAL, T = pr.GARCH(errors="normal", mean="zero"), pr.GARCH(mean="zero")
@@ -21,7 +22,7 @@ def test_it_picks_the_error_law(returns):
     assert list(table.index) == ["t", "normal"]
     assert table.loc["normal", "elpd_diff"] < -2 * table.loc["normal", "dse"]
     assert table.loc["t", "weight"] > 0.8
-    assert (table["pareto_k"] <= 0.7).all()
+    assert (table["pareto_k"] <= 2 / 3).all()
 
 
 def test_importance_sampling_matches_refitting_every_day(returns):
@@ -52,6 +53,22 @@ def test_zeros_score_as_intervals_and_gaps_not_at_all(returns):
     assert (row["days"], row["refits"]) == (9, 0)
     assert row["elpd"] == pytest.approx(np.nansum(scores))
     assert row["se"] == pytest.approx(np.nanstd(scores, ddof=1) * 3)
+
+
+def test_fewer_draws_bear_a_lighter_tail():
+    limits = [pareto_limit(draws) for draws in (100, 1000, 2000, 4000)]
+    assert limits == pytest.approx([0.5, 2 / 3, 0.69706, 0.7], abs=1e-5)
+
+
+@pytest.mark.parametrize("tied", [4, 60, 93, 200, 999])
+def test_tied_weights_are_smoothed_or_ask_for_a_refit(tied):
+    ratios = np.sort(np.random.default_rng(0).normal(0, 0.5, 1000))
+    for log_ratios in np.minimum(ratios, ratios[-tied]), np.maximum(ratios, ratios[tied]):
+        weights, k = smoothed_log_weights(log_ratios)
+        assert logsumexp(weights) == pytest.approx(0, abs=1e-9)
+        assert np.abs(np.exp(weights) - softmax(log_ratios)).sum() < 0.05
+        assert not np.isnan(k)
+    assert smoothed_log_weights(np.repeat([0.0, 1.0], 500))[1] == np.inf
 
 
 def test_stacking_weights_match_a_grid_search():

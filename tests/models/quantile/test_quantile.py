@@ -92,7 +92,8 @@ def test_the_quantile_ahead_and_along_the_sample(fit, data):
 
 def test_without_regressors_it_is_the_sample_quantile(data):
     fit = pr.fit(pr.QuantileRegression(ALPHA), data[0], seed=1)
-    var = pr.value_at_risk(fit.update(pd.Series([1.0], [pd.Timestamp("2030")])).forecast(), ALPHA)
+    later = pd.Series([1.0], data[0].index[-1:] + pd.Timedelta(days=1))
+    var = pr.value_at_risk(fit.update(later).forecast(), ALPHA)
     assert var.value == pytest.approx(data[0].quantile(ALPHA), abs=0.5 * float(var.draws.std()))
 
 

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from scipy import stats
 
@@ -100,6 +101,8 @@ def test_a_dated_table_is_read_no_later_than_the_origin():
     debt = pd.DataFrame({"A": [1, 900, 2], "B": [400, np.nan, 3], "other": 7}, dates)
     expected = pr.srisk(MONTH, "SYS", DEBT, EQUITY).value
     assert pr.srisk(forecast, "SYS", debt, EQUITY).value.equals(expected)
+    arrow = pa.table({"date": dates, "A": [1, 900, 2], "B": [400, None, 3]})
+    assert pr.srisk(forecast, "SYS", arrow, EQUITY).value.equals(expected)
     with pytest.raises(pr.InputError, match="like the forecast's origin"):
         pr.srisk(MONTH, "SYS", debt, EQUITY)
 
