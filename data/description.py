@@ -46,7 +46,7 @@ def describe(returns: Any, *, lags: int | None = None) -> pd.DataFrame:
     >>> pr.describe(pr.load_dataset("markets")["SP500"]).loc["observations", "SP500"]
     5030
     """
-    frame = as_returns(returns)
+    frame = as_returns(returns, describing=True)
     if lags is not None:
         lags = check_count("lags", lags, 1)
         shortest = frame.count().idxmin()

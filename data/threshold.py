@@ -67,7 +67,7 @@ def threshold_tests(
     if not isinstance(trim, float) or not 0.05 <= trim <= 0.45:
         raise InputError(f"trim must be a share from 0.05 to 0.45, not {trim!r}.")
     rows = {}
-    for name, series in as_returns(returns).items():
+    for name, series in as_returns(returns, describing=True).items():
         y, x, by = _arranged(series, order, delay)
         rng = np.random.default_rng(seed)
         for test, (statistic, pvalue, threshold) in {

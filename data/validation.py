@@ -125,8 +125,10 @@ def _as_numbers(column: pd.Series) -> pd.Series:
     return numbers
 
 
-def as_returns(returns: Any) -> pd.DataFrame:
+def as_returns(returns: Any, describing: bool = False) -> pd.DataFrame:
     """Check that returns can be modelled, and give them as a frame without empty ends.
+
+    With `describing`, a series that changes sign may wander: showing that is the caller's job.
 
     Raises
     ------
@@ -143,7 +145,8 @@ def as_returns(returns: Any) -> pd.DataFrame:
             )
         if np.ptp(seen) <= 1e-12 * np.abs(seen).max():
             raise InputError(f"Column {name!r} is constant: it has no risk to model. Leave it out.")
-        refuse_prices(name, seen)
+        if not describing or seen.min() >= 0:
+            refuse_prices(name, seen)
     refuse_twins(frame)
     rows = np.flatnonzero(frame.notna().any(axis=1))
     return frame.iloc[rows[0] : rows[-1] + 1]
@@ -232,7 +235,9 @@ def unit_size(units: Units, volatility: float) -> float:
         doubt(
             "units",
             f"units={units!r} is {'implausible' if refuse else 'taken as given'}: it means a "
-            f"volatility of {own:.3g}% a period, where units={other!r} would mean {others:.3g}%.",
+            f"volatility of {own:.3g}% a period, where units={other!r} would mean {others:.3g}%."
+            + " Did you mean units='percent'?"
+            * (units == "decimal"),
             refuse,
         )
     return 1.0 if units == "decimal" else 100.0

@@ -43,8 +43,8 @@ def _check_sizes(name: str, old: pd.Series, moves: pd.Series) -> None:
         day = wild.idxmax()
         doubt(
             "units",
-            f"The return of {name!r} on {format_date(day)}, {moves.loc[day]:.4g}, is {away.loc[day]:.0f} "
-            "standard deviations of the fitted ones away. Is it a price, or in other units?",
+            f"The return of {name!r} on {format_date(day)}, {moves.loc[day]:.4g}, is "
+            f"{away.loc[day]:.0f} standard deviations out. Is it a price, or in other units?",
         )
     # A share of about x / 2 of all moves is smaller than x times the typical one.
     elif (share := sizes.max() / typical / 2) < 0.05 and share ** len(moves) < _RARE:

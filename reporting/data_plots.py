@@ -13,7 +13,7 @@ from .style import BAND, BLUE, GREY, RED, canvas, describe, legend
 
 
 def _one_series(returns: Any) -> pd.Series:
-    frame = as_returns(returns)
+    frame = as_returns(returns, describing=True)
     if frame.shape[1] > 1:
         raise InputError(f"Plot one series at a time, as returns[{frame.columns[0]!r}].")
     return frame.iloc[:, 0]
