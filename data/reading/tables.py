@@ -81,7 +81,7 @@ def upright(grid: Grid) -> Grid:
 
 def dated_rows(grid: Grid) -> int:
     """The most dates that any column of dates holds."""
-    return max((DateColumn.of(grid, p).dated().sum() for p in date_columns(grid)), default=0)
+    return int(max((DateColumn.of(grid, p).dated().sum() for p in date_columns(grid)), default=0))
 
 
 def _label(grid: Grid, position: int) -> str:
