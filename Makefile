@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TREE := build/tree
 
-.PHONY: demo test lint notebooks clean
+.PHONY: demo test test-slow lint notebooks clean
 
 demo: $(VENV)/.has-examples
 	$(BIN)/posterisk demo
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(PYTEST_ARGS)
+
+test-slow: $(VENV)/.has-dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow $(PYTEST_ARGS)
 
 # mypy and import-linter need the folders where they install, under one package.
 lint: $(VENV)/.has-dev

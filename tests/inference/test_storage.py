@@ -105,7 +105,8 @@ def test_foreign_newer_and_missing_files_are_named(file):
 def test_the_files_of_every_release_open(name, then):
     """Fits to simulated returns, saved under both generations of PyMC. Never write them anew."""
     fit = pr.load(SAVED / name)
-    assert sorted(fit.idata.posterior.data_vars) == then["variables"]
+    # Beside those, mixed margins show the variables of their PyMC model, as "margin0::mu".
+    assert sorted(x for x in fit.idata.posterior.data_vars if "::" not in x) == then["variables"]
     assert type(fit.model).__name__ == then["model"].split("(")[0]
     assert (len(fit.returns), fit.seed, fit.diagnostics.ok) == (100, 1, False)
     assert np.ravel(pr.value_at_risk(fit.forecast(), 0.05).value) == pytest.approx(then["var"])
@@ -181,5 +182,5 @@ def test_the_stored_log_likelihood_serves_loo_and_is_saved(sp500, tmp_path):
         np.testing.assert_array_equal(idata.log_likelihood["returns"], terms)
     loo = az.loo(fit.idata)
     # Plain importance sampling gives the harmonic mean of each day's densities.
-    plain = -np.log(np.exp(-terms).mean(["chain", "draw"])).sum()
+    plain = -float(np.log(np.exp(-terms).mean(["chain", "draw"])).sum())
     assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(plain, abs=0.3)

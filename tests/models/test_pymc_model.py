@@ -17,7 +17,7 @@ MODELS = {
     "sv": pr.SV("t", leverage=True),
     "dcc": pr.DCC([pr.GJR(), pr.APARCH()]),
     "copula": pr.Copula("clayton", [pr.FIEGARCH(errors="normal"), pr.MarkovSwitching()]),
-    "copula_dpm": pr.Copula("gaussian", [pr.SV("dpm", truncation=5), pr.GARCH()]),
+    "copula_dpm": pr.Copula("gaussian", [pr.SV("dpm", truncation=5), pr.GARCH(1, 0, "normal")]),
 }
 QUIET = {"progressbar": False}
 
@@ -87,14 +87,19 @@ def test_predictive_draws_have_the_returns_shape_and_leave_the_model_as_it_was(c
     assert copy.compile_logp(jacobian=False)(start[0]) == start[2]
 
 
+def posterior_mode(model):
+    if pm.__version__.startswith("5."):
+        return pm.find_MAP(model=model, tol=0.02, **QUIET)
+    options = {"jitter": False, "idata_kwargs": {"include_transformed": True}, "tol": 0.02}
+    found = pm.find_MAP(model=model, return_inferencedata=True, **options, **QUIET).posterior
+    return {name: x.to_numpy()[0, 0] for name, x in found.items()}
+
+
 def test_find_map_climbs(case, start):
     model, (point, logp, before) = case[2], start
-    if pm.__version__.startswith("5."):
-        found = pm.find_MAP(model=model, tol=0.02, **QUIET)
-    else:
-        options = {"jitter": False, "idata_kwargs": {"include_transformed": True}, "tol": 0.02}
-        found = pm.find_MAP(model=model, return_inferencedata=True, **options, **QUIET).posterior
-        found = {name: x.to_numpy()[0, 0] for name, x in found.items()}
+    # With the rewrite by which PyMC turns a parameter out of its range into a density of zero.
+    with pytensor.config.change_flags(mode=Mode("py", "fast_compile")):
+        found = posterior_mode(model)
     assert logp({name: found[name] for name in point}) > before
 
 

@@ -25,6 +25,8 @@ COMPILED = [
     pr.EGARCH(2, 2, errors="skewt", mean=pr.ARMA(1, 1)),
     pr.FIEGARCH(2, 1, errors="normal"),
 ]
+# Lags make a large graph, which takes up to a minute to compile.
+SOME_SLOW = [pytest.param(m, marks=pytest.mark.slow) if m != pr.GJR() else m for m in COMPILED]
 MODELS = [
     *COMPILED,
     pr.GARCH(errors="normal"),
@@ -149,7 +151,7 @@ def test_the_gradient_of_every_error_law_is_checked():
     assert {model.errors for model in COMPILED} == set(ERROR_LAWS)
 
 
-@pytest.mark.parametrize("model", COMPILED, ids=repr)
+@pytest.mark.parametrize("model", SOME_SLOW, ids=repr)
 def test_gradient_matches_finite_differences(model, sp500):
     density = density_of(model, sp500)[0]
     free = density.centre + density.unit * np.random.default_rng(1).normal(0, 0.1, density.size)
@@ -158,7 +160,7 @@ def test_gradient_matches_finite_differences(model, sp500):
     np.testing.assert_allclose(density(free)[1], slopes, rtol=1e-5, atol=1e-5, equal_nan=False)
 
 
-@pytest.mark.parametrize("model", COMPILED, ids=repr)
+@pytest.mark.parametrize("model", SOME_SLOW, ids=repr)
 def test_the_compiled_density_has_the_likelihood_that_numpy_gives(model, sp500):
     """Returns in reverse order have the same prior, which so drops out of the difference."""
     density, sample = density_of(model, sp500)
@@ -185,6 +187,7 @@ def test_simulation_steps_as_the_filter_does(model, sp500):
     np.testing.assert_allclose((path - location[0, :-1]) / scale[0, :-1], z[-1], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [m for m in COMPILED if m.stationary], ids=repr)
 def test_the_bound_on_beta_is_a_persistence_of_one(model, sp500):
     density, sample = density_of(model, sp500)
