@@ -38,6 +38,8 @@ _SUBJECT: list[_Flag] = [
         "adcc, gaussian, clayton, gumbel, frank, survival_clayton, survival_gumbel",
     ),
     ("--nonstationary", "", bool, "let the variance's persistence reach or pass 1"),
+    ("--zeros", "auto|keep", str, "keep: take stale and thin trading's zeros as true returns"),
+    ("--reopening", "auto|span|single", str, "whether the return that ends a halt spans it"),
     ("--horizon", "N", int, "periods over which returns are summed (default: 1)"),
     ("--start", "DATE", str, "first date to use, as 2020-01-31, 2020-01 or 2020"),
     ("--end", "DATE", str, "last date to use"),

@@ -58,6 +58,7 @@ class Checkpoint:
         else:
             self._create(file, header)
         self.seed: int = header["seed"]
+        self.at_face_value = "zeros" not in header
         self._digest = hashlib.sha256(json.dumps(header, sort_keys=True).encode()).hexdigest()
 
     def _create(self, file: Path, header: dict[str, Any]) -> None:
@@ -86,6 +87,8 @@ class Checkpoint:
                 f"reads up to {FORMAT_VERSION}. Use the release that wrote it, or another folder."
             )
         header = header | {"format_version": version} | ({} if seed_given else {"seed": seed})
+        if "zeros" not in found:  # of a release that took every return at face value
+            header = {k: v for k, v in header.items() if k not in ("zeros", "reopening")}
         if same_specification(found.get("model"), header["model"]):
             header["model"] = found["model"]  # as it is written there, so that the digest holds
         if different := [key for key, value in header.items() if found.get(key) != value]:

@@ -1,7 +1,7 @@
 """Check what a backtest is asked to do, and cut it into windows."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..models.base import Model
 from ..models.copula.model import Copula
 from ..models.observations import Observations
 from ..models.quantile.model import QuantileRegression
+from ..models.trading import FEWEST_MOVES, SHORTEST_HALT, Rules, Trading, zero_runs
 from .baselines import Baseline
 from .capital import VAR_ALPHA
 from .checkpoint import digest
@@ -27,7 +28,6 @@ _CHAINS = 2
 # Posterior draws behind each forecast. A copula's portfolio is simulated under each, and a latent
 # state is only known by its spread over them.
 _DRAWS, _COPULA_DRAWS, _LATENT_COPULA_DRAWS = 400, 32, 128
-_FEWEST_MOVES = 10  # returns other than zero, in a window
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,7 @@ class Plan:
     expanding: bool
     draws: int
     fit_options: dict[str, Any]
+    rules: Rules
 
     @classmethod
     def of(
@@ -59,6 +60,7 @@ class Plan:
         exog: Any,
         draws: Any,
         fit_options: Any,
+        rules: Rules,
     ) -> "Plan":
         """Check the arguments of `backtest`."""
         if not isinstance(model, Baseline):
@@ -92,6 +94,7 @@ class Plan:
             bool(expanding),
             _default_draws(model) if draws is None else check_count("draws", draws, 1),
             options,
+            replace(rules, reopening="single") if isinstance(model, Baseline) else rules,
         )
 
     def identity(self) -> dict[str, Any]:
@@ -107,6 +110,7 @@ class Plan:
             "expanding": self.expanding,
             "draws": self.draws,
             "fit_options": {k: encode(v) for k, v in self.fit_options.items() if k != "cores"},
+            **asdict(self.rules),
         }
 
     def start(self, row: int) -> int:
@@ -119,7 +123,10 @@ class Plan:
             return 0
         start, fewest = row - self.window, max(MIN_OBSERVATIONS, self.window // 5)
         for column in self.sample.values[:row].T:
-            for usable, count in ((~np.isnan(column), fewest), (np.abs(column) > 0, _FEWEST_MOVES)):
+            traded = ~np.isnan(column)
+            for run in zero_runs(column) if self.rules.zeros == "auto" else ():
+                traded[run] = len(run) < SHORTEST_HALT
+            for usable, count in ((traded, fewest), (np.abs(column) > 0, FEWEST_MOVES)):
                 start = min([start, *np.flatnonzero(usable)[-count:][:1].tolist()])
         return start
 
@@ -129,15 +136,22 @@ class Plan:
         # From all the days before, so that models with different windows score a zero alike.
         sizes = np.append(np.inf, np.where(np.abs(realised) > 0, np.abs(realised), np.inf))
         zero_widths, windows = np.minimum.accumulate(sizes)[:-1] / 2, []
+        held = np.ones(1, bool) if self.weights is None else self.weights != 0
+        own_zeros = [True]  # a baseline stays the textbook's
+        if isinstance(self.model, Model):
+            own_zeros = self.model.own_zeros(self.sample.names)
         for row in range(self.window, self.sample.days, self.refit_every):
             start = 0 if isinstance(self.model, Baseline) else self.start(row)
             stop = min(row + self.refit_every, self.sample.days)
+            sample = Observations(returns.iloc[start:stop], exog.iloc[start:stop], row - start)
+            trading = Trading.of(sample.returns, sample.fitted, self.rules, own_zeros)
+            stale = trading.stale[sample.fitted :, held].any(axis=1)
             windows.append(
                 Window(
                     self.model,
                     row,
-                    Observations(returns.iloc[start:stop], exog.iloc[start:stop], row - start),
-                    realised[row:stop],
+                    sample.under(trading),
+                    np.where(stale, np.nan, realised[row:stop]),
                     zero_widths[row:stop],
                     self.alphas,
                     self.weights,

@@ -2,18 +2,21 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.errors import InputError
+from ..data.errors import DataWarning, InputError
 from ..data.validation import format_date
 from ..inference.diagnostics import ConvergenceWarning
+from ..inference.doubts import RANGES
 from ..inference.fitting import as_seed
 from ..inference.progress import Progress
 from ..models.base import Model
+from ..models.trading import AT_FACE_VALUE, Reopening, Rules, Zeros, warn_of_halts
 from .baselines import Baseline
 from .checkpoint import Checkpoint
 from .execution import checked_executor, run_windows
@@ -31,6 +34,10 @@ _REFIT_DEFAULTS = {
     "attempts": 1,
     "error": "",
 }
+_EARLIER_CHECKPOINT = (
+    "The checkpoint is of a release that took halts and zeros at face value, and these returns "
+    "have some. It is resumed as it began: name another folder to have them treated."
+)
 
 
 def backtest(
@@ -49,6 +56,8 @@ def backtest(
     *,
     draws: int | None = None,
     progress: bool = True,
+    zeros: Zeros = "auto",
+    reopening: Reopening = "auto",
 ) -> Backtest:
     """Forecast every day after the first window, from the days before it alone.
 
@@ -85,6 +94,8 @@ def backtest(
         The posterior draws behind each forecast: by default 400, and 32 under a copula.
     progress
         Whether to show a progress bar, in a terminal or a notebook.
+    zeros, reopening
+        As for `fit`, judged in each window from its own days. A stale zero is not scored.
 
     Raises
     ------
@@ -98,6 +109,8 @@ def backtest(
         Once, if any refits fail their diagnostics. Their forecasts are kept.
     RuntimeWarning
         Once, with their dates, if any windows fail altogether. Their forecasts are NaN.
+    DataWarning
+        With the dates of stale zeros, and of any VaR that is implausibly large.
 
     Examples
     --------
@@ -116,6 +129,7 @@ def backtest(
         exog=exog,
         draws=draws,
         fit_options=fit_options,
+        rules=Rules(zeros, reopening),
     )
     executor = checked_executor(executor)
     if executor is None and isinstance(model, Baseline):
@@ -125,6 +139,12 @@ def backtest(
         store = Checkpoint(checkpoint, plan.identity(), used, seed_given=seed is not None)
         used = store.seed
     windows = plan.windows(used)
+    if store and store.at_face_value:
+        if plan.rules != AT_FACE_VALUE and any(_treated(each) for each in windows):
+            warnings.warn(_EARLIER_CHECKPOINT, DataWarning, stacklevel=2)
+        plan = replace(plan, rules=AT_FACE_VALUE)
+        windows = plan.windows(used)
+    warn_of_halts(_halts(windows), stacklevel=3)
     outcomes = {each.row: kept for each in windows if store and (kept := store.read(each.row))}
     resumed = len(outcomes)
 
@@ -142,11 +162,32 @@ def backtest(
 
     result = _assembled(plan, [(each, outcomes[each.row]) for each in windows], used)
     _report(result)
+    _report_blow_ups(result, plan.realised)
     return result
 
 
+def _treated(window: Window) -> bool:
+    return window.sample.trading is not None and window.sample.trading.matters
+
+
+def _halts(windows: list[Window]) -> dict[str, list[tuple[Any, Any]]]:
+    """The stale runs of all the windows, each once and at its full length."""
+    found: dict[str, list[tuple[Any, Any]]] = {}
+    for trading in filter(None, (each.sample.trading for each in windows)):
+        for name, runs in trading.halts().items():
+            found.setdefault(name, []).extend(runs)
+    for name, runs in found.items():
+        found[name] = merged = [min(runs)]
+        for first, last in sorted(runs):
+            if first > merged[-1][1]:
+                merged.append((first, last))
+            merged[-1] = merged[-1][0], max(last, merged[-1][1])
+    return found
+
+
 def _assembled(plan: Plan, windows: list[tuple[Window, Outcome]], seed: int) -> Backtest:
-    realised, dates = plan.realised.iloc[plan.window :], plan.realised.index
+    realised, dates = plan.realised.iloc[plan.window :].copy(), plan.realised.index
+    realised[:] = np.concatenate([window.realised for window, _ in windows])
     refits = pd.DataFrame(
         [
             {"start": dates[plan.start(window.row)], "end": dates[window.row - 1]}
@@ -178,6 +219,20 @@ def _assembled(plan: Plan, windows: list[tuple[Window, Outcome]], seed: int) -> 
 def _dates(index: pd.Index, most: int = 8) -> str:
     more = f" and {len(index) - most} more" if len(index) > most else ""
     return ", ".join(map(format_date, index[:most])) + more
+
+
+def _report_blow_ups(result: Backtest, returns: pd.Series) -> None:
+    """Warn of a VaR far beyond the returns before it. In a halt it grows by design."""
+    limits = (RANGES * (returns.cummax() - returns.cummin())).shift().loc[result.returns.index]
+    var = result.table(result.alphas[0])["var"]
+    trading = result.returns.shift(fill_value=0).notna()
+    if len(wild := var.index[(var.abs() > limits) & (limits > 0) & trading]):
+        warnings.warn(
+            f"The VaR is over {RANGES} times the range of the returns before it on {_dates(wild)}. "
+            "Look for a wild return, or use a longer window or another model.",
+            DataWarning,
+            stacklevel=3,
+        )
 
 
 def _report(result: Backtest) -> None:

@@ -8,15 +8,17 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..data.errors import InputError
+from ..inference.doubts import volatility
 from ..inference.fitting import checked_settings, fit_sample
 from ..inference.parallel import one_blas_thread
 from ..inference.result import Fit
 from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.observations import Observations
-from ..models.predictive.base import JointLaw, Law
+from ..models.predictive.base import Law
 from ..models.predictive.quantile import OneQuantile
 from ..models.predictive.simulated import Simulated
+from ..models.trading import AT_FACE_VALUE
 from ..risk.tail import lower_quantile, mean_below
 from .baselines import Baseline
 from .capital import ES_ALPHA, VAR_ALPHA
@@ -131,7 +133,9 @@ def _forecast(window: Window, rng: np.random.Generator, cores: int | None) -> Ou
 
 def _refit(model: Model, window: Window, seed: int, cores: int | None) -> Fit:
     past = window.sample.head(window.sample.fitted)
-    model.checked_sample(past.returns, past.exog if past.exog.shape[1] else None)
+    rules = past.trading.rules if past.trading else AT_FACE_VALUE
+    exog = past.exog if past.exog.shape[1] else None
+    model.checked_sample(past.given, exog, rules.zeros, rules.reopening)
     options = {"cores": cores, **window.fit_options}
     stages = options.pop("stages", None)
     fit = fit_sample(model, past, checked_settings(seed, **options), stages)
@@ -139,9 +143,11 @@ def _refit(model: Model, window: Window, seed: int, cores: int | None) -> Fit:
 
 
 def _laws(fit: Fit, window: Window) -> Iterator[Law]:
+    """The law of the return that is scored, which after a halt spans it."""
     for _, forecast in fit.forecasts(window.sample.fitted, window.draws):
-        joint = isinstance(forecast.law, JointLaw)
-        yield (forecast.portfolio(window.weights) if joint else forecast).marginals()[0]
+        stretch = np.array([forecast.stretch.get(name, 1.0) for name in forecast.names])
+        weights = stretch if window.weights is None else stretch * window.weights
+        yield forecast.portfolio(weights).marginals()[0]
 
 
 def _diagnostics(fit: Fit) -> dict[str, Any]:
@@ -177,8 +183,7 @@ def _day(
         basel_es = mean_below(law, ES_ALPHA, law.predictive_quantile(ES_ALPHA)).mean()
     else:
         basel_es = np.nan
-    volatility = np.sqrt(law.variance().mean() + law.mean().var())
-    scores = [volatility, *_scores(law, realised, zero_width, rng.random()), basel_es]
+    scores = [volatility(law), *_scores(law, realised, zero_width, rng.random()), basel_es]
     return levels, _breaches(law, levels[:, 0], rng), scores
 
 

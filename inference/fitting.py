@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.errors import InputError
-from ..data.validation import as_table, check_choice, check_count
+from ..data.validation import as_table, check_choice, check_count, format_date
+from ..models import atom
 from ..models.base import Model
 from ..models.observations import Observations
+from ..models.trading import SHORTEST_HALT, Reopening, Zeros, zero_runs
 from .diagnostics import ConvergenceWarning
 from .parallel import one_blas_thread
 from .posterior import Posterior, Settings, dataset, labelled
@@ -50,6 +52,8 @@ def fit(
     cores: int | None = None,
     target_accept: float | None = None,
     log_likelihood: bool = False,
+    zeros: Zeros = "auto",
+    reopening: Reopening = "auto",
 ) -> Fit:
     """Sample the posterior of a model.
 
@@ -79,6 +83,13 @@ def fit(
         The acceptance rate at which NUTS aims. Nearer to 1 is slower and surer.
     log_likelihood
         Whether to keep each day's log-likelihood in `idata`, for `arviz.loo`.
+    zeros
+        "auto" takes a run of zeros that is too long for the series' other zeros as a gap, and
+        gives many scattered zeros an atom. "keep" leaves every zero to the model's density.
+    reopening
+        The return after a halt of five periods or more: "span" scales its law by the root of the
+        periods that it spans, and "single" does not. "auto" is "span", unless the series' own
+        returns after halts speak against it.
 
     Returns
     -------
@@ -93,6 +104,8 @@ def fit(
     -----
     ConvergenceWarning
         For an R-hat above 1.01, an effective sample size under 400, or divergences.
+    DataWarning
+        With the dates of any zeros that are taken as gaps.
 
     Examples
     --------
@@ -101,12 +114,13 @@ def fit(
     ['mu', 'nu', 'alpha', 'gamma', 'beta', 'omega']
     """
     check_model(model)
-    sample = model.checked_sample(returns, exog)
+    sample = model.checked_sample(returns, exog, zeros, reopening)
+    sample.warn_of_zeros()
     with Progress(progress) as bar:
         settings = checked_settings(seed, draws, tune, chains, cores, target_accept, bar)
         result = fit_sample(model, sample, settings, stages)
     if log_likelihood:
-        seen = sample.returns.notna().any(axis=1).to_numpy()  # a gap is no observation to leave out
+        seen = sample.traded.notna().any(axis=1).to_numpy()  # a gap is no observation to leave out
         result.posterior.log_likelihood = result.log_likelihood()[..., seen].to_dataset()
     return checked_for_convergence(result)
 
@@ -149,19 +163,40 @@ def fit_sample(
     check_choice("stages", stages, (None, 1, 2))
     settings.progress.stage("Compiling (slow the first time only) and finding the mode")
     with one_blas_thread():
-        posterior = run_sampler(model.sampler(sample, stages), model, sample, settings)
+        try:
+            posterior = run_sampler(model.sampler(sample, stages), model, sample, settings)
+        except RuntimeError as error:
+            _blame_kept_zeros(sample, error)
+            raise
     posterior.draws.attrs.setdefault("stages", 1)
     return completed(model, sample, posterior, settings.seed)
 
 
-def completed(model: Model, sample: Observations, posterior: Posterior, seed: int) -> Fit:
-    """Make a `Fit`, with the derived quantities and the model's remarks."""
-    shape = (posterior.chains, -1)
+def _blame_kept_zeros(sample: Observations, error: RuntimeError) -> None:
+    """A variance can collapse onto a run of zeros, where no sampler can follow it."""
+    for name, column in zip(sample.names, sample.values.T, strict=True):
+        if len(run := max(zero_runs(column), key=len, default=np.empty(0))) >= SHORTEST_HALT:
+            first, last = map(format_date, sample.returns.index[run[[0, -1]]])
+            raise InputError(
+                f"The sampler failed, and {name!r} is exactly zero from {first} to {last}. Set "
+                'those days to NaN, or pass zeros="auto".'
+            ) from error
+
+
+def completed(
+    model: Model, sample: Observations, posterior: Posterior, seed: int, share: Any = None
+) -> Fit:
+    """Make a `Fit`, with the derived quantities, any atom at zero and the model's remarks."""
+    shape, size = (posterior.chains, -1), posterior.chains * posterior.draws.sizes["draw"]
+    added = model.derived(posterior.flat, sample) | atom.posterior(sample, size, seed, share)
     derived = {
         name: (dims, values.reshape(*shape, *values.shape[1:]))
-        for name, (dims, values) in model.derived(posterior.flat, sample).items()
+        for name, (dims, values) in added.items()
     }
     coords = {"series": sample.names, "other_series": sample.names}
+    if sample.trading:
+        coords[atom.DIM] = sample.trading.thin_names
+        posterior.notes += tuple(sample.trading.notes())
     posterior.draws = posterior.draws.assign(dataset(derived, coords))
     if posterior.judged:
         posterior.notes += tuple(model.notes(posterior.flat, sample))
@@ -169,15 +204,24 @@ def completed(model: Model, sample: Observations, posterior: Posterior, seed: in
     return Fit(model, sample, posterior, seed)
 
 
-def fix(model: Model, returns: Any, params: Mapping[str, Any], *, exog: Any = None) -> Fit:
+def fix(
+    model: Model,
+    returns: Any,
+    params: Mapping[str, Any],
+    *,
+    exog: Any = None,
+    zeros: Zeros = "auto",
+    reopening: Reopening = "auto",
+) -> Fit:
     """Make a `Fit` of one draw, at given parameter values.
 
     Parameters
     ----------
-    model, returns, exog
+    model, returns, exog, zeros, reopening
         As for `fit`.
     params
-        A value for each parameter, by name, in the units of the returns.
+        A value for each parameter, by name, in the units of the returns. Where zeros have an
+        atom, `zero_probability` is their share unless it is given.
 
     Returns
     -------
@@ -191,9 +235,11 @@ def fix(model: Model, returns: Any, params: Mapping[str, Any], *, exog: Any = No
     np.float64(4.0)
     """
     check_model(model)
-    sample = model.checked_sample(returns, exog)
+    sample = model.checked_sample(returns, exog, zeros, reopening)
+    sample.warn_of_zeros()
+    params, share = atom.split(params)
     draws = labelled(model.variables(sample), model.read(params, sample), 1, sample)
-    return completed(model, sample, Posterior(draws), seed=0)
+    return completed(model, sample, Posterior(draws), 0, share)
 
 
 def simulate(
@@ -227,8 +273,10 @@ def simulate(
     regressors = pd.DataFrame(index=range(days)) if exog is None else as_table(exog, "exog")
     if len(regressors) != days or regressors.isna().any(axis=None):
         raise InputError(f"exog must have a full row for each of the {days} days.")
+    params, share = atom.split(params)
     sample = Observations.empty(model.series_in(params), regressors)
-    simulator = model.simulator(model.read(params, sample), sample, 0)
+    chances = atom.read(0 if share is None else share, sample.names)[None]
+    simulator = atom.simulator(model.simulator(model.read(params, sample), sample, 0), chances)
     returns = simulator(0, 1, days, np.random.default_rng(as_seed(seed)))[0]
     frame = pd.DataFrame(returns, regressors.index, sample.names)
     return frame if model.joint else frame.iloc[:, 0]

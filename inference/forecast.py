@@ -15,7 +15,8 @@ from ..models.predictive.base import JointLaw, Law, thinned
 from ..models.predictive.elliptical import Elliptical
 from ..models.predictive.quantile import Quantiles
 from ..models.predictive.simulated import Simulated, SimulatedJoint
-from . import pymc_draws
+from ..models.predictive.zeros import JointWithZeros
+from . import doubts, pymc_draws
 from .estimate import Provenance
 from .simulation import MOST_NUMBERS
 
@@ -45,6 +46,10 @@ class Forecast:
         with a column for each series and probability.
     absent
         The series that have ended or not yet begun, each with the reason.
+    limits
+        By series, the size beyond which a VaR or an ES is implausible for its sample.
+    stretch
+        For each halted series: how many times wider than `law` the return that ends the halt is.
 
     Examples
     --------
@@ -57,6 +62,8 @@ class Forecast:
     provenance: Provenance = field(default_factory=lambda: Provenance(horizon=1))
     fan: pd.DataFrame | None = None
     absent: Mapping[str, str] = field(default_factory=dict)
+    limits: Mapping[str, float] = field(default_factory=dict)
+    stretch: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def elliptical(cls, covariance: Any, mean: Any = 0, df: float | None = None) -> "Forecast":
@@ -173,6 +180,10 @@ class Forecast:
             )
         return self.law
 
+    def moving(self) -> "Forecast":
+        """The joint forecast given that no price stands still, as conditional measures take it."""
+        return replace(self, law=self.law.moving) if isinstance(self.law, JointWithZeros) else self
+
     def marginals(self) -> list[Law]:
         """The law of each series."""
         if isinstance(self.law, Law):
@@ -200,7 +211,10 @@ class Forecast:
             if isinstance(self.law, JointLaw)
             else self.law.times(vector[0])
         )
-        return Forecast(law, ["portfolio"], self.provenance)
+        limits = {}
+        if self.limits:
+            limits["portfolio"] = float(np.abs(vector) @ [self.limits[n] for n in self.names])
+        return Forecast(law, ["portfolio"], self.provenance, limits=limits)
 
     def thin(self, draws: int) -> "Forecast":
         """The forecast under at most so many draws, evenly spread over the chains."""
@@ -212,7 +226,14 @@ class Forecast:
         return pd.Series(self.law.mean().mean(axis=0), self.names)
 
     def covariance(self) -> pd.DataFrame:
-        """The predictive covariance, which includes the uncertainty about the mean."""
+        """The predictive covariance, which includes the uncertainty about the mean.
+
+        It warns where a few draws or paths make up most of a variance.
+        """
+        doubts.warn(doubts.variance_doubts(self.law, self.names), stacklevel=2)
+        return self._covariance()
+
+    def _covariance(self) -> pd.DataFrame:
         within = self.law.variance() if isinstance(self.law, Law) else self.law.covariance()
         between = np.cov(self.law.mean(), rowvar=False, ddof=0) if self.law.size > 1 else 0.0
         return pd.DataFrame(np.atleast_2d(within.mean(axis=0) + between), self.names, self.names)
@@ -263,8 +284,9 @@ class Forecast:
         title = f"Forecast under {self.law.size} draws{self.provenance.caption()}"
         if isinstance(self.law, Quantiles):
             return f"{title}: the {self.law.alpha:g} quantile of {', '.join(self.names)}"
-        table = pd.DataFrame({"mean": self.mean(), "sd": np.sqrt(np.diag(self.covariance()))})
-        return f"{title}\n{table.to_string(float_format='{:#.4g}'.format)}"
+        table = pd.DataFrame({"mean": self.mean(), "sd": np.sqrt(np.diag(self._covariance()))})
+        lines = [title, table.to_string(float_format="{:#.4g}".format)]
+        return "\n".join(lines + doubts.variance_doubts(self.law, self.names))
 
 
 def by_name(values: Any, names: list[str], what: str, omitted: float = 0.0) -> Floats:

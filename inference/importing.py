@@ -8,6 +8,7 @@ import xarray as xr
 
 from ..data.errors import InputError
 from ..models.base import Model
+from ..models.trading import Reopening, Zeros
 from .fitting import as_seed, check_model, checked_for_convergence, completed
 from .posterior import Posterior, labelled
 from .pymc_draws import read_groups
@@ -22,12 +23,14 @@ def from_posterior(
     params: Mapping[str, Any] | None = None,
     exog: Any = None,
     seed: int | None = 0,
+    zeros: Zeros = "auto",
+    reopening: Reopening = "auto",
 ) -> Fit:
     """Make a `Fit` of draws from your own sampler, or your own model around `model.observe`.
 
     Parameters
     ----------
-    model, returns, exog
+    model, returns, exog, zeros, reopening
         As for `fit`.
     idata
         What `pm.sample` returned. Each parameter is read from the variable of its name. In a
@@ -50,7 +53,9 @@ def from_posterior(
     'external'
     """
     check_model(model)
-    sample, (posterior, stats) = model.checked_sample(returns, exog), read_groups(idata)
+    sample = model.checked_sample(returns, exog, zeros, reopening)
+    sample.warn_of_zeros()
+    posterior, stats = read_groups(idata)
     variables, sources = model.variables(sample), dict(params or {})
     if not model.joint:
         posterior = _of_series(posterior, sample.names[0], variables.coords)

@@ -12,6 +12,7 @@ import xarray as xr
 
 from ..data.errors import InputError
 from ..models.observations import Observations
+from ..models.trading import Rules, Trading
 from .encoding import decode
 from .posterior import Posterior
 from .result import Fit
@@ -75,6 +76,9 @@ def _read(groups: dict[str, xr.Dataset]) -> Fit:
         pd.DataFrame(exog, dates, header["regressors"]),
         header["fitted"],
     )
+    if found := header.get("trading"):  # an earlier release took every return at face value
+        rules = Rules(**found.pop("rules"))
+        sample = sample.under(Trading(sample.returns, sample.fitted, rules, **found))
     draws, stats, terms = (
         groups.get(k, xr.Dataset()) for k in ("posterior", "sample_stats", "log_likelihood")
     )

@@ -1,7 +1,7 @@
 """A fitted model."""
 
 import html
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -14,11 +14,14 @@ import xarray as xr
 
 from ..data.errors import InputError
 from ..data.validation import check_choice, check_count, format_date
-from ..models.arrays import Draws
+from ..models import atom
+from ..models.arrays import Draws, Floats
 from ..models.base import Model
 from ..models.observations import Observations
+from ..models.predictive.base import JointLaw, Law
 from ._compat import inference_data
 from .diagnostics import Diagnostics, convergence_table, entries
+from .doubts import plausible_sizes
 from .estimate import Estimate, Provenance
 from .extending import day_of, with_future_regressors, with_new_returns
 from .forecast import Forecast
@@ -63,7 +66,7 @@ class Fit:
     @property
     def returns(self) -> pd.DataFrame:
         """The returns that it has seen, those of `update` included."""
-        return self.sample.returns.copy()
+        return self.sample.given.copy()
 
     @property
     def stages(self) -> int:
@@ -171,9 +174,32 @@ class Fit:
         labels["pair"] = [" / ".join(pair) for pair in pairs]
         return Estimate.from_draws("Correlation", paths, self.provenance(), labels)
 
+    def pointwise(self, draws: Draws) -> Floats:
+        """The model's `pointwise`, for the returns as given: with their atoms and halts."""
+        return atom.pointwise(self.model.pointwise(draws, self.sample), draws, self.sample)
+
+    def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[Law | JointLaw]:
+        """The model's `predict`, with any atoms at zero."""
+        return atom.laws(self.model.predict(draws, sample, start), draws, sample)
+
+    def simulator(self, draws: Draws, sample: Observations, start: int) -> Callable[..., Floats]:
+        """The model's `simulator`, with any atoms at zero."""
+        moving = self.model.simulator(draws, sample, start)
+        return atom.simulator(moving, atom.shares(draws, sample))
+
+    def _marks(self, day: int, horizon: int = 1) -> dict[str, Any]:
+        """What a forecast from row `day` on must know of the sample, to remark on its figures."""
+        sample, names = self.sample, self.sample.names
+        seen = sample.traded.to_numpy(float)[: max(day, sample.fitted)]
+        return {
+            "absent": sample.absent(day),
+            "limits": dict(zip(names, plausible_sizes(seen, horizon), strict=True)),
+            "stretch": {k: x for k, x in zip(names, sample.stretch[day], strict=True) if x > 1},
+        }
+
     def log_likelihood(self) -> xr.DataArray:
         """The log density of each day given those before, by chain, draw and date; 0 at a gap."""
-        terms = self.model.pointwise(self.draws(), self.sample)
+        terms = self.pointwise(self.draws())
         terms = terms.reshape(self.posterior.chains, -1, self.sample.days)
         dates = {"date": self.sample.returns.index.rename("date")}
         return dataset({"returns": (("date",), terms)}, dates)["returns"]
@@ -215,8 +241,8 @@ class Fit:
         sample = with_future_regressors(self.sample, exog, day + horizon)
         provenance, names = self.provenance(day, horizon), sample.names
         if horizon == 1:
-            law = next(self.model.predict(self.draws(draws), sample, day))
-            return Forecast(law, names, provenance, absent=sample.absent(day))
+            law = next(self.predict(self.draws(draws), sample, day))
+            return Forecast(law, names, provenance, **self._marks(day))
         total = self.posterior.chains * self.posterior.draws.sizes["draw"]
         kept = self.draws(default_size(len(names), total)[0] if draws is None else draws)
         count = len(next(iter(kept.values())))
@@ -226,16 +252,16 @@ class Fit:
             else check_count("paths", paths, 100)
         )
         seed = self.seed if seed is None else check_count("seed", seed, 0)
-        simulator = self.model.simulator(kept, sample, day)
+        simulator = self.simulator(kept, sample, day)
         law, fan = simulate_sums(simulator, names, count, paths, horizon, seed)
-        return Forecast(law, names, provenance, fan, sample.absent(day))
+        return Forecast(law, names, provenance, fan, **self._marks(day, horizon))
 
     def forecasts(self, start: int = 0, draws: int | None = None) -> Iterator[tuple[Any, Forecast]]:
         """Each date from row `start` on with its one-period forecast, in one pass of the filter."""
-        laws = self.model.predict(self.draws(draws), self.sample, start)
+        laws = self.predict(self.draws(draws), self.sample, start)
         for day, law in zip(range(start, self.sample.days), laws, strict=False):
-            date, absent = self.sample.returns.index[day], self.sample.absent(day)
-            yield date, Forecast(law, self.sample.names, self.provenance(day), absent=absent)
+            date, marks = self.sample.returns.index[day], self._marks(day)
+            yield date, Forecast(law, self.sample.names, self.provenance(day), **marks)
 
     def update(self, new_returns: Any, exog: Any = None) -> "Fit":
         """Advance the state over later returns, without fitting again.
@@ -252,7 +278,13 @@ class Fit:
         Fit
             A new one, with the same posterior.
         """
-        return replace(self, sample=with_new_returns(self.sample, new_returns, exog))
+        old = self.sample
+        sample = with_new_returns(Observations(old.traded, old.exog, old.fitted), new_returns, exog)
+        if old.trading:
+            given = pd.concat([old.given, sample.returns.iloc[old.days :]])
+            sample = sample.under(replace(old.trading, given=given))
+            sample.warn_of_zeros(old.days)
+        return replace(self, sample=sample)
 
     def simulate(
         self, days: int | None = None, seed: int | None = None, *, exog: Any = None
@@ -263,16 +295,16 @@ class Fit:
         carries on from the end of the sample, by day ahead, with their regressors in `exog`.
         """
         rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
-        flat, frame = self.draws(), self.sample.returns
+        flat, frame = self.draws(), self.sample.traded
         pick = rng.integers(len(next(iter(flat.values()))), size=1)
         draw = {name: values[pick] for name, values in flat.items()}
         if days is None:
-            path = self.model.simulator(draw, self.sample, 0)(0, 1, len(frame), rng)[0]
-            frame = frame.where(frame.isna(), path)
+            path = self.simulator(draw, self.sample, 0)(0, 1, len(frame), rng)[0]
+            frame = frame.where(frame.isna(), path * self.sample.stretch[:-1])
         else:
             days = check_count("days", days, 1, 10_000_000)
             sample = with_future_regressors(self.sample, exog, len(frame) + days)
-            path = self.model.simulator(draw, sample, len(frame))(0, 1, days, rng)[0]
+            path = self.simulator(draw, sample, len(frame))(0, 1, days, rng)[0]
             frame = pd.DataFrame(path, pd.RangeIndex(1, days + 1, name="ahead"), frame.columns)
         return frame if self.model.joint else frame.iloc[:, 0]
 

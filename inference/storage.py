@@ -2,11 +2,13 @@
 
 The groups are `posterior`, `sample_stats`, `observed_data` and perhaps `log_likelihood`, as ArviZ
 expects, and `constant_data` with every return and regressor seen. Its attribute `posterisk` holds
-the rest as JSON. Formats 1 and 2 differ only in how they write a user's priors. A change to any of
+the rest as JSON. Formats 1 and 2 differ only in how they write a user's priors. Format 3 is for a
+sample whose halts or zeros are treated, which an earlier release would misread. A change to any of
 this needs a new version, and a way to read the old ones.
 """
 
 import json
+from dataclasses import asdict
 from importlib.metadata import version
 from os import PathLike
 from typing import Any
@@ -21,7 +23,7 @@ from ..models.observations import Observations
 from .encoding import decode, encode, format_version
 from .posterior import Posterior
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LIBRARIES = ("posterisk", "pymc", "pytensor", "arviz", "nutpie", "numba", "numpy", "scipy")
 
 
@@ -52,6 +54,13 @@ def save(
         "notes": posterior.notes,
         "versions": {name: version(name) for name in _LIBRARIES},
     }
+    if trading := sample.trading:
+        header["trading"] = {"rules": asdict(trading.rules)} | {
+            name: list(getattr(trading, name))
+            for name in ("own_zeros", "stale_from", "thin", "spanning")
+        }
+        if trading.matters:
+            header["format_version"] = 3
     try:
         known = decode(json.loads(json.dumps(header["model"]))) == model
     except KeyError:
@@ -59,11 +68,14 @@ def save(
     if not known:
         raise InputError(f"{model} is not one of posterisk's own models, and cannot be saved.")
 
-    returns = xr.DataArray(sample.values, [("date", dates), ("series", sample.names)])
+    returns = xr.DataArray(
+        sample.given.to_numpy(float), [("date", dates), ("series", sample.names)]
+    )
     data = xr.Dataset({"returns": returns}, attrs={"posterisk": json.dumps(header)})
     if header["regressors"]:
         data["exog"] = (("date", "regressor"), sample.regressors[: sample.days])
-    observed = returns if model.joint else returns.isel(series=0, drop=True)
+    observed = returns.copy(data=sample.values)
+    observed = observed if model.joint else observed.isel(series=0, drop=True)
     groups = {
         "posterior": posterior.draws,
         "sample_stats": posterior.stats,

@@ -11,11 +11,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..data.errors import InputError
+from . import atom
 from .arrays import Draws, Floats
 from .definition import Definition
 from .observations import Observations
 from .parameters import Parameter, given
 from .predictive.base import JointLaw, Law
+from .trading import Reopening, Rules, Zeros
 
 # Quantities that follow from the parameters, by name: their dims, and their draws.
 Derived: TypeAlias = dict[str, tuple[tuple[str, ...], Floats]]
@@ -141,32 +143,57 @@ class Model(Definition):
         """Reasons beyond the sampler's own to distrust a posterior, each with its cure."""
         return []
 
-    def checked_sample(self, returns: Any, exog: Any = None) -> Observations:
-        """A user's input, checked against this model."""
+    def own_zeros(self, names: list[str]) -> list[bool]:
+        """For each series, whether the model is right under many zeros without an added atom."""
+        return [False] * len(names)
+
+    def checked_sample(
+        self, returns: Any, exog: Any = None, zeros: Zeros = "auto", reopening: Reopening = "auto"
+    ) -> Observations:
+        """A user's input, checked against this model, with its halts and zeros treated."""
         sample = Observations.of(returns, exog)
+        sample = sample.treated(Rules(zeros, reopening), self.own_zeros(sample.names))
         self.check(sample)
         self.check_priors(sample)
         return sample
 
-    def describe_priors(self, returns: Any, *, exog: Any = None) -> pd.Series:
+    def describe_priors(
+        self,
+        returns: Any,
+        *,
+        exog: Any = None,
+        zeros: Zeros = "auto",
+        reopening: Reopening = "auto",
+    ) -> pd.Series:
         """List the prior of each parameter for these returns, as text and in their units.
 
         Each prior is cut to the region that the model admits.
         """
-        sample, rows = self.checked_sample(returns, exog), {}
+        sample, rows = self.checked_sample(returns, exog, zeros, reopening), {}
         for p in self.variables(sample).parameters:
             for k, i in enumerate(np.ravel(p.series)):
                 label = p.name if i is None else f"{p.name}[{sample.names[i]}]"
                 rows[label] = p.describe(k if np.ndim(p.series) else None)
+        if sample.trading and sample.trading.thin_names:
+            rows[atom.NAME] = "Beta(1, 1)"
         return pd.Series(rows, name="prior")
 
-    def build(self, returns: Any, *, exog: Any = None) -> pm.Model:
+    def build(
+        self,
+        returns: Any,
+        *,
+        exog: Any = None,
+        zeros: Zeros = "auto",
+        reopening: Reopening = "auto",
+    ) -> pm.Model:
         """Make the PyMC model of these returns, whose log density `fit` samples.
 
         Its free variables are the parameters, in the units of the returns, and its observed
-        variable is "returns".
+        variable is "returns". Where zeros have an atom, their count "zeros" is observed too.
         """
-        return self.pymc_model(self.checked_sample(returns, exog))
+        sample = self.checked_sample(returns, exog, zeros, reopening)
+        sample.warn_of_zeros()
+        return self.pymc_model(sample)
 
     def pymc_model(self, sample: Observations) -> pm.Model:
         """Make the PyMC model of a checked sample."""
@@ -180,10 +207,18 @@ class Model(Definition):
             for name, stacked in variables.from_pymc(values).items():
                 if name not in values:
                     pm.Deterministic(name, stacked, dims=variables.dims[name])
+            atom.add_to_pymc(sample)
         return model
 
     def observe(
-        self, name: str, returns: Any, params: Mapping[str, Any], *, exog: Any = None
+        self,
+        name: str,
+        returns: Any,
+        params: Mapping[str, Any],
+        *,
+        exog: Any = None,
+        zeros: Zeros = "auto",
+        reopening: Reopening = "auto",
     ) -> Any:
         """Add this model's likelihood, and any latent states, to the PyMC model in context.
 
@@ -191,12 +226,13 @@ class Model(Definition):
         ----------
         name
             The name of the observed variable.
-        returns, exog
+        returns, exog, zeros, reopening
             As for `fit`.
         params
             A number or a PyMC variable for each parameter. Keeping them admissible is up to you.
         """
-        sample = self.checked_sample(returns, exog)
+        sample = self.checked_sample(returns, exog, zeros, reopening)
+        sample.warn_of_zeros()
         variables = self.variables(sample)
         variables.check_names(params)
         shaped = {
@@ -204,6 +240,7 @@ class Model(Definition):
             for key, shape in variables.shapes.items()
             for x in [pt.as_tensor(params[key]).astype("float64")]
         }
+        atom.add_to_pymc(sample, f"{name}_")
         return self._observe(name, sample, known=variables.to_pymc(shaped))[0]
 
     def _observe(

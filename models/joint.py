@@ -170,6 +170,9 @@ class JointModel(Model):
             models[i] = replace(margin, priors=priors | dict(margin.priors))
         return models
 
+    def own_zeros(self, names: list[str]) -> list[bool]:
+        return [margin.own_zeros(names)[0] for margin in self._one_for_each(names)]
+
     def check(self, sample: Observations) -> None:
         super().check(sample)
         if (count := len(sample.names)) > MAX_SERIES:

@@ -1,5 +1,6 @@
 """The data that a model sees."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 from ..data.errors import InputError
 from ..data.validation import as_regressors, as_returns, as_table, format_date
 from .arrays import Floats
+from .trading import Rules, Trading
 
 _LONGEST_HOLIDAY = 5  # a longer gap at the end of a sample is a halt or a failure
 
@@ -27,11 +29,15 @@ class Observations:
     fitted
         How many of the first days the parameters were fitted to. Scaling, start-up values and
         priors use these days alone, so that later returns cannot change an earlier forecast.
+    trading
+        The returns as they were given, and how `returns` follows from them where there are halts
+        or many zeros. Without it they are the same.
     """
 
     returns: pd.DataFrame
     exog: pd.DataFrame
     fitted: int
+    trading: Trading | None = None
 
     @classmethod
     def of(cls, returns: Any, exog: Any = None) -> "Observations":
@@ -54,6 +60,41 @@ class Observations:
     def empty(cls, names: list[str], exog: pd.DataFrame | None = None) -> "Observations":
         """A sample of no days, from which a model simulates afresh."""
         return cls(pd.DataFrame(columns=names, dtype=float), pd.DataFrame(exog), 0)
+
+    def under(self, trading: Trading) -> "Observations":
+        """The sample that a model sees of these returns, with the same regressors."""
+        return Observations(trading.modelled, self.exog, trading.fitted, trading)
+
+    def treated(self, rules: Rules, own_zeros: Sequence[bool]) -> "Observations":
+        """The sample with its halts and zeros treated, as its fitted days call for."""
+        trading = Trading.of(self.given, self.fitted, rules, own_zeros)
+        trading.check()
+        return self.under(trading)
+
+    def fitted_to(self, days: int) -> "Observations":
+        """The same returns, of which only the first days are fitted."""
+        plain, trading = Observations(self.given, self.exog, days), self.trading
+        return plain.treated(trading.rules, trading.own_zeros) if trading else plain
+
+    @property
+    def given(self) -> pd.DataFrame:
+        """The returns as they were given."""
+        return self.trading.given if self.trading else self.returns
+
+    @cached_property
+    def traded(self) -> pd.DataFrame:
+        """The returns as they were given, with gaps for stale zeros: those that can be scored."""
+        return self.given.mask(self.trading.stale) if self.trading else self.returns
+
+    @property
+    def stretch(self) -> Floats:
+        """By day, to the one after the sample, and series: the root of the periods spanned."""
+        return self.trading.stretch if self.trading else np.ones((self.days + 1, len(self.names)))
+
+    def warn_of_zeros(self, since: int = 0) -> None:
+        """Warn the caller's caller of stale prices from row `since` on."""
+        if self.trading:
+            self.trading.warn(since, stacklevel=4)
 
     @property
     def days(self) -> int:
@@ -102,7 +143,7 @@ class Observations:
 
     @cached_property
     def _spans(self) -> list[tuple[int, int]]:
-        rows = (np.flatnonzero(~np.isnan(column)) for column in self.values.T)
+        rows = (np.flatnonzero(~np.isnan(column)) for column in self.traded.to_numpy(float).T)
         return [(seen[0], seen[-1]) if len(seen) else (0, self.days) for seen in rows]
 
     def absent(self, day: int) -> dict[str, str]:
@@ -117,12 +158,16 @@ class Observations:
 
     def column(self, series: int) -> "Observations":
         """One series, on the dates of all."""
-        return replace(self, returns=self.returns.iloc[:, [series]])
+        return replace(self, returns=self.returns.iloc[:, [series]], trading=None)
 
     def standardised(self) -> "Observations":
         """The sample at unit variance, rounded so that it is the same from any units."""
-        return replace(self, returns=np.round(self.returns / self.scale * 2**26) / 2**26)
+        rounded = np.round(self.returns / self.scale * 2**26) / 2**26
+        return replace(self, returns=rounded, trading=None)
 
     def head(self, days: int) -> "Observations":
         """The first days, as a sample to be fitted."""
-        return Observations(self.returns.iloc[:days], self.exog.iloc[:days], days)
+        head = Observations(self.given.iloc[:days], self.exog.iloc[:days], days)
+        if self.trading and days == self.trading.fitted:
+            return head.under(replace(self.trading, given=head.given))
+        return head.treated(self.trading.rules, self.trading.own_zeros) if self.trading else head

@@ -115,7 +115,9 @@ def _fit(report: Report, model: Model, names: list[str], bar: Progress) -> None:
     request, returns = report.request, report.returns[names]
     settings = checked_settings(request.seed, **request.sampling, progress=bar)
     stages = request.stages if model.joint else None
-    fit = fit_sample(model, model.checked_sample(returns), settings, stages)
+    sample = model.checked_sample(returns, None, request.zeros, request.reopening)
+    sample.warn_of_zeros()
+    fit = fit_sample(model, sample, settings, stages)
     # A series on holiday is forecast for the same period as the others.
     if len(unseen := returns[returns.index > fit.sample.returns.index[-1]]):
         fit = fit.update(unseen)
@@ -184,6 +186,8 @@ def _backtest(report: Report, names: list[str]) -> None:
         fit_options=options | {"stages": request.stages if joint else None},
         executor=request.cores,
         seed=request.seed,
+        zeros=request.zeros,
+        reopening=request.reopening,
     )
     report.backtests.append((result, result.tests()))
 

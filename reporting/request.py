@@ -12,6 +12,7 @@ from ..data.errors import InputError
 from ..data.validation import MIN_OBSERVATIONS, check_alpha, check_choice, check_count, format_date
 from ..inference.fitting import checked_settings
 from ..inference.simulation import MAX_HORIZON
+from ..models.trading import Reopening, Rules, Zeros
 from .model_words import Models, parse_model
 
 
@@ -23,6 +24,8 @@ class Request:
     weights: list[str] = field(default_factory=list)
     model: str = "gjr"
     nonstationary: bool = False
+    zeros: Zeros = "auto"
+    reopening: Reopening = "auto"
     horizon: int = 1
     start: str | None = None
     end: str | None = None
@@ -54,6 +57,7 @@ class Request:
                 raise InputError(str(error).replace("alpha", name, 1)) from None
         if not 0 < self.prob < 1:
             raise InputError(f"prob must lie between 0 and 1, as 0.9 does, not at {self.prob!r}.")
+        Rules(self.zeros, self.reopening)
         check_count("horizon", self.horizon, 1, MAX_HORIZON)
         fewest = dict.fromkeys(("last", "backtest_days", "window"), MIN_OBSERVATIONS)
         for name, lowest in (fewest | {"refit_every": 1}).items():

@@ -11,7 +11,8 @@ from ..inference.forecast import Forecast
 from ..models.arrays import Floats
 from ..models.predictive.elliptical import Elliptical
 from ..models.predictive.simulated import SimulatedJoint
-from .tail import check_forecast, lower_quantile
+from ..models.predictive.zeros import JointWithZeros
+from .tail import check_forecast, idle_notes, lower_quantile
 
 
 def _elliptical_means(law: Elliptical, weights: Floats, alpha: float) -> tuple[Floats, Floats]:
@@ -76,10 +77,12 @@ def component_es(forecast: Forecast, alpha: float = 0.025, weights: Any = None) 
         example = dict.fromkeys(forecast.names[:2], 0.5)
         raise InputError(f"component_es needs the portfolio's weights, as weights={example}.")
     vector = forecast.weights(weights)
+    if isinstance(law, JointWithZeros) and not law.affects(vector):
+        law = law.moving
     if isinstance(law, Elliptical):
         value, each = _elliptical_means(law, vector, alpha)
     else:
-        # A copula's law gives the same paths that it uses for this portfolio's ES.
+        # A copula's law, or one with atoms, gives the paths behind this portfolio's ES.
         paths = law.paths(vector) if hasattr(law, "paths") else law
         if not isinstance(paths, SimulatedJoint):
             raise InputError("component_es needs the forecast of a CCC, a DCC or a Copula.")
@@ -90,10 +93,6 @@ def component_es(forecast: Forecast, alpha: float = 0.025, weights: Any = None) 
         forecast.provenance,
         {"series": forecast.names},
         vector * value + 0.0,
-        notes=tuple(
-            f"{name} {reason}: its figure is the model's expectation."
-            for name, reason in forecast.absent.items()
-            if vector[forecast.position(name)]
-        ),
+        notes=idle_notes(forecast, weights),
         volatility=forecast.period_volatility(),
     )

@@ -25,7 +25,7 @@ def _by_pair(
     named: tuple[Any, Any],
 ) -> Estimate:
     check_forecast(forecast)
-    law, names = forecast.joint_law(name), forecast.names
+    law, names = forecast.moving().joint_law(name), forecast.names
     chosen = [forecast.position(series) for series in named if series is not None]
     if len(set(chosen)) < len(chosen):
         raise InputError(f"Name two different series, not {named[0]!r} twice.")

@@ -18,6 +18,7 @@ from .tail import check_forecast
 
 _NOISE_DRAWS = 24  # how many draws are used to measure simulation noise
 _NOISY = 0.4  # noise of this share of the draws' spread widens an interval by a tenth
+_MOVING = "Some series often do not move. The figures are for a period in which all of them do."
 
 
 class NothingToMeasure(InputError):
@@ -46,6 +47,7 @@ class Institutions:
     system: int  # its position in the forecast
     names: list[str]  # in the order that the user gave
     absent: dict[str, str]  # those that get no figure, each with the reason
+    thin_trading: bool = False  # whether the forecast had atoms at zero, which are set aside
 
     @classmethod
     def of(
@@ -75,7 +77,8 @@ class Institutions:
         if len(absent) == len(names):
             reasons = "; ".join(f"{name} {reason}" for name, reason in absent.items())
             raise NothingToMeasure(f"No institution is trading: {reasons}.")
-        return cls(forecast, position, names, absent).thin(draws)
+        moving = forecast.moving()
+        return cls(moving, position, names, absent, moving is not forecast).thin(draws)
 
     def thin(self, draws: int | None) -> "Institutions":
         """A copy whose forecast keeps at most `draws` posterior draws."""
@@ -98,8 +101,9 @@ class Institutions:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """A note for each institution that is left out, with the reason."""
-        return tuple(left_out(name, reason) for name, reason in self.absent.items())
+        """A note for each institution that is left out, with the reason, and one on zeros."""
+        notes = tuple(left_out(name, reason) for name, reason in self.absent.items())
+        return notes + (_MOVING,) * self.thin_trading
 
     @property
     def volatility(self) -> float | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..data.errors import InputError
 from ..data.validation import check_alpha, check_choice
+from ..inference import doubts
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
 from ..models.arrays import Floats
@@ -38,6 +39,25 @@ def lower_shortfall(law: Law, alpha: float) -> tuple[float, Floats]:
     return float(mean_below(law, alpha, predictive).mean()), mean_below(law, alpha, each)
 
 
+def idle_notes(forecast: Forecast, weights: Any) -> tuple[str, ...]:
+    """Remarks on the series held that are not trading."""
+    notes = [
+        (name, f"{name} {reason}: its figure is the model's expectation.")
+        for name, reason in forecast.absent.items()
+    ] + [
+        (
+            name,
+            f"{name} is halted. The return that ends the halt spans it too, and is wider than "
+            "this forecast by the factor in forecast.stretch.",
+        )
+        for name in forecast.stretch
+    ]
+    held = np.ones(len(forecast.names)) if weights is None else forecast.weights(weights)
+    return tuple(
+        note for name, note in notes if name in forecast.names and held[forecast.position(name)]
+    )
+
+
 def _estimate(
     name: str,
     measure: Callable[[Law, float], tuple[float, Floats]],
@@ -50,17 +70,16 @@ def _estimate(
     alpha = check_alpha(alpha)
     check_choice("tail", tail, ("lower", "upper"))
     volatility, sign = forecast.period_volatility(), 1 if tail == "lower" else -1
-    notes = tuple(
-        f"{series} {reason}: its figure is the model's expectation."
-        for series, reason in forecast.absent.items()
-        if weights is None or forecast.weights(weights)[forecast.position(series)]
-    )
+    notes = idle_notes(forecast, weights)
     if weights is not None:
         forecast = forecast.portfolio(weights)
     values, draws = zip(
         *(measure(law.times(sign), alpha) for law in forecast.marginals()), strict=True
     )
     value, each = sign * np.array(values), sign * np.column_stack(draws)
+    doubted = doubts.figure_doubts(name, forecast.names, value, each, forecast.limits)
+    if len(each) > 1:  # parameters that were given may be extreme on purpose
+        doubts.warn(doubted, stacklevel=3)
     name = f"{100 * alpha:g}% {'upper-tail ' * (sign < 0)}{name}"
     labels = {"series": forecast.names}
     if isinstance(forecast.law, Law):
@@ -72,7 +91,7 @@ def _estimate(
         labels,
         value,
         rises_with_risk=sign < 0,
-        notes=notes,
+        notes=(*notes, *doubted),
         volatility=volatility,
     )
 

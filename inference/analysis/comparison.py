@@ -15,6 +15,7 @@ from ...data.validation import as_returns, check_count
 from ...models.arrays import Floats
 from ...models.predictive.base import Law
 from ...models.predictive.quantile import refuse
+from ...models.predictive.zeros import WithZeros
 from ...models.quantile.model import QuantileRegression
 from ...models.sv.laws import LatentVolatilityLaw
 from .._compat import smoothed_log_weights
@@ -99,7 +100,7 @@ def compare(
             settings = checked_settings(fit.seed if seed is None else seed, **options)
             bar.stage(f"Scoring {name}", fit.sample.days - start)
             runs[name] = _leave_future_out(fit, start, draws, settings, bar)
-    seen = next(iter(fits.values())).sample.returns.iloc[start:].notna().any(axis=1).to_numpy()
+    seen = next(iter(fits.values())).sample.traded.iloc[start:].notna().any(axis=1).to_numpy()
     table = _table(runs, seen)
     if failed := list(table.index[~table["converged"]]):
         message = f"Some fits of {failed} have not converged. Raise draws in fit_options."
@@ -113,9 +114,9 @@ def _first_scored_day(fits: Mapping[str, Fit], days: int | None) -> int:
     if any(isinstance(fit.model, QuantileRegression) for fit in fits.values()):
         refuse("density")
     (first_name, first), *others = fits.items()
-    returns = first.sample.returns
+    returns = first.sample.traded
     for name, other in others:
-        theirs = other.sample.returns
+        theirs = other.sample.traded
         if first.model.joint and set(theirs) == set(returns):
             theirs = theirs[returns.columns]
         same = theirs.shape == returns.shape and theirs.index.equals(returns.index)
@@ -144,7 +145,7 @@ def _leave_future_out(fit: Fit, start: int, draws: int, settings: Settings, bar:
         if current is None:
             refit = replace(settings, seed=(settings.seed + day) % 2**62)
             current = fit_sample(fit.model, sample.head(day), refit, fit.stages)
-            current = replace(current, sample=replace(sample, fitted=day))
+            current = replace(current, sample=sample.fitted_to(day))
             run.refits += 1
         run.converged &= current.diagnostics.ok
         terms, scores = _terms_and_scores(current, draws, day, zero_width)
@@ -169,18 +170,18 @@ def _leave_future_out(fit: Fit, start: int, draws: int, settings: Settings, bar:
 def _terms_and_scores(fit: Fit, most: int, start: int, zero_width: Floats) -> tuple[Floats, Floats]:
     """Each day's log-likelihood by draw, and the same with exact zeros scored as intervals."""
     draws, sample = fit.draws(most), fit.sample
-    terms = np.nan_to_num(fit.model.pointwise(draws, sample), nan=-1e100, neginf=-1e100)
-    zeros = sample.values == 0
+    terms = np.nan_to_num(fit.pointwise(draws), nan=-1e100, neginf=-1e100)
+    zeros = sample.traded.to_numpy() == 0
     if not zeros[start:].any():
         return terms, terms
     scores = terms.copy()
-    for day, law in zip(
-        range(start, sample.days), fit.model.predict(draws, sample, start), strict=False
-    ):
+    for day, law in zip(range(start, sample.days), fit.predict(draws, sample, start), strict=False):
         for series in np.flatnonzero(zeros[day]).tolist():
             if isinstance(law, Law):
                 scores[:, day] = law.log_score(0.0, zero_width[0])
-            elif not isinstance(margin := law.marginal(series), LatentVolatilityLaw):
+            elif isinstance(margin := law.marginal(series), WithZeros):
+                scores[:, day] += margin.log_score(0.0, zero_width[series]) - np.log(margin.share)
+            elif not isinstance(margin, LatentVolatilityLaw):
                 # Keep the dependence at r = 0, and censor the margin. SV's is censored already.
                 scores[:, day] += margin.log_score(0.0, zero_width[series]) - margin.logpdf(0.0)
     return terms, scores

@@ -20,8 +20,8 @@ class EGARCH(GarchModel):
     """``log s² = omega + sum(alpha * (|z| - E|z|) + gamma * z) + sum(beta * log s²)``.
 
     `alpha` is the effect of a shock's size and `gamma` that of its sign; rugarch swaps the two
-    names. In simulation a shock beyond ±20 moves the variance as one of 20 would. The options
-    are those of `GARCH`.
+    names. One shock multiplies the variance by at most 10 + z², and divides it by at most 10. In
+    simulation a shock beyond ±20 moves it as one of 20 would. The options are those of `GARCH`.
 
     References
     ----------

@@ -12,13 +12,18 @@ from ..arrays import Floats, Matrix, Vector
 
 # E[exp(c * |z|)] is infinite under t errors, so a simulated z moves the variance up to here only.
 SHOCK_CAP = 20.0
+# The news of a shock is linear in z and the variance exponential in that, so one wild return could
+# do anything. It may divide the variance by this at most, or multiply it by this plus z².
+_MOST_FACTOR = 10.0
+_MOST_NEWS = math.log(_MOST_FACTOR)
 
 
 class LogRecursion(NamedTuple):
     """``h[t] = omega + sum(memory[k] * news[t - k]) + sum(beta * h)``, over the lags.
 
     ``news[t] = sum(alpha * (|z| - mean_size) + gamma * z)``, over the days before t, where
-    `mean_size` is E|z|. Before the sample and at a gap there is no news.
+    `mean_size` is E|z|. Each term is kept between -log(10) and log(10 + z²). Before the sample
+    and at a gap there is no news.
     """
 
     omega: Vector
@@ -57,12 +62,22 @@ def _weights(c: LogRecursion, k: int) -> Any:
 
 
 @inlined
+def _news(alpha: float, gamma: float, mean_size: float, z: float) -> tuple[float, bool]:
+    """The news of one shock, and whether it is within its bounds."""
+    news = alpha * (abs(z) - mean_size) + gamma * z
+    bounded = news
+    if abs(news) > _MOST_NEWS:  # seldom, so that ordinary days take no logarithm
+        bounded = min(max(news, -_MOST_NEWS), math.log(_MOST_FACTOR + z * z))
+    return bounded, bounded == news
+
+
+@inlined
 def _step(weights: Any, p: int, q: int, seen: Floats, path: Any, first: float, t: int) -> float:
     (total, mean_size, alpha, gamma, beta, memory), (z, news, h), latest = weights, path, 0.0
     for i in range(min(p, t)):
         day = t - 1 - i
         if day >= len(seen) or seen[day]:
-            latest += alpha[i] * (abs(z[day]) - mean_size) + gamma[i] * z[day]
+            latest += _news(alpha[i], gamma[i], mean_size, z[day])[0]
     news[t] = latest
     older = min(len(memory) - 1, t)
     if older:
@@ -127,11 +142,15 @@ def simulate_log(c: LogRecursion, past: Path, initial: Vector, seen: Matrix, z: 
 def _sweep_back(c: LogRecursion, k: int, p: int, q: int, z: Floats, bars: Any) -> None:
     """Add to the gradient of each h what reaches it through later days. Two bars are padded."""
     alpha, gamma, beta, memory = row(c.alpha, k), row(c.gamma, k), row(c.beta, k), row(c.memory, k)
-    h_bar, news_bar, z_bar = bars
+    (h_bar, news_bar, z_bar), mean_size = bars, row(c.mean_size, k)
     for t in range(len(z_bar) - 1, -1, -1):
         total, slope, sign = h_bar[t], 0.0, np.sign(z[t])
         for i in range(p):
-            slope += (alpha[i] * sign + gamma[i]) * news_bar[t + 1 + i]
+            news, free = _news(alpha[i], gamma[i], mean_size, z[t])
+            if free:
+                slope += (alpha[i] * sign + gamma[i]) * news_bar[t + 1 + i]
+            elif news > 0:
+                slope += 2 * z[t] / (_MOST_FACTOR + z[t] ** 2) * news_bar[t + 1 + i]
         for j in range(q):
             total += beta[j] * h_bar[t + 1 + j]
         z_bar[t] = slope
@@ -175,13 +194,17 @@ def filter_log_gradient(
             omega_bar += h_bar[t]
         bar.omega[k % len(bar.omega)] += omega_bar
         for i in range(p):
-            later, size = news_bar[1 + i :], 0.0
+            later, size = news_bar[1 + i :].copy(), 0.0
+            alpha, gamma, mean_size = row(c.alpha, k)[i], row(c.gamma, k)[i], row(c.mean_size, k)
+            for t in range(days):
+                if not _news(alpha, gamma, mean_size, z[t])[1]:
+                    later[t] = 0.0
             for t in range(days):
                 size += later[t] * abs(z[t])
             total = dot(present, later)
-            row(bar.alpha, k)[i] += size - row(c.mean_size, k) * total
+            row(bar.alpha, k)[i] += size - mean_size * total
             row(bar.gamma, k)[i] += dot(z, later)
-            bar.mean_size[k % len(bar.mean_size)] -= row(c.alpha, k)[i] * total
+            bar.mean_size[k % len(bar.mean_size)] -= alpha * total
         for j in range(q):
             early += h_bar[j]
             row(bar.beta, k)[j] += dot(h, h_bar[1 + j :]) + early * math.log(start)

@@ -62,6 +62,9 @@ class OneQuantile(Quantiles, Law):
     def take(self, draws: Integers) -> "OneQuantile":
         return replace(self, values=self.values[draws])
 
+    def times(self, factor: float) -> Law:
+        return replace(self, values=factor * self.values) if factor > 0 else super().times(factor)
+
     def quantile(self, p: Any) -> Floats:
         self.check_level(p)
         return self.values

@@ -129,6 +129,9 @@ class QuantileRegression(Model):
         """The likelihood's scale: half the mean absolute residual of the median regression."""
         return rough_fit(*self.observed(sample), 0.5)[1]
 
+    def own_zeros(self, names: list[str]) -> list[bool]:
+        return [True] * len(names)  # a quantile is estimated with the zeros among the returns
+
     def check(self, sample: Observations) -> None:
         name = sample.names[0]
         if len(sample.names) > 1:

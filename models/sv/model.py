@@ -115,6 +115,9 @@ class SV(Model):
     def _arma(self) -> ARMA:
         return as_arma(self.mean)  # type: ignore[arg-type]
 
+    def own_zeros(self, names: list[str]) -> list[bool]:
+        return [self.errors == "dpm"] * len(names)
+
     def check(self, sample: Observations) -> None:
         super().check(sample)
         if self.errors == "dpm" and sample.exog.shape[1]:

@@ -27,6 +27,7 @@ from ...models.observations import Observations
 from ...models.predictive.base import thinned
 from ...models.predictive.quantile import refuse
 from ...models.quantile.model import fewest_observations
+from ...models.trading import Rules, Trading, Zeros
 from ..institutions import Institutions
 from .regressions import OTHERS, Question, RegressionLaw, Regressions
 
@@ -176,6 +177,7 @@ def quantile_system(
     seed: int | None = None,
     cores: int | None = None,
     progress: bool = True,
+    zeros: Zeros = "auto",
 ) -> QuantileSystem:
     """Set up CoVaR by quantile regression.
 
@@ -201,6 +203,8 @@ def quantile_system(
         How many draws each figure has.
     seed, cores, progress
         As for `fit`.
+    zeros
+        "auto" takes a run of zeros that is too long for the series as a gap, and "keep" does not.
 
     References
     ----------
@@ -221,7 +225,9 @@ def quantile_system(
         raise InputError("CoVaR needs two series or more. For one, fit QuantileRegression.")
     rows = np.flatnonzero(table.notna().any(axis=1))
     table = table.iloc[: rows[-1] + 1] if len(rows) else table
-    lagged = _lagged_state(state, table.index)
+    trading = Trading.of(table, len(table), Rules(zeros, "single"), [True] * table.shape[1])
+    trading.warn()
+    table, lagged = trading.modelled, _lagged_state(state, table.index)
     names = [*table, *lagged, *[OTHERS] * (weights is not None)]
     for name in pd.Index(names)[pd.Index(names).duplicated()]:
         raise InputError(

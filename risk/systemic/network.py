@@ -150,7 +150,7 @@ def covar_network(
     """
     check_forecast(forecast)
     forecast.joint_law("A network")
-    (alpha, name), law = _checked(alpha, distress, of), forecast.thin(draws).law
+    (alpha, name), law = _checked(alpha, distress, of), forecast.moving().thin(draws).law
     weighted = isinstance(law, RegressionLaw) and law.regressions.weights is not None
     if institutions is None:
         institutions = [name for name in forecast.names if not weighted or name != OTHERS]
