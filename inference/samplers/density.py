@@ -136,10 +136,13 @@ class _Compiled:
             )
             return function.vm.jit_fn.py_func
 
+        gradients = set()  # the cached code calls these by name too, though `logp` does not
         for variable in ancestors([logp]):
             if variable.owner and isinstance(variable.owner.op, ops.KernelOp | ops.AddressOp):
                 variable.owner.op.routine.link()
+                gradients.add(repr(getattr(variable.owner.op.routine, "backward", None)))
         versions = [*map(version, _LIBRARIES), ops.VERSION, pytensor.config.numba__fastmath]
+        versions += sorted(gradients)
         key = f"{graph_digest(inputs, [logp])} {versions} {Path(__file__).read_text('utf-8')}"
         scope = {"np": np, "graph": graph, "floats_at": floats_at, "write": _write}
         function = compile_numba_function_src(
