@@ -16,7 +16,7 @@ from ..inference.doubts import RANGES
 from ..inference.fitting import as_seed
 from ..inference.progress import Progress
 from ..models.base import Model
-from ..models.trading import AT_FACE_VALUE, Reopening, Rules, Zeros, warn_of_halts
+from ..models.trading import AT_FACE_VALUE, Halts, Reopening, Rules, Zeros, warn_of_halts
 from .baselines import Baseline
 from .checkpoint import Checkpoint
 from .execution import checked_executor, run_windows
@@ -170,9 +170,9 @@ def _treated(window: Window) -> bool:
     return window.sample.trading is not None and window.sample.trading.matters
 
 
-def _halts(windows: list[Window]) -> dict[str, list[tuple[Any, Any]]]:
+def _halts(windows: list[Window]) -> Halts:
     """The stale runs of all the windows, each once and at its full length."""
-    found: dict[str, list[tuple[Any, Any]]] = {}
+    found: Halts = {}
     for trading in filter(None, (each.sample.trading for each in windows)):
         for name, runs in trading.halts().items():
             found.setdefault(name, []).extend(runs)

@@ -49,7 +49,7 @@ def zeros() -> None:
     models = {"dpm": pr.SV("dpm"), "normal": pr.SV(), "dpm, c=1e-7": pr.SV("dpm", offset=1e-7)}
     fits, rows = {}, {}
     for name, model in models.items():
-        fit = pr.fit(model, returns[:days], seed=1, progress=False)
+        fit = pr.fit(model, returns[:days], seed=1, progress=False, zeros="keep")
         fits[name] = fit = fit.update(returns[days:])
         var = np.array([f.law.predictive_quantile(0.01) for _, f in fit.forecasts(days, 200)])
         summary = fit.summary().loc[["phi", "sigma"], ["mean", "sd"]].stack()

@@ -153,6 +153,7 @@ class Model(Definition):
         """A user's input, checked against this model, with its halts and zeros treated."""
         sample = Observations.of(returns, exog)
         sample = sample.treated(Rules(zeros, reopening), self.own_zeros(sample.names))
+        sample = sample.without_stale_end()
         self.check(sample)
         self.check_priors(sample)
         return sample

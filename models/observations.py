@@ -71,6 +71,13 @@ class Observations:
         trading.check()
         return self.under(trading)
 
+    def without_stale_end(self) -> "Observations":
+        """The sample up to the last day on which any series trades."""
+        if self.trading is None:
+            return self
+        trading = self.trading.without_stale_end()
+        return replace(self, exog=self.exog.iloc[: trading.fitted]).under(trading)
+
     def fitted_to(self, days: int) -> "Observations":
         """The same returns, of which only the first days are fitted."""
         plain, trading = Observations(self.given, self.exog, days), self.trading

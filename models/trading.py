@@ -6,7 +6,7 @@ atom, reach them as a gap; the return that ends a halt reaches them scaled to on
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -19,6 +19,7 @@ from .arrays import Floats, Integers
 
 Zeros = Literal["auto", "keep"]
 Reopening = Literal["auto", "span", "single"]
+Halts = dict[str, list[tuple[Any, Any]]]
 Flags = np.ndarray[Any, np.dtype[np.bool_]]
 
 SHORTEST_HALT = 5  # periods: anything shorter may be a holiday
@@ -110,6 +111,8 @@ class Trading:
         length, since no forecast may know how long it will last.
     thin, spanning
         By series: whether its zeros have an atom, and whether a return spans the halt before it.
+    trimmed
+        The stale runs that `without_stale_end` cut off, as `halts` gives them.
     """
 
     given: pd.DataFrame
@@ -119,6 +122,7 @@ class Trading:
     stale_from: Sequence[int]
     thin: Sequence[bool]
     spanning: Sequence[bool]
+    trimmed: Halts = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -137,6 +141,14 @@ class Trading:
         if rules.reopening == "auto":
             spanning = list(map(_looks_spanned, columns, past.stretch[:-1].T))
         return replace(past, given=given, thin=thin, spanning=spanning)
+
+    def without_stale_end(self) -> "Trading":
+        """Trim the last days if they are all stale, as those of NaN are."""
+        traded = (~np.isnan(self._values) & ~self.stale).any(axis=1)
+        days = int(np.flatnonzero(traded)[-1]) + 1
+        if days == len(traded):
+            return self
+        return replace(self, given=self.given.iloc[:days], fitted=days, trimmed=self.halts(days))
 
     @cached_property
     def _values(self) -> Floats:
@@ -229,11 +241,13 @@ class Trading:
                     f"{name}: the return after a halt is taken to span it, {ends} time(s). If it "
                     'spans one period, pass reopening="single".'
                 )
+        for name, runs in self.trimmed.items():
+            notes.append(f"{name}: the zeros from {format_date(runs[0][0])} on are trimmed.")
         return notes
 
-    def halts(self, since: int = 0) -> dict[str, list[tuple[Any, Any]]]:
+    def halts(self, since: int = 0) -> Halts:
         """By series, the first and last date of each stale run that reaches row `since`."""
-        found: dict[str, list[tuple[Any, Any]]] = {}
+        found: Halts = {}
         for i, run in self._halts:
             if run[-1] >= since:
                 first, last = self.given.index[run[[0, -1]]]
@@ -242,7 +256,10 @@ class Trading:
 
     def warn(self, since: int = 0, stacklevel: int = 3) -> None:
         """Warn of the stale runs from row `since` on, and of thin trading since the fit."""
-        warn_of_halts(self.halts(since), stacklevel + 1)
+        halts = self.halts(since)
+        for name, runs in ({} if since else self.trimmed).items():
+            halts[name] = [run for run in halts.get(name, []) if run[0] < runs[0][0]] + runs
+        warn_of_halts(halts, stacklevel + 1)
         for i, name in enumerate(self.given):
             later = self.modelled[name].iloc[self.fitted :].dropna().to_numpy()
             unmodelled = self.rules.zeros == "auto" and not self.own_zeros[i]
@@ -254,7 +271,7 @@ class Trading:
                 warnings.warn(message, DataWarning, stacklevel=stacklevel)
 
 
-def warn_of_halts(halts: dict[str, list[tuple[Any, Any]]], stacklevel: int) -> None:
+def warn_of_halts(halts: Halts, stacklevel: int) -> None:
     """Name the dates of the stale runs of each series."""
     for name, runs in halts.items():
         spans = [f"from {format_date(a)} to {format_date(b)}" for a, b in runs[-_MOST_NAMED:]]

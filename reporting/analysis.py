@@ -120,7 +120,7 @@ def _fit(report: Report, model: Model, names: list[str], bar: Progress) -> None:
     fit = fit_sample(model, sample, settings, stages)
     # A series on holiday is forecast for the same period as the others.
     if len(unseen := returns[returns.index > fit.sample.returns.index[-1]]):
-        fit = fit.update(unseen)
+        fit = fit.update(unseen.mask(unseen == 0))  # any zeros there were trimmed as stale
     bar.stage("Forecasting")
     forecast = fit.forecast(request.horizon)
     report.fits |= dict.fromkeys(names, fit)

@@ -18,7 +18,7 @@ from .tail import check_forecast
 
 _NOISE_DRAWS = 24  # how many draws are used to measure simulation noise
 _NOISY = 0.4  # noise of this share of the draws' spread widens an interval by a tenth
-_MOVING = "Some series often do not move. The figures are for a period in which all of them do."
+MOVING = "Some series often do not move. The figures are for a period in which all of them do."
 
 
 class NothingToMeasure(InputError):
@@ -103,7 +103,7 @@ class Institutions:
     def notes(self) -> tuple[str, ...]:
         """A note for each institution that is left out, with the reason, and one on zeros."""
         notes = tuple(left_out(name, reason) for name, reason in self.absent.items())
-        return notes + (_MOVING,) * self.thin_trading
+        return notes + (MOVING,) * self.thin_trading
 
     @property
     def volatility(self) -> float | None:

@@ -34,7 +34,8 @@ class Simulated(Law):
         """A kernel density estimate, whose logistic kernel keeps it finite far in the tails."""
 
         def estimate(row: Floats, x: Floats) -> Floats:
-            width = 0.37 * (row[3 * len(row) // 4] - row[len(row) // 4]) * len(row) ** -0.2
+            spread = row[3 * len(row) // 4] - row[len(row) // 4] or row.std()  # under many zeros
+            width = 0.37 * spread * len(row) ** -0.2
             distance = np.abs(x[..., None] - row) / width
             kernels = -distance - 2 * np.log1p(np.exp(-distance))
             return logsumexp(kernels, axis=-1) - np.log(width * len(row))

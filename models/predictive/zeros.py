@@ -14,7 +14,7 @@ _PATHS, _FEWEST_PATHS = 2**18, 8192  # of a portfolio: over all the draws, and u
 
 @dataclass(frozen=True, eq=False)
 class WithZeros(Law):
-    """Under draw d the return is 0 with probability ``share[d]``, and otherwise follows `moving`."""
+    """Under draw d the return is 0 with probability ``share[d]``, or else follows `moving`."""
 
     moving: Law
     share: Floats

@@ -15,7 +15,7 @@ from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...models.arrays import Floats
 from ..conditional.base import Distress
-from ..institutions import Institutions, NothingToMeasure, left_out
+from ..institutions import MOVING, Institutions, NothingToMeasure, left_out
 from ..quantile.regressions import OTHERS, RegressionLaw
 from ..tail import check_forecast
 from .covar import group_covar
@@ -161,6 +161,7 @@ def covar_network(
     if not 2 <= len(set(nodes)) == len(nodes) <= MOST_NODES:
         raise InputError(f"A network takes 2 to {MOST_NODES} institutions, each once, not {names}.")
     notes = [left_out(name, forecast.absent[name]) for name in names if name in forecast.absent]
+    notes += [MOVING] * (forecast.moving() is not forecast)
     trading = [node for node in nodes if forecast.names[node] not in forecast.absent]
     if len(trading) < 2:
         raise NothingToMeasure(f"Fewer than two institutions are trading. {' '.join(notes)}")

@@ -2,6 +2,7 @@ import json
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
@@ -184,6 +185,29 @@ def reported(prices, monkeypatch, capsys):
 
     monkeypatch.setattr(analysis, "fit_sample", fit_sample)
     return run
+
+
+def test_stale_prices_are_named_and_can_be_kept(reported, tmp_path, monkeypatch, capsys):
+    steps = np.random.default_rng(1).normal(0, 0.01, 300)
+    steps[260:] = 0
+    dates = pd.bdate_range("2020-01-01", periods=300, name="Date")
+    pd.DataFrame({"A": 100 * np.exp(steps.cumsum())}, dates).to_csv(path := tmp_path / "a.csv")
+    samples, fixed = [], analysis.fit_sample
+
+    def fit_sample(model, sample, *others):
+        samples.append(sample)
+        return replace(
+            fixed(model, replace(sample, returns=sample.returns[:259]), *others), sample=sample
+        )
+
+    monkeypatch.setattr(analysis, "fit_sample", fit_sample)
+    assert main(["report", str(path)]) == 0
+    said = " ".join(capsys.readouterr().err.split())
+    assert f"zero from {dates[260].date()} to {dates[-1].date()}" in said
+    assert "--zeros keep" in said
+    assert main(["report", str(path), "--zeros", "keep", "--reopening", "single"]) == 0
+    assert "exactly zero" not in capsys.readouterr().err
+    assert [sample.fitted for sample in samples] == [259, 299]
 
 
 @pytest.mark.parametrize(("word", "name"), words("garch", "one series", "joint").items())

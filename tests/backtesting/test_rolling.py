@@ -31,7 +31,7 @@ def fixed(monkeypatch):
         params = {"mu": 0.05, "omega": 0.05, "alpha": 0.1, "beta": 0.85, "nu": 6}
         if model.joint:
             params |= {"a": 0.05, "b": 0.9, "correlation": 0.5 + 0.5 * np.eye(len(sample.names))}
-        return pr.fix(model, sample.returns, params)
+        return pr.fix(model, sample.returns, params, zeros="keep")
 
     monkeypatch.setattr(windows, "fit_sample", fit_sample)
     return samples
@@ -138,7 +138,7 @@ def test_a_portfolio_with_a_halt(fixed, stocks):
 def test_a_window_that_stood_still_reaches_back(fixed, sp500):
     returns = sp500.iloc[:220].copy()
     returns.iloc[100:200] = 0.0
-    result = pr.backtest(pr.GARCH(), returns, 100, 100, executor=1)
+    result = pr.backtest(pr.GARCH(), returns, 100, 100, executor=1, zeros="keep")
     assert result.refits["start"].iloc[1] == returns.index[90]
     assert np.isfinite(result.scores).all(axis=None)
 

@@ -79,7 +79,8 @@ def test_chains_in_rival_modes_are_noticed():
 
 def test_no_regime_collapses_onto_exact_zeros():
     rng = np.random.default_rng(0)
-    fit = pr.fit(pr.MarkovSwitching(), rng.normal(size=300) * (rng.random(300) > 0.3), seed=1)
+    returns = rng.normal(size=300) * (rng.random(300) > 0.3)
+    fit = pr.fit(pr.MarkovSwitching(), returns, seed=1, zeros="keep")
     assert fit.draws()["sigma"].min() > volatility_floor(fit.sample) > 0.25
     assert "floor" in " ".join(fit.diagnostics.notes)
 

@@ -36,7 +36,7 @@ TRUTH = {"level": 0.0, "phi": 0.97, "sigma": 0.2}
 def quick(model, returns, draws=150, chains=2, tune=150, cores=None):
     """A fit too short to pass its diagnostics, without the warning."""
     settings = checked_settings(1, draws, tune, chains, cores)
-    return fit_sample(model, model.checked_sample(returns), settings)
+    return fit_sample(model, model.checked_sample(returns, zeros="keep"), settings)
 
 
 @pytest.mark.parametrize(("errors", "leverage"), STOCHVOL)
