@@ -9,33 +9,35 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 import posterisk as pr
 
 RULES = ("single", "span", "auto")
-WINDOW, REFIT_EVERY = 750, 500
-SAMPLING = {"draws": 200, "tune": 200, "chains": 1}
+STEP = 750  # days between refits, each to all the days before
+SAMPLING = {"draws": 200, "tune": 200, "chains": 1, "seed": 1, "progress": False}
 
 
 def scores(returns: pd.Series, reopening: str) -> pd.DataFrame:
-    """Each day's log score and breach of the 5% VaR, out of sample, under GJR-t."""
-    with warnings.catch_warnings():
-        # One short chain a refit serves a comparison, and the stale runs are known.
-        warnings.simplefilter("ignore", pr.ConvergenceWarning)
-        warnings.simplefilter("ignore", pr.DataWarning)
-        options = {"fit_options": SAMPLING, "executor": 1, "seed": 1, "draws": 20}
-        result = pr.backtest(
-            pr.GJR(), returns, WINDOW, REFIT_EVERY, 0.05, None, True, reopening=reopening, **options
-        )
-    idle = result.returns.isna()
-    table = pd.DataFrame(
-        {
-            "score": result.scores["log_score"],
-            "breach": result.returns < result.table()["var"],
-            "ends_halt": idle.rolling(5).sum().shift() == 5,
-        }
-    )
-    return table[~idle]
+    """Each day's log score under GJR-t, out of sample, and the 5% VaR's breaches after halts."""
+    returns, tables = returns.loc[returns.first_valid_index() :], []
+    for row in range(STEP, len(returns), STEP):
+        with warnings.catch_warnings():
+            # One short chain a refit serves a comparison, and the stale runs are known.
+            warnings.simplefilter("ignore", pr.ConvergenceWarning)
+            warnings.simplefilter("ignore", pr.DataWarning)
+            fit = pr.fit(pr.GJR(), returns.iloc[:row], reopening=reopening, **SAMPLING)
+            fit = fit.update(returns.iloc[fit.sample.days : row + STEP])
+        terms, idle = fit.log_likelihood()[0].to_numpy(), fit.sample.traded.iloc[:, 0].isna()
+        table = pd.DataFrame({"ends_halt": idle.rolling(5).sum().shift() == 5, "breach": False})
+        table["score"] = logsumexp(terms, axis=0) - np.log(len(terms))
+        table = table[~idle].loc[returns.index[row] :]
+        for date in table.index[table["ends_halt"]]:
+            forecast = fit.forecast(at=date)
+            var = pr.value_at_risk(forecast, 0.05).value * forecast.stretch.get(returns.name, 1)
+            table.loc[date, "breach"] = returns[date] < var
+        tables.append(table)
+    return pd.concat(tables)
 
 
 def compare(banks: pd.DataFrame) -> pd.DataFrame:

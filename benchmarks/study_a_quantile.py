@@ -15,7 +15,7 @@ if __name__ == "__main__":
     returns = weekly_returns(sys.argv[1])
     print(f"{len(returns)} weeks; all five banks traded in {len(returns.dropna())}")
     for asymmetric in (False, True):
-        system = pr.quantile_system(returns, asymmetric=asymmetric, seed=1)
+        system = pr.quantile_system(returns, asymmetric=asymmetric, seed=1, zeros="keep")
         print(f"\n{system}")
         for of in ("level", "delta"):
             result = pr.shapley(system.forecast(), SYSTEM, of=of)

@@ -65,7 +65,7 @@ def converge(file: str, column: str, last: str = "0") -> None:
     returns = pd.read_csv(file, index_col=0, parse_dates=True)[column].iloc[-int(last) :]
     for model in (pr.SV(), pr.SV("t"), pr.SV("t", True), pr.SV(leverage=True), pr.SV("dpm")):
         began = time.process_time()
-        fit = pr.fit(model, returns, seed=1, progress=False)
+        fit = pr.fit(model, returns, seed=1, progress=False, zeros="keep", reopening="single")
         seconds, var = time.process_time() - began, pr.value_at_risk(fit.forecast()).value
         print(f"{model}: {seconds:.0f} CPU s, 1% VaR {var:.3g}. {fit.diagnostics}", flush=True)
 

@@ -27,6 +27,7 @@ FEWEST_MOVES = 10  # returns other than zero, for there to be anything to model
 _CHANCE_RUNS = 0.01  # a run is stale if fewer than this many as long are expected by chance
 _FEWEST_ZEROS, _THIN_SHARE = 10, 0.05  # scattered zeros get an atom from here on
 _LATELY, _THIN_SHARE_LATELY = 60, 0.25  # and where trading has dried up of late
+_YEAR = 250
 _MEDIAN_SIZE = 0.741  # of a t(4) variable
 _MOST_NAMED = 4
 
@@ -57,14 +58,19 @@ def zero_runs(returns: Floats) -> list[Integers]:
 def shortest_stale_run(returns: Floats) -> int:
     """The length from which a run of zeros is too long for the series' other zeros.
 
-    The shorter runs tell how likely a zero is to be followed by another. The length grows from
-    below, so that several halts cannot excuse one another.
+    The shorter runs tell how likely a zero is to be followed by another: as often as it was, or as
+    zeros were common in the thinnest year, since ticks and liquidity change. The length grows
+    from below, so that several halts cannot excuse one another.
     """
+    zero, limit = returns[~np.isnan(returns)] == 0, SHORTEST_HALT
     lengths = np.array([len(run) for run in zero_runs(returns)], dtype=int)
-    moves, limit = np.count_nonzero(np.abs(returns) > 0), SHORTEST_HALT
+    own_length = np.zeros(len(zero), int)
+    own_length[zero] = np.repeat(lengths, lengths)
     while len(short := lengths[lengths < limit]):
-        zeros = short.sum()
-        again = max(zeros / (zeros + moves + 1), (zeros - len(short)) / (zeros + _FEWEST_ZEROS))
+        zeros, counts = short.sum(), np.r_[0, zero[own_length < limit].cumsum()]
+        year = min(_YEAR, len(counts) - 1)
+        thinnest = (counts[year:] - counts[:-year]).max() / (year + 1)
+        again = max(thinnest, (zeros - len(short)) / (zeros + _FEWEST_ZEROS))
         needed = 1 + int(np.ceil(np.log(_CHANCE_RUNS / len(short)) / np.log(again)))
         if needed <= limit:
             break

@@ -45,6 +45,10 @@ def test_scattered_zeros_seldom_make_a_stale_run(share):
     assert flagged <= stats.binom.ppf(0.999, 100, 0.01)
 
 
+def test_a_run_from_the_years_of_wide_ticks_is_no_halt():
+    assert not pr.GJR().checked_sample(pr.load_dataset("us_stocks")["JPM"]).trading.matters
+
+
 def test_halts_do_not_excuse_one_another():
     returns = filled(noise(), np.arange(400) % 40 >= 30, 0)
     assert shortest_stale_run(returns.to_numpy()) == 5

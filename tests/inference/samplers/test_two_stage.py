@@ -178,4 +178,5 @@ def test_tehran_banks_converge_with_their_halts(shared):
     daily = pr.read_returns(shared / "data/tse_banks_logret.csv", kind="values")
     weekly = daily.loc["2009-06-17":"2019-05-07"].iloc[:, :6].resample("W-WED").sum(min_count=1)
     assert weekly.shape == (517, 6)
-    assert pr.fit(pr.DCC(pr.GJR()), weekly, seed=1).diagnostics.ok
+    with pytest.warns(pr.DataWarning, match="exactly zero"):
+        assert pr.fit(pr.DCC(pr.GJR()), weekly, seed=1).diagnostics.ok
