@@ -127,7 +127,7 @@ def test_the_atom_has_its_beta_posterior_in_a_fit_and_in_the_pymc_model():
     np.testing.assert_array_equal(observed, returns.where(returns != 0))
 
 
-def test_a_joint_forecast_has_an_atom_for_each_thin_series():
+def test_a_joint_forecast_has_an_atom_for_each_thin_series(tmp_path):
     returns = pd.DataFrame({"thin": noise(zeros=0.5), "liquid": noise(seed=2)})
     model = pr.CCC(MODEL, errors="normal")
     fit = pr.fix(model, returns, PAIR | {"zero_probability": 0.5})
@@ -146,6 +146,8 @@ def test_a_joint_forecast_has_an_atom_for_each_thin_series():
     assert covar.value["thin"] == pytest.approx(0.6 * stats.norm.ppf(0.05))
     assert "all of them do" in covar.notes[0]
     assert model.build(returns).coords["thin_series"] == ("thin",)
+    fit.save(tmp_path / "fit.nc")
+    assert pr.load(tmp_path / "fit.nc").forecast().covariance().equals(forecast.covariance())
 
 
 def test_models_that_are_right_under_zeros_get_no_atom():

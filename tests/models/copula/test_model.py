@@ -42,7 +42,9 @@ def returns():
 
 def fixed(family, dynamic, returns):
     model = pr.Copula(family, MIXED, dynamic)
-    return pr.fix(model, returns, VARIANCE | MIXED_LAWS | DEPENDENCE[family, dynamic])
+    return pr.fix(
+        model, returns, VARIANCE | MIXED_LAWS | DEPENDENCE[family, dynamic], reopening="single"
+    )
 
 
 def terms(fit):

@@ -58,7 +58,7 @@ def mixture_model(offset):
 def start(kind, model):
     rng = np.random.default_rng(0)
     returns = pd.Series(rng.normal(size=DAYS)).mask(np.arange(DAYS) == GAP)
-    return kind(model, model.checked_sample(returns), rng), rng
+    return kind(model, model.checked_sample(returns, zeros="keep"), rng), rng
 
 
 def ticks(rng):
@@ -128,9 +128,9 @@ def test_the_hamiltonian_chain_moves_on_the_pymc_models_density(model, regressor
     """The two densities differ by the log Jacobian of the change of variables, and nothing else."""
     rng = np.random.default_rng(0)
     returns, exog = ticks(rng), pd.DataFrame({"x": rng.normal(size=40)}) if regressors else None
-    chain = PathChain(model, model.checked_sample(returns, exog), rng)
+    chain = PathChain(model, model.checked_sample(returns, exog, zeros="keep"), rng)
     list(chain.warm_up(50))
-    built = remove_value_transforms(model.build(returns, exog=exog))
+    built = remove_value_transforms(model.build(returns, exog=exog, zeros="keep"))
     logp, names = built.compile_logp(mode="FAST_COMPILE"), [rv.name for rv in built.free_RVs]
 
     def point(free):
@@ -170,7 +170,7 @@ def stein_scores(draws, slopes):
 @pytest.mark.parametrize("offset", [None, 0.05])
 def test_the_gibbs_sweep_draws_from_the_pymc_models_density(offset, monkeypatch):
     rng, model = np.random.default_rng(0), mixture_model(offset)
-    built = remove_value_transforms(model.build(returns := ticks(rng)))
+    built = remove_value_transforms(model.build(returns := ticks(rng), zeros="keep"))
     names = [rv.name for rv in built.free_RVs]
     gradient = built.compile_fn(pytensor.grad(built.logp(), built.value_vars), mode="FAST_COMPILE")
 
@@ -180,7 +180,7 @@ def test_the_gibbs_sweep_draws_from_the_pymc_models_density(offset, monkeypatch)
             draws, dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
         )
 
-    chain = GibbsChain(model, model.checked_sample(returns), rng)
+    chain = GibbsChain(model, model.checked_sample(returns, zeros="keep"), rng)
     list(chain.warm_up(200))
     monkeypatch.setattr(gibbs, "reshape_mixture", lambda *_: 0.0)  # the sweep alone
     draws = chain.draw(500)[0]
