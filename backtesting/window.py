@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..data.errors import InputError
+from ..data.guards import CLAIMS, trust
 from ..inference.doubts import volatility
 from ..inference.fitting import checked_settings, fit_sample
 from ..inference.parallel import one_blas_thread
@@ -135,7 +136,8 @@ def _refit(model: Model, window: Window, seed: int, cores: int | None) -> Fit:
     past = window.sample.head(window.sample.fitted)
     rules = past.trading.rules if past.trading else AT_FACE_VALUE
     exog = past.exog if past.exog.shape[1] else None
-    model.checked_sample(past.given, exog, rules.zeros, rules.reopening)
+    with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
+        model.checked_sample(past.given, exog, rules.zeros, rules.reopening)
     options = {"cores": cores, **window.fit_options}
     stages = options.pop("stages", None)
     fit = fit_sample(model, past, checked_settings(seed, **options), stages)

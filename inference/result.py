@@ -278,6 +278,11 @@ class Fit:
         -------
         Fit
             A new one, with the same posterior.
+
+        Warns
+        -----
+        DataWarning
+            Of skipped dates, and of what may be a price or in other units. See `trust`.
         """
         old = self.sample
         sample = with_new_returns(Observations(old.traded, old.exog, old.fitted), new_returns, exog)
