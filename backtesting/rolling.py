@@ -223,7 +223,8 @@ def _dates(index: pd.Index, most: int = 8) -> str:
 
 def _report_blow_ups(result: Backtest, returns: pd.Series) -> None:
     """Warn of a VaR far beyond the returns before it. In a halt it grows by design."""
-    limits = (RANGES * (returns.cummax() - returns.cummin())).shift().loc[result.returns.index]
+    limits = RANGES * (returns.cummax() - returns.cummin()) + returns.expanding().mean().abs()
+    limits = limits.shift().loc[result.returns.index]
     var = result.table(result.alphas[0])["var"]
     trading = result.returns.shift(fill_value=0).notna()
     if len(wild := var.index[(var.abs() > limits) & (limits > 0) & trading]):

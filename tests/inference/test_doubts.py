@@ -22,7 +22,9 @@ def test_one_shock_does_only_so_much_to_egarch(gamma, factor):
     params = {"omega": 0, "alpha": 0.2, "gamma": gamma, "beta": 0}
     fit = pr.fix(EGARCH, np.random.default_rng(1).normal(size=100), params)
     shock = -400 * fit.forecast().covariance().iloc[0, 0] ** 0.5
-    assert fit.update([shock]).forecast().covariance().iloc[0, 0] == pytest.approx(factor)
+    with pr.trust("units"):
+        fit = fit.update([shock])
+    assert fit.forecast().covariance().iloc[0, 0] == pytest.approx(factor)
 
 
 def test_the_gradient_is_right_where_the_bounds_bind():
