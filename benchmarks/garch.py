@@ -59,20 +59,30 @@ def scan_model():
     return model
 
 
-def scan():
+def plain_rate(model):
+    """The two steps of ``pm.sample(nuts_sampler="nutpie")``: the rate, and the time to compile."""
     import arviz as az
     import nutpie
 
-    compiled = nutpie.compile_pymc_model(scan_model())
     began = time.process_time()
+    compiled = nutpie.compile_pymc_model(model)
+    ready = time.process_time()
     idata = nutpie.sample(compiled, chains=4, draws=1000, tune=400, seed=1, progress_bar=False)
-    seconds = time.process_time() - began
+    seconds = time.process_time() - ready
     names = ["mu", "nu", "omega", "alpha", "gamma", "beta"]
-    theirs = min(float(az.ess(idata.posterior[name].to_numpy())) for name in names) / seconds
+    least = min(float(az.ess(idata.posterior[name].to_numpy())) for name in names)
+    return least / seconds, ready - began
+
+
+def scan():
+    plain, theirs = plain_rate(pr.GJR().build(RETURNS)), plain_rate(scan_model())
     with event.install_recorder("numba:compile") as compiles:
         ours = rate(pr.GJR())
-    print(f"GJR-t, effective draws per CPU second: {ours:.0f}, with scan {theirs:.1f}")
-    print(f"ratio {ours / theirs:.1f}; functions compiled by a second fit: {len(compiles.buffer)}")
+    print(f"GJR-t with scan: {theirs[0]:.1f} effective draws per CPU second")
+    print(f"by pm.sample: {plain[0]:.0f}, or {plain[0] / theirs[0]:.1f} times as many")
+    print(f"by fit: {ours:.0f}, or {ours / theirs[0]:.1f} times as many")
+    print(f"pm.sample compiles ours for {plain[1]:.0f} s, and scan for {theirs[1]:.0f} s")
+    print(f"functions compiled by a second fit: {len(compiles.buffer)}")
 
 
 def family():

@@ -64,6 +64,7 @@ def test_threads_give_the_same_and_another_seed_does_not(serial):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it looks for processes by their ids")
+@pytest.mark.slow
 def test_a_pool_in_a_script_without_a_guard_is_killed_and_resumed(serial, tmp_path):
     RETURNS.to_pickle(tmp_path / "returns")
     (tmp_path / "script.py").write_text(f"""
@@ -117,12 +118,14 @@ def fatal(kind, flag):
     return {"GARCH": FatalGARCH, "EWMA": FatalEWMA}[kind]()
 
 
+@pytest.mark.slow
 def test_the_pool_outlives_a_worker(tmp_path):
     result = baseline(fatal("EWMA", tmp_path / "died"), executor=2)
     assert (tmp_path / "died").exists()
     assert_same(result, baseline())
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_even_if_it_loses_a_worker(serial, tmp_path):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
@@ -145,6 +148,7 @@ def test_dask_gives_the_same_even_if_it_loses_a_worker(serial, tmp_path):
     assert_same(result, serial)
 
 
+@pytest.mark.slow
 def test_a_pool_ends_without_psutil_or_pgrep(tmp_path):
     code = f"""
 import sys
@@ -159,6 +163,7 @@ print(len(pr.backtest(pr.EWMA(), returns, executor=2, **{OPTIONS}).table()))
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it ends a process by a signal")
+@pytest.mark.slow
 def test_a_lost_scheduler_stops_the_run_with_its_checkpoint_whole(tmp_path):
     pytest.importorskip("distributed")
     RETURNS.to_pickle(tmp_path / "returns")
@@ -273,7 +278,7 @@ def test_damaged_or_foreign_windows_are_computed_again(tmp_path):
 def test_unusable_checkpoints(tmp_path):
     header = tmp_path / "backtest.json"
     for text, message in [
-        (json.dumps({"format_version": 2, "seed": 1}), "format version 2"),
+        (json.dumps({"format_version": 3, "seed": 1}), "format version 3"),
         ("[", "damaged"),
     ]:
         header.write_text(text)

@@ -72,6 +72,7 @@ def test_a_default_refit_converges_and_forecasts_as_a_fit_does(sp500):
     ],
     ids=lambda model: type(model).__name__,
 )
+@pytest.mark.slow
 def test_no_look_ahead(model, stocks):
     returns = stocks[["BAC", "GE"]].iloc[-162:]
     changed = returns.copy()

@@ -85,6 +85,7 @@ TRUTHS = [
 
 
 @pytest.mark.parametrize(("model", "truth"), TRUTHS, ids=lambda x: type(x).__name__)
+@pytest.mark.slow
 def test_recovers_its_own_parameters(model, truth):
     days = 1000 if isinstance(model, pr.FIEGARCH) else 2500
     exog = np.random.default_rng(0).normal(size=(days, 1)) if "coef" in truth else None
@@ -139,6 +140,7 @@ def test_too_few_draws_warn_and_mark_every_figure(sp500):
         assert not estimate.to_frame()["converged"].any()
 
 
+@pytest.mark.slow
 def test_mass_at_the_stationarity_bound_is_a_note_and_can_be_lifted():
     truth = {"omega": 0.02, "alpha": 0.3, "beta": 0.73}
     free = pr.GARCH(errors="normal", mean="zero", stationary=False)
@@ -190,6 +192,8 @@ def test_importing_waits_for_nothing_heavy():
 
 def test_skew_ged_samples_through_its_cusp_on_a_tehran_bank(shared):
     table = pd.read_csv(shared / "data/tse_banks_logret.csv", index_col=0, parse_dates=True)
-    fit = pr.fit(pr.GJR(errors="skewged"), table["Saderat"], seed=1)
+    fit = pr.fit(
+        pr.GJR(errors="skewged"), table["Saderat"], seed=1, zeros="keep", reopening="single"
+    )
     assert fit.diagnostics.ok
     assert fit.draws()["shape"].max() < 1

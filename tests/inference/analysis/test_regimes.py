@@ -50,6 +50,7 @@ def test_recovers_garch_regimes():
     assert {"half_life[0]", "long_run_volatility[1]"} <= set(fit.summary().index)
 
 
+@pytest.mark.slow
 def test_a_prior_for_each_regime_is_sampled_in_order_to_the_same_posterior(fit, returns):
     usual = MODEL.variables(fit.sample).parameters[0].arguments[1]
     model = pr.MarkovSwitching(ar=1, priors={"mu": pm.Normal.dist([0, 0], usual)})

@@ -60,6 +60,7 @@ def test_the_key_sees_order_axes_and_the_middle_of_a_long_constant():
         assert graph_digest([x, y], [a]) != graph_digest([x, y], [b])
 
 
+@pytest.mark.slow
 def test_a_new_process_loads_the_same_model_and_compiles_another(tmp_path):
     def run(*widths):
         settings = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}

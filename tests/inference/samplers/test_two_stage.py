@@ -128,6 +128,7 @@ OWN_PRIORS = {
 
 
 @pytest.mark.parametrize("priors", [None, OWN_PRIORS], ids=["default", "own"])
+@pytest.mark.slow
 def test_split_hmc_samples_the_pymc_model_of_the_second_stage(priors):
     """Under the law that is sampled, E[g] = 0 and E[g * (x - E[x])] = -1 for its score g."""
     model, rho = pr.DCC(priors=priors), 0.5 + 0.5 * np.eye(8)
@@ -165,6 +166,7 @@ def test_the_second_stage_of_a_copula_is_its_pymc_model():
         assert [theirs(x)[0], density(x)[0]] == pytest.approx([expected] * 2)
 
 
+@pytest.mark.slow
 def test_many_series_get_the_split_sampler():
     truth = PARAMS | {"a": 0.03, "correlation": 0.5 + 0.5 * np.eye(8)}
     fit = pr.fit(MODEL, pr.simulate(MODEL, truth, 400, seed=0), seed=1)
@@ -174,6 +176,7 @@ def test_many_series_get_the_split_sampler():
         assert abs(summary.loc[name, "mean"] - truth[name]) < 4 * summary.loc[name, "sd"]
 
 
+@pytest.mark.slow
 def test_tehran_banks_converge_with_their_halts(shared):
     daily = pr.read_returns(shared / "data/tse_banks_logret.csv", kind="values")
     weekly = daily.loc["2009-06-17":"2019-05-07"].iloc[:, :6].resample("W-WED").sum(min_count=1)

@@ -157,7 +157,7 @@ def test_with_matching_margins_it_is_dcc(returns, family, errors):
 
 def test_without_news_the_dynamic_copula_is_the_constant_one(returns):
     params = VARIANCE | MIXED_LAWS | DEPENDENCE["t", False] | {"a": 0, "b": 0}
-    still = pr.fix(pr.Copula("t", MIXED, dynamic=True), returns, params)
+    still = pr.fix(pr.Copula("t", MIXED, dynamic=True), returns, params, reopening="single")
     assert terms(still) == pytest.approx(terms(fixed("t", False, returns)))
 
 

@@ -65,6 +65,7 @@ def slopes(function, x):
     return [(function(x + move) - function(x - move)) / 2e-6 for move in 1e-6 * np.eye(len(x))]
 
 
+@pytest.mark.slow
 def test_the_compiled_density_is_that_of_the_pymc_model_with_an_exact_gradient(gappy, interpreted):
     model = pr.DCC()
     density, theirs = Density(model, model.checked_sample(gappy)), interpreted(model.build(gappy))

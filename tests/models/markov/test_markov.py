@@ -136,6 +136,7 @@ def test_a_gap_passes_on_the_expected_return_and_squared_residuals(gappy):
     [pr.MarkovSwitching(ar=1), pr.MarkovSwitching(errors="t", variance="garch")],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_gradient_of_the_sampled_density_matches_finite_differences(model, gappy):
     """The tests of fitted regimes compile these two as well."""
     density, rng = Density(model.unordered(), model.checked_sample(gappy)), np.random.default_rng(1)
@@ -283,7 +284,8 @@ def test_uniforms_give_the_quantiles_of_each_days_law(gappy, exog, errors):
     uniforms = np.append(np.random.default_rng(0).random(27), [0.5, 1 - 1e-6, 1e-9])
     sample = early.update(gappy.iloc[120:], exog.iloc[120:]).sample
     path = model.simulator(early.draws(), sample, 120)(0, 1, 30, None, uniforms[None])[0, :, 0]
-    fit = early.update(pd.Series(path, gappy.index[120:], name=gappy.name), exog.iloc[120:])
+    with pr.trust("units"):  # the path has extreme quantiles on purpose
+        fit = early.update(pd.Series(path, gappy.index[120:], name=gappy.name), exog.iloc[120:])
     found = [forecast.cdf(r) for (_, forecast), r in zip(fit.forecasts(120), path, strict=True)]
     np.testing.assert_allclose(stats.norm.ppf(found), stats.norm.ppf(uniforms), atol=1e-5)
 

@@ -228,6 +228,7 @@ for forecast in (constant.forecast(5, paths=50_000), constant.forecast(), copula
 """
 
 
+@pytest.mark.slow
 def test_each_law_can_be_conditioned_in_a_fresh_process():
     """A law's conditioning is registered on import, which another test may have done here."""
     run = subprocess.run([sys.executable, "-c", FRESH_PROCESS], capture_output=True, text=True)

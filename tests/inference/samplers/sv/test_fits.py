@@ -40,6 +40,7 @@ def quick(model, returns, draws=150, chains=2, tune=150, cores=None):
 
 
 @pytest.mark.parametrize(("errors", "leverage"), STOCHVOL)
+@pytest.mark.slow
 def test_posteriors_match_stochvol(errors, leverage, sp500):
     priors = VAGUE_LEVEL | ({"nu": 2 + pm.Exponential.dist(0.1)} if errors == "t" else {})
     # The VaR rests on the last h, and takes many draws for a Monte Carlo error of half a percent.
@@ -66,6 +67,7 @@ def test_the_posterior_matches_kim_shephard_and_chib(shared):
         assert values.mean() == pytest.approx(published, abs=values.std() / 4)
 
 
+@pytest.mark.slow
 def test_on_normal_errors_the_mixture_agrees_with_the_normal():
     returns = pr.simulate(pr.SV(mean="zero"), TRUTH, 1500, seed=1)
     priors = {  # the mixture's defaults
