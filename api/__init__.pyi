@@ -23,7 +23,10 @@ from .inference.analysis.leverage import news_impact as news_impact
 from .inference.analysis.regimes import expected_durations as expected_durations
 from .inference.analysis.regimes import regime_probabilities as regime_probabilities
 from .inference.analysis.sv_errors import error_density as error_density
+from .inference.analysis.term_structure import term_structure as term_structure
+from .inference.checks import Checks as Checks
 from .inference.diagnostics import ConvergenceWarning as ConvergenceWarning
+from .inference.ensemble_fit import EnsembleFit as EnsembleFit
 from .inference.estimate import Estimate as Estimate
 from .inference.fitting import fit as fit
 from .inference.fitting import fix as fix
@@ -35,6 +38,7 @@ from .inference.result import Fit as Fit
 from .models.copula.model import Copula as Copula
 from .models.dcc.model import CCC as CCC
 from .models.dcc.model import DCC as DCC
+from .models.ensemble import Ensemble as Ensemble
 from .models.garch.aparch import APARCH as APARCH
 from .models.garch.egarch import EGARCH as EGARCH
 from .models.garch.fiegarch import FIEGARCH as FIEGARCH

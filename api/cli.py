@@ -35,7 +35,8 @@ _SUBJECT: list[_Flag] = [
         "words joined by '-' (default: gjr-t). "
         f"Variance: {', '.join(words('garch', 'one series'))}. "
         f"Errors: {', '.join(ERROR_FAMILIES)}, dpm. Dependence: {', '.join(words('joint'))}, "
-        "adcc, gaussian, clayton, gumbel, frank, survival_clayton, survival_gumbel",
+        "adcc, gaussian, clayton, gumbel, frank, survival_clayton, survival_gumbel. "
+        "An ensemble: ensemble, ensemble-score, or models between commas",
     ),
     ("--nonstationary", "", bool, "let the variance's persistence reach or pass 1"),
     ("--horizon", "N", int, "periods over which returns are summed (default: 1)"),

@@ -15,6 +15,7 @@ from ..inference.forecast import by_name
 from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.copula.model import Copula
+from ..models.ensemble import Ensemble
 from ..models.observations import Observations
 from ..models.quantile.model import QuantileRegression
 from .baselines import Baseline
@@ -63,6 +64,7 @@ class Plan:
         """Check the arguments of `backtest`."""
         if not isinstance(model, Baseline):
             check_model(model)
+            model = model.for_series(as_table(returns).shape[1])
         elif exog is not None:
             raise InputError(f"{model} takes no regressors. Leave exog out.")
         check_choice("expanding", expanding, (False, True))
@@ -205,6 +207,8 @@ def _fit_options(given: Any) -> dict[str, Any]:
 
 
 def _default_draws(model: Model | Baseline) -> int:
+    if isinstance(model, Ensemble):
+        return len(model.members) * min(map(_default_draws, model.members.values()))
     if isinstance(model, Copula):
         return _LATENT_COPULA_DRAWS if model.latent else _COPULA_DRAWS
     return _DRAWS

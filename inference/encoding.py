@@ -27,7 +27,9 @@ def encode(value: Any) -> Any:
 
 
 def format_version(encoded: Any) -> int:
-    """The earliest format that holds a specification: 2 with a user's priors, and otherwise 1."""
+    """The earliest format that holds a specification: 3 for an ensemble, 2 with priors, else 1."""
+    if isinstance(encoded, dict) and encoded.get("class") == "Ensemble":
+        return 3
     if isinstance(encoded, dict) and encoded.get("class") == _PRIOR:
         return 2
     parts = encoded.values() if isinstance(encoded, dict) else encoded

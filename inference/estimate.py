@@ -1,6 +1,7 @@
 """A point estimate with its posterior draws."""
 
 import html
+import math
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -31,6 +32,8 @@ class Provenance:
         The last date that the forecast has seen, and how many periods it spans.
     in_sample
         Whether the parameters were fitted to the days forecast.
+    shares
+        The weights of an ensemble's members, whose draws follow one another.
     """
 
     chains: int = 1
@@ -38,6 +41,7 @@ class Provenance:
     origin: Any = None
     horizon: int | None = None
     in_sample: bool = False
+    shares: tuple[float, ...] = (1.0,)
 
     def caption(self) -> str:
         """The suffix of a figure's name: its forecast period, and any warning flags."""
@@ -133,8 +137,14 @@ class Estimate:
                 return np.nan
             return float(arviz().mcse(values)) if np.ptp(values) else 0.0
 
+        def pooled(values: Floats) -> float:
+            # That an ensemble's members differ is no error of the sampling.
+            ends = np.round(np.cumsum(self.provenance.shares) * values.shape[1]).astype(int)
+            parts = [part for part in np.split(values, ends[:-1], axis=1) if part.size]
+            return math.hypot(*(error(part) * part.size / values.size for part in parts))
+
         each = np.moveaxis(self.draws.to_numpy().reshape(*self.draws.shape[:2], -1), -1, 0)
-        return _like(self.draws, np.reshape([error(x) for x in each], self.draws.shape[2:]))
+        return _like(self.draws, np.reshape([pooled(x) for x in each], self.draws.shape[2:]))
 
     def to_frame(self, prob: float = 0.9) -> pd.DataFrame:
         """Tabulate `value`, `lower` and `upper`; and `converged`, if the fit has not."""
@@ -146,7 +156,7 @@ class Estimate:
 
     def ranks(self) -> pd.DataFrame:
         """The probability that each series holds each rank, where 1 is the riskiest."""
-        if self.draws.ndim != 3 or self.draws.dims[2] == "date":
+        if self.draws.ndim != 3 or self.draws.dims[2] in ("date", "ahead"):
             raise InputError(f"ranks() needs one figure for each series, and {self.name} has not.")
         ranked = self.value.notna().to_numpy()
         risk = self._flat[:, ranked] * (1 if self.rises_with_risk else -1)

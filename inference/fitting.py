@@ -3,6 +3,7 @@
 import secrets
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ import pandas as pd
 from ..data.errors import InputError
 from ..data.validation import as_table, check_choice, check_count
 from ..models.base import Model
+from ..models.ensemble import Ensemble
 from ..models.observations import Observations
 from .diagnostics import ConvergenceWarning
+from .ensemble_fit import EnsembleFit
+from .ensembles import fit_ensemble, fix_ensemble
 from .parallel import one_blas_thread
 from .posterior import Posterior, Settings, dataset, labelled
 from .progress import Progress
@@ -107,7 +111,8 @@ def fit(
         result = fit_sample(model, sample, settings, stages)
     if log_likelihood:
         seen = sample.returns.notna().any(axis=1).to_numpy()  # a gap is no observation to leave out
-        result.posterior.log_likelihood = result.log_likelihood()[..., seen].to_dataset()
+        for each in result.members.values() if isinstance(result, EnsembleFit) else [result]:
+            each.posterior.log_likelihood = each.log_likelihood()[..., seen].to_dataset()
     return checked_for_convergence(result)
 
 
@@ -147,6 +152,9 @@ def fit_sample(
 ) -> Fit:
     """Fit a checked sample, and leave it to the caller to warn."""
     check_choice("stages", stages, (None, 1, 2))
+    if isinstance(model := model.for_series(len(sample.names)), Ensemble):
+        model.sampler(sample, stages)  # refuse at once what a later member would
+        return fit_ensemble(model, sample, settings, partial(fit_sample, stages=stages))
     settings.progress.stage("Compiling (slow the first time only) and finding the mode")
     with one_blas_thread():
         posterior = run_sampler(model.sampler(sample, stages), model, sample, settings)
@@ -177,7 +185,8 @@ def fix(model: Model, returns: Any, params: Mapping[str, Any], *, exog: Any = No
     model, returns, exog
         As for `fit`.
     params
-        A value for each parameter, by name, in the units of the returns.
+        A value for each parameter, by name, in the units of the returns. An ensemble takes such
+        a dict for each member, by its name.
 
     Returns
     -------
@@ -192,6 +201,8 @@ def fix(model: Model, returns: Any, params: Mapping[str, Any], *, exog: Any = No
     """
     check_model(model)
     sample = model.checked_sample(returns, exog)
+    if isinstance(model := model.for_series(len(sample.names)), Ensemble):
+        return fix_ensemble(model, sample, params, lambda m, own: fix(m, returns, own, exog=exog))
     draws = labelled(model.variables(sample), model.read(params, sample), 1, sample)
     return completed(model, sample, Posterior(draws), seed=0)
 

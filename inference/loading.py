@@ -13,9 +13,11 @@ import xarray as xr
 from ..data.errors import InputError
 from ..models.observations import Observations
 from .encoding import decode
+from .ensemble_fit import EnsembleFit
+from .pooled_posterior import PooledPosterior
 from .posterior import Posterior
 from .result import Fit
-from .storage import FORMAT_VERSION
+from .storage import FORMAT_VERSION, SAMPLED_GROUPS
 
 
 def _restored_dates(values: Any, facts: dict[str, Any]) -> pd.Index:
@@ -75,13 +77,23 @@ def _read(groups: dict[str, xr.Dataset]) -> Fit:
         pd.DataFrame(exog, dates, header["regressors"]),
         header["fitted"],
     )
-    draws, stats, terms = (
-        groups.get(k, xr.Dataset()) for k in ("posterior", "sample_stats", "log_likelihood")
-    )
+    model = decode(header["model"])
+    if "members" not in header:
+        return Fit(model, sample, _posterior(groups, "", header, header["dates"]), header["seed"])
+    parts = {
+        name: _posterior(groups, f"member{k}_", header["members"][k], header["dates"])
+        for k, name in enumerate(model.members)
+    }
+    pooled = PooledPosterior(parts, np.array(header["weights"]))
+    return EnsembleFit(model, sample, pooled, header["seed"])
+
+
+def _posterior(
+    groups: dict[str, xr.Dataset], prefix: str, remarks: dict[str, Any], dates: dict[str, Any]
+) -> Posterior:
+    draws, stats, terms = (groups.get(prefix + name, xr.Dataset()) for name in SAMPLED_GROUPS)
     for group in (draws, terms):
-        if "date" in group.coords and header["dates"].get("zone"):
-            facts = header["dates"] | {"name": "date"}
-            group["date"] = _restored_dates(group["date"].to_numpy(), facts)
-    judged, problems, notes = (tuple(header[key]) for key in ("judged", "problems", "notes"))
-    posterior = Posterior(draws, stats, judged, problems, notes, terms)
-    return Fit(decode(header["model"]), sample, posterior, header["seed"])
+        if "date" in group.coords and dates.get("zone"):
+            group["date"] = _restored_dates(group["date"].to_numpy(), dates | {"name": "date"})
+    judged, problems, notes = (tuple(remarks[key]) for key in ("judged", "problems", "notes"))
+    return Posterior(draws, stats, judged, problems, notes, terms)

@@ -21,7 +21,10 @@ STATE_DIMS = {"h": ("date",), "weights": ("cluster",), "atoms": ("cluster",), "w
 
 @dataclass(frozen=True)
 class Settings:
-    """The user's sampling options. Where `draws` or `tune` is None, the sampler chooses."""
+    """The user's sampling options. Where `draws` or `tune` is None, the sampler chooses.
+
+    `first_draws` replaces the choice of NUTS, whose chains still go on if they fail.
+    """
 
     seed: int
     draws: int | None = None
@@ -30,6 +33,7 @@ class Settings:
     cores: int | None = None
     target_accept: float | None = None
     progress: Progress = field(default_factory=Progress)
+    first_draws: int | None = None
 
 
 def dataset(

@@ -18,11 +18,13 @@ from ..models.arrays import Draws
 from ..models.base import Model
 from ..models.observations import Observations
 from ._compat import inference_data
+from .checks import Checks, run_checks
 from .diagnostics import Diagnostics, convergence_table, entries
 from .estimate import Estimate, Provenance
 from .extending import day_of, with_future_regressors, with_new_returns
 from .forecast import Forecast
 from .posterior import Posterior, dataset
+from .residuals import residual_table
 from .simulation import MAX_HORIZON, default_size, simulate_sums
 from .storage import save
 
@@ -177,6 +179,19 @@ class Fit:
         terms = terms.reshape(self.posterior.chains, -1, self.sample.days)
         dates = {"date": self.sample.returns.index.rename("date")}
         return dataset({"returns": (("date",), terms)}, dates)["returns"]
+
+    def residuals(self, *, draws: int = 200) -> pd.DataFrame:
+        """Each return against its predictive law, by date, under at most so many draws.
+
+        "residual" is the return less its mean, over its standard deviation. "pit" is the
+        probability of a lower return, which is uniform if the model is right. Under a joint
+        model each of the two has a column for each series.
+        """
+        return residual_table(self.model, self.draws(draws), self.sample, self.seed)
+
+    def checks(self, *, draws: int = 200) -> Checks:
+        """Test each series for what the model misses, by posterior predictive checks."""
+        return run_checks(self.model, self.draws(draws), self.sample, self.seed, self.provenance())
 
     def forecast(
         self,

@@ -2,8 +2,9 @@
 
 The groups are `posterior`, `sample_stats`, `observed_data` and perhaps `log_likelihood`, as ArviZ
 expects, and `constant_data` with every return and regressor seen. Its attribute `posterisk` holds
-the rest as JSON. Formats 1 and 2 differ only in how they write a user's priors. A change to any of
-this needs a new version, and a way to read the old ones.
+the rest as JSON. Formats 1 and 2 differ only in how they write a user's priors. Format 3 is for an
+ensemble, whose member k has the groups `member<k>_posterior` and so on. A change to any of this
+needs a new version, and a way to read the old ones.
 """
 
 import json
@@ -19,9 +20,11 @@ from ..data.errors import InputError
 from ..models.base import Model
 from ..models.observations import Observations
 from .encoding import decode, encode, format_version
+from .pooled_posterior import PooledPosterior
 from .posterior import Posterior
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+SAMPLED_GROUPS = ("posterior", "sample_stats", "log_likelihood")
 _LIBRARIES = ("posterisk", "pymc", "pytensor", "arviz", "nutpie", "numba", "numpy", "scipy")
 
 
@@ -47,11 +50,14 @@ def save(
         "series": sample.names,
         "regressors": list(sample.exog.columns),
         "dates": date_facts,
-        "judged": posterior.judged,
-        "problems": posterior.problems,
-        "notes": posterior.notes,
+        **_remarks(posterior),
         "versions": {name: version(name) for name in _LIBRARIES},
     }
+    parts = {"": posterior}
+    if isinstance(posterior, PooledPosterior):
+        members = list(posterior.parts.values())
+        header |= {"weights": posterior.weights.tolist(), "members": list(map(_remarks, members))}
+        parts |= {f"member{k}_": part for k, part in enumerate(members)}
     try:
         known = decode(json.loads(json.dumps(header["model"]))) == model
     except KeyError:
@@ -65,12 +71,12 @@ def save(
         data["exog"] = (("date", "regressor"), sample.regressors[: sample.days])
     observed = returns if model.joint else returns.isel(series=0, drop=True)
     groups = {
-        "posterior": posterior.draws,
-        "sample_stats": posterior.stats,
         "observed_data": observed[: sample.fitted].to_dataset(name="returns"),
-        "log_likelihood": posterior.log_likelihood,
         "constant_data": data,
     }
+    for prefix, part in parts.items():
+        own = part.draws, part.stats, part.log_likelihood
+        groups |= {prefix + name: group for name, group in zip(SAMPLED_GROUPS, own, strict=True)}
     tree = xr.DataTree.from_dict({name: _writable(data) for name, data in groups.items() if data})
     tree.attrs["posterisk_format_version"] = header["format_version"]
     with atomic_path(path) as temporary:
@@ -80,6 +86,10 @@ def save(
             for name, group in tree.children.items()
         }
         tree.to_netcdf(temporary, engine="h5netcdf", encoding=checked)
+
+
+def _remarks(posterior: Posterior) -> dict[str, Any]:
+    return {"judged": posterior.judged, "problems": posterior.problems, "notes": posterior.notes}
 
 
 def _writable(group: xr.Dataset) -> xr.Dataset:

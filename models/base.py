@@ -71,6 +71,10 @@ class Model(Definition):
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
         """Simulate from day `start` on. On an empty sample, start from a long-run state."""
 
+    def for_series(self, count: int) -> "Model":
+        """The specification, with whatever it leaves to the number of series filled in."""
+        return self
+
     def check(self, sample: Observations) -> None:
         """Refuse a sample that the model cannot take, before anything compiles."""
         count, name = len(sample.names), type(self).__name__

@@ -27,6 +27,7 @@ MODELS = {
     "DCC": Entry("dcc.model", "joint", "dcc"),
     "CCC": Entry("dcc.model", "joint", "ccc"),
     "Copula": Entry("copula.model", "joint", "copula"),
+    "Ensemble": Entry("ensemble", "other"),
     "QuantileRegression": Entry("quantile.model", "other"),
     "ARMA": Entry("mean.arma", "other"),
 }

@@ -25,8 +25,8 @@ MAX_SERIES = 60
 _MOST_SERIES_JOINTLY = 6  # by default; more are sampled in two stages
 
 
-class _ByName(dict[str, Model]):
-    """Margins by series, hashable like the rest of a specification."""
+class ModelsByName(dict[str, Model]):
+    """Models by name, hashable like the rest of a specification."""
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
@@ -79,7 +79,7 @@ class JointModel(Model):
         super().__post_init__()
         margins = self._margins
         if isinstance(margins, Mapping):
-            margins = _ByName({str(name): margin for name, margin in margins.items()})
+            margins = ModelsByName({str(name): margin for name, margin in margins.items()})
         elif isinstance(margins, Sequence) and not isinstance(margins, str):
             margins = tuple(margins)
         object.__setattr__(self, "margins", margins)

@@ -12,6 +12,7 @@ from ..backtesting.rolling import backtest
 from ..data.errors import DataWarning, InputError
 from ..data.validation import MIN_OBSERVATIONS, format_date
 from ..inference.diagnostics import ConvergenceWarning
+from ..inference.ensemble_fit import EnsembleFit
 from ..inference.estimate import Estimate
 from ..inference.fitting import checked_settings, fit_sample
 from ..inference.forecast import Forecast
@@ -51,6 +52,8 @@ class Report:
         By series: its figure's `value`, `lower` and `upper`.
     systemic, portfolio
         Estimates by the measure's name in the exports.
+    members
+        By series, under an ensemble: each member's weight, VaR and diagnostics.
     backtests
         Each with its tests.
     outcome
@@ -70,6 +73,7 @@ class Report:
     es: pd.DataFrame = field(default_factory=pd.DataFrame)
     systemic: dict[str, Estimate] = field(default_factory=dict)
     portfolio: dict[str, Estimate] = field(default_factory=dict)
+    members: dict[str, pd.DataFrame] = field(default_factory=dict)
     backtests: list[tuple[Backtest, pd.DataFrame]] = field(default_factory=list)
     outcome: pd.Series | None = None
     warnings: list[str] = field(default_factory=list)
@@ -135,6 +139,17 @@ def _by_series(report: Report, measure: Callable[..., Estimate], alpha: float) -
         for name in report.names
     ]
     return pd.concat(rows).set_axis(report.names)[["value", "lower", "upper"]]
+
+
+def _members(report: Report) -> dict[str, pd.DataFrame]:
+    request, tables = report.request, {}
+    asked: dict[str, Any] = {"prob": request.prob, "forecast": {"horizon": request.horizon}}
+    for fit in report.distinct_fits:
+        if isinstance(fit, EnsembleFit):
+            table = fit.by_member(value_at_risk, alpha=request.levels[0], **asked)
+            for name in fit.sample.names:
+                tables[name] = table.xs(name, level=1) if fit.model.joint else table
+    return {name: tables[name] for name in report.names if name in tables}
 
 
 def _systemic(forecast: Forecast, request: Request) -> dict[str, Estimate]:
@@ -240,6 +255,7 @@ def analyse(
         bar.stage("Computing the figures")
         report.var = _by_series(report, value_at_risk, request.levels[0])
         report.es = _by_series(report, expected_shortfall, request.levels[1])
+        report.members = _members(report)
         if request.system is not None:
             report.systemic = _systemic(report.forecasts[request.system], request)
         if report.weights:

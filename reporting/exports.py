@@ -101,6 +101,11 @@ def as_json(report: Report) -> bytes:
         "converged": report.converged,
         "figures": figures(report).to_dict("records"),
         "fits": fits,
+        "members": [
+            {"series": name} | row
+            for name, table in report.members.items()
+            for row in table.reset_index().to_dict("records")
+        ],
         "backtests": backtests,
         "left_out": report.left_out,
         "notes": report.notes,

@@ -10,6 +10,7 @@ from ..models.base import Model
 from ..models.catalog import ERROR_FAMILIES, model_class, words
 from ..models.copula.families import FAMILIES
 from ..models.copula.model import Copula
+from ..models.ensemble import Ensemble
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,30 @@ class Models:
 
 
 def parse_model(text: str, *, stationary: bool = True) -> Models:
+    """Read one model, or an ensemble: "ensemble" for the default set, or models between commas.
+
+    "ensemble-score", alone or as one more item, weighs the members by their predictive scores.
+    """
+    items = [re.sub(r"[-+ ]+", "-", item.strip().lower()) for item in text.split(",")]
+    listed = [item for item in items if item not in ("ensemble", "ensemble-score")]
+    if any("ensemble" in item for item in listed):
+        raise InputError(
+            "An ensemble is --model ensemble or ensemble-score, or its members between commas, as "
+            "--model gjr-skewt,sv."
+        )
+    if len(items) == len(listed) == 1:
+        return _one_model(text, stationary)
+    weights = "score" if "ensemble-score" in items else "equal"
+    if not listed:  # the default set, in words
+        listed = [name.lower() for name in Ensemble().for_series(1).members]
+    each = [_one_model(item, stationary) for item in listed]
+    single = Ensemble(list(dict.fromkeys(models.single for models in each)), weights)
+    joint = Ensemble(list(dict.fromkeys(models.joint for models in each)), weights)
+    single_name, joint_name = (f"Ensemble of {', '.join(e.members)}" for e in (single, joint))
+    return Models(single, joint, single_name, joint_name, any(m.always_joint for m in each))
+
+
+def _one_model(text: str, stationary: bool) -> Models:
     """Read up to three words, in any order: the variance, the errors and the dependence."""
     chosen: dict[str, str] = {}
     garch, variances = words("garch"), words("garch", "one series")

@@ -30,7 +30,7 @@ def plot_estimate(estimate: Estimate, ax: Axes | None, prob: float, series: Any)
         return _posterior(estimate, canvas(ax), prob)
     if dims[0] == "source":
         return plot_network(estimate, ax, prob)
-    if len(dims) == 1 and dims[0] != "date" and table.index.dtype.kind != "f":
+    if len(dims) == 1 and dims[0] not in ("date", "ahead") and table.index.dtype.kind != "f":
         return plot_intervals(estimate, ax, prob)
     if dims[1:] == ("regime",) and series is None:
         return _regimes(estimate, canvas(ax))

@@ -100,6 +100,17 @@ def _tail(report: Report, numbers: Numbers) -> Section:
     return Section("tail", title, lead, table, notes, (5,), report.converged)
 
 
+def _members(report: Report, numbers: Numbers) -> Section:
+    var = level(report.request.levels[0])
+    table = [["Series", "Member", "Weight", f"{var} VaR", numbers.interval, "Converged"]]
+    for name, members in report.members.items():
+        for member, row in members.iterrows():
+            verdict = "yes" if row["converged"] else "NO"
+            table.append([name, member, f"{row['weight']:.2f}", *numbers.cells(row), verdict])
+    lead = "The other figures are of the members' mixture, and their intervals span all of them."
+    return Section("members", "The ensemble's members", lead, table, [], (1, 5), report.converged)
+
+
 def _systemic(report: Report, numbers: Numbers) -> Section:
     request, covar = report.request, report.systemic["delta_covar"]
     titles = {"delta_covar": "ΔCoVaR", "mes": "MES", "shapley": "Shapley"}
@@ -206,6 +217,8 @@ def sections(report: Report) -> list[Section]:
     """The report's sections, in order."""
     numbers = Numbers(report)
     parts = [_tail(report, numbers)]
+    if report.members:
+        parts.append(_members(report, numbers))
     if report.systemic:
         parts.append(_systemic(report, numbers))
     if report.portfolio:

@@ -9,43 +9,62 @@ from ..data.validation import check_alpha
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
 from ..models.arrays import Floats
+from ..models.predictive.base import JointLaw
 from ..models.predictive.elliptical import Elliptical
+from ..models.predictive.pooled import PooledJoint, in_order
 from ..models.predictive.simulated import SimulatedJoint
 from .tail import check_forecast, lower_quantile
 
 
-def _elliptical_means(law: Elliptical, weights: Floats, alpha: float) -> tuple[Floats, Floats]:
-    """Each series' tail mean, using that its mean given the portfolio's return is linear."""
+def _elliptical_tails(law: Elliptical, weights: Floats, quantiles: Floats) -> Floats:
+    """As `_tails`, using that a series' mean given the portfolio's return is linear."""
     portfolio = law.portfolio(weights)
     slopes = law.matrix @ weights / portfolio.variance()[:, None]
-
-    def means(quantile: Any) -> Floats:
-        share = portfolio.cdf(quantile)
-        excess = portfolio.partial_mean(quantile) - share * portfolio.mean()
-        return (share[:, None] * law.location + excess[:, None] * slopes) / alpha
-
-    predictive, each = lower_quantile(portfolio, alpha)
-    return means(predictive).mean(axis=0), means(each)
+    shares = portfolio.cdf(quantiles)
+    excess = portfolio.partial_mean(quantiles) - shares * portfolio.mean()
+    sums = shares[..., None] * law.location + excess[..., None] * slopes
+    edges = law.location + slopes * (quantiles - portfolio.mean())[..., None]
+    return np.stack(np.broadcast_arrays(sums, edges, shares[..., None]))
 
 
-def _simulated_means(law: SimulatedJoint, weights: Floats, alpha: float) -> tuple[Floats, Floats]:
-    """Each series' tail mean, from paths whose share in the tail is seldom exactly alpha.
-
-    As for the ES, the difference from alpha is counted at the quantile itself. It is divided
-    among the series by their regression on the portfolio.
-    """
-    predictive, each = lower_quantile(law.portfolio(weights), alpha)
-    sums, edges = np.empty((2, 2, law.size, law.dimension))  # at these two quantiles
-    shares = np.empty((2, law.size, 1))
+def _simulated_tails(law: SimulatedJoint, weights: Floats, quantiles: Floats) -> Floats:
+    """As `_tails`, with the edges from each series' regression on the portfolio."""
+    sums, edges, shares = out = np.empty((3, *quantiles.shape, law.dimension))
     for draw, paths in enumerate(law.returns):
         returns, centre = paths @ weights, paths.mean(axis=0, dtype=float)
         deviations = returns - returns.mean()
         slopes = deviations @ paths / (deviations @ deviations)
-        for k, quantile in enumerate((predictive, each[draw])):
+        for k, quantile in enumerate(quantiles[:, draw]):
             tail = returns <= quantile
             sums[k, draw] = paths[tail].sum(axis=0, dtype=float) / len(paths)
             shares[k, draw] = tail.mean()
             edges[k, draw] = centre + slopes * (quantile - returns.mean())
+    return out
+
+
+def _tails(law: JointLaw, weights: Floats, quantiles: Floats) -> Floats:
+    """Three arrays by quantile, draw and series, for the tail of the portfolio up to a quantile.
+
+    They are E[r; the tail], E[r | the portfolio is at the quantile], and the tail's probability.
+    """
+    if isinstance(law, PooledJoint):
+        parts = zip(law.parts, law.rows, strict=True)
+        return in_order(law.owner, (_tails(p, weights, quantiles[:, i]) for p, i in parts), axis=2)
+    if isinstance(law, Elliptical):
+        return _elliptical_tails(law, weights, quantiles)
+    if isinstance(law, SimulatedJoint):
+        return _simulated_tails(law, weights, quantiles)
+    raise InputError("component_es needs the forecast of a CCC, a DCC or a Copula.")
+
+
+def _tail_means(law: JointLaw, weights: Floats, alpha: float) -> tuple[Floats, Floats]:
+    """Each series' tail mean under the predictive law, and under each draw.
+
+    The share of simulated paths in the tail is seldom exactly alpha. As for the ES, the difference
+    is counted at the quantile itself.
+    """
+    quantiles = np.stack(np.broadcast_arrays(*lower_quantile(law.portfolio(weights), alpha)))
+    sums, edges, shares = _tails(law, weights, quantiles)
     value = sums[0].mean(axis=0) + edges[0].mean(axis=0) * (alpha - shares[0].mean())
     return value / alpha, (sums[1] + edges[1] * (alpha - shares[1])) / alpha
 
@@ -76,14 +95,8 @@ def component_es(forecast: Forecast, alpha: float = 0.025, weights: Any = None) 
         example = dict.fromkeys(forecast.names[:2], 0.5)
         raise InputError(f"component_es needs the portfolio's weights, as weights={example}.")
     vector = forecast.weights(weights)
-    if isinstance(law, Elliptical):
-        value, each = _elliptical_means(law, vector, alpha)
-    else:
-        # A copula's law gives the same paths that it uses for this portfolio's ES.
-        paths = law.paths(vector) if hasattr(law, "paths") else law
-        if not isinstance(paths, SimulatedJoint):
-            raise InputError("component_es needs the forecast of a CCC, a DCC or a Copula.")
-        value, each = _simulated_means(paths, vector, alpha)
+    # A copula's law gives the same paths that it uses for this portfolio's ES.
+    value, each = _tail_means(law.paths(vector) if hasattr(law, "paths") else law, vector, alpha)
     return Estimate.from_draws(
         f"{100 * alpha:g}% component ES",
         vector * each + 0.0,  # adding 0.0 turns -0.0 into 0.0

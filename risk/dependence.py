@@ -14,8 +14,23 @@ from ..models.arrays import Floats
 from ..models.copula.base import Dependence
 from ..models.copula.elliptical import EllipticalCopula
 from ..models.copula.law import CopulaLaw
+from ..models.predictive.base import JointLaw
 from ..models.predictive.elliptical import Elliptical
+from ..models.predictive.pooled import PooledJoint
 from .tail import Tail, check_forecast
+
+
+def _copula(law: JointLaw, name: str) -> Dependence:
+    if isinstance(law, CopulaLaw):
+        return law.copula
+    if isinstance(law, Elliptical):
+        nu = law.errors.values.get("nu")
+        nu = None if nu is None else np.broadcast_to(nu, law.size)
+        return EllipticalCopula(law.correlation(), nu)
+    raise InputError(
+        f"{name} needs the forecast of a DCC, CCC or Copula over one period, whose copula is "
+        "known. Use fit.forecast() without a horizon."
+    )
 
 
 def _by_pair(
@@ -29,19 +44,13 @@ def _by_pair(
     chosen = [forecast.position(series) for series in named if series is not None]
     if len(set(chosen)) < len(chosen):
         raise InputError(f"Name two different series, not {named[0]!r} twice.")
-    if isinstance(law, CopulaLaw):
-        copula = law.copula
-    elif isinstance(law, Elliptical):
-        nu = law.errors.values.get("nu")
-        nu = None if nu is None else np.broadcast_to(nu, law.size)
-        copula = EllipticalCopula(law.correlation(), nu)
-    else:
-        raise InputError(
-            f"{name} needs the forecast of a DCC, CCC or Copula over one period, whose copula is "
-            "known. Use fit.forecast() without a horizon."
-        )
     pairs = [pair for pair in combinations(range(len(names)), 2) if set(chosen) <= set(pair)]
-    draws = np.column_stack([measure(copula.select(list(pair))) for pair in pairs])
+
+    def figures(law: JointLaw) -> Floats:
+        copula = _copula(law, name)
+        return np.column_stack([measure(copula.select(list(pair))) for pair in pairs])
+
+    draws = law.gather(figures) if isinstance(law, PooledJoint) else figures(law)
     labels = {"pair": [f"{names[i]} / {names[j]}" for i, j in pairs]}
     if len(chosen) == 2:
         name, draws, labels = f"{name} of {named[0]} and {named[1]}", draws[:, 0], {}

@@ -13,16 +13,17 @@ from scipy.special import logsumexp
 from ...data.errors import InputError
 from ...data.validation import as_returns, check_count
 from ...models.arrays import Floats
-from ...models.predictive.base import Law
 from ...models.predictive.quantile import refuse
 from ...models.quantile.model import QuantileRegression
-from ...models.sv.laws import LatentVolatilityLaw
 from .._compat import smoothed_log_weights
 from ..diagnostics import ConvergenceWarning
+from ..ensemble_fit import EnsembleFit
+from ..ensembles import find_weights, scored_weights
 from ..fitting import checked_settings, fit_sample
 from ..posterior import Settings
 from ..progress import Progress
 from ..result import Fit
+from ..scoring import terms_and_scores
 
 MAX_PARETO_K = 0.7
 _MOST_DAYS, _MOST_JOINT_DAYS = 1000, 250  # by default: a joint posterior soon needs a refit
@@ -137,6 +138,8 @@ def _first_scored_day(fits: Mapping[str, Fit], days: int | None) -> int:
 
 
 def _leave_future_out(fit: Fit, start: int, draws: int, settings: Settings, bar: Progress) -> _Run:
+    if isinstance(fit, EnsembleFit):
+        return _mixed(fit, start, draws, settings, bar)
     sample, run, day = fit.sample, _Run(), start
     zero_width, sampled = sample.head(start).zero_width, bool(fit.posterior.judged)
     current = fit if sample.fitted <= start or not sampled else None
@@ -147,7 +150,7 @@ def _leave_future_out(fit: Fit, start: int, draws: int, settings: Settings, bar:
             current = replace(current, sample=replace(sample, fitted=day))
             run.refits += 1
         run.converged &= current.diagnostics.ok
-        terms, scores = _terms_and_scores(current, draws, day, zero_width)
+        terms, scores = terms_and_scores(current, draws, day, zero_width)
         log_ratios = terms[:, current.sample.fitted : day].sum(axis=1)
         if sampled and len(terms) < _FEWEST_DRAWS:
             raise InputError(f"A comparison needs {_FEWEST_DRAWS} draws, and has {len(terms)}.")
@@ -166,24 +169,25 @@ def _leave_future_out(fit: Fit, start: int, draws: int, settings: Settings, bar:
     return run
 
 
-def _terms_and_scores(fit: Fit, most: int, start: int, zero_width: Floats) -> tuple[Floats, Floats]:
-    """Each day's log-likelihood by draw, and the same with exact zeros scored as intervals."""
-    draws, sample = fit.draws(most), fit.sample
-    terms = np.nan_to_num(fit.model.pointwise(draws, sample), nan=-1e100, neginf=-1e100)
-    zeros = sample.values == 0
-    if not zeros[start:].any():
-        return terms, terms
-    scores = terms.copy()
-    for day, law in zip(
-        range(start, sample.days), fit.model.predict(draws, sample, start), strict=False
-    ):
-        for series in np.flatnonzero(zeros[day]).tolist():
-            if isinstance(law, Law):
-                scores[:, day] = law.log_score(0.0, zero_width[0])
-            elif not isinstance(margin := law.marginal(series), LatentVolatilityLaw):
-                # Keep the dependence at r = 0, and censor the margin. SV's is censored already.
-                scores[:, day] += margin.log_score(0.0, zero_width[series]) - margin.logpdf(0.0)
-    return terms, scores
+def _mixed(fit: EnsembleFit, start: int, draws: int, settings: Settings, bar: Progress) -> _Run:
+    """Score each member, and mix them by weights that the scored days had no part in."""
+    weights, problems = fit.posterior.weights, dict[str, tuple[str, ...]]()
+    if fit.sample.fitted > start:
+        own = {member.model: member for member in fit.members.values()}
+        earlier = fit.sample.head(start)
+        if any(member.posterior.judged for member in fit.members.values()):
+            weights, problems = find_weights(
+                fit.model, earlier, settings, lambda m, *rest: fit_sample(m, *rest, own[m].stages)
+            )
+        elif fit.model.weights == "score":
+            weights = scored_weights(fit.members, earlier, fit.model.scoring_start(earlier))
+    runs = [_leave_future_out(each, start, draws, settings, bar) for each in fit.members.values()]
+    return _Run(
+        list(logsumexp([run.scores for run in runs], axis=0, b=weights[:, None])),
+        sum(run.refits for run in runs) + len(problems),
+        max(run.pareto_k for run in runs),
+        all(run.converged for run in runs) and not any(problems.values()),
+    )
 
 
 def stacking_weights(scores: Floats) -> Floats:

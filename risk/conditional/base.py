@@ -14,6 +14,7 @@ import numpy as np
 from ...data.errors import InputError
 from ...models.arrays import Floats
 from ...models.predictive.base import Law
+from ...models.predictive.pooled import PooledJoint
 
 Distress: TypeAlias = Literal["at", "below"]
 State: TypeAlias = Literal["distress", "normal"]
@@ -53,6 +54,11 @@ class Condition:
 def system_quantiles(law: Any, system: int, groups: Groups, condition: Condition) -> Floats:
     """The system's alpha-quantile by draw and group. Series are given by position."""
     raise InputError(f"CoVaR is not defined for a {type(law).__name__}. Fit a DCC or a Copula.")
+
+
+@system_quantiles.register
+def _(law: PooledJoint, system: int, groups: Groups, condition: Condition) -> Floats:
+    return law.gather(lambda part: system_quantiles(part, system, groups, condition))
 
 
 @singledispatch

@@ -14,6 +14,7 @@ from ...models.copula.elliptical import EllipticalCopula
 from ...models.copula.law import CopulaLaw
 from ...models.predictive.base import JointLaw
 from ...models.predictive.elliptical import Elliptical
+from ...models.predictive.pooled import PooledJoint, in_order
 from ...models.predictive.simulated import SimulatedJoint
 from .copula import to_latent
 from .simulated import require_paths
@@ -87,6 +88,15 @@ def _(
     else:
         return tail_means(copula, system, members, cutoff, transform)
     return _averages(law, members, ranks, [weights * each for each in given], transform)
+
+
+@tail_means.register
+def _(
+    law: PooledJoint, system: int, members: list[int], cutoff: Floats, transform: Transform = None
+) -> Floats:
+    parts = zip(law.parts, law.rows, strict=True)
+    means = (tail_means(part, system, members, cutoff[rows], transform) for part, rows in parts)
+    return in_order(law.owner, means)
 
 
 def _chance(law: JointLaw, system: int, cutoff: Floats) -> Floats:

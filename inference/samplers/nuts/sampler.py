@@ -88,7 +88,9 @@ def sample_nuts(
             run_chains(density, whitening, starts, phase, settings, rng)[0],
             tune - 2 * pilot,
         )
-    phase = Phase("Sampling", tune, settings.draws or defaults.draws, accept)
+    phase = Phase(
+        "Sampling", tune, settings.draws or settings.first_draws or defaults.draws, accept
+    )
 
     def draw() -> Posterior:
         nonlocal free, whitening
