@@ -24,6 +24,13 @@ _MOST_MEMBERS = 20
 _MOST_SCORED_DAYS = 1000
 
 
+class _WeightsByName(dict[str, float]):
+    """Weights by name, hashable like the rest of a specification."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
 def pooled_draws(owner: Integers, members: Sequence[Draws]) -> Draws:
     """Each draw's "member", and member k's variables as "k/name", NaN in the others' draws."""
     draws: Draws = {"member": owner.astype(float)}
@@ -74,7 +81,10 @@ class Ensemble(Model):
         elif self.models is None:
             raise InputError("To give the weights as numbers, name the models too.")
         else:
-            object.__setattr__(self, "weights", _checked_weights(self.weights, list(self.members)))
+            weights = _checked_weights(self.weights, list(self.members))
+            # Dicts are equal in any order, so the weights of named models must keep their names.
+            named = _WeightsByName(zip(self.members, weights, strict=True))
+            object.__setattr__(self, "weights", named if isinstance(self.models, dict) else weights)
 
     def __repr__(self) -> str:
         return (
@@ -113,8 +123,9 @@ class Ensemble(Model):
 
     def stated_weights(self) -> Floats:
         """The weights that were given, or else equal ones, summing to 1."""
-        weights = np.ones(len(self.members)) if isinstance(self.weights, str) else self.weights
-        return np.divide(np.array(weights), np.sum(np.array(weights)))
+        given = [1.0] * len(self.members) if isinstance(self.weights, str) else self.weights
+        weights = np.array(_checked_weights(given, list(self.members)))
+        return weights / weights.sum()
 
     def scoring_start(self, sample: Observations) -> int:
         """The first of the fitted days whose scores give the weights."""

@@ -77,6 +77,14 @@ def test_the_fit_shows_each_member():
     assert fit.summary().loc[("wild", "omega"), "mean"] == 4
 
 
+def test_named_members_keep_their_weights_in_any_order_and_in_a_file(tmp_path):
+    turned = dict(reversed(TWO.items()))
+    assert pr.Ensemble(turned, [1, 3]) == pr.Ensemble(TWO, [3, 1]) != pr.Ensemble(turned, [3, 1])
+    pr.fix(pr.Ensemble(turned, [0, 3]), RETURNS, PARAMS).save(tmp_path / "fit.nc")
+    var = pr.value_at_risk(pr.load(tmp_path / "fit.nc").forecast())
+    assert var.interval() == pytest.approx([stats.norm.ppf(0.01)] * 2)
+
+
 def test_sampled_members_keep_their_draws_and_their_verdicts_in_a_file(gjr_fit, tmp_path):
     with pytest.warns(pr.ConvergenceWarning, match="GJR-t #1: .*GJR-t #2: "):
         fit = pr.fit(
@@ -238,6 +246,10 @@ def test_the_report_shows_the_members(stocks, tmp_path, monkeypatch, capsys):
         (lambda: pr.fit(pr.Ensemble(TWO, "score"), RETURNS[:40]), "first 27 periods"),
         (lambda: pr.fit(pr.Ensemble(TWO), RETURNS, stages=2), "for joint models"),
         (lambda: pr.Ensemble(TWO).build(RETURNS), "fit.members"),
+        (
+            lambda: pr.fit(pr.Copula("t", pr.Ensemble()), RETURNS.to_numpy().reshape(-1, 2)),
+            "cannot be a margin",
+        ),
         (lambda: two().idata, r"fit.members\['calm'\]"),
         (lambda: parse_model("ensemble-t"), "between commas"),
     ],
