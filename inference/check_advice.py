@@ -38,7 +38,7 @@ def _mean(model: GarchModel | SV | MarkovSwitching) -> str:
         return f"Try ar={model.ar + 1}."
     if model.errors == "dpm":
         return "Try errors='t' with mean=ARMA(1, 0)."
-    mean = as_arma(model.mean or "constant")  # type: ignore[arg-type]
+    mean = as_arma(model.mean or "constant")
     return "Raise the orders of the mean." if mean.p or mean.q else "Try mean=ARMA(1, 0)."
 
 

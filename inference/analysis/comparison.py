@@ -173,11 +173,11 @@ def _mixed(fit: EnsembleFit, start: int, draws: int, settings: Settings, bar: Pr
     """Score each member, and mix them by weights that the scored days had no part in."""
     weights, problems = fit.posterior.weights, dict[str, tuple[str, ...]]()
     if fit.sample.fitted > start:
-        own = {member.model: member for member in fit.members.values()}
+        stages = {member.model: member.stages for member in fit.members.values()}
         earlier = fit.sample.head(start)
         if any(member.posterior.judged for member in fit.members.values()):
             weights, problems = find_weights(
-                fit.model, earlier, settings, lambda m, *rest: fit_sample(m, *rest, own[m].stages)
+                fit.model, earlier, settings, lambda m, s, how: fit_sample(m, s, how, stages[m])
             )
         elif fit.model.weights == "score":
             weights = scored_weights(fit.members, earlier, fit.model.scoring_start(earlier))
