@@ -19,10 +19,8 @@ def main(seeds=5):
             spent, found = time.process_time() - began, fit.diagnostics
             totals[model] += spent * bool(seed)
             print(f"seed {seed}, {type(model).__name__}: {spent:.1f} s, converged: {found.ok}")
-    single, ensemble = totals.values()
-    print(
-        f"{ensemble / int(seeds):.1f} s against {single / int(seeds):.1f} s: {ensemble / single:.2f}"
-    )
+    single, ensemble = (total / int(seeds) for total in totals.values())
+    print(f"{ensemble:.1f} s against {single:.1f} s: {ensemble / single:.2f}")
 
 
 if __name__ == "__main__":

@@ -3,8 +3,8 @@
 python benchmarks/ensemble_coverage.py SAMPLES [DRAWS] [FILE]
 
 Each sample has 2000 days. GJR-t and the default ensemble are fitted to it with two chains, of DRAWS
-each (default 1000). Results are added to the CSV FILE, from which a later run carries on. The worlds
-are plain loops that share no code with the models.
+each (default 1000). Results are added to the CSV FILE, from which a later run carries on. The
+worlds are plain loops that share no code with the models.
 """
 
 import sys
