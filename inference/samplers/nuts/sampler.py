@@ -84,13 +84,10 @@ def sample_nuts(
     accept, pilot = settings.target_accept or defaults.target_accept, int(_PILOT_SHARE * tune)
     if pilot >= 20:
         phase = Phase("Warming up", pilot, pilot, accept)
-        free, tune = (
-            run_chains(density, whitening, starts, phase, settings, rng)[0],
-            tune - 2 * pilot,
-        )
-    phase = Phase(
-        "Sampling", tune, settings.draws or settings.first_draws or defaults.draws, accept
-    )
+        free = run_chains(density, whitening, starts, phase, settings, rng)[0]
+        tune -= 2 * pilot
+    draws = settings.draws or settings.first_draws or defaults.draws
+    phase = Phase("Sampling", tune, draws, accept)
 
     def draw() -> Posterior:
         nonlocal free, whitening
