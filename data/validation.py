@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .errors import InputError
+from .frames import as_pandas
+from .guards import check_not_prices, doubt
 
 MIN_OBSERVATIONS = 30
 Units = Literal["decimal", "percent"]
@@ -23,6 +25,7 @@ def format_date(label: object) -> str:
 
 def as_table(data: Any, what: str = "returns") -> pd.DataFrame:
     """Turn a Series, frame or array into finite-or-NaN floats with text names, by rising date."""
+    data = as_pandas(data, what)
     if isinstance(data, pd.Series):
         frame = data.to_frame(what if data.name is None else data.name)
     elif isinstance(data, pd.DataFrame):
@@ -44,6 +47,11 @@ def as_table(data: Any, what: str = "returns") -> pd.DataFrame:
     return pd.DataFrame({name: _as_numbers(frame[name]) for name in names})
 
 
+def is_labelled(given: Any, table: pd.DataFrame | pd.Series) -> bool:
+    """Whether the index of the `table` made from `given` is the user's own, not a count of rows."""
+    return isinstance(given, pd.Series | pd.DataFrame) or isinstance(table.index, pd.DatetimeIndex)
+
+
 def _as_dates(index: pd.Index) -> pd.Index:
     if isinstance(index, pd.MultiIndex):
         raise InputError("The index has several levels. Unstack it to one row for each date.")
@@ -51,8 +59,13 @@ def _as_dates(index: pd.Index) -> pd.Index:
         index = index.to_timestamp(how="end").normalize()
     elif index.inferred_type == "string":
         index = _parse_dates(index)
+    elif isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind == "M":
+        index = pd.DatetimeIndex(index.to_list(), name=index.name)
     elif index.inferred_type in ("date", "datetime"):
-        index = pd.DatetimeIndex(index)
+        try:
+            index = pd.DatetimeIndex(index)
+        except ValueError:  # mixed offsets
+            index = pd.DatetimeIndex([day.replace(tzinfo=None) for day in index], name=index.name)
     elif not isinstance(index, pd.DatetimeIndex) and index.dtype.kind not in "iuf":
         raise InputError(f"The index must hold dates or day numbers, not {index.inferred_type}.")
     if index.hasnans:
@@ -72,6 +85,10 @@ def _as_dates(index: pd.Index) -> pd.Index:
 def _parse_dates(labels: pd.Index) -> pd.Index:
     """Read text dates. Where day and month could be swapped, the order of the rows decides."""
     readings: list[pd.Index] = []
+    offset = r"(:\d\d(?:\.\d+)?) ?(Z|[+-]\d\d(?::?\d\d)?)$"
+    if labels.str.extract(offset)[1].nunique(dropna=False) > 1:
+        # Summer time changes the offset. In UTC, a day east of London would be the day before.
+        labels = labels.str.replace(offset, r"\1", regex=True)
     digits = labels.str.replace(r"[./]", "-", regex=True)
     spellings = [(labels, "ISO8601")] + [
         (digits, pattern) for pattern in ("%m-%d-%Y", "%d-%m-%Y", "%m-%d-%y", "%d-%m-%y")
@@ -108,8 +125,10 @@ def _as_numbers(column: pd.Series) -> pd.Series:
     return numbers
 
 
-def as_returns(returns: Any) -> pd.DataFrame:
+def as_returns(returns: Any, describing: bool = False) -> pd.DataFrame:
     """Check that returns can be modelled, and give them as a frame without empty ends.
+
+    With `describing`, a series that changes sign may wander: showing that is the caller's job.
 
     Raises
     ------
@@ -126,22 +145,21 @@ def as_returns(returns: Any) -> pd.DataFrame:
             )
         if np.ptp(seen) <= 1e-12 * np.abs(seen).max():
             raise InputError(f"Column {name!r} is constant: it has no risk to model. Leave it out.")
-        refuse_prices(name, seen)
-    _refuse_twins(frame)
+        if not describing or seen.min() >= 0:
+            refuse_prices(name, seen)
+    refuse_twins(frame)
     rows = np.flatnonzero(frame.notna().any(axis=1))
     return frame.iloc[rows[0] : rows[-1] + 1]
 
 
 def refuse_prices(name: str, seen: np.ndarray[Any, Any]) -> None:
-    """Refuse a long run of values without a loss."""
-    if len(seen) >= MIN_OBSERVATIONS and seen.min() >= 0 and np.median(seen) > 0:
-        raise InputError(
-            f"Column {name!r} is never negative, so it looks like prices (or gross returns), not "
-            "returns. Pass np.log(prices).diff(), or read the file with read_returns."
-        )
+    """Refuse what looks like prices, if there are enough figures to tell."""
+    if len(seen) >= MIN_OBSERVATIONS:
+        check_not_prices(name, seen)
 
 
-def _refuse_twins(frame: pd.DataFrame) -> None:
+def refuse_twins(frame: pd.DataFrame) -> None:
+    """Refuse two columns that are one series."""
     if frame.shape[1] == 1:
         return
     correlation = frame.corr(min_periods=MIN_OBSERVATIONS).abs().to_numpy()
@@ -157,7 +175,7 @@ def as_regressors(exog: Any, dates: pd.Index, rows_given: pd.Index | None = None
     if exog is None:
         return pd.DataFrame(index=dates)
     frame = as_table(exog, "exog")
-    if not isinstance(exog, pd.Series | pd.DataFrame):
+    if not is_labelled(exog, frame):
         rows = dates if rows_given is None else rows_given
         if len(frame) != len(rows):
             raise InputError(f"exog has {len(frame)} rows, and the returns {len(rows)}.")
@@ -206,14 +224,20 @@ def _listed(names: Iterable[Hashable]) -> str:
 def unit_size(units: Units, volatility: float) -> float:
     """Give 1 for decimal returns and 100 for percent, unless the volatility belies the claim.
 
-    `volatility` is that of one period. Over 30% is not a decimal return, and under 0.05% is not
-    one in percent; between the two, either is believed.
+    `volatility` is that of one period. Over 30% is refused as decimal, and under 0.03% as percent.
+    Up to 0.05% is warned of: that is a money-market fund in percent, or a wild stock in decimals.
     """
     check_choice("units", units, ("decimal", "percent"))
     if volatility > 0.3 if units == "decimal" else volatility < 0.05:
         other = "percent" if units == "decimal" else "decimal"
-        raise InputError(
-            f"units={units!r} is implausible for returns with a volatility of {volatility:.3g} "
-            f"a period. Did you mean units={other!r}?"
+        refuse = not 0.03 <= volatility < 0.05
+        own, others = (volatility * (100 if each == "decimal" else 1) for each in (units, other))
+        doubt(
+            "units",
+            f"units={units!r} is {'implausible' if refuse else 'taken as given'}: it means a "
+            f"volatility of {own:.3g}% a period, where units={other!r} would mean {others:.3g}%."
+            + " Did you mean units='percent'?"
+            * (units == "decimal"),
+            refuse,
         )
     return 1.0 if units == "decimal" else 100.0

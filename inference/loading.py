@@ -18,13 +18,14 @@ from .pooled_posterior import PooledPosterior
 from .posterior import Posterior
 from .result import Fit
 from .storage import FORMAT_VERSION, SAMPLED_GROUPS
+from .zones import in_zone
 
 
 def _restored_dates(values: Any, facts: dict[str, Any]) -> pd.Index:
     index = pd.Index(values, name=facts["name"])
     if "unit" in facts:
         index = index.as_unit(facts["unit"])
-    return index.tz_localize("UTC").tz_convert(facts["zone"]) if facts.get("zone") else index
+    return in_zone(index, facts["zone"]) if facts.get("zone") else index
 
 
 def load(path: str | PathLike[str]) -> Fit:
@@ -79,9 +80,9 @@ def _read(groups: dict[str, xr.Dataset]) -> Fit:
     )
     model = decode(header["model"])
     if "members" not in header:
-        return Fit(model, sample, _posterior(groups, "", header, header["dates"]), header["seed"])
+        return Fit(model, sample, _posterior(groups, "", header, dates), header["seed"])
     parts = {
-        name: _posterior(groups, f"member{k}_", header["members"][k], header["dates"])
+        name: _posterior(groups, f"member{k}_", header["members"][k], dates)
         for k, name in enumerate(model.members)
     }
     pooled = PooledPosterior(parts, np.array(header["weights"]))
@@ -89,11 +90,12 @@ def _read(groups: dict[str, xr.Dataset]) -> Fit:
 
 
 def _posterior(
-    groups: dict[str, xr.Dataset], prefix: str, remarks: dict[str, Any], dates: dict[str, Any]
+    groups: dict[str, xr.Dataset], prefix: str, remarks: dict[str, Any], dates: pd.Index
 ) -> Posterior:
     draws, stats, terms = (groups.get(prefix + name, xr.Dataset()) for name in SAMPLED_GROUPS)
     for group in (draws, terms):
-        if "date" in group.coords and dates.get("zone"):
-            group["date"] = _restored_dates(group["date"].to_numpy(), dates | {"name": "date"})
+        if "date" in group.coords and getattr(dates, "tz", None):
+            utc = pd.DatetimeIndex(group["date"].to_numpy(), name="date", tz="UTC")
+            group["date"] = utc.as_unit(dates.unit).tz_convert(dates.tz)
     judged, problems, notes = (tuple(remarks[key]) for key in ("judged", "problems", "notes"))
     return Posterior(draws, stats, judged, problems, notes, terms)
