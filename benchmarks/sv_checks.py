@@ -49,7 +49,7 @@ def zeros() -> None:
     models = {"dpm": pr.SV("dpm"), "normal": pr.SV(), "dpm, c=1e-7": pr.SV("dpm", offset=1e-7)}
     fits, rows = {}, {}
     for name, model in models.items():
-        fit = pr.fit(model, returns[:days], seed=1, progress=False)
+        fit = pr.fit(model, returns[:days], seed=1, progress=False, zeros="keep")
         fits[name] = fit = fit.update(returns[days:])
         var = np.array([f.law.predictive_quantile(0.01) for _, f in fit.forecasts(days, 200)])
         summary = fit.summary().loc[["phi", "sigma"], ["mean", "sd"]].stack()
@@ -65,7 +65,7 @@ def converge(file: str, column: str, last: str = "0") -> None:
     returns = pd.read_csv(file, index_col=0, parse_dates=True)[column].iloc[-int(last) :]
     for model in (pr.SV(), pr.SV("t"), pr.SV("t", True), pr.SV(leverage=True), pr.SV("dpm")):
         began = time.process_time()
-        fit = pr.fit(model, returns, seed=1, progress=False)
+        fit = pr.fit(model, returns, seed=1, progress=False, zeros="keep", reopening="single")
         seconds, var = time.process_time() - began, pr.value_at_risk(fit.forecast()).value
         print(f"{model}: {seconds:.0f} CPU s, 1% VaR {var:.3g}. {fit.diagnostics}", flush=True)
 

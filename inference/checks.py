@@ -5,6 +5,7 @@ uniform, whatever the model. So their normal scores are replicated without runni
 """
 
 import html
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..models.arrays import Draws, Floats
+from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.observations import Observations
+from ..models.predictive.base import JointLaw, Law
 from .check_statistics import STATISTICS, all_statistics
 from .estimate import Provenance
 from .residuals import residuals_of
@@ -82,17 +84,21 @@ class Checks:
 
 
 def run_checks(
-    model: Model, draws: Draws, sample: Observations, seed: int, provenance: Provenance
+    model: Model,
+    laws: Iterator[Law | JointLaw],
+    sample: Observations,
+    seed: int,
+    provenance: Provenance,
 ) -> Checks:
     """Compare each statistic of each series, under each draw, with its replicates."""
     from .check_advice import advice  # which loads every family of models
 
-    transforms = residuals_of(model, draws, sample, seed).transforms
+    transforms = residuals_of(model, laws, sample, seed).transforms
     if model.latent:  # each draw's law is given a hidden state, so only their mixture predicts
         transforms = transforms.mean(axis=0, keepdims=True)
     rows, replicates = {}, dict[bytes, Floats]()
     for i, name in enumerate(sample.names):
-        gaps = np.isnan(sample.values[:, i])
+        gaps = sample.traded[name].isna().to_numpy()
         if gaps.tobytes() not in replicates:
             replicates[gaps.tobytes()] = _replicated(gaps, seed)
         observed = all_statistics(ndtri(np.clip(transforms[..., i], _EDGE, 1 - _EDGE)))

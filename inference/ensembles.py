@@ -9,13 +9,16 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
 from ..data.errors import InputError
+from ..data.guards import CLAIMS, trust
 from ..data.validation import check_choice
+from ..models import atom
 from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.definition import SamplerDefaults
 from ..models.ensemble import Ensemble
 from ..models.garch.base import GarchModel
 from ..models.observations import Observations
+from ..models.trading import AT_FACE_VALUE
 from .ensemble_fit import EnsembleFit, member_seed
 from .pooled_posterior import PooledPosterior
 from .posterior import Settings
@@ -40,7 +43,10 @@ def fit_ensemble(
 
 
 def fix_ensemble(
-    model: Ensemble, sample: Observations, params: Any, fix_one: Callable[[Model, Any], Fit]
+    model: Ensemble,
+    sample: Observations,
+    params: Any,
+    fix_one: Callable[[Model, Observations, Any], Fit],
 ) -> EnsembleFit:
     """Put each member at the parameter values that stand under its name."""
     members = model.members
@@ -48,7 +54,7 @@ def fix_ensemble(
         raise InputError(f"params must hold a dict of parameters for each of {list(members)}.")
     for name in params:
         check_choice("model in params", name, members)
-    fits = {name: fix_one(member, params[name]) for name, member in members.items()}
+    fits = {name: fix_one(member, sample, params[name]) for name, member in members.items()}
     weights = model.stated_weights()
     if model.weights == "score":
         weights = scored_weights(fits, sample, model.scoring_start(sample))
@@ -63,10 +69,12 @@ def find_weights(
     if model.weights != "score":
         return model.stated_weights(), {}
     start = model.scoring_start(sample)
-    earlier = sample.head(start)
+    rules = sample.trading.rules if sample.trading else AT_FACE_VALUE
     try:
+        earlier, equal = sample.head(start), replace(model, weights="equal")
         regressors = earlier.exog if earlier.exog.shape[1] else None
-        replace(model, weights="equal").checked_sample(earlier.returns, regressors)
+        with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
+            equal.checked_sample(earlier.given, regressors, rules.zeros, rules.reopening)
     except InputError as error:
         raise InputError(
             f"weights='score' first fits the first {start} periods. There: {error}"
@@ -95,10 +103,12 @@ def _fit_each(
 
 def scored_weights(fits: Mapping[str, Fit], sample: Observations, start: int) -> Floats:
     """Weigh fits by their log predictive densities on the days from `start` on."""
-    zero_width, columns = sample.head(start).zero_width, []
+    sample, columns = sample.fitted_to(start), []
     for fit in fits.values():
-        later = replace(fit, sample=replace(sample, fitted=start))
-        scores = terms_and_scores(later, _SCORING_DRAWS, start, zero_width)[1][:, start:]
+        # The atom is the same for all, and these days may have it on other series than the fit.
+        draws = fit.posterior.draws.drop_vars(atom.NAME, errors="ignore")
+        later = replace(fit, sample=sample, posterior=replace(fit.posterior, draws=draws))
+        scores = terms_and_scores(later, _SCORING_DRAWS, start, sample.zero_width)[1][:, start:]
         columns.append(logsumexp(scores, axis=0) - np.log(len(scores)))
     return pool_weights(np.column_stack(columns))
 

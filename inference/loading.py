@@ -12,6 +12,7 @@ import xarray as xr
 
 from ..data.errors import InputError
 from ..models.observations import Observations
+from ..models.trading import Rules, Trading
 from .encoding import decode
 from .ensemble_fit import EnsembleFit
 from .pooled_posterior import PooledPosterior
@@ -78,6 +79,9 @@ def _read(groups: dict[str, xr.Dataset]) -> Fit:
         pd.DataFrame(exog, dates, header["regressors"]),
         header["fitted"],
     )
+    if found := header.get("trading"):  # an earlier release took every return at face value
+        rules = Rules(**found.pop("rules"))
+        sample = sample.under(Trading(sample.returns, sample.fitted, rules, **found))
     model = decode(header["model"])
     if "members" not in header:
         return Fit(model, sample, _posterior(groups, "", header, dates), header["seed"])

@@ -1,15 +1,17 @@
 """Each return against the law that the model gave it the day before."""
 
 import zlib
+from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..models.arrays import Draws, Floats
+from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.observations import Observations
-from ..models.predictive.base import Law
+from ..models.predictive.base import JointLaw, Law
 from ..models.predictive.quantile import Quantiles, refuse
 
 
@@ -20,14 +22,17 @@ class Residuals(NamedTuple):
     transforms: Floats
 
 
-def residuals_of(model: Model, draws: Draws, sample: Observations, seed: int) -> Residuals:
+def residuals_of(
+    model: Model, laws: Iterator[Law | JointLaw], sample: Observations, seed: int
+) -> Residuals:
     """Standardise by the predictive mean and sd, and take each draw's P(r ≤ the return)."""
-    returns, size = sample.values, len(next(iter(draws.values())))
+    # The laws are of one period, which the return that ends a halt is scaled to.
+    returns, first = sample.traded.to_numpy(float) / sample.stretch[:-1], next(laws)
     standardised = np.full(returns.shape, np.nan)
-    transforms = np.full((size, *returns.shape), np.nan)
+    transforms = np.full((first.size, *returns.shape), np.nan)
     keys = [zlib.crc32(name.encode()) for name in sample.names]  # the same in any company
     places = [np.random.default_rng([seed, key]).random(sample.days) for key in keys]
-    for day, law in zip(range(sample.days), model.predict(draws, sample, 0), strict=False):
+    for day, law in zip(range(sample.days), chain([first], laws), strict=False):
         if isinstance(law, Quantiles):
             refuse("residuals")
         for i in np.flatnonzero(~np.isnan(returns[day])).tolist():
@@ -44,9 +49,11 @@ def residuals_of(model: Model, draws: Draws, sample: Observations, seed: int) ->
     return Residuals(standardised, transforms)
 
 
-def residual_table(model: Model, draws: Draws, sample: Observations, seed: int) -> pd.DataFrame:
+def residual_table(
+    model: Model, laws: Iterator[Law | JointLaw], sample: Observations, seed: int
+) -> pd.DataFrame:
     """The columns "residual" and "pit", under a joint model each with a column for each series."""
-    standardised, transforms = residuals_of(model, draws, sample, seed)
+    standardised, transforms = residuals_of(model, laws, sample, seed)
     columns = pd.MultiIndex.from_product([["residual", "pit"], sample.names])
     values = np.hstack([standardised, transforms.mean(axis=0)])
     table = pd.DataFrame(values, sample.returns.index, columns)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.validation import MIN_OBSERVATIONS, check_choice
+from . import atom
 from .arrays import Draws, Floats, Integers
 from .base import Model, Simulator
 from .catalog import model_class
@@ -18,6 +19,7 @@ from .observations import Observations
 from .parameters import Data, Declare
 from .predictive.base import JointLaw, Law
 from .predictive.pooled import Pooled, PooledJoint, in_order
+from .trading import Reopening, Zeros
 
 _DEFAULT_VARIANCES = ("GJR", "EGARCH", "APARCH")
 _MOST_MEMBERS = 20
@@ -32,12 +34,17 @@ class _WeightsByName(dict[str, float]):
 
 
 def pooled_draws(owner: Integers, members: Sequence[Draws]) -> Draws:
-    """Each draw's "member", and member k's variables as "k/name", NaN in the others' draws."""
+    """Each draw's "member", and member k's variables as "k/name", NaN in the others' draws.
+
+    The probability of a zero also goes by its own name, since the atom is added to the whole pool.
+    """
     draws: Draws = {"member": owner.astype(float)}
     for k, own in enumerate(members):
         for name, values in own.items():
             draws[f"{k}/{name}"] = np.full((len(owner), *values.shape[1:]), np.nan)
             draws[f"{k}/{name}"][owner == k] = values
+    if atom.NAME in members[0]:
+        draws[atom.NAME] = in_order(owner, (own[atom.NAME] for own in members))
     return draws
 
 
@@ -131,6 +138,11 @@ class Ensemble(Model):
         """The first of the fitted days whose scores give the weights."""
         return sample.fitted - min(sample.fitted // 3, _MOST_SCORED_DAYS)
 
+    def own_zeros(self, names: list[str]) -> list[bool]:
+        # The members share one sample, so all get the atom if any needs it.
+        each = [model.own_zeros(names) for model in self.for_series(len(names)).members.values()]
+        return [all(flags) for flags in zip(*each, strict=True)]
+
     def check(self, sample: Observations) -> None:
         for model in self.for_series(len(sample.names)).members.values():
             model.check(sample)
@@ -150,10 +162,18 @@ class Ensemble(Model):
     def sampler(self, sample: Observations, stages: int | None) -> str:
         return ", ".join(dict.fromkeys(m.sampler(sample, stages) for m in self.members.values()))
 
-    def describe_priors(self, returns: Any, *, exog: Any = None) -> pd.Series:
+    def describe_priors(
+        self,
+        returns: Any,
+        *,
+        exog: Any = None,
+        zeros: Zeros = "auto",
+        reopening: Reopening = "auto",
+    ) -> pd.Series:
         """List the priors of each of its models, by name."""
-        members = self.for_series(len(self.checked_sample(returns, exog).names)).members
-        return pd.concat({k: m.describe_priors(returns, exog=exog) for k, m in members.items()})
+        options: dict[str, Any] = {"exog": exog, "zeros": zeros, "reopening": reopening}
+        members = self.for_series(len(self.checked_sample(returns, **options).names)).members
+        return pd.concat({k: m.describe_priors(returns, **options) for k, m in members.items()})
 
     def data(self, sample: Observations) -> Data:
         _refuse_one_model()

@@ -13,7 +13,8 @@ from ..models.predictive.base import JointLaw
 from ..models.predictive.elliptical import Elliptical
 from ..models.predictive.pooled import PooledJoint, in_order
 from ..models.predictive.simulated import SimulatedJoint
-from .tail import check_forecast, lower_quantile
+from ..models.predictive.zeros import JointWithZeros
+from .tail import check_forecast, idle_notes, lower_quantile
 
 
 def _elliptical_tails(law: Elliptical, weights: Floats, quantiles: Floats) -> Floats:
@@ -95,7 +96,9 @@ def component_es(forecast: Forecast, alpha: float = 0.025, weights: Any = None) 
         example = dict.fromkeys(forecast.names[:2], 0.5)
         raise InputError(f"component_es needs the portfolio's weights, as weights={example}.")
     vector = forecast.weights(weights)
-    # A copula's law gives the same paths that it uses for this portfolio's ES.
+    if isinstance(law, JointWithZeros) and not law.affects(vector):
+        law = law.moving
+    # A copula's law, or one with atoms, gives the paths behind this portfolio's ES.
     value, each = _tail_means(law.paths(vector) if hasattr(law, "paths") else law, vector, alpha)
     return Estimate.from_draws(
         f"{100 * alpha:g}% component ES",
@@ -103,10 +106,6 @@ def component_es(forecast: Forecast, alpha: float = 0.025, weights: Any = None) 
         forecast.provenance,
         {"series": forecast.names},
         vector * value + 0.0,
-        notes=tuple(
-            f"{name} {reason}: its figure is the model's expectation."
-            for name, reason in forecast.absent.items()
-            if vector[forecast.position(name)]
-        ),
+        notes=idle_notes(forecast, weights),
         volatility=forecast.period_volatility(),
     )

@@ -100,7 +100,7 @@ def compare(
             settings = checked_settings(fit.seed if seed is None else seed, **options)
             bar.stage(f"Scoring {name}", fit.sample.days - start)
             runs[name] = _leave_future_out(fit, start, draws, settings, bar)
-    seen = next(iter(fits.values())).sample.returns.iloc[start:].notna().any(axis=1).to_numpy()
+    seen = next(iter(fits.values())).sample.traded.iloc[start:].notna().any(axis=1).to_numpy()
     table = _table(runs, seen)
     if failed := list(table.index[~table["converged"]]):
         message = f"Some fits of {failed} have not converged. Raise draws in fit_options."
@@ -114,9 +114,9 @@ def _first_scored_day(fits: Mapping[str, Fit], days: int | None) -> int:
     if any(isinstance(fit.model, QuantileRegression) for fit in fits.values()):
         refuse("density")
     (first_name, first), *others = fits.items()
-    returns = first.sample.returns
+    returns = first.sample.traded
     for name, other in others:
-        theirs = other.sample.returns
+        theirs = other.sample.traded
         if first.model.joint and set(theirs) == set(returns):
             theirs = theirs[returns.columns]
         same = theirs.shape == returns.shape and theirs.index.equals(returns.index)
@@ -153,7 +153,7 @@ def _leave_future_out(fit: Fit, start: int, draws: int, settings: Settings, bar:
         if current is None:
             refit = replace(settings, seed=(settings.seed + day) % 2**62)
             current = fit_sample(fit.model, sample.head(day), refit, fit.stages)
-            current = replace(current, sample=replace(sample, fitted=day))
+            current = replace(current, sample=sample.fitted_to(day))
             run.refits += 1
         run.converged &= current.diagnostics.ok
         terms, scores = terms_and_scores(current, draws, day, zero_width)

@@ -1,5 +1,6 @@
 """Volatility day by day, out to a horizon."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -7,7 +8,6 @@ import numpy as np
 from ...data.errors import InputError
 from ...data.validation import check_choice, check_count
 from ...models.arrays import Floats
-from ...models.base import Simulator
 from ..estimate import Estimate
 from ..extending import day_of, with_future_regressors
 from ..parallel import in_threads
@@ -66,8 +66,8 @@ def term_structure(
     count = len(next(iter(kept.values())))
     each = default_size(len(names), count)[1] if paths is None else check_count("paths", paths, 100)
     entropy = fit.seed if seed is None else check_count("seed", seed, 0)
-    first = next(fit.model.predict(kept, sample, day)).variance().reshape(count, 1, -1)
-    simulator = fit.model.simulator(kept, sample, day)
+    first = next(fit.predict(kept, sample, day)).variance().reshape(count, 1, -1)
+    simulator = fit.simulator(kept, sample, day)
 
     def run(draw: int) -> list[Floats]:
         rng, shape = np.random.default_rng([entropy, draw]), (each // 2, horizon, len(names))
@@ -99,7 +99,7 @@ def term_structure(
 
 
 def _variances(
-    simulator: Simulator,
+    simulator: Callable[..., Floats],
     draw: int,
     shape: tuple[int, int, int],
     average: bool,

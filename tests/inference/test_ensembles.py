@@ -85,6 +85,44 @@ def test_named_members_keep_their_weights_in_any_order_and_in_a_file(tmp_path):
     assert var.interval() == pytest.approx([stats.norm.ppf(0.01)] * 2)
 
 
+def test_an_ensemble_of_a_halted_and_thin_series_gives_its_figures_and_keeps_them(tmp_path):
+    returns = RETURNS.where(np.random.default_rng(1).random(300) > 0.3, 0.0)
+    returns[99], returns[100:148], returns[148] = 1.0, 0.0, -7 * 1.5  # the last spans 49 days
+    with pytest.warns(pr.DataWarning, match="from 100 to 147") as caught:
+        fit = two(returns=returns)
+    assert len(caught) == 1
+    traded = returns.drop(range(100, 148)).replace(-7 * 1.5, -1.5)
+    moving = (traded != 0).mean()
+
+    def figures(fit):
+        curve = pr.term_structure(fit, 2, draws=10, paths=20_000).value
+        return pr.value_at_risk(fit.forecast()).value, fit.checks().table, curve
+
+    var, table, curve = figures(fit)
+    assert var == pytest.approx(quantile(0.01 / moving))
+    pit = moving * stats.norm.cdf(traded[traded < 0].to_numpy()[:, None], 0, [1, 2])
+    assert table.loc["tail days", "observed"] == pytest.approx((pit < 0.01).sum(0) @ [0.7, 0.3])
+    found = fit.residuals()["pit"].dropna()
+    assert found.index.equals(traded.index)
+    np.testing.assert_allclose(found[traded < 0], pit @ [0.7, 0.3])
+    assert curve[1] == pytest.approx(1.3 * np.sqrt(moving))
+    assert curve[2] == pytest.approx(curve[1], rel=0.01)  # over four standard errors
+
+    fit.save(tmp_path / "fit.nc")
+    again = figures(pr.load(tmp_path / "fit.nc"))
+    assert again[0] == var
+    assert again[1].equals(table)
+    assert again[2].equals(curve)
+
+    kept = pr.fix(fit.model, returns, PARAMS, zeros="keep")
+    assert pr.value_at_risk(kept.forecast()).value == pytest.approx(quantile(0.01))
+    given = {name: own | {"zero_probability": 0.5} for name, own in PARAMS.items()}
+    scored = pr.fix(pr.Ensemble(TWO, "score"), traded, given)
+    weight = scored.weights["calm"]  # kept to one draw in 1000
+    var = pr.value_at_risk(scored.forecast()).value
+    assert quantile(0.02, weight - 0.001) < var < quantile(0.02, weight + 0.001)
+
+
 def test_sampled_members_keep_their_draws_and_their_verdicts_in_a_file(gjr_fit, tmp_path):
     with pytest.warns(pr.ConvergenceWarning, match="GJR-t #1: .*GJR-t #2: "):
         fit = pr.fit(
@@ -186,6 +224,22 @@ def test_a_portfolio_keeps_the_weights_and_its_components_add_up(joint, draws):
     assert parts.value.sum() == pytest.approx(es.value)
     assert parts.value["BAC"] == pytest.approx(es.value / 2, rel=2e-3)
     np.testing.assert_allclose(parts.draws.sum("series"), es.draws, rtol=1e-6)
+
+
+def test_a_portfolio_of_a_thin_series_mixes_the_members_and_the_atom(joint):
+    returns = joint.returns
+    returns.iloc[1::2, 0] = 0.0
+    params = {
+        name: PARAMS["calm"] | {"correlation": np.eye(3) * (1 - rho) + rho}
+        for name, rho in (("loose", 0.2), ("tight", 0.8))
+    }
+    forecast, weights = pr.fix(joint.model, returns, params).forecast(draws=4), [1, 1, 0]
+    # Four standard errors of the share of 100,000 paths that fall below the VaR are 0.002.
+    var = pr.value_at_risk(forecast, 0.025, weights).value
+    share = stats.norm.cdf(var, 0, np.sqrt([1, 2.4, 3.6])) @ [0.5, 0.375, 0.125]
+    assert share == pytest.approx(0.025, abs=0.002)
+    es, parts = (f(forecast, 0.025, weights) for f in (pr.expected_shortfall, pr.component_es))
+    assert parts.value.sum() == pytest.approx(es.value)
 
 
 def test_systemic_measures_are_weighted_means_of_the_members(joint):
