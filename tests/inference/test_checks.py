@@ -29,10 +29,13 @@ def test_residuals_are_those_of_a_plain_loop(sp500):
     np.testing.assert_allclose(table["pit"], stats.t.cdf(np.array(z) * np.sqrt(6 / 4), 6))
 
 
-def test_a_gap_has_no_residual_and_a_zero_is_spread_over_what_it_stands_for():
-    table = white([1.0, -2.0, 0.0, np.nan] * 50 + [1.0]).residuals()
+@pytest.mark.parametrize(("zeros", "moving"), [("keep", 1), ("auto", 101 / 151)])
+def test_a_gap_has_no_residual_and_a_zero_is_spread_over_what_it_stands_for(zeros, moving):
+    returns = [1.0, -2.0, 0.0, np.nan] * 50 + [1.0]
+    table = pr.fix(WHITE[0], returns, WHITE[1], zeros=zeros).residuals()
     assert table.iloc[3::4].isna().all(axis=None)
-    within = stats.uniform(stats.norm.cdf(-0.5), 1 - 2 * stats.norm.cdf(-0.5))
+    below = moving * stats.norm.cdf(-0.5)
+    within = stats.uniform(below, 1 - 2 * below)
     assert stats.kstest(table["pit"].iloc[2::4], within.cdf).pvalue > 0.001
 
 
