@@ -58,8 +58,8 @@ def log_variances(prior: Declare, level: Any, phi: Any, sigma: Any, data: Data) 
         constant = isinstance(level, pt.TensorVariable)
         rho = pt.stack([level * (1 - phi), phi] if constant else [phi])
         start = pm.Normal.dist(level, sigma / pt.sqrt(1 - phi**2))
-        options = {"constant": constant, "ar_order": 1, "steps": int(data["days"]) - 1}
-        options |= {"dims": date, "default_transform": NonCentred(constant)}
+        options: dict[str, Any] = {"constant": constant, "steps": int(data["days"]) - 1}
+        options |= {"ar_order": 1, "dims": date, "default_transform": NonCentred(constant)}
         return pm.AR(name, rho, sigma, init_dist=start, **options)
 
     return prior.state("h", make)
