@@ -3,6 +3,7 @@
 import secrets
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,12 @@ from ..data.errors import InputError
 from ..data.validation import as_table, check_choice, check_count, format_date
 from ..models import atom
 from ..models.base import Model
+from ..models.ensemble import Ensemble
 from ..models.observations import Observations
 from ..models.trading import SHORTEST_HALT, Reopening, Zeros, zero_runs
 from .diagnostics import ConvergenceWarning
+from .ensemble_fit import EnsembleFit
+from .ensembles import fit_ensemble, fix_ensemble
 from .parallel import one_blas_thread
 from .posterior import Posterior, Settings, dataset, labelled
 from .progress import Progress
@@ -121,7 +125,8 @@ def fit(
         result = fit_sample(model, sample, settings, stages)
     if log_likelihood:
         seen = sample.traded.notna().any(axis=1).to_numpy()  # a gap is no observation to leave out
-        result.posterior.log_likelihood = result.log_likelihood()[..., seen].to_dataset()
+        for each in result.members.values() if isinstance(result, EnsembleFit) else [result]:
+            each.posterior.log_likelihood = each.log_likelihood()[..., seen].to_dataset()
     return checked_for_convergence(result)
 
 
@@ -161,6 +166,9 @@ def fit_sample(
 ) -> Fit:
     """Fit a checked sample, and leave it to the caller to warn."""
     check_choice("stages", stages, (None, 1, 2))
+    if isinstance(model := model.for_series(len(sample.names)), Ensemble):
+        model.sampler(sample, stages)  # refuse at once what a later member would
+        return fit_ensemble(model, sample, settings, partial(fit_sample, stages=stages))
     settings.progress.stage("Compiling (slow the first time only) and finding the mode")
     with one_blas_thread():
         try:
@@ -221,7 +229,8 @@ def fix(
         As for `fit`.
     params
         A value for each parameter, by name, in the units of the returns. Where zeros have an
-        atom, `zero_probability` is their share unless it is given.
+        atom, `zero_probability` is their share unless it is given. An ensemble takes such a dict
+        for each member, by its name.
 
     Returns
     -------
@@ -237,6 +246,12 @@ def fix(
     check_model(model)
     sample = model.checked_sample(returns, exog, zeros, reopening)
     sample.warn_of_zeros()
+    if isinstance(model := model.for_series(len(sample.names)), Ensemble):
+        return fix_ensemble(model, sample, params, _fix_sample)
+    return _fix_sample(model, sample, params)
+
+
+def _fix_sample(model: Model, sample: Observations, params: Any) -> Fit:
     params, share = atom.split(params)
     draws = labelled(model.variables(sample), model.read(params, sample), 1, sample)
     return completed(model, sample, Posterior(draws), 0, share)

@@ -14,9 +14,11 @@ from ..data.errors import InputError
 from ..models.observations import Observations
 from ..models.trading import Rules, Trading
 from .encoding import decode
+from .ensemble_fit import EnsembleFit
+from .pooled_posterior import PooledPosterior
 from .posterior import Posterior
 from .result import Fit
-from .storage import FORMAT_VERSION
+from .storage import FORMAT_VERSION, SAMPLED_GROUPS
 from .zones import in_zone
 
 
@@ -80,13 +82,24 @@ def _read(groups: dict[str, xr.Dataset]) -> Fit:
     if found := header.get("trading"):  # an earlier release took every return at face value
         rules = Rules(**found.pop("rules"))
         sample = sample.under(Trading(sample.returns, sample.fitted, rules, **found))
-    draws, stats, terms = (
-        groups.get(k, xr.Dataset()) for k in ("posterior", "sample_stats", "log_likelihood")
-    )
+    model = decode(header["model"])
+    if "members" not in header:
+        return Fit(model, sample, _posterior(groups, "", header, dates), header["seed"])
+    parts = {
+        name: _posterior(groups, f"member{k}_", header["members"][k], dates)
+        for k, name in enumerate(model.members)
+    }
+    pooled = PooledPosterior(parts, np.array(header["weights"]))
+    return EnsembleFit(model, sample, pooled, header["seed"])
+
+
+def _posterior(
+    groups: dict[str, xr.Dataset], prefix: str, remarks: dict[str, Any], dates: pd.Index
+) -> Posterior:
+    draws, stats, terms = (groups.get(prefix + name, xr.Dataset()) for name in SAMPLED_GROUPS)
     for group in (draws, terms):
-        if "date" in group.coords and header["dates"].get("zone"):
+        if "date" in group.coords and getattr(dates, "tz", None):
             utc = pd.DatetimeIndex(group["date"].to_numpy(), name="date", tz="UTC")
             group["date"] = utc.as_unit(dates.unit).tz_convert(dates.tz)
-    judged, problems, notes = (tuple(header[key]) for key in ("judged", "problems", "notes"))
-    posterior = Posterior(draws, stats, judged, problems, notes, terms)
-    return Fit(decode(header["model"]), sample, posterior, header["seed"])
+    judged, problems, notes = (tuple(remarks[key]) for key in ("judged", "problems", "notes"))
+    return Posterior(draws, stats, judged, problems, notes, terms)

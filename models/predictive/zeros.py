@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Floats, Integers
 from .base import JointLaw, Law, thinned
+from .pooled import PooledJoint
 from .simulated import SimulatedJoint
 
 _PATHS, _FEWEST_PATHS = 2**18, 8192  # of a portfolio: over all the draws, and under each
@@ -92,8 +93,12 @@ class JointWithZeros(JointLaw):
         """Whether a portfolio holds any series with an atom."""
         return bool(self.shares[:, weights != 0].any())
 
-    def paths(self, weights: Floats) -> SimulatedJoint:
+    def paths(self, weights: Floats) -> SimulatedJoint | PooledJoint:
         """Returns under thinned draws, the same in every call."""
+        if isinstance(pool := self.moving, PooledJoint):
+            parts = zip(pool.parts, pool.rows, strict=True)
+            each = [JointWithZeros(part, self.shares[rows]) for part, rows in parts]
+            return PooledJoint(each, pool.owner).paths(weights)
         law = self.take(thinned(self.size, 200 if self.dimension <= 5 else 100))
         rng, count = np.random.default_rng(0), max(_FEWEST_PATHS, _PATHS // law.size)
         if hasattr(law.moving, "paths"):  # a copula's, which are more even than random ones

@@ -86,7 +86,8 @@ def sample_nuts(
         phase = Phase("Warming up", pilot, pilot, accept)
         free = run_chains(density, whitening, starts, phase, settings, rng)[0]
         tune -= 2 * pilot
-    phase = Phase("Sampling", tune, settings.draws or defaults.draws, accept)
+    draws = settings.draws or settings.first_draws or defaults.draws
+    phase = Phase("Sampling", tune, draws, accept)
 
     def draw() -> Posterior:
         nonlocal free, whitening
