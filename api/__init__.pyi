@@ -41,6 +41,7 @@ from .models.dcc.model import CCC as CCC
 from .models.dcc.model import DCC as DCC
 from .models.ensemble import Ensemble as Ensemble
 from .models.garch.aparch import APARCH as APARCH
+from .models.garch.component import ComponentGARCH as ComponentGARCH
 from .models.garch.egarch import EGARCH as EGARCH
 from .models.garch.fiegarch import FIEGARCH as FIEGARCH
 from .models.garch.gjr import GARCH as GARCH

@@ -22,6 +22,7 @@ MODELS = {
     "EGARCH": Entry("garch.egarch", "garch", "egarch"),
     "APARCH": Entry("garch.aparch", "garch", "aparch"),
     "FIEGARCH": Entry("garch.fiegarch", "garch", "fiegarch"),
+    "ComponentGARCH": Entry("garch.component", "garch", "component"),
     "SV": Entry("sv.model", "one series", "sv"),
     "MarkovSwitching": Entry("markov.model", "one series", "markov"),
     "DCC": Entry("dcc.model", "joint", "dcc"),

@@ -49,8 +49,8 @@ def news_impact(fit: Fit, shocks: Any = None) -> Estimate:
 def leverage_probability(fit: Fit) -> float:
     """The posterior probability that a fall raises volatility more than a rise of the same size.
 
-    That is gamma > 0 under GJR and APARCH, gamma < 0 under EGARCH and FIEGARCH, and rho < 0
-    under SV with leverage. With several lags it concerns the first.
+    That is gamma > 0 under GJR, APARCH and component GARCH, gamma < 0 under EGARCH and FIEGARCH,
+    and rho < 0 under SV with leverage. With several lags it concerns the first.
 
     Examples
     --------
@@ -59,7 +59,7 @@ def leverage_probability(fit: Fit) -> float:
     1.0
     """
     draws = fit.draws()
-    if "rho" in draws and not fit.model.joint:
+    if "rho" in draws and not fit.model.joint and not isinstance(fit.model, GarchModel):
         return float(np.mean(draws["rho"] < 0))
     if "gamma" not in draws or fit.model.joint:
         raise InputError(f"{fit.model} has no leverage effect of one series. Fit GJR() to it.")

@@ -1,0 +1,165 @@
+"""The recursion of component GARCH: a slow trend in the variance, and quick moves around it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numba.compiled import inlined, kernel, row
+from .._pymc.ops import Operation
+from ..arrays import Floats, Matrix, Vector
+
+# A typical omega, as a share of the variance.
+OMEGA_SHARE = 0.01
+
+
+class ComponentRecursion(NamedTuple):
+    """The equations of `ComponentGARCH`, in which `below` is E[z²; z < 0].
+
+    Before the sample the trend and the variance are equal. There and at a gap, the square of the
+    residual and that of its fall take their expectations.
+    """
+
+    omega: Vector
+    rho: Vector
+    phi: Vector
+    alpha: Vector
+    gamma: Vector
+    beta: Vector
+    below: Vector
+
+    def variance(self, residuals: Any, initial: Any, seen: Any) -> Any:
+        """The variance by row and day, up to the day after the sample."""
+        return filter_component(self, residuals, initial, seen)[0]
+
+    def simulate(self, residuals: Floats, initial: Floats, seen: Floats, z: Floats) -> Floats:
+        """Turn errors, by path and day after these residuals, into residuals. There is one row."""
+        return simulate_component(self, filter_component(self, residuals, initial, seen), z)
+
+    def persistence(self) -> Floats:
+        """That of the trend, which outlasts the moves around it."""
+        return self.rho
+
+    def long_run_variance(self) -> Floats:
+        """The variance to which it returns; where there is none, one from which to simulate."""
+        return self.omega / np.where(self.rho < 1 - 1e-9, 1 - self.rho, OMEGA_SHARE)
+
+
+# The variance and its trend.
+Path = tuple[Matrix, Matrix]
+# The coefficients of one row, in the order of the fields.
+Weights = tuple[float, float, float, float, float, float, float]
+
+
+@inlined
+def _weights(c: ComponentRecursion, k: int) -> Weights:
+    omega, rho, phi, below = row(c.omega, k), row(c.rho, k), row(c.phi, k), row(c.below, k)
+    return omega, rho, phi, row(c.alpha, k), row(c.gamma, k), row(c.beta, k), below
+
+
+@inlined
+def _news(e: float, seen: float, variance: float, below: float) -> tuple[float, float]:
+    """The square of the residual, and that of its fall."""
+    return (e * e, e * e * (e < 0)) if seen else (variance, below * variance)
+
+
+@inlined
+def _step(
+    weights: Weights, variance: float, trend: float, square: float, fall: float
+) -> tuple[float, float]:
+    omega, rho, phi, alpha, gamma, beta, below = weights
+    # Calm days after a huge fall could take the trend below zero, and the variance with it.
+    later = omega + max(rho * trend + phi * (square - variance), 0.0)
+    move = alpha * (square - trend) + gamma * (fall - below * trend) + beta * (variance - trend)
+    return later + move, later
+
+
+@Operation
+@kernel
+def filter_component(
+    c: ComponentRecursion, residuals: Matrix, initial: Vector, seen: Matrix
+) -> Path:
+    """Run the recursion from the variance `initial`."""
+    rows, days = max(len(c.omega), len(residuals)), residuals.shape[1]
+    variances, trends = np.empty((rows, days + 1)), np.empty((rows, days + 1))
+    for k in range(rows):
+        weights, e, present = _weights(c, k), row(residuals, k), row(seen, k)
+        variance = trend = row(c.omega, k) + row(c.rho, k) * row(initial, k)
+        for t in range(days):
+            variances[k, t], trends[k, t] = variance, trend
+            square, fall = _news(e[t], present[t], variance, weights[6])
+            variance, trend = _step(weights, variance, trend, square, fall)
+        variances[k, days], trends[k, days] = variance, trend
+    return variances, trends
+
+
+@Operation
+@kernel
+def simulate_component(c: ComponentRecursion, past: Path, z: Matrix) -> Matrix:
+    """Carry the recursion on along each row of z, and give the residuals."""
+    weights, residuals = _weights(c, 0), np.empty(z.shape)
+    for path in range(len(z)):
+        variance, trend = past[0][0, -1], past[1][0, -1]
+        for day in range(z.shape[1]):
+            e = residuals[path, day] = z[path, day] * math.sqrt(variance)
+            variance, trend = _step(weights, variance, trend, e * e, e * e * (e < 0))
+    return residuals
+
+
+@inlined
+def _add(total: Floats, k: int, value: float) -> None:
+    total[k % len(total)] += value
+
+
+@filter_component.gradient
+@kernel
+def filter_component_gradient(
+    c: ComponentRecursion,
+    residuals: Matrix,
+    initial: Vector,
+    seen: Matrix,
+    path: Path,
+    variances_bar: Matrix,
+) -> tuple[ComponentRecursion, Matrix, Vector]:
+    """The gradients in the coefficients, the residuals and the initial variance."""
+    zeros, days = np.zeros_like, residuals.shape[1]
+    quick = zeros(c.alpha), zeros(c.gamma), zeros(c.beta)
+    bar = ComponentRecursion(zeros(c.omega), zeros(c.rho), zeros(c.phi), *quick, zeros(c.below))
+    residuals_bar, initial_bar = zeros(residuals), zeros(initial)
+    for k in range(len(variances_bar)):
+        omega, rho, phi, alpha, gamma, beta, below = _weights(c, k)
+        e, e_bar, present = row(residuals, k), row(residuals_bar, k), row(seen, k)
+        omega_bar = rho_bar = phi_bar = alpha_bar = gamma_bar = beta_bar = below_bar = 0.0
+        # These two are the gradients in the variance and the trend of day t + 1.
+        variance_bar, trend_bar = variances_bar[k, days], 0.0
+        for t in range(days - 1, -1, -1):
+            variance, trend = path[0][k, t], path[1][k, t]
+            square, fall = _news(e[t], present[t], variance, below)
+            trend_bar += variance_bar
+            omega_bar += trend_bar
+            trend_bar *= path[1][k, t + 1] > omega  # nothing else moves a trend at its floor
+            rho_bar += trend_bar * trend
+            phi_bar += trend_bar * (square - variance)
+            alpha_bar += variance_bar * (square - trend)
+            gamma_bar += variance_bar * (fall - below * trend)
+            beta_bar += variance_bar * (variance - trend)
+            square_bar, fall_bar = alpha * variance_bar + phi * trend_bar, gamma * variance_bar
+            below_bar += fall_bar * ((0.0 if present[t] else variance) - trend)
+            variance_bar, trend_bar = (
+                variances_bar[k, t] + beta * variance_bar - phi * trend_bar,
+                rho * trend_bar - (alpha + gamma * below + beta) * variance_bar,
+            )
+            if present[t]:
+                e_bar[t] += 2 * e[t] * (square_bar + fall_bar * (e[t] < 0))
+            else:
+                variance_bar += square_bar + fall_bar * below
+        first_bar = variance_bar + trend_bar
+        _add(initial_bar, k, first_bar * rho)
+        _add(bar.omega, k, omega_bar + first_bar)
+        _add(bar.rho, k, rho_bar + first_bar * row(initial, k))
+        _add(bar.phi, k, phi_bar)
+        _add(bar.alpha, k, alpha_bar)
+        _add(bar.gamma, k, gamma_bar)
+        _add(bar.beta, k, beta_bar)
+        _add(bar.below, k, below_bar)
+    return bar, residuals_bar, initial_bar
