@@ -1,6 +1,6 @@
 """How often the 90% interval holds the truth, when the truth is drawn from the prior.
 
-python benchmarks/calibration.py FOLDER [--samples 200] [--cases gjr sv ...]
+python benchmarks/calibration.py FOLDER [--samples 200] [--draws 250] [--cases gjr sv ...]
 
 Each sample's result is kept in FOLDER, so a run can be stopped and taken up again.
 """
@@ -29,6 +29,16 @@ GJR = {
     "gamma": pm.Beta.dist(6, 50),
     "beta": pm.Beta.dist(172, 28),
 }
+COMPONENT = {
+    "mu": MU,
+    "nu": NU,
+    "omega": pm.LogNormal.dist(np.log(0.01), 0.4),
+    "rho": pm.Beta.dist(396, 4),
+    "phi": pm.Beta.dist(6, 194),
+    "alpha": pm.Beta.dist(3, 72),
+    "gamma": pm.Beta.dist(6, 50),
+    "beta": pm.Beta.dist(78, 22),
+}
 STATE = {"phi": pm.Beta.dist(76, 4), "sigma": pm.Gamma.dist(16, 64)}
 MIXTURE = {
     "W": pm.Beta.dist(2, 38),
@@ -50,6 +60,7 @@ DYNAMICS = {
 DCC = pr.DCC(pr.GJR(priors=GJR), priors=DYNAMICS)
 CASES = {
     "gjr": (pr.GJR(priors=GJR | {"nu": NU}), {}),
+    "component": (pr.ComponentGARCH(priors=COMPONENT), {}),
     "sv": (pr.SV(priors=STATE | {"mu": MU, "level": pm.Normal.dist(0, 0.5)}), {}),
     "markov": (pr.MarkovSwitching(priors=REGIMES), {}),
     "dcc-joint": (DCC, {"stages": 1}),
@@ -99,9 +110,11 @@ def measures(fit):
     return {name: measure(forecast, "system") for name, measure in named.items()}
 
 
-def one_sample(case, seed):
+def one_sample(case, seed, draws=None):
     """Where each true figure lies among the posterior draws; of a joint model, institution A's."""
     model, options = CASES[case]
+    if draws:
+        options = options | {"draws": draws, "tune": 200}
     truth = draw_truth(model, np.random.default_rng([seed, 1]))
     if isinstance(model, pr.SV):
         path = model.simulate_states(truth, DAYS, seed)
@@ -123,13 +136,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--samples", type=int, default=200)
+    parser.add_argument("--draws", type=int, help="of each chain, in place of the default")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     args = parser.parse_args()
     args.folder.mkdir(exist_ok=True)
     for case in args.cases:
         file = args.folder / f"{case}.csv"
         for seed in range(len(pd.read_csv(file)) if file.exists() else 0, args.samples):
-            row = pd.DataFrame([one_sample(case, seed)])
+            row = pd.DataFrame([one_sample(case, seed, args.draws)])
             row.to_csv(file, mode="a", header=not seed, index=False)
         table = pd.read_csv(file, index_col="seed")
         converged, error = table.pop("converged").sum(), np.sqrt(0.9 * 0.1 / len(table))
