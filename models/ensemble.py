@@ -21,7 +21,8 @@ from .predictive.base import JointLaw, Law
 from .predictive.pooled import Pooled, PooledJoint, in_order
 from .trading import Reopening, Zeros
 
-_DEFAULT_VARIANCES = ("GJR", "EGARCH", "APARCH")
+# Each default member's variance and errors. docs/evidence.md says how they were chosen.
+DEFAULT_MEMBERS = {"GJR": "skewged", "EGARCH": "skewt", "ComponentGARCH": "skewt"}
 _MOST_MEMBERS = 20
 _MOST_SCORED_DAYS = 1000
 
@@ -56,8 +57,8 @@ class Ensemble(Model):
     ----------
     models
         A list of specifications, or a dict by name: all of one series, or all joint. By default
-        GJR, EGARCH and APARCH with skew-t errors, and for several series each of those under a
-        dynamic t copula.
+        GJR with skew-GED errors and EGARCH and component GARCH with skew-t errors, and for several
+        series each of those under a dynamic t copula.
     weights
         "equal"; a number for each model, as a list or a dict by name; or "score", for the mixture
         that best predicts the last third of the fitted returns (1000 at most) from fits to those
@@ -123,7 +124,7 @@ class Ensemble(Model):
     def for_series(self, count: int) -> "Ensemble":
         if self.models is not None:
             return self
-        models = [model_class(name)(errors="skewt") for name in _DEFAULT_VARIANCES]
+        models = [model_class(name)(errors=law) for name, law in DEFAULT_MEMBERS.items()]
         if count > 1:
             models = [model_class("Copula")("t", margin, dynamic=True) for margin in models]
         return replace(self, models=models)

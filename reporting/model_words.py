@@ -7,10 +7,10 @@ from typing import Any
 from ..data.errors import InputError
 from ..data.validation import check_choice
 from ..models.base import Model
-from ..models.catalog import ERROR_FAMILIES, model_class, words
+from ..models.catalog import ERROR_FAMILIES, MODELS, model_class, words
 from ..models.copula.families import FAMILIES
 from ..models.copula.model import Copula
-from ..models.ensemble import Ensemble
+from ..models.ensemble import DEFAULT_MEMBERS, Ensemble
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def parse_model(text: str, *, stationary: bool = True) -> Models:
         return _one_model(text, stationary)
     weights = "score" if "ensemble-score" in items else "equal"
     if not listed:  # the default set, in words
-        listed = [name.lower() for name in Ensemble().for_series(1).members]
+        listed = [f"{MODELS[name].word}-{law}" for name, law in DEFAULT_MEMBERS.items()]
     each = [_one_model(item, stationary) for item in listed]
     single = Ensemble(list(dict.fromkeys(models.single for models in each)), weights)
     joint = Ensemble(list(dict.fromkeys(models.joint for models in each)), weights)
@@ -85,7 +85,7 @@ def _one_model(text: str, stationary: bool) -> Models:
 
     kind, options = model_class(variances[variance]), {} if stationary else {"stationary": False}
     single = kind(errors=errors, **options)
-    stem = "Markov" if variance == "markov" else variance.upper()
+    stem = "Markov" if variance == "markov" else variances[variance]
     if dependence in correlations:
         asymmetry = {"asymmetric": True} if dependence == "adcc" else {}
         joint = model_class(correlations[dependence])(kind(**options), errors, **asymmetry)

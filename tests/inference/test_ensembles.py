@@ -258,7 +258,8 @@ def test_systemic_measures_are_weighted_means_of_the_members(joint):
 
 
 def test_the_default_set_follows_the_number_of_series():
-    margins = [kind(errors="skewt") for kind in (pr.GJR, pr.EGARCH, pr.APARCH)]
+    margins = [pr.GJR(errors="skewged")]
+    margins += [kind(errors="skewt") for kind in (pr.EGARCH, pr.ComponentGARCH)]
     words = parse_model("ensemble")
     assert pr.Ensemble().for_series(1) == pr.Ensemble(margins) == words.single
     copulas = pr.Ensemble([pr.Copula("t", margin, dynamic=True) for margin in margins])
