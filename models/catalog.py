@@ -32,7 +32,7 @@ MODELS = {
     "ARMA": Entry("mean.arma", "other"),
 }
 
-# Each law's symmetric family under `models.errors`, and whether it is skewed.
+# Each law's class under `models.errors`, for most a symmetric family, and whether it is skewed.
 ERROR_FAMILIES = {
     "t": ("student.Student", False),
     "normal": ("normal.Normal", False),
@@ -41,6 +41,7 @@ ERROR_FAMILIES = {
     "skewged": ("ged.GeneralisedError", True),
     "gat": ("gat.GeneralisedT", True),
     "laplace": ("ged.Laplace", False),
+    "nig": ("nig.NormalInverseGaussian", True),
 }
 
 

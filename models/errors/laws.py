@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
@@ -13,22 +13,39 @@ from ..catalog import ERROR_FAMILIES, imported
 from ..parameters import Declare
 from .family import Family
 from .kernels import Routines, half_moments, log_density
+from .nig import NormalInverseGaussian
 from .scores import error_scores
+from .two_piece import TwoPiece
+
+
+class StandardErrors(Protocol):
+    """An error law as a likelihood uses it. Its parameters are PyMC variables or arrays."""
+
+    @property
+    def values(self) -> list[Any]:
+        """The parameters, in the order of the law's `names`."""
+
+    def logp(self, residuals: Any, variance: Any, seen: Any, smoothing: Any) -> Any:
+        """The log density of residuals with these variances, by row and day."""
+
+    def half_moments(self, power: Any) -> tuple[Any, Any]:
+        """E[|z|**power; z < 0] and E[|z|**power; z > 0]."""
+
+    def scores(self, z: Any) -> Any:
+        """The normal scores of errors by day and series."""
 
 
 @dataclass(frozen=True, eq=False)
-class StandardErrors:
-    """An error law as a likelihood uses it. Its parameters are PyMC variables or arrays."""
+class FamilyErrors:
+    """The `StandardErrors` of a `Family`."""
 
     routines: Routines
     values: list[Any]
 
     def logp(self, residuals: Any, variance: Any, seen: Any, smoothing: Any) -> Any:
-        """The log density of residuals with these variances, by row and day."""
         return log_density(residuals, variance, stack(self.values), self.routines, seen, smoothing)
 
     def half_moments(self, power: Any) -> tuple[Any, Any]:
-        """E[|z|**power; z < 0] and E[|z|**power; z > 0]."""
         if isinstance(power, float) and power == 2 and not self.routines.skewed:
             return np.float64(0.5), np.float64(0.5)
         below, above = half_moments(stack(self.values), power, self.routines)
@@ -36,7 +53,6 @@ class StandardErrors:
         return (below, above) if by_row else (below[0], above[0])
 
     def scores(self, z: Any) -> Any:
-        """The normal scores of errors by day and series."""
         symbolic = backend(z, *self.values) is not np
         return error_scores(z, stack(self.values), self.routines, symbolic)[0]
 
@@ -59,13 +75,19 @@ class ErrorLaw:
         if self.skewed:
             values.append(prior("skew", pm.LogNormal, 0, 0.3, lower=0, start=1))
         routines: Any = self.family.kernel, self.family.moment, int(self.skewed)
-        return StandardErrors(Routines(*routines), values)
+        return FamilyErrors(Routines(*routines), values)
+
+    def at(self, values: dict[str, Floats]) -> TwoPiece:
+        """The distribution functions at these values."""
+        return TwoPiece(self.family, values)
 
 
-ERROR_LAWS = {
-    name: ErrorLaw(imported(f"errors.{family}")(), skewed)
-    for name, (family, skewed) in ERROR_FAMILIES.items()
-}
+def _law(path: str, skewed: bool) -> ErrorLaw | NormalInverseGaussian:
+    found = imported(f"errors.{path}")()
+    return ErrorLaw(found, skewed) if isinstance(found, Family) else found
+
+
+ERROR_LAWS = {name: _law(*entry) for name, entry in ERROR_FAMILIES.items()}
 
 
 class Errors:
@@ -75,63 +97,35 @@ class Errors:
     """
 
     def __init__(self, name: str, values: Mapping[str, Any] | None = None) -> None:
-        law = ERROR_LAWS[name]
-        self.name, self._family = name, law.family
+        self.name, law = name, ERROR_LAWS[name]
         self.values = {key: np.asarray((values or {})[key], dtype=float) for key in law.names}
-        self._shape = [value for key, value in self.values.items() if key != "skew"]
-        self._xi = xi = self.values.get("skew", np.ones(()))
-        log_mass, first, second = (self._family.log_moment(k, *self._shape) for k in range(3))
-        self._size = np.exp(first - log_mass)  # E|x|
-        self._m = self._size * (xi - 1 / xi)
-        self._s = np.sqrt(np.exp(second - log_mass) * (xi**2 - 1 + xi**-2) - self._m**2)
-        self._log_constant = np.log(self._s / (xi + 1 / xi)) - log_mass
-        self._below = 1 / (1 + xi**2)  # P(y < 0)
+        self._law = law.at(self.values)
         self._quantiles: dict[float, Floats] = {}
 
     def take(self, draws: Integers | int) -> "Errors":
         """The law under some of the draws."""
         return Errors(self.name, {k: v[draws] if v.ndim else v for k, v in self.values.items()})
 
-    def _side_and_distance(self, z: Any) -> tuple[Any, Floats]:
-        y = self._m + self._s * z
-        return y < 0, np.where(y < 0, -y * self._xi, y / self._xi)
-
     def logpdf(self, z: Any) -> Floats:
         """The log density."""
-        distance = self._side_and_distance(z)[1]
-        return self._log_constant + self._family.log_kernel(distance, *self._shape)
+        return self._law.logpdf(z)
 
     def cdf(self, z: Any) -> Floats:
         """P(Z ≤ z)."""
-        left, distance = self._side_and_distance(z)
-        tail = self._family.tail(distance, 0, *self._shape)
-        return np.where(left, self._below * tail, 1 - (1 - self._below) * tail)
+        return self._law.cdf(z)
 
     def quantile(self, p: Any) -> Floats:
         """The inverse of `cdf`."""
         if not isinstance(p, float):
-            return self._quantile(np.asarray(p))
+            return self._law.quantile(np.asarray(p))
         if p not in self._quantiles:  # each day of a backtest asks for the same few
-            self._quantiles[p] = self._quantile(np.asarray(p))
+            self._quantiles[p] = self._law.quantile(np.asarray(p))
         return self._quantiles[p]
-
-    def _quantile(self, p: Floats) -> Floats:
-        left = p < self._below
-        share = np.where(left, p / self._below, (1 - p) / (1 - self._below))
-        distance = self._family.tail_inverse(np.minimum(share, 1), *self._shape)
-        return (np.where(left, -distance / self._xi, distance * self._xi) - self._m) / self._s
 
     def partial_mean(self, z: Any) -> Floats:
         """E[Z; Z ≤ z]."""
-        left, distance = self._side_and_distance(z)
-        moment = self._size * self._family.tail(distance, 1, *self._shape)
-        shift = self._m * self._family.tail(distance, 0, *self._shape) if self._m.any() else 0
-        below = self._below * (-moment / self._xi - shift)
-        above = (1 - self._below) * (moment * self._xi - shift)
-        return np.where(left, below, -above) / self._s
+        return self._law.partial_mean(z)
 
     def sample(self, rng: np.random.Generator, size: tuple[int, ...]) -> Floats:
         """Simulate errors. The last axis of `size` is that of the draws, if there are any."""
-        y = self._family.magnitudes(rng, size, *self._shape)
-        y *= np.where(rng.random(size) < self._below, -1 / self._xi, self._xi)
-        return (y - self._m) / self._s
+        return self._law.sample(rng, size)

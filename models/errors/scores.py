@@ -1,4 +1,4 @@
-"""The normal scores of standardised errors, under any error law, with their gradients.
+"""The normal scores of standardised errors, under any `Family`, with their gradients.
 
 A law gives its kernel k(x) alone. The share of its mass beyond x is integrated cell by cell over
 an even grid of log x, and its log is interpolated. That is good to about 1e-8, and far quicker
@@ -152,8 +152,20 @@ def error_scores(
     return scores, slopes
 
 
-@error_scores.gradient
 @summing_kernel
+def pull_scores(params: Floats, slopes: Floats, scores_bar: Floats) -> tuple[Floats, Floats]:
+    """Turn the gradient of the scores into those of z and of the parameters."""
+    z_bar, params_bar = np.empty(scores_bar.shape), np.zeros_like(params)
+    for i in range(z_bar.shape[1]):
+        for t in range(len(z_bar)):
+            z_bar[t, i] = scores_bar[t, i] * slopes[i, -1, t]
+            for j in range(params.shape[1]):
+                params_bar[i % len(params), j] += scores_bar[t, i] * slopes[i, j, t]
+    return z_bar, params_bar
+
+
+@error_scores.gradient
+@kernel
 def error_scores_gradient(
     z: Matrix,
     params: Matrix,
@@ -163,10 +175,4 @@ def error_scores_gradient(
     scores_bar: Matrix,
 ) -> tuple[Matrix, Matrix]:
     """The gradients in z and in the parameters. That of the scores is 0 at a gap."""
-    z_bar, params_bar, slopes = np.empty(z.shape), np.zeros_like(params), result[1]
-    for i in range(z.shape[1]):
-        for t in range(len(z)):
-            z_bar[t, i] = scores_bar[t, i] * slopes[i, -1, t]
-            for j in range(params.shape[1]):
-                params_bar[i % len(params), j] += scores_bar[t, i] * slopes[i, j, t]
-    return z_bar, params_bar
+    return pull_scores(params, result[1], scores_bar)

@@ -30,7 +30,7 @@ class GARCH(PowerModel):
     p, q
         How many past shocks (1 to 5) and past variances (0 to 5) enter.
     errors
-        "t", "normal", "skewt", "ged", "skewged", "gat" or "laplace".
+        "t", "normal", "skewt", "ged", "skewged", "gat", "nig" or "laplace".
     mean
         "constant", "zero" or `ARMA`. Regressors are given to `fit`.
     stationary

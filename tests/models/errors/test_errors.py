@@ -21,6 +21,9 @@ LAWS = [
     ("skewged", {"shape": 2.5, "skew": 0.8}),
     ("gat", {"shape": 1.4, "nu": 3.0, "skew": 0.85}),
     ("gat", {"shape": 3.0, "nu": 1.2, "skew": 1.4}),
+    ("nig", {"shape": 1.5, "skew": -0.3}),
+    ("nig", {"shape": 0.3, "skew": 0.6}),
+    ("nig", {"shape": 40.0, "skew": 0.0}),
 ]
 
 
@@ -29,7 +32,7 @@ def standard(name, values):
 
 
 def integral(errors, function, lower=-np.inf, upper=np.inf):
-    mode = float(-errors._m / errors._s)
+    mode = 0.0 if errors.name == "nig" else float(-errors._law._m / errors._law._s)
     cuts = sorted({lower, upper, *(x for x in (-3, 0, mode, 3) if lower < x < upper)})
     return sum(
         quad(lambda z: function(z) * np.exp(errors.logpdf(z)), a, b, epsabs=1e-11, epsrel=1e-11)[0]
