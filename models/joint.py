@@ -60,7 +60,7 @@ class SecondStage(Definition):
         return self.model.dependence_data(sample)
 
     def define(self, prior: Declare, data: Data) -> Any:
-        return self.model.define_dependence(prior, data, **self.model.define_shared(prior))
+        return self.model.define_dependence(prior, data, **self.model.define_shared(prior, data))
 
 
 @dataclass(frozen=True, repr=False)
@@ -125,9 +125,13 @@ class JointModel(Model):
         """Innovations by day and series, in the form that the dependence takes."""
         return innovations
 
-    def define_shared(self, prior: Declare) -> dict[str, Any]:
-        """Declare the parameters that every margin has, and of which there is just one."""
+    def define_shared(self, prior: Declare, data: Data) -> dict[str, Any]:
+        """Declare those parameters of the dependence that every margin has too."""
         return {}
+
+    def shared_with(self, series: Any, shared: dict[str, Any]) -> dict[str, Any]:
+        """The shared parameters as the margins of these series have them."""
+        return shared
 
     def adapted(self, margin: Model) -> Model:
         """A margin as it enters this model."""
@@ -222,14 +226,13 @@ class JointModel(Model):
         return self.dependence_data(sample) | {"groups": groups, "order": order}
 
     def define(self, prior: Declare, data: Data) -> Any:
-        shared, groups, columns = self.define_shared(prior), [], []
+        shared, groups, columns = self.define_shared(prior, data), [], []
         for prefix, own in data["groups"].items():
             margin, series = own["model"], own["series"].astype("int64")
             batch = {"series": series.shape[0]} if series.ndim else {}
             scope = {"prefix": prefix, "series": series, "batch": batch}
-            groups.append(
-                margin.define(replace(prior, chosen=margin.priors, fixed=shared, **scope), own)
-            )
+            scope["fixed"] = self.shared_with(series, shared)
+            groups.append(margin.define(replace(prior, chosen=margin.priors, **scope), own))
             columns.append(series if series.ndim else series[None])
         margins = MarginGroups(groups, columns, data["order"].astype("int64"))
         dependence = self.define_dependence(prior, data, **shared)
@@ -258,8 +261,8 @@ class JointModel(Model):
         self, draws: Draws, sample: Observations
     ) -> Iterator[tuple[Model, Draws, Observations]]:
         """Each margin, with its draws as it would have them alone, and its series."""
-        variables = self.variables(sample)
-        values, shared = variables.to_pymc(draws), self.define_shared(given(draws))
+        variables, data = self.variables(sample), self.dependence_data(sample)
+        values, shared = variables.to_pymc(draws), self.define_shared(given(draws), data)
         others = {
             name: x
             for name, x in draws.items()
@@ -270,7 +273,7 @@ class JointModel(Model):
             for p in variables.parameters:
                 for k in np.flatnonzero(np.ravel(p.series) == i):
                     own[p.name] = values[p.variable][:, k] if p.series.ndim else values[p.variable]
-            yield margin, own | shared, sample.column(i)
+            yield margin, own | self.shared_with(i, shared), sample.column(i)
 
     def join(self, margins: list[Draws], dependence: Draws, sample: Observations) -> Draws:
         """Undo `split`. What is no parameter is stacked by series, and padded with NaN."""

@@ -10,6 +10,7 @@ from ..models.base import Model
 from ..models.catalog import ERROR_FAMILIES, model_class, words
 from ..models.copula.families import FAMILIES
 from ..models.copula.model import Copula
+from ..models.dcc.laws import JOINT_LAWS
 from ..models.ensemble import Ensemble
 
 
@@ -73,11 +74,11 @@ def _one_model(text: str, stationary: bool) -> Models:
             raise InputError(f"--model names the {part} twice: {chosen[part]!r} and {word!r}.")
     errors = chosen.get("errors", "t")
     variance = chosen.get("variance", "sv" if errors == "dpm" else "gjr")
-    elliptical = variance in garch and errors in ("t", "normal", "laplace")
-    dependence = chosen.get("dependence", "dcc" if elliptical else "copula")
-    if dependence in correlations and not elliptical:
+    joint_law = variance in garch and errors in JOINT_LAWS
+    dependence = chosen.get("dependence", "dcc" if joint_law else "copula")
+    if dependence in correlations and not joint_law:
         raise InputError(
-            f"{dependence} takes a GARCH-family variance with t, normal or laplace errors. Try "
+            f"{dependence} takes a GARCH-family variance with t, normal, laplace or nig errors. Try "
             f"--model copula-{variance}-{errors}."
         )
     if not stationary and variance not in garch:

@@ -11,6 +11,7 @@ from ..inference.forecast import Forecast
 from ..models.arrays import Floats
 from ..models.predictive.base import JointLaw
 from ..models.predictive.elliptical import Elliptical
+from ..models.predictive.nig import JointNig
 from ..models.predictive.pooled import PooledJoint, in_order
 from ..models.predictive.simulated import SimulatedJoint
 from ..models.predictive.zeros import JointWithZeros
@@ -53,6 +54,9 @@ def _tails(law: JointLaw, weights: Floats, quantiles: Floats) -> Floats:
         return in_order(law.owner, (_tails(p, weights, quantiles[:, i]) for p, i in parts), axis=2)
     if isinstance(law, Elliptical):
         return _elliptical_tails(law, weights, quantiles)
+    if isinstance(law, JointNig):
+        shares = law.portfolio(weights).cdf(quantiles)[..., None]
+        return np.stack(np.broadcast_arrays(*law.means_given(weights, quantiles), shares))
     if isinstance(law, SimulatedJoint):
         return _simulated_tails(law, weights, quantiles)
     raise InputError("component_es needs the forecast of a CCC, a DCC or a Copula.")

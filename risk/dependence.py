@@ -16,6 +16,7 @@ from ..models.copula.elliptical import EllipticalCopula
 from ..models.copula.law import CopulaLaw
 from ..models.predictive.base import JointLaw
 from ..models.predictive.elliptical import Elliptical
+from ..models.predictive.nig import JointNig
 from ..models.predictive.pooled import PooledJoint
 from .tail import Tail, check_forecast
 
@@ -27,6 +28,11 @@ def _copula(law: JointLaw, name: str) -> Dependence:
         nu = law.errors.values.get("nu")
         nu = None if nu is None else np.broadcast_to(nu, law.size)
         return EllipticalCopula(law.correlation(), nu)
+    if isinstance(law, JointNig):
+        raise InputError(
+            f"{name} has no closed form under errors='nig'. Estimate it from forecast.sample(), "
+            "or fit a Copula."
+        )
     raise InputError(
         f"{name} needs the forecast of a DCC, CCC or Copula over one period, whose copula is "
         "known. Use fit.forecast() without a horizon."

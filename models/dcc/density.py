@@ -19,7 +19,7 @@ from .recursion import History, has_gap, long_run, pull_products, pull_steps, ru
 from .weights import FALLS, LONG_RUN, NEWS, Correlations, find_weights, pull_weights, row_at
 
 # The lanes of `day`, which holds a figure for each day of a block.
-_SEEN, _DISTANCE, _DETERMINANT, _WEIGHT = range(0, 4 * WIDTH, WIDTH)
+SEEN, DISTANCE, DETERMINANT, WEIGHT = range(0, 4 * WIDTH, WIDTH)
 
 
 class Radial(NamedTuple):
@@ -31,7 +31,7 @@ class Radial(NamedTuple):
 
 
 @inner()
-def _factorise_block(
+def factorise_block(
     z: Floats, first: int, q: Floats, lower: Floats, series: Floats, day: Floats
 ) -> None:
     """Factorise eight days' correlations. An unseen series gets a row of the identity.
@@ -61,9 +61,9 @@ def _factorise_block(
     for i in range(n):
         distance += load(lower, cell(n, n, i)) * load(lower, cell(n, n, i))
         determinant *= load(lower, cell(n, i, i))
-    store(day, _SEEN, count)
-    store(day, _DISTANCE, distance)
-    store(day, _DETERMINANT, determinant)
+    store(day, SEEN, count)
+    store(day, DISTANCE, distance)
+    store(day, DETERMINANT, determinant)
 
 
 @inner()
@@ -80,7 +80,7 @@ def _score_block(
     """Fill eight days' terms and weights, and give the slope of their sum in nu."""
     law, nu_bar = kind.law, 0.0
     for lane in range(min(WIDTH, len(terms) - first)):
-        k, distance = int(day[_SEEN + lane]), day[_DISTANCE + lane]
+        k, distance = int(day[SEEN + lane]), day[DISTANCE + lane]
         value, weight = -distance / 2, 1.0
         if law == radial.STUDENT:
             value, weight, slope = radial.student(nu, k, distance)
@@ -89,13 +89,13 @@ def _score_block(
             distance += blur[first + lane] if len(blur) else 0.0
             value, weight = radial.laplace(kind.k0e, kind.k1e, k, distance)
             weight *= distance / (distance + smoothing**2 + 1e-300)
-        terms[first + lane] = value + constants[k, 0] - math.log(day[_DETERMINANT + lane])
-        day[_WEIGHT + lane] = weight
+        terms[first + lane] = value + constants[k, 0] - math.log(day[DETERMINANT + lane])
+        day[WEIGHT + lane] = weight
     return nu_bar
 
 
 @inner()
-def _slopes_block(
+def slopes_block(
     n: int, lower: Floats, upper: Floats, series: Floats, day: Floats, z_bar: Floats, q_bar: Floats
 ) -> None:
     """Fill the slopes of eight days' terms in their own z and their own Q, day after day."""
@@ -107,7 +107,7 @@ def _slopes_block(
     for i in range(0, n, ROWS_AT_ONCE):
         for j in range(min(i + ROWS_AT_ONCE, n)):
             inverse = products(n, upper, j, upper, i, max(i, j), n)
-            pull = load(day, _WEIGHT) * load(series, cell(n, 0, j))
+            pull = load(day, WEIGHT) * load(series, cell(n, 0, j))
             for k in range(ROWS_AT_ONCE):
                 if j <= i + k < n:
                     bar = pull * load(series, cell(n, 0, i + k)) - inverse[k]
@@ -119,7 +119,7 @@ def _slopes_block(
 
 
 @inner()
-def _pull_block(
+def pull_block(
     weights: Floats,
     asymmetric: int,
     z: Floats,
@@ -174,6 +174,20 @@ def _pull_block(
         store(q_bar, WIDTH * size + at, load(q_bar, at))
 
 
+@kernel
+def pull_start(
+    c: Correlations, weights: Floats, q_bar: Floats, weights_bar: Floats, with_gradient: int
+) -> Correlations:
+    """The gradient of the parameters, from those of the weights and of the first day's Q."""
+    zeros, size = np.zeros_like, row_at(len(c.matrix))
+    c_bar = Correlations(zeros(c.a), zeros(c.g), zeros(c.b), zeros(c.matrix))
+    if with_gradient:
+        for at in range(size):
+            weights_bar[LONG_RUN * size + at] = q_bar[at]
+        pull_weights(c, weights, weights_bar, c_bar)
+    return c_bar
+
+
 @LogDensity
 @kernel
 def log_density(
@@ -186,11 +200,10 @@ def log_density(
     with_gradient: int,
 ) -> tuple[Vector, Matrix, Correlations, Vector]:
     """The log density of each day. The gradient in z is 0 at a gap; `nu` is empty but for t."""
-    (days, n), zeros, df = z.shape, np.zeros_like, nu[0] if len(nu) else 0.0
+    (days, n), df = z.shape, nu[0] if len(nu) else 0.0
     terms, z_bar = np.empty(days), np.empty((days, n))
     asymmetric, size = min(len(c.g), 1), row_at(n)
     weights, constants = find_weights(c), radial.constants(kind.law, df, n)
-    c_bar = Correlations(zeros(c.a), zeros(c.g), zeros(c.b), zeros(c.matrix))
     history = run(weights, asymmetric, long_run(weights, n), z)
 
     lower, upper = aligned(matrix_size(n)), aligned(matrix_size(n))
@@ -199,20 +212,17 @@ def log_density(
     q_bar, weights_bar = aligned((WIDTH + 1) * size), aligned(len(weights))
     block_bar, room, nu_bar = np.empty(WIDTH * n), make_room(n), 0.0
     for first in range(padded(days) - WIDTH, -1, -WIDTH):
-        _factorise_block(z, first, history[0], lower, series, day)
+        factorise_block(z, first, history[0], lower, series, day)
         nu_bar += _score_block(kind, df, blur, smoothing, constants, first, day, terms)
         if with_gradient:
-            _slopes_block(n, lower, upper, series, day, block_bar, q_bar)
+            slopes_block(n, lower, upper, series, day, block_bar, q_bar)
             for lane in range(min(WIDTH, days - first)):
                 for i in range(n):
                     z_bar[first + lane, i] = block_bar[lane * n + i]
-            _pull_block(
+            pull_block(
                 weights, asymmetric, z, history, first, q_bar, scratch, weights_bar, z_bar, room
             )
-    if with_gradient:
-        for at in range(size):
-            weights_bar[LONG_RUN * size + at] = q_bar[at]
-        pull_weights(c, weights, weights_bar, c_bar)
+    c_bar = pull_start(c, weights, q_bar, weights_bar, with_gradient)
     for t in range(days):
         terms[t] = -math.inf if math.isnan(terms[t]) else terms[t]
     return terms, z_bar, c_bar, np.full(len(nu), nu_bar)

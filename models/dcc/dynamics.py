@@ -24,6 +24,7 @@ _BESSEL: Any = [
 ]
 # In standard deviations from the pole of the Laplace density. Within it the gradient is smoothed.
 _POLE_SMOOTHING = 0.02
+_NO_SKEW = np.empty(0), np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,10 +134,13 @@ class State:
         recursion.to_correlation(self.q, matrices)
         return matrices
 
-    def simulate(self, draw: int, shocks: Floats) -> Floats:
-        """Turn uncorrelated shocks of variance 1 into z, by series, path and day, in place."""
+    def simulate(self, draw: int, shocks: Floats, skew: tuple[Floats, Floats] = _NO_SKEW) -> Floats:
+        """Turn uncorrelated shocks of variance 1 into z, by series, path and day, in place.
+
+        `skew` holds the `lean` and the `drifts` of `recursion.simulate`.
+        """
         shocks = np.ascontiguousarray(shocks, dtype=float)
-        recursion.simulate(self.weights[draw], self.q[draw], shocks)
+        recursion.simulate(self.weights[draw], self.q[draw], shocks, *skew)
         return shocks
 
 

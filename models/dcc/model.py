@@ -10,18 +10,18 @@ import pymc as pm
 
 from ...data.errors import InputError
 from ...data.validation import check_choice
-from .._pymc.graphs import stack
 from .._pymc.ops import PythonOp
 from ..arrays import Draws, Floats
 from ..base import Derived, Model, Simulator
-from ..errors.laws import ERROR_LAWS, Errors
+from ..errors.laws import ERROR_LAWS
 from ..garch.base import GarchModel
 from ..garch.gjr import GARCH
 from ..joint import JointModel, MarginGroups
 from ..observations import Observations
 from ..parameters import Data, Declare
-from ..predictive.elliptical import Elliptical
-from .dynamics import CorrelatedErrors, Dynamics, State, correlation_data
+from ..predictive.base import JointLaw
+from .dynamics import Dynamics, State, correlation_data
+from .laws import JOINT_LAWS, JointErrors
 
 Margins: TypeAlias = GarchModel | Sequence[GarchModel] | Mapping[str, GarchModel]
 _Part: TypeAlias = tuple[GarchModel, Draws, Observations]
@@ -34,7 +34,7 @@ _ZERO_DAY_DISTANCE = 0.3
 
 @dataclass(frozen=True, repr=False)
 class CorrelationModel(JointModel):
-    """Margins joined by an elliptical law and a correlation. `DCC` describes the options."""
+    """Margins joined by one joint law and a correlation. `DCC` describes the options."""
 
     margins: Margins = GARCH()  # noqa: RUF009 (it is frozen)
     errors: str = "t"
@@ -43,12 +43,12 @@ class CorrelationModel(JointModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("errors", self.errors, ("t", "normal", "laplace"))
+        check_choice("errors", self.errors, JOINT_LAWS)
         for margin in self.given_margins():
             for name in margin.priors.keys() & ERROR_LAWS[cast(GarchModel, margin).errors].names:
                 raise InputError(
                     f"A margin has a prior for {name!r}, but the joint law replaces the margins' "
-                    f"errors. Give a prior for the joint nu as {type(self).__name__}(priors=...), "
+                    f"errors. Give a prior for the joint law as {type(self).__name__}(priors=...), "
                     "or keep the margins' own errors with Copula(..., dynamic=True)."
                 )
 
@@ -65,13 +65,21 @@ class CorrelationModel(JointModel):
         blur = _ZERO_DAY_DISTANCE**2 * ((zeros == seen) & (seen > 1))
         return correlation_data(sample) | {"blur": blur if self.errors == "laplace" else blur[:0]}
 
-    def define_shared(self, prior: Declare) -> dict[str, Any]:
-        law = ERROR_LAWS[self.errors]
-        return dict(zip(law.names, law.define(prior).values, strict=True))
+    def define_shared(self, prior: Declare, data: Data) -> dict[str, Any]:
+        series = data["rough_correlation"].shape[0]
+        values = JOINT_LAWS[self.errors].define(self.errors, prior, series)
+        return dict(zip(ERROR_LAWS[self.errors].names, values, strict=True))
 
-    def define_dependence(self, prior: Declare, data: Data, **shared: Any) -> CorrelatedErrors:
-        nu = stack(list(shared.values()))
-        return CorrelatedErrors(self.dynamics.define(prior, data), self.errors, nu, data["blur"])
+    def shared_with(self, series: Any, shared: dict[str, Any]) -> dict[str, Any]:
+        return {name: x[..., series] if name == "skew" else x for name, x in shared.items()}
+
+    def _joint_errors(self, values: Draws) -> JointErrors:
+        own = {name: values[name] for name in ERROR_LAWS[self.errors].names}
+        return JOINT_LAWS[self.errors](self.errors, own)
+
+    def define_dependence(self, prior: Declare, data: Data, **shared: Any) -> Any:
+        correlations = self.dynamics.define(prior, data)
+        return self._joint_errors(shared).likelihood(correlations, data["blur"])
 
     def joint_logp(self, margins: MarginGroups, dependence: Any, returns: Any) -> Any:
         parts = [margin.standardised(own) for margin, own in margins.with_returns(returns)]
@@ -109,8 +117,8 @@ class CorrelationModel(JointModel):
             state.advance(np.stack([each[:, :start] for each in z], axis=2), first)
         return state
 
-    def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[Elliptical]:
-        parts, errors = self._parts(draws, sample), Errors(self.errors, draws)
+    def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[JointLaw]:
+        parts, errors = self._parts(draws, sample), self._joint_errors(draws)
         state, end = self._state(draws, parts, sample, start), sample.last_forecast_day + 1
         span = max(1, _NUMBERS_AT_ONCE // (len(state.q) * len(parts)))
         for first in range(start, end, span):
@@ -120,14 +128,12 @@ class CorrelationModel(JointModel):
                 for out, values in zip(moments, margin.moments(own, column, first), strict=True):
                     out[:, :, i] = values[:, : len(days)].T
             for day, location, scale in zip(days, *moments, strict=True):
-                matrix = state.correlation()
-                matrix *= scale[:, :, None] * scale[:, None, :]
-                yield Elliptical(location.copy(), matrix, errors)
+                yield errors.forecast(location.copy(), scale, state.correlation())
                 if day < sample.days:
                     state.advance(((sample.values[day] - location) / scale)[:, None])
 
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
-        parts, errors = self._parts(draws, sample), Errors(self.errors, draws)
+        parts, errors = self._parts(draws, sample), self._joint_errors(draws)
         state, n = self._state(draws, parts, sample, start), len(parts)
         drivers = [margin.driver(own, column, start) for margin, own, column in parts]
 
@@ -138,10 +144,7 @@ class CorrelationModel(JointModel):
             rng: np.random.Generator,
             uniforms: Floats | None = None,
         ) -> Floats:
-            law = Elliptical(np.zeros((1, n)), np.eye(n)[None], errors.take(draw))
-            shocks = rng.standard_normal((n, paths, horizon))
-            shocks *= np.sqrt(law.mixing(rng, paths * horizon)).reshape(paths, horizon)
-            returns = state.simulate(draw, shocks)
+            returns = errors.simulate(state, draw, rng.standard_normal((n, paths, horizon)), rng)
             for i, drive in enumerate(drivers):
                 returns[i] = drive(draw, returns[i])
             return returns.transpose(1, 2, 0)
@@ -215,7 +218,8 @@ class DCC(CorrelationModel):
     margins
         A GARCH-family model for all series, or one for each: a list, or a dict by name.
     errors
-        The joint law, "t", "normal" or "laplace". It replaces the margins' own errors.
+        The joint law, "t", "normal", "laplace", or "nig", which has a skew for each series. It
+        replaces the margins' own errors.
     asymmetric
         Whether joint falls raise the correlation by more, through `g`.
     generalized

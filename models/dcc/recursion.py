@@ -191,9 +191,32 @@ def to_correlation(state: Floats, out: Floats) -> None:
                 out[draw, i, j] = out[draw, j, i] = state[draw, row_at(i) + j] * scale[i] * scale[j]
 
 
+@inner()
+def _skew(lean: Floats, drift: Lanes, q: Floats, lower: Floats, shocks: Floats, y: Floats) -> None:
+    """Change spherical shocks so that the factor L of R turns them into the law of `skewed`.
+
+    With y = L⁻¹b, they shrink along y by as much as the drift along y adds to their variance.
+    """
+    n, square, along = len(lean), spread(1.0), spread(0.0)
+    for i in range(n):
+        rest = repeat(lean, i) * root(load(q, cell(n, i, i)))
+        for j in range(i):
+            rest -= load(lower, cell(n, i, j)) * load(y, j * WIDTH)
+        rest /= load(lower, cell(n, i, i))
+        store(y, i * WIDTH, rest)
+        square += rest * rest
+        along += rest * load(shocks, i * WIDTH)
+    move = drift / root(square) - along / (square + root(square))
+    for i in range(n):
+        _add(shocks, i * WIDTH, move * load(y, i * WIDTH))
+
+
 @kernel
-def simulate(weights: Floats, first: Floats, shocks: Floats) -> None:
-    """Correlate spherical shocks, by series, path and day, in place, from the matrix `first`."""
+def simulate(weights: Floats, first: Floats, shocks: Floats, lean: Floats, drifts: Floats) -> None:
+    """Correlate spherical shocks, by series, path and day, in place, from the matrix `first`.
+
+    `lean` is empty but for a skewed law, whose `drifts` are sqrt(shape) (W - 1) by path and day.
+    """
     n, paths, horizon = shocks.shape
     size, path = row_at(n), 0
     q, lower = aligned(matrix_size(n)), aligned(matrix_size(n))
@@ -207,9 +230,13 @@ def simulate(weights: Floats, first: Floats, shocks: Floats) -> None:
                 store(lower, cell(n, i, j), repeat(first, row_at(i) + j))
         for day in range(horizon):
             factorise(n, n, lower, reciprocals)
+            today = path * horizon + day
             for i in range(n):
-                place, own = (i * paths + path) * horizon + day, spread(0.0)
-                store(spherical, i * WIDTH, gather(shocks, place, stride))
+                store(spherical, i * WIDTH, gather(shocks, i * paths * horizon + today, stride))
+            if len(lean):
+                _skew(lean, gather(drifts, today, stride), q, lower, spherical, z)
+            for i in range(n):
+                place, own = i * paths * horizon + today, spread(0.0)
                 for j in range(i + 1):
                     own += load(lower, cell(n, i, j)) * load(spherical, j * WIDTH)
                 own /= root(load(q, cell(n, i, i)))

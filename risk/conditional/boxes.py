@@ -1,4 +1,4 @@
-"""A quantile of one variable of an elliptical law, given that others lie in a box.
+"""A quantile of one variable of a normal mixture, given that others lie in a box.
 
 The variables are ``L z / r``: z is standard normal, L a Cholesky factor, and r the mixing
 variable. Genz's (1992) separation of variables draws each z in turn within the limits that those
@@ -7,7 +7,8 @@ moves the draws to where the box has its mass, so that their weights are nearly 
 variable is integrated exactly, which makes its distribution function smooth.
 
 `mixing` is (a, b, c): log r has a density proportional to ``r**a * exp(-b r² - c / r²)``. All
-zeros mean that r is 1.
+zeros mean that r is 1. Under a skewed law each variable also has a drift, which adds drift / r².
+The rows of `limits` are the lower limits, the upper ones and the drifts.
 """
 
 import math
@@ -69,11 +70,12 @@ def _tilt(
     for _ in range(40):
         slope = curvature = 0.0  # in r, of the log probability of the box
         for k in range(n):
-            shift = 0.0
+            shift = drift = limits[2, k] / r
             for j in range(n):
                 shift += coupling[k, j] * pull[0, j]
             lower, upper = limits[0, k], limits[1, k]
             low, high = lower * r - shift, upper * r - shift
+            lower, upper = lower + drift / r, upper + drift / r  # the slopes of those two in r
             at_low, at_high = _edge_densities(low, high)
             mean = at_low - at_high
             by_low, by_high = at_low * (mean - low), at_high * (high - mean)
@@ -85,6 +87,7 @@ def _tilt(
             own = upper * at_high - lower * at_low
             slope += own
             curvature += lower * lower * low * at_low - upper * upper * high * at_high - own * own
+            curvature += 2.0 * mean * drift / (r * r)
         _solve_two(system, n)
         for k in range(n):
             for j in range(n):
@@ -154,6 +157,9 @@ def _separate(
     for k in range(last + 1):
         for p in range(len(r)):
             centre[p] = 0.0
+        drift = limits[2, k]
+        for p in range(len(r) if drift else 0):
+            centre[p] = drift / r[p]
         for j in range(k):
             loading, earlier = unit[k, j], z[j]
             for p in range(len(r)):
@@ -255,19 +261,20 @@ def box_quantiles(
 ) -> None:
     """Put in `out[g]` the alpha-quantile of a variable, given that group g is within its bounds.
 
-    Row g of `orders` lists the `sizes[g]` members, and then that variable. `bounds` holds a row of
-    lower and a row of upper limits. `points` are Sobol integers by dimension and point, shifted
-    digitally by `scrambles`. `out[g]` is NaN if no root is found.
+    Row g of `orders` lists the `sizes[g]` members, and then that variable. `bounds` has the rows
+    of `limits`. `points` are Sobol integers by dimension and point, shifted digitally by
+    `scrambles`. `out[g]` is NaN if no root is found.
     """
     work, z = np.empty((7, points.shape[1])), np.empty(points.shape)
     for g in range(len(sizes)):
         n, order = sizes[g], orders[g]
         unit, coupling = np.empty((n + 1, n + 1)), np.empty((n + 1, n + 1))
-        limits, pull, system = np.empty((2, n + 1)), np.empty((2, n + 1)), np.empty((n + 1, n + 3))
+        limits, pull, system = np.empty((3, n + 1)), np.empty((2, n + 1)), np.empty((n + 1, n + 3))
         scale = _factor(correlation, order, unit, coupling)
         for k in range(n + 1):
             limits[0, k] = max(bounds[0, order[k]] / scale[k], OPEN) if k < n else OPEN
             limits[1, k] = bounds[1, order[k]] / scale[k]
+            limits[2, k] = bounds[2, order[k]] / scale[k]
             pull[0, k] = pull[1, k] = 0.0
 
         # The first points give the box's probability and a rough quantile. Then they are tilted
@@ -284,6 +291,7 @@ def box_quantiles(
                 log_mass = _normalise(work[1])
                 if tilted == n:
                     log_level, y = log_mass + math.log(alpha), quantile(alpha)
+                    y += limits[2, n] / mode
                     for j in range(n):
                         y += coupling[n, j] * pull[0, j]
                     y = math.asinh(y * scale[n] / mode)

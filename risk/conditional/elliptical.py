@@ -86,7 +86,8 @@ def quantiles_within(
 ) -> Floats:
     """The standardised quantile by draw and group, given that each member is within its bounds.
 
-    `bounds` are standardised too, by draw, end and series. `mixing` is by draw.
+    `bounds` are standardised too, by draw, end and series. A skewed law's drifts follow the two
+    ends. `mixing` is by draw.
     """
     draws, sizes = len(correlation), np.array([len(group) for group in groups])
     width = int(sizes.max()) + 1
@@ -95,7 +96,8 @@ def quantiles_within(
     points = _sobol(width, min(count, _MOST_POINTS_FOR_ONE) if width == 2 else count)
     scrambles = np.random.default_rng(0).integers(2**POINT_BITS, size=(width, draws)).T.copy()
     correlation = np.ascontiguousarray(correlation)
-    bounds = np.ascontiguousarray(np.clip(bounds, OPEN, -OPEN))
+    bounds = np.pad(np.clip(bounds, OPEN, -OPEN), [(0, 0), (0, 3 - bounds.shape[1]), (0, 0)])
+    bounds = np.ascontiguousarray(bounds)
     out = np.empty((draws, len(groups)))
 
     span = max(1, _STEPS_A_TASK // points.size)

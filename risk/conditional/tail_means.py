@@ -14,9 +14,11 @@ from ...models.copula.elliptical import EllipticalCopula
 from ...models.copula.law import CopulaLaw
 from ...models.predictive.base import JointLaw
 from ...models.predictive.elliptical import Elliptical
+from ...models.predictive.nig import JointNig
 from ...models.predictive.pooled import PooledJoint, in_order
 from ...models.predictive.simulated import SimulatedJoint
 from .copula import to_latent
+from .nig import chances_given
 from .simulated import require_paths
 
 Transform: TypeAlias = Callable[[Floats], Floats] | None
@@ -71,6 +73,22 @@ def _(
     else:
         given = _elliptical_falls(rho, law.errors.values.get("nu"), ranks, chance)
     return _averages(law, members, ranks, [weights * each for each in given], transform)
+
+
+@tail_means.register
+def _(
+    law: JointNig, system: int, members: list[int], cutoff: Floats, transform: Transform = None
+) -> Floats:
+    chance = _chance(law, system, cutoff)
+    if transform is None:
+        sums = law.means_given(np.eye(law.dimension)[system], cutoff)[0]
+        return sums[:, members] / chance[:, None]
+    (ranks, weights), means = _rule(chance), []
+    for member in members:
+        returns = law.marginal(member).quantile(ranks)
+        given = chances_given(law, system, member, returns, cutoff)
+        means.append(np.average(transform(returns), 0, weights * given))
+    return np.column_stack(means)
 
 
 @tail_means.register

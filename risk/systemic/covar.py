@@ -6,7 +6,7 @@ from ...data.validation import check_alpha, check_choice
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...models.arrays import Floats
-from ..conditional import copula, elliptical, simulated  # noqa: F401 (they register their laws)
+from ..conditional import copula, elliptical, nig, simulated  # noqa: F401 (they register laws)
 from ..conditional.base import Condition, Distress, Groups, State, group_distress, system_quantiles
 from ..institutions import Institutions
 

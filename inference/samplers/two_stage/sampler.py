@@ -66,8 +66,8 @@ class _Margin:
 
 def run(model: JointModel, sample: Observations, settings: Settings) -> Posterior:
     """Draw from the cut posterior of a joint model."""
-    rng, fixed = np.random.default_rng(settings.seed), _shared_at_mode(model, sample)
-    margins = _sample_margins(model.margin_models(sample), fixed, sample, settings, rng)
+    rng, held = np.random.default_rng(settings.seed), _shared_at_mode(model, sample)
+    margins = _sample_margins(model.margin_models(sample), held, sample, settings, rng)
 
     settings.progress.stage("Filtering the margins")
     features = np.hstack([margin.features() for margin in margins])
@@ -95,15 +95,17 @@ def run(model: JointModel, sample: Observations, settings: Settings) -> Posterio
     return _assembled(model, sample, _labelled(model, sample, draws, margins), margins, second)
 
 
-def _shared_at_mode(model: JointModel, sample: Observations) -> Draws:
-    """The values at which to hold what the margins share: those of the joint mode.
+def _shared_at_mode(model: JointModel, sample: Observations) -> list[Draws]:
+    """The values at which each margin holds what it shares with the others: those of the joint mode.
 
     Each would otherwise fit its variances to tails of its own, which the joint law then replaces.
     """
-    if not model.define_shared(Declare(lambda parameter: parameter.start)):
-        return {}
+    data, series = model.dependence_data(sample), range(len(sample.names))
+    if not model.define_shared(Declare(lambda parameter: parameter.start), data):
+        return [{} for _ in series]
     density = Density(model, sample)
-    return model.define_shared(given(density.constrain(maximise(density, density.centre)[1])))
+    mode = density.constrain(maximise(density, density.centre)[1])
+    return [model.shared_with(i, model.define_shared(given(mode), data)) for i in series]
 
 
 class _Watch(Progress):
@@ -120,7 +122,7 @@ class _Watch(Progress):
 
 def _sample_margins(
     margins: list[Model],
-    fixed: Draws,
+    held: list[Draws],
     sample: Observations,
     settings: Settings,
     rng: np.random.Generator,
@@ -130,7 +132,7 @@ def _sample_margins(
     cores, done = settings.cores or available_cores(), dict[int, Posterior]()
 
     def run(i: int, cores: int) -> None:
-        own = replace(settings, seed=seeds[i], cores=cores, progress=watch)
+        own, fixed = replace(settings, seed=seeds[i], cores=cores, progress=watch), held[i]
         name, options = margins[i].sampler(columns[i], None), {"fixed": fixed} if fixed else {}
         posterior = run_sampler(name, margins[i], columns[i], own, **options)
         shape = posterior.chains, posterior.draws.sizes["draw"]

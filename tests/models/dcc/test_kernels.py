@@ -7,6 +7,7 @@ from scipy import integrate, stats
 from posterisk.models.dcc.density import Radial, log_density
 from posterisk.models.dcc.dynamics import _BESSEL, Dynamics
 from posterisk.models.dcc.radial import LAWS
+from posterisk.models.dcc.skewed import skewed_log_density
 from posterisk.models.dcc.weights import Correlations, joint_falls
 
 CCC, DCC = Dynamics(False), Dynamics()
@@ -178,3 +179,57 @@ def test_correlations_stay_valid_and_unbiased_through_a_long_halt(dynamics):
     assert np.linalg.eigvalsh(halted.correlation()).min() > 0.01
     difference = halted.correlation() - whole.correlation()
     assert np.abs(difference.mean(axis=0)).max() < 0.03
+
+
+SHAPE, SKEWED_CASES = 1.7, [(CCC, 2, 11), (DCC, 9, 21), (ADCC, 4, 27), (AGDCC, 5, 19)]
+
+
+def mixture(lean, r):
+    """The drift, and the covariance of the normal part."""
+    s = lean / np.sqrt(1 + lean @ np.linalg.solve(r, lean))
+    return np.sqrt(SHAPE) * s, r - np.outer(s, s)
+
+
+def plain_skewed_density(z, lean, r):
+    seen, (drift, dispersion) = ~np.isnan(z), mixture(lean, r)
+    if not seen.any():
+        return 0.0
+    w = np.exp(np.linspace(-8, 6, 500))
+    given = stats.multivariate_normal(cov=dispersion[np.ix_(seen, seen)])
+    heights = given.pdf((z - np.outer(w - 1, drift))[:, seen] / np.sqrt(w)[:, None])
+    weights = stats.invgauss(1 / SHAPE, scale=SHAPE).pdf(w) * w ** (1 - seen.sum() / 2)
+    return np.log(integrate.trapezoid(heights * weights, np.log(w)))
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize(("dynamics", "n", "days"), SKEWED_CASES)
+def test_the_skewed_density_and_its_gradients(dynamics, n, days, gaps):
+    values, draws, z = case(dynamics, n, days, gaps)
+    correlations, shape = arguments(dynamics, draws, "nig")[0], np.array([SHAPE])
+    lean = np.linspace(-0.7, 0.3, n)
+    terms, z_bar, c_bar, *bars = skewed_log_density.compiled(z, correlations, shape, lean, 1)
+    pairs = zip(z, plain_correlations(values, z), strict=False)
+    np.testing.assert_allclose(
+        terms, [plain_skewed_density(x, lean, r) for x, r in pairs], atol=1e-8
+    )
+
+    for array, bar in zip((z, shape, lean, *correlations), (z_bar, *bars, *c_bar), strict=True):
+        point, sums = array.reshape(-1), np.empty((array.size, 2))
+        for k, side in np.ndindex(sums.shape):
+            centre = point[k]
+            point[k] += (2 * side - 1) * 1e-6
+            sums[k, side], point[k] = skewed_log_density(z, correlations, shape, lean).sum(), centre
+        np.testing.assert_allclose(bar.ravel(), np.diff(sums)[:, 0] / 2e-6, rtol=1e-5, atol=1e-6)
+
+
+def test_each_simulated_day_has_the_drift_and_the_dispersion_of_its_correlation():
+    values, draws, _ = case(DCC, 3, 1, gaps=False)
+    rng, lean = np.random.default_rng(1), np.array([-0.8, 0.1, 0.4])
+    # Four paths share three days. On the fourth, three get a unit shock and the last a drift.
+    shocks, drifts = np.tile(rng.normal(size=(3, 1, 4)), (1, 9, 1)), np.full((9, 4), 0.5)
+    paths = [0, 3, 7, 8]  # the last is left over from a block of eight
+    shocks[:, paths, -1], drifts[paths, -1] = np.eye(3, 4), [0, 0, 0, np.sqrt(SHAPE)]
+    z = DCC.start(draws).simulate(0, shocks, (lean, drifts))
+    drift, dispersion = mixture(lean, plain_correlations(values, z[:, 0].T)[-2])
+    np.testing.assert_allclose(z[:, 8, -1], drift, atol=1e-10)
+    np.testing.assert_allclose(z[:, paths[:3], -1] @ z[:, paths[:3], -1].T, dispersion, atol=1e-10)

@@ -23,6 +23,7 @@ MODELS = [
     pr.DCC(pr.GJR()),
     pr.DCC(MIXED, asymmetric=True),
     pr.DCC(errors="laplace", asymmetric=True, generalized=True),
+    pr.DCC([pr.GJR(), pr.EGARCH(), pr.GJR()], "nig"),
 ]
 
 
@@ -75,7 +76,7 @@ def test_the_compiled_density_is_that_of_the_pymc_model_with_an_exact_gradient(g
     np.testing.assert_allclose(gradient, slopes(lambda x: density(x)[0], free), 1e-5, 1e-5)
 
 
-@pytest.mark.parametrize("model", MODELS[2:], ids=["mixed", "generalized"])
+@pytest.mark.parametrize("model", MODELS[2:], ids=["mixed", "generalized", "skewed"])
 def test_the_posterior_gradient_is_exact(model, gappy, interpreted, monkeypatch):
     monkeypatch.setattr(dynamics, "_POLE_SMOOTHING", 0.0)  # which bends the gradient on purpose
     exog = pd.DataFrame({"x": np.sin(np.arange(len(gappy)))}, gappy.index)

@@ -1,0 +1,118 @@
+"""The joint laws of standardised returns, as the likelihood, forecasts and paths use them."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._pymc.graphs import backend, stack
+from ..arrays import Draws, Floats
+from ..errors.laws import ERROR_LAWS, Errors
+from ..errors.nig import NormalInverseGaussian
+from ..parameters import Declare
+from ..predictive.base import JointLaw
+from ..predictive.elliptical import Elliptical
+from ..predictive.nig import JointNig
+from .dynamics import CorrelatedErrors, State
+from .skewed import skewed_log_density
+from .weights import Correlations
+
+
+class JointErrors(ABC):
+    """A joint law at its parameters, which are PyMC variables, or arrays by draw."""
+
+    def __init__(self, name: str, values: Draws) -> None:
+        self.name, self.values = name, values
+
+    @staticmethod
+    @abstractmethod
+    def define(name: str, prior: Declare, series: Any) -> list[Any]:
+        """Declare the parameters, for so many series."""
+
+    @abstractmethod
+    def likelihood(self, correlations: Correlations, blur: Any) -> Any:
+        """What gives the log density of each day."""
+
+    @abstractmethod
+    def forecast(self, location: Floats, scale: Floats, correlation: Floats) -> JointLaw:
+        """The law of one day's returns, from arrays by draw. It overwrites `correlation`."""
+
+    @abstractmethod
+    def simulate(self, state: State, draw: int, normal: Floats, rng: np.random.Generator) -> Floats:
+        """Turn independent normal numbers into z, by series, path and day, in place."""
+
+
+class EllipticalErrors(JointErrors):
+    """The normal, t or Laplace law."""
+
+    @staticmethod
+    def define(name: str, prior: Declare, series: Any) -> list[Any]:
+        return ERROR_LAWS[name].define(prior).values
+
+    def likelihood(self, correlations: Correlations, blur: Any) -> Any:
+        return CorrelatedErrors(correlations, self.name, stack(list(self.values.values())), blur)
+
+    @cached_property
+    def _errors(self) -> Errors:
+        return Errors(self.name, self.values)
+
+    def forecast(self, location: Floats, scale: Floats, correlation: Floats) -> JointLaw:
+        correlation *= scale[:, :, None] * scale[:, None, :]
+        return Elliptical(location, correlation, self._errors)
+
+    def simulate(self, state: State, draw: int, normal: Floats, rng: np.random.Generator) -> Floats:
+        n, paths, horizon = normal.shape
+        law = Elliptical(np.zeros((1, n)), np.eye(n)[None], self._errors.take(draw))
+        normal *= np.sqrt(law.mixing(rng, paths * horizon)).reshape(paths, horizon)
+        return state.simulate(draw, normal)
+
+
+@dataclass(frozen=True, eq=False)
+class _SkewedLikelihood:
+    correlations: Correlations
+    shape: Any
+    lean: Any
+
+    def logp(self, z: Any) -> Any:
+        return skewed_log_density(z, self.correlations, self.shape, self.lean)
+
+
+class SkewedErrors(JointErrors):
+    """The normal inverse Gaussian law, with a skew for each series. `skewed` defines it."""
+
+    @staticmethod
+    def define(name: str, prior: Declare, series: Any) -> list[Any]:
+        return NormalInverseGaussian().define(prior, dims={"series": series}).values
+
+    @property
+    def _lean(self) -> Any:
+        """Scaled so that a series on its own would have just its `skew`."""
+        skew = self.values["skew"]
+        return skew / backend(skew).sqrt(1 - skew**2)
+
+    def likelihood(self, correlations: Correlations, blur: Any) -> Any:
+        return _SkewedLikelihood(correlations, self.values["shape"], self._lean)
+
+    def forecast(self, location: Floats, scale: Floats, correlation: Floats) -> JointLaw:
+        lean, shape = self._lean, self.values["shape"]
+        square = lean[:, None] @ np.linalg.solve(correlation, lean[..., None])
+        skew = lean / np.sqrt(1 + square[:, 0])
+        correlation -= skew[:, :, None] * skew[:, None, :]
+        correlation *= scale[:, :, None] * scale[:, None, :]
+        return JointNig(location, np.sqrt(shape)[:, None] * skew * scale, correlation, shape)
+
+    def simulate(self, state: State, draw: int, normal: Floats, rng: np.random.Generator) -> Floats:
+        shape = self.values["shape"][draw]
+        mixing = rng.wald(1.0, shape, normal.shape[1:])
+        normal *= np.sqrt(mixing)
+        return state.simulate(draw, normal, (self._lean[draw], np.sqrt(shape) * (mixing - 1)))
+
+
+JOINT_LAWS: dict[str, type[JointErrors]] = {
+    "t": EllipticalErrors,
+    "normal": EllipticalErrors,
+    "laplace": EllipticalErrors,
+    "nig": SkewedErrors,
+}
