@@ -21,8 +21,11 @@ def advice(check: str, model: Model, sample: Observations, series: int) -> str:
         return _mean(own)
     if check in ("ARCH", "sign bias"):
         return _clustering(own) if check == "ARCH" else _asymmetry(own)
-    if own.errors == "normal" and check != "skew":
+    errors = model.errors if isinstance(model, CorrelationModel) else own.errors
+    if errors == "normal" and check != "skew":
         return "Try errors='t'."
+    if isinstance(model, CorrelationModel) and check == "skew" and model.errors != "nig":
+        return "Try errors='nig', or Copula('t', GJR(errors='skewt'), dynamic=True)."
     if isinstance(model, CorrelationModel):
         return "Give each series its own errors: Copula('t', GJR(errors='skewt'), dynamic=True)."
     if not isinstance(own, GarchModel):

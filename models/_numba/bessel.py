@@ -1,6 +1,6 @@
 """Bessel's K of the orders 0 and 1, as arithmetic that vectorises.
 
-Two polynomials, interpolated from SciPy's functions on import, are good to about 1e-11 from
+Two polynomials, interpolated from SciPy's functions on import, are good to about 1e-10 from
 `SMALLEST` to infinity.
 """
 
@@ -15,7 +15,7 @@ from ..arrays import Floats
 from .compiled import inlined
 
 SMALLEST = 0.05
-_TERMS, _MIDDLE = 24, 0.4
+_TERMS, _MIDDLE = 20, 0.4
 
 
 def _interpolate(function: Callable[[Floats], Floats]) -> Floats:
@@ -33,7 +33,10 @@ _RATIO = _interpolate(lambda x: k0e(x) / k1e(x))
 def k1_and_ratio(x: float) -> tuple[float, float]:
     """Return exp(x) K1(x), and K0(x) / K1(x)."""
     stretch = 1.0 + math.sqrt(x)
-    t, scaled, ratio = 1.0 / stretch - _MIDDLE, 0.0, 0.0
-    for k in range(_TERMS):
-        scaled, ratio = scaled * t + _K1[k], ratio * t + _RATIO[k]
-    return scaled * stretch / x, ratio
+    t = 1.0 / stretch - _MIDDLE
+    # Odd and even powers are summed apart, so that the processor can overlap them.
+    square, odd, even, ratio_odd, ratio_even = t * t, 0.0, 0.0, 0.0, 0.0
+    for k in range(0, _TERMS, 2):
+        odd, even = odd * square + _K1[k], even * square + _K1[k + 1]
+        ratio_odd, ratio_even = ratio_odd * square + _RATIO[k], ratio_even * square + _RATIO[k + 1]
+    return (odd * t + even) * stretch / x, ratio_odd * t + ratio_even

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -30,6 +30,7 @@ _NUMBERS_AT_ONCE = 8_000_000  # of draws × days × series
 # In standard deviations from the pole of the Laplace density: where a day of nothing but zeros is
 # taken to lie. Two such days would otherwise give the posterior infinite mass at mu = 0.
 _ZERO_DAY_DISTANCE = 0.3
+_APART = "with own_tails=True the margins and the joint law have separate likelihoods."
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,18 +39,20 @@ class CorrelationModel(JointModel):
 
     margins: Margins = GARCH()  # noqa: RUF009 (it is frozen)
     errors: str = "t"
+    own_tails: bool = field(default=False, kw_only=True, metadata={"only_if_set": True})
 
     margin_type = GarchModel
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("errors", self.errors, JOINT_LAWS)
-        for margin in self.given_margins():
+        check_choice("own_tails", self.own_tails, (True, False))
+        for margin in () if self.own_tails else self.given_margins():
             for name in margin.priors.keys() & ERROR_LAWS[cast(GarchModel, margin).errors].names:
                 raise InputError(
                     f"A margin has a prior for {name!r}, but the joint law replaces the margins' "
                     f"errors. Give a prior for the joint law as {type(self).__name__}(priors=...), "
-                    "or keep the margins' own errors with Copula(..., dynamic=True)."
+                    "or keep the margins' own errors with own_tails=True or Copula(..., dynamic=True)."
                 )
 
     @property
@@ -57,29 +60,43 @@ class CorrelationModel(JointModel):
     def dynamics(self) -> Dynamics:
         """How the correlation moves."""
 
-    def adapted(self, margin: Model) -> GarchModel:
-        return replace(cast(GarchModel, margin), errors=self.errors)
+    def adapted(self, margin: Model) -> Model:
+        return margin if self.own_tails else replace(cast(GarchModel, margin), errors=self.errors)
+
+    def obstacle_to_one_stage(self, sample: Observations) -> str:
+        return _APART if self.own_tails else ""
 
     def dependence_data(self, sample: Observations) -> Data:
         zeros, seen = (sample.values == 0).sum(axis=1), np.isfinite(sample.values).sum(axis=1)
         blur = _ZERO_DAY_DISTANCE**2 * ((zeros == seen) & (seen > 1))
         return correlation_data(sample) | {"blur": blur if self.errors == "laplace" else blur[:0]}
 
-    def define_shared(self, prior: Declare, data: Data) -> dict[str, Any]:
+    @property
+    def _law_names(self) -> dict[str, str]:
+        """What this model calls each parameter of the joint law. Margins may have the same."""
+        return {name: "joint_" * self.own_tails + name for name in ERROR_LAWS[self.errors].names}
+
+    def _define_law(self, prior: Declare, data: Data) -> dict[str, Any]:
+        def renamed(name: str, *arguments: Any, **options: Any) -> Any:
+            return prior(self._law_names[name], *arguments, **options)
+
         series = data["rough_correlation"].shape[0]
-        values = JOINT_LAWS[self.errors].define(self.errors, prior, series)
-        return dict(zip(ERROR_LAWS[self.errors].names, values, strict=True))
+        values = JOINT_LAWS[self.errors].define(self.errors, cast(Declare, renamed), series)
+        return dict(zip(self._law_names.values(), values, strict=True))
+
+    def define_shared(self, prior: Declare, data: Data) -> dict[str, Any]:
+        return {} if self.own_tails else self._define_law(prior, data)
 
     def shared_with(self, series: Any, shared: dict[str, Any]) -> dict[str, Any]:
         return {name: x[..., series] if name == "skew" else x for name, x in shared.items()}
 
     def _joint_errors(self, values: Draws) -> JointErrors:
-        own = {name: values[name] for name in ERROR_LAWS[self.errors].names}
+        own = {name: values[called] for name, called in self._law_names.items()}
         return JOINT_LAWS[self.errors](self.errors, own)
 
     def define_dependence(self, prior: Declare, data: Data, **shared: Any) -> Any:
-        correlations = self.dynamics.define(prior, data)
-        return self._joint_errors(shared).likelihood(correlations, data["blur"])
+        law = self._joint_errors(self._define_law(prior, data) if self.own_tails else shared)
+        return law.likelihood(self.dynamics.define(prior, data), data["blur"])
 
     def joint_logp(self, margins: MarginGroups, dependence: Any, returns: Any) -> Any:
         parts = [margin.standardised(own) for margin, own in margins.with_returns(returns)]
@@ -159,6 +176,11 @@ class CorrelationModel(JointModel):
         return derived
 
     def pymc_model(self, sample: Observations) -> pm.Model:
+        if self.own_tails:
+            raise InputError(
+                f"There is no single PyMC model: {_APART} Use each margin's build, and "
+                "build_dependence."
+            )
         model, names = super().pymc_model(sample), list(self.second_stage().variables(sample).dims)
         if self.dynamics.matrix_name == "intercept":
 
@@ -173,7 +195,7 @@ class CorrelationModel(JointModel):
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
         notes = super().notes(draws, sample)
         given = {cast(GarchModel, margin).errors for margin in self.given_margins()}
-        if replaced := sorted(given - {self.errors, GARCH().errors}):
+        if not self.own_tails and (replaced := sorted(given - {self.errors, GARCH().errors})):
             notes.append(
                 f"The joint {self.errors} law replaces the margins' errors "
                 f"({', '.join(replaced)}). To keep those, use Copula(..., dynamic=True)."
@@ -187,7 +209,7 @@ class CCC(CorrelationModel):
 
     Parameters
     ----------
-    margins, errors, priors
+    margins, errors, own_tails, priors
         As for `DCC`.
 
     References
@@ -220,6 +242,10 @@ class DCC(CorrelationModel):
     errors
         The joint law, "t", "normal", "laplace", or "nig", which has a skew for each series. It
         replaces the margins' own errors.
+    own_tails
+        Whether each margin's mean and volatility are estimated under its own errors, in the first
+        of two stages. Forecasts still follow the joint law, whose parameters are then named
+        `joint_nu`, or `joint_shape` and `joint_skew`.
     asymmetric
         Whether joint falls raise the correlation by more, through `g`.
     generalized
