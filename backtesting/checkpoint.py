@@ -2,7 +2,8 @@
 
 There is no pickle: `backtest.json` says what is being run, and each `window-<row>.npz` holds an
 `Outcome` with a digest of that header. Formats 1 and 2 differ only in how they write a user's
-priors. A change to either file needs a new version.
+priors, and 3 and 4 mark what an earlier release cannot run, as in a saved fit. A change to either
+file needs a new version.
 """
 
 import hashlib
@@ -18,10 +19,10 @@ import pandas as pd
 
 from ..data.atomic import atomic_path
 from ..data.errors import InputError
-from ..inference.encoding import format_version, same_specification
+from ..inference.encoding import VARIANCE_EXOG_FORMAT, format_version, same_specification
 from .window import Outcome
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 4
 _ARRAYS = ("levels", "tails", "scores")
 
 
@@ -50,9 +51,8 @@ class Checkpoint:
             raise InputError(f"checkpoint must be the path of a folder, not {path!r}.")
         self._folder = Path(path).expanduser().resolve()
         self._name, file = repr(os.fspath(path)), self._folder / "backtest.json"
-        header = json.loads(
-            json.dumps({"format_version": format_version(run), **run, "seed": seed})
-        )
+        version = VARIANCE_EXOG_FORMAT if "variance_exog" in run else format_version(run)
+        header = json.loads(json.dumps({"format_version": version, **run, "seed": seed}))
         if file.exists():
             header = self._matching(file, header, seed_given)
         else:
@@ -91,7 +91,7 @@ class Checkpoint:
             header = {k: v for k, v in header.items() if k not in ("zeros", "reopening")}
         if same_specification(found.get("model"), header["model"]):
             header["model"] = found["model"]  # as it is written there, so that the digest holds
-        if different := [key for key, value in header.items() if found.get(key) != value]:
+        if different := [key for key in header | found if found.get(key) != header.get(key)]:
             raise InputError(
                 f"The checkpoint {self._name} belongs to another backtest: it differs in "
                 f"{', '.join(different)}. Run that one again, or name another folder."

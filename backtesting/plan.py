@@ -60,6 +60,7 @@ class Plan:
         weights: Any,
         expanding: Any,
         exog: Any,
+        variance_exog: Any,
         draws: Any,
         fit_options: Any,
         rules: Rules,
@@ -68,10 +69,11 @@ class Plan:
         if not isinstance(model, Baseline):
             check_model(model)
             model = model.for_series(as_table(returns).shape[1])
-        elif exog is not None:
-            raise InputError(f"{model} takes no regressors. Leave exog out.")
+        elif exog is not None or variance_exog is not None:
+            what = "variance_exog" if exog is None else "exog"
+            raise InputError(f"{model} takes no regressors. Leave {what} out.")
         check_choice("expanding", expanding, (False, True))
-        sample, realised, vector = _data(model, returns, weights, exog)
+        sample, realised, vector = _data(model, returns, weights, exog, variance_exog)
         window = check_count("window", window, MIN_OBSERVATIONS)
         if window >= sample.days:
             raise InputError(
@@ -102,6 +104,7 @@ class Plan:
 
     def identity(self) -> dict[str, Any]:
         """All but the seed on which the result depends."""
+        variance = self.sample.variance_exog
         return {
             "model": encode(self.model),
             "returns": digest(self.sample.returns),
@@ -114,6 +117,8 @@ class Plan:
             "draws": self.draws,
             "fit_options": {k: encode(v) for k, v in self.fit_options.items() if k != "cores"},
             **asdict(self.rules),
+            # Only where there are any, so that the checkpoints of earlier releases still resume.
+            **({"variance_exog": digest(variance)} if variance.shape[1] else {}),
         }
 
     def start(self, row: int) -> int:
@@ -135,7 +140,7 @@ class Plan:
 
     def windows(self, seed: int) -> list[Window]:
         """Each refit, with the days until the next."""
-        realised, returns, exog = self.realised.to_numpy(), self.sample.returns, self.sample.exog
+        realised = self.realised.to_numpy()
         # From all the days before, so that models with different windows score a zero alike.
         sizes = np.append(np.inf, np.where(np.abs(realised) > 0, np.abs(realised), np.inf))
         zero_widths, windows = np.minimum.accumulate(sizes)[:-1] / 2, []
@@ -146,7 +151,7 @@ class Plan:
         for row in range(self.window, self.sample.days, self.refit_every):
             start = 0 if isinstance(self.model, Baseline) else self.start(row)
             stop = min(row + self.refit_every, self.sample.days)
-            sample = Observations(returns.iloc[start:stop], exog.iloc[start:stop], row - start)
+            sample = self.sample.between(start, stop, row - start)
             trading = Trading.of(sample.returns, sample.fitted, self.rules, own_zeros)
             stale = trading.stale[sample.fitted :, held].any(axis=1)
             windows.append(
@@ -168,7 +173,7 @@ class Plan:
 
 
 def _data(
-    model: Model | Baseline, returns: Any, weights: Any, exog: Any
+    model: Model | Baseline, returns: Any, weights: Any, exog: Any, variance_exog: Any
 ) -> tuple[Observations, pd.Series, Floats | None]:
     """The sample to model, the returns to score, and the weights if they are not one series."""
     table, joint = as_table(returns), isinstance(model, Model) and model.joint
@@ -188,7 +193,7 @@ def _data(
         )
     else:
         realised = table.iloc[:, 0]
-    sample = Observations.of(table if joint else realised, exog)
+    sample = Observations.of(table if joint else realised, exog, variance_exog)
     if isinstance(model, Model):
         model.check(sample)
         model.check_priors(sample)
@@ -214,7 +219,7 @@ def _fit_options(given: Any) -> dict[str, Any]:
     options = {"chains": _CHAINS} | {k: v for k, v in (given or {}).items() if v is not None}
     options.pop("progress", None)  # a refit never shows a bar of its own
     for name in options:
-        if name in ("seed", "exog"):
+        if name in ("seed", "exog", "variance_exog"):
             raise InputError(f"Give {name} to backtest itself, not in fit_options.")
         check_choice("fit option", name, _FIT_OPTIONS)
     check_choice("stages", options.get("stages"), (None, 1, 2))

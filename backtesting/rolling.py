@@ -54,6 +54,7 @@ def backtest(
     checkpoint: str | PathLike[str] | None = None,
     seed: int | None = None,
     *,
+    variance_exog: Any = None,
     draws: int | None = None,
     progress: bool = True,
     zeros: Zeros = "auto",
@@ -90,6 +91,8 @@ def backtest(
         A folder in which finished windows are kept. The same call then resumes from it.
     seed
         The same seed gives the same result, on any executor.
+    variance_exog
+        Regressors for the variance, as for `fit`.
     draws
         The posterior draws behind each forecast: by default 400, and 32 under a copula.
     progress
@@ -127,6 +130,7 @@ def backtest(
         weights=weights,
         expanding=expanding,
         exog=exog,
+        variance_exog=variance_exog,
         draws=draws,
         fit_options=fit_options,
         rules=Rules(zeros, reopening),

@@ -1,7 +1,7 @@
 """One refit and the forecasts until the next: the unit of work that goes to a worker."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -135,9 +135,8 @@ def _forecast(window: Window, rng: np.random.Generator, cores: int | None) -> Ou
 def _refit(model: Model, window: Window, seed: int, cores: int | None) -> Fit:
     past = window.sample.head(window.sample.fitted)
     rules = past.trading.rules if past.trading else AT_FACE_VALUE
-    exog = past.exog if past.exog.shape[1] else None
     with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
-        model.checked_sample(past.given, exog, rules.zeros, rules.reopening)
+        model.checked_sample(past.given, **past.given_regressors, **asdict(rules))
     options = {"cores": cores, **window.fit_options}
     stages = options.pop("stages", None)
     fit = fit_sample(model, past, checked_settings(seed, **options), stages)

@@ -170,20 +170,22 @@ def refuse_twins(frame: pd.DataFrame) -> None:
         )
 
 
-def as_regressors(exog: Any, dates: pd.Index, rows_given: pd.Index | None = None) -> pd.DataFrame:
+def as_regressors(
+    exog: Any, dates: pd.Index, rows_given: pd.Index | None = None, what: str = "exog"
+) -> pd.DataFrame:
     """Line regressors up with `dates`: by label, or for an array by the rows of `rows_given`."""
     if exog is None:
         return pd.DataFrame(index=dates)
-    frame = as_table(exog, "exog")
+    frame = as_table(exog, what)
     if not is_labelled(exog, frame):
         rows = dates if rows_given is None else rows_given
         if len(frame) != len(rows):
-            raise InputError(f"exog has {len(frame)} rows, and the returns {len(rows)}.")
+            raise InputError(f"{what} has {len(frame)} rows, and the returns {len(rows)}.")
         frame = frame.set_axis(rows)
     frame = frame.reindex(dates)
     for row, column in np.argwhere(frame.isna().to_numpy()):
         raise InputError(
-            f"exog has no value of {frame.columns[column]!r} on {format_date(dates[row])}. "
+            f"{what} has no value of {frame.columns[column]!r} on {format_date(dates[row])}. "
             "Regressors must cover every date of the returns: fill it, or start later."
         )
     return frame

@@ -1,20 +1,23 @@
 """Specifications as plain JSON values, for saved fits and checkpoints."""
 
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
 
 from ..models.catalog import model_class
+from ..models.definition import stated_fields
 
 _PRIOR, _FIRST_PRIOR = "PriorExpression", "Prior"  # in format 2, and in format 1
+_FIRST_FORMATS = {_PRIOR: 2, "Ensemble": 3, "ComponentGARCH": 4}
+VARIANCE_EXOG_FORMAT = 4
 
 
 def encode(value: Any) -> Any:
     """Write a specification as plain JSON values."""
     if is_dataclass(value):
-        kept = [f.name for f in fields(value) if f.init and f.metadata.get("saved", True)]
+        kept = [f.name for f in stated_fields(value) if f.init and f.metadata.get("saved", True)]
         return {
             "class": type(value).__name__,
             "options": {k: encode(getattr(value, k)) for k in kept},
@@ -27,13 +30,18 @@ def encode(value: Any) -> Any:
 
 
 def format_version(encoded: Any) -> int:
-    """The earliest format that holds a specification: 3 for an ensemble, 2 with priors, else 1."""
-    if isinstance(encoded, dict) and encoded.get("class") == "Ensemble":
-        return 3
-    if isinstance(encoded, dict) and encoded.get("class") == _PRIOR:
-        return 2
-    parts = encoded.values() if isinstance(encoded, dict) else encoded
-    return max(map(format_version, parts), default=1) if isinstance(encoded, dict | list) else 1
+    """The earliest format that holds a specification.
+
+    It is 4 with volatility in the mean or component GARCH, 3 for an ensemble, and 2 with priors.
+    """
+    if isinstance(encoded, list):
+        return max(map(format_version, encoded), default=1)
+    if not isinstance(encoded, dict):
+        return 1
+    if encoded.get("in_mean") is True:
+        return 4
+    own = _FIRST_FORMATS.get(str(encoded.get("class")), 1)
+    return max(own, format_version(list(encoded.values())))
 
 
 def decode(value: Any) -> Any:

@@ -107,7 +107,7 @@ class EnsembleFit(Fit):
     def _overview(self) -> str:
         count, when = len(self.sample.names), dict[str, Any]()
         title = f"{_SHOWN_ALPHA:.0%} VaR{' of an equal portfolio' * (count > 1)}, next period"
-        if self.sample.exog.shape[1]:  # those of the next period are not known
+        if self.sample.given_regressors:  # those of the next period are not known
             when["at"], title = self.sample.returns.index[-1], title.replace("next", "last")
 
         def var(forecast: Forecast) -> Estimate:

@@ -1,7 +1,7 @@
 """Fit the members of an ensemble, and weigh them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -72,9 +72,8 @@ def find_weights(
     rules = sample.trading.rules if sample.trading else AT_FACE_VALUE
     try:
         earlier, equal = sample.head(start), replace(model, weights="equal")
-        regressors = earlier.exog if earlier.exog.shape[1] else None
         with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
-            equal.checked_sample(earlier.given, regressors, rules.zeros, rules.reopening)
+            equal.checked_sample(earlier.given, **earlier.given_regressors, **asdict(rules))
     except InputError as error:
         raise InputError(
             f"weights='score' first fits the first {start} periods. There: {error}"

@@ -11,6 +11,7 @@ import pandas as pd
 from ..data.errors import InputError
 from ..data.frames import as_pandas
 from ..data.validation import as_regressors, as_table, format_date, is_labelled
+from ..models.base import Model
 from ..models.observations import Observations
 from .continuity import check_continues
 
@@ -45,30 +46,54 @@ def _with_columns(frame: pd.DataFrame, names: list[str], labelled: bool, what: s
     return frame[names]
 
 
-def with_future_regressors(sample: Observations, exog: Any, days: int) -> Observations:
+def with_future_regressors(
+    model: Model, sample: Observations, days: int, exog: Any, variance_exog: Any
+) -> Observations:
     """Extend the regressors to so many days, the sample's included."""
-    names, missing = list(sample.exog.columns), days - len(sample.exog)
-    if not names or missing <= 0:
-        if exog is not None:
-            reason = "the sample's own cover these days" if names else "the model has none"
-            raise InputError(f"exog gives regressors, but {reason}. Leave it out.")
+    exog = _extended(sample.exog, exog, days, "exog")
+    variance_exog = _extended(sample.variance_exog, variance_exog, days, "variance_exog")
+    if exog is sample.exog and variance_exog is sample.variance_exog:
         return sample
-    if exog is None:
-        raise InputError(f"The model has regressors: pass exog, with {missing} row(s) of {names}.")
-    exog = as_pandas(exog, "exog")
-    if isinstance(exog, pd.Series) and set(map(str, exog.index)) >= set(names):
-        exog = exog.to_dict()
-    if isinstance(exog, Mapping):
-        exog = pd.DataFrame({name: np.ravel(values) for name, values in exog.items()})
-    elif not isinstance(exog, pd.Series | pd.DataFrame) and np.ndim(exog) < 2:
-        exog = np.reshape(exog, (-1, len(names) if np.size(exog) % len(names) == 0 else 1))
-    rows = _with_columns(as_table(exog, "exog"), names, isinstance(exog, pd.DataFrame), "exog")
+    coming = variance_exog.iloc[len(sample.variance_exog) :]
+    model.check_variance_exog(coming.set_axis([f"period {k + 1}" for k in range(len(coming))]))
+    return replace(sample, exog=exog, variance_exog=variance_exog)
+
+
+def _extended(known: pd.DataFrame, given: Any, days: int, what: str) -> pd.DataFrame:
+    names, missing = list(known.columns), days - len(known)
+    if not names or missing <= 0:
+        if given is not None:
+            reason = "the sample's own cover these days" if names else "the model has none"
+            raise InputError(f"{what} gives regressors, but {reason}. Leave it out.")
+        return known
+    if given is None:
+        raise InputError(
+            f"The model has regressors: pass {what}, with {missing} row(s) of {names}."
+        )
+    given = as_pandas(given, what)
+    if isinstance(given, pd.Series) and set(map(str, given.index)) >= set(names):
+        given = given.to_dict()
+    if isinstance(given, Mapping):
+        given = pd.DataFrame({name: np.ravel(values) for name, values in given.items()})
+    elif not isinstance(given, pd.Series | pd.DataFrame) and np.ndim(given) < 2:
+        given = np.reshape(given, (-1, len(names) if np.size(given) % len(names) == 0 else 1))
+    rows = _with_columns(as_table(given, what), names, isinstance(given, pd.DataFrame), what)
     if len(rows) != missing or rows.isna().any(axis=None):
-        raise InputError(f"exog must have {missing} full row(s), one for each period ahead.")
-    return replace(sample, exog=pd.concat([sample.exog, rows], ignore_index=True))
+        raise InputError(f"{what} must have {missing} full row(s), one for each period ahead.")
+    return pd.concat([known, rows], ignore_index=True)
 
 
-def with_new_returns(sample: Observations, returns: Any, exog: Any) -> Observations:
+def _appended(known: pd.DataFrame, given: Any, dates: pd.Index, what: str) -> pd.DataFrame:
+    rows, names = as_regressors(given, dates, what=what), list(known.columns)
+    if (given is None) != (not names):
+        raise InputError(f"{what} must hold the model's regressors, which are {names}.")
+    named = isinstance(as_pandas(given, what), pd.DataFrame)
+    return pd.concat([known, _with_columns(rows, names, named, what)])
+
+
+def with_new_returns(
+    sample: Observations, returns: Any, exog: Any, variance_exog: Any
+) -> Observations:
     """Append later returns, which were not fitted."""
     old, given, returns = sample.returns, returns, as_pandas(returns, "new_returns")
     plain = not isinstance(returns, pd.Series | pd.DataFrame)
@@ -92,11 +117,7 @@ def with_new_returns(sample: Observations, returns: Any, exog: Any) -> Observati
     if getattr(new.index, "tz", None):
         new.index = new.index.tz_convert(old.index.tz)
 
-    regressors = as_regressors(exog, new.index)
-    if (exog is None) != (sample.exog.shape[1] == 0):
-        raise InputError(f"exog must hold the model's regressors, which are {list(sample.exog)}.")
-    names = list(sample.exog.columns)
-    named = isinstance(as_pandas(exog, "exog"), pd.DataFrame)
-    regressors = _with_columns(regressors, names, named, "exog")
+    exog = _appended(sample.exog, exog, new.index, "exog")
+    variance_exog = _appended(sample.variance_exog, variance_exog, new.index, "variance_exog")
     check_continues(old.iloc[: sample.fitted], old.index[-1:], new)
-    return Observations(pd.concat([old, new]), pd.concat([sample.exog, regressors]), sample.fitted)
+    return Observations(pd.concat([old, new]), exog, sample.fitted, variance_exog=variance_exog)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.errors import InputError
-from ..data.validation import as_table, check_choice, check_count, format_date
+from ..data.validation import as_table, check_choice, check_count, format_date, is_labelled
 from ..models import atom
 from ..models.base import Model
 from ..models.ensemble import Ensemble
@@ -52,6 +52,7 @@ def fit(
     seed: int | None = None,
     progress: bool = True,
     exog: Any = None,
+    variance_exog: Any = None,
     stages: int | None = None,
     cores: int | None = None,
     target_accept: float | None = None,
@@ -78,6 +79,9 @@ def fit(
         Whether to show a progress bar, in a terminal or a notebook.
     exog
         Regressors for the mean, a row for each date. Lag them yourself.
+    variance_exog
+        Regressors for the variance of a GARCH-family model, or of each margin. A date's row is
+        what was known before its return. Only EGARCH and FIEGARCH take negative values.
     stages
         For a joint model: 1 for the joint posterior, 2 to sample the margins first. By default
         its size decides.
@@ -118,7 +122,7 @@ def fit(
     ['mu', 'nu', 'alpha', 'gamma', 'beta', 'omega']
     """
     check_model(model)
-    sample = model.checked_sample(returns, exog, zeros, reopening)
+    sample = model.checked_sample(returns, exog, zeros, reopening, variance_exog)
     sample.warn_of_zeros()
     with Progress(progress) as bar:
         settings = checked_settings(seed, draws, tune, chains, cores, target_accept, bar)
@@ -218,6 +222,7 @@ def fix(
     params: Mapping[str, Any],
     *,
     exog: Any = None,
+    variance_exog: Any = None,
     zeros: Zeros = "auto",
     reopening: Reopening = "auto",
 ) -> Fit:
@@ -225,7 +230,7 @@ def fix(
 
     Parameters
     ----------
-    model, returns, exog, zeros, reopening
+    model, returns, exog, variance_exog, zeros, reopening
         As for `fit`.
     params
         A value for each parameter, by name, in the units of the returns. Where zeros have an
@@ -244,7 +249,7 @@ def fix(
     np.float64(4.0)
     """
     check_model(model)
-    sample = model.checked_sample(returns, exog, zeros, reopening)
+    sample = model.checked_sample(returns, exog, zeros, reopening, variance_exog)
     sample.warn_of_zeros()
     if isinstance(model := model.for_series(len(sample.names)), Ensemble):
         return fix_ensemble(model, sample, params, _fix_sample)
@@ -258,7 +263,13 @@ def _fix_sample(model: Model, sample: Observations, params: Any) -> Fit:
 
 
 def simulate(
-    model: Model, params: Mapping[str, Any], days: int, seed: int | None = None, *, exog: Any = None
+    model: Model,
+    params: Mapping[str, Any],
+    days: int,
+    seed: int | None = None,
+    *,
+    exog: Any = None,
+    variance_exog: Any = None,
 ) -> pd.Series | pd.DataFrame:
     """Simulate returns from a model at given parameter values, from its long-run state.
 
@@ -270,13 +281,13 @@ def simulate(
         How many returns, up to ten million.
     seed
         The same seed gives the same returns.
-    exog
-        Regressors, a row for each day.
+    exog, variance_exog
+        Regressors for the mean and for the variance, a row for each day.
 
     Returns
     -------
     pandas.Series or pandas.DataFrame
-        By day number from 0, or by the index of `exog`. A joint model gives a DataFrame.
+        By day number from 0, or by the regressors' index. A joint model gives a DataFrame.
 
     Examples
     --------
@@ -285,13 +296,24 @@ def simulate(
     """
     check_model(model)
     days = check_count("days", days, 1, MAX_SIMULATED_DAYS)
-    regressors = pd.DataFrame(index=range(days)) if exog is None else as_table(exog, "exog")
-    if len(regressors) != days or regressors.isna().any(axis=None):
-        raise InputError(f"exog must have a full row for each of the {days} days.")
+    dates, regressors = _simulated_days(days, exog=exog, variance_exog=variance_exog)
     params, share = atom.split(params)
-    sample = Observations.empty(model.series_in(params), regressors)
+    sample = Observations.empty(model.series_in(params), **regressors)
+    model.check_variance_exog(sample.variance_exog)
     chances = atom.read(0 if share is None else share, sample.names)[None]
     simulator = atom.simulator(model.simulator(model.read(params, sample), sample, 0), chances)
     returns = simulator(0, 1, days, np.random.default_rng(as_seed(seed)))[0]
-    frame = pd.DataFrame(returns, regressors.index, sample.names)
+    frame = pd.DataFrame(returns, dates, sample.names)
     return frame if model.joint else frame.iloc[:, 0]
+
+
+def _simulated_days(days: int, **given: Any) -> tuple[pd.Index, dict[str, pd.DataFrame]]:
+    """The dates of a simulation, and its tables of regressors by the name of their argument."""
+    tables = {what: as_table(rows, what) for what, rows in given.items() if rows is not None}
+    for what, table in tables.items():
+        if len(table) != days or table.isna().any(axis=None):
+            raise InputError(f"{what} must have a full row for each of the {days} days.")
+    dates = [table.index for what, table in tables.items() if is_labelled(given[what], table)]
+    if dates and not dates[0].equals(dates[-1]):
+        raise InputError("exog and variance_exog must have the same dates.")
+    return dates[0] if dates else pd.RangeIndex(days), tables

@@ -22,6 +22,7 @@ def from_posterior(
     *,
     params: Mapping[str, Any] | None = None,
     exog: Any = None,
+    variance_exog: Any = None,
     seed: int | None = 0,
     zeros: Zeros = "auto",
     reopening: Reopening = "auto",
@@ -30,7 +31,7 @@ def from_posterior(
 
     Parameters
     ----------
-    model, returns, exog, zeros, reopening
+    model, returns, exog, variance_exog, zeros, reopening
         As for `fit`.
     idata
         What `pm.sample` returned. Each parameter is read from the variable of its name. In a
@@ -53,7 +54,7 @@ def from_posterior(
     'external'
     """
     check_model(model)
-    sample = model.checked_sample(returns, exog, zeros, reopening)
+    sample = model.checked_sample(returns, exog, zeros, reopening, variance_exog)
     sample.warn_of_zeros()
     posterior, stats = read_groups(idata)
     variables, sources = model.variables(sample), dict(params or {})

@@ -73,11 +73,16 @@ def _read(groups: dict[str, xr.Dataset]) -> Fit:
     data = groups["constant_data"]
     header = json.loads(data.attrs["posterisk"])
     dates = _restored_dates(data["date"].to_numpy(), header["dates"])
-    exog = data["exog"].to_numpy() if header["regressors"] else np.empty((len(dates), 0))
+
+    def regressors(what: str, names: list[str]) -> pd.DataFrame:
+        values = data[what].to_numpy() if names else np.empty((len(dates), 0))
+        return pd.DataFrame(values, dates, names)
+
     sample = Observations(
         pd.DataFrame(data["returns"].to_numpy(), dates, header["series"]),
-        pd.DataFrame(exog, dates, header["regressors"]),
+        regressors("exog", header["regressors"]),
         header["fitted"],
+        variance_exog=regressors("variance_exog", header.get("variance_regressors", [])),
     )
     if found := header.get("trading"):  # an earlier release took every return at face value
         rules = Rules(**found.pop("rules"))

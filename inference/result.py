@@ -229,6 +229,7 @@ class Fit:
         exog: Any = None,
         seed: int | None = None,
         *,
+        variance_exog: Any = None,
         draws: int | None = None,
         paths: int | None = None,
     ) -> Forecast:
@@ -241,8 +242,8 @@ class Fit:
         at
             A date of the sample, to be forecast from the day before with the whole sample's
             parameters. By default, the day after the sample.
-        exog
-            The regressors of the coming periods, a row for each.
+        exog, variance_exog
+            The regressors of the coming periods, for the mean and the variance: a row for each.
         seed
             For simulation; by default, the fit's.
         draws, paths
@@ -256,7 +257,7 @@ class Fit:
         """
         horizon = check_count("horizon", horizon, 1, MAX_HORIZON)
         day = self.sample.days if at is None else day_of(self.sample, at)
-        sample = with_future_regressors(self.sample, exog, day + horizon)
+        sample = with_future_regressors(self.model, self.sample, day + horizon, exog, variance_exog)
         provenance, names = self.provenance(day, horizon), sample.names
         if horizon == 1:
             law = next(self.predict(self.draws(draws), sample, day))
@@ -281,14 +282,14 @@ class Fit:
             date, marks = self.sample.returns.index[day], self._marks(day)
             yield date, Forecast(law, self.sample.names, self.provenance(day), **marks)
 
-    def update(self, new_returns: Any, exog: Any = None) -> "Fit":
+    def update(self, new_returns: Any, exog: Any = None, *, variance_exog: Any = None) -> "Fit":
         """Advance the state over later returns, without fitting again.
 
         Parameters
         ----------
         new_returns
             Returns of the same series, all dated after the last one seen. NaN is a gap.
-        exog
+        exog, variance_exog
             Their regressors, if the model has any.
 
         Returns
@@ -302,7 +303,9 @@ class Fit:
             Of skipped dates, and of what may be a price or in other units. See `trust`.
         """
         old = self.sample
-        sample = with_new_returns(Observations(old.traded, old.exog, old.fitted), new_returns, exog)
+        traded = replace(old, returns=old.traded, trading=None)
+        sample = with_new_returns(traded, new_returns, exog, variance_exog)
+        self.model.check_variance_exog(sample.variance_exog)
         if old.trading:
             given = pd.concat([old.given, sample.returns.iloc[old.days :]])
             sample = sample.under(replace(old.trading, given=given))
@@ -310,23 +313,32 @@ class Fit:
         return replace(self, sample=sample)
 
     def simulate(
-        self, days: int | None = None, seed: int | None = None, *, exog: Any = None
+        self,
+        days: int | None = None,
+        seed: int | None = None,
+        *,
+        exog: Any = None,
+        variance_exog: Any = None,
     ) -> pd.Series | pd.DataFrame:
         """Simulate one path of returns, under one draw taken at random.
 
         By default it replicates the sample, on its dates and with its gaps. Given `days`, it
-        carries on from the end of the sample, by day ahead, with their regressors in `exog`.
+        carries on from the end of the sample, by day ahead, with their regressors in `exog` and
+        `variance_exog`.
         """
         rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
         flat, frame = self.draws(), self.sample.traded
         pick = rng.integers(len(next(iter(flat.values()))), size=1)
         draw = {name: values[pick] for name, values in flat.items()}
         if days is None:
+            if variance_exog is not None:
+                raise InputError("variance_exog is for coming days: give days, or leave it out.")
             path = self.simulator(draw, self.sample, 0)(0, 1, len(frame), rng)[0]
             frame = frame.where(frame.isna(), path * self.sample.stretch[:-1])
         else:
             days = check_count("days", days, 1, 10_000_000)
-            sample = with_future_regressors(self.sample, exog, len(frame) + days)
+            end = len(frame) + days
+            sample = with_future_regressors(self.model, self.sample, end, exog, variance_exog)
             path = self.simulator(draw, sample, len(frame))(0, 1, days, rng)[0]
             frame = pd.DataFrame(path, pd.RangeIndex(1, days + 1, name="ahead"), frame.columns)
         return frame if self.model.joint else frame.iloc[:, 0]

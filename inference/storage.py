@@ -5,7 +5,8 @@ expects, and `constant_data` with every return and regressor seen. Its attribute
 the rest as JSON. Formats 1 and 2 differ only in how they write a user's priors. Format 3 holds two
 things that an earlier release would misread, and is written only where one is needed: an ensemble,
 whose member k has the groups `member<k>_posterior` and so on, and a sample whose halts or zeros are
-treated. A change to any of this needs a new version, and a way to read the old ones.
+treated. Format 4 is likewise for regressors in the variance, volatility in the mean and component
+GARCH. A change to any of this needs a new version, and a way to read the old ones.
 """
 
 import json
@@ -21,12 +22,12 @@ from ..data.atomic import atomic_path
 from ..data.errors import InputError
 from ..models.base import Model
 from ..models.observations import Observations
-from .encoding import decode, encode, format_version
+from .encoding import VARIANCE_EXOG_FORMAT, decode, encode, format_version
 from .pooled_posterior import PooledPosterior
 from .posterior import Posterior
 from .zones import zone_name
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SAMPLED_GROUPS = ("posterior", "sample_stats", "log_likelihood")
 _LIBRARIES = ("posterisk", "pymc", "pytensor", "arviz", "nutpie", "numba", "numpy", "scipy")
 
@@ -62,7 +63,10 @@ def save(
             for name in ("own_zeros", "stale_from", "thin", "spanning")
         }
         if trading.matters:
-            header["format_version"] = 3
+            header["format_version"] = max(3, format_version(header["model"]))
+    if variance_regressors := list(sample.variance_exog.columns):
+        header["variance_regressors"] = variance_regressors
+        header["format_version"] = VARIANCE_EXOG_FORMAT
     parts = {"": posterior}
     if isinstance(posterior, PooledPosterior):
         members = list(posterior.parts.values())
@@ -81,6 +85,9 @@ def save(
     data = xr.Dataset({"returns": returns}, attrs={"posterisk": json.dumps(header)})
     if header["regressors"]:
         data["exog"] = (("date", "regressor"), sample.regressors[: sample.days])
+    if variance_regressors:
+        rows = sample.variance_exog.to_numpy(float)[: sample.days]
+        data["variance_exog"] = (("date", "variance_regressor"), rows)
     observed = returns.copy(data=sample.values)
     observed = observed if model.joint else observed.isel(series=0, drop=True)
     groups = {

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, TypeAlias
 
 import numpy as np
@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from ..data.errors import InputError
 from . import atom
 from .arrays import Draws, Floats
-from .definition import Definition
+from .definition import Definition, stated_fields
 from .observations import Observations
 from .parameters import Parameter, given
 from .predictive.base import JointLaw, Law
@@ -58,7 +58,7 @@ class Model(Definition):
     by_series: ClassVar[tuple[str, ...]] = ()
 
     def __repr__(self) -> str:
-        shown = [f.name for f in fields(self)[1:]] + ["priors"] * bool(self.priors)
+        shown = [f.name for f in stated_fields(self)[1:]] + ["priors"] * bool(self.priors)
         options = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
         return f"{type(self).__name__}({options})"
 
@@ -86,6 +86,15 @@ class Model(Definition):
             raise InputError(
                 f"{name} models one series, and got {count} columns. Choose one, as "
                 f"returns[{sample.names[0]!r}], or model them jointly, as DCC({name}())."
+            )
+        self.check_variance_exog(sample.variance_exog)
+
+    def check_variance_exog(self, regressors: pd.DataFrame) -> None:
+        """Refuse regressors in the variance that the model cannot take, fitted or yet to come."""
+        if regressors.shape[1]:
+            raise InputError(
+                f"{type(self).__name__} takes no regressors in the variance. Leave variance_exog "
+                "out, or use a model of the GARCH family, such as GJR()."
             )
 
     def sampler(self, sample: Observations, stages: int | None) -> str:
@@ -152,10 +161,15 @@ class Model(Definition):
         return [False] * len(names)
 
     def checked_sample(
-        self, returns: Any, exog: Any = None, zeros: Zeros = "auto", reopening: Reopening = "auto"
+        self,
+        returns: Any,
+        exog: Any = None,
+        zeros: Zeros = "auto",
+        reopening: Reopening = "auto",
+        variance_exog: Any = None,
     ) -> Observations:
         """A user's input, checked against this model, with its halts and zeros treated."""
-        sample = Observations.of(returns, exog)
+        sample = Observations.of(returns, exog, variance_exog)
         sample = sample.treated(Rules(zeros, reopening), self.own_zeros(sample.names))
         sample = sample.without_stale_end()
         self.check(sample)
@@ -167,6 +181,7 @@ class Model(Definition):
         returns: Any,
         *,
         exog: Any = None,
+        variance_exog: Any = None,
         zeros: Zeros = "auto",
         reopening: Reopening = "auto",
     ) -> pd.Series:
@@ -174,7 +189,7 @@ class Model(Definition):
 
         Each prior is cut to the region that the model admits.
         """
-        sample, rows = self.checked_sample(returns, exog, zeros, reopening), {}
+        sample, rows = self.checked_sample(returns, exog, zeros, reopening, variance_exog), {}
         for p in self.variables(sample).parameters:
             for k, i in enumerate(np.ravel(p.series)):
                 label = p.name if i is None else f"{p.name}[{sample.names[i]}]"
@@ -188,6 +203,7 @@ class Model(Definition):
         returns: Any,
         *,
         exog: Any = None,
+        variance_exog: Any = None,
         zeros: Zeros = "auto",
         reopening: Reopening = "auto",
     ) -> pm.Model:
@@ -196,7 +212,7 @@ class Model(Definition):
         Its free variables are the parameters, in the units of the returns, and its observed
         variable is "returns". Where zeros have an atom, their count "zeros" is observed too.
         """
-        sample = self.checked_sample(returns, exog, zeros, reopening)
+        sample = self.checked_sample(returns, exog, zeros, reopening, variance_exog)
         sample.warn_of_zeros()
         return self.pymc_model(sample)
 
@@ -222,6 +238,7 @@ class Model(Definition):
         params: Mapping[str, Any],
         *,
         exog: Any = None,
+        variance_exog: Any = None,
         zeros: Zeros = "auto",
         reopening: Reopening = "auto",
     ) -> Any:
@@ -231,12 +248,12 @@ class Model(Definition):
         ----------
         name
             The name of the observed variable.
-        returns, exog, zeros, reopening
+        returns, exog, variance_exog, zeros, reopening
             As for `fit`.
         params
             A number or a PyMC variable for each parameter. Keeping them admissible is up to you.
         """
-        sample = self.checked_sample(returns, exog, zeros, reopening)
+        sample = self.checked_sample(returns, exog, zeros, reopening, variance_exog)
         sample.warn_of_zeros()
         variables = self.variables(sample)
         variables.check_names(params)

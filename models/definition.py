@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import Field, dataclass, field, fields, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -25,6 +25,18 @@ class Likelihood(Protocol):
 
     def logp(self, returns: Any) -> Any:
         """The log density of each day given those before, from returns by day and series."""
+
+
+def stated_fields(specification: Any) -> list[Field[Any]]:
+    """The options to print and to save.
+
+    One marked "only_if_set" is left out at its default, so that releases without it read the rest.
+    """
+    return [
+        each
+        for each in fields(specification)
+        if not each.metadata.get("only_if_set") or getattr(specification, each.name) != each.default
+    ]
 
 
 @dataclass(frozen=True)
@@ -67,7 +79,12 @@ class Definition(ABC):
     def labels(self, sample: Observations) -> dict[str, list[Any]]:
         """The labels along the dims that have any."""
         names = sample.names
-        return {"series": names, "other_series": names, "regressor": list(sample.exog.columns)}
+        return {
+            "series": names,
+            "other_series": names,
+            "regressor": list(sample.exog.columns),
+            "variance_regressor": list(sample.variance_exog.columns),
+        }
 
     def declared(self, data: Data, starts: Mapping[str, Any] | None = None) -> list[Parameter]:
         """The parameters, each with a starting value inside its bounds."""

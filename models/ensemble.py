@@ -155,6 +155,10 @@ class Ensemble(Model):
                 "Use weights='equal', or a later start."
             )
 
+    def check_variance_exog(self, regressors: pd.DataFrame) -> None:
+        for model in self.members.values():
+            model.check_variance_exog(regressors)
+
     def check_priors(self, sample: Observations) -> None:
         for model in self.for_series(len(sample.names)).members.values():
             model.check_priors(sample)
@@ -167,11 +171,13 @@ class Ensemble(Model):
         returns: Any,
         *,
         exog: Any = None,
+        variance_exog: Any = None,
         zeros: Zeros = "auto",
         reopening: Reopening = "auto",
     ) -> pd.Series:
         """List the priors of each of its models, by name."""
         options: dict[str, Any] = {"exog": exog, "zeros": zeros, "reopening": reopening}
+        options["variance_exog"] = variance_exog
         members = self.for_series(len(self.checked_sample(returns, **options).names)).members
         return pd.concat({k: m.describe_priors(returns, **options) for k, m in members.items()})
 

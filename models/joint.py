@@ -195,6 +195,10 @@ class JointModel(Model):
             margin.check(sample.column(i))
             margin.check_priors(sample.column(i))
 
+    def check_variance_exog(self, regressors: pd.DataFrame) -> None:
+        for margin in self.given_margins():
+            margin.check_variance_exog(regressors)
+
     def sampler(self, sample: Observations, stages: int | None) -> str:
         obstacle = self.obstacle_to_one_stage(sample)
         if stages == 1 and obstacle:

@@ -1,7 +1,7 @@
 """The data that a model sees."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,8 @@ from .arrays import Floats
 from .trading import Rules, Trading
 
 _LONGEST_HOLIDAY = 5  # a longer gap at the end of a sample is a halt or a failure
+# The arguments that give regressors, for the mean and for the variance. Each is a field here too.
+REGRESSORS = ("exog", "variance_exog")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +27,9 @@ class Observations:
     ----------
     returns
         Days by series, NaN where unobserved.
-    exog
-        Regressors: a row for each day, then one for each day ahead that is to be forecast.
+    exog, variance_exog
+        The regressors of the mean, and those of the variance: a row for each day, then one for
+        each day ahead that is to be forecast.
     fitted
         How many of the first days the parameters were fitted to. Scaling, start-up values and
         priors use these days alone, so that later returns cannot change an earlier forecast.
@@ -39,33 +42,34 @@ class Observations:
     exog: pd.DataFrame
     fitted: int
     trading: Trading | None = None
+    variance_exog: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
 
     @classmethod
-    def of(cls, returns: Any, exog: Any = None) -> "Observations":
+    def of(cls, returns: Any, exog: Any = None, variance_exog: Any = None) -> "Observations":
         """Check a user's input."""
         given = as_table(returns)
         frame = as_returns(given)
         check_same_units(frame)
-        regressors = as_regressors(exog, frame.index, given.index)
-        if regressors.shape[1]:
-            centred = regressors - regressors.mean()
-            spread = centred.std().to_numpy()
-            flat = spread <= 1e-12 * regressors.abs().max().to_numpy()
-            if flat.any() or np.linalg.matrix_rank(centred / spread) < len(spread):
-                raise InputError(
-                    f"The regressors {list(regressors)} are constant or collinear. Drop the "
-                    "redundant one: the model has its own constant."
-                )
-        return cls(frame, regressors, len(frame))
+        mean, variance = (
+            _independent(as_regressors(regressors, frame.index, given.index, what))
+            for what, regressors in zip(REGRESSORS, (exog, variance_exog), strict=True)
+        )
+        return cls(frame, mean, len(frame), variance_exog=variance)
 
     @classmethod
-    def empty(cls, names: list[str], exog: pd.DataFrame | None = None) -> "Observations":
+    def empty(cls, names: list[str], exog: Any = None, variance_exog: Any = None) -> "Observations":
         """A sample of no days, from which a model simulates afresh."""
-        return cls(pd.DataFrame(columns=names, dtype=float), pd.DataFrame(exog), 0)
+        returns = pd.DataFrame(columns=names, dtype=float)
+        return cls(returns, pd.DataFrame(exog), 0, variance_exog=pd.DataFrame(variance_exog))
+
+    def between(self, start: int, stop: int, fitted: int) -> "Observations":
+        """Some rows of the returns as they were given, with their regressors."""
+        exog, variance = self.exog.iloc[start:stop], self.variance_exog.iloc[start:stop]
+        return Observations(self.given.iloc[start:stop], exog, fitted, variance_exog=variance)
 
     def under(self, trading: Trading) -> "Observations":
         """The sample that a model sees of these returns, with the same regressors."""
-        return Observations(trading.modelled, self.exog, trading.fitted, trading)
+        return replace(self, returns=trading.modelled, fitted=trading.fitted, trading=trading)
 
     def treated(self, rules: Rules, own_zeros: Sequence[bool]) -> "Observations":
         """The sample with its halts and zeros treated, as its fitted days call for."""
@@ -78,17 +82,22 @@ class Observations:
         if self.trading is None:
             return self
         trading = self.trading.without_stale_end()
-        return replace(self, exog=self.exog.iloc[: trading.fitted]).under(trading)
+        return self.between(0, trading.fitted, trading.fitted).under(trading)
 
     def fitted_to(self, days: int) -> "Observations":
         """The same returns, of which only the first days are fitted."""
-        plain, trading = Observations(self.given, self.exog, days), self.trading
+        plain, trading = replace(self, returns=self.given, fitted=days, trading=None), self.trading
         return plain.treated(trading.rules, trading.own_zeros) if trading else plain
 
     @property
     def given(self) -> pd.DataFrame:
         """The returns as they were given."""
         return self.trading.given if self.trading else self.returns
+
+    @property
+    def given_regressors(self) -> dict[str, Any]:
+        """The tables of regressors that it has, by the name of their argument."""
+        return {what: getattr(self, what) for what in REGRESSORS if getattr(self, what).shape[1]}
 
     @cached_property
     def traded(self) -> pd.DataFrame:
@@ -113,7 +122,7 @@ class Observations:
     @property
     def last_forecast_day(self) -> int:
         """The day after the sample, or its last day if the regressors go no further."""
-        return self.days - (self.exog.shape[1] > 0 and len(self.exog) <= self.days)
+        return self.days - any(len(rows) <= self.days for rows in self.given_regressors.values())
 
     @property
     def names(self) -> list[str]:
@@ -171,12 +180,32 @@ class Observations:
 
     def standardised(self) -> "Observations":
         """The sample at unit variance, rounded so that it is the same from any units."""
-        rounded = np.round(self.returns / self.scale * 2**26) / 2**26
-        return replace(self, returns=rounded, trading=None)
+        returns, regressors = _rounded(self.returns / self.scale), self.variance_exog
+        if regressors.shape[1]:
+            regressors = _rounded(regressors / regressors.abs().max().replace(0, 1))
+        return replace(self, returns=returns, trading=None, variance_exog=regressors)
 
     def head(self, days: int) -> "Observations":
         """The first days, as a sample to be fitted."""
-        head = Observations(self.given.iloc[:days], self.exog.iloc[:days], days)
+        head = self.between(0, days, days)
         if self.trading and days == self.trading.fitted:
             return head.under(replace(self.trading, given=head.given))
         return head.treated(self.trading.rules, self.trading.own_zeros) if self.trading else head
+
+
+def _rounded(frame: pd.DataFrame) -> pd.DataFrame:
+    return np.round(frame * 2**26) / 2**26
+
+
+def _independent(regressors: pd.DataFrame) -> pd.DataFrame:
+    """Refuse regressors whose effects cannot be told apart, or from a constant's."""
+    if regressors.shape[1]:
+        centred = regressors - regressors.mean()
+        spread = centred.std().to_numpy()
+        flat = spread <= 1e-12 * regressors.abs().max().to_numpy()
+        if flat.any() or np.linalg.matrix_rank(centred / spread) < len(spread):
+            raise InputError(
+                f"The regressors {list(regressors)} are constant or collinear. Drop the "
+                "redundant one: the model has its own constant."
+            )
+    return regressors

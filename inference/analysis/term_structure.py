@@ -25,6 +25,7 @@ def term_structure(
     *,
     at: Any = None,
     exog: Any = None,
+    variance_exog: Any = None,
     seed: int | None = None,
     draws: int | None = None,
     paths: int | None = None,
@@ -40,7 +41,7 @@ def term_structure(
     kind
         "daily": the standard deviation of the return h periods ahead. "average": that of the sum
         of the first h returns, over the root of h, which is how implied volatility is quoted.
-    at, exog, seed, draws, paths
+    at, exog, variance_exog, seed, draws, paths
         As for `Fit.forecast`. The first period is exact, and the later ones are simulated.
 
     Returns
@@ -60,7 +61,7 @@ def term_structure(
     horizon, names = check_count("horizon", horizon, 1, MAX_HORIZON), fit.sample.names
     check_choice("kind", kind, ("daily", "average"))
     day = fit.sample.days if at is None else day_of(fit.sample, at)
-    sample = with_future_regressors(fit.sample, exog, day + horizon)
+    sample = with_future_regressors(fit.model, fit.sample, day + horizon, exog, variance_exog)
     total = fit.posterior.chains * fit.posterior.draws.sizes["draw"]
     kept = fit.draws(default_size(len(names), total)[0] if draws is None else draws)
     count = len(next(iter(kept.values())))

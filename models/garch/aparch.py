@@ -9,7 +9,7 @@ import pymc as pm
 
 from ...data.errors import InputError
 from ..errors.laws import StandardErrors
-from ..parameters import Declare
+from ..parameters import Data, Declare
 from .power import OMEGA_SPREAD, PowerModel, total
 from .power_recursion import OMEGA_SHARE, PowerRecursion
 
@@ -74,3 +74,21 @@ class APARCH(PowerModel):
             start=OMEGA_SHARE * scale ** (self.delta or 1.5),
         )
         return PowerRecursion(omega, alpha * rise, alpha * fall, beta, delta, below, above)
+
+    def regressor_weights(self, prior: Declare, data: Data, power: Any) -> Any:
+        if self.delta:
+            return super().regressor_weights(prior, data, self.delta)
+        # Nearly the same exponential prior, between bounds that let it follow delta as omega's do.
+        scale, size = data["scale"][..., None], data["variance_regressor_size"]
+        return prior(
+            "variance_coef",
+            pm.Beta,
+            1,
+            _OMEGA_ROOM / self.regressor_share - 1,
+            lower=0,
+            upper=_OMEGA_ROOM * scale ** power[..., None] / size,
+            relative=True,
+            admissible=(0, np.inf),
+            dims={"variance_regressor": size.shape[0]},
+            start=self.regressor_share / 25 * scale**1.5 / size,
+        )

@@ -46,6 +46,8 @@ class ComponentGARCH(GarchModel):
 
     asymmetric: bool = field(default=True, kw_only=True)
 
+    regressor_share = 5 * OMEGA_SHARE  # they enter the trend, which forgets slowly
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("asymmetric", self.asymmetric, (True, False))

@@ -8,6 +8,8 @@ import numpy as np
 from .._numba.compiled import inlined, kernel, row
 from .._pymc.ops import Operation
 from ..arrays import Floats, Matrix, Vector
+from . import extra_terms as extra
+from .extra_terms import ExtraTerms, TermsGradient
 
 # A typical omega, as a share of the variance.
 OMEGA_SHARE = 0.01
@@ -32,9 +34,20 @@ class ComponentRecursion(NamedTuple):
         """The variance by row and day, up to the day after the sample."""
         return filter_component(self, residuals, initial, seen)[0]
 
-    def simulate(self, residuals: Floats, initial: Floats, seen: Floats, z: Floats) -> Floats:
+    def extended(self, residuals: Any, initial: Any, terms: ExtraTerms, seen: Any) -> Any:
+        """The residuals less their premia, the path with the variance first, and the premia."""
+        return extend_component(self, residuals, initial, terms, seen)
+
+    def simulate(
+        self, residuals: Floats, initial: Floats, terms: ExtraTerms | None, seen: Floats, z: Floats
+    ) -> Floats:
         """Turn errors, by path and day after these residuals, into residuals. There is one row."""
-        return simulate_component(self, filter_component(self, residuals, initial, seen), z)
+        if terms:
+            past = self.extended(residuals, initial, terms, seen)[1]
+        else:
+            past = filter_component(self, residuals, initial, seen)
+        effects = extra.coming_effects(terms, seen.shape[1], z.shape[1])
+        return simulate_component(self, past, effects, z)
 
     def persistence(self) -> Floats:
         """That of the trend, which outlasts the moves around it."""
@@ -95,15 +108,41 @@ def filter_component(
 
 @Operation
 @kernel
-def simulate_component(c: ComponentRecursion, past: Path, z: Matrix) -> Matrix:
+def simulate_component(c: ComponentRecursion, past: Path, effects: Vector, z: Matrix) -> Matrix:
     """Carry the recursion on along each row of z, and give the residuals."""
     weights, residuals = _weights(c, 0), np.empty(z.shape)
     for path in range(len(z)):
         variance, trend = past[0][0, -1], past[1][0, -1]
         for day in range(z.shape[1]):
+            if day:  # the filter has added the first day's
+                variance, trend = variance + effects[day], trend + effects[day]
             e = residuals[path, day] = z[path, day] * math.sqrt(variance)
             variance, trend = _step(weights, variance, trend, e * e, e * e * (e < 0))
     return residuals
+
+
+@inlined
+def _step_back(
+    weights: Weights,
+    e: float,
+    seen: float,
+    variance: float,
+    trend: float,
+    bars: tuple[float, float],
+) -> tuple[float, float, float, float]:
+    """From the gradients in the next variance and intercept, those in this day's values.
+
+    They are the variance, the trend and the residual; and last the next trend, unless at its floor.
+    """
+    (_, rho, phi, alpha, gamma, beta, below), (later_bar, intercept_bar) = weights, bars
+    square = _news(e, seen, variance, below)[0]
+    free_bar = intercept_bar * (rho * trend + phi * (square - variance) > 0)
+    square_bar, fall_bar = alpha * later_bar + phi * free_bar, gamma * later_bar
+    variance_bar = beta * later_bar - phi * free_bar
+    trend_bar = rho * free_bar - (alpha + gamma * below + beta) * later_bar
+    if seen:
+        return variance_bar, trend_bar, 2 * e * (square_bar + fall_bar * (e < 0)), free_bar
+    return variance_bar + square_bar + fall_bar * below, trend_bar, 0.0, free_bar
 
 
 @inlined
@@ -127,7 +166,7 @@ def filter_component_gradient(
     bar = ComponentRecursion(zeros(c.omega), zeros(c.rho), zeros(c.phi), *quick, zeros(c.below))
     residuals_bar, initial_bar = zeros(residuals), zeros(initial)
     for k in range(len(variances_bar)):
-        omega, rho, phi, alpha, gamma, beta, below = _weights(c, k)
+        weights, gamma, below = _weights(c, k), row(c.gamma, k), row(c.below, k)
         e, e_bar, present = row(residuals, k), row(residuals_bar, k), row(seen, k)
         omega_bar = rho_bar = phi_bar = alpha_bar = gamma_bar = beta_bar = below_bar = 0.0
         # These two are the gradients in the variance and the trend of day t + 1.
@@ -135,26 +174,21 @@ def filter_component_gradient(
         for t in range(days - 1, -1, -1):
             variance, trend = path[0][k, t], path[1][k, t]
             square, fall = _news(e[t], present[t], variance, below)
-            trend_bar += variance_bar
-            omega_bar += trend_bar
-            trend_bar *= path[1][k, t + 1] > omega  # nothing else moves a trend at its floor
-            rho_bar += trend_bar * trend
-            phi_bar += trend_bar * (square - variance)
-            alpha_bar += variance_bar * (square - trend)
-            gamma_bar += variance_bar * (fall - below * trend)
-            beta_bar += variance_bar * (variance - trend)
-            square_bar, fall_bar = alpha * variance_bar + phi * trend_bar, gamma * variance_bar
-            below_bar += fall_bar * ((0.0 if present[t] else variance) - trend)
-            variance_bar, trend_bar = (
-                variances_bar[k, t] + beta * variance_bar - phi * trend_bar,
-                rho * trend_bar - (alpha + gamma * below + beta) * variance_bar,
+            later_bar, intercept_bar = variance_bar, variance_bar + trend_bar
+            variance_bar, trend_bar, shock_bar, free_bar = _step_back(
+                weights, e[t], present[t], variance, trend, (later_bar, intercept_bar)
             )
-            if present[t]:
-                e_bar[t] += 2 * e[t] * (square_bar + fall_bar * (e[t] < 0))
-            else:
-                variance_bar += square_bar + fall_bar * below
+            variance_bar += variances_bar[k, t]
+            e_bar[t] += shock_bar
+            omega_bar += intercept_bar
+            rho_bar += free_bar * trend
+            phi_bar += free_bar * (square - variance)
+            alpha_bar += later_bar * (square - trend)
+            gamma_bar += later_bar * (fall - below * trend)
+            beta_bar += later_bar * (variance - trend)
+            below_bar += later_bar * gamma * ((0.0 if present[t] else variance) - trend)
         first_bar = variance_bar + trend_bar
-        _add(initial_bar, k, first_bar * rho)
+        _add(initial_bar, k, first_bar * row(c.rho, k))
         _add(bar.omega, k, omega_bar + first_bar)
         _add(bar.rho, k, rho_bar + first_bar * row(initial, k))
         _add(bar.phi, k, phi_bar)
@@ -163,3 +197,62 @@ def filter_component_gradient(
         _add(bar.beta, k, beta_bar)
         _add(bar.below, k, below_bar)
     return bar, residuals_bar, initial_bar
+
+
+_plain_gradient = filter_component_gradient.compiled
+
+
+@Operation
+@kernel
+def extend_component(
+    c: ComponentRecursion, residuals: Matrix, initial: Vector, terms: ExtraTerms, seen: Matrix
+) -> tuple[Matrix, Path, Matrix]:
+    """Run the recursion with the extra terms, from residuals that still hold their premia."""
+    rows, days = max(len(c.omega), len(residuals)), residuals.shape[1]
+    variances, trends = np.empty((rows, days + 1)), np.empty((rows, days + 1))
+    net, premia = np.empty((rows, days)), np.empty((rows, days + 1))
+    for k in range(rows):
+        weights, mean, premium = _weights(c, k), extra.in_mean(terms, k), premia[k]
+        gross, present, effects = row(residuals, k), row(seen, k), extra.effects(terms, k, days)
+        variance = trend = row(c.omega, k) + row(c.rho, k) * row(initial, k)
+        for t in range(days + 1):
+            variance, trend = variance + effects[t], trend + effects[t]
+            variances[k, t], trends[k, t] = variance, trend
+            premium[t] = extra.premium(mean, present, premium, variance, t)
+            if t < days:
+                net[k, t] = gross[t] - premium[t] if present[t] else 0.0
+                square, fall = _news(net[k, t], present[t], variance, weights[6])
+                variance, trend = _step(weights, variance, trend, square, fall)
+    return net, (variances, trends), premia
+
+
+@extend_component.gradient
+@kernel
+def extend_component_gradient(
+    c: ComponentRecursion,
+    residuals: Matrix,
+    initial: Vector,
+    terms: ExtraTerms,
+    seen: Matrix,
+    result: tuple[Matrix, Path, Matrix],
+    net_bar: Matrix,
+    variances_bar: Matrix,
+) -> tuple[ComponentRecursion, Matrix, Vector, TermsGradient]:
+    """Add to each variance's gradient what reaches it through the mean. The rest is as if plain."""
+    (net, path, premia), residuals_bar = result, np.zeros_like(residuals)
+    whole_bar, premia_bar, omegas_bar = variances_bar.copy(), np.empty_like(net), np.empty_like(net)
+    for k in range(len(net)):
+        weights, mean, present = _weights(c, k), extra.in_mean(terms, k), row(seen, k)
+        variance, trend, gross_bar = path[0][k], path[1][k], row(residuals_bar, k)
+        bars, premium_bar = (variances_bar[k, -1], variances_bar[k, -1]), premia_bar[k]
+        for t in range(len(present) - 1, -1, -1):
+            back = _step_back(weights, net[k, t], present[t], variance[t], trend[t], bars)
+            e_bar = net_bar[k, t] + back[2]
+            gross_bar[t] += present[t] * e_bar
+            whole_bar[k, t] += extra.pull_premium(mean, present, premium_bar, e_bar, variance[t], t)
+            variance_bar = back[0] + whole_bar[k, t]
+            omegas_bar[k, t] = variance_bar + back[1]
+            bars = variance_bar, omegas_bar[k, t]
+    bar, _, initial_bar = _plain_gradient(c, net, initial, seen, path, whole_bar)
+    terms_bar = extra.terms_gradient(terms, seen, path[0], premia, premia_bar, omegas_bar)
+    return bar, residuals_bar, initial_bar, terms_bar

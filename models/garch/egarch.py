@@ -8,8 +8,8 @@ import pymc as pm
 
 from .._pymc.graphs import backend
 from ..errors.laws import StandardErrors
-from ..parameters import Declare
-from .base import GarchModel
+from ..parameters import Data, Declare
+from .base import GarchModel, mean_effect
 from .log_recursion import LogRecursion
 
 _OMEGA_ROOM = 4.0  # either side of its centre: a bound that only lets the prior follow beta
@@ -33,6 +33,8 @@ class EGARCH(GarchModel):
     'Normal(0, 0.2)'
     """
 
+    logarithmic = True
+
     def lag_weights(self, prior: Declare, shocks: int, typical_beta: float) -> tuple[Any, ...]:
         """Declare alpha and gamma for so many past shocks, and beta."""
         first, lags = np.arange(shocks) == 0, {"dims": {"lag": shocks}, "unit": 0.1}
@@ -47,10 +49,23 @@ class EGARCH(GarchModel):
         )
         return alpha, gamma, beta
 
-    def variance(self, prior: Declare, scale: Any, errors: StandardErrors) -> LogRecursion:
+    def variance_with_regressors(
+        self, prior: Declare, data: Data, errors: StandardErrors
+    ) -> tuple[LogRecursion, Any]:
+        size = data["variance_regressor_size"]
+        options = {"dims": {"variance_regressor": size.shape[0]}, "unit": 0.02 / size}
+        coef = prior("variance_coef", pm.Normal, 0, 0.5 / size, start=0, **options)
+        return self.variance(prior, data["scale"], errors, mean_effect(coef, data)), coef
+
+    def variance(
+        self, prior: Declare, scale: Any, errors: StandardErrors, effect: Any = None
+    ) -> LogRecursion:
+        """The prior of the intercept makes up for any mean `effect` of the regressors."""
         alpha, gamma, beta = self.lag_weights(prior, self.p, typical_beta=0.9)
         level = 2 * backend(scale).log(scale)
         centre = level * (1 - beta.sum(axis=-1))  # at which the long-run variance is the sample's
+        if effect is not None:
+            centre = centre - effect
         omega = prior(
             "omega",
             pm.Beta,

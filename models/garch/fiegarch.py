@@ -11,11 +11,12 @@ from ..arrays import Draws
 from ..base import Derived
 from ..errors.laws import StandardErrors
 from ..observations import Observations
-from ..parameters import Declare
+from ..parameters import Declare, given
 from .egarch import EGARCH
 from .log_recursion import LogRecursion
 
 MEMORY_LAGS = 1000
+_LEVEL_ROOM = 15.0  # either side of its centre: a bound that only lets the prior follow regressors
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,12 +39,20 @@ class FIEGARCH(EGARCH):
     'Beta(2, 2)'
     """
 
-    def variance(self, prior: Declare, scale: Any, errors: StandardErrors) -> LogRecursion:
+    def variance(
+        self, prior: Declare, scale: Any, errors: StandardErrors, effect: Any = None
+    ) -> LogRecursion:
         alpha, gamma, beta = self.lag_weights(prior, 1, typical_beta=0.4)
         psi = prior("psi", pm.Normal, 0, 0.3, dims={"lag": self.p}, region="invertible", start=0)
         d = prior("d", pm.Beta, 2, 2, lower=-0.5, upper=1, start=0.4)
         typical = 2 * backend(scale).log(scale)
-        level = prior("level", pm.Normal, typical, 1.5, start=typical)
+        if effect is None:
+            level = prior("level", pm.Normal, typical, 1.5, start=typical)
+        else:  # nearly the same prior, on the level that the regressors' mean then gives
+            centre = typical - effect / (1 - beta.sum(axis=-1))
+            bounds = {"lower": centre - _LEVEL_ROOM, "upper": centre + _LEVEL_ROOM}
+            options = {"relative": True, "admissible": (-np.inf, np.inf), "start": typical}
+            level = prior("level", pm.Beta, 50, 50, **bounds, **options)
 
         # The weights of (1 - L)**-d, with zeros after the cut, and then of 1 + psi(L) times that.
         xp, k = backend(d, psi), np.arange(MEMORY_LAGS + 1)
@@ -57,4 +66,8 @@ class FIEGARCH(EGARCH):
 
     def derived(self, draws: Draws, sample: Observations) -> Derived:
         # Shocks fade hyperbolically: there is no persistence, and no half-life.
-        return {"long_run_volatility": ((), np.exp(draws["level"] / 2))}
+        level = draws["level"]
+        if "variance_coef" in draws:
+            recursion: Any = self.define(given(draws), self.data(sample)).recursion
+            level = recursion.omega / (1 - recursion.persistence())
+        return {"long_run_volatility": ((), np.exp(level / 2))}

@@ -32,9 +32,11 @@ class GARCH(PowerModel):
     errors
         "t", "normal", "skewt", "ged", "skewged", "gat" or "laplace".
     mean
-        "constant", "zero" or `ARMA`. Regressors are given to `fit`.
+        "constant", "zero" or `ARMA`. Regressors, for the mean or the variance, are given to `fit`.
     stationary
         Whether to keep the persistence below 1.
+    in_mean
+        Whether the mean gains ``lambda * s[t]``, a premium for the day's volatility.
     priors
         PyMC distributions by parameter name, in place of those of `describe_priors`.
 

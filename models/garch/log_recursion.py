@@ -9,6 +9,8 @@ from .._numba.compiled import inlined, kernel, row, summing_kernel
 from .._numba.elementary import dot, exp
 from .._pymc.ops import Operation
 from ..arrays import Floats, Matrix, Vector
+from . import extra_terms as extra
+from .extra_terms import ExtraTerms, TermsGradient
 
 # E[exp(c * |z|)] is infinite under t errors, so a simulated z moves the variance up to here only.
 SHOCK_CAP = 20.0
@@ -37,9 +39,20 @@ class LogRecursion(NamedTuple):
         """The variance by row and day, up to the day after the sample."""
         return filter_log(self, residuals, initial, seen)[0]
 
-    def simulate(self, residuals: Floats, initial: Floats, seen: Floats, z: Floats) -> Floats:
+    def extended(self, residuals: Any, initial: Any, terms: ExtraTerms, seen: Any) -> Any:
+        """The residuals less their premia, the path with the variance first, and the premia."""
+        return extend_log(self, residuals, initial, terms, seen)
+
+    def simulate(
+        self, residuals: Floats, initial: Floats, terms: ExtraTerms | None, seen: Floats, z: Floats
+    ) -> Floats:
         """Turn errors, by path and day after these residuals, into residuals. There is one row."""
-        return simulate_log(self, filter_log(self, residuals, initial, seen), initial, seen, z)
+        if terms:
+            past = self.extended(residuals, initial, terms, seen)[1]
+        else:
+            past = filter_log(self, residuals, initial, seen)
+        effects = extra.coming_effects(terms, seen.shape[1], z.shape[1])
+        return simulate_log(self, past, initial, seen, effects, z)
 
     def persistence(self) -> Floats:
         """The share of h that is left on the next day."""
@@ -122,7 +135,9 @@ def filter_log(c: LogRecursion, residuals: Matrix, initial: Vector, seen: Matrix
 
 @Operation
 @kernel
-def simulate_log(c: LogRecursion, past: Path, initial: Vector, seen: Matrix, z: Matrix) -> Matrix:
+def simulate_log(
+    c: LogRecursion, past: Path, initial: Vector, seen: Matrix, effects: Vector, z: Matrix
+) -> Matrix:
     """Carry the recursion on along each row of z, and give the residuals."""
     days, p, q, first = seen.shape[1], c.alpha.shape[1], c.beta.shape[1], math.log(initial[0])
     (capped, news, h), residuals = np.empty((3, days + z.shape[1])), np.empty(z.shape)
@@ -132,10 +147,39 @@ def simulate_log(c: LogRecursion, past: Path, initial: Vector, seen: Matrix, z: 
     for path in range(len(z)):
         for day in range(z.shape[1]):
             t = days + day
-            h[t] = _step(weights, p, q, present, (capped, news, h), first, t)
+            h[t] = _step(weights, p, q, present, (capped, news, h), first, t) + effects[day]
             capped[t] = min(max(z[path, day], -SHOCK_CAP), SHOCK_CAP)
             residuals[path, day] = z[path, day] * math.exp(0.5 * h[t])
     return residuals
+
+
+@inlined
+def _pull_news(
+    alpha: Floats, gamma: Floats, mean_size: float, p: int, z: float, news_bar: Floats, t: int
+) -> float:
+    """The gradient in the z of day t, from those in the news of the days after."""
+    slope, sign = 0.0, np.sign(z)
+    for i in range(p):
+        news, free = _news(alpha[i], gamma[i], mean_size, z)
+        if free:
+            slope += (alpha[i] * sign + gamma[i]) * news_bar[t + 1 + i]
+        elif news > 0:
+            slope += 2 * z / (_MOST_FACTOR + z**2) * news_bar[t + 1 + i]
+    return slope
+
+
+@inlined
+def _step_back(
+    beta: Floats, memory: Floats, q: int, h_bar: Floats, news_bar: Floats, by_z: float, t: int
+) -> None:
+    """Complete the gradients in the h and the news of day t. `by_z` reaches h through z."""
+    total, days = h_bar[t], len(h_bar) - q
+    for j in range(q):
+        total += beta[j] * h_bar[t + 1 + j]
+    h_bar[t] = total = total + by_z
+    news_bar[t] = memory[0] * total
+    if len(memory) > 1:
+        news_bar[t] += _window_dot(memory, 1, h_bar, t + 1, min(len(memory), days - t) - 1)
 
 
 @inlined
@@ -144,22 +188,8 @@ def _sweep_back(c: LogRecursion, k: int, p: int, q: int, z: Floats, bars: Any) -
     alpha, gamma, beta, memory = row(c.alpha, k), row(c.gamma, k), row(c.beta, k), row(c.memory, k)
     (h_bar, news_bar, z_bar), mean_size = bars, row(c.mean_size, k)
     for t in range(len(z_bar) - 1, -1, -1):
-        total, slope, sign = h_bar[t], 0.0, np.sign(z[t])
-        for i in range(p):
-            news, free = _news(alpha[i], gamma[i], mean_size, z[t])
-            if free:
-                slope += (alpha[i] * sign + gamma[i]) * news_bar[t + 1 + i]
-            elif news > 0:
-                slope += 2 * z[t] / (_MOST_FACTOR + z[t] ** 2) * news_bar[t + 1 + i]
-        for j in range(q):
-            total += beta[j] * h_bar[t + 1 + j]
-        z_bar[t] = slope
-        h_bar[t] = total = total - 0.5 * z[t] * slope
-        news_bar[t] = memory[0] * total
-        if len(memory) > 1:
-            news_bar[t] += _window_dot(
-                memory, 1, h_bar, t + 1, min(len(memory), len(z_bar) - t) - 1
-            )
+        z_bar[t] = slope = _pull_news(alpha, gamma, mean_size, p, z[t], news_bar, t)
+        _step_back(beta, memory, q, h_bar, news_bar, -0.5 * z[t] * slope, t)
 
 
 @filter_log.gradient
@@ -213,3 +243,64 @@ def filter_log_gradient(
         for lag in range(min(len(memory_bar), days)):
             memory_bar[lag] += _window_dot(h_bar, lag, news, 0, days - lag)
     return bar, residuals_bar, initial_bar
+
+
+_plain_gradient = filter_log_gradient.compiled
+
+
+@Operation
+@kernel
+def extend_log(
+    c: LogRecursion, residuals: Matrix, initial: Vector, terms: ExtraTerms, seen: Matrix
+) -> tuple[Matrix, Path, Matrix]:
+    """Run the recursion with the extra terms, from residuals that still hold their premia."""
+    rows, days = max(len(c.omega), len(residuals)), residuals.shape[1]
+    shape, p, q = (rows, days + 1), c.alpha.shape[1], c.beta.shape[1]
+    path = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
+    net, premia = np.empty((rows, days)), np.empty(shape)
+    for k in range(rows):
+        weights, mean, first = _weights(c, k), extra.in_mean(terms, k), math.log(row(initial, k))
+        gross, present, effects = row(residuals, k), row(seen, k), extra.effects(terms, k, days)
+        variance, z, news, h, premium = path[0][k], path[1][k], path[2][k], path[3][k], premia[k]
+        for t in range(days + 1):
+            h[t] = _step(weights, p, q, present, (z, news, h), first, t) + effects[t]
+            precision = math.exp(-0.5 * h[t])
+            variance[t] = 1 / precision**2
+            premium[t] = extra.premium(mean, present, premium, variance[t], t)
+            if t < days:
+                net[k, t] = gross[t] - premium[t] if present[t] else 0.0
+                z[t] = net[k, t] * precision
+    return net, path, premia
+
+
+@extend_log.gradient
+@kernel
+def extend_log_gradient(
+    c: LogRecursion,
+    residuals: Matrix,
+    initial: Vector,
+    terms: ExtraTerms,
+    seen: Matrix,
+    result: tuple[Matrix, Path, Matrix],
+    net_bar: Matrix,
+    variances_bar: Matrix,
+) -> tuple[LogRecursion, Matrix, Vector, TermsGradient]:
+    """Add to each variance's gradient what reaches it through the mean. The rest is as if plain."""
+    (net, path, premia), days, p, q = result, residuals.shape[1], c.alpha.shape[1], c.beta.shape[1]
+    residuals_bar, whole_bar = np.zeros_like(residuals), variances_bar.copy()
+    premia_bar, logs_bar = np.empty_like(net), np.zeros((len(net), days + q))
+    for k in range(len(net)):
+        alpha, gamma, mean_size = row(c.alpha, k), row(c.gamma, k), row(c.mean_size, k)
+        beta, memory, mean = row(c.beta, k), row(c.memory, k), extra.in_mean(terms, k)
+        variance, z, present, news_bar = path[0][k], path[1][k], row(seen, k), np.zeros(days + p)
+        gross_bar, premium_bar, h_bar = row(residuals_bar, k), premia_bar[k], logs_bar[k]
+        for t in range(days - 1, -1, -1):
+            slope = _pull_news(alpha, gamma, mean_size, p, z[t], news_bar, t)
+            e_bar = net_bar[k, t] + slope * (1 / math.sqrt(variance[t]))
+            gross_bar[t] += present[t] * e_bar
+            whole_bar[k, t] += extra.pull_premium(mean, present, premium_bar, e_bar, variance[t], t)
+            h_bar[t] = whole_bar[k, t] * variance[t]
+            _step_back(beta, memory, q, h_bar, news_bar, -0.5 * z[t] * slope, t)
+    bar, _, initial_bar = _plain_gradient(c, net, initial, seen, path, whole_bar)
+    terms_bar = extra.terms_gradient(terms, seen, path[0], premia, premia_bar, logs_bar)
+    return bar, residuals_bar, initial_bar, terms_bar

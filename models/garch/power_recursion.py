@@ -9,6 +9,8 @@ from .._numba.compiled import inlined, kernel, row, summing_kernel
 from .._numba.elementary import dot, exp, log
 from .._pymc.ops import Operation
 from ..arrays import Floats, Matrix, Vector
+from . import extra_terms as extra
+from .extra_terms import ExtraTerms, TermsGradient
 
 # A typical omega, as a share of the variance.
 OMEGA_SHARE = 0.05
@@ -37,10 +39,20 @@ class PowerRecursion(NamedTuple):
         """The variance by row and day, up to the day after the sample."""
         return filter_power(self, residuals, initial, seen, self._squared)[0]
 
-    def simulate(self, residuals: Floats, initial: Floats, seen: Floats, z: Floats) -> Floats:
+    def extended(self, residuals: Any, initial: Any, terms: ExtraTerms, seen: Any) -> Any:
+        """The residuals less their premia, the path with the variance first, and the premia."""
+        return extend_power(self, residuals, initial, terms, seen, self._squared)
+
+    def simulate(
+        self, residuals: Floats, initial: Floats, terms: ExtraTerms | None, seen: Floats, z: Floats
+    ) -> Floats:
         """Turn errors, by path and day after these residuals, into residuals. There is one row."""
-        past = filter_power(self, residuals, initial, seen, self._squared)
-        return simulate_power(self, past, initial, z)
+        if terms:
+            past = self.extended(residuals, initial, terms, seen)[1]
+        else:
+            past = filter_power(self, residuals, initial, seen, self._squared)
+        effects = extra.coming_effects(terms, seen.shape[1], z.shape[1])
+        return simulate_power(self, past, initial, effects, z)
 
     def persistence(self) -> Floats:
         """The share of h that is expected to be left on the next day."""
@@ -128,7 +140,9 @@ def _orders(c: PowerRecursion) -> tuple[int, int]:
 
 @Operation
 @kernel
-def simulate_power(c: PowerRecursion, past: Path, initial: Vector, z: Matrix) -> Matrix:
+def simulate_power(
+    c: PowerRecursion, past: Path, initial: Vector, effects: Vector, z: Matrix
+) -> Matrix:
     """Carry the recursion on along each row of z, and give the residuals."""
     days, delta, squared, (p, q) = past[1].shape[1], c.delta[0], not past[3].size, _orders(c)
     (rise, fall, h), residuals = np.empty((3, days + z.shape[1])), np.empty(z.shape)
@@ -138,7 +152,7 @@ def simulate_power(c: PowerRecursion, past: Path, initial: Vector, z: Matrix) ->
     for path in range(len(z)):
         for day in range(z.shape[1]):
             t, x = days + day, z[path, day]
-            h[t] = _step(weights, p, q, rise, fall, h, first, t)
+            h[t] = _step(weights, p, q, rise, fall, h, first, t) + effects[day]
             residuals[path, day] = x * (math.sqrt(h[t]) if squared else h[t] ** (1 / delta))
             news = h[t] * (x * x if squared else abs(x) ** delta)
             fall[t] = news * (x < 0)
@@ -231,3 +245,81 @@ def filter_power_gradient(
         bar.delta[k % len(bar.delta)] += delta_bar + first_bar * first * math.log(start) / 2
         initial_bar[k % len(initial)] += first_bar * first * delta / (2 * start)
     return bar, residuals_bar, initial_bar
+
+
+_plain_gradient = filter_power_gradient.compiled
+
+
+@Operation
+@kernel
+def extend_power(
+    c: PowerRecursion,
+    residuals: Matrix,
+    initial: Vector,
+    terms: ExtraTerms,
+    seen: Matrix,
+    squared: int,
+) -> tuple[Matrix, Path, Matrix]:
+    """Run the recursion with the extra terms, from residuals that still hold their premia."""
+    rows, days, (p, q) = max(len(c.omega), len(residuals)), residuals.shape[1], _orders(c)
+    net, rises, falls = np.empty((rows, days)), np.empty((rows, days)), np.empty((rows, days))
+    variances, premia = np.empty((rows, days + 1)), np.empty((rows, days + 1))
+    powers = np.empty((rows, 0 if squared else days + 1))
+    for k in range(rows):
+        weights, mean, delta = _weights(c, k), extra.in_mean(terms, k), row(c.delta, k)
+        gross, present, effects = row(residuals, k), row(seen, k), extra.effects(terms, k, days)
+        h, first = (variances if squared else powers)[k], row(initial, k) ** (delta / 2)
+        rise, fall, premium = rises[k], falls[k], premia[k]
+        for t in range(days + 1):
+            h[t] = _step(weights, p, q, rise, fall, h, first, t) + effects[t]
+            if not squared:
+                variances[k, t] = h[t] ** (2 / delta)
+            premium[t] = extra.premium(mean, present, premium, variances[k, t], t)
+            if t < days and present[t]:
+                e = net[k, t] = gross[t] - premium[t]
+                news = e * e if squared else abs(e) ** delta
+                rise[t], fall[t] = news * (e >= 0), news * (e < 0)
+            elif t < days:
+                net[k, t], rise[t], fall[t] = 0.0, row(c.above, k) * h[t], row(c.below, k) * h[t]
+    return net, (variances, rises, falls, powers), premia
+
+
+@extend_power.gradient
+@kernel
+def extend_power_gradient(
+    c: PowerRecursion,
+    residuals: Matrix,
+    initial: Vector,
+    terms: ExtraTerms,
+    seen: Matrix,
+    squared: int,
+    result: tuple[Matrix, Path, Matrix],
+    net_bar: Matrix,
+    variances_bar: Matrix,
+) -> tuple[PowerRecursion, Matrix, Vector, TermsGradient]:
+    """Add to each variance's gradient what reaches it through the mean. The rest is as if plain."""
+    (net, path, premia), days, (p, q) = result, residuals.shape[1], _orders(c)
+    residuals_bar, whole_bar = np.zeros_like(residuals), variances_bar.copy()
+    premia_bar, powers_bar = np.empty_like(net), np.zeros((len(net), days + max(p, q)))
+    for k in range(len(net)):
+        (_, rises, falls, beta), mean = _weights(c, k), extra.in_mean(terms, k)
+        below, above, delta = row(c.below, k), row(c.above, k), row(c.delta, k)
+        variance, h, present = path[0][k], (path[0] if squared else path[3])[k], row(seen, k)
+        gross_bar, premium_bar, h_bar = row(residuals_bar, k), premia_bar[k], powers_bar[k]
+        for t in range(days - 1, -1, -1):
+            rise_bar, fall_bar, total, e_bar = 0.0, 0.0, 0.0, net_bar[k, t]
+            for i in range(p):
+                rise_bar += rises[i] * h_bar[t + 1 + i]
+                fall_bar += falls[i] * h_bar[t + 1 + i]
+            for j in range(q):
+                total += beta[j] * h_bar[t + 1 + j]
+            if not present[t]:
+                total += rise_bar * above + fall_bar * below
+            elif net[k, t]:
+                e_bar += (rise_bar * path[1][k, t] + fall_bar * path[2][k, t]) * (delta / net[k, t])
+            gross_bar[t] += present[t] * e_bar
+            whole_bar[k, t] += extra.pull_premium(mean, present, premium_bar, e_bar, variance[t], t)
+            h_bar[t] = total + whole_bar[k, t] * (2 * variance[t] / (delta * h[t]))
+    bar, _, initial_bar = _plain_gradient(c, net, initial, seen, squared, path, whole_bar)
+    terms_bar = extra.terms_gradient(terms, seen, path[0], premia, premia_bar, powers_bar)
+    return bar, residuals_bar, initial_bar, terms_bar

@@ -51,7 +51,7 @@ def _lagged(ar: Floats, ma: Floats, deviation: Floats, residual: Floats, t: int)
 
 
 @inlined
-def _fill_level(mu: float, coef: Floats, exog: Floats, level: Floats) -> None:
+def fill_level(mu: float, coef: Floats, exog: Floats, level: Floats) -> None:
     """Fill mu + x[t] @ coef for each day; NaN where the regressors have run out."""
     for t in range(len(level)):
         level[t] = mu
@@ -73,7 +73,7 @@ def filter_mean(mean: MeanCoefficients, returns: Matrix, exog: Matrix, fitted: i
     for k in range(rows):
         mu, ar, ma = row(mean.mu, k), row(mean.ar, k), row(mean.ma, k)
         location, e, deviation, present = locations[k], residuals[k], deviations[k], seen[k]
-        _fill_level(mu, row(mean.coef, k), exog, location)
+        fill_level(mu, row(mean.coef, k), exog, location)
         if width == 1:  # without a stride the loop vectorises
             for t in range(days):
                 e[t] = flat[t]
@@ -155,7 +155,7 @@ def add_mean(
     returns, end = residuals.copy(), start + residuals.shape[1]
     level, e, deviation = np.empty(end), np.empty(end), np.empty(end)
     mu, ar, ma = mean.mu[0], mean.ar[0], mean.ma[0]
-    _fill_level(mu, mean.coef[0], exog, level)
+    fill_level(mu, mean.coef[0], exog, level)
     for t in range(start if len(ar) + len(ma) else 0):
         e[t], deviation[t] = past.residuals[0, t], past.deviation[0, t]
     for path in range(len(returns)):

@@ -133,6 +133,7 @@ class QuantileRegression(Model):
         return [True] * len(names)  # a quantile is estimated with the zeros among the returns
 
     def check(self, sample: Observations) -> None:
+        self.check_variance_exog(sample.variance_exog)
         name = sample.names[0]
         if len(sample.names) > 1:
             raise InputError(

@@ -278,7 +278,7 @@ def test_damaged_or_foreign_windows_are_computed_again(tmp_path):
 def test_unusable_checkpoints(tmp_path):
     header = tmp_path / "backtest.json"
     for text, message in [
-        (json.dumps({"format_version": 3, "seed": 1}), "format version 3"),
+        (json.dumps({"format_version": 5, "seed": 1}), "format version 5"),
         ("[", "damaged"),
     ]:
         header.write_text(text)

@@ -86,8 +86,8 @@ def test_a_changed_return_is_found(file, sp500):
 
 def test_foreign_newer_and_missing_files_are_named(file):
     with h5py.File(file, "r+") as content:
-        content.attrs["posterisk_format_version"] = 4
-    with pytest.raises(pr.InputError, match="version 4, from a newer posterisk"):
+        content.attrs["posterisk_format_version"] = 5
+    with pytest.raises(pr.InputError, match="version 5, from a newer posterisk"):
         pr.load(file)
     xr.Dataset({"x": ("t", [1.0])}).to_netcdf(file, engine="h5netcdf")
     with pytest.raises(pr.InputError, match="not a posterisk fit"):
