@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
+from scipy.signal import lfilter
 
 import posterisk as pr
 from posterisk.models.observations import Observations
@@ -48,8 +49,11 @@ DYNAMICS = {
     "correlation": pm.Normal.dist(0.5, 0.12),
 }
 DCC = pr.DCC(pr.GJR(priors=GJR), priors=DYNAMICS)
+PREMIUM, REGRESSOR = {"lambda": pm.Normal.dist(0.1, 0.1)}, {"variance_coef": pm.Gamma.dist(4, 80)}
 CASES = {
     "gjr": (pr.GJR(priors=GJR | {"nu": NU}), {}),
+    "gjr-x": (pr.GJR(priors=GJR | REGRESSOR | {"nu": NU}), {}),
+    "gjr-in-mean": (pr.GJR(in_mean=True, priors=GJR | PREMIUM | {"nu": NU}), {}),
     "sv": (pr.SV(priors=STATE | {"mu": MU, "level": pm.Normal.dist(0, 0.5)}), {}),
     "markov": (pr.MarkovSwitching(priors=REGIMES), {}),
     "dcc-joint": (DCC, {"stages": 1}),
@@ -68,9 +72,17 @@ def draw_parameter(p, rng):
     return x
 
 
-def draw_admissible(model, rng):
+def draw_regressor(model, rng):
+    """For a model with a prior on one: a positive, persistent regressor, with a day to forecast."""
+    if "variance_coef" not in model.priors:
+        return {}, {}
+    x = np.exp(lfilter([0.25], [1, -0.95], rng.normal(size=DAYS + 1)))
+    return {"variance_exog": x[:-1]}, {"variance_exog": x[-1]}
+
+
+def draw_admissible(model, rng, past):
     """The joint prior is the product of the priors within the bounds, so reject what is outside."""
-    sample = Observations.empty(SERIES if model.joint else ["returns"])
+    sample = Observations.empty(SERIES if model.joint else ["returns"], **past)
     parameters = model.variables(sample).parameters
     while True:
         truth = {p.name: draw_parameter(p, rng)[()] for p in parameters}
@@ -79,8 +91,8 @@ def draw_admissible(model, rng):
             return truth
 
 
-def draw_truth(model, rng):
-    truth = draw_admissible(model, rng)
+def draw_truth(model, rng, past):
+    truth = draw_admissible(model, rng, past)
     if model.joint:
         truth["mu"] = pd.Series(truth["mu"], SERIES)
     if "M" in truth:
@@ -91,8 +103,8 @@ def draw_truth(model, rng):
     return truth
 
 
-def measures(fit):
-    forecast = fit.forecast(draws=400)
+def measures(fit, coming):
+    forecast = fit.forecast(draws=400, **coming)
     if not fit.model.joint:
         return {"VaR": pr.value_at_risk(forecast), "ES": pr.expected_shortfall(forecast)}
     named = {"ΔCoVaR": pr.delta_covar, "MES": pr.mes, "Shapley": pr.shapley}
@@ -102,17 +114,18 @@ def measures(fit):
 def one_sample(case, seed):
     """Where each true figure lies among the posterior draws; of a joint model, institution A's."""
     model, options = CASES[case]
-    truth = draw_truth(model, np.random.default_rng([seed, 1]))
+    past, coming = draw_regressor(model, np.random.default_rng([seed, 2]))
+    truth, options = draw_truth(model, np.random.default_rng([seed, 1]), past), options | past
     if isinstance(model, pr.SV):
         path = model.simulate_states(truth, DAYS, seed)
         returns, truth["h_last"] = path["returns"], float(path["h"].iloc[-1])
     else:
-        returns = pr.simulate(model, truth, DAYS, seed)
+        returns = pr.simulate(model, truth, DAYS, seed, **past)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pr.ConvergenceWarning)  # counted below, and kept in
         fit = pr.fit(model, returns, chains=2, cores=1, seed=seed, progress=False, **options)
     row = {"seed": seed, "converged": fit.diagnostics.ok}
-    true, found = measures(pr.fix(model, returns, truth)), measures(fit)
+    true, found = measures(pr.fix(model, returns, truth, **past), coming), measures(fit, coming)
     for name in true:
         below = found[name].draws < true[name].draws.to_numpy()[0, 0]
         row[name] = below.mean(("chain", "draw")).to_numpy().flat[0]
