@@ -20,7 +20,7 @@ from ..mean.kernels import Filtered, MeanCoefficients, add_mean, filter_mean
 from ..observations import Observations
 from ..parameters import Data, Declare, given
 from ..predictive.location_scale import LocationScale
-from .extra_terms import ExtraTerms
+from .extra_terms import ExtraTerms, coming_effects
 from .residuals import standardise
 
 # In standard deviations. Narrower, and the slopes beside a cusp throw NUTS off its path; wider,
@@ -32,15 +32,25 @@ _NEXT_TO_ZERO = 1e-100
 
 
 class Recursion(Protocol):
-    """A variance recursion at its coefficients. `PowerRecursion` describes the methods."""
+    """A variance recursion at its coefficients: a named tuple, whose intercept is `omega`."""
 
-    def variance(self, residuals: Any, initial: Any, seen: Any) -> Any: ...
-    def extended(self, residuals: Any, initial: Any, terms: ExtraTerms, seen: Any) -> Any: ...
-    def simulate(
-        self, residuals: Floats, initial: Floats, terms: ExtraTerms | None, seen: Floats, z: Floats
-    ) -> Floats: ...
-    def persistence(self) -> Floats: ...
-    def long_run_variance(self) -> Floats: ...
+    def filter(self, residuals: Any, initial: Any, seen: Any) -> Any:
+        """Its path: the variance by row and day, to the day after the sample, then other states."""
+
+    def extended(self, residuals: Any, initial: Any, terms: ExtraTerms, seen: Any) -> Any:
+        """Filter with the extra terms: the residuals less their premia, the path, the premia."""
+
+    def simulate(self, past: Any, initial: Any, seen: Any, effects: Floats, z: Floats) -> Floats:
+        """Turn errors, by path and day after a `past` path of one row, into residuals.
+
+        `effects` is what regressors add to the intercept on each of those days.
+        """
+
+    def persistence(self) -> Floats:
+        """The share of its state that is expected to be left on the next day."""
+
+    def long_run_variance(self) -> Floats:
+        """The variance to which it returns; where there is none, one from which to simulate."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +71,7 @@ class Garch:
         """The residuals, and the variances by row up to the day after the sample."""
         mean = self.filter_mean(returns)
         if not self.extra:
-            return mean, self.recursion.variance(mean.residuals, mean.mean_square, mean.seen)
+            return mean, self.recursion.filter(mean.residuals, mean.mean_square, mean.seen)[0]
         residuals, path, premia = self.recursion.extended(
             mean.residuals, mean.mean_square, self.extra, mean.seen
         )
@@ -73,8 +83,13 @@ class Garch:
         initial = past.mean_square if sample.fitted else self.recursion.long_run_variance()
         if price:
             z = np.where(z == 0, _NEXT_TO_ZERO, z)  # so that s can be read off each residual
-        before = past.residuals[:, :start], initial, self.extra, past.seen[:, :start]
-        residuals = self.recursion.simulate(*before, z)
+        before, seen = past.residuals[:, :start], past.seen[:, :start]
+        if self.extra:
+            path = self.recursion.extended(before, initial, self.extra, seen)[1]
+        else:
+            path = self.recursion.filter(before, initial, seen)
+        effects = coming_effects(self.extra, start, z.shape[1])
+        residuals = self.recursion.simulate(path, initial, seen, effects, z)
         if not price:
             return add_mean(self.mean, self.data["regressors"], past, start, residuals)
         full = self.filter(sample.values)[0]
@@ -255,7 +270,7 @@ class GarchModel(Model):
         """The next volatility by draw and shock, after days at the sample's variance."""
         recursion, curves = self.define(given(draws), self.data(sample)).recursion, []
         for shock in shocks:
-            curves.append(recursion.variance([[shock]], sample.scale**2, [[1.0]])[:, 1])
+            curves.append(recursion.filter([[shock]], sample.scale**2, [[1.0]])[0][:, 1])
         return np.sqrt(np.column_stack(curves))
 
     def derived(self, draws: Draws, sample: Observations) -> Derived:

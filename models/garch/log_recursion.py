@@ -35,23 +35,13 @@ class LogRecursion(NamedTuple):
     memory: Matrix
     mean_size: Vector
 
-    def variance(self, residuals: Any, initial: Any, seen: Any) -> Any:
-        """The variance by row and day, up to the day after the sample."""
-        return filter_log(self, residuals, initial, seen)[0]
+    def filter(self, residuals: Any, initial: Any, seen: Any) -> Any:
+        return filter_log(self, residuals, initial, seen)
 
     def extended(self, residuals: Any, initial: Any, terms: ExtraTerms, seen: Any) -> Any:
-        """The residuals less their premia, the path with the variance first, and the premia."""
         return extend_log(self, residuals, initial, terms, seen)
 
-    def simulate(
-        self, residuals: Floats, initial: Floats, terms: ExtraTerms | None, seen: Floats, z: Floats
-    ) -> Floats:
-        """Turn errors, by path and day after these residuals, into residuals. There is one row."""
-        if terms:
-            past = self.extended(residuals, initial, terms, seen)[1]
-        else:
-            past = filter_log(self, residuals, initial, seen)
-        effects = extra.coming_effects(terms, seen.shape[1], z.shape[1])
+    def simulate(self, past: Any, initial: Any, seen: Any, effects: Floats, z: Floats) -> Floats:
         return simulate_log(self, past, initial, seen, effects, z)
 
     def persistence(self) -> Floats:

@@ -35,23 +35,13 @@ class PowerRecursion(NamedTuple):
     def _squared(self) -> bool:
         return isinstance(self.delta, float) and self.delta == 2
 
-    def variance(self, residuals: Any, initial: Any, seen: Any) -> Any:
-        """The variance by row and day, up to the day after the sample."""
-        return filter_power(self, residuals, initial, seen, self._squared)[0]
+    def filter(self, residuals: Any, initial: Any, seen: Any) -> Any:
+        return filter_power(self, residuals, initial, seen, self._squared)
 
     def extended(self, residuals: Any, initial: Any, terms: ExtraTerms, seen: Any) -> Any:
-        """The residuals less their premia, the path with the variance first, and the premia."""
         return extend_power(self, residuals, initial, terms, seen, self._squared)
 
-    def simulate(
-        self, residuals: Floats, initial: Floats, terms: ExtraTerms | None, seen: Floats, z: Floats
-    ) -> Floats:
-        """Turn errors, by path and day after these residuals, into residuals. There is one row."""
-        if terms:
-            past = self.extended(residuals, initial, terms, seen)[1]
-        else:
-            past = filter_power(self, residuals, initial, seen, self._squared)
-        effects = extra.coming_effects(terms, seen.shape[1], z.shape[1])
+    def simulate(self, past: Any, initial: Any, seen: Any, effects: Floats, z: Floats) -> Floats:
         return simulate_power(self, past, initial, effects, z)
 
     def persistence(self) -> Floats:
@@ -253,21 +243,16 @@ _plain_gradient = filter_power_gradient.compiled
 @Operation
 @kernel
 def extend_power(
-    c: PowerRecursion,
-    residuals: Matrix,
-    initial: Vector,
-    terms: ExtraTerms,
-    seen: Matrix,
-    squared: int,
+    c: PowerRecursion, gross: Matrix, initial: Vector, terms: ExtraTerms, seen: Matrix, squared: int
 ) -> tuple[Matrix, Path, Matrix]:
     """Run the recursion with the extra terms, from residuals that still hold their premia."""
-    rows, days, (p, q) = max(len(c.omega), len(residuals)), residuals.shape[1], _orders(c)
+    rows, days, (p, q) = max(len(c.omega), len(gross)), gross.shape[1], _orders(c)
     net, rises, falls = np.empty((rows, days)), np.empty((rows, days)), np.empty((rows, days))
     variances, premia = np.empty((rows, days + 1)), np.empty((rows, days + 1))
     powers = np.empty((rows, 0 if squared else days + 1))
     for k in range(rows):
         weights, mean, delta = _weights(c, k), extra.in_mean(terms, k), row(c.delta, k)
-        gross, present, effects = row(residuals, k), row(seen, k), extra.effects(terms, k, days)
+        own, present, effects = row(gross, k), row(seen, k), extra.effects(terms, k, days)
         h, first = (variances if squared else powers)[k], row(initial, k) ** (delta / 2)
         rise, fall, premium = rises[k], falls[k], premia[k]
         for t in range(days + 1):
@@ -276,7 +261,7 @@ def extend_power(
                 variances[k, t] = h[t] ** (2 / delta)
             premium[t] = extra.premium(mean, present, premium, variances[k, t], t)
             if t < days and present[t]:
-                e = net[k, t] = gross[t] - premium[t]
+                e = net[k, t] = own[t] - premium[t]
                 news = e * e if squared else abs(e) ** delta
                 rise[t], fall[t] = news * (e >= 0), news * (e < 0)
             elif t < days:
@@ -288,7 +273,7 @@ def extend_power(
 @kernel
 def extend_power_gradient(
     c: PowerRecursion,
-    residuals: Matrix,
+    gross: Matrix,
     initial: Vector,
     terms: ExtraTerms,
     seen: Matrix,
@@ -298,8 +283,8 @@ def extend_power_gradient(
     variances_bar: Matrix,
 ) -> tuple[PowerRecursion, Matrix, Vector, TermsGradient]:
     """Add to each variance's gradient what reaches it through the mean. The rest is as if plain."""
-    (net, path, premia), days, (p, q) = result, residuals.shape[1], _orders(c)
-    residuals_bar, whole_bar = np.zeros_like(residuals), variances_bar.copy()
+    (net, path, premia), days, (p, q) = result, gross.shape[1], _orders(c)
+    residuals_bar, whole_bar = np.zeros_like(gross), variances_bar.copy()
     premia_bar, powers_bar = np.empty_like(net), np.zeros((len(net), days + max(p, q)))
     for k in range(len(net)):
         (_, rises, falls, beta), mean = _weights(c, k), extra.in_mean(terms, k)
