@@ -33,11 +33,11 @@ _SUBJECT: list[_Flag] = [
         "--model",
         "WORDS",
         str,
-        "words joined by '-' (default: gjr-t). "
+        "ensemble (the default), or words joined by '-', as in gjr-t. "
         f"Variance: {', '.join(words('garch', 'one series'))}. "
         f"Errors: {', '.join(ERROR_FAMILIES)}, dpm. Dependence: {', '.join(words('joint'))}, "
         "adcc, gaussian, clayton, gumbel, frank, survival_clayton, survival_gumbel. "
-        "An ensemble: ensemble, ensemble-score, or models between commas",
+        "Other ensembles: ensemble-score, or models between commas",
     ),
     ("--nonstationary", "", bool, "let the variance's persistence reach or pass 1"),
     ("--zeros", "auto|keep", str, "keep: take stale and thin trading's zeros as true returns"),
@@ -65,7 +65,7 @@ _SAMPLING: list[_Flag] = [
     ("--chains", "N", int, "chains (default: 4)"),
     ("--cores", "N", int, "chains or refits that run at once (default: one on each core)"),
     ("--target-accept", "P", float, "acceptance rate at which NUTS aims"),
-    ("--stages", "1|2", int, "sample a joint model whole, or margins first (default: by size)"),
+    ("--stages", "1|2", int, "sample a joint model whole, or margins first (default: 2)"),
 ]
 _READING: list[_Flag] = [
     ("--kind", "prices|returns", str, "what the files hold (default: prices)"),

@@ -16,6 +16,7 @@ from ..inference.doubts import RANGES
 from ..inference.fitting import as_seed
 from ..inference.progress import Progress
 from ..models.base import Model
+from ..models.dcc.model import CorrelationModel
 from ..models.trading import AT_FACE_VALUE, Halts, Reopening, Rules, Zeros, warn_of_halts
 from .baselines import Baseline
 from .checkpoint import Checkpoint
@@ -34,6 +35,7 @@ _REFIT_DEFAULTS = {
     "attempts": 1,
     "error": "",
 }
+_ONCE_JOINTLY = 6  # the most series that the first release sampled in one stage by default
 _EARLIER_CHECKPOINT = (
     "The checkpoint is of a release that took halts and zeros at face value, and these returns "
     "have some. It is resumed as it began: name another folder to have them treated."
@@ -146,7 +148,7 @@ def backtest(
     if store and store.at_face_value:
         if plan.rules != AT_FACE_VALUE and any(_treated(each) for each in windows):
             warnings.warn(_EARLIER_CHECKPOINT, DataWarning, stacklevel=2)
-        plan = replace(plan, rules=AT_FACE_VALUE)
+        plan = _with_first_defaults(plan)
         windows = plan.windows(used)
     warn_of_halts(_halts(windows), stacklevel=3)
     outcomes = {each.row: kept for each in windows if store and (kept := store.read(each.row))}
@@ -168,6 +170,14 @@ def backtest(
     _report(result)
     _report_blow_ups(result, plan.realised)
     return result
+
+
+def _with_first_defaults(plan: Plan) -> Plan:
+    """The plan as the first release ran it, so that its checkpoints resume as they began."""
+    options = dict(plan.fit_options)
+    if isinstance(plan.model, CorrelationModel) and len(plan.sample.names) <= _ONCE_JOINTLY:
+        options["stages"] = options.get("stages") or 1
+    return replace(plan, rules=AT_FACE_VALUE, fit_options=options)
 
 
 def _treated(window: Window) -> bool:

@@ -59,19 +59,22 @@ DYNAMICS = {
     "correlation": pm.Normal.dist(0.5, 0.12),
 }
 DCC = pr.DCC(pr.GJR(priors=GJR), priors=DYNAMICS)
+SKEWED = {"shape": pm.LogNormal.dist(np.log(2), 0.4), "skew": pm.Normal.dist(-0.1, 0.1)}
+SKEWED_DCC = pr.DCC(
+    pr.GJR(priors=GJR), "nig", priors={k: x for k, x in DYNAMICS.items() if k != "nu"} | SKEWED
+)
 PREMIUM, REGRESSOR = {"lambda": pm.Normal.dist(0.1, 0.1)}, {"variance_coef": pm.Gamma.dist(4, 80)}
 CASES = {
     "gjr": (pr.GJR(priors=GJR | {"nu": NU}), {}),
-<<<<<<< HEAD
     "gjr-x": (pr.GJR(priors=GJR | REGRESSOR | {"nu": NU}), {}),
     "gjr-in-mean": (pr.GJR(in_mean=True, priors=GJR | PREMIUM | {"nu": NU}), {}),
-=======
+    "gjr-nig": (pr.GJR(errors="nig", priors=GJR | SKEWED), {}),
     "component": (pr.ComponentGARCH(priors=COMPONENT), {}),
->>>>>>> main
     "sv": (pr.SV(priors=STATE | {"mu": MU, "level": pm.Normal.dist(0, 0.5)}), {}),
     "markov": (pr.MarkovSwitching(priors=REGIMES), {}),
     "dcc-joint": (DCC, {"stages": 1}),
     "dcc-two-stage": (DCC, {"stages": 2}),
+    "dcc-nig": (SKEWED_DCC, {"stages": 2}),
     "sv-dpm": (pr.SV("dpm", priors=STATE | MIXTURE), {}),
 }
 
@@ -128,14 +131,10 @@ def measures(fit, coming):
 def one_sample(case, seed, draws=None):
     """Where each true figure lies among the posterior draws; of a joint model, institution A's."""
     model, options = CASES[case]
-<<<<<<< HEAD
     past, coming = draw_regressor(model, np.random.default_rng([seed, 2]))
     truth, options = draw_truth(model, np.random.default_rng([seed, 1]), past), options | past
-=======
     if draws:
         options = options | {"draws": draws, "tune": 200}
-    truth = draw_truth(model, np.random.default_rng([seed, 1]))
->>>>>>> main
     if isinstance(model, pr.SV):
         path = model.simulate_states(truth, DAYS, seed)
         returns, truth["h_last"] = path["returns"], float(path["h"].iloc[-1])

@@ -1,4 +1,4 @@
-"""Time a default DCC-t fit to 1500 days, once compiled, and its forecasts.
+"""Time a DCC-t fit to 1500 days, once compiled, and its forecasts.
 
 Up to 21 series are the index and stocks of "us_stocks" to 2008-09-12, and more are simulated. Six
 or fewer get the joint posterior with GJR margins, and more get two stages with GARCH margins.
@@ -43,10 +43,11 @@ def timed(label):
 
 def main(series=6):
     (returns, truth), model = returns_of(series), pr.DCC(pr.GJR() if series <= 6 else pr.GARCH())
+    stages = 1 if series <= 6 else 2
     with timed("Compiling"):
-        pr.fit(model, returns.iloc[-300:, :2], seed=0)
+        pr.fit(model, returns.iloc[-300:, :2], stages=stages, seed=0)
     with timed("Fit") as seconds:
-        fit = pr.fit(model, returns, seed=1)
+        fit = pr.fit(model, returns, stages=stages, seed=1)
         least = fit.diagnostics.table[["ess_bulk", "ess_tail"]].min(axis=None)
         print(f"{fit}\n{least / seconds():.1f} effective draws per CPU second, at the worst")
     print({name: fit.draws()[name].mean().round(4).item() for name in ("a", "b", "nu")})

@@ -2,9 +2,9 @@
 
 python benchmarks/joint_default.py FOLDER CHECKPOINTS PORTFOLIO [CANDIDATE ...]
 
-FOLDER holds the files that real_returns.py reads. The default is chosen on the portfolios
-"industries" and "stocks", and reported on "report". Each has four series, of which the last 4000
-days are forecast. A refit has two chains of 250 draws.
+FOLDER holds the files that real_returns.py reads. The default is chosen on the portfolio "choose"
+and reported on "report". Each has four industries, of which the last 4000 days are forecast. A
+refit has two chains of 250 draws.
 """
 
 import sys
@@ -19,26 +19,23 @@ from posterisk.backtesting.losses import fz0
 
 DAYS = 4000
 PORTFOLIOS = {
-    "industries": ["Durbl", "Enrgy", "Shops", "Hlth"],
-    "stocks": ["JPM", "GE", "XOM", "MSFT"],
+    "choose": ["Durbl", "Enrgy", "Shops", "Hlth"],
     "report": ["NoDur", "Manuf", "HiTec", "Other"],
 }
 CANDIDATES = {
-    "dcc-t-joint": lambda: (pr.DCC(pr.GJR()), 1),
-    "dcc-t": lambda: (pr.DCC(pr.GJR()), 2),
-    "dcc-nig-joint": lambda: (pr.DCC(pr.GJR(), "nig"), 1),
-    "dcc-nig": lambda: (pr.DCC(pr.GJR(), "nig"), 2),
-    "dcc-nig-own-tails": lambda: (pr.DCC(pr.GJR(errors="skewt"), "nig", own_tails=True), 2),
-    "copula": lambda: (pr.Copula("t", pr.GJR(errors="skewt"), dynamic=True), 2),
-    "ensemble": lambda: (pr.Ensemble(), 2),
+    "dcc-t-joint": (pr.DCC(pr.GJR()), 1),
+    "dcc-t": (pr.DCC(pr.GJR()), 2),
+    "dcc-nig": (pr.DCC(pr.GJR(), "nig"), 2),
+    "dcc-nig-own-tails": (pr.DCC(pr.GJR(errors="skewt"), "nig", own_tails=True), 2),
+    "ensemble": (pr.Ensemble(), 2),
 }
 
 
 def main(folder, checkpoints, portfolio, *candidates):
-    stocks, names = 100 * pr.load_dataset("us_stocks"), PORTFOLIOS[portfolio]
-    returns = (stocks if portfolio == "stocks" else read(folder, "ff10_industry_daily"))[names]
+    names = PORTFOLIOS[portfolio]
+    returns = read(folder, "ff10_industry_daily")[names]
     for name in candidates or CANDIDATES:
-        (model, stages), began = CANDIDATES[name](), time.process_time()
+        (model, stages), began = CANDIDATES[name], time.process_time()
         options = {
             "weights": dict.fromkeys(names, 1 / len(names)),
             "fit_options": {"draws": 250, "tune": 250, "stages": stages},
@@ -51,7 +48,7 @@ def main(folder, checkpoints, portfolio, *candidates):
         r, (var, es) = result.returns.to_numpy(), result.table()[["var", "es"]].to_numpy().T
         print(
             f"{portfolio}, {name}: FZ0 {fz0(r, var, es, ALPHA).mean():.4f}, {(r < var).sum()} "
-            f"breaches, Kupiec's p {result.tests()['pvalue'].iloc[0]:.3f}, median R-hat "
+            f"breaches, Kupiec's p {result.tests()['pvalue']['kupiec']:.3f}, median R-hat "
             f"{result.refits['r_hat'].median():.3f}, {time.process_time() - began:.0f} CPU s",
             flush=True,
         )

@@ -43,7 +43,7 @@ def windows(returns):
 
 
 def peers(returns):
-    """The VaR and ES of arch's GJR under t and skew-t errors, and of filtered historical simulation.
+    """The VaR and ES of arch's GJR-t and skew-t GJR, and of filtered historical simulation.
 
     The last takes the quantiles of GJR-t's standardised residuals in place of those of the t law.
     """

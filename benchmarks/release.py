@@ -48,15 +48,16 @@ def measure(case):
         "markov": (pr.MarkovSwitching(errors="t", variance="garch"), index),
         "dcc": (pr.DCC(pr.GJR()), stocks[["SP500", "BAC", "GE", "JPM", "XOM", "MSFT"]]),
     }[case]
+    options = {"stages": 1} if case == "dcc" else {}
 
     def work(seed):
         if case == "backtest":
             return len(pr.backtest(model, returns, 1000, 20, executor=1, seed=seed).table())
-        return pr.fit(model, returns, seed=seed).diagnostics.table["ess_bulk"].min()
+        return pr.fit(model, returns, seed=seed, **options).diagnostics.table["ess_bulk"].min()
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pr.ConvergenceWarning)  # 20 draws are there to compile
-        pr.fit(model, returns.iloc[:200], draws=20, seed=0).forecast()
+        pr.fit(model, returns.iloc[:200], draws=20, seed=0, **options).forecast()
     print("ready", flush=True)
     for seed in sys.stdin:
         began = time.process_time()

@@ -35,7 +35,8 @@ def weekly_returns(folder):
 
 def study(returns, errors):
     began = time.process_time()
-    fit = pr.fit(pr.DCC(pr.GJR(), errors=errors), returns, seed=1, zeros="keep", reopening="single")
+    model = pr.DCC(pr.GJR(), errors=errors)
+    fit = pr.fit(model, returns, stages=1, seed=1, zeros="keep", reopening="single")
     print(f"\n{fit}\n{time.process_time() - began:.0f} CPU s")
     print(fit.summary().filter(regex="^(nu|a|b)$", axis=0).round(3))
 

@@ -83,8 +83,8 @@ def fit(
         Regressors for the variance of a GARCH-family model, or of each margin. A date's row is
         what was known before its return. Only EGARCH and FIEGARCH take negative values.
     stages
-        For a joint model: 1 for the joint posterior, 2 to sample the margins first. By default
-        its size decides.
+        For a joint model: 1 for the joint posterior, or 2, the default, to sample the margins
+        first. Two stages forecast real returns better.
     cores
         How many chains run at once; by default, one on each core.
     target_accept

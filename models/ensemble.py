@@ -22,7 +22,7 @@ from .predictive.pooled import Pooled, PooledJoint, in_order
 from .trading import Reopening, Zeros
 
 # Each default member's variance and errors. docs/evidence.md says how they were chosen.
-DEFAULT_MEMBERS = {"GJR": "skewged", "EGARCH": "skewt", "ComponentGARCH": "skewt"}
+_DEFAULT_MEMBERS = {"GJR": "skewged", "EGARCH": "skewt", "ComponentGARCH": "skewt"}
 _MOST_MEMBERS = 20
 _MOST_SCORED_DAYS = 1000
 
@@ -32,6 +32,18 @@ class _WeightsByName(dict[str, float]):
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
+
+
+def default_members(joint: bool, *, stationary: bool = True, own_tails: bool = True) -> list[Model]:
+    """The default set, for one series or for several."""
+    models = [
+        model_class(name)(errors=law, stationary=stationary)
+        for name, law in _DEFAULT_MEMBERS.items()
+    ]
+    if not joint:
+        return models
+    margins = models if own_tails else [replace(model, errors="t") for model in models]
+    return [model_class("DCC")(margin, "nig", own_tails=own_tails) for margin in margins]
 
 
 def pooled_draws(owner: Integers, members: Sequence[Draws]) -> Draws:
@@ -58,7 +70,7 @@ class Ensemble(Model):
     models
         A list of specifications, or a dict by name: all of one series, or all joint. By default
         GJR with skew-GED errors and EGARCH and component GARCH with skew-t errors, and for several
-        series each of those under a dynamic t copula.
+        series each of those as the margins of ``DCC(errors="nig", own_tails=True)``.
     weights
         "equal"; a number for each model, as a list or a dict by name; or "score", for the mixture
         that best predicts the last third of the fitted returns (1000 at most) from fits to those
@@ -122,12 +134,7 @@ class Ensemble(Model):
         return tuple({name: None for model in self.members.values() for name in model.latent})
 
     def for_series(self, count: int) -> "Ensemble":
-        if self.models is not None:
-            return self
-        models = [model_class(name)(errors=law) for name, law in DEFAULT_MEMBERS.items()]
-        if count > 1:
-            models = [model_class("Copula")("t", margin, dynamic=True) for margin in models]
-        return replace(self, models=models)
+        return replace(self, models=default_members(count > 1)) if self.models is None else self
 
     def stated_weights(self) -> Floats:
         """The weights that were given, or else equal ones, summing to 1."""

@@ -22,7 +22,6 @@ from .observations import Observations
 from .parameters import Data, Declare, given
 
 MAX_SERIES = 60
-_MOST_SERIES_JOINTLY = 6  # by default; more are sampled in two stages
 
 
 class ModelsByName(dict[str, Model]):
@@ -204,11 +203,8 @@ class JointModel(Model):
             margin.check_variance_exog(regressors)
 
     def sampler(self, sample: Observations, stages: int | None) -> str:
-        obstacle = self.obstacle_to_one_stage(sample)
-        if stages == 1 and obstacle:
+        if stages == 1 and (obstacle := self.obstacle_to_one_stage(sample)):
             raise InputError(f"stages=1 is not possible: {obstacle} Use stages=2.")
-        if stages is None:
-            stages = 2 if obstacle or len(sample.names) > _MOST_SERIES_JOINTLY else 1
         return "nuts" if stages == 1 else "two_stage"
 
     def _groups(self, sample: Observations) -> Iterator[tuple[str, Model, Any]]:

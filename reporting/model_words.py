@@ -7,11 +7,11 @@ from typing import Any
 from ..data.errors import InputError
 from ..data.validation import check_choice
 from ..models.base import Model
-from ..models.catalog import ERROR_FAMILIES, MODELS, model_class, words
+from ..models.catalog import ERROR_FAMILIES, model_class, words
 from ..models.copula.families import FAMILIES
 from ..models.copula.model import Copula
 from ..models.dcc.laws import JOINT_LAWS
-from ..models.ensemble import DEFAULT_MEMBERS, Ensemble
+from ..models.ensemble import Ensemble, default_members
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Models:
         return self.joint_name if model.joint else self.single_name
 
 
-def parse_model(text: str, *, stationary: bool = True) -> Models:
+def parse_model(text: str, *, stationary: bool = True, stages: int | None = None) -> Models:
     """Read one model, or an ensemble: "ensemble" for the default set, or models between commas.
 
     "ensemble-score", alone or as one more item, weighs the members by their predictive scores.
@@ -47,11 +47,13 @@ def parse_model(text: str, *, stationary: bool = True) -> Models:
     if len(items) == len(listed) == 1:
         return _one_model(text, stationary)
     weights = "score" if "ensemble-score" in items else "equal"
-    if not listed:  # the default set, in words
-        listed = [f"{MODELS[name].word}-{law}" for name, law in DEFAULT_MEMBERS.items()]
     each = [_one_model(item, stationary) for item in listed]
-    single = Ensemble(list(dict.fromkeys(models.single for models in each)), weights)
-    joint = Ensemble(list(dict.fromkeys(models.joint for models in each)), weights)
+    singles, joints = [models.single for models in each], [models.joint for models in each]
+    if not listed:
+        singles = default_members(False, stationary=stationary)
+        # Margins with their own tails have no joint posterior, which one stage asks for.
+        joints = default_members(True, stationary=stationary, own_tails=stages != 1)
+    single, joint = (Ensemble(list(dict.fromkeys(models)), weights) for models in (singles, joints))
     single_name, joint_name = (f"Ensemble of {', '.join(e.members)}" for e in (single, joint))
     return Models(single, joint, single_name, joint_name, any(m.always_joint for m in each))
 
@@ -78,8 +80,8 @@ def _one_model(text: str, stationary: bool) -> Models:
     dependence = chosen.get("dependence", "dcc" if joint_law else "copula")
     if dependence in correlations and not joint_law:
         raise InputError(
-            f"{dependence} takes a GARCH-family variance with t, normal, laplace or nig errors. Try "
-            f"--model copula-{variance}-{errors}."
+            f"{dependence} takes a GARCH-family variance with t, normal, laplace or nig errors. "
+            f"Try --model copula-{variance}-{errors}."
         )
     if not stationary and variance not in garch:
         raise InputError(f"--nonstationary is for the GARCH family, not for {variance}.")

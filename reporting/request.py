@@ -22,7 +22,7 @@ class Request:
 
     system: str | None = None
     weights: list[str] = field(default_factory=list)
-    model: str = "gjr"
+    model: str = "ensemble"
     nonstationary: bool = False
     zeros: Zeros = "auto"
     reopening: Reopening = "auto"
@@ -71,7 +71,7 @@ class Request:
         if self.shapley and self.system is None:
             raise InputError("--shapley shares out the risk of a system. Name it with --system.")
         self.backtest |= any((self.backtest_days, self.window, self.refit_every))
-        self.models = parse_model(self.model, stationary=not self.nonstationary)
+        self.models = parse_model(self.model, stationary=not self.nonstationary, stages=self.stages)
 
     @property
     def levels(self) -> tuple[float, float]:

@@ -38,6 +38,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     run(page)
 
 
+@pytest.mark.slow
 def test_the_readme_shows_what_its_example_prints(capsys):
     run(PAGES[0])
     number = r"-?\d+\.\d+"

@@ -106,9 +106,6 @@ class Copula(JointModel):
                 return f"it needs margins of the GARCH family, and {type(margin).__name__} is not."
         return ""
 
-    def sampler(self, sample: Observations, stages: int | None) -> str:
-        return super().sampler(sample, stages or 2)
-
     def _scores(self, margins: list[Margin]) -> Iterator[tuple[int, Floats]]:
         """Batches of scores by draw, day and series, each with the number of its first draw."""
         pooled = {margin: margin.scores() for margin in margins if margin.pooled}

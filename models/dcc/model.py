@@ -52,7 +52,8 @@ class CorrelationModel(JointModel):
                 raise InputError(
                     f"A margin has a prior for {name!r}, but the joint law replaces the margins' "
                     f"errors. Give a prior for the joint law as {type(self).__name__}(priors=...), "
-                    "or keep the margins' own errors with own_tails=True or Copula(..., dynamic=True)."
+                    "or keep the margins' own errors with own_tails=True or "
+                    "Copula(..., dynamic=True)."
                 )
 
     @property

@@ -14,10 +14,12 @@ from posterisk.cli import main
 from posterisk.models.catalog import ERROR_FAMILIES, model_class, words
 from posterisk.reporting import analysis, commands
 from posterisk.reporting.model_words import parse_model
+from posterisk.reporting.request import Request
 
 MARKUP, FORMULA, PERSIAN = "<script>alert(1)</script> $\\x$", "=SUM(A1)", "بانک ملت"
 NAMES = ["index", MARKUP, FORMULA, PERSIAN]
 QUICK = ["--draws", "40", "--tune", "60", "--chains", "2"]
+GJR = ["--model", "gjr-t"]
 
 
 class Page(HTMLParser):
@@ -47,7 +49,7 @@ def written(prices, tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     files = [part for flag in ("out", "csv", "json") for part in (f"--{flag}", str(folder / flag))]
     asked = ["--system", "index", "--shapley", "--weights", f"index=-0.5,{PERSIAN}=1"]
-    assert main(["report", prices, *asked, "--refit-every", "150", *QUICK, *files]) == 0
+    assert main(["report", prices, *asked, *GJR, "--refit-every", "150", *QUICK, *files]) == 0
     return folder
 
 
@@ -91,7 +93,7 @@ def test_the_page_stands_alone_keeps_names_as_text_and_admits_failure(written):
 
 
 def test_one_series_converges_and_is_printed_in_percent(prices, capsys):
-    assert main(["report", prices, "--columns", "index", "--alpha", "0.05"]) == 0
+    assert main(["report", prices, "--columns", "index", "--alpha", "0.05", *GJR]) == 0
     printed = capsys.readouterr()
     fit = pr.fit(pr.GJR(), pr.read_returns(prices)["index"], seed=1)
     assert f"{pr.value_at_risk(fit.forecast(), 0.05).value:.2%}" in printed.out
@@ -103,12 +105,33 @@ def test_a_series_that_has_ended_is_named_and_the_rest_go_on(prices, tmp_path, c
     table = pd.read_csv(prices, index_col=0)[["index", PERSIAN]]
     table.iloc[-100:, 1] = np.nan
     table.to_csv(tmp_path / "ended.csv")
-    assert main(["report", str(tmp_path / "ended.csv"), *QUICK]) == 0
+    assert main(["report", str(tmp_path / "ended.csv"), *GJR, *QUICK]) == 0
     printed = capsys.readouterr().out
     assert f"{PERSIAN} is left out" in printed
     assert "NOT CONVERGED" in printed
 
 
+@pytest.mark.slow
+def test_the_default_is_the_ensemble_and_every_flag_takes_it(prices, tmp_path):
+    asked = ["--columns", f"index,{PERSIAN}", "--system", "index", "--shapley", "--horizon", "2"]
+    asked += ["--weights", f"index=-0.5,{PERSIAN}=1", "--refit-every", "150", *QUICK]
+    files = ["--json", str(tmp_path / "json"), "--out", str(tmp_path / "page")]
+    assert main(["report", prices, *asked, *files]) == 0
+    document = json.loads((tmp_path / "json").read_text("utf-8"))
+    assert document["fits"][0]["model"] == repr(pr.Ensemble().for_series(2))
+    figures = pd.DataFrame(document["figures"]).set_index("measure")["value"]
+    assert figures["component_es"].sum() == pytest.approx(figures["portfolio_es"])
+    assert figures["shapley"] < 0
+    assert document["backtests"][0]["periods"] == 149
+    assert "DCC-EGARCH-nig" in "".join(Page(tmp_path / "page").texts)
+
+
+def test_the_default_can_be_sampled_in_one_stage(stocks):
+    model = Request(stages=1).models.joint
+    assert model.sampler(model.checked_sample(stocks.iloc[:100, :2]), 1) == "nuts"
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("extra", [True, False])
 def test_the_demo_shows_the_next_day(extra, monkeypatch, capsys):
     monkeypatch.setattr(commands, "find_spec", lambda name: extra)
@@ -206,11 +229,11 @@ def test_stale_prices_are_named_and_can_be_kept(reported, tmp_path, monkeypatch,
         )
 
     monkeypatch.setattr(analysis, "fit_sample", fit_sample)
-    assert main(["report", str(path)]) == 0
+    assert main(["report", str(path), *GJR]) == 0
     said = " ".join(capsys.readouterr().err.split())
     assert f"zero from {dates[260].date()} to {dates[-1].date()}" in said
     assert "--zeros keep" in said
-    assert main(["report", str(path), "--zeros", "keep", "--reopening", "single"]) == 0
+    assert main(["report", str(path), *GJR, "--zeros", "keep", "--reopening", "single"]) == 0
     assert "exactly zero" not in capsys.readouterr().err
     assert [sample.fitted for sample in samples] == [259, 299]
 

@@ -1,5 +1,7 @@
 from dataclasses import dataclass
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -134,6 +136,29 @@ def test_a_portfolio_with_a_halt(fixed, stocks):
     fit = windows.fit_sample(pr.DCC(), pr.DCC().checked_sample(returns.iloc[60:200]), None, None)
     var = pr.value_at_risk(fit.update(returns.iloc[200:-1]).forecast(), weights=weights)
     assert result.table()["var"].iloc[-1] == pytest.approx(var.value)
+
+
+@pytest.mark.parametrize(
+    ("series", "first_release", "stages"), [(2, 0, None), (2, 1, 1), (7, 1, None)]
+)
+def test_a_checkpoint_keeps_the_stages_it_began_with(
+    fixed, monkeypatch, tmp_path, series, first_release, stages
+):
+    returns, asked, fit_sample = (
+        np.random.default_rng(0).normal(size=(110, series)),
+        [],
+        windows.fit_sample,
+    )
+    monkeypatch.setattr(windows, "fit_sample", lambda *x: asked.append(x[-1]) or fit_sample(*x))
+    options = {"weights": np.ones(series), "executor": 1, "checkpoint": tmp_path}
+    pr.backtest(pr.DCC(), returns, 100, **options)
+    (tmp_path / "window-0000100.npz").unlink()
+    if first_release:  # whose header has no rules for zeros
+        header = json.loads((tmp_path / "backtest.json").read_text())
+        del header["zeros"], header["reopening"]
+        (tmp_path / "backtest.json").write_text(json.dumps(header))
+    pr.backtest(pr.DCC(), returns, 100, **options)
+    assert asked == [None, stages]
 
 
 def test_a_window_that_stood_still_reaches_back(fixed, sp500):

@@ -262,8 +262,8 @@ def test_the_default_set_follows_the_number_of_series():
     margins += [kind(errors="skewt") for kind in (pr.EGARCH, pr.ComponentGARCH)]
     words = parse_model("ensemble")
     assert pr.Ensemble().for_series(1) == pr.Ensemble(margins) == words.single
-    copulas = pr.Ensemble([pr.Copula("t", margin, dynamic=True) for margin in margins])
-    assert pr.Ensemble().for_series(4) == copulas == words.joint
+    joint = pr.Ensemble([pr.DCC(margin, "nig", own_tails=True) for margin in margins])
+    assert pr.Ensemble().for_series(4) == joint == words.joint
     listed = parse_model("garch, sv-normal, ensemble-score").single
     assert listed == pr.Ensemble([pr.GARCH(), pr.SV()], "score")
 

@@ -96,7 +96,7 @@ def run(model: JointModel, sample: Observations, settings: Settings) -> Posterio
 
 
 def _shared_at_mode(model: JointModel, sample: Observations) -> list[Draws]:
-    """The values at which each margin holds what it shares with the others: those of the joint mode.
+    """The joint mode of what the margins share, at which each of them holds it.
 
     Each would otherwise fit its variances to tails of its own, which the joint law then replaces.
     """

@@ -29,7 +29,7 @@ def staged(returns):
 
 
 def test_it_agrees_with_the_joint_posterior(returns, staged):
-    joint = pr.fit(MODEL, returns, seed=1)
+    joint = pr.fit(MODEL, returns, stages=1, seed=1)
     assert (joint.stages, staged.stages) == (1, 2)
     rows = ["a", "b", "nu", "correlation[0, 1]"]
     first, second = joint.summary().loc[rows], staged.summary().loc[rows]
@@ -182,4 +182,4 @@ def test_tehran_banks_converge_with_their_halts(shared):
     weekly = daily.loc["2009-06-17":"2019-05-07"].iloc[:, :6].resample("W-WED").sum(min_count=1)
     assert weekly.shape == (517, 6)
     with pytest.warns(pr.DataWarning, match="exactly zero"):
-        assert pr.fit(pr.DCC(pr.GJR()), weekly, seed=1).diagnostics.ok
+        assert pr.fit(pr.DCC(pr.GJR()), weekly, stages=1, seed=1).diagnostics.ok

@@ -191,7 +191,7 @@ def test_the_mode_agrees_with_rmgarch(stocks, at_mode, errors, asymmetric):
 
 
 def test_the_joint_posterior_converges_and_agrees_with_rmgarch(stocks):
-    fit = pr.fit(pr.DCC(), stocks, seed=1)
+    fit = pr.fit(pr.DCC(), stocks, stages=1, seed=1)
     assert fit.stages == 1
     np.testing.assert_allclose(tomorrow(fit), RMGARCH["t", False], atol=0.05)
     assert 0.01 < fit.summary().loc["correlation[SP500, BAC]", "sd"] < 0.05
@@ -243,13 +243,10 @@ def test_replaced_errors_are_noted(returns):
     assert "skewged" in fit.model.notes(fit.draws(), fit.sample)[-1]
 
 
-def test_size_chooses_the_stages():
-    noise = np.random.default_rng(0).normal(size=(100, 7))
-    six, seven = (pr.DCC().checked_sample(noise[:, :n]) for n in (6, 7))
-    chosen = [
-        pr.DCC().sampler(*case) for case in ((six, None), (six, 2), (seven, None), (seven, 1))
-    ]
-    assert chosen == ["nuts", "two_stage", "two_stage", "nuts"]
+def test_two_stages_are_the_default():
+    sample = pr.DCC().checked_sample(np.random.default_rng(0).normal(size=(100, 2)))
+    chosen = [pr.DCC().sampler(sample, stages) for stages in (None, 1, 2)]
+    assert chosen == ["two_stage", "nuts", "two_stage"]
 
 
 NOISE = np.random.default_rng(0).normal(size=(100, 61))

@@ -8,7 +8,6 @@ from scipy import stats
 import posterisk as pr
 from posterisk.inference.encoding import decode, encode
 
-
 NAMES = ["A", "B", "C"]
 RHO = np.array([[1, 0.7, 0.6], [0.7, 1, 0.5], [0.6, 0.5, 1]])
 PARAMS = {"mu": dict.fromkeys(NAMES, 0.03), "omega": 0.05, "alpha": 0.03, "gamma": 0.1}

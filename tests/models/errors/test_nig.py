@@ -1,5 +1,7 @@
 """The normal inverse Gaussian law against SciPy's, and its gradients against finite differences."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
@@ -42,10 +44,7 @@ def test_the_law_is_scipys(shape, skew):
         # SciPy's own cdf is good only to an absolute 1e-8, so its density is integrated.
         edges = q - np.append(np.geomspace(2000, 1e-3, 40), 0)
         mass, first = (
-            sum(
-                integrate.fixed_quad(f, a, b, n=400)[0]
-                for a, b in zip(edges, edges[1:], strict=False)
-            )
+            sum(integrate.fixed_quad(f, a, b, n=400)[0] for a, b in pairwise(edges))
             for f in (theirs.pdf, lambda z: z * theirs.pdf(z))
         )
         assert mass == pytest.approx(p, rel=1e-7, abs=0)
