@@ -1,4 +1,4 @@
-"""The 1% VaR and ES of an equal portfolio out of sample, under each candidate joint default.
+"""The VaR and ES of an equal portfolio out of sample, under each candidate joint default.
 
 python benchmarks/joint_default.py FOLDER CHECKPOINTS PORTFOLIO [CANDIDATE ...]
 
@@ -17,7 +17,7 @@ from real_returns import ALPHA, EVERY, WINDOW, read
 import posterisk as pr
 from posterisk.backtesting.losses import fz0
 
-DAYS = 4000
+DAYS, LEVELS = 4000, (ALPHA, 0.025)
 PORTFOLIOS = {
     "choose": ["Durbl", "Enrgy", "Shops", "Hlth"],
     "report": ["NoDur", "Manuf", "HiTec", "Other"],
@@ -44,14 +44,19 @@ def main(folder, checkpoints, portfolio, *candidates):
         with warnings.catch_warnings():  # chains this short fail the count of effective draws
             warnings.simplefilter("ignore", pr.ConvergenceWarning)
             days = returns.iloc[-DAYS - WINDOW :]
-            result = pr.backtest(model, days, WINDOW, EVERY, ALPHA, executor=1, seed=1, **options)
-        r, (var, es) = result.returns.to_numpy(), result.table()[["var", "es"]].to_numpy().T
-        print(
-            f"{portfolio}, {name}: FZ0 {fz0(r, var, es, ALPHA).mean():.4f}, {(r < var).sum()} "
-            f"breaches, Kupiec's p {result.tests()['pvalue']['kupiec']:.3f}, median R-hat "
-            f"{result.refits['r_hat'].median():.3f}, {time.process_time() - began:.0f} CPU s",
-            flush=True,
-        )
+            result = pr.backtest(model, days, WINDOW, EVERY, LEVELS, executor=1, seed=1, **options)
+        r_hat, seconds = result.refits["r_hat"].median(), time.process_time() - began
+        print(f"{portfolio}, {name}: median R-hat {r_hat:.3f}, {seconds:.0f} CPU s")
+        for alpha in LEVELS:
+            r, (var, es) = (
+                result.returns.to_numpy(),
+                result.table(alpha)[["var", "es"]].to_numpy().T,
+            )
+            print(
+                f"  at {alpha}: FZ0 {fz0(r, var, es, alpha).mean():.4f}, {(r < var).sum()} "
+                f"breaches, Kupiec's p {result.tests(alpha)['pvalue']['kupiec']:.3f}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":
