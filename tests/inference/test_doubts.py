@@ -40,7 +40,7 @@ def test_the_gradient_is_right_where_the_bounds_bind():
             ends = []
             for step in (1e-6, -2e-6, 1e-6):
                 values[index] += step
-                ends.append(np.sum(weights * np.log(c.variance(e, np.ones(1), seen))))
+                ends.append(np.sum(weights * np.log(c.filter(e, np.ones(1), seen)[0])))
             assert slopes[index] == pytest.approx((ends[0] - ends[1]) / 2e-6, rel=1e-5, abs=1e-6)
 
 

@@ -79,7 +79,8 @@ def plain_terms(model, values, sample):
         return sum(w * (series[t - i] if t >= i else before) for i, w in enumerate(weights, 1))
 
     def expectation(f):
-        cuts = [-np.inf, *sorted([0, float(-errors._m / errors._s)]), np.inf]
+        mode = 0.0 if errors.name == "nig" else float(-errors._law._m / errors._law._s)
+        cuts = [-np.inf, *sorted([0, mode]), np.inf]
         parts = pairwise(cuts)
         return sum(quad(lambda z: f(z) * np.exp(errors.logpdf(z)), *part)[0] for part in parts)
 
