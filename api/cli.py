@@ -33,11 +33,12 @@ _SUBJECT: list[_Flag] = [
         "--model",
         "WORDS",
         str,
-        "ensemble (the default), or words joined by '-', as in gjr-t. "
+        "auto (the default: an ensemble for each series alone, a skewed DCC for several), or "
+        "words joined by '-', as in gjr-t. "
         f"Variance: {', '.join(words('garch', 'one series'))}. "
         f"Errors: {', '.join(ERROR_FAMILIES)}, dpm. Dependence: {', '.join(words('joint'))}, "
         "adcc, gaussian, clayton, gumbel, frank, survival_clayton, survival_gumbel. "
-        "Other ensembles: ensemble-score, or models between commas",
+        "An ensemble: ensemble, ensemble-score, or models between commas",
     ),
     ("--nonstationary", "", bool, "let the variance's persistence reach or pass 1"),
     ("--zeros", "auto|keep", str, "keep: take stale and thin trading's zeros as true returns"),

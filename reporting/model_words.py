@@ -1,7 +1,7 @@
 """Specifications from words, such as "gjr-skewt" or "clayton-sv"."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..data.errors import InputError
@@ -33,10 +33,14 @@ class Models:
 
 
 def parse_model(text: str, *, stationary: bool = True, stages: int | None = None) -> Models:
-    """Read one model, or an ensemble: "ensemble" for the default set, or models between commas.
+    """Read "auto", one model, or an ensemble: "ensemble", or its members between commas.
 
     "ensemble-score", alone or as one more item, weighs the members by their predictive scores.
     """
+    # Margins with their own tails have no joint posterior, which one stage asks for.
+    own_tails = stages != 1
+    if text.strip().lower() == "auto":
+        return _defaults(stationary, own_tails)
     items = [re.sub(r"[-+ ]+", "-", item.strip().lower()) for item in text.split(",")]
     listed = [item for item in items if item not in ("ensemble", "ensemble-score")]
     if any("ensemble" in item for item in listed):
@@ -51,11 +55,21 @@ def parse_model(text: str, *, stationary: bool = True, stages: int | None = None
     singles, joints = [models.single for models in each], [models.joint for models in each]
     if not listed:
         singles = default_members(False, stationary=stationary)
-        # Margins with their own tails have no joint posterior, which one stage asks for.
-        joints = default_members(True, stationary=stationary, own_tails=stages != 1)
+        joints = default_members(True, stationary=stationary, own_tails=own_tails)
     single, joint = (Ensemble(list(dict.fromkeys(models)), weights) for models in (singles, joints))
     single_name, joint_name = (f"Ensemble of {', '.join(e.members)}" for e in (single, joint))
     return Models(single, joint, single_name, joint_name, any(m.always_joint for m in each))
+
+
+def _defaults(stationary: bool, own_tails: bool) -> Models:
+    """The ensemble for a series alone, and one skewed DCC for several.
+
+    The joint ensemble forecasts barely better, and takes three times as long (docs/evidence.md).
+    """
+    margin = model_class("GJR")(errors="skewt" if own_tails else "t", stationary=stationary)
+    joint = model_class("DCC")(margin, "nig", own_tails=own_tails)
+    alone = parse_model("ensemble", stationary=stationary)
+    return replace(alone, joint=joint, joint_name="DCC-GJR-nig" + " with own tails" * own_tails)
 
 
 def _one_model(text: str, stationary: bool) -> Models:

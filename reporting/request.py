@@ -22,7 +22,7 @@ class Request:
 
     system: str | None = None
     weights: list[str] = field(default_factory=list)
-    model: str = "ensemble"
+    model: str = "auto"
     nonstationary: bool = False
     zeros: Zeros = "auto"
     reopening: Reopening = "auto"

@@ -112,22 +112,29 @@ def test_a_series_that_has_ended_is_named_and_the_rest_go_on(prices, tmp_path, c
 
 
 @pytest.mark.slow
-def test_the_default_is_the_ensemble_and_every_flag_takes_it(prices, tmp_path):
+def test_the_joint_default_takes_every_flag(prices, tmp_path):
     asked = ["--columns", f"index,{PERSIAN}", "--system", "index", "--shapley", "--horizon", "2"]
     asked += ["--weights", f"index=-0.5,{PERSIAN}=1", "--refit-every", "150", *QUICK]
     files = ["--json", str(tmp_path / "json"), "--out", str(tmp_path / "page")]
     assert main(["report", prices, *asked, *files]) == 0
     document = json.loads((tmp_path / "json").read_text("utf-8"))
-    assert document["fits"][0]["model"] == repr(pr.Ensemble().for_series(2))
+    assert document["fits"][0]["model"] == repr(
+        pr.DCC(pr.GJR(errors="skewt"), "nig", own_tails=True)
+    )
     figures = pd.DataFrame(document["figures"]).set_index("measure")["value"]
     assert figures["component_es"].sum() == pytest.approx(figures["portfolio_es"])
     assert figures["shapley"] < 0
     assert document["backtests"][0]["periods"] == 149
-    assert "DCC-EGARCH-nig" in "".join(Page(tmp_path / "page").texts)
+    assert "DCC-GJR-nig with own tails" in "".join(Page(tmp_path / "page").texts)
 
 
-def test_the_default_can_be_sampled_in_one_stage(stocks):
-    model = Request(stages=1).models.joint
+def test_the_default_for_a_series_alone_is_the_ensemble():
+    assert Request().models.single == pr.Ensemble().for_series(1)
+
+
+@pytest.mark.parametrize("words", ["auto", "ensemble"])
+def test_the_defaults_can_be_sampled_in_one_stage(stocks, words):
+    model = Request(model=words, stages=1).models.joint
     assert model.sampler(model.checked_sample(stocks.iloc[:100, :2]), 1) == "nuts"
 
 
