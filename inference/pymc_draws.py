@@ -68,9 +68,11 @@ def simulate_variable(
     model: Any, name: str, draws: dict[str, Floats], paths: int, seed: Any
 ) -> Floats:
     """Simulate a variable given each draw, by draw, path and series."""
+    import numba
     import pytensor
     from pymc.pytensorf import collect_default_updates, find_rng_nodes
     from pytensor.graph import clone_replace
+    from pytensor.link.numba.dispatch import numba_funcify
 
     from ..models._pymc.compat import numba_mode
 
@@ -87,22 +89,30 @@ def simulate_variable(
             "variable, or list those behind it that are to be simulated in resample."
         )
 
-    def one_path(*own: Any) -> list[Any]:
-        path = clone_replace(variable, dict(zip(generators, own, strict=True)))
-        updates = collect_default_updates([path], inputs=own, must_be_shared=False)
-        return [path, *(updates[generator] for generator in own)]
+    own = [generator.type() for generator in generators]
+    path = clone_replace(variable, dict(zip(generators, own, strict=True)))
+    updates = collect_default_updates([path], inputs=own, must_be_shared=False)
+    function = pytensor.function(
+        [*inputs.values(), *(pytensor.In(generator, mutable=True) for generator in own)],
+        [path.astype("float64").ravel(), *(updates[generator] for generator in own)],
+        mode=numba_mode(),
+    )
+    one_path = numba_funcify(function.maker.fgraph)
+    shared = tuple(np.asarray(x.get_value()) for x in function.get_shared())
 
-    # The loop over paths is compiled too, and is right for any graph, which batching is not.
-    starts = [generator.type() for generator in generators]
-    found = pytensor.scan(
-        one_path, outputs_info=[None, *starts], n_steps=paths, return_updates=False
-    )
-    function = pytensor.function([*inputs.values(), *starts], found[0], mode=numba_mode())
-    rng, types = np.random.default_rng(seed), [x.dtype for x in inputs]
-    each = zip(
-        *(x.astype(kind) for x, kind in zip(draws.values(), types, strict=True)), strict=True
-    )
-    returns = np.array([function(*values, *rng.spawn(len(starts))) for values in each], dtype=float)
+    # A loop over paths is right for any graph, which batching is not. It is numba's, since under
+    # PyTensor 2 a scan copies the generators at every step, which takes far longer than the draw.
+    @numba.njit  # type: ignore[untyped-decorator]
+    def fill(out: Floats, values: Any, states: Any, shared: Any) -> None:
+        for k in range(len(out)):
+            found = one_path(*(values + states + shared))
+            out[k], states = found[0], found[1:]
+
+    rng, size = np.random.default_rng(seed), len(next(iter(draws.values())))
+    returns = np.empty((size, paths, len(series_of(model, name))))
+    for k, out in enumerate(returns):
+        values = tuple(np.array(draws[x.name][k], x.dtype) for x in inputs)
+        fill(out, values, tuple(rng.spawn(len(own))), shared)
     if not np.isfinite(returns).all():
         raise InputError(f"Some simulated values of {name!r} are not finite. Check its scale.")
-    return returns.reshape(len(returns), paths, -1)
+    return returns

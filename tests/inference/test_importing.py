@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import posterisk as pr
+from posterisk.inference import pymc_draws
 from posterisk.inference._compat import inference_data
 
 SHAPE, NAMES = (4, 500), ["SP500", "BAC", "GE"]
@@ -118,3 +119,15 @@ def test_a_vector_gives_the_systemic_measures(factor_model):
 def test_a_variable_that_is_no_coming_return_is_refused(name, message, factor_model):
     with pytest.raises(pr.InputError, match=message):
         pr.Forecast.from_pymc(*factor_model, name)
+
+
+def test_a_variable_may_hold_data_a_mixture_and_a_recursion():
+    with pm.Model(coords={"firm": NAMES}) as model:
+        scale, size = pm.HalfNormal("scale"), pm.Data("size", [1.0, 2.0, 3.0], dims="firm")
+        jump = pm.NormalMixture("jump", [0.5, 0.5], [-1, 1], scale)
+        days = pm.AR("days", [0.5], scale, init_dist=pm.Normal.dist(0, scale), steps=1)
+        pm.Deterministic("returns", size * (jump + days[-1]), dims="firm")
+    paths = pymc_draws.simulate_variable(model, "returns", {"scale": np.full(4, 2.0)}, 1000, 0)
+    variances = np.array([1, 4, 9]) * (1 + 4 + 4 * 1.25)
+    np.testing.assert_allclose(paths.var(axis=(0, 1)), variances, rtol=4 * (2 / 4000) ** 0.5)
+    assert len(np.unique(paths[..., 0])) == 4000
