@@ -70,7 +70,8 @@ def correlation_matrix(angles: Any) -> Any:
     """The matrix whose partial correlations are the tanh of a strictly lower triangle."""
     identity, stretch = pt.eye(angles.shape[0]), pt.log(pt.cosh(angles))
     factor = (pt.tanh(angles) + identity) * pt.exp(stretch - pt.cumsum(stretch, axis=1))
-    return pt.switch(identity > 0, 1.0, pt.dot(factor, factor.T))
+    # Written out, since under PyTensor 2 numba warns of a matrix product with a transpose.
+    return pt.switch(identity > 0, 1.0, (factor[:, None] * factor[None]).sum(axis=-1))
 
 
 class Correlation(Transform):  # type: ignore[misc]
