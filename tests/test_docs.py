@@ -12,7 +12,7 @@ from posterisk.models import catalog, garch
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW = ("pymc", "systemic-risk", "volatility", "ensembles")
+SLOW = ("pymc", "systemic-risk", "volatility", "ensembles", "markov-switching")
 
 
 def blocks(page, language):

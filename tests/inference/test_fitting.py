@@ -112,7 +112,9 @@ def test_posterior_matches_quadrature(sp500):
         assert draws[name].std() == pytest.approx(sd, rel=0.04)
 
 
-@pytest.mark.parametrize("model", [pr.GJR(), pr.EGARCH(), pr.APARCH()], ids=repr)
+@pytest.mark.parametrize(
+    "model", [pr.GJR(), pr.EGARCH(), pytest.param(pr.APARCH(), marks=pytest.mark.slow)], ids=repr
+)
 def test_units_do_not_matter(model, sp500):
     percent, decimal = (
         pr.value_at_risk(pr.fit(model, sp500.iloc[-300:] / k, seed=1).forecast()) for k in (1, 100)
@@ -190,6 +192,7 @@ def test_importing_waits_for_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.slow
 def test_skew_ged_samples_through_its_cusp_on_a_tehran_bank(shared):
     table = pd.read_csv(shared / "data/tse_banks_logret.csv", index_col=0, parse_dates=True)
     fit = pr.fit(

@@ -42,6 +42,7 @@ def test_recovers_its_parameters(fit):
     assert (fit.draws()["sigma"].std(axis=0) < [0.03, 0.15]).all()
 
 
+@pytest.mark.slow
 def test_recovers_garch_regimes():
     model = pr.MarkovSwitching(errors="t", variance="garch")
     truth = GARCH | {"mu": [0.3, -0.5], "transition": TRUTH["transition"]}

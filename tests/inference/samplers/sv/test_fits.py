@@ -86,6 +86,7 @@ def test_on_normal_errors_the_mixture_agrees_with_the_normal():
     )
 
 
+@pytest.mark.slow
 def test_the_mixture_recovers_heavy_tails_with_zeros_and_the_normal_does_not():
     truth, days = TRUTH | {"nu": 4.0}, 2000
     returns = pr.simulate(pr.SV("t", mean="zero"), truth, days + 300, seed=1)
