@@ -14,10 +14,7 @@ from ..data.validation import check_choice
 from ..models import atom
 from ..models.arrays import Floats
 from ..models.base import Model
-from ..models.definition import SamplerDefaults
 from ..models.ensemble import Ensemble
-from ..models.garch.base import GarchModel
-from ..models.garch.component import ComponentGARCH
 from ..models.observations import Observations
 from ..models.trading import AT_FACE_VALUE
 from .ensemble_fit import EnsembleFit, member_seed
@@ -29,7 +26,7 @@ from .scoring import terms_and_scores
 # Fits one member to a sample.
 FitOne: TypeAlias = Callable[[Model, Observations, Settings], Fit]
 
-_SCORING_DRAWS, _CHAINS_FOR_HALF = 400, 4
+_SCORING_DRAWS, _CHAINS_FOR_FEWER = 400, 4
 
 
 def fit_ensemble(
@@ -87,21 +84,14 @@ def find_weights(
     return scored_weights(fits, sample, start), problems
 
 
-def _mixes_quickly(member: Model) -> bool:
-    """Whether half the usual draws pass the diagnostics as a rule. The pool has draws to spare."""
-    if isinstance(member, ComponentGARCH):  # its trend is weakly identified, and mixes slowly
-        return False
-    return isinstance(member, GarchModel) and member.sampler_defaults() == SamplerDefaults()
-
-
 def _fit_each(
     model: Ensemble, sample: Observations, settings: Settings, fit_one: FitOne
 ) -> dict[str, Fit]:
     fits = {}
     for k, (name, member) in enumerate(model.members.items()):
         own = replace(settings, seed=member_seed(settings.seed, k))
-        if _mixes_quickly(member) and settings.chains >= _CHAINS_FOR_HALF:
-            own = replace(own, first_draws=SamplerDefaults().draws // 2)
+        if settings.chains >= _CHAINS_FOR_FEWER:
+            own = replace(own, first_draws=member.sampler_defaults().member_draws)
         fits[name] = fit_one(member, sample, own)
     return fits
 

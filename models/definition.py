@@ -41,11 +41,16 @@ def stated_fields(specification: Any) -> list[Field[Any]]:
 
 @dataclass(frozen=True)
 class SamplerDefaults:
-    """The draws and the warm-up of each chain, and the acceptance rate that NUTS aims at."""
+    """The draws and the warm-up of each chain, and the acceptance rate that NUTS aims at.
+
+    An ensemble has draws to spare, so a model that converges on fewer gives `member_draws`: those
+    with which it starts as a member.
+    """
 
     draws: int = 1000
     tune: int = 400
     target_accept: float = 0.86
+    member_draws: int | None = None
 
 
 @dataclass(frozen=True, repr=False)

@@ -212,9 +212,11 @@ class GarchModel(Model):
         return Garch(mean, recursion, errors, data, extra)
 
     def sampler_defaults(self) -> SamplerDefaults:
-        # AR and MA roots that nearly cancel make a ridge, which narrows towards its ends.
         mean = as_arma(self.mean)
-        return SamplerDefaults(target_accept=0.92) if mean.p and mean.q else SamplerDefaults()
+        if mean.p and mean.q:
+            # AR and MA roots that nearly cancel make a ridge, which narrows towards its ends.
+            return SamplerDefaults(target_accept=0.92)
+        return SamplerDefaults(member_draws=500)
 
     def in_batches(self, draws: Draws, sample: Observations) -> Iterator[Garch]:
         """The model under some of the draws at a time, with a row for each."""

@@ -1,6 +1,6 @@
 """The component GARCH of Engle and Lee."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pymc as pm
 from ...data.errors import InputError
 from ...data.validation import check_choice
 from .._pymc.graphs import backend
+from ..definition import SamplerDefaults
 from ..errors.laws import StandardErrors
 from ..parameters import Declare
 from .base import GarchModel
@@ -55,6 +56,10 @@ class ComponentGARCH(GarchModel):
             raise InputError(
                 f"ComponentGARCH has one lag of each kind, not p={self.p} and q={self.q}."
             )
+
+    def sampler_defaults(self) -> SamplerDefaults:
+        # The trend is weakly identified and mixes slowly, so shorter chains would often fail.
+        return replace(super().sampler_defaults(), member_draws=None)
 
     def variance(self, prior: Declare, scale: Any, errors: StandardErrors) -> ComponentRecursion:
         def weight(name: str, a: float, b: float, lower: Any, upper: Any, start: float) -> Any:
