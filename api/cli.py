@@ -15,7 +15,8 @@ from .reporting.console import INTERRUPTED, as_flags, complain, prompt_interrupt
 _EXAMPLES = """examples:
   posterisk report prices.csv
   posterisk report prices.csv --system SP500 --out report.html
-  posterisk report prices.csv --weights JPM=0.6,BAC=0.4 --model gjr-skewt --backtest"""
+  posterisk report prices.csv --weights JPM=0.6,BAC=0.4 --model gjr-skewt --backtest
+  posterisk report prices.csv --weights equal --stress SP500=-7%"""
 
 # Flags by group: each with its placeholder, its type and its help.
 _Flag = tuple[str, str, type, str]
@@ -29,6 +30,13 @@ _FIGURES: list[_Flag] = [
 _SUBJECT: list[_Flag] = [
     ("--system", "NAME", str, "rank the other series by the risk they bring to this one"),
     ("--weights", "A=0.6,B=0.4", list, "a portfolio, used as given; or 'equal'"),
+    (
+        "--stress",
+        "NAME=-7%",
+        list,
+        "add the figures under a scenario: a return, NAME=..-7%% for that or lower, or "
+        "NAME=-9%%..-5%%; repeat it for several series at once",
+    ),
     (
         "--model",
         "WORDS",

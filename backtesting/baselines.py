@@ -22,15 +22,23 @@ class Baseline(ABC):
     def law(self, past: Floats, window: int) -> Law:
         """The law of the next return, given all those observed so far."""
 
-    def laws(self, returns: Floats, start: int, window: int | None) -> Iterator[Law]:
-        """The law of each day from `start` on. A window of None expands."""
+    def summed_law(self, past: Floats, window: int, horizon: int) -> Law:
+        """The law of the sum of the next returns. By default they are independent and normal."""
+        one = self.law(past, window)
+        return _normal(horizon * one.mean()[0], np.sqrt(horizon * one.variance()[0]))
+
+    def laws(
+        self, returns: Floats, start: int, window: int | None, horizon: int = 1
+    ) -> Iterator[Law]:
+        """The law over the horizon from each day from `start` on. A window of None expands."""
         seen = ~np.isnan(returns)
         observed = returns[seen]
         for count in (np.cumsum(seen) - seen)[start:]:
             past = observed[:count]
             if count < 2 or not np.ptp(past[-(window or count) :]):
                 raise InputError("The returns of the window do not vary. Use a longer window.")
-            yield self.law(past, window or count)
+            length = window or count
+            yield self.law(past, length) if horizon == 1 else self.summed_law(past, length, horizon)
 
 
 def _normal(mean: float, deviation: float) -> Law:
@@ -42,6 +50,7 @@ class HistoricalSimulation(Baseline):
     """For `backtest`: the next return is one of the last `window` returns, each as likely.
 
     The k-th worst of n returns is the (k - ½) / n quantile, with linear interpolation between.
+    Over a longer horizon, the window's overlapping sums of so many returns take their place.
 
     Examples
     --------
@@ -52,6 +61,13 @@ class HistoricalSimulation(Baseline):
 
     def law(self, past: Floats, window: int) -> Law:
         return Simulated(past[None, -window:])
+
+    def summed_law(self, past: Floats, window: int, horizon: int) -> Law:
+        if min(len(past), window) < 2 * horizon:
+            raise InputError(
+                f"{self} over {horizon} days needs {2 * horizon} returns. Use a longer window."
+            )
+        return Simulated(np.convolve(past[-window:], np.ones(horizon), "valid")[None])
 
 
 @dataclass(frozen=True)

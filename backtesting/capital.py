@@ -6,7 +6,7 @@ from scipy.special import bdtr
 
 VAR_ALPHA, ES_ALPHA = 0.01, 0.025
 YEAR = 250
-_QUARTER, _HORIZON = 60, 10
+HORIZON, _QUARTER = 10, 60
 _MULTIPLIERS = {  # by breaches
     "1996": np.array([3.0] * 5 + [3.40, 3.50, 3.65, 3.75, 3.85, 4.0]),
     "frtb": np.array([1.5] * 5 + [1.70, 1.76, 1.83, 1.88, 1.92, 2.0]),
@@ -26,9 +26,15 @@ def exceptions(returns: pd.Series, var: pd.Series) -> pd.Series:
 
 def basel_capital(returns: pd.Series, var: pd.Series, es: pd.Series) -> pd.DataFrame:
     """The charge of 1996, from the 1% VaR and the 2.5% ES of one day."""
-    scale = -np.sqrt(_HORIZON)
-    table = _charge("1996", returns, var, scale * var.ffill().rename("var_10_days"))
-    return table.assign(es_10_days=scale * es.ffill()).rename_axis(columns="Basel 1996")
+    return ten_day_capital(returns, var, np.sqrt(HORIZON) * var, np.sqrt(HORIZON) * es)
+
+
+def ten_day_capital(
+    returns: pd.Series, one_day_var: pd.Series, var: pd.Series, es: pd.Series
+) -> pd.DataFrame:
+    """The charge of 1996, from the 1% VaR and the 2.5% ES of ten days."""
+    table = _charge("1996", returns, one_day_var, -var.ffill().rename("var_10_days"))
+    return table.assign(es_10_days=-es.ffill()).rename_axis(columns="Basel 1996")
 
 
 def frtb_capital(returns: pd.Series, var: pd.Series, es: pd.Series) -> pd.DataFrame:

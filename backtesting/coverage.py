@@ -75,15 +75,23 @@ def _simulated(statistic: float, replicates: Floats) -> Test:
     return Test(float(statistic), float((1 + below) / (1 + len(replicates))))
 
 
-def mcneil_frey(residuals: Floats, rng: np.random.Generator) -> Test:
-    """Whether (r - ES) / s has mean zero on breach days, and not less (McNeil and Frey, 2000)."""
+def mcneil_frey(residuals: Floats, rng: np.random.Generator, two_sided: bool = False) -> Test:
+    """Whether (r - ES) / s has mean zero on breach days, and not less (McNeil and Frey, 2000).
+
+    The two-sided p-value is twice that of the nearer side, since the residuals are skewed.
+    """
     count, least = len(residuals), 1e-9 * max(np.abs(residuals).max(), 1e-3)
     statistic = float(_studentised(residuals, least))
     if count > _MOST_TO_BOOTSTRAP:
-        return Test(statistic, float(stdtr(count - 1, statistic)))
+        below = stdtr(count - 1, -abs(statistic) if two_sided else statistic)
+        return Test(statistic, float(below * (1 + two_sided)))
     centred = residuals - residuals.mean()
     batches = [rng.choice(centred, (_REPLICATES // 9, count)) for _ in range(9)]
-    return _simulated(statistic, np.concatenate([_studentised(batch, least) for batch in batches]))
+    replicates = np.concatenate([_studentised(batch, least) for batch in batches])
+    if two_sided:
+        sides = (_simulated(sign * statistic, sign * replicates).pvalue for sign in (1, -1))
+        return Test(statistic, min(2 * min(sides), 1.0))
+    return _simulated(statistic, replicates)
 
 
 def acerbi_szekely(
@@ -99,7 +107,8 @@ def acerbi_szekely(
     depths = (tails / es[:, None]).ravel()
     depths = depths / depths.mean()  # which is 1 but for the noise of the simulation
     counts = rng.binomial(len(returns), alpha, _REPLICATES)
-    sums = np.array([depths[rng.integers(len(depths), size=count)].sum() for count in counts])
+    drawn = depths[rng.integers(len(depths), size=counts.sum())]
+    sums = np.bincount(np.repeat(np.arange(_REPLICATES), counts), drawn, _REPLICATES)
     return _simulated(statistic, 1 - sums / expected)
 
 

@@ -7,12 +7,21 @@ from typing import Any
 import pandas as pd
 
 from ..data.errors import DataWarning, InputError
-from ..data.validation import as_table, check_alpha, format_date, is_labelled, refuse_prices
+from ..data.validation import (
+    as_table,
+    check_alpha,
+    check_count,
+    format_date,
+    is_labelled,
+    refuse_prices,
+)
 from .capital import VAR_ALPHA
+from .tails import Tail, as_lower, tail_sign
 from .verdicts import Row, var_verdicts
 
 _SURELY_A_LOSS = 0.25  # up to this alpha, a VaR that is mostly positive has the wrong sign
 _OTHER_UNITS = 30  # a ten-day ES is about three one-day VaRs
+_FEWEST_TO_JUDGE = 100  # returns, to tell whether they overlap
 
 
 def evaluate(
@@ -23,6 +32,9 @@ def evaluate(
     *,
     volatility: Any = None,
     seed: int = 0,
+    tail: Tail | None = None,
+    horizon: int | None = None,
+    two_sided: bool = False,
 ) -> pd.DataFrame:
     """Test forecasts of the value at risk against the returns that followed.
 
@@ -40,7 +52,15 @@ def evaluate(
     volatility
         The forecast standard deviation, by which that test scales. By default it scales by the ES.
     seed
-        For its bootstrap.
+        For the p-values that are simulated.
+    tail
+        "lower" by default. Under "upper" the VaR and the ES are gains, and a breach lies above.
+    horizon
+        The days that each return and each forecast span, by default 1. There is still a row for
+        every day, dated by the first of those it spans, and the tests allow for the overlap.
+    two_sided
+        Whether to add the row `mcneil_frey_two_sided`, which also rejects an ES that is too deep.
+        It needs a horizon of 1.
 
     Returns
     -------
@@ -69,11 +89,16 @@ def evaluate(
     if hasattr(type(returns), "tests"):
         if not (var is None and es is None and volatility is None):
             raise InputError("A Backtest has its own forecasts. Pass only it, and alpha=...")
-        return returns.tests(alpha, seed=seed)
+        for name, given in (("tail", tail), ("horizon", horizon)):
+            if given is not None and given != (own := getattr(returns, name)):
+                raise InputError(f"This Backtest has {name}={own!r}. Run another for {given!r}.")
+        return returns.tests(alpha, seed=seed, two_sided=two_sided)
     if var is None:
         raise InputError("evaluate needs the forecasts: evaluate(returns, var, alpha).")
     alpha = VAR_ALPHA if alpha is None else check_alpha(alpha)
-    table = lined_up(returns, alpha, var=var, es=es, volatility=volatility)
+    horizon = 1 if horizon is None else check_count("horizon", horizon, 1)
+    tail = "lower" if tail is None else tail
+    table = lined_up(returns, alpha, tail, horizon, var=var, es=es, volatility=volatility)
     table = table[table["var"].notna().cummax()]  # a rolling forecast needs some days to start
     missing = table.index[table["var"].isna() & table["return"].notna()]
     if len(missing):
@@ -83,7 +108,7 @@ def evaluate(
             DataWarning,
             stacklevel=2,
         )
-    return tabulate(var_verdicts(table, alpha, seed))
+    return tabulate(var_verdicts(table, alpha, seed, horizon, two_sided))
 
 
 def tabulate(rows: dict[str, Row]) -> pd.DataFrame:
@@ -92,13 +117,16 @@ def tabulate(rows: dict[str, Row]) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index, ["statistic", "pvalue", "verdict"])
 
 
-def lined_up(returns: Any, alpha: float, **forecasts: Any) -> pd.DataFrame:
-    """Check returns and their `var`, `es` and `volatility`, and put them side by side."""
+def lined_up(
+    returns: Any, alpha: float, tail: Tail, horizon: int, **forecasts: Any
+) -> pd.DataFrame:
+    """Check returns and their `var`, `es` and `volatility`, and tabulate them as a lower tail."""
     given = {"returns": returns} | {k: v for k, v in forecasts.items() if v is not None}
     columns = {
         k: _column(v, k) for k, v in given.items() if k == "returns" or not isinstance(v, Real)
     }
-    refuse_prices("returns", columns["returns"].dropna().to_numpy())
+    refuse_prices("returns", columns["returns"].iloc[::horizon].dropna().to_numpy())
+    _check_overlap(columns["returns"], horizon)
     dated = [name for name in columns if is_labelled(given[name], columns[name])]
     for name in dated[1:]:
         _check_dates(dated[0], columns[dated[0]].index, name, columns[name].index)
@@ -110,8 +138,23 @@ def lined_up(returns: Any, alpha: float, **forecasts: Any) -> pd.DataFrame:
             lengths = ", ".join(f"{name} {len(column)}" for name, column in columns.items())
             raise InputError(f"The lengths differ ({lengths}). Give a forecast for each return.")
         table["return" if name == "returns" else name] = values.to_numpy()
-    _check_signs(table, alpha)
+    table = as_lower(table, tail)
+    _check_signs(table, alpha, tail)
     return table
+
+
+def _check_overlap(returns: pd.Series, horizon: int) -> None:
+    """Sums that share all their days but one have a correlation of 1 - 1 / horizon."""
+    if horizon == 1 or returns.count() < _FEWEST_TO_JUDGE or returns.nunique() < 3:
+        return
+    if returns.autocorr() < (1 - 1 / horizon) / 2:
+        warnings.warn(
+            f"The returns do not look like overlapping sums of {horizon} days. If they are daily, "
+            f"pass returns.rolling({horizon}).sum().shift({1 - horizon}). If they lie {horizon} "
+            "days apart, leave horizon out.",
+            DataWarning,
+            stacklevel=4,
+        )
 
 
 def ten_day_shortfall(es: Any, var: pd.Series) -> pd.Series:
@@ -154,16 +197,21 @@ def _check_dates(first: str, dates: pd.Index, second: str, others: pd.Index) -> 
         )
 
 
-def _check_signs(table: pd.DataFrame, alpha: float) -> None:
+def _check_signs(table: pd.DataFrame, alpha: float, tail: Tail) -> None:
+    lower = tail_sign(tail) > 0
     for name in ("var", "es"):
         if name in table and alpha <= _SURELY_A_LOSS and (table[name].dropna() > 0).mean() > 0.5:
             raise InputError(
                 f"{name} is mostly positive, so it has the wrong sign: here it is a return, and a "
-                f"loss is negative. Pass -{name}."
+                f'loss is negative. Pass -{name}, or tail="upper" if it is of that tail.'
+                if lower
+                else f'{name} is mostly negative, so it has the wrong sign for tail="upper": there '
+                f"it is a gain, and positive. Pass -{name}, or leave tail out."
             )
     if "es" in table and (above := table["es"] > table["var"] + 1e-9 * table["var"].abs()).any():
+        found, due = ("above", "below") if lower else ("below", "above")
         raise InputError(
-            f"es is above var on {format_date(above.idxmax())}, but it is the mean return below "
+            f"es is {found} var on {format_date(above.idxmax())}, but it is the mean return {due} "
             "the VaR. Check that they are not swapped, and that both are at the same alpha."
         )
     if "volatility" in table and (flat := table["volatility"] <= 0).any():

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .coverage import Floats
+from .overlap import Rows
 
 
 def lopez(returns: Floats, var: Floats) -> Floats:
@@ -67,3 +68,16 @@ def penalty(returns: Floats, var: Floats, alpha: float) -> Penalty:
     daily[hits] = (1 - alpha) * halves[cluster] * depths / sizes[cluster]
     daily /= max(int(np.sum(returns < 0)), 1)
     return Penalty(float(daily.sum()), float(halves.sum()), float(room.sum()), len(starts), daily)
+
+
+def mean_penalty(returns: Floats, var: Floats, alpha: float, parts: list[Rows]) -> Penalty:
+    """The mean penalty of subsamples that do not overlap, so that overlap makes no cluster.
+
+    `clusters` is the most that any of them has.
+    """
+    each = [penalty(returns[part], var[part], alpha) for part in parts]
+    daily = np.zeros(len(returns))
+    for part, own in zip(parts, each, strict=True):
+        daily[part] = own.daily / len(parts)
+    total, violation, safety = np.mean([own[:3] for own in each], axis=0)
+    return Penalty(total, violation, safety, max(own.clusters for own in each), daily)

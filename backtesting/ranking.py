@@ -10,11 +10,14 @@ import pandas as pd
 from ..data.errors import DataWarning, InputError
 from ..data.frames import as_pandas
 from ..data.validation import Units, check_alpha, check_choice, check_count, format_date, unit_size
-from . import losses, superiority
+from . import losses, overlap, superiority
 from .capital import VAR_ALPHA
 from .coverage import Floats
 from .evaluation import lined_up
+from .overlap import Rows
 from .result import Backtest
+from .tails import Tail, as_lower
+from .verdicts import LEVEL
 
 _CONSISTENT = ("pinball", "fz0", "log_score")
 _FEWEST_DAYS = 20
@@ -28,6 +31,9 @@ def rank(
     by: str = "pinball",
     units: Units | None = None,
     seed: int = 0,
+    benchmark: str | None = None,
+    tail: Tail | None = None,
+    horizon: int | None = None,
 ) -> pd.DataFrame:
     """Rank forecasts of the same returns, on the days that they have in common.
 
@@ -44,6 +50,11 @@ def rank(
         "decimal" or "percent", which the penalty needs. By default the volatility decides.
     seed
         The seed of the bootstraps.
+    benchmark
+        The name of one of them. Diebold and Mariano's test is then against it and not against the
+        best, and the verdicts say who beats it. Its `reality_check_pvalue` tests that none does.
+    tail, horizon
+        As for `evaluate`, of tables of your own. Backtests have theirs, which must all agree.
 
     Returns
     -------
@@ -51,9 +62,10 @@ def rank(
         A row for each model, the best first: its `rank`, the `days` and its `breaches`; the daily
         means of `pinball`, `fz0`, `log_score` (where higher is better), `lopez`, `blanco_ihle`
         and `blanco_ihle_benchmark`; the `penalty`, its `penalty_ratio`, `penalty_rank`,
-        `penalty_days` and `penalty_pvalue`; `dm_statistic` and `dm_pvalue` against the best;
+        the sign test's `penalty_days` and `penalty_pvalue`, and its standardised form `penalty_z`
+        with `penalty_z_pvalue`; `dm_statistic` and `dm_pvalue` against the best or the benchmark;
         `reality_check_pvalue`; `mcs_pvalue`, `in_mcs` at 90%; and a `verdict`. A small p-value
-        counts against the model of its row.
+        counts against the model of its row, unless with a negative `dm_statistic`.
 
     References
     ----------
@@ -77,57 +89,94 @@ def rank(
         raise InputError(
             "rank takes a dict of backtests by name, as {'GJR': first, 'EWMA': second}."
         )
+    if benchmark is not None:
+        check_choice("benchmark", benchmark, list(backtests))
+    tail = _agreed("tail", backtests, tail, "lower")
+    horizon = check_count("horizon", _agreed("horizon", backtests, horizon, 1), 1)
     own = [each.level(alpha) for each in backtests.values() if isinstance(each, Backtest)]
     alpha = own[0] if own else VAR_ALPHA if alpha is None else check_alpha(alpha)
-    tables = _common_days({name: _table(name, each, alpha) for name, each in backtests.items()})
+    named = {name: _table(name, each, alpha, tail, horizon) for name, each in backtests.items()}
+    tables = _common_days(named, horizon)
+    parts = overlap.subsamples(tables[0]["day"].to_numpy(), horizon)
     returns = tables[0]["return"].to_numpy()
-    size = _unit_size(units, float(returns.std()))
+    size = _unit_size(units, float(returns.std() / np.sqrt(horizon)))
 
     daily = [_daily_losses(table, alpha) for table in tables]
-    penalties = [losses.penalty(returns / size, t["var"].to_numpy() / size, alpha) for t in tables]
+    penalties = [
+        losses.mean_penalty(returns / size, t["var"].to_numpy() / size, alpha, parts)
+        for t in tables
+    ]
     result = pd.DataFrame([each.mean(skipna=False) for each in daily])
     result.insert(0, "days", len(returns))
     result.insert(1, "breaches", [np.sum(returns < table["var"]) for table in tables])
-    result = result.join(_penalty_columns(penalties)).set_axis(pd.Index(backtests, name="model"))
+    result = result.join(_penalty_columns(penalties, parts)).set_axis(
+        pd.Index(backtests, name="model")
+    )
     if len(lacking := result.index[~np.isfinite(result[by])]):
         raise InputError(f"{lacking[0]!r} has no finite {by} to rank by. Use by='pinball'.")
     result.insert(0, "rank", result[by].rank(method="min").astype(int))
     result["log_score"] *= -1
 
     tested = by if by in _CONSISTENT else "pinball"
-    result = result.assign(**_tests(np.column_stack([each[tested] for each in daily]), seed))
+    against = None if benchmark is None else list(backtests).index(benchmark)
+    by_day = np.column_stack([each[tested] for each in daily])
+    result = result.assign(**_tests(by_day, against, horizon, seed))
     result["verdict"] = [
         _verdict(kept, penalty, tested, each)
         for kept, penalty, each in zip(result["in_mcs"], penalties, backtests.values(), strict=True)
     ]
+    if benchmark is not None:
+        result["verdict"] += [_against(benchmark, name, row) for name, row in result.iterrows()]
     result.attrs.update(alpha=alpha, by=by, units="percent" if size > 1 else "decimal")
+    result.attrs.update(benchmark=benchmark, tail=tail, horizon=horizon)
     return result.sort_values("rank", kind="stable")
 
 
-def _table(name: str, given: Any, alpha: float) -> pd.DataFrame:
+def _agreed(option: str, backtests: Mapping[str, Any], given: Any, default: Any) -> Any:
+    """The tail or the horizon, which those that state one must share."""
+    stated = {} if given is None else {"the call": given}
+    for name, each in backtests.items():
+        if isinstance(each, Backtest):
+            stated[repr(name)] = getattr(each, option)
+        elif isinstance(each, pd.DataFrame) and option in each.attrs:
+            stated[repr(name)] = each.attrs[option]
+    first, value = next(iter(stated.items()), ("", default))
+    for name, other in stated.items():
+        if other != value:
+            raise InputError(
+                f"{first} has {option}={value!r} and {name} has {option}={other!r}. Rank forecasts "
+                f"of the same {option}."
+            )
+    return value
+
+
+def _table(name: str, given: Any, alpha: float, tail: Tail, horizon: int) -> pd.DataFrame:
     given = as_pandas(given, name)
     if isinstance(given, Backtest):
-        table = given.table(alpha).join(given.scores["log_score"])
+        table = as_lower(given.table(alpha), tail).join(given.scores["log_score"])
     elif isinstance(given, pd.DataFrame) and {"return", "var"} <= set(given):
-        table = lined_up(given["return"], alpha, var=given["var"], es=given.get("es"))
+        table = lined_up(
+            given["return"], alpha, tail, horizon, var=given["var"], es=given.get("es")
+        )
     else:
         raise InputError(
             f"{name!r} must be a Backtest, or a DataFrame with the columns 'return' and 'var', "
             f"not {type(given).__name__}. Fits are ranked by compare."
         )
-    table = table.reindex(columns=["return", "var", "es", "log_score"]).dropna(subset="return")
+    table = table.reindex(columns=["return", "var", "es", "log_score"])
+    table = table.assign(day=np.arange(len(table))).dropna(subset="return")
     if missing := (table["var"].isna() & table["var"].notna().cummax()).sum():
         message = f"{name!r} has no forecast on {missing} days, which are left out for all."
         warnings.warn(message, DataWarning, stacklevel=3)
     return table.dropna(subset="var")
 
 
-def _common_days(tables: dict[str, pd.DataFrame]) -> list[pd.DataFrame]:
+def _common_days(tables: dict[str, pd.DataFrame], horizon: int) -> list[pd.DataFrame]:
     (first, reference), *_ = tables.items()
     shared = set.intersection(*(set(table.index) for table in tables.values()))
-    if len(shared) < _FEWEST_DAYS:
+    if len(shared) < (needed := _FEWEST_DAYS * horizon):
         raise InputError(
-            f"The backtests have {len(shared)} dates in common, and ranking needs {_FEWEST_DAYS}. "
+            f"The backtests have {len(shared)} dates in common, and ranking needs {needed}. "
             "Run them over the same days."
         )
     dates = reference.index[[date in shared for date in reference.index]]
@@ -170,28 +219,27 @@ def _daily_losses(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
     )
 
 
-def _penalty_columns(penalties: list[losses.Penalty]) -> pd.DataFrame:
+def _penalty_columns(penalties: list[losses.Penalty], parts: list[Rows]) -> pd.DataFrame:
     totals = pd.Series([each.total for each in penalties])
-    days, pvalues = superiority.predictive_ability(np.column_stack([p.daily for p in penalties]))
+    signs = superiority.sign_tests(np.column_stack([each.daily for each in penalties]), parts)
     return pd.DataFrame(
         {
             "penalty": totals,
             "penalty_ratio": totals / totals.sum() if totals.any() else 1 / len(totals),
             "penalty_rank": totals.rank(method="min").astype(int),
-            "penalty_days": days,
-            "penalty_pvalue": pvalues,
+            **{f"penalty_{name}": column for name, column in signs._asdict().items()},
         }
     )
 
 
-def _tests(daily: Floats, seed: int) -> dict[str, Any]:
-    best = daily[:, daily.mean(axis=0).argmin()]
-    pairs = [superiority.diebold_mariano(loss, best) for loss in daily.T]
-    leaving = superiority.confidence_set(daily, seed)
+def _tests(daily: Floats, benchmark: int | None, horizon: int, seed: int) -> dict[str, Any]:
+    other = daily[:, daily.mean(axis=0).argmin() if benchmark is None else benchmark]
+    pairs = [superiority.diebold_mariano(loss, other, horizon) for loss in daily.T]
+    leaving = superiority.confidence_set(daily, seed, horizon)
     return {
         "dm_statistic": [test.statistic for test in pairs],
         "dm_pvalue": [test.pvalue for test in pairs],
-        "reality_check_pvalue": superiority.reality_check(daily, seed),
+        "reality_check_pvalue": superiority.reality_check(daily, seed, horizon),
         "mcs_pvalue": leaving,
         "in_mcs": leaving > _CONFIDENCE_SET,
     }
@@ -204,3 +252,13 @@ def _verdict(kept: bool, penalty: losses.Penalty, tested: str, given: Any) -> st
     if isinstance(given, Backtest) and not given.converged:
         words += "; some refits failed or have not converged"
     return words
+
+
+def _against(benchmark: str, name: Any, row: pd.Series) -> str:
+    """What the verdict adds where there is a benchmark."""
+    if name == benchmark:
+        beaten = "some model beats" if row["reality_check_pvalue"] < LEVEL else "none clearly beats"
+        return f"; the benchmark, which {beaten} by the reality check"
+    if row["dm_pvalue"] >= LEVEL:
+        return f"; not told apart from {benchmark}"
+    return f"; {'better' if row['dm_statistic'] < 0 else 'worse'} than {benchmark}"

@@ -9,16 +9,21 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.validation import check_alpha, check_choice, format_date
-from .capital import VAR_ALPHA, basel_capital, frtb_capital
+from .capital import HORIZON, VAR_ALPHA, basel_capital, frtb_capital, ten_day_capital
 from .coverage import Floats
 from .evaluation import tabulate, ten_day_shortfall
+from .tails import Tail, as_lower, tail_sign
 from .verdicts import density_verdicts, shortfall_verdict, var_verdicts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 LEVEL_COLUMNS = ["var", "es", "lower", "upper"]
-SCORE_COLUMNS = ["volatility", "pit", "log_score", "es_975"]
+
+
+def score_columns(horizon: int) -> list[str]:
+    """The columns of `Backtest.scores`."""
+    return ["volatility", "pit", "log_score", "es_975", *["var_1_day"] * (horizon > 1)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,15 +32,17 @@ class Backtest:
 
     Attributes
     ----------
-    model, alphas, window, refit_every, expanding
+    model, alphas, window, refit_every, expanding, tail, horizon
         As given to `backtest`; the alphas in rising order.
     seed
         The seed, given or made.
     returns
         What was scored. NaN where the series, or one that the portfolio holds, has no return.
+        Over a longer horizon these are sums, dated by their first days.
     scores
         By date: the predictive `volatility`, the probability transform `pit`, the `log_score`,
-        and `es_975`, the 97.5% ES, if 0.01 or 0.025 is among the alphas.
+        and `es_975`, the 97.5% ES, if 0.01 or 0.025 is among the alphas. Over a longer horizon
+        that is always there, and so is `var_1_day`, the 1% VaR of the first day alone.
     refits
         By the first date that each serves: its window's `start` and `end`, the `days` that it
         serves, `converged`, the worst `r_hat` and `ess`, `divergences`, `problems`, `notes`,
@@ -61,7 +68,15 @@ class Backtest:
     scores: pd.DataFrame
     refits: pd.DataFrame
     _levels: Floats
-    _tails: Floats
+    _tails: Floats  # of the short position, for the upper tail
+    tail: Tail = "lower"
+    horizon: int = 1
+    _daily: pd.Series | None = None
+
+    @property
+    def daily_returns(self) -> pd.Series:
+        """The return of each day alone, whatever the horizon."""
+        return self.returns if self._daily is None else self._daily
 
     @property
     def failures(self) -> pd.Series:
@@ -95,14 +110,19 @@ class Backtest:
         levels = self._levels[:, self.alphas.index(self.level(alpha))]
         table = pd.DataFrame(levels, self.returns.index, LEVEL_COLUMNS, copy=True)
         table.insert(0, "return", self.returns)
+        if (self.tail, self.horizon) != ("lower", 1):
+            table.attrs.update(tail=self.tail, horizon=self.horizon)  # which `rank` reads
         return table
 
     def breaches(self, alpha: float | None = None) -> pd.DataFrame:
-        """The rows of `table` on which the return fell below the VaR."""
+        """The rows of `table` on which the return went beyond the VaR."""
         table = self.table(alpha)
-        return table[table["return"] < table["var"]]
+        lower = as_lower(table, self.tail)
+        return table[lower["return"] < lower["var"]]
 
-    def tests(self, alpha: float | None = None, *, seed: int = 0) -> pd.DataFrame:
+    def tests(
+        self, alpha: float | None = None, *, seed: int = 0, two_sided: bool = False
+    ) -> pd.DataFrame:
         """Run the tests of `evaluate`, Acerbi and Székely's, and two of the whole forecast law.
 
         Parameters
@@ -111,6 +131,9 @@ class Backtest:
             By default all of them; the rows are then by alpha and test, if there are several.
         seed
             For the p-values that are simulated.
+        two_sided
+            Whether to add `mcneil_frey_two_sided`, which also rejects an ES that is too deep.
+            It needs a horizon of 1.
 
         Returns
         -------
@@ -118,18 +141,19 @@ class Backtest:
             `statistic`, `pvalue` and `verdict` by test.
         """
         if alpha is None and len(self.alphas) > 1:
-            each = {alpha: self.tests(alpha, seed=seed) for alpha in self.alphas}
+            each = {
+                alpha: self.tests(alpha, seed=seed, two_sided=two_sided) for alpha in self.alphas
+            }
             return pd.concat(each, names=["alpha"])
         alpha = self.level(alpha)
-        table = self.table(alpha).join(self.scores)
-        scored = table[["return", "var"]].notna().all(axis=1).to_numpy()
-        tails = self._tails[scored, self.alphas.index(alpha)]
+        table, horizon = as_lower(self.table(alpha), self.tail).join(self.scores), self.horizon
+        tails = self._tails[:, self.alphas.index(alpha)]
         if table["es"].isna().all():  # a quantile regression
-            rows = var_verdicts(table[["return", "var"]], alpha, seed)
+            rows = var_verdicts(table[["return", "var"]], alpha, seed, horizon, two_sided)
         else:
-            rows = var_verdicts(table, alpha, seed)
-            rows["acerbi_szekely"] = shortfall_verdict(table[scored], tails, alpha, seed)
-            rows |= density_verdicts(table["pit"].dropna().to_numpy())
+            rows = var_verdicts(table, alpha, seed, horizon, two_sided)
+            rows["acerbi_szekely"] = shortfall_verdict(table, tails, alpha, seed, horizon)
+            rows |= density_verdicts(table["pit"].to_numpy(), horizon)
         result = tabulate(rows)
         if doubtful := self._unconverged:
             result["verdict"] += f" [{doubtful} of {len(self.refits)} refits not converged]"
@@ -138,17 +162,20 @@ class Backtest:
     def capital(self, rule: Literal["1996", "frtb"] = "1996", es: Any = None) -> pd.DataFrame:
         """A Basel charge for market risk, day by day, in the units of the returns.
 
-        It needs 0.01 among the alphas. A missing forecast counts as a breach, and the last one
-        stands in for it.
+        It needs a horizon of 1 or 10, and as a rule 0.01 among the alphas. A missing forecast
+        counts as a breach, and the last one stands in for it. The breaches are always those of
+        one day. Of the upper tail, the charge is that of a short position.
 
         Parameters
         ----------
         rule
-            "1996", which scales the one-day VaR to ten days, or today's, "frtb". That is computed
-            for ten days alone, without longer liquidity horizons or a period of stress.
+            "1996", which rests on the ten-day VaR, scaled up if the backtest is of one day; or
+            today's, "frtb". That is computed for ten days alone, without longer liquidity
+            horizons or a period of stress.
         es
-            For "frtb": the 97.5% ES of ten-day returns, dated by the first of the ten days. The
-            rule forbids scaling it up from one day. Each figure stands until the next.
+            For "frtb": the 97.5% ES of ten-day returns, which the rule forbids scaling up from
+            one day. A backtest with ``horizon=10`` has its own. Give any other such a backtest,
+            or figures dated by the first of the ten days, each of which stands until the next.
 
         Returns
         -------
@@ -159,15 +186,49 @@ class Backtest:
             `es_10_days` is from `es` and takes the place of `var_10_days`.
         """
         check_choice("rule", str(rule), ("1996", "frtb"))
+        if self.horizon not in (1, HORIZON):
+            raise InputError(
+                f"Basel's capital needs a backtest with horizon=1 or {HORIZON}, not {self.horizon}."
+            )
+        if rule == "frtb" and es is None and self.horizon == HORIZON:
+            es = self
         if (es is None) == (rule == "frtb"):
             raise InputError(
-                'rule="frtb" and es= go together: that rule needs the 97.5% ES of ten-day returns, '
-                "as from expected_shortfall(fit.forecast(horizon=10), alpha=0.025), by date."
+                'rule="frtb" and es= go together: that rule needs the 97.5% ES of ten-day returns. '
+                "Run the backtest with horizon=10, or pass such a backtest, or that ES by date."
             )
-        var = self.table(VAR_ALPHA)["var"]
-        if es is None:
-            return basel_capital(self.returns, var, self.scores["es_975"])
-        return frtb_capital(self.returns, var, ten_day_shortfall(es, var))
+        sign = tail_sign(self.tail)
+        returns, own_es = sign * self.daily_returns, sign * self.scores["es_975"]
+        var = sign * (
+            self.table(VAR_ALPHA)["var"] if self.horizon == 1 else self.scores["var_1_day"]
+        )
+        if isinstance(es, Backtest):
+            return frtb_capital(returns, var, sign * es._ten_day_shortfall(self))
+        if es is not None:
+            return frtb_capital(returns, var, sign * ten_day_shortfall(es, sign * var))
+        if self.horizon == 1:
+            return basel_capital(returns, var, own_es)
+        return ten_day_capital(returns, var, sign * self.table(VAR_ALPHA)["var"], own_es)
+
+    def _ten_day_shortfall(self, other: "Backtest") -> pd.Series:
+        """The ES that today's rule needs, on the dates of a backtest of the same position."""
+        from .baselines import EWMA, VarianceCovariance
+
+        if (self.horizon, self.tail) != (HORIZON, other.tail):
+            raise InputError(
+                f"es must be a backtest with horizon={HORIZON} and tail={other.tail!r}, and has "
+                f"horizon={self.horizon} and tail={self.tail!r}."
+            )
+        if isinstance(self.model, EWMA | VarianceCovariance):
+            raise InputError(
+                f'{self.model} scales its ten days up from one, which rule="frtb" forbids. Use a '
+                "model, or HistoricalSimulation()."
+            )
+        theirs = other.daily_returns
+        differences = (self.daily_returns.reindex(theirs.index) - theirs).abs()
+        if not differences.max() <= 1e-5 * theirs.abs().mean():
+            raise InputError("es must be a backtest of the same returns, on some of the same days.")
+        return self.scores["es_975"].reindex(theirs.index)
 
     def plot(self, ax: "Axes | None" = None, alpha: float | None = None) -> "Axes":
         """Draw the returns, the VaR with its interval, and the breaches."""
@@ -184,12 +245,16 @@ class Backtest:
         ]
         if self.refits["ess"].notna().any():
             lines[-1] += f", refitted every {self.refit_every}"
+        if self.horizon > 1:
+            lines.append(f"Each forecast is of {self.horizon} days, so breaches come in runs.")
+        var = "upper-tail VaR" if self.tail == "upper" else "VaR"
         scored = np.sum(self.returns.notna() & self.table(self.alphas[0])["var"].notna())
         for alpha in self.alphas:
             count = len(self.breaches(alpha))
-            lines.append(f"{100 * alpha:g}% VaR: {count} breaches, {alpha * scored:.1f} expected")
+            lines.append(f"{100 * alpha:g}% {var}: {count} breaches, {alpha * scored:.1f} expected")
         if gaps := self.returns.isna().sum():
-            lines.append(f"{gaps} days have no return, and are not scored.")
+            whole = f" over all {self.horizon} days" * (self.horizon > 1)
+            lines.append(f"{gaps} days have no return{whole}, and are not scored.")
         if doubtful := self._unconverged:
             lines.append(f"NOT CONVERGED: {doubtful} of {len(self.refits)} refits. See `refits`.")
         if failed := len(self.failures):

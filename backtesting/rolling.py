@@ -13,6 +13,7 @@ from ..data.errors import DataWarning, InputError
 from ..data.validation import format_date
 from ..inference.diagnostics import ConvergenceWarning
 from ..inference.doubts import RANGES
+from ..inference.execution import checked_executor, run_tasks
 from ..inference.fitting import as_seed
 from ..inference.progress import Progress
 from ..models.base import Model
@@ -20,10 +21,10 @@ from ..models.dcc.model import CorrelationModel
 from ..models.trading import AT_FACE_VALUE, Halts, Reopening, Rules, Zeros, warn_of_halts
 from .baselines import Baseline
 from .checkpoint import Checkpoint
-from .execution import checked_executor, run_windows
 from .plan import Plan
-from .result import SCORE_COLUMNS, Backtest
-from .window import Outcome, Window
+from .result import Backtest, score_columns
+from .tails import Tail, tail_sign
+from .window import Outcome, Window, run_window
 
 _REFIT_DEFAULTS = {
     "converged": False,
@@ -61,6 +62,9 @@ def backtest(
     progress: bool = True,
     zeros: Zeros = "auto",
     reopening: Reopening = "auto",
+    tail: Tail = "lower",
+    horizon: int = 1,
+    paths: int | None = None,
 ) -> Backtest:
     """Forecast every day after the first window, from the days before it alone.
 
@@ -79,7 +83,8 @@ def backtest(
         One tail probability or several: by default 0.01, or a quantile regression's own.
     weights
         A portfolio, as for `value_at_risk`. A joint model forecasts it from its series; any other
-        is fitted to the portfolio's own returns.
+        is fitted to the portfolio's own returns. A table gives the weights by date, and a row must
+        have been known the day before. The portfolio's past is then that of the day's weights.
     expanding
         Whether each refit goes back to the first day.
     exog
@@ -96,11 +101,19 @@ def backtest(
     variance_exog
         Regressors for the variance, as for `fit`.
     draws
-        The posterior draws behind each forecast: by default 400, and 32 under a copula.
+        The posterior draws behind each forecast: by default 400, 50 over a longer horizon, and 32
+        under a copula.
     progress
         Whether to show a progress bar, in a terminal or a notebook.
     zeros, reopening
         As for `fit`, judged in each window from its own days. A stale zero is not scored.
+    tail
+        "upper" forecasts the value at reward, and a breach is a return above it.
+    horizon
+        The days over which returns are summed. Each day still has a forecast, dated by the first
+        of them, and the tests allow for the overlap. A sum with a gap in it is not scored.
+    paths
+        Those simulated under each draw over such a horizon: by default 100,000 in all, each day.
 
     Raises
     ------
@@ -115,7 +128,8 @@ def backtest(
     RuntimeWarning
         Once, with their dates, if any windows fail altogether. Their forecasts are NaN.
     DataWarning
-        With the dates of stale zeros, and of any VaR that is implausibly large.
+        With the dates of stale zeros, and of any VaR that is implausibly large. Also of weights
+        that seem to know their own day's returns.
 
     Examples
     --------
@@ -136,6 +150,9 @@ def backtest(
         draws=draws,
         fit_options=fit_options,
         rules=Rules(zeros, reopening),
+        tail=tail,
+        horizon=horizon,
+        paths=paths,
     )
     executor = checked_executor(executor)
     if executor is None and isinstance(model, Baseline):
@@ -164,7 +181,7 @@ def backtest(
 
         left = [each for each in windows if each.row not in outcomes]
         bar.stage(f"Backtesting {len(left)} windows", len(left))
-        run_windows(left, executor, finish)
+        run_tasks(run_window, left, executor, finish)
 
     result = _assembled(plan, [(each, outcomes[each.row]) for each in windows], used)
     _report(result)
@@ -200,8 +217,15 @@ def _halts(windows: list[Window]) -> Halts:
 
 
 def _assembled(plan: Plan, windows: list[tuple[Window, Outcome]], seed: int) -> Backtest:
-    realised, dates = plan.realised.iloc[plan.window :].copy(), plan.realised.index
-    realised[:] = np.concatenate([window.realised for window, _ in windows])
+    dates, sign = plan.realised.index, tail_sign(plan.tail)
+    daily, realised = (
+        pd.Series(
+            sign * np.concatenate([getattr(window, name) for window, _ in windows]),
+            dates[plan.window :],
+            name=plan.realised.name,
+        )
+        for name in ("daily", "realised")
+    )
     refits = pd.DataFrame(
         [
             {"start": dates[plan.start(window.row)], "end": dates[window.row - 1]}
@@ -214,7 +238,11 @@ def _assembled(plan: Plan, windows: list[tuple[Window, Outcome]], seed: int) -> 
         np.concatenate([getattr(outcome, name) for _, outcome in windows])
         for name in ("levels", "tails", "scores")
     )
-    daily = pd.DataFrame(scores, realised.index, SCORE_COLUMNS)
+    by_day = pd.DataFrame(scores, realised.index, score_columns(plan.horizon))
+    if sign < 0:  # the windows forecast a short position
+        levels = -levels[..., [0, 1, 3, 2]]
+        by_day["pit"] = 1 - by_day["pit"]
+        by_day[by_day.columns.intersection(["es_975", "var_1_day"])] *= -1
     return Backtest(
         plan.model,
         plan.alphas,
@@ -223,10 +251,13 @@ def _assembled(plan: Plan, windows: list[tuple[Window, Outcome]], seed: int) -> 
         plan.expanding,
         seed,
         realised,
-        daily,
+        by_day,
         refits,
         levels,
         tails,
+        plan.tail,
+        plan.horizon,
+        daily,
     )
 
 
@@ -238,9 +269,9 @@ def _dates(index: pd.Index, most: int = 8) -> str:
 def _report_blow_ups(result: Backtest, returns: pd.Series) -> None:
     """Warn of a VaR far beyond the returns before it. In a halt it grows by design."""
     limits = RANGES * (returns.cummax() - returns.cummin()) + returns.expanding().mean().abs()
-    limits = limits.shift().loc[result.returns.index]
+    limits = np.sqrt(result.horizon) * limits.shift().loc[result.returns.index]
     var = result.table(result.alphas[0])["var"]
-    trading = result.returns.shift(fill_value=0).notna()
+    trading = result.daily_returns.shift(fill_value=0).notna()
     if len(wild := var.index[(var.abs() > limits) & (limits > 0) & trading]):
         warnings.warn(
             f"The VaR is over {RANGES} times the range of the returns before it on {_dates(wild)}. "

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import logsumexp
 
 from ..data.errors import InputError
 from ..data.guards import CLAIMS, trust
+from ..data.validation import MIN_OBSERVATIONS, format_date
 from ..inference.doubts import volatility
 from ..inference.fitting import checked_settings, fit_sample
 from ..inference.parallel import one_blas_thread
@@ -19,11 +22,14 @@ from ..models.observations import Observations
 from ..models.predictive.base import Law
 from ..models.predictive.quantile import OneQuantile
 from ..models.predictive.simulated import Simulated
+from ..models.quantile.model import QuantileRegression
 from ..models.trading import AT_FACE_VALUE
 from ..risk.tail import lower_quantile, mean_below
 from .baselines import Baseline
 from .capital import ES_ALPHA, VAR_ALPHA
-from .result import LEVEL_COLUMNS, SCORE_COLUMNS
+from .horizon import summed_law, without_noise
+from .result import LEVEL_COLUMNS, score_columns
+from .weights import portfolio_returns
 
 _INTERVAL = (0.05, 0.95)
 _TAIL_DRAWS = 8  # simulated breaches a day, for the Acerbi-Székely test
@@ -42,7 +48,7 @@ class Outcome:
     tails
         Returns simulated given a breach, by day and alpha.
     scores
-        `SCORE_COLUMNS`, by day.
+        `score_columns`, by day.
     refit
         The diagnostics, and the "error" if it failed, as plain values.
     """
@@ -62,31 +68,43 @@ class Outcome:
 class Window:
     """All that a worker needs, and nothing that depends on another window's result.
 
+    It knows the lower tail alone: for the upper, it is given a short position.
+
     Attributes
     ----------
     row
         The first day to forecast, as a row of the whole sample.
     sample
         The days to fit, and then those to forecast.
-    realised, zero_widths
-        For each day to forecast: the return to score, and the half-width that censors a zero.
+    daily, realised, zero_widths
+        For each day to forecast: its own return, that over the horizon, which is scored, and the
+        half-width that censors a zero.
     weights
-        The portfolio, under a joint model.
+        For each day to forecast, the weights of the sample's series, or of `assets`.
+    assets
+        Where weights by date meet a model of one series: the returns of what may be held. The
+        sample is then their past under the weights of the first day.
     length
         How many returns a baseline uses; None for all.
+    paths
+        How many are simulated for a day, over all the draws, if the horizon is above 1.
     """
 
     model: Model | Baseline
     row: int
     sample: Observations
+    daily: Floats
     realised: Floats
     zero_widths: Floats
     alphas: tuple[float, ...]
-    weights: Floats | None
+    weights: Floats
+    assets: pd.DataFrame | None
     length: int | None
     draws: int
     fit_options: Mapping[str, Any]
     seed: int
+    horizon: int
+    paths: int
 
     def failed(self, error: BaseException, attempts: int) -> Outcome:
         """The outcome of a failed window: NaN forecasts, and the error."""
@@ -95,7 +113,7 @@ class Window:
         return Outcome(
             np.full((days, alphas, len(LEVEL_COLUMNS)), np.nan),
             np.full((days, alphas, _TAIL_DRAWS), np.nan),
-            np.full((days, len(SCORE_COLUMNS)), np.nan),
+            np.full((days, len(score_columns(self.horizon))), np.nan),
             {"converged": False, "attempts": attempts, "error": text},
         )
 
@@ -117,16 +135,18 @@ def run_window(window: Window, cores: int | None = 1) -> Outcome:
 
 
 def _forecast(window: Window, rng: np.random.Generator, cores: int | None) -> Outcome:
-    model, sample = window.model, window.sample
+    model = window.model
     refit: dict[str, Any] = {"converged": True}
     if isinstance(model, Baseline):
-        laws = model.laws(sample.values[:, 0], sample.fitted, window.length)
+        laws = _baseline_laws(model, window)
     else:
         fit = _refit(model, window, int(rng.integers(2**62)), cores)
-        laws, refit = _laws(fit, window), _diagnostics(fit)
+        laws, refit = _laws(fit, window, rng), _diagnostics(fit)
     days = [
-        _day(law, realised, width, window.alphas, rng)
-        for law, realised, width in zip(laws, window.realised, window.zero_widths, strict=True)
+        _day(law, one_day, realised, width, window, rng)
+        for (law, one_day), realised, width in zip(
+            laws, window.realised, window.zero_widths, strict=True
+        )
     ]
     levels, tails, scores = map(np.array, zip(*days, strict=True))
     return Outcome(levels, tails, scores, refit)
@@ -143,12 +163,63 @@ def _refit(model: Model, window: Window, seed: int, cores: int | None) -> Fit:
     return replace(fit, sample=window.sample)
 
 
-def _laws(fit: Fit, window: Window) -> Iterator[Law]:
-    """The law of the return that is scored, which after a halt spans it."""
-    for _, forecast in fit.forecasts(window.sample.fitted, window.draws):
-        stretch = np.array([forecast.stretch.get(name, 1.0) for name in forecast.names])
-        weights = stretch if window.weights is None else stretch * window.weights
-        yield forecast.portfolio(weights).marginals()[0]
+def _holdings(window: Window) -> Iterator[tuple[Observations, int, Floats]]:
+    """For each run of days that share a past: that sample, their first row in it, their weights.
+
+    The past of a portfolio whose weights change is what today's weights would have returned.
+    """
+    sample, weights = window.sample, window.weights
+    if window.assets is None:
+        yield sample, sample.fitted, weights
+        return
+    changes = np.flatnonzero(np.diff(weights, axis=0).any(axis=1)) + 1
+    for first, stop in pairwise([0, *changes, len(weights)]):
+        past = portfolio_returns(window.assets, weights[first]).to_frame()
+        factor = 1.0 if isinstance(window.model, Baseline) else _factor(window, past, first)
+        held = np.full((stop - first, 1), factor)
+        yield _with_returns(sample, past / factor), sample.fitted + first, held
+
+
+def _with_returns(sample: Observations, returns: pd.DataFrame) -> Observations:
+    assert sample.trading is not None
+    return sample.under(replace(sample.trading, given=returns))
+
+
+def _factor(window: Window, past: pd.DataFrame, day: int) -> float:
+    """How many times the fitted portfolio another one is, so that the parameters suit it too."""
+    fitted, other = window.sample, _with_returns(window.sample, past)
+    ours, theirs = (each.values[: fitted.fitted, 0] for each in (fitted, other))
+    if np.sum(np.abs(theirs) > 0) < min(MIN_OBSERVATIONS, int(np.sum(np.abs(ours) > 0))):
+        raise InputError(
+            f"The portfolio of {format_date(past.index[fitted.fitted + day])} has too few returns "
+            "among the fitted days. Hold a series only once it has a past, or refit more often."
+        )
+    short = np.nansum(ours * theirs) < 0 and not isinstance(window.model, QuantileRegression)
+    return float(other.scale[0] / fitted.scale[0] * (-1 if short else 1))
+
+
+def _baseline_laws(model: Baseline, window: Window) -> Iterator[tuple[Law, Law]]:
+    """For each day, the law over the horizon, and that of the day alone."""
+    for sample, first, weights in _holdings(window):
+        days = sample.values[: first + len(weights), 0], first, window.length
+        if window.horizon == 1:
+            yield from ((law, law) for law in model.laws(*days))
+        else:
+            yield from zip(model.laws(*days, window.horizon), model.laws(*days), strict=True)
+
+
+def _laws(fitted: Fit, window: Window, rng: np.random.Generator) -> Iterator[tuple[Law, Law]]:
+    """The same of a fit. They are of the return that is scored, which after a halt spans it."""
+    for sample, first, weights in _holdings(window):
+        fit = fitted if sample is fitted.sample else replace(fitted, sample=sample)
+        forecasts = zip(weights, fit.forecasts(first, window.draws), strict=False)
+        for day, (held, (_, forecast)) in enumerate(forecasts, first):
+            stretch = np.array([forecast.stretch.get(name, 1.0) for name in forecast.names])
+            law = one_day = forecast.portfolio(stretch * held).marginals()[0]
+            if window.horizon > 1:
+                draws, paths = fit.draws(window.draws), -(-window.paths // forecast.law.size)
+                law = summed_law(fit, draws, day, held, window.horizon, paths, rng)
+            yield law, one_day
 
 
 def _diagnostics(fit: Fit) -> dict[str, Any]:
@@ -165,31 +236,37 @@ def _diagnostics(fit: Fit) -> dict[str, Any]:
 
 def _day(
     law: Law,
+    one_day: Law,
     realised: float,
     zero_width: float,
-    alphas: tuple[float, ...],
+    window: Window,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats, list[float]]:
     """The levels, tails and scores of one day."""
+    alphas, summed = window.alphas, window.horizon > 1
     if isinstance(law, OneQuantile):  # a quantile regression has no law beyond its VaR
         var, each = lower_quantile(law, law.alpha)
         levels = np.array([[var, np.nan, *np.quantile(each, _INTERVAL)]])
-        return levels, np.full((1, _TAIL_DRAWS), np.nan), [np.nan] * len(SCORE_COLUMNS)
-    levels = np.array([_level(law, alpha) for alpha in alphas])
+        return levels, np.full((1, _TAIL_DRAWS), np.nan), [np.nan] * len(score_columns(1))
+    levels = np.array([_level(law, alpha, summed) for alpha in alphas])
     if not np.isfinite(levels).all():
         raise FloatingPointError("a forecast is not finite. Look for wild returns in the window.")
     if ES_ALPHA in alphas:
         basel_es = levels[alphas.index(ES_ALPHA), 1]
-    elif VAR_ALPHA in alphas:
+    elif VAR_ALPHA in alphas or summed:
         basel_es = mean_below(law, ES_ALPHA, law.predictive_quantile(ES_ALPHA)).mean()
     else:
         basel_es = np.nan
     scores = [volatility(law), *_scores(law, realised, zero_width, rng.random()), basel_es]
+    if summed:
+        scores.append(one_day.predictive_quantile(VAR_ALPHA))
     return levels, _breaches(law, levels[:, 0], rng), scores
 
 
-def _level(law: Law, alpha: float) -> list[float]:
+def _level(law: Law, alpha: float, summed: bool) -> list[float]:
     var, each = lower_quantile(law, alpha)
+    if summed and isinstance(law, Simulated):
+        each = without_noise(each, law, alpha)
     return [var, mean_below(law, alpha, var).mean(), *np.quantile(each, _INTERVAL)]
 
 

@@ -8,7 +8,14 @@ import pandas as pd
 
 import posterisk as pr
 
-TESTS = ["kupiec", "conditional_coverage", "dynamic_quantile", "mcneil_frey", "acerbi_szekely"]
+TESTS = [
+    "kupiec",
+    "conditional_coverage",
+    "dynamic_quantile",
+    "mcneil_frey",
+    "mcneil_frey_two_sided",
+    "acerbi_szekely",
+]
 
 
 def parse(description, models, refit_every):
@@ -48,8 +55,12 @@ def show(title, table):
     print(f"{title}\n{table.to_string(float_format='{:.4g}'.format)}\n", flush=True)
 
 
-def show_tests_and_ranking(backtests, by="pinball"):
+def show_tests_and_ranking(backtests, by="pinball", benchmark=None):
     for alpha in next(iter(backtests.values())).alphas:
-        pvalues = {name: each.tests(alpha).loc[TESTS, "pvalue"] for name, each in backtests.items()}
+        pvalues = {
+            name: each.tests(alpha, two_sided=True).loc[TESTS, "pvalue"]
+            for name, each in backtests.items()
+        }
         show(f"P-values at alpha = {alpha}", pd.DataFrame(pvalues).T)
-        show("Ranking", pr.rank(backtests, alpha, by=by, units="percent").drop(columns="verdict"))
+        ranking = pr.rank(backtests, alpha, by=by, units="percent", benchmark=benchmark)
+        show("Ranking", ranking.drop(columns="verdict"))

@@ -14,7 +14,8 @@ import pandas as pd
 import posterisk as pr
 
 SYSTEM = "TEDPIX"  # the study's was the bank index
-# Its table 11, in percent. The banks' 5% CoVaR together is -5.265.
+# Its table 11, in percent. The banks' 5% CoVaR together is -5.265. These come from quantile
+# regressions, so study_a_quantile.py is the like-for-like comparison.
 PUBLISHED = pd.Series(
     {
         "Parsian": -1.411,
@@ -33,12 +34,12 @@ def weekly_returns(folder):
     return daily.resample("W-WED").sum(min_count=1)
 
 
-def study(returns, errors):
+def study(returns, model):
     began = time.process_time()
-    model = pr.DCC(pr.GJR(), errors=errors)
     fit = pr.fit(model, returns, stages=1, seed=1, zeros="keep", reopening="single")
     print(f"\n{fit}\n{time.process_time() - began:.0f} CPU s")
     print(fit.summary().filter(regex="^(nu|a|b)$", axis=0).round(3))
+    print(fit.information_criteria().round(1).to_dict())
 
     forecast = fit.forecast()
     for of in ("level", "delta"):
@@ -46,12 +47,11 @@ def study(returns, errors):
         print(f"\n{result}\nall five: {result.value.sum():.3f}\n{result.ranks().round(2)}")
 
     path = pr.history(pr.shapley, fit, every=8, draws=128, system=SYSTEM, of="level")
-    mean = path.draws.sel(date=path.value.dropna().index).mean("date")
-    labels = {"series": path.value.columns}
-    name = f"Mean Shapley value of the level over {len(path.value.dropna())} weeks"
-    average = pr.Estimate.from_draws(name, mean.data.reshape(-1, 5), path.provenance, labels)
-    table = average.to_frame().assign(first=average.ranks()[1], published=PUBLISHED)
-    print(f"\n{name}\n{table.round(3)}\nall five: {average.value.sum():.3f}", *path.notes, sep="\n")
+    mean = path.mean("date", complete=True)
+    table = mean.to_frame().assign(first=mean.ranks()[1])
+    print(
+        f"\n{mean.name}\n{table.round(3)}\nall five: {mean.value.sum():.3f}", *mean.notes, sep="\n"
+    )
 
 
 if __name__ == "__main__":
@@ -59,5 +59,5 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     returns = weekly_returns(sys.argv[1])
     print(f"{len(returns)} weeks. Weeks without a trade: {returns.isna().sum().to_dict()}")
-    for errors in ("t", "normal"):
-        study(returns, errors)
+    for options in ({"errors": "t"}, {"errors": "t", "corrected": True}, {"errors": "normal"}):
+        study(returns, pr.DCC(pr.GJR(), **options))

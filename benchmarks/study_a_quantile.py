@@ -1,11 +1,13 @@
 """Shapley values of five Tehran banks by quantile regression, on the weeks of study_a.py.
 
+The published values are by this method, and share out the level.
+
 python benchmarks/study_a_quantile.py FOLDER
 """
 
 import sys
 
-from study_a import SYSTEM, weekly_returns
+from study_a import PUBLISHED, SYSTEM, weekly_returns
 
 import posterisk as pr
 
@@ -20,4 +22,6 @@ if __name__ == "__main__":
         for of in ("level", "delta"):
             result = pr.shapley(system.forecast(), SYSTEM, of=of)
             table = result.to_frame().assign(first=result.ranks()[1])
+            if of == "level" and not asymmetric:
+                table["published"] = PUBLISHED
             print(f"{result.name}\n{table.round(2)}\nall five: {result.value.sum():.2f}")

@@ -2,8 +2,9 @@
 
 python benchmarks/study_d.py FOLDER [eve | whole] [--edges DIRECTORY]
 
-Weekly quantile-regression CoVaR in three directions, MES and the joint ranking: with data to
-2008-09-12 only, and over 2002-2019. It times the 380 regressions of the network.
+Weekly quantile-regression CoVaR in three directions, MES, and the joint ranking by exposure ΔCoVaR
+and MES: with data to 2008-09-12 only, and over 2002-2019. The latter is also read at the median
+state, across quantiles and along the sample. It times the 380 regressions of the network.
 
 FOLDER holds us_financials_{market_caps,assets,equity,state_variables}.csv, from
 TommasoBelluzzo/SystemicRisk.
@@ -43,10 +44,15 @@ def report(system, forecast, edges):
     print(f"{(table.upper < 0).sum()} have an interval below zero", *network.notes, sep="\n")
     print(table.head(5).round(2))
     if edges:
-        network.to_csv(edges / f"edges_{forecast.origin.date()}.csv")
+        label = "median" if forecast.origin is None else forecast.origin.date()
+        network.to_csv(edges / f"edges_{label}.csv")
 
-    measures = {"ΔCoVaR": pr.delta_covar(forecast, SYSTEM), "MES": system.historical_mes(SYSTEM)}
-    others = {"exposure": pr.exposure_covar(forecast, SYSTEM), "sent": network.sent()}
+    # Both ask what the system's distress does to a firm.
+    measures = {
+        "exposure": pr.exposure_covar(forecast, SYSTEM),
+        "MES": system.historical_mes(SYSTEM),
+    }
+    others = {"ΔCoVaR": pr.delta_covar(forecast, SYSTEM), "sent": network.sent()}
     figures = pd.concat({name: e.to_frame() for name, e in (measures | others).items()}, axis=1)
     print(f"\n{figures.sort_values(('ΔCoVaR', 'value')).round(1).to_string()}")
     print(f"\n{pr.joint_ranking(measures, top=10).round(2)}", flush=True)
@@ -58,9 +64,17 @@ def eve(folder, edges):
 
 
 def whole(folder, edges):
-    """Read in the last week in which all twenty have a return, and then along the sample."""
+    """Read in the last week in which all twenty have a return, at the median state, and so on."""
     system = system_up_to(folder, "2019-12-27")
     report(system, system.forecast(at=system.sample.returns.dropna().index[-1]), edges)
+    print("\nAt the median state")
+    report(system, system.forecast(state="median"), edges)
+    slopes = system.coefficients_by_quantile(SYSTEM, "JPM").to_frame().xs("JPM", level="term")
+    print(f"\nThe slope of the others on JPM\n{slopes.round(2)}")
+    mean_edge = pr.network_history(system, every=4).mean_edge().to_frame()
+    extremes = mean_edge.loc[[mean_edge["value"].idxmax(), mean_edge["value"].idxmin()]]
+    print(f"\nMean edge, every fourth week: median {mean_edge['value'].median():.1f}")
+    print(extremes.round(1))
     path = pr.history(pr.delta_covar, system, system=SYSTEM)
     print(f"\n{path.name}\n{path.value.loc['2008-09':'2008-10', ['LEH', 'AIG', 'JPM']].round(1)}")
     mean = path.value.mean(axis=1)

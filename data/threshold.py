@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .description import LEVEL
 from .errors import InputError
+from .second_threshold import MOST_TRIM, second_threshold
 from .validation import as_returns, check_count
 
 Floats = NDArray[np.float64]
@@ -25,6 +26,7 @@ def threshold_tests(
     trim: float = 0.15,
     replications: int = 1000,
     seed: int | None = 0,
+    regimes: int = 2,
 ) -> pd.DataFrame:
     """Test whether an autoregression changes when an earlier return passes a threshold.
 
@@ -46,12 +48,17 @@ def threshold_tests(
         Simulations for Hansen's p-value, up to 20,000.
     seed : int, optional
         Of those simulations. It is fixed by default, so that a table can be reproduced.
+    regimes : int
+        With 3, Hansen's (1999) bootstrap test of two regimes against three is added. Read it only
+        where there is a first threshold.
 
     Returns
     -------
     DataFrame
         Rows by `series` and `test` ("tsay", "hansen"), with the columns `statistic`, `pvalue`,
         `threshold` (where Hansen's statistic peaks), `observations` and `verdict`, at 5%.
+        With three regimes there is also the row "hansen_second", whose thresholds are `threshold`
+        and, above it, `second_threshold`.
 
     Examples
     --------
@@ -66,22 +73,30 @@ def threshold_tests(
         check_count("seed", seed, 0)
     if not isinstance(trim, float) or not 0.05 <= trim <= 0.45:
         raise InputError(f"trim must be a share from 0.05 to 0.45, not {trim!r}.")
+    regimes = check_count("regimes", regimes, 2, 3)
+    if regimes == 3 and trim > MOST_TRIM:
+        raise InputError(f"trim may be {MOST_TRIM} at most with regimes=3, not {trim!r}.")
     rows = {}
     for name, series in as_returns(returns, describing=True).items():
         y, x, by = _arranged(series, order, delay)
         rng = np.random.default_rng(seed)
-        for test, (statistic, pvalue, threshold) in {
-            "tsay": (*_tsay(y, x), np.nan),
-            "hansen": _hansen(y, x, by, trim, replications, rng),
-        }.items():
-            verdict = "threshold effect" if pvalue < LEVEL else "no threshold effect found"
+        found = {
+            "tsay": (*_tsay(y, x), np.nan, np.nan),
+            "hansen": (*_hansen(y, x, by, trim, replications, rng), np.nan),
+        }
+        if regimes == 3:
+            found["hansen_second"] = second_threshold(y, x, by, trim, replications, rng)
+        for test, (statistic, pvalue, *thresholds) in found.items():
+            effect = "second threshold" if test == "hansen_second" else "threshold effect"
+            verdict = effect if pvalue < LEVEL else f"no {effect} found"
             verdict = "not testable" if np.isnan(pvalue) else verdict
-            rows[name, test] = (statistic, pvalue, threshold, len(y), verdict)
-    return pd.DataFrame(
+            rows[name, test] = (statistic, pvalue, *thresholds, len(y), verdict)
+    table = pd.DataFrame(
         list(rows.values()),
         pd.MultiIndex.from_tuples(rows, names=["series", "test"]),
-        ["statistic", "pvalue", "threshold", "observations", "verdict"],
+        ["statistic", "pvalue", "threshold", "second_threshold", "observations", "verdict"],
     )
+    return table if regimes == 3 else table.drop(columns="second_threshold")
 
 
 def _arranged(series: pd.Series, order: int, delay: int) -> tuple[Floats, Floats, Floats]:

@@ -6,6 +6,7 @@ from ..models.dcc.model import CorrelationModel
 from ..models.garch.base import GarchModel
 from ..models.garch.gjr import GARCH
 from ..models.joint import JointModel
+from ..models.markov.chain import RegimeModel
 from ..models.markov.model import MarkovSwitching
 from ..models.mean.arma import as_arma
 from ..models.observations import Observations
@@ -25,12 +26,13 @@ def advice(check: str, model: Model, sample: Observations, series: int) -> str:
     if errors == "normal" and check != "skew":
         return "Try errors='t'."
     if isinstance(model, CorrelationModel) and check == "skew" and model.errors != "nig":
-        return "Try errors='nig', or Copula('t', GJR(errors='skewt'), dynamic=True)."
+        nig = "DCC(errors='nig')" if isinstance(model, RegimeModel) else "errors='nig'"
+        return f"Try {nig}, or Copula('t', GJR(errors='skewt'), dynamic=True)."
     if isinstance(model, CorrelationModel):
         return "Give each series its own errors: Copula('t', GJR(errors='skewt'), dynamic=True)."
     if not isinstance(own, GarchModel):
         return "Try GJR(errors='skewt'), alone or in an Ensemble with this model."
-    if not ERROR_FAMILIES[own.errors][1] or own.errors == "skewged":
+    if not ERROR_FAMILIES[own.errors][1] or own.errors in ("skewged", "skewnormal"):
         return "Try errors='skewt'."
     look = "look for bad prices among the largest residuals."
     return look.capitalize() if own.errors == "gat" else f"Try errors='gat', and {look}"

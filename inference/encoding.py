@@ -10,7 +10,14 @@ from ..models.catalog import model_class
 from ..models.definition import stated_fields
 
 _PRIOR, _FIRST_PRIOR = "PriorExpression", "Prior"  # in format 2, and in format 1
-_FIRST_FORMATS = {_PRIOR: 2, "Ensemble": 3, "ComponentGARCH": 4}
+# The first format that holds a class, or an option at a value.
+_FIRST_FORMATS = {_PRIOR: 2, "Ensemble": 3, "ComponentGARCH": 4, "SwitchingDCC": 5, "Pairwise": 5}
+_OPTION_FORMATS = [
+    ("in_mean", True, 4),
+    ("corrected", True, 5),
+    ("errors", "jsu", 5),
+    ("errors", "skewnormal", 5),
+]
 VARIANCE_EXOG_FORMAT = 4
 
 
@@ -30,18 +37,16 @@ def encode(value: Any) -> Any:
 
 
 def format_version(encoded: Any) -> int:
-    """The earliest format that holds a specification.
-
-    It is 4 with volatility in the mean or component GARCH, 3 for an ensemble, and 2 with priors.
-    """
+    """The earliest format that holds a specification. `storage` describes the formats."""
     if isinstance(encoded, list):
         return max(map(format_version, encoded), default=1)
     if not isinstance(encoded, dict):
         return 1
-    if encoded.get("in_mean") is True:
-        return 4
-    own = _FIRST_FORMATS.get(str(encoded.get("class")), 1)
-    return max(own, format_version(list(encoded.values())))
+    versions = [_FIRST_FORMATS.get(str(encoded.get("class")), 1)]
+    versions += [first for name, value, first in _OPTION_FORMATS if encoded.get(name) == value]
+    lee_long = encoded.get("dynamic") and encoded.get("family", "t") not in ("gaussian", "t")
+    prior_on_m = "leverage" in encoded and encoded.keys() & {"theta", "lambda_"}
+    return max(*versions, 5 if lee_long or prior_on_m else 1, format_version([*encoded.values()]))
 
 
 def decode(value: Any) -> Any:

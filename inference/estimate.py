@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ..data.errors import InputError
-from ..data.validation import Units, format_date, unit_size
+from ..data.validation import Units, check_choice, format_date, unit_size
 from ..models.arrays import Floats
 from ._compat import arviz
 
@@ -154,19 +154,71 @@ class Estimate:
         frame = pd.DataFrame({name: np.ravel(column) for name, column in columns}, index)
         return frame if self.converged else frame.assign(converged=False)
 
+    def mean(self, dim: str = "date", *, complete: bool = False) -> "Estimate":
+        """The mean along an axis. It is taken within each draw, and so has an interval.
+
+        Parameters
+        ----------
+        dim
+            The axis: "date" for a path from `history` or `Fit.volatility`.
+        complete
+            By default each series is averaged over the dates on which it has a figure. If true,
+            only the dates on which all have one count, so that shares still add up.
+
+        Examples
+        --------
+        >>> model = pr.GARCH(1, 0, "normal", "zero")
+        >>> fit = pr.fix(model, [1.0, -2.0] * 20, {"omega": 4, "alpha": 0})
+        >>> fit.volatility().mean("date").value
+        2.0
+        """
+        dims = [str(each) for each in self.draws.dims[2:]]
+        if not dims:
+            raise InputError(f"{self.name} is one figure. For a mean over time, use history().")
+        check_choice("dim", dim, dims)
+        check_choice("complete", complete, (True, False))
+        value = np.moveaxis(np.asarray(self.value, float), dims.index(dim), -1)
+        draws, kept = np.moveaxis(self._flat, 1 + dims.index(dim), -1), ~np.isnan(value)
+        if complete:
+            kept = np.broadcast_to(np.atleast_2d(kept).all(axis=0), kept.shape)
+        counts, notes = kept.sum(axis=-1), self.notes
+        if not counts.any():
+            raise InputError(
+                f"{self.name} has no {dim} with {'every' if complete else 'a'} figure."
+            )
+        if not kept.all():
+            used = " to ".join(map(str, sorted({counts.min(), counts.max()})))
+            notes += (
+                f"Gaps are left out: each mean is of {used} of the {kept.shape[-1]} figures.",
+            )
+        with np.errstate(invalid="ignore"):  # a series without any figure gets NaN
+            draws, value = (x.sum(axis=-1, where=kept) / counts for x in (draws, value))
+        return Estimate.from_draws(
+            f"{self.name}, mean over {dim}",
+            draws,
+            self.provenance,
+            {other: self.draws.indexes[other] for other in dims if other != dim},
+            value,
+            notes=notes,
+            rises_with_risk=self.rises_with_risk,
+            volatility=self.volatility,
+        )
+
     def ranks(self) -> pd.DataFrame:
         """The probability that each series holds each rank, where 1 is the riskiest."""
         if self.draws.ndim != 3 or self.draws.dims[2] in ("date", "ahead"):
             raise InputError(f"ranks() needs one figure for each series, and {self.name} has not.")
         ranked = self.value.notna().to_numpy()
         risk = self._flat[:, ranked] * (1 if self.rises_with_risk else -1)
-        # Series that tie in a draw share the ranks that they span.
-        ahead = (risk[:, None, :] > risk[:, :, None]).sum(axis=2)[..., None]
-        level = (risk[:, None, :] == risk[:, :, None]).sum(axis=2)[..., None]
-        rank = np.arange(1, risk.shape[1] + 1)
-        shares = ((ahead < rank) & (rank <= ahead + level)) / np.maximum(level, 1)
+        count = risk.shape[1]
+        shares, rank = np.zeros((count, count)), np.arange(1, count + 1)
+        for draw in risk:  # one at a time, as hundreds of firms would not fit in memory otherwise
+            # Series that tie in a draw share the ranks that they span.
+            ahead = (draw > draw[:, None]).sum(axis=1, keepdims=True)
+            level = (draw == draw[:, None]).sum(axis=1, keepdims=True)
+            shares += ((ahead < rank) & (rank <= ahead + level)) / np.maximum(level, 1)
         return pd.DataFrame(
-            shares.mean(axis=0), self.value.index[ranked], pd.Index(rank, name="rank")
+            shares / len(risk), self.value.index[ranked], pd.Index(rank, name="rank")
         )
 
     def amount(self, position: float, units: Units, log: bool = True) -> "Estimate":

@@ -4,7 +4,7 @@ import secrets
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,17 @@ from ..models import atom
 from ..models.base import Model
 from ..models.ensemble import Ensemble
 from ..models.observations import Observations
-from ..models.trading import SHORTEST_HALT, Reopening, Zeros, zero_runs
+from ..models.pairwise import Pairwise
+from ..models.trading import SHORTEST_HALT, Reopening, Rules, Zeros, zero_runs
+from .completion import completed as completed
 from .diagnostics import ConvergenceWarning
 from .ensemble_fit import EnsembleFit
 from .ensembles import fit_ensemble, fix_ensemble
+from .execution import checked_executor
+from .pairwise_fit import PairwiseFit
+from .pairwise_fitting import fit_pairs, fix_pairs, warn_of_dates_and_units, warn_of_pairs
 from .parallel import one_blas_thread
-from .posterior import Posterior, Settings, dataset, labelled
+from .posterior import Posterior, Settings, labelled
 from .progress import Progress
 from .result import Fit
 from .samplers import run_sampler
@@ -29,7 +34,12 @@ MAX_SIMULATED_DAYS = 10_000_000
 
 
 def check_model(model: Any) -> None:
-    """Refuse anything but a specification."""
+    """Refuse anything but a specification of one model."""
+    if isinstance(model, Pairwise):
+        raise InputError(
+            "Pairwise is for fit and fix, as it has no joint law of all the series. Use the model "
+            "of a pair, on the system and one firm."
+        )
     if not isinstance(model, Model):
         hint = f" Call it: {model.__name__}()." if isinstance(model, type) else ""
         raise InputError(
@@ -42,8 +52,12 @@ def as_seed(seed: int | None) -> int:
     return secrets.randbits(62) if seed is None else check_count("seed", seed, 0, 2**63 - 1)
 
 
-def fit(
-    model: Model,
+@overload
+def fit(model: Model, returns: Any, **options: Any) -> Fit: ...
+@overload
+def fit(model: Pairwise, returns: Any, **options: Any) -> PairwiseFit: ...
+def fit(  # type: ignore[misc]
+    model: Model | Pairwise,
     returns: Any,
     *,
     draws: int | None = None,
@@ -59,7 +73,9 @@ def fit(
     log_likelihood: bool = False,
     zeros: Zeros = "auto",
     reopening: Reopening = "auto",
-) -> Fit:
+    executor: Any = None,
+    checkpoint: Any = None,
+) -> Fit | PairwiseFit:
     """Sample the posterior of a model.
 
     Parameters
@@ -84,7 +100,7 @@ def fit(
         what was known before its return. Only EGARCH and FIEGARCH take negative values.
     stages
         For a joint model: 1 for the joint posterior, or 2, the default, to sample the margins
-        first. Two stages forecast real returns better.
+        first. Two stages forecast real returns better. `SwitchingDCC` defaults to 1.
     cores
         How many chains run at once; by default, one on each core.
     target_accept
@@ -98,10 +114,14 @@ def fit(
         The return after a halt of five periods or more: "span" scales its law by the root of the
         periods that it spans, and "single" does not. "auto" is "span", unless the series' own
         returns after halts speak against it.
+    executor, checkpoint
+        For `Pairwise` alone, and as for `backtest`: where the firms are fitted, and a folder that
+        keeps the finished ones, from which the same call resumes.
 
     Returns
     -------
     Fit
+        For `Pairwise`, a `PairwiseFit`.
 
     Raises
     ------
@@ -113,7 +133,8 @@ def fit(
     ConvergenceWarning
         For an R-hat above 1.01, an effective sample size under 400, or divergences.
     DataWarning
-        With the dates of any zeros that are taken as gaps.
+        With the dates of any zeros that are taken as gaps, and the names of any firms that
+        `Pairwise` could not fit.
 
     Examples
     --------
@@ -121,7 +142,24 @@ def fit(
     >>> list(fit.summary().index[:6])
     ['mu', 'nu', 'alpha', 'gamma', 'beta', 'omega']
     """
+    if isinstance(model, Pairwise):
+        _check_pairwise_options(stages, log_likelihood)
+        executor = checked_executor(executor)
+        checked = model.checked_sample(returns, exog, Rules(zeros, reopening), variance_exog)
+        checked[0].warn_of_zeros()
+        warn_of_dates_and_units(returns, checked[0])
+        with Progress(progress) as bar:
+            settings = checked_settings(seed, draws, tune, chains, cores, target_accept, bar)
+            where = executor, checkpoint, seed is not None
+            pairs = fit_pairs(model, checked, settings, fit_sample, *where)
+        return warn_of_pairs(pairs)
     check_model(model)
+    if executor is not None or checkpoint is not None:
+        raise InputError(
+            f"{'checkpoint' if executor is None else 'executor'} is for Pairwise, whose firms are "
+            f"fitted one by one. {type(model).__name__} is one run, whose chains share the cores "
+            "of this machine: see cores, and keep the result with Fit.save."
+        )
     sample = model.checked_sample(returns, exog, zeros, reopening, variance_exog)
     sample.warn_of_zeros()
     with Progress(progress) as bar:
@@ -132,6 +170,17 @@ def fit(
         for each in result.members.values() if isinstance(result, EnsembleFit) else [result]:
             each.posterior.log_likelihood = each.log_likelihood()[..., seen].to_dataset()
     return checked_for_convergence(result)
+
+
+def _check_pairwise_options(stages: int | None, log_likelihood: bool) -> None:
+    check_choice("stages", stages, (None, 1, 2))
+    if stages == 1:
+        raise InputError("stages=1 is not possible: Pairwise samples the system's margin first.")
+    if log_likelihood:
+        raise InputError(
+            "Pairwise has no likelihood of all the series. Leave log_likelihood out, and use "
+            "fit.pair(name).log_likelihood()."
+        )
 
 
 def checked_for_convergence(result: Fit) -> Fit:
@@ -195,29 +244,12 @@ def _blame_kept_zeros(sample: Observations, error: RuntimeError) -> None:
             ) from error
 
 
-def completed(
-    model: Model, sample: Observations, posterior: Posterior, seed: int, share: Any = None
-) -> Fit:
-    """Make a `Fit`, with the derived quantities, any atom at zero and the model's remarks."""
-    shape, size = (posterior.chains, -1), posterior.chains * posterior.draws.sizes["draw"]
-    added = model.derived(posterior.flat, sample) | atom.posterior(sample, size, seed, share)
-    derived = {
-        name: (dims, values.reshape(*shape, *values.shape[1:]))
-        for name, (dims, values) in added.items()
-    }
-    coords = {"series": sample.names, "other_series": sample.names}
-    if sample.trading:
-        coords[atom.DIM] = sample.trading.thin_names
-        posterior.notes += tuple(sample.trading.notes())
-    posterior.draws = posterior.draws.assign(dataset(derived, coords))
-    if posterior.judged:
-        posterior.notes += tuple(model.notes(posterior.flat, sample))
-        posterior.problems += tuple(model.problems(posterior.flat, sample))
-    return Fit(model, sample, posterior, seed)
-
-
-def fix(
-    model: Model,
+@overload
+def fix(model: Model, returns: Any, params: Any, **options: Any) -> Fit: ...
+@overload
+def fix(model: Pairwise, returns: Any, params: Any, **options: Any) -> PairwiseFit: ...
+def fix(  # type: ignore[misc]
+    model: Model | Pairwise,
     returns: Any,
     params: Mapping[str, Any],
     *,
@@ -225,7 +257,7 @@ def fix(
     variance_exog: Any = None,
     zeros: Zeros = "auto",
     reopening: Reopening = "auto",
-) -> Fit:
+) -> Fit | PairwiseFit:
     """Make a `Fit` of one draw, at given parameter values.
 
     Parameters
@@ -235,7 +267,8 @@ def fix(
     params
         A value for each parameter, by name, in the units of the returns. Where zeros have an
         atom, `zero_probability` is their share unless it is given. An ensemble takes such a dict
-        for each member, by its name.
+        for each member, by its name. `Pairwise` takes one for the system's margin, and one for
+        each firm, with its margin and its dependence on the system.
 
     Returns
     -------
@@ -248,6 +281,11 @@ def fix(
     >>> pr.fix(model, returns, {"omega": 1, "alpha": 0.75}).forecast().covariance().iloc[0, 0]
     np.float64(4.0)
     """
+    if isinstance(model, Pairwise):
+        checked = model.checked_sample(returns, exog, Rules(zeros, reopening), variance_exog)
+        checked[0].warn_of_zeros()
+        warn_of_dates_and_units(returns, checked[0])
+        return warn_of_pairs(fix_pairs(model, checked, params, _fix_sample))
     check_model(model)
     sample = model.checked_sample(returns, exog, zeros, reopening, variance_exog)
     sample.warn_of_zeros()

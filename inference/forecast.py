@@ -13,11 +13,14 @@ from ..models.arrays import Floats
 from ..models.errors.laws import Errors
 from ..models.predictive.base import JointLaw, Law, thinned
 from ..models.predictive.elliptical import Elliptical
+from ..models.predictive.pinned import Certain, Pinned
 from ..models.predictive.quantile import Quantiles
 from ..models.predictive.simulated import Simulated, SimulatedJoint
 from ..models.predictive.zeros import JointWithZeros
 from . import doubts, pymc_draws
 from .estimate import Provenance
+from .scenarios.box import check_limits, read_limits
+from .scenarios.scenario import Scenario, impose
 from .simulation import MOST_NUMBERS
 
 if TYPE_CHECKING:
@@ -50,6 +53,8 @@ class Forecast:
         By series, the size beyond which a VaR or an ES is implausible for its sample.
     stretch
         For each halted series: how many times wider than `law` the return that ends the halt is.
+    scenario, unconditional
+        After `given`: what it is conditioned on, with its probability; and the forecast before.
 
     Examples
     --------
@@ -64,6 +69,8 @@ class Forecast:
     absent: Mapping[str, str] = field(default_factory=dict)
     limits: Mapping[str, float] = field(default_factory=dict)
     stretch: Mapping[str, float] = field(default_factory=dict)
+    scenario: Scenario | None = None
+    unconditional: "Forecast | None" = None
 
     @classmethod
     def elliptical(cls, covariance: Any, mean: Any = 0, df: float | None = None) -> "Forecast":
@@ -182,7 +189,64 @@ class Forecast:
 
     def moving(self) -> "Forecast":
         """The joint forecast given that no price stands still, as conditional measures take it."""
-        return replace(self, law=self.law.moving) if isinstance(self.law, JointWithZeros) else self
+        law = self.law
+        if isinstance(law, Pinned) and isinstance(law.rest, JointWithZeros):
+            return replace(self, law=Pinned(law.rest.moving, law.values))
+        return replace(self, law=law.moving) if isinstance(law, JointWithZeros) else self
+
+    def given(
+        self,
+        scenario: Any = None,
+        *,
+        regime: int | None = None,
+        paths: int | None = None,
+        seed: int = 0,
+    ) -> "Forecast":
+        """The forecast under a scenario, or in one regime, or both.
+
+        What is given is evidence too: the posterior draws, and the regimes within each, are
+        reweighted by its density. A scenario that too few draws or paths speak for is refused.
+
+        Parameters
+        ----------
+        scenario
+            By series, a return or a range ``(lowest, highest)``, with None for an open end. They
+            are in the units of the returns, and summed over the horizon.
+        regime
+            As `regime_probabilities` numbers them. It needs a forecast of one period.
+        paths, seed
+            Where no closed form exists and the forecast has no paths of its own: how many to
+            simulate under each draw (by default 32,768, or half that beyond 12 series), and how.
+
+        Returns
+        -------
+        Forecast
+            Of the same series. Its ``scenario.probability`` says how likely the scenario was.
+
+        Examples
+        --------
+        >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"market": [4, 3], "bank": [3, 9]}))
+        >>> stressed = forecast.given({"market": -4.0})
+        >>> pr.value_at_risk(stressed).value.round(2).to_dict()
+        {'market': -4.0, 'bank': -9.04}
+        >>> round(stressed.scenario.probability.value, 4)
+        0.0228
+        """
+        base, limits = self.unconditional or self, {}
+        if scenario is not None or regime is None:
+            self.joint_law("A scenario")
+            limits = read_limits(scenario, self.names)
+        if self.scenario is not None:
+            if self.names != base.names:
+                raise InputError("Call given() before series() or portfolio(), not after as well.")
+            limits, regime = self.scenario.joined(limits, regime)
+        check_limits(limits, base.names, base.absent, base.limits)
+        paths = None if paths is None else check_count("paths", paths, 256)
+        asked = limits, regime, paths, check_count("seed", seed, 0)
+        law, provenance, stated = impose(base.law, base.names, base.provenance, *asked)
+        absent = {**base.absent, **dict.fromkeys(stated.pinned, "is fixed by the scenario")}
+        changes: Any = {"absent": absent, "scenario": stated, "unconditional": base}
+        return replace(base, law=law, provenance=provenance, fan=None, **changes)
 
     def marginals(self) -> list[Law]:
         """The law of each series."""
@@ -214,7 +278,8 @@ class Forecast:
         limits = {}
         if self.limits:
             limits["portfolio"] = float(np.abs(vector) @ [self.limits[n] for n in self.names])
-        return Forecast(law, ["portfolio"], self.provenance, limits=limits)
+        given: Any = {"scenario": self.scenario, "unconditional": self.unconditional}
+        return Forecast(law, ["portfolio"], self.provenance, limits=limits, **given)
 
     def thin(self, draws: int) -> "Forecast":
         """The forecast under at most so many draws, evenly spread over the chains."""
@@ -242,6 +307,8 @@ class Forecast:
         """The typical volatility of one period, against which claimed units are checked."""
         if isinstance(self.law, Quantiles):
             return self.law.scale
+        if self.unconditional is not None:  # a series with a given value has no volatility
+            return self.unconditional.period_volatility()
         return float(np.sqrt(np.median(self.law.variance()) / self.horizon))
 
     def _at_points(self, function: Any, x: Any) -> Any:
@@ -278,6 +345,11 @@ class Forecast:
         """Draw the predictive density of one period, or the fan of a longer horizon."""
         from ..reporting.plots import plot_forecast
 
+        shown = self if series is None else self.series(series)
+        if isinstance(shown.law, Certain):
+            raise InputError(
+                f"{shown.names[0]} is fixed by the scenario: it has no density to plot."
+            )
         return plot_forecast(self, ax, series=series)
 
     def __repr__(self) -> str:
@@ -286,6 +358,7 @@ class Forecast:
             return f"{title}: the {self.law.alpha:g} quantile of {', '.join(self.names)}"
         table = pd.DataFrame({"mean": self.mean(), "sd": np.sqrt(np.diag(self._covariance()))})
         lines = [title, table.to_string(float_format="{:#.4g}".format)]
+        lines += [] if self.scenario is None else [repr(self.scenario)]
         return "\n".join(lines + doubts.variance_doubts(self.law, self.names))
 
 

@@ -15,6 +15,8 @@ from ..models.observations import Observations
 from ..models.trading import Rules, Trading
 from .encoding import decode
 from .ensemble_fit import EnsembleFit
+from .packing import unpacked
+from .pairwise_fit import PairwiseFit
 from .pooled_posterior import PooledPosterior
 from .posterior import Posterior
 from .result import Fit
@@ -29,8 +31,13 @@ def _restored_dates(values: Any, facts: dict[str, Any]) -> pd.Index:
     return in_zone(index, facts["zone"]) if facts.get("zone") else index
 
 
-def load(path: str | PathLike[str]) -> Fit:
+def load(path: str | PathLike[str]) -> Fit | PairwiseFit:
     """Open a fit that `Fit.save` wrote, under this release or an earlier one.
+
+    Returns
+    -------
+    Fit
+        Or a `PairwiseFit`, if that was saved.
 
     Raises
     ------
@@ -69,7 +76,7 @@ def load(path: str | PathLike[str]) -> Fit:
         ) from error
 
 
-def _read(groups: dict[str, xr.Dataset]) -> Fit:
+def _read(groups: dict[str, xr.Dataset]) -> Fit | PairwiseFit:
     data = groups["constant_data"]
     header = json.loads(data.attrs["posterisk"])
     dates = _restored_dates(data["date"].to_numpy(), header["dates"])
@@ -88,6 +95,14 @@ def _read(groups: dict[str, xr.Dataset]) -> Fit:
         rules = Rules(**found.pop("rules"))
         sample = sample.under(Trading(sample.returns, sample.fitted, rules, **found))
     model = decode(header["model"])
+    if "pairs" in header:
+        posteriors = {model.system: _posterior(groups, "", header, dates)}
+        ends = np.cumsum([facts["size"] for facts in header["pairs"].values()])
+        each = np.split(groups["pairs"]["numbers"].to_numpy(), ends[:-1])
+        for (firm, facts), values in zip(header["pairs"].items(), each, strict=True):
+            posteriors[firm] = unpacked(facts, values, dates[: sample.fitted])
+        firms, failures = header["firms"], header["failures"]
+        return PairwiseFit(model, sample, posteriors, firms, failures, header["seed"])
     if "members" not in header:
         return Fit(model, sample, _posterior(groups, "", header, dates), header["seed"])
     parts = {

@@ -21,6 +21,7 @@ from ..models.observations import Observations
 from ..models.predictive.base import JointLaw, Law
 from ._compat import inference_data
 from .checks import Checks, run_checks
+from .criteria import information_criteria
 from .diagnostics import Diagnostics, convergence_table, entries
 from .doubts import plausible_sizes
 from .estimate import Estimate, Provenance
@@ -36,6 +37,30 @@ if TYPE_CHECKING:
 
 # A figure for every day keeps fewer draws where all would be more than this many numbers.
 _PATH_NUMBERS, _FEWEST_PATH_DRAWS = 30_000_000, 100
+_SEARCH_STARTS = 4  # draws from which the maximum of the likelihood is sought
+
+
+def forecast_marks(sample: Observations, day: int, horizon: int = 1) -> dict[str, Any]:
+    """What a forecast from row `day` on must know of the sample, to remark on its figures."""
+    names, seen = sample.names, sample.traded.to_numpy(float)[: max(day, sample.fitted)]
+    return {
+        "absent": sample.absent(day),
+        "limits": dict(zip(names, plausible_sizes(seen, horizon), strict=True)),
+        "stretch": {k: x for k, x in zip(names, sample.stretch[day], strict=True) if x > 1},
+    }
+
+
+def updated_sample(
+    model: Model, old: Observations, new_returns: Any, exog: Any, variance_exog: Any
+) -> Observations:
+    """A sample with later returns, whose halts and zeros are treated by the same rules."""
+    traded = replace(old, returns=old.traded, trading=None)
+    sample = with_new_returns(traded, new_returns, exog, variance_exog)
+    model.check_variance_exog(sample.variance_exog)
+    if not old.trading:
+        return sample
+    given = pd.concat([old.given, sample.returns.iloc[old.days :]])
+    return sample.under(replace(old.trading, given=given))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,7 +134,7 @@ class Fit:
         return self.model.pymc_model(self.sample.head(self.sample.fitted))
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
-        """Tabulate each parameter's mean, sd, credible interval, R-hat and effective draws."""
+        """Tabulate each parameter's mean, sd, interval, R-hat, effective draws and median."""
         draws = self.posterior.draws
         draws = draws.drop_vars(self.model.latent, errors="ignore")
         labels, values = zip(*entries(draws), strict=True)
@@ -118,7 +143,8 @@ class Fit:
         table = table.rename(columns={"value": "mean"})
         table.insert(1, "sd", flat.std(axis=0))
         others = convergence_table(draws.drop_vars(self.posterior.judged, errors="ignore"))
-        return table.join(pd.concat([self.posterior.convergence, others]))
+        table = table.join(pd.concat([self.posterior.convergence, others]))
+        return table.assign(median=np.median(flat, axis=0))  # last, so that no other column moves
 
     def draws(self, most: int | None = None) -> Draws:
         """The posterior as arrays by name, chain after chain, thinned evenly to `most` draws."""
@@ -190,22 +216,21 @@ class Fit:
         moving = self.model.simulator(draws, sample, start)
         return atom.simulator(moving, atom.shares(draws, sample))
 
-    def _marks(self, day: int, horizon: int = 1) -> dict[str, Any]:
-        """What a forecast from row `day` on must know of the sample, to remark on its figures."""
-        sample, names = self.sample, self.sample.names
-        seen = sample.traded.to_numpy(float)[: max(day, sample.fitted)]
-        return {
-            "absent": sample.absent(day),
-            "limits": dict(zip(names, plausible_sizes(seen, horizon), strict=True)),
-            "stretch": {k: x for k, x in zip(names, sample.stretch[day], strict=True) if x > 1},
-        }
-
     def log_likelihood(self) -> xr.DataArray:
         """The log density of each day given those before, by chain, draw and date; 0 at a gap."""
         terms = self.pointwise(self.draws())
         terms = terms.reshape(self.posterior.chains, -1, self.sample.days)
         dates = {"date": self.sample.returns.index.rename("date")}
         return dataset({"returns": (("date",), terms)}, dates)["returns"]
+
+    def information_criteria(self) -> pd.Series:
+        """AIC and BIC at the maximum of the likelihood of the fitted days. Lower is better.
+
+        The Series holds `log_likelihood`, `parameters`, `observations`, `aic` and `bic`. All the
+        parameters are maximised at once, without priors, however the fit was made: its draws,
+        or the values given to `fix`, only start the search. SV has none, nor has an ensemble.
+        """
+        return information_criteria(self.model, self.sample, self.draws(_SEARCH_STARTS))
 
     def residuals(self, *, draws: int = 200) -> pd.DataFrame:
         """Each return against its predictive law, by date, under at most so many draws.
@@ -261,7 +286,7 @@ class Fit:
         provenance, names = self.provenance(day, horizon), sample.names
         if horizon == 1:
             law = next(self.predict(self.draws(draws), sample, day))
-            return Forecast(law, names, provenance, **self._marks(day))
+            return Forecast(law, names, provenance, **forecast_marks(self.sample, day))
         total = self.posterior.chains * self.posterior.draws.sizes["draw"]
         kept = self.draws(default_size(len(names), total)[0] if draws is None else draws)
         count = len(next(iter(kept.values())))
@@ -273,13 +298,13 @@ class Fit:
         seed = self.seed if seed is None else check_count("seed", seed, 0)
         simulator = self.simulator(kept, sample, day)
         law, fan = simulate_sums(simulator, names, count, paths, horizon, seed)
-        return Forecast(law, names, provenance, fan, **self._marks(day, horizon))
+        return Forecast(law, names, provenance, fan, **forecast_marks(self.sample, day, horizon))
 
     def forecasts(self, start: int = 0, draws: int | None = None) -> Iterator[tuple[Any, Forecast]]:
         """Each date from row `start` on with its one-period forecast, in one pass of the filter."""
         laws = self.predict(self.draws(draws), self.sample, start)
         for day, law in zip(range(start, self.sample.days), laws, strict=False):
-            date, marks = self.sample.returns.index[day], self._marks(day)
+            date, marks = self.sample.returns.index[day], forecast_marks(self.sample, day)
             yield date, Forecast(law, self.sample.names, self.provenance(day), **marks)
 
     def update(self, new_returns: Any, exog: Any = None, *, variance_exog: Any = None) -> "Fit":
@@ -302,14 +327,8 @@ class Fit:
         DataWarning
             Of skipped dates, and of what may be a price or in other units. See `trust`.
         """
-        old = self.sample
-        traded = replace(old, returns=old.traded, trading=None)
-        sample = with_new_returns(traded, new_returns, exog, variance_exog)
-        self.model.check_variance_exog(sample.variance_exog)
-        if old.trading:
-            given = pd.concat([old.given, sample.returns.iloc[old.days :]])
-            sample = sample.under(replace(old.trading, given=given))
-            sample.warn_of_zeros(old.days)
+        sample = updated_sample(self.model, self.sample, new_returns, exog, variance_exog)
+        sample.warn_of_zeros(self.sample.days)
         return replace(self, sample=sample)
 
     def simulate(

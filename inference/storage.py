@@ -6,7 +6,9 @@ the rest as JSON. Formats 1 and 2 differ only in how they write a user's priors.
 things that an earlier release would misread, and is written only where one is needed: an ensemble,
 whose member k has the groups `member<k>_posterior` and so on, and a sample whose halts or zeros are
 treated. Format 4 is likewise for regressors in the variance, volatility in the mean and component
-GARCH. A change to any of this needs a new version, and a way to read the old ones.
+GARCH, and format 5 for the specifications that `encoding.format_version` lists. Among them is
+`Pairwise`: its `posterior` is the system's, and the group `pairs` holds each pair's as `packing`
+writes it. A change to any of this needs a new version, and a way to read the old ones.
 """
 
 import json
@@ -22,12 +24,13 @@ from ..data.atomic import atomic_path
 from ..data.errors import InputError
 from ..models.base import Model
 from ..models.observations import Observations
+from ..models.pairwise import Pairwise
 from .encoding import VARIANCE_EXOG_FORMAT, decode, encode, format_version
 from .pooled_posterior import PooledPosterior
 from .posterior import Posterior
 from .zones import zone_name
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 SAMPLED_GROUPS = ("posterior", "sample_stats", "log_likelihood")
 _LIBRARIES = ("posterisk", "pymc", "pytensor", "arviz", "nutpie", "numba", "numpy", "scipy")
 
@@ -42,7 +45,13 @@ def _plain_dates(index: pd.Index) -> tuple[Any, dict[str, Any]]:
 
 
 def save(
-    model: Model, sample: Observations, posterior: Posterior, seed: int, path: str | PathLike[str]
+    model: Model | Pairwise,
+    sample: Observations,
+    posterior: Posterior,
+    seed: int,
+    path: str | PathLike[str],
+    more_facts: dict[str, Any] | None = None,
+    more_groups: dict[str, xr.Dataset] | None = None,
 ) -> None:
     """Write a fit. An earlier file at the path stays whole until the new one is."""
     dates, date_facts = _plain_dates(sample.returns.index)
@@ -55,6 +64,7 @@ def save(
         "regressors": list(sample.exog.columns),
         "dates": date_facts,
         **_remarks(posterior),
+        **(more_facts or {}),
         "versions": {name: version(name) for name in _LIBRARIES},
     }
     if trading := sample.trading:
@@ -66,7 +76,7 @@ def save(
             header["format_version"] = max(3, format_version(header["model"]))
     if variance_regressors := list(sample.variance_exog.columns):
         header["variance_regressors"] = variance_regressors
-        header["format_version"] = VARIANCE_EXOG_FORMAT
+        header["format_version"] = max(VARIANCE_EXOG_FORMAT, format_version(header["model"]))
     parts = {"": posterior}
     if isinstance(posterior, PooledPosterior):
         members = list(posterior.parts.values())
@@ -93,6 +103,7 @@ def save(
     groups = {
         "observed_data": observed[: sample.fitted].to_dataset(name="returns"),
         "constant_data": data,
+        **(more_groups or {}),
     }
     for prefix, part in parts.items():
         own = part.draws, part.stats, part.log_likelihood

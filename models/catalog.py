@@ -27,8 +27,10 @@ MODELS = {
     "MarkovSwitching": Entry("markov.model", "one series", "markov"),
     "DCC": Entry("dcc.model", "joint", "dcc"),
     "CCC": Entry("dcc.model", "joint", "ccc"),
+    "SwitchingDCC": Entry("dcc.switching", "joint", "switching"),
     "Copula": Entry("copula.model", "joint", "copula"),
     "Ensemble": Entry("ensemble", "other"),
+    "Pairwise": Entry("pairwise", "other"),
     "QuantileRegression": Entry("quantile.model", "other"),
     "ARMA": Entry("mean.arma", "other"),
 }
@@ -43,6 +45,8 @@ ERROR_FAMILIES = {
     "gat": ("gat.GeneralisedT", True),
     "laplace": ("ged.Laplace", False),
     "nig": ("nig.NormalInverseGaussian", True),
+    "skewnormal": ("normal.Normal", True),
+    "jsu": ("jsu.JohnsonSU", True),
 }
 
 

@@ -44,13 +44,15 @@ class SamplerDefaults:
     """The draws and the warm-up of each chain, and the acceptance rate that NUTS aims at.
 
     An ensemble has draws to spare, so a model that converges on fewer gives `member_draws`: those
-    with which it starts as a member.
+    with which it starts as a member. A model whose gradient is costly, and whose posterior is
+    close to normal, may give `split`: the defaults with which split HMC is tried before NUTS.
     """
 
     draws: int = 1000
     tune: int = 400
     target_accept: float = 0.86
     member_draws: int | None = None
+    split: "SamplerDefaults | None" = None
 
 
 @dataclass(frozen=True, repr=False)

@@ -140,6 +140,10 @@ class JointModel(Model):
         """Why the joint posterior cannot be sampled; empty where it can."""
         return ""
 
+    def sorted(self, draws: Draws, sample: Observations) -> Draws:
+        """The draws with any interchangeable parts, such as regimes, in their agreed order."""
+        return draws
+
     def given_margins(self) -> list[Model]:
         """The specifications as they were given, perhaps one for all series."""
         margins = self._margins
@@ -330,7 +334,8 @@ class JointModel(Model):
                 labels = value.index if labelled else value
                 names = max(names, [str(label) for label in labels], key=len)
         if not names:
-            values = [params["correlation"]] if "correlation" in params else params.values()
+            matrices = [x for name, x in params.items() if name.startswith("correlation")]
+            values = matrices or params.values()
             lengths = [len(value) for value in values if np.ndim(value)]
             count = len(self._margins) if isinstance(self._margins, tuple) else 0
             names = [str(i) for i in range(count or max(lengths, default=0))]

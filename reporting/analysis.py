@@ -16,9 +16,13 @@ from ..inference.ensemble_fit import EnsembleFit
 from ..inference.estimate import Estimate
 from ..inference.fitting import checked_settings, fit_sample
 from ..inference.forecast import Forecast
+from ..inference.pairwise_fit import PairwiseFit
+from ..inference.pairwise_fitting import fit_pairs
 from ..inference.progress import Progress
 from ..inference.result import Fit
 from ..models.base import Model
+from ..models.pairwise import Pairwise
+from ..models.trading import Rules
 from ..risk.components import component_es
 from ..risk.systemic.covar import delta_covar
 from ..risk.systemic.shapley import MOST_INSTITUTIONS, shapley
@@ -26,6 +30,7 @@ from ..risk.systemic.srisk import mes
 from ..risk.tail import expected_shortfall, value_at_risk
 from .request import Request
 from .selection import Selection, select
+from .stress import Stress, checked_limits, stress
 
 _BACKTEST_DAYS, _WINDOW, _REFIT_EVERY = 250, 1000, 25
 _SYSTEMIC_DRAWS = 2000
@@ -52,6 +57,8 @@ class Report:
         By series: its figure's `value`, `lower` and `upper`.
     systemic, portfolio
         Estimates by the measure's name in the exports.
+    stress
+        The figures under the scenario, if there is one.
     members
         By series, under an ensemble: each member's weight, VaR and diagnostics.
     backtests
@@ -67,12 +74,13 @@ class Report:
     returns: pd.DataFrame
     left_out: dict[str, str]
     weights: dict[str, float]
-    fits: dict[str, Fit] = field(default_factory=dict)
+    fits: dict[str, Fit | PairwiseFit] = field(default_factory=dict)
     forecasts: dict[str, Forecast] = field(default_factory=dict)
     var: pd.DataFrame = field(default_factory=pd.DataFrame)
     es: pd.DataFrame = field(default_factory=pd.DataFrame)
     systemic: dict[str, Estimate] = field(default_factory=dict)
     portfolio: dict[str, Estimate] = field(default_factory=dict)
+    stress: Stress | None = None
     members: dict[str, pd.DataFrame] = field(default_factory=dict)
     backtests: list[tuple[Backtest, pd.DataFrame]] = field(default_factory=list)
     outcome: pd.Series | None = None
@@ -85,9 +93,19 @@ class Report:
         return [name for name in self.returns if name in self.fits]
 
     @property
-    def distinct_fits(self) -> list[Fit]:
+    def distinct_fits(self) -> list[Fit | PairwiseFit]:
         """Each fit once."""
         return list(dict.fromkeys(self.fits[name] for name in self.names))
+
+    def ordinary_fit(self, name: str) -> Fit:
+        """The fit that holds a series. Of a pairwise fit, it is its pair's, or the system's own."""
+        if not isinstance(fit := self.fits[name], PairwiseFit):
+            return fit
+        return fit.system if name == fit.model.system else fit.pair(name)
+
+    def has_converged(self, name: str) -> bool:
+        """Whether the figures of a series rest on chains that passed their diagnostics."""
+        return self.ordinary_fit(name).diagnostics.ok
 
     @property
     def converged(self) -> bool:
@@ -96,9 +114,13 @@ class Report:
 
     @property
     def notes(self) -> list[str]:
-        """The remarks of the systemic and the portfolio's figures."""
+        """The remarks of the systemic, the portfolio's and the scenario's figures."""
         estimates = [*self.systemic.values(), *self.portfolio.values()]
-        return list(dict.fromkeys(self.reword(n) for each in estimates for n in each.notes))
+        notes = [note for each in estimates for note in each.notes]
+        if self.stress:  # whose probability has a place of its own
+            stated, figures = repr(self.stress.scenario), self.stress.figures.values()
+            notes += [note for each in figures for note in each.notes if note != stated]
+        return list(dict.fromkeys(map(self.reword, notes)))
 
 
 def _leave_out(report: Report, name: str, reason: str) -> None:
@@ -115,13 +137,21 @@ class _Steps(Progress):
         super().stage(f"{self.subject}{text}", total)
 
 
-def _fit(report: Report, model: Model, names: list[str], bar: Progress) -> None:
+def _fit(report: Report, model: Model | Pairwise, names: list[str], bar: Progress) -> None:
     request, returns = report.request, report.returns[names]
     settings = checked_settings(request.seed, **request.sampling, progress=bar)
-    stages = request.stages if model.joint else None
-    sample = model.checked_sample(returns, None, request.zeros, request.reopening)
-    sample.warn_of_zeros()
-    fit = fit_sample(model, sample, settings, stages)
+    fit: Fit | PairwiseFit
+    if isinstance(model, Pairwise):
+        checked = model.checked_sample(returns, None, Rules(request.zeros, request.reopening), None)
+        checked[0].warn_of_zeros()
+        fit = fit_pairs(model, checked, settings, fit_sample)
+        for name, reason in fit.failures.items():
+            _leave_out(report, name, reason)
+        names = fit.sample.names
+    else:
+        sample = model.checked_sample(returns, None, request.zeros, request.reopening)
+        sample.warn_of_zeros()
+        fit = fit_sample(model, sample, settings, request.stages if model.joint else None)
     # A series on holiday is forecast for the same period as the others.
     if len(unseen := returns[returns.index > fit.sample.returns.index[-1]]):
         fit = fit.update(unseen.mask(unseen == 0))  # any zeros there were trimmed as stale
@@ -132,6 +162,8 @@ def _fit(report: Report, model: Model, names: list[str], bar: Progress) -> None:
     if not fit.diagnostics.ok:
         subject = "The joint fit" if model.joint else f"The fit of {names[0]!r}"
         message = f"{subject} has not converged. {' '.join(fit.diagnostics.problems)}"
+        if isinstance(fit, PairwiseFit):
+            message = f"The fits of {', '.join(fit.unconverged)} have not converged."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
 
@@ -156,7 +188,12 @@ def _members(report: Report) -> dict[str, pd.DataFrame]:
 
 def _systemic(forecast: Forecast, request: Request) -> dict[str, Estimate]:
     asked = (forecast.thin(_SYSTEMIC_DRAWS), request.system, request.systemic_alpha)
-    figures = {"delta_covar": delta_covar(*asked), "mes": mes(*asked)}
+    # By name, so that a series which a pairwise fit has left out gets no row.
+    firms = [name for name in forecast.names if name != request.system]
+    figures = {
+        "delta_covar": delta_covar(*asked, institutions=firms),
+        "mes": mes(*asked, institutions=firms),
+    }
     return figures | ({"shapley": shapley(*asked)} if request.shapley else {})
 
 
@@ -235,6 +272,10 @@ def analyse(
     returns = request.period(returns)
     selection = select(returns, request)
     _check_size(returns, selection, request)
+    limits = {}
+    if request.moves:
+        joint = returns[selection.together]
+        limits = checked_limits(request.moves, joint, source.units, request.horizon)
     report = Report(source, request, returns, {}, selection.weights, reword=reword)
     for name, reason in selection.left_out.items():
         _leave_out(report, name, reason)
@@ -246,7 +287,7 @@ def analyse(
     bar = _Steps(True)
     with bar:
         if selection.together:
-            _fit(report, request.models.joint, selection.together, bar)
+            _fit(report, selection.pairwise or request.models.joint, selection.together, bar)
         for count, name in enumerate(selection.alone, 1):
             bar.subject = f"Series {count} of {len(selection.alone)}: "
             try:
@@ -264,6 +305,11 @@ def analyse(
             report.systemic = _systemic(report.forecasts[request.system], request)
         if report.weights:
             report.portfolio = _portfolio(report)
+        if limits:
+            bar.stage("Computing the scenario")
+            name = selection.together[0]
+            asked = limits, report.weights, request.levels, request.seed
+            report.stress = stress(report.ordinary_fit(name), report.forecasts[name], *asked)
     if request.backtest:
         _backtests(report)
     return report

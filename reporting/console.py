@@ -33,6 +33,9 @@ _PHRASES = {
     "read_returns downloads": "posterisk downloads",
     "See `refits`, and change `fit_options`. ": "",
     "See `failures`. ": "",
+    " For tighter ones, pass more paths to given().": "",
+    "paths under a typical draw. For tighter ones, forecast with more paths.": "paths a draw.",
+    "Raise paths, name fewer series, or": "Name fewer series, or",
 }
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 

@@ -4,11 +4,13 @@ import json
 import math
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .. import __version__
 from ..data.spreadsheet import csv_text
 from ..data.validation import format_date
+from ..inference.scenarios.box import in_words
 from .analysis import Report
 
 FORMAT_VERSION = 1
@@ -25,10 +27,16 @@ def figures(report: Report) -> pd.DataFrame:
         whole = measure != "component_es"
         table = table.set_axis([""]) if whole else table.loc[list(report.weights)]
         tables.append((measure, var_alpha if measure == "portfolio_var" else es_alpha, table))
+    for measure, estimate in report.stress.figures.items() if report.stress else ():
+        table = estimate.to_frame(request.prob)
+        if measure == "stress_component_es":
+            table = table.loc[list(report.weights)]
+        alpha = {"var": var_alpha, "es": es_alpha}.get(measure.rpartition("_")[2], math.nan)
+        tables.append((measure, alpha, table.set_axis([""]) if estimate.draws.ndim == 2 else table))
     rows = []
     for measure, alpha, table in tables:
         for name, row in table.iterrows():
-            fit = report.fits[name or next(iter(report.weights))]
+            whose = name or next(iter(report.weights or request.moves))
             rows.append(
                 {"measure": measure, "series": name, "alpha": alpha}
                 | {key: float(row[key]) for key in ("value", "lower", "upper")}
@@ -38,11 +46,16 @@ def figures(report: Report) -> pd.DataFrame:
                     "origin": format_date(report.returns.index[-1]),
                     "horizon": request.horizon,
                     "system": request.system if measure in report.systemic else "",
-                    "model": request.models.name(fit.model),
-                    "converged": fit.diagnostics.ok,
+                    "model": request.models.name(report.fits[whose].model),
+                    "converged": report.has_converged(whose),
                 }
             )
-    return pd.DataFrame(rows)
+    frame = pd.DataFrame(rows)
+    if report.stress:  # the last column, so that the others keep their places
+        words = in_words(report.stress.scenario.limits, None, "{:.12g}".format)
+        frame["scenario"] = np.where(frame["measure"].str.startswith("stress_"), words, "")
+        frame.loc[frame["measure"] == "stress_probability", "units"] = "probability"
+    return frame
 
 
 def as_csv(report: Report) -> bytes:
@@ -111,5 +124,16 @@ def as_json(report: Report) -> bytes:
         "notes": report.notes,
         "warnings": report.warnings,
     }
+    if report.stress:
+        scenario = report.stress.scenario
+        document["stress"] = {
+            "scenario": [
+                {"series": name, "lower": low, "upper": high}
+                for name, (low, high) in scenario.limits.items()
+            ],
+            "probability": scenario.probability.value,
+            "effective_draws": scenario.draws,
+            "effective_paths": scenario.paths,
+        }
     text = json.dumps(_finite(document), ensure_ascii=False, indent=2, allow_nan=False)
     return f"{text}\n".encode(errors="backslashreplace")

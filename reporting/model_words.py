@@ -12,6 +12,7 @@ from ..models.copula.families import FAMILIES
 from ..models.copula.model import Copula
 from ..models.dcc.laws import JOINT_LAWS
 from ..models.ensemble import Ensemble, default_members
+from ..models.pairwise import Pairwise
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Models:
 
     def name(self, model: Any) -> str:
         """The name of one of the two."""
+        if isinstance(model, Pairwise):
+            return f"{self.joint_name} for each series with {model.system}"
         return self.joint_name if model.joint else self.single_name
 
 
@@ -105,8 +108,8 @@ def _one_model(text: str, stationary: bool) -> Models:
     stem = "Markov" if variance == "markov" else variances[variance]
     if dependence in correlations:
         asymmetry = {"asymmetric": True} if dependence == "adcc" else {}
-        joint = model_class(correlations[dependence])(kind(**options), errors, **asymmetry)
-        name = f"{dependence.upper()}-{stem}-{errors}"
+        joint = model_class(correlations[dependence])(kind(**options), errors=errors, **asymmetry)
+        name = f"{'ADCC' if asymmetry else type(joint).__name__}-{stem}-{errors}"
     elif dependence == "copula":
         joint, name = Copula("t", single, dynamic=True), f"{stem}-{errors} with a dynamic t copula"
     else:

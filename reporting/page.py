@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from html import escape
 from importlib.resources import files
@@ -18,6 +19,7 @@ from matplotlib.ticker import PercentFormatter
 from .. import __version__
 from ..data.description import describe
 from ..inference.estimate import Estimate
+from ..models.joint import MAX_SERIES
 from .analysis import Report
 from .data_plots import plot_autocorrelation, plot_qq
 from .ranking_plots import plot_ranks
@@ -27,6 +29,7 @@ from .text import chance, printable
 
 _MOST_SERIES_DRAWN = 20
 _BAND_DRAWS = 200
+_RISKIEST_DRAWN = 25
 _READING = (
     "An interval says how well a figure is known, if the model is right. It is not a range for "
     "the coming return, and it does not cover the model being wrong, a change of regime that the "
@@ -95,10 +98,18 @@ class _Artist:
         return self(plot, height=rows_height(len(estimate.value)), axes="x")
 
 
+def _riskiest(estimate: Estimate) -> Estimate:
+    value = estimate.value.nsmallest(_RISKIEST_DRAWN)
+    name, draws = f"{estimate.name}: the {len(value)} riskiest", estimate.draws
+    return replace(estimate, name=name, value=value, draws=draws.sel(series=list(value.index)))
+
+
 def _figures(report: Report, key: str, draw: _Artist) -> list[str]:
     prob = report.request.prob
     if key == "systemic":
         covar = report.systemic["delta_covar"]
+        if len(covar.value) >= MAX_SERIES:  # the table has them all
+            return [draw.intervals(_riskiest(each), prob) for each in report.systemic.values()]
         figures = [draw.intervals(each, prob) for each in report.systemic.values()]
         if (count := len(covar.value)) > 1:
             figures.insert(1, draw(partial(plot_ranks, covar), height=rows_height(count)))
@@ -107,6 +118,11 @@ def _figures(report: Report, key: str, draw: _Artist) -> list[str]:
         return [draw(partial(report.portfolio["portfolio_var"].plot, prob=prob), axes="x")]
     if key == "components":
         return [draw.intervals(report.portfolio["component_es"], prob)]
+    if report.stress and key == "stress":
+        return [draw.intervals(report.stress.figures["stress_es"], prob)]
+    if report.stress and key == "stressed-portfolio":
+        var = report.stress.figures["stress_portfolio_var"]
+        return [draw(partial(var.plot, prob=prob), axes="x")]
     return []
 
 
@@ -132,7 +148,7 @@ def _description(report: Report) -> Section:
 def _series_in_detail(report: Report, draw: _Artist) -> Iterator[str]:
     volatilities: dict[int, Estimate] = {}
     for name in report.names[:_MOST_SERIES_DRAWN]:
-        fit, returns = report.fits[name], pd.Series(report.returns[name])
+        fit, returns = report.ordinary_fit(name), pd.Series(report.returns[name])
         if id(fit) not in volatilities:
             volatilities = {id(fit): fit.volatility(draws=_BAND_DRAWS)}
         series = name if fit.model.joint else None

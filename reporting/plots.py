@@ -155,11 +155,15 @@ def plot_backtest(backtest: "Backtest", ax: Axes | None, alpha: float | None) ->
     """Draw the returns, the VaR with its interval, and the breaches."""
     alpha = backtest.level(alpha)
     table, ax = backtest.table(alpha), canvas(ax)
-    x, breached = along(ax, table.index), (table["return"] < table["var"]).to_numpy()
+    x, breached = along(ax, table.index), table.index.isin(backtest.breaches(alpha).index)
+    span = f"{backtest.horizon}-day " * (backtest.horizon > 1)
+    var = f"{level(alpha)} {span}{'upper-tail ' * (backtest.tail == 'upper')}VaR"
     expected = alpha * len(table.dropna(subset=["return", "var"]))
     drawn: dict[str, Any] = {
-        "return": ax.scatter(x[~breached], table["return"][~breached], 4, GREY, linewidths=0),
-        f"{level(alpha)} VaR": ax.plot(x, table["var"], color=BLUE, linewidth=1)[0],
+        f"{span}return": ax.scatter(
+            x[~breached], table["return"][~breached], 4, GREY, linewidths=0
+        ),
+        var: ax.plot(x, table["var"], color=BLUE, linewidth=1)[0],
     }
     if (table["upper"] > table["lower"]).any():
         band = ax.fill_between(x, table["lower"], table["upper"], color=BLUE, **BAND)
@@ -169,6 +173,7 @@ def plot_backtest(backtest: "Backtest", ax: Axes | None, alpha: float | None) ->
     title = (
         f"Backtest on {backtest.returns.name}: breaches {breached.sum()}, expected {expected:.1f}"
     )
-    describe(ax, title + " [NOT CONVERGED]" * (not backtest.converged))
+    dated = f"first of the {backtest.horizon} days" * (backtest.horizon > 1)
+    describe(ax, title + " [NOT CONVERGED]" * (not backtest.converged), dated)
     legend(ax, list(drawn.values()), list(drawn))
     return ax

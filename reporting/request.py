@@ -14,6 +14,7 @@ from ..inference.fitting import checked_settings
 from ..inference.simulation import MAX_HORIZON
 from ..models.trading import Reopening, Rules, Zeros
 from .model_words import Models, parse_model
+from .stress import Move, read_moves
 
 
 @dataclass
@@ -22,6 +23,7 @@ class Request:
 
     system: str | None = None
     weights: list[str] = field(default_factory=list)
+    stress: list[str] = field(default_factory=list)
     model: str = "auto"
     nonstationary: bool = False
     zeros: Zeros = "auto"
@@ -47,6 +49,7 @@ class Request:
     target_accept: float | None = None
     stages: int | None = None
     models: Models = field(init=False)
+    moves: dict[str, Move] = field(init=False)
 
     def __post_init__(self) -> None:
         for name in ("alpha", "es_alpha", "systemic_alpha"):
@@ -70,6 +73,7 @@ class Request:
             _check_date(name, getattr(self, name))
         if self.shapley and self.system is None:
             raise InputError("--shapley shares out the risk of a system. Name it with --system.")
+        self.moves = read_moves(split_list(self.stress) or self.stress)
         self.backtest |= any((self.backtest_days, self.window, self.refit_every))
         self.models = parse_model(self.model, stationary=not self.nonstationary, stages=self.stages)
 

@@ -8,7 +8,9 @@ import pandas as pd
 
 from ..backtesting.result import Backtest
 from ..data.validation import format_date
+from ..inference.scenarios.box import in_words, or_beyond
 from .analysis import Report
+from .stress import Stress
 from .text import chance, decimals, level
 
 _TESTS = {
@@ -71,7 +73,7 @@ def summary(report: Report) -> str:
     kind = f"{source.compounding} returns" if source.compounding else "returns"
     joint = [fit for fit in report.distinct_fits if fit.model.joint]
     alone = len(report.distinct_fits) - len(joint)
-    fitted = [models.joint_name + ", in two stages" * (fit.stages == 2) for fit in joint]
+    fitted = [models.name(fit.model) + ", in two stages" * (fit.stages == 2) for fit in joint]
     if alone:
         others = " for each other series" if joint else " for each series" * (alone > 1)
         fitted.append(models.single_name + others)
@@ -89,7 +91,7 @@ def _tail(report: Report, numbers: Numbers) -> Section:
         figures = numbers.cells(report.var.loc[name]) + numbers.cells(report.es.loc[name])
         table.append([name, *figures])
     if not report.converged:
-        marks = ["" if report.fits[n].diagnostics.ok else "NOT CONVERGED" for n in report.names]
+        marks = ["" if report.has_converged(n) else "NOT CONVERGED" for n in report.names]
         table = [[*row, mark] for row, mark in zip(table, ["", *marks], strict=True)]
     lead = (
         f"A loss is negative. The return falls below the VaR with probability {var}; ES is the "
@@ -153,6 +155,52 @@ def _portfolio(report: Report, numbers: Numbers) -> list[Section]:
         sections.append(
             Section("components", "Where the ES comes from", lead, table, [], (), trusted)
         )
+    return sections
+
+
+def _odds(probability: float) -> str:
+    if probability < 1e-9:
+        return "under 1 in a billion"
+    if probability >= 0.2:
+        return chance(probability)
+    return f"1 in {float(f'{1 / probability:.2g}'):,.0f}"
+
+
+def _stress(report: Report, stress: Stress, numbers: Numbers) -> list[Section]:
+    frames = {key: each.to_frame(report.request.prob) for key, each in stress.figures.items()}
+    (var, es), limits = map(level, report.request.levels), stress.scenario.limits
+    kinds, trusted = (
+        {"mean": "Mean", "var": f"{var} VaR", "es": f"{es} ES"},
+        stress.forecast.converged,
+    )
+    table = [["Series", *(cell for title in kinds.values() for cell in (title, numbers.interval))]]
+    for name in stress.forecast.names:
+        cells = [numbers.cells(frames[f"stress_{kind}"].loc[name]) for kind in kinds]
+        if name in stress.scenario.pinned:
+            cells = [[value, "given"] for value, _ in cells]
+        table.append([name, *(cell for pair in cells for cell in pair)])
+    value, lower, upper = map(_odds, frames["stress_probability"].iloc[0, :3])
+    lead = (
+        f"The chance of {in_words(or_beyond(limits), None, numbers)} is {value} "
+        f"({numbers.interval}: {lower} to {upper}). The figures are for {span(report)}, given the "
+        "scenario."
+    )
+    if report.source.compounding == "log":
+        lead += " Like them, it is in log returns."
+    title = f"Stress scenario: {in_words(limits, None, numbers)}"
+    sections = [Section("stress", title, lead, table, trusted=trusted)]
+    if report.weights:
+        table = [["Measure", "Portfolio", numbers.interval]]
+        for kind, title in kinds.items():
+            table.append([title, *numbers.cells(frames[f"stress_portfolio_{kind}"].iloc[0])])
+        lead = "These include what the scenario itself gives the series held."
+        if "stress_component_es" in frames:
+            parts = frames["stress_component_es"].loc[list(report.weights)]
+            parts = parts.sort_values("value", kind="stable")
+            table += [[f"ES from {name}", *numbers.cells(row)] for name, row in parts.iterrows()]
+            lead += " The parts add up to the ES."
+        title = "Portfolio under the scenario"
+        sections.append(Section("stressed-portfolio", title, lead, table, trusted=trusted))
     return sections
 
 
@@ -223,6 +271,8 @@ def sections(report: Report) -> list[Section]:
         parts.append(_systemic(report, numbers))
     if report.portfolio:
         parts += _portfolio(report, numbers)
+    if report.stress:
+        parts += _stress(report, report.stress, numbers)
     parts += [_backtest(report, result, tests) for result, tests in report.backtests]
     if report.outcome is not None:
         parts.append(_outcome(report, report.outcome, numbers))

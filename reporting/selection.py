@@ -8,8 +8,9 @@ import pandas as pd
 from ..data.errors import DataWarning, InputError
 from ..data.validation import check_choice
 from ..models.base import Model
-from ..models.joint import MAX_SERIES
+from ..models.joint import MAX_SERIES, JointModel
 from ..models.observations import Observations
+from ..models.pairwise import Pairwise
 from ..models.trading import Zeros
 from .request import Request
 
@@ -22,6 +23,7 @@ class Selection:
     alone: list[str]
     left_out: dict[str, str]
     weights: dict[str, float]
+    pairwise: Pairwise | None = None  # the model of `together`, if they are too many for one law
 
 
 def _refusal(model: Model, returns: pd.DataFrame, zeros: Zeros) -> str:
@@ -52,7 +54,7 @@ def _compatible(
     if len(wanted) > MAX_SERIES:
         raise InputError(
             f"A joint model takes at most {MAX_SERIES} series, and there are {len(wanted)}. "
-            "Choose some with --columns."
+            "Choose some with --columns, or rank them all beside a --system."
         )
     if not _refusal(model, returns[wanted], zeros):
         return wanted
@@ -67,29 +69,54 @@ def _compatible(
     return [name for name in wanted if name in kept]
 
 
+def _pairwise(request: Request, system: str, count: int) -> Pairwise:
+    """Each series beside the system, unless a flag needs their joint law."""
+    model, why = request.models.joint, f"{count} series are too many for a joint model"
+    flags = {
+        "--weights": request.weights,
+        "--stress": request.moves,
+        "--shapley": request.shapley,
+        "--stages 1": request.stages == 1,
+    }
+    needing = [flag for flag, given in flags.items() if given]
+    if needing or not isinstance(model, JointModel):
+        raise InputError(
+            f"{why}, so each is joined to the system alone. That rules out "
+            f"{needing[0] if needing else 'an ensemble'}: leave it out, or choose at most "
+            f"{MAX_SERIES} series with --columns."
+        )
+    return Pairwise(model, system)
+
+
 def select(returns: pd.DataFrame, request: Request) -> Selection:
-    """Sort the series. One that the system or the portfolio needs cannot be left out."""
+    """Sort the series. One that the system, portfolio or scenario needs cannot be left out."""
     names, system, models = list(returns.columns), request.system, request.models
     if system is not None:
         check_choice("--system", system, names)
+    for name in request.moves:
+        check_choice("series in --stress", name, names)
     left_out = _unusable(returns, models.single, request.zeros)
     usable = [name for name in names if name not in left_out]
     if not usable:
         name, reason = next(iter(left_out.items()))
         raise InputError(f"No series can be modelled. {name!r}: {reason}")
     weights = request.portfolio(names, usable)
-    needed = [name for name in names if name == system or name in weights]
+    needed = [name for name in names if name in (system, *weights, *request.moves)]
     for name in needed:
         if name in left_out:
-            role = "be the system" if name == system else "be in the portfolio"
+            role = "be in the portfolio" if name in weights else "be in the scenario"
+            role = "be the system" if name == system else role
             raise InputError(f"{name!r} cannot {role}. {left_out[name]}")
 
-    together = usable if system is not None or models.always_joint else needed
+    if system is not None and len(usable) > MAX_SERIES:
+        return Selection(usable, [], left_out, weights, _pairwise(request, system, len(usable)))
+    asker = "--system" if system is not None else "--stress" if request.moves else ""
+    asker = asker or f"--model {request.model}" * models.always_joint
+    together = usable if asker else needed
     if len(together) > 1:
         together = _compatible(returns, models.joint, together, needed, request.zeros)
     if len(together) < 2:
-        if system is not None or models.always_joint:
-            asker = "--system" if system is not None else f"--model {request.model}"
+        if asker:
             raise InputError(
                 f"{asker} needs at least two series that can be modelled together, and there is "
                 f"only {together[0]!r}. Name more files, or more --columns."

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from ..data.errors import InputError
 from ..data.validation import check_alpha
@@ -11,7 +12,9 @@ from ..inference.forecast import Forecast
 from ..models.arrays import Floats
 from ..models.predictive.base import JointLaw
 from ..models.predictive.elliptical import Elliptical
+from ..models.predictive.joint_mixture import JointMixture
 from ..models.predictive.nig import JointNig
+from ..models.predictive.pinned import Pinned
 from ..models.predictive.pooled import PooledJoint, in_order
 from ..models.predictive.simulated import SimulatedJoint
 from ..models.predictive.zeros import JointWithZeros
@@ -44,6 +47,19 @@ def _simulated_tails(law: SimulatedJoint, weights: Floats, quantiles: Floats) ->
     return out
 
 
+def _mixture_tails(law: JointMixture, weights: Floats, quantiles: Floats) -> Floats:
+    """As `_tails`. At the quantile itself, each component counts by its density there."""
+    laws = law.portfolio(weights).components
+    densities = np.stack([each.logpdf(quantiles) for each in laws], axis=-1)
+    with np.errstate(divide="ignore"):  # a zero weight
+        there = softmax(np.log(law.weights) + densities, axis=-1)
+    out = np.zeros((3, *quantiles.shape, law.dimension))
+    for k, component in enumerate(law.components):
+        shares = np.stack(np.broadcast_arrays(law.weights[:, k], there[..., k], law.weights[:, k]))
+        out += shares[..., None] * _tails(component, weights, quantiles)
+    return out
+
+
 def _tails(law: JointLaw, weights: Floats, quantiles: Floats) -> Floats:
     """Three arrays by quantile, draw and series, for the tail of the portfolio up to a quantile.
 
@@ -52,6 +68,8 @@ def _tails(law: JointLaw, weights: Floats, quantiles: Floats) -> Floats:
     if isinstance(law, PooledJoint):
         parts = zip(law.parts, law.rows, strict=True)
         return in_order(law.owner, (_tails(p, weights, quantiles[:, i]) for p, i in parts), axis=2)
+    if isinstance(law, JointMixture):
+        return _mixture_tails(law, weights, quantiles)
     if isinstance(law, Elliptical):
         return _elliptical_tails(law, weights, quantiles)
     if isinstance(law, JointNig):
@@ -68,6 +86,15 @@ def _tail_means(law: JointLaw, weights: Floats, alpha: float) -> tuple[Floats, F
     The share of simulated paths in the tail is seldom exactly alpha. As for the ES, the difference
     is counted at the quantile itself.
     """
+    if isinstance(law, Pinned):
+        parts = np.zeros(len(law.free)), np.zeros((law.size, len(law.free)))
+        if weights[law.free].any():
+            parts = _tail_means(law.rest, weights[law.free], alpha)
+        return law.filled(parts[0]), law.filled(parts[1])
+    if isinstance(law, JointWithZeros) and not law.affects(weights):
+        law = law.moving
+    # A copula's law, or one with atoms, gives the paths behind this portfolio's ES.
+    law = law.paths(weights) if hasattr(law, "paths") else law
     quantiles = np.stack(np.broadcast_arrays(*lower_quantile(law.portfolio(weights), alpha)))
     sums, edges, shares = _tails(law, weights, quantiles)
     value = sums[0].mean(axis=0) + edges[0].mean(axis=0) * (alpha - shares[0].mean())
@@ -100,10 +127,7 @@ def component_es(forecast: Forecast, alpha: float = 0.025, weights: Any = None) 
         example = dict.fromkeys(forecast.names[:2], 0.5)
         raise InputError(f"component_es needs the portfolio's weights, as weights={example}.")
     vector = forecast.weights(weights)
-    if isinstance(law, JointWithZeros) and not law.affects(vector):
-        law = law.moving
-    # A copula's law, or one with atoms, gives the paths behind this portfolio's ES.
-    value, each = _tail_means(law.paths(vector) if hasattr(law, "paths") else law, vector, alpha)
+    value, each = _tail_means(law, vector, alpha)
     return Estimate.from_draws(
         f"{100 * alpha:g}% component ES",
         vector * each + 0.0,  # adding 0.0 turns -0.0 into 0.0

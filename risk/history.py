@@ -11,6 +11,7 @@ from ..data.errors import InputError
 from ..data.validation import check_count, format_date
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
+from ..inference.pairwise_fit import PairwiseFit
 from ..inference.progress import Progress
 from ..inference.result import Fit
 from ..inference.simulation import MAX_HORIZON
@@ -21,7 +22,8 @@ from .institutions import NothingToMeasure, left_out
 _MOST_NUMBERS = 200_000_000
 
 
-def _rows(dates: pd.Index, start: Any, end: Any, every: int) -> range:
+def rows_between(dates: pd.Index, start: Any, end: Any, every: int) -> range:
+    """The rows of the dates from `start` to `end`, which may be left open, in steps of `every`."""
     start = start.start_time if isinstance(start, pd.Period) else start
     end = end.end_time if isinstance(end, pd.Period) else end
     try:
@@ -37,11 +39,14 @@ def _rows(dates: pd.Index, start: Any, end: Any, every: int) -> range:
 
 
 def _forecasts(
-    fit: Fit, rows: range, draws: int, horizon: int, paths: int | None
+    fit: Fit | PairwiseFit, rows: range, draws: int, horizon: int, paths: int | None
 ) -> Iterator[tuple[Any, Forecast]]:
     dates = fit.sample.returns.index[rows]
     if horizon > 1:
         yield from ((d, fit.forecast(horizon, at=d, draws=draws, paths=paths)) for d in dates)
+        return
+    if isinstance(fit, PairwiseFit):
+        yield from fit.forecasts(draws=draws, rows=rows)
         return
     for date, forecast in fit.forecasts(rows[0], draws):
         if date in dates:
@@ -63,7 +68,7 @@ def _dated(notes: dict[str, list[Any]], total: int) -> tuple[str, ...]:
 
 def history(
     measure: Callable[..., Estimate],
-    fit: Fit,
+    fit: Fit | PairwiseFit,
     *,
     start: Any = None,
     end: Any = None,
@@ -84,7 +89,7 @@ def history(
     measure
         A function from a forecast to an `Estimate`, such as `delta_covar` or one of your own.
     fit
-        A `Fit` or a `QuantileSystem`.
+        A `Fit`, a `PairwiseFit` or a `QuantileSystem`.
     start, end, every
         The first and the last date, and the step between the dates kept, in periods.
     draws
@@ -100,7 +105,8 @@ def history(
     -------
     Estimate
         By the date forecast, and by series if the measure is. A series is NaN before it is listed
-        and after it has failed, and `notes` names it.
+        and after it has failed, and `notes` names it. Each draw has the same parameters on every
+        date, so ``mean("date")`` gives the mean over time with its interval.
 
     Examples
     --------
@@ -111,7 +117,10 @@ def history(
     """
     if not callable(measure) or not hasattr(fit, "forecasts"):
         raise InputError("history takes a measure and a fit, as history(value_at_risk, fit).")
-    rows, draws = _rows(fit.sample.returns.index, start, end, every), check_count("draws", draws, 1)
+    rows, draws = (
+        rows_between(fit.sample.returns.index, start, end, every),
+        check_count("draws", draws, 1),
+    )
     if check_count("horizon", horizon, 1, MAX_HORIZON) == 1 and paths is not None:
         raise InputError("paths is for a horizon above 1: one period is not simulated.")
 

@@ -1,6 +1,6 @@
 """The institutions that a systemic measure covers, and the labelling of its result."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..data.errors import InputError
+from ..data.validation import check_choice
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
+from ..inference.pairwise_forecast import PairwiseForecast
 from ..models.arrays import Floats
 from ..models.predictive.base import JointLaw, Law, thinned
+from ..models.predictive.pairwise import PairwiseLaw
 from ..models.predictive.simulated import SimulatedJoint
+from .conditional import pairwise  # noqa: F401 (it registers a law)
 from .tail import check_forecast
 
 _NOISE_DRAWS = 24  # how many draws are used to measure simulation noise
@@ -39,6 +43,19 @@ def left_out(name: str, reason: str) -> str:
     return f"{name} is left out: it {reason}."
 
 
+def _halves(law: SimulatedJoint | PairwiseLaw) -> Sequence[JointLaw]:
+    if isinstance(law, PairwiseLaw):
+        return law.halves()
+    return [SimulatedJoint(half) for half in np.array_split(law.returns, 2, axis=1)]
+
+
+def named_in(forecast: Forecast) -> list[str]:
+    """The series of a forecast, and any firm that is missing as it could not be fitted."""
+    if isinstance(forecast, PairwiseForecast):
+        return [forecast.system, *forecast.firms]
+    return forecast.names
+
+
 @dataclass(frozen=True, eq=False)
 class Institutions:
     """The institutions that a measure covers, with their joint forecast and the system."""
@@ -59,13 +76,23 @@ class Institutions:
             forecast.joint_law(measure)
         position = forecast.position(system)
         system = forecast.names[position]
+        if isinstance(forecast, PairwiseForecast) and system != forecast.system:
+            forecast.joint_law(
+                f"{measure} with {system!r} for the system, not {forecast.system!r},"
+            )
+        known = named_in(forecast)
+
+        def find(name: Any) -> int:
+            check_choice("series", str(name), known)
+            return known.index(str(name))
+
         if institutions is None:
-            institutions = [name for name in forecast.names if name != system]
+            institutions = [name for name in known if name != system]
         elif isinstance(institutions, set | frozenset):  # whose order differs between runs
-            institutions = sorted(institutions, key=forecast.position)
+            institutions = sorted(institutions, key=find)
         elif isinstance(institutions, str) or not isinstance(institutions, Iterable):
             institutions = [institutions]
-        names = [forecast.names[forecast.position(name)] for name in institutions]
+        names = [known[find(name)] for name in institutions]
         if system in names:
             raise InputError(f"{system!r} is the system, so it cannot be an institution too.")
         if not names or len(set(names)) < len(names):
@@ -78,7 +105,16 @@ class Institutions:
             reasons = "; ".join(f"{name} {reason}" for name, reason in absent.items())
             raise NothingToMeasure(f"No institution is trading: {reasons}.")
         moving = forecast.moving()
-        return cls(moving, position, names, absent, moving is not forecast).thin(draws)
+        thin_trading = moving is not forecast
+        if isinstance(moving, PairwiseForecast):
+            measured = [name for name in names if name not in absent]
+            moving = replace(moving, provenance=moving.provenance_of(measured))
+        return cls(moving, position, names, absent, thin_trading).thin(draws)
+
+    def check_joint(self, measure: str) -> None:
+        """Refuse a measure of several institutions at once, where their joint law is unknown."""
+        if isinstance(self.forecast, PairwiseForecast) and len(self.trading) > 1:
+            self.forecast.joint_law(measure)
 
     def thin(self, draws: int | None) -> "Institutions":
         """A copy whose forecast keeps at most `draws` posterior draws."""
@@ -103,6 +139,9 @@ class Institutions:
     def notes(self) -> tuple[str, ...]:
         """A note for each institution that is left out, with the reason, and one on zeros."""
         notes = tuple(left_out(name, reason) for name, reason in self.absent.items())
+        if isinstance(self.forecast, PairwiseForecast):
+            doubted = [name for name in self.trading if self.forecast.problems[name]]
+            notes += tuple(f"{name} has not converged." for name in doubted)
         return notes + (MOVING,) * self.thin_trading
 
     @property
@@ -127,11 +166,12 @@ class Institutions:
     def noise(self, figures: Callable[[Any], Floats], draws: Floats) -> list[str]:
         """A note if simulation noise widens the intervals, judged from two halves of the paths."""
         law = self.forecast.law
-        if not isinstance(law, SimulatedJoint) or law.size == 1:
+        if not isinstance(law, SimulatedJoint | PairwiseLaw) or law.size == 1:
             return []
-        halves = np.array_split(law.returns[thinned(law.size, _NOISE_DRAWS)], 2, axis=1)
+        if not (halves := _halves(law.take(thinned(law.size, _NOISE_DRAWS)))):
+            return []
         with suppress(InputError):  # too few paths in a half also counts as noisy
-            first, second = (figures(SimulatedJoint(half)) for half in halves)
+            first, second = map(figures, halves)
             noise = np.sqrt(np.mean((first - second) ** 2, axis=0)) / 2
             if np.all(noise <= _NOISY * draws.std(axis=0)):
                 return []

@@ -12,7 +12,9 @@ from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
 from ..models.arrays import Floats
 from ..models.predictive.base import Law
+from .conditional import pinned  # noqa: F401 (it registers a law for the systemic measures)
 
+_NOISY = 0.4  # noise of this share of the draws' spread widens an interval by a tenth
 Tail = Literal["lower", "upper"]
 
 
@@ -40,10 +42,12 @@ def lower_shortfall(law: Law, alpha: float) -> tuple[float, Floats]:
 
 
 def idle_notes(forecast: Forecast, weights: Any) -> tuple[str, ...]:
-    """Remarks on the series held that are not trading."""
+    """Remarks on the series held that are not trading, and on the scenario, if there is one."""
+    scenario = forecast.scenario
     notes = [
         (name, f"{name} {reason}: its figure is the model's expectation.")
         for name, reason in forecast.absent.items()
+        if scenario is None or name not in scenario.pinned
     ] + [
         (
             name,
@@ -55,7 +59,32 @@ def idle_notes(forecast: Forecast, weights: Any) -> tuple[str, ...]:
     held = np.ones(len(forecast.names)) if weights is None else forecast.weights(weights)
     return tuple(
         note for name, note in notes if name in forecast.names and held[forecast.position(name)]
-    )
+    ) + (() if scenario is None else (repr(scenario),))
+
+
+def _noise_notes(forecast: Forecast, alpha: float, sign: int, each: Floats, es: bool) -> list[str]:
+    """A note if a scenario leaves so few paths that their noise widens an interval.
+
+    In an exponential tail of n paths, the VaR's standard error is the mean excess over √n. That
+    of the ES is √2 times as large.
+    """
+    if forecast.scenario is None or np.isinf(forecast.scenario.paths) or len(each) == 1:
+        return []
+    in_tail = alpha * forecast.scenario.paths / (2 if es else 1)
+    for law, draws in zip(forecast.marginals(), each.T, strict=True):
+        turned = law.times(sign)
+        quantile = turned.quantile(alpha)
+        excess = np.median(quantile - mean_below(turned, alpha, quantile))
+        if excess / np.sqrt(in_tail) > _NOISY * draws.std() + 1e-9 * abs(draws[0]):
+            cure = "pass more paths to given()"
+            if forecast.horizon > 1:
+                cure = "forecast with more paths"
+            return [
+                f"Simulation noise may widen an interval by more than a tenth: the scenario has "
+                f"{forecast.scenario.paths:,.0f} paths under a typical draw. For tighter ones, "
+                f"{cure}."
+            ]
+    return []
 
 
 def _estimate(
@@ -80,6 +109,7 @@ def _estimate(
     doubted = doubts.figure_doubts(name, forecast.names, value, each, forecast.limits)
     if len(each) > 1:  # parameters that were given may be extreme on purpose
         doubts.warn(doubted, stacklevel=3)
+    noise = _noise_notes(forecast, alpha, sign, each, es=name == "ES")
     name = f"{100 * alpha:g}% {'upper-tail ' * (sign < 0)}{name}"
     labels = {"series": forecast.names}
     if isinstance(forecast.law, Law):
@@ -91,7 +121,7 @@ def _estimate(
         labels,
         value,
         rises_with_risk=sign < 0,
-        notes=(*notes, *doubted),
+        notes=(*notes, *doubted, *noise),
         volatility=volatility,
     )
 

@@ -1,19 +1,24 @@
-"""Regime probabilities and expected durations under Markov switching."""
+"""Regime probabilities and expected durations of a model with regimes."""
 
 from typing import Literal
 
 from ...data.errors import InputError
 from ...data.validation import check_choice
-from ...models.markov.model import MarkovSwitching, durations
+from ...models.markov.chain import RegimeModel, durations, transitions
 from ..estimate import Estimate
 from ..result import Fit
 
 
-def _switching_model(fit: Fit) -> MarkovSwitching:
+def _switching_model(fit: Fit) -> RegimeModel:
     if not isinstance(fit, Fit):
-        raise InputError(f"Pass a fit of MarkovSwitching(), not {type(fit).__name__}.")
-    if not isinstance(fit.model, MarkovSwitching):
-        raise InputError(f"{fit.model} has no regimes. Fit MarkovSwitching() to one series.")
+        raise InputError(
+            f"Pass a fit of MarkovSwitching() or SwitchingDCC(), not {type(fit).__name__}."
+        )
+    if not isinstance(fit.model, RegimeModel):
+        raise InputError(
+            f"{fit.model} has no regimes. Fit MarkovSwitching() to one series, or SwitchingDCC() "
+            "to several."
+        )
     return fit.model
 
 
@@ -25,7 +30,7 @@ def regime_probabilities(
     Parameters
     ----------
     fit
-        A fit of `MarkovSwitching`.
+        A fit of `MarkovSwitching` or `SwitchingDCC`.
     kind
         Which returns are known: "filtered", those up to and including the date; "smoothed", all;
         "predicted", those before it. The parameters are always those of the fitted sample.
@@ -44,8 +49,9 @@ def regime_probabilities(
     """
     model = _switching_model(fit)
     check_choice("kind", kind, ("filtered", "smoothed", "predicted"))
-    shares = model.probabilities(fit.draws_along_sample(model.regimes), fit.sample, kind)
-    labels = {"date": fit.sample.returns.index, "regime": range(model.regimes)}
+    count = transitions(fit.draws()).shape[1]
+    shares = model.probabilities(fit.draws_along_sample(count), fit.sample, kind)
+    labels = {"date": fit.sample.returns.index, "regime": range(count)}
     name = f"{kind.capitalize()} regime probability"
     return Estimate.from_draws(name, shares, fit.provenance(), labels)
 
@@ -53,7 +59,8 @@ def regime_probabilities(
 def expected_durations(fit: Fit) -> Estimate:
     """The expected length of a stay in each regime, ``1 / (1 - transition[k, k])``.
 
-    `fit` is a fit of `MarkovSwitching`. The value is the posterior mean by regime, in periods.
+    `fit` is a fit of `MarkovSwitching` or `SwitchingDCC`. The value is the posterior mean by
+    regime, in periods.
 
     Examples
     --------
@@ -62,6 +69,7 @@ def expected_durations(fit: Fit) -> Estimate:
     >>> pr.expected_durations(fit).value.round(1).to_dict()
     {0: 100.0, 1: 25.0}
     """
-    labels = {"regime": range(_switching_model(fit).regimes)}
-    periods = durations(fit.draws()["transition"])
+    _switching_model(fit)
+    periods = durations(transitions(fit.draws()))
+    labels = {"regime": range(periods.shape[1])}
     return Estimate.from_draws("Expected duration", periods, fit.provenance(), labels)

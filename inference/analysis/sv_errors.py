@@ -1,9 +1,9 @@
-"""The error density of a stochastic-volatility fit."""
+"""The density and the moments of the errors of a stochastic-volatility fit."""
 
 from typing import Any, Literal
 
 import numpy as np
-from scipy.special import digamma
+from scipy.special import digamma, logsumexp
 
 from ...data.errors import InputError
 from ...data.validation import check_choice
@@ -67,6 +67,44 @@ def error_density(fit: Fit, *, of: Literal["z", "log_square"] = "z", grid: Any =
     both = np.stack(np.broadcast_arrays(fitted.T, normal.T), axis=-1) * slopes[:, None]
     labels = {of: points, "law": ["fitted", "normal"]}
     return Estimate.from_draws("Error density", both, fit.provenance(), labels)
+
+
+def error_moments(fit: Fit) -> Estimate:
+    """The variance and the kurtosis of the errors of ``SV("dpm")``, with credible intervals.
+
+    They are the moments of each draw's mixture, without the component for zero returns, and on two
+    scales. "log_square" is xi, the error of ``log(r² + c) = h + xi``. "return" is ``±exp(xi / 2)``,
+    which exp(h / 2) multiplies; its variance is in squared units of the returns, and includes c.
+    Under normal errors the kurtosis of "return" is 3, and "log_square" has 4.93 and 7.
+
+    Returns
+    -------
+    Estimate
+        By scale and moment. `value` is the posterior median, since a light cluster far out makes a
+        rare draw's moments huge.
+
+    Examples
+    --------
+    >>> params = {"phi": 0.98, "sigma": 0.15, "W": 0.01, "sigma_z2": 8}
+    >>> params |= {"weights": [0.7, 0.3], "atoms": [-9, -12]}
+    >>> fit = pr.fix(pr.SV("dpm"), pr.load_dataset("markets")["SP500"], params)
+    >>> pr.error_moments(fit).value.loc["log_square"].round(2).to_dict()
+    {'variance': 2.29, 'kurtosis': 2.16}
+    """
+    if not (isinstance(fit, Fit) and isinstance(fit.model, SV) and fit.model.errors == "dpm"):
+        given = fit.model if isinstance(fit, Fit) else type(fit).__name__
+        raise InputError(f"error_moments takes a fit of SV(errors='dpm'), not {given}.")
+    law = clusters(fit.draws(), fit.model.kappa)
+    weights, within = law.weights, law.deviations**2
+    distances = law.means - (weights * law.means).sum(axis=0)
+    second = (weights * (distances**2 + within)).sum(axis=0)
+    fourth = (weights * (distances**4 + 6 * distances**2 * within + 3 * within**2)).sum(axis=0)
+    square, quartic = (logsumexp(k * law.means + k**2 * within / 2, 0, weights) for k in (1, 2))
+    moments = [[np.exp(square), np.exp(quartic - 2 * square)], [second, fourth / second**2]]
+    draws = np.moveaxis(np.array(moments), -1, 0)
+    labels = {"scale": ["return", "log_square"], "moment": ["variance", "kurtosis"]}
+    median = np.median(draws, axis=0)
+    return Estimate.from_draws("Moments of the errors", draws, fit.provenance(), labels, median)
 
 
 def _log_square_density(errors: Errors, y: Floats) -> Floats:

@@ -17,16 +17,16 @@ from .scores import score, tabulate
 
 # Draws take the blocks of one Sobol' sequence in turn: each block is even by itself, and they are
 # more so together. Where there are few draws, each takes several.
-_BLOCKS, _PATHS = 32, 8192
+BLOCKS, PATHS = 32, 8192
 
 
 @lru_cache(maxsize=2)
-def _quasi_normals(dimension: int) -> np.ndarray[Any, Any]:
+def quasi_normals(dimension: int) -> np.ndarray[Any, Any]:
     """Quasi-random standard normals by block, row and path."""
     from scipy.stats import qmc
 
     sequence = qmc.Sobol(dimension + SHARED_NORMALS, bits=30, rng=np.random.default_rng(0))
-    blocks = (sequence.random(_PATHS).T + 2.0**-31 for _ in range(_BLOCKS))
+    blocks = (sequence.random(PATHS).T + 2.0**-31 for _ in range(BLOCKS))
     return np.array([ndtri(block).astype(np.float32) for block in blocks])
 
 
@@ -66,8 +66,8 @@ class CopulaLaw(JointLaw):
     def _quantiles(self) -> list[tuple[Floats, Floats]]:
         return [tabulate(law) for law in self.margins]
 
-    def _returns(self, draw: int, normals: Floats, weights: Floats) -> Floats:
-        """Returns by series and path."""
+    def returns(self, draw: int, normals: Floats, weights: Floats) -> Floats:
+        """Returns by series and path, from normals and weights as `Dependence.scores` has them."""
         values = self.copula.scores(draw, normals, weights)
         for (scores, returns), row in zip(self._quantiles, values, strict=True):
             map_points(scores[draw], returns[draw], row)
@@ -79,12 +79,12 @@ class CopulaLaw(JointLaw):
 
     def paths(self, weights: Floats) -> SimulatedJoint:
         """Quasi-random returns under thinned draws, spread most evenly along this portfolio."""
-        law, blocks = self._thinned, cycle(_quasi_normals(self.dimension))
-        each = max(_BLOCKS >> (law.size - 1).bit_length(), 1)
+        law, blocks = self._thinned, cycle(quasi_normals(self.dimension))
+        each = max(BLOCKS >> (law.size - 1).bit_length(), 1)
         exposures = weights * np.sqrt(law.variance())
-        returns = np.empty((law.size, self.dimension, each, _PATHS), np.float32)
+        returns = np.empty((law.size, self.dimension, each, PATHS), np.float32)
         for draw, k in np.ndindex(law.size, each):
-            returns[draw, :, k] = law._returns(draw, next(blocks).astype(float), exposures[draw])
+            returns[draw, :, k] = law.returns(draw, next(blocks).astype(float), exposures[draw])
         return SimulatedJoint(returns.reshape(law.size, self.dimension, -1).transpose(0, 2, 1))
 
     def portfolio(self, weights: Floats) -> Simulated:
@@ -106,4 +106,4 @@ class CopulaLaw(JointLaw):
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         shape, weights = (self.dimension + SHARED_NORMALS, count), np.ones(self.dimension)
         draws = range(self.size)
-        return np.array([self._returns(d, rng.standard_normal(shape), weights).T for d in draws])
+        return np.array([self.returns(d, rng.standard_normal(shape), weights).T for d in draws])

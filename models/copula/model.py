@@ -11,16 +11,18 @@ from ...data.validation import check_choice
 from ..arrays import Draws, Floats
 from ..base import Model, Simulator
 from ..dcc.dynamics import Dynamics
+from ..errors.laws import ERROR_LAWS
 from ..garch.base import GarchModel
 from ..garch.gjr import GARCH
-from ..joint import JointModel, MarginGroups
+from ..joint import JointModel, MarginGroups, SecondStage
 from ..observations import Observations
 from ..parameters import Data, Declare, given
-from ..predictive.base import Law
+from ..predictive.base import JointLaw, Law
 from .archimedean import Archimedean
-from .families import FAMILIES, CopulaState, EllipticalFamily, Family
+from .families import FAMILIES, ArchimedeanFamily, CopulaState, EllipticalFamily, Family
 from .law import CopulaLaw
 from .margins import Margin
+from .mgarch.model import Mgarch, Part, ShockStage, residuals
 
 _NUMBERS_AT_ONCE = 4_000_000  # of draws × days × series
 _CLEARLY_NEGATIVE = -0.15  # of a rank correlation
@@ -40,8 +42,11 @@ class Copula(JointModel):
     margins
         Any model of one series for all series, or one for each: a list, or a dict by name.
     dynamic
-        For "gaussian" and "t": whether the correlation follows the recursion of `DCC`, with the
-        weights `a` and `b`.
+        Whether a correlation follows the recursion of `DCC`, with the weights `a` and `b`. For
+        "gaussian" and "t" it is the copula's. For the other families it is that of the returns, in
+        Lee and Long's model: the standardised returns are ``R^(1/2) V^(-1/2) shocks``, where the
+        shocks have the margins' error laws, the copula, and the covariance V. That needs margins
+        of the GARCH family, and `theta` then shapes only what correlation leaves open.
     priors
         PyMC distributions by parameter name, in place of those of `describe_priors`. One for a
         parameter of the margins holds for each margin that has no prior of its own for it.
@@ -53,6 +58,8 @@ class Copula(JointModel):
     References
     ----------
     Patton (2006), Modelling asymmetric exchange rate dependence, International Economic Review.
+    Lee and Long (2009), Copula-based multivariate GARCH model with uncorrelated dependent errors,
+    Journal of Econometrics.
 
     Examples
     --------
@@ -68,11 +75,19 @@ class Copula(JointModel):
         check_choice("copula family", self.family, FAMILIES)
         super().__post_init__()
         check_choice("dynamic", self.dynamic, (True, False))
-        if self.dynamic and not isinstance(FAMILIES[self.family], EllipticalFamily):
-            raise InputError(
-                f"dynamic=True moves a correlation matrix, and the {self.family} copula has none. "
-                "Use 'gaussian' or 't', or leave it out."
-            )
+        for margin in self.given_margins() if self._mgarch else ():
+            if not isinstance(margin, GarchModel):
+                raise InputError(
+                    f"A dynamic {self.family} copula mixes the standardised errors of margins of "
+                    f"the GARCH family, and {type(margin).__name__} is not one. Use a margin such "
+                    "as GJR(), the family 'gaussian' or 't', or dynamic=False."
+                )
+
+    @property
+    def _mgarch(self) -> Mgarch | None:
+        """Lee and Long's model, if this is it. It takes the place of `_family`."""
+        family = FAMILIES[self.family]
+        return Mgarch(family) if self.dynamic and isinstance(family, ArchimedeanFamily) else None
 
     @property
     def _family(self) -> Family:
@@ -83,22 +98,44 @@ class Copula(JointModel):
     def _margins_of(self, draws: Draws, sample: Observations) -> list[Margin]:
         return [Margin(*part) for part in self.split(draws, sample)]
 
+    def _parts(self, draws: Draws, sample: Observations) -> list[Part]:
+        return cast(list[Part], list(self.split(draws, sample)))
+
     def dependence_data(self, sample: Observations) -> Data:
-        return self._family.data(sample)
+        return (self._mgarch or self._family).data(sample)
 
     def define_dependence(self, prior: Declare, data: Data, **shared: Any) -> Any:
-        return self._family.define(prior, data)
+        return (self._mgarch or self._family).define(prior, data)
+
+    def second_stage(self) -> SecondStage:
+        return ShockStage(self, priors=self.priors) if self._mgarch else super().second_stage()
 
     def observed(self, innovations: Any) -> Any:
-        return self._family.observed(innovations)
+        return innovations if self._mgarch else self._family.observed(innovations)
 
     def joint_logp(self, margins: MarginGroups, dependence: Any, returns: Any) -> Any:
+        if mgarch := self._mgarch:
+            return mgarch.joint_logp(margins, dependence, returns)
         parts = list(margins.with_returns(returns))
         scores = margins.side_by_side([margin.scores(own) for margin, own in parts])
         return dependence.logp(self.observed(scores)) + sum(m.logp(own) for m, own in parts)
 
     def innovations(self, margin: Model, draws: Draws, column: Observations) -> Floats:
+        if self._mgarch:
+            return residuals(cast(GarchModel, margin), draws, column)
         return Margin(margin, draws, column).scores()
+
+    def sampler(self, sample: Observations, stages: int | None) -> str:
+        for margin in cast(list[GarchModel], self.given_margins()) if self._mgarch else ():
+            if margin.logarithmic and ERROR_LAWS[margin.errors].names:
+                if stages == 2:
+                    raise InputError(
+                        f"stages=2 is not possible: the second stage of a dynamic {self.family} "
+                        "copula estimates the error laws again, and the volatility of "
+                        f"{type(margin).__name__} depends on them. Use stages=1."
+                    )
+                stages = 1
+        return super().sampler(sample, stages)
 
     def obstacle_to_one_stage(self, sample: Observations) -> str:
         for margin in self.given_margins():
@@ -116,6 +153,8 @@ class Copula(JointModel):
             yield first, np.stack(scores, axis=2)
 
     def pointwise(self, draws: Draws, sample: Observations) -> Floats:
+        if self._mgarch:
+            return super().pointwise(draws, sample)
         margins, second = self._margins_of(draws, sample), self.second_stage()
         names, data = second.variables(sample).dims, second.data(sample)
         terms = np.zeros((margins[0].size, sample.days))
@@ -145,17 +184,28 @@ class Copula(JointModel):
             state.advance(z)
             yield current
 
-    def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[CopulaLaw]:
+    def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[JointLaw]:
+        if mgarch := self._mgarch:
+            yield from mgarch.predict(draws, self._parts(draws, sample), sample, start)
+            return
         margins = [model.predict(own, one, start) for model, own, one in self.split(draws, sample)]
         for *laws, current in zip(*margins, self._states(draws, sample, start), strict=False):
             yield CopulaLaw(tuple(cast(list[Law], laws)), current.copula())
 
     def correlations(self, draws: Draws, sample: Observations) -> Iterator[Floats]:
-        """The copula's correlation. An Archimedean one gives that which has its Kendall's tau."""
+        """The copula's correlation, or under Lee and Long's model that of the returns.
+
+        A constant Archimedean copula gives the correlation that has its Kendall's tau.
+        """
+        if self._mgarch:
+            yield from super().correlations(draws, sample)
+            return
         for _, current in zip(range(sample.days), self._states(draws, sample, 0), strict=False):
             yield current.copula().equivalent_correlation()
 
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
+        if mgarch := self._mgarch:
+            return mgarch.simulator(draws, self._parts(draws, sample), start)
         current = next(self._states(draws, sample, start))
         drivers = [margin.driver(start) for margin in self._margins_of(draws, sample)]
 
@@ -174,6 +224,8 @@ class Copula(JointModel):
         return simulate
 
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
+        if self._mgarch:
+            return super().notes(draws, sample)
         notes, copula = super().notes(draws, sample), self._family.copula(draws, len(sample.names))
         if not isinstance(copula, Archimedean):
             return notes

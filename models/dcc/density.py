@@ -16,10 +16,19 @@ from ..arrays import Floats, Matrix, Vector
 from . import radial
 from .gaps import Room, make_room, pull_expectation
 from .recursion import History, has_gap, long_run, pull_products, pull_steps, run
-from .weights import FALLS, LONG_RUN, NEWS, Correlations, find_weights, pull_weights, row_at
+from .weights import (
+    FALLS,
+    LONG_RUN,
+    NEWS,
+    Correlations,
+    find_weights,
+    is_corrected,
+    pull_weights,
+    row_at,
+)
 
 # The lanes of `day`, which holds a figure for each day of a block.
-SEEN, DISTANCE, DETERMINANT, WEIGHT = range(0, 4 * WIDTH, WIDTH)
+SEEN, DISTANCE, DETERMINANT, WEIGHT, NU_SLOPE = range(0, 5 * WIDTH, WIDTH)
 
 
 class Radial(NamedTuple):
@@ -76,22 +85,22 @@ def _score_block(
     first: int,
     day: Floats,
     terms: Floats,
-) -> float:
-    """Fill eight days' terms and weights, and give the slope of their sum in nu."""
-    law, nu_bar = kind.law, 0.0
+) -> None:
+    """Fill eight days' terms, their weights and their slopes in nu."""
+    law = kind.law
+    store(day, NU_SLOPE, spread(0.0))
     for lane in range(min(WIDTH, len(terms) - first)):
         k, distance = int(day[SEEN + lane]), day[DISTANCE + lane]
         value, weight = -distance / 2, 1.0
         if law == radial.STUDENT:
             value, weight, slope = radial.student(nu, k, distance)
-            nu_bar += slope + constants[k, 1]
+            day[NU_SLOPE + lane] = slope + constants[k, 1]
         elif law == radial.LAPLACE and k:
             distance += blur[first + lane] if len(blur) else 0.0
             value, weight = radial.laplace(kind.k0e, kind.k1e, k, distance)
             weight *= distance / (distance + smoothing**2 + 1e-300)
         terms[first + lane] = value + constants[k, 0] - math.log(day[DETERMINANT + lane])
         day[WEIGHT + lane] = weight
-    return nu_bar
 
 
 @inner()
@@ -136,10 +145,10 @@ def pull_block(
     n = z.shape[1]
     size, width = row_at(n), padded(n)
     filled_bar, falls_bar = scratch[: len(scratch) // 2], scratch[len(scratch) // 2 :]
-    end = min(first + WIDTH, len(z))
+    end, corrected = min(first + WIDTH, len(z)), is_corrected(weights, n)
     while end > first:
         t = end - 1
-        while t > first and not has_gap(history, t):
+        while t > first and not (corrected or has_gap(history, t)):
             t -= 1
         own_bar, next_bar = q_bar[(t - first) * size :], q_bar[(t + 1 - first) * size :]
         pull_steps(n, weights, history, t, end, own_bar, weights_bar)
@@ -167,8 +176,12 @@ def pull_block(
         for k in range(end - t):
             for i in range(n):
                 value, at = z[t + k, i], k * width + i
-                slope = z_bar[t + k, i] + filled_bar[at] + falls_bar[at] * (value < 0)
-                z_bar[t + k, i] = 0.0 if math.isnan(value) else slope
+                slope = filled_bar[at] + falls_bar[at] * (value < 0)
+                if corrected and not math.isnan(value):
+                    stretch = math.sqrt(q[t * size + row_at(i) + i])
+                    own_bar[row_at(i) + i] += slope * value / (2 * stretch)
+                    slope *= stretch
+                z_bar[t + k, i] = 0.0 if math.isnan(value) else z_bar[t + k, i] + slope
         end = t
     for at in range(0, size, WIDTH):
         store(q_bar, WIDTH * size + at, load(q_bar, at))
@@ -180,12 +193,56 @@ def pull_start(
 ) -> Correlations:
     """The gradient of the parameters, from those of the weights and of the first day's Q."""
     zeros, size = np.zeros_like, row_at(len(c.matrix))
-    c_bar = Correlations(zeros(c.a), zeros(c.g), zeros(c.b), zeros(c.matrix))
+    c_bar = Correlations(zeros(c.a), zeros(c.g), zeros(c.b), zeros(c.matrix), zeros(c.corrected))
     if with_gradient:
         for at in range(size):
             weights_bar[LONG_RUN * size + at] = q_bar[at]
         pull_weights(c, weights, weights_bar, c_bar)
     return c_bar
+
+
+@kernel
+def weighted_density(
+    z: Floats,
+    c: Correlations,
+    nu: Floats,
+    kind: Radial,
+    blur: Floats,
+    smoothing: float,
+    day_weights: Floats,
+    with_gradient: int,
+) -> tuple[Floats, Floats, Correlations, Floats]:
+    """As `log_density`, but the gradient is of a weighted sum, unless `day_weights` is empty."""
+    (days, n), df = z.shape, nu[0] if len(nu) else 0.0
+    terms, z_bar = np.empty(days), np.empty((days, n))
+    asymmetric, size = min(len(c.g), 1), row_at(n)
+    weights, constants = find_weights(c), radial.constants(kind.law, df, n)
+    history = run(weights, asymmetric, long_run(weights, n), z)
+
+    lower, upper = aligned(matrix_size(n)), aligned(matrix_size(n))
+    series, day = aligned(cell(n, 3, 0)), aligned(NU_SLOPE + WIDTH)
+    scratch = aligned(2 * WIDTH * (padded(n) + WIDTH))
+    q_bar, weights_bar = aligned((WIDTH + 1) * size), aligned(len(weights))
+    block_bar, room, nu_bar = np.empty(WIDTH * n), make_room(n), 0.0
+    for first in range(padded(days) - WIDTH, -1, -WIDTH):
+        factorise_block(z, first, history[0], lower, series, day)
+        _score_block(kind, df, blur, smoothing, constants, first, day, terms)
+        if with_gradient:
+            slopes_block(n, lower, upper, series, day, block_bar, q_bar)
+            for lane in range(min(WIDTH, days - first)):
+                weight = day_weights[first + lane] if len(day_weights) else 1.0
+                nu_bar += weight * day[NU_SLOPE + lane]
+                for i in range(n):
+                    z_bar[first + lane, i] = weight * block_bar[lane * n + i]
+                for at in range(lane * size, (lane + 1) * size if weight != 1 else 0, WIDTH):
+                    store(q_bar, at, weight * load(q_bar, at))
+            pull_block(
+                weights, asymmetric, z, history, first, q_bar, scratch, weights_bar, z_bar, room
+            )
+    c_bar = pull_start(c, weights, q_bar, weights_bar, with_gradient)
+    for t in range(days):
+        terms[t] = -math.inf if math.isnan(terms[t]) else terms[t]
+    return terms, z_bar, c_bar, np.full(len(nu), nu_bar)
 
 
 @LogDensity
@@ -200,29 +257,4 @@ def log_density(
     with_gradient: int,
 ) -> tuple[Vector, Matrix, Correlations, Vector]:
     """The log density of each day. The gradient in z is 0 at a gap; `nu` is empty but for t."""
-    (days, n), df = z.shape, nu[0] if len(nu) else 0.0
-    terms, z_bar = np.empty(days), np.empty((days, n))
-    asymmetric, size = min(len(c.g), 1), row_at(n)
-    weights, constants = find_weights(c), radial.constants(kind.law, df, n)
-    history = run(weights, asymmetric, long_run(weights, n), z)
-
-    lower, upper = aligned(matrix_size(n)), aligned(matrix_size(n))
-    series, day = aligned(cell(n, 3, 0)), aligned(4 * WIDTH)
-    scratch = aligned(2 * WIDTH * (padded(n) + WIDTH))
-    q_bar, weights_bar = aligned((WIDTH + 1) * size), aligned(len(weights))
-    block_bar, room, nu_bar = np.empty(WIDTH * n), make_room(n), 0.0
-    for first in range(padded(days) - WIDTH, -1, -WIDTH):
-        factorise_block(z, first, history[0], lower, series, day)
-        nu_bar += _score_block(kind, df, blur, smoothing, constants, first, day, terms)
-        if with_gradient:
-            slopes_block(n, lower, upper, series, day, block_bar, q_bar)
-            for lane in range(min(WIDTH, days - first)):
-                for i in range(n):
-                    z_bar[first + lane, i] = block_bar[lane * n + i]
-            pull_block(
-                weights, asymmetric, z, history, first, q_bar, scratch, weights_bar, z_bar, room
-            )
-    c_bar = pull_start(c, weights, q_bar, weights_bar, with_gradient)
-    for t in range(days):
-        terms[t] = -math.inf if math.isnan(terms[t]) else terms[t]
-    return terms, z_bar, c_bar, np.full(len(nu), nu_bar)
+    return weighted_density(z, c, nu, kind, blur, smoothing, np.empty(0), with_gradient)

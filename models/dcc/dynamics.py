@@ -52,6 +52,7 @@ class Dynamics:
     dynamic: bool = True
     asymmetric: bool = False
     generalized: bool = False
+    corrected: bool = False
 
     @property
     def matrix_name(self) -> str:
@@ -64,10 +65,16 @@ class Dynamics:
 
     def define(self, prior: Declare, data: Data) -> Correlations:
         """Declare the weights and the matrix. `data` is that of `correlation_data`."""
-        n = data["rough_correlation"].shape[0]
+        dims = {"series": data["rough_correlation"].shape[0]} if self.generalized else {}
+        weights = self.define_weights(prior, dims)
+        matrix = define_matrix(prior, self.matrix_name, data["rough_correlation"])
+        return Correlations(*weights, matrix, np.ones(int(self.corrected)))
+
+    def define_weights(self, prior: Declare, dims: dict[str, Any]) -> tuple[Any, Any, Any]:
+        """Declare a, g and b with these dims. One that the model lacks is empty."""
         a = g = b = np.empty(0)
         if self.dynamic:
-            common = {"dims": {"series": n} if self.generalized else {}, "lower": 0}
+            common = {"dims": dims, "lower": 0}
             common |= {"relative": True, "reason": "a + b + g / 2 stays below 1"}
             a = prior("a", pm.Beta, 1, 9, upper=1, start=0.02, **common)
             room = 1 - a
@@ -75,17 +82,7 @@ class Dynamics:
                 g = prior("g", pm.Beta, 1, 19, upper=2 * room, start=0.01, **common)
                 room = room - g / 2
             b = prior("b", pm.Beta, 3, 1, upper=room, start=0.93, **common)
-        # Each correlation is uniform. A law that is uniform over whole matrices holds each near
-        # zero, and with many series outweighs years of data.
-        matrix = prior(
-            self.matrix_name,
-            InverseWishartCorr,
-            n + 1,
-            dims={"series": n, "other_series": n},
-            region="correlation",
-            start=data["rough_correlation"],
-        )
-        return Correlations(a, g, b, matrix)
+        return a, g, b
 
     def start(self, draws: Draws) -> "State":
         """The recursion under each draw, before its first day."""
@@ -93,7 +90,9 @@ class Dynamics:
         parts = self.define(given(draws), {"rough_correlation": matrices[0]})
         each = [x.reshape(len(matrices), x.size // len(matrices)) for x in parts[:3]]
         rows = zip(*each, matrices, strict=True)
-        weights = np.array([find_weights(Correlations(*map(np.array, row))) for row in rows])
+        weights = np.array(
+            [find_weights(Correlations(*map(np.array, (*row, parts.corrected)))) for row in rows]
+        )
         long_run = weights.reshape(len(weights), MATRICES, -1)[:, LONG_RUN]
         return State(matrices.shape[1], self.asymmetric, weights, long_run.copy())
 
@@ -142,6 +141,17 @@ class State:
         shocks = np.ascontiguousarray(shocks, dtype=float)
         recursion.simulate(self.weights[draw], self.q[draw], shocks, *skew)
         return shocks
+
+
+def define_matrix(prior: Declare, name: str, start: Any, extra_degrees: int = 0) -> Any:
+    """Declare a correlation matrix, in which each correlation is uniform but for `extra_degrees`.
+
+    A law that is uniform over whole matrices holds each near zero, and with many series outweighs
+    years of data.
+    """
+    n = start.shape[0]
+    dims, degrees = {"series": n, "other_series": n}, n + (1 + extra_degrees)
+    return prior(name, InverseWishartCorr, degrees, dims=dims, region="correlation", start=start)
 
 
 def correlation_data(sample: Observations) -> Data:

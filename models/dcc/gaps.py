@@ -3,6 +3,7 @@
 Expectations given only the past, mixed with observed products, need not be positive semi-definite,
 and over a long halt the correlations would exceed 1. So the missing z are taken as normal, given
 the observed. Their `falls`, n = min(z, 0), get the correlation that they would have at mean zero.
+Under Aielli's correction the same is done for the rescaled z, whose covariance is Q itself.
 
 A day's `memo` has a row for each missing series (its slopes on the observed series, then its
 covariances with the missing ones), and a last row for the observed R⁻¹z. Columns follow `order`.
@@ -15,7 +16,7 @@ import numpy as np
 from .._numba.compiled import kernel
 from .._numba.lanes import inner
 from ..arrays import Floats, Integers
-from .weights import FALLS, NEWS, joint_falls, row_at
+from .weights import FALLS, NEWS, is_corrected, joint_falls, row_at
 
 _MEAN_FALL_SQUARED = 1 / (2 * math.pi)
 _FALL_VARIANCE = 0.5 - _MEAN_FALL_SQUARED
@@ -33,13 +34,15 @@ def make_room(n: int) -> Room:
 
 
 @inner()
-def _arrange(z: Floats, q: Floats, seen: int, order: Integers, scale: Floats) -> None:
+def _arrange(
+    z: Floats, q: Floats, corrected: bool, seen: int, order: Integers, scale: Floats
+) -> None:
     """Order the series so that the observed ones come first."""
     early, late = 0, seen
     for i in range(len(z)):
         place = late if math.isnan(z[i]) else early
         early, late = early + (place < seen), late + (place >= seen)
-        order[place], scale[place] = i, 1 / math.sqrt(q[row_at(i) + i])
+        order[place], scale[place] = i, 1.0 if corrected else 1 / math.sqrt(q[row_at(i) + i])
 
 
 @inner(inline=True)
@@ -75,14 +78,14 @@ def expect(
     n, size = len(z), row_at(len(z))
     order, m, matrices = room
     seen, scale = n + 1 - len(memo), m[_SCALE]
-    _arrange(z, q, seen, order, scale)
+    _arrange(z, q, is_corrected(weights, n), seen, order, scale)
     factor = matrices[0]  # the Cholesky factor's observed columns, with z as a last row
     for i in range(n + 1):
         for j in range(min(i + 1, n)):
             if i < n:
                 rest = q[_entry(order, i, j)] * scale[i] * scale[j]
             else:
-                rest = z[order[j]] if j < seen else 0.0
+                rest = filled[order[j]] if j < seen else 0.0
             for k in range(min(j, seen)):
                 rest -= factor[i, k] * factor[j, k]
             if j < seen:  # the diagonal holds reciprocals
@@ -165,7 +168,8 @@ def pull_expectation(
     n, size = len(z), row_at(len(z))
     order, m, matrices = room
     seen, scale = n + 1 - len(memo), m[_SCALE]
-    _arrange(z, q, seen, order, scale)
+    corrected = is_corrected(weights, n)
+    _arrange(z, q, corrected, seen, order, scale)
     unseen = n - seen
     covariance_bar = matrices[0]  # of the lower triangle
     for i in range(seen, n):
@@ -211,4 +215,8 @@ def pull_expectation(
             scale_bar[j] += bar * q[at]
         scale_bar[i] = own
     for i in range(n):
-        q_bar[_entry(order, i, i)] -= 0.5 * scale_bar[i] * scale[i] ** 2
+        if corrected:
+            for u in range(unseen):
+                q_bar[_entry(order, i, i)] += left[u, i] * right[u, i]
+        else:
+            q_bar[_entry(order, i, i)] -= 0.5 * scale_bar[i] * scale[i] ** 2

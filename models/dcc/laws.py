@@ -62,11 +62,15 @@ class EllipticalErrors(JointErrors):
         correlation *= scale[:, :, None] * scale[:, None, :]
         return Elliptical(location, correlation, self._errors)
 
-    def simulate(self, state: State, draw: int, normal: Floats, rng: np.random.Generator) -> Floats:
+    def spherical(self, draw: int, normal: Floats, rng: np.random.Generator) -> Floats:
+        """Turn independent normal numbers into uncorrelated ones of this law, in place."""
         n, paths, horizon = normal.shape
         law = Elliptical(np.zeros((1, n)), np.eye(n)[None], self._errors.take(draw))
         normal *= np.sqrt(law.mixing(rng, paths * horizon)).reshape(paths, horizon)
-        return state.simulate(draw, normal)
+        return normal
+
+    def simulate(self, state: State, draw: int, normal: Floats, rng: np.random.Generator) -> Floats:
+        return state.simulate(draw, self.spherical(draw, normal, rng))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,9 @@
 """Constant and dynamic conditional correlation over GARCH-family margins."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -123,36 +124,53 @@ class CorrelationModel(JointModel):
     def _parts(self, draws: Draws, sample: Observations) -> list[_Part]:
         return cast(list[_Part], list(self.split(draws, sample)))
 
-    def _state(self, draws: Draws, parts: list[_Part], sample: Observations, start: int) -> State:
-        """The recursion on day `start`, filtered for a batch of draws at a time."""
-        state = self.dynamics.start(draws)
-        batch = max(1, _NUMBERS_AT_ONCE // max(1, sample.values.size))
-        for first in range(0, len(state.q) if start else 0, batch):
+    def _innovations(self, parts: list[_Part], days: int) -> Iterator[tuple[int, Floats]]:
+        """z by draw, day and series, a batch of draws at a time, each with its first draw."""
+        batch = max(1, _NUMBERS_AT_ONCE // max(1, parts[0][2].days * len(parts)))
+        for first in range(0, _size(parts) if days else 0, batch):
             z = [
                 self.innovations(margin, {k: v[first : first + batch] for k, v in own.items()}, one)
                 for margin, own, one in parts
             ]
-            state.advance(np.stack([each[:, :start] for each in z], axis=2), first)
+            yield first, np.stack([each[:, :days] for each in z], axis=2)
+
+    def _state(self, draws: Draws, parts: list[_Part], start: int) -> State:
+        """The recursion on day `start`."""
+        state = self.dynamics.start(draws)
+        for first, z in self._innovations(parts, start):
+            state.advance(z, first)
         return state
 
-    def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[JointLaw]:
-        parts, errors = self._parts(draws, sample), self._joint_errors(draws)
-        state, end = self._state(draws, parts, sample, start), sample.last_forecast_day + 1
-        span = max(1, _NUMBERS_AT_ONCE // (len(state.q) * len(parts)))
+    def _moments(
+        self, parts: list[_Part], sample: Observations, start: int
+    ) -> Iterator[tuple[int, Floats, Floats]]:
+        """Each day that can be forecast, with its means and volatilities by draw and series."""
+        size, end = _size(parts), sample.last_forecast_day + 1
+        span = max(1, _NUMBERS_AT_ONCE // (size * len(parts)))
         for first in range(start, end, span):
             days = range(first, min(first + span, end))
-            moments = np.empty((2, len(days), len(state.q), len(parts)))
+            moments = np.empty((2, len(days), size, len(parts)))
             for i, (margin, own, column) in enumerate(parts):
                 for out, values in zip(moments, margin.moments(own, column, first), strict=True):
                     out[:, :, i] = values[:, : len(days)].T
             for day, location, scale in zip(days, *moments, strict=True):
-                yield errors.forecast(location.copy(), scale, state.correlation())
-                if day < sample.days:
-                    state.advance(((sample.values[day] - location) / scale)[:, None])
+                yield day, location.copy(), scale
+
+    def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[JointLaw]:
+        parts, errors = self._parts(draws, sample), self._joint_errors(draws)
+        state = self._state(draws, parts, start)
+        for day, location, scale in self._moments(parts, sample, start):
+            yield errors.forecast(location, scale, state.correlation())
+            if day < sample.days:
+                state.advance(((sample.values[day] - location) / scale)[:, None])
 
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
         parts, errors = self._parts(draws, sample), self._joint_errors(draws)
-        state, n = self._state(draws, parts, sample, start), len(parts)
+        state = self._state(draws, parts, start)
+        return self._driven(parts, start, partial(errors.simulate, state))
+
+    def _driven(self, parts: list[_Part], start: int, to_z: Callable[..., Floats]) -> Simulator:
+        """Simulate the margins from z, which ``to_z(draw, normals, rng)`` gives."""
         drivers = [margin.driver(own, column, start) for margin, own, column in parts]
 
         def simulate(
@@ -162,7 +180,7 @@ class CorrelationModel(JointModel):
             rng: np.random.Generator,
             uniforms: Floats | None = None,
         ) -> Floats:
-            returns = errors.simulate(state, draw, rng.standard_normal((n, paths, horizon)), rng)
+            returns = to_z(draw, rng.standard_normal((len(parts), paths, horizon)), rng)
             for i, drive in enumerate(drivers):
                 returns[i] = drive(draw, returns[i])
             return returns.transpose(1, 2, 0)
@@ -202,6 +220,11 @@ class CorrelationModel(JointModel):
                 f"({', '.join(replaced)}). To keep those, use Copula(..., dynamic=True)."
             )
         return notes
+
+
+def _size(parts: list[_Part]) -> int:
+    """The number of draws."""
+    return len(next(iter(parts[0][1].values())))
 
 
 @dataclass(frozen=True, repr=False)
@@ -251,6 +274,9 @@ class DCC(CorrelationModel):
         Whether joint falls raise the correlation by more, through `g`.
     generalized
         Whether each series has its own `a`, `b` and `g`. A pair's are the geometric means.
+    corrected
+        Whether z is multiplied by the root of Q's diagonal before it enters the recursion, as
+        Aielli proposed. That makes `correlation` the mean of Q.
     priors
         PyMC distributions by parameter name, in place of those of `describe_priors`. One for a
         parameter of the margins holds for each margin that has no prior of its own for it.
@@ -259,7 +285,8 @@ class DCC(CorrelationModel):
     ----------
     Engle (2002), Dynamic conditional correlation, Journal of Business & Economic Statistics.
     Cappiello, Engle and Sheppard (2006), Asymmetric dynamics in the correlations of global equity
-    and bond returns, Journal of Financial Econometrics.
+    and bond returns, Journal of Financial Econometrics. Aielli (2013), Dynamic conditional
+    correlation: on properties and estimation, Journal of Business & Economic Statistics.
 
     Examples
     --------
@@ -269,12 +296,14 @@ class DCC(CorrelationModel):
 
     asymmetric: bool = False
     generalized: bool = False
+    corrected: bool = field(default=False, kw_only=True, metadata={"only_if_set": True})
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("asymmetric", self.asymmetric, (True, False))
         check_choice("generalized", self.generalized, (True, False))
+        check_choice("corrected", self.corrected, (True, False))
 
     @property
     def dynamics(self) -> Dynamics:
-        return Dynamics(True, bool(self.asymmetric), bool(self.generalized))
+        return Dynamics(True, bool(self.asymmetric), bool(self.generalized), bool(self.corrected))

@@ -1,6 +1,6 @@
 """The DCC recursion for Q: its filter, its reverse-mode gradient, and its simulation.
 
-`z` runs over days and series, with NaN at a gap. `correlation_weights` describes the weights and
+`z` runs over days and series, with NaN at a gap. The module `weights` describes the weights and
 how a symmetric matrix is stored. A name that ends in `_bar` is a gradient.
 """
 
@@ -28,7 +28,7 @@ from .._numba.lanes import (
 )
 from ..arrays import Floats, Integers
 from .gaps import Room, expect, make_room
-from .weights import FALLS, LONG_RUN, MEMORY, NEWS, row_at
+from .weights import FALLS, LONG_RUN, MEMORY, NEWS, is_corrected, row_at
 
 # Q, z and min(z, 0) by day, flat, the last two with expectations at the gaps; the memos of the
 # days with gaps; and the row at which each day's memo starts. Days are padded to whole lanes.
@@ -77,13 +77,18 @@ def _filter(
 ) -> None:
     q, filled, falls, memos, memo_at = history
     n, first = z.shape[1], 0
+    corrected = is_corrected(weights, n)
     while first < len(z):
+        for i in range(n if corrected else 0):  # every day is then a block of its own
+            stretch = math.sqrt(q[first * row_at(n) + row_at(i) + i])
+            filled[first * padded(n) + i] *= stretch
+            falls[first * padded(n) + i] *= stretch
         if has_gap(history, first):  # such a day needs its whole Q, so it starts a block
             day, memo = first * padded(n), memos[memo_at[first] : memo_at[first + 1]]
             now = q[first * row_at(n) :]
             expect(weights, asymmetric, z[first], now, memo, filled[day:], falls[day:], extra, room)
         end = first + 1
-        while end < min(first + WIDTH, len(z)) and not has_gap(history, end):
+        while end < min(first + WIDTH, len(z)) and not (corrected or has_gap(history, end)):
             end += 1
         _steps(n, weights, history, first, end, extra)
         first = end
@@ -211,50 +216,71 @@ def _skew(lean: Floats, drift: Lanes, q: Floats, lower: Floats, shocks: Floats, 
         _add(shocks, i * WIDTH, move * load(y, i * WIDTH))
 
 
+@inner(inline=True)
+def start_paths(n: int, first: Floats, q: Floats) -> None:
+    """Give each of eight paths the matrix `first`."""
+    for i in range(n):
+        for j in range(i + 1):
+            store(q, cell(n, i, j), repeat(first, row_at(i) + j))
+
+
+@inner(inline=True)
+def correlate(n: int, q: Floats, lower: Floats, spherical: Floats, z: Floats) -> None:
+    """Fill eight paths' z from spherical shocks, where `lower` is the factor of Q."""
+    for i in range(n):
+        own = spread(0.0)
+        for j in range(i + 1):
+            own += load(lower, cell(n, i, j)) * load(spherical, j * WIDTH)
+        store(z, i * WIDTH, own / root(load(q, cell(n, i, i))))
+
+
+@inner(inline=True)
+def step_paths(n: int, weights: Floats, z: Floats, q: Floats) -> None:
+    """Move eight paths' Q on by a day, in place. It may overwrite z."""
+    size = row_at(n)
+    for i in range(n if is_corrected(weights, n) else 0):
+        store(z, i * WIDTH, load(z, i * WIDTH) * root(load(q, cell(n, i, i))))
+    for i in range(n):
+        own = load(z, i * WIDTH)
+        for j in range(i + 1):
+            at, other = row_at(i) + j, load(z, j * WIDTH)
+            value = _next(
+                repeat(weights, at),
+                repeat(weights, NEWS * size + at),
+                repeat(weights, FALLS * size + at),
+                repeat(weights, MEMORY * size + at),
+                own * other,
+                negative_part(own) * negative_part(other),
+                load(q, cell(n, i, j)),
+            )
+            store(q, cell(n, i, j), value)
+
+
 @kernel
 def simulate(weights: Floats, first: Floats, shocks: Floats, lean: Floats, drifts: Floats) -> None:
     """Correlate spherical shocks, by series, path and day, in place, from the matrix `first`.
 
     `lean` is empty but for a skewed law, whose `drifts` are sqrt(shape) (W - 1) by path and day.
     """
-    n, paths, horizon = shocks.shape
-    size, path = row_at(n), 0
+    (n, paths, horizon), path = shocks.shape, 0
     q, lower = aligned(matrix_size(n)), aligned(matrix_size(n))
     spherical, z, reciprocals = aligned(n * WIDTH), aligned(n * WIDTH), aligned(n * WIDTH)
     while path < paths:
         whole = path + WIDTH <= paths
         stride = horizon if whole else 0  # a path left over fills every lane
-        for i in range(n):
-            for j in range(i + 1):
-                store(q, cell(n, i, j), repeat(first, row_at(i) + j))
-                store(lower, cell(n, i, j), repeat(first, row_at(i) + j))
-        for day in range(horizon):
-            factorise(n, n, lower, reciprocals)
-            today = path * horizon + day
+        start_paths(n, first, q)
+        for today in range(path * horizon, (path + 1) * horizon):
             for i in range(n):
                 store(spherical, i * WIDTH, gather(shocks, i * paths * horizon + today, stride))
+                for j in range(i + 1):
+                    store(lower, cell(n, i, j), load(q, cell(n, i, j)))
+            factorise(n, n, lower, reciprocals)
             if len(lean):
                 _skew(lean, gather(drifts, today, stride), q, lower, spherical, z)
+            correlate(n, q, lower, spherical, z)
             for i in range(n):
-                place, own = i * paths * horizon + today, spread(0.0)
-                for j in range(i + 1):
-                    own += load(lower, cell(n, i, j)) * load(spherical, j * WIDTH)
-                own /= root(load(q, cell(n, i, i)))
-                store(z, i * WIDTH, own)
-                scatter(shocks, place, stride, own)
-                for j in range(i + 1):
-                    at, other = row_at(i) + j, load(z, j * WIDTH)
-                    value = _next(
-                        repeat(weights, at),
-                        repeat(weights, NEWS * size + at),
-                        repeat(weights, FALLS * size + at),
-                        repeat(weights, MEMORY * size + at),
-                        own * other,
-                        negative_part(own) * negative_part(other),
-                        load(q, cell(n, i, j)),
-                    )
-                    store(q, cell(n, i, j), value)
-                    store(lower, cell(n, i, j), value)
+                scatter(shocks, i * paths * horizon + today, stride, load(z, i * WIDTH))
+            step_paths(n, weights, z, q)
         path += WIDTH if whole else 1
 
 

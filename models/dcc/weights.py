@@ -3,7 +3,8 @@
     Q[t + 1] = INTERCEPT + NEWS * zz' + FALLS * nn' + MEMORY * Q[t],   Q[0] = LONG_RUN
 
 A symmetric matrix is kept as its lower triangle, each row padded with zeros to whole lanes, and
-`weights` holds the five matrices one after another.
+`weights` holds the five matrices one after another. A sixth, CORRECTED, is the identity under
+Aielli's correction, where z is first multiplied by the root of Q's diagonal, and otherwise zero.
 """
 
 import math
@@ -15,7 +16,7 @@ from .._numba.compiled import inlined, kernel, row
 from .._numba.lanes import WIDTH, aligned, inner
 from ..arrays import Floats, Matrix, Vector
 
-INTERCEPT, NEWS, FALLS, MEMORY, LONG_RUN, MATRICES = range(6)
+INTERCEPT, NEWS, FALLS, MEMORY, LONG_RUN, CORRECTED, MATRICES = range(7)
 _LOADS = (-1.0, -0.5, -1.0)  # of a, g and b on the intercept's diagonal
 
 
@@ -23,19 +24,27 @@ class Correlations(NamedTuple):
     """The parameters. A weight has no entry, one for all series, or one for each.
 
     `matrix` is the intercept scaled to a unit diagonal. The long-run correlation follows from it,
-    and is the same matrix unless the model is asymmetric or generalized.
+    and is the same matrix unless the model is asymmetric or generalized. `corrected` has an entry
+    under Aielli's correction, and is otherwise empty.
     """
 
     a: Vector
     g: Vector
     b: Vector
     matrix: Matrix
+    corrected: Vector = np.empty(0)
 
 
 @inner(inline=True)
 def row_at(i: int) -> int:
     """Where a row of a triangle starts; for i = n, the triangle's length."""
     return WIDTH * (i // WIDTH + 1) * (i // WIDTH * (WIDTH // 2) + i % WIDTH)
+
+
+@inner(inline=True)
+def is_corrected(weights: Floats, n: int) -> bool:
+    """Whether the recursion is Aielli's."""
+    return weights[CORRECTED * row_at(n)] > 0
 
 
 @inlined
@@ -80,6 +89,7 @@ def find_weights(c: Correlations) -> Floats:
                     break
                 rho -= excess / (decay - weights[FALLS * size + at] * slope)
             weights[LONG_RUN * size + at] = rho
+        weights[CORRECTED * size + row_at(i) + i] = len(c.corrected)
     return weights
 
 

@@ -12,6 +12,7 @@ from ..arrays import Floats, Integers
 from ..catalog import ERROR_FAMILIES, imported
 from ..parameters import Declare
 from .family import Family
+from .jsu import JohnsonSU
 from .kernels import Routines, half_moments, log_density
 from .nig import NormalInverseGaussian
 from .scores import error_scores
@@ -82,7 +83,7 @@ class ErrorLaw:
         return TwoPiece(self.family, values)
 
 
-def _law(path: str, skewed: bool) -> ErrorLaw | NormalInverseGaussian:
+def _law(path: str, skewed: bool) -> ErrorLaw | NormalInverseGaussian | JohnsonSU:
     found = imported(f"errors.{path}")()
     return ErrorLaw(found, skewed) if isinstance(found, Family) else found
 

@@ -30,7 +30,8 @@ class GARCH(PowerModel):
     p, q
         How many past shocks (1 to 5) and past variances (0 to 5) enter.
     errors
-        "t", "normal", "skewt", "ged", "skewged", "gat", "nig" or "laplace".
+        "t", "normal", "ged" or "laplace"; or with a skew "skewt", "skewnormal", "skewged", "gat",
+        "nig" or "jsu".
     mean
         "constant", "zero" or `ARMA`. Regressors, for the mean or the variance, are given to `fit`.
     stationary

@@ -52,12 +52,34 @@ def next_variance(c: Regimes, k: int, square: float, variance: float) -> float:
 
 
 @kernel
-def _fundamental(transition: Floats) -> Floats:
+def fundamental(transition: Floats) -> Floats:
     """The inverse of I - P + 1. Its columns sum to the chain's long-run probabilities."""
     matrix = np.empty(transition.shape)
     for i, j in np.ndindex(matrix.shape):
         matrix[i, j] = (2.0 if i == j else 1.0) - transition[i, j]
     return invert(matrix)[0]
+
+
+@kernel
+def start_chain(transition: Floats, work: Floats) -> None:
+    """Predict the first day's regime by the long-run probabilities."""
+    inverse = fundamental(transition)
+    for k in range(len(inverse)):
+        total = 0.0
+        for j in range(len(inverse)):
+            total += inverse[j, k]
+        work[PREDICTED, k, 0] = max(total, 0.0)
+
+
+@summing_kernel
+def pull_transition(transition: Floats, work: Floats, bar: Floats, out: Floats) -> None:
+    """Add the transition matrix's gradient to `out`, from that of the predictions."""
+    inverse = fundamental(transition)
+    for k, j in np.ndindex(inverse.shape):
+        total = dot(bar[PREDICTED, j][1:], work[FILTERED, k])
+        for i in range(len(inverse)):  # through the first day's probabilities
+            total += work[PREDICTED, k, 0] * inverse[j, i] * bar[PREDICTED, i, 0]
+        out[k, j] += total
 
 
 @inlined
@@ -92,9 +114,10 @@ def _stretch_ends(returns: Floats) -> Integers:
 
 
 @inlined
-def _filter(
+def filter_forward(
     transition: Floats, regimes: int, first: int, end: int, work: Floats, out: Floats
 ) -> None:
+    """Filter over some days. `out` gets each day's density, on the scale of the plane DENSITY."""
     for t in range(max(first, 0), end):  # max() spares each index its check for a negative
         total = 0.0
         for k in range(regimes):
@@ -111,7 +134,7 @@ def _filter(
 
 
 @inlined
-def _filter_back(
+def filter_back(
     transition: Floats, regimes: int, first: int, end: int, work: Floats, bar: Floats
 ) -> None:
     """Fill the gradient of each log density, in the plane DENSITY, and of each prediction."""
@@ -168,12 +191,8 @@ def run(c: Regimes, returns: Vector, given: Given) -> tuple[Vector, Stack, Vecto
     for j in range(len(c.coef)):
         for t in range(min(days + 1, len(exog))):
             shift[t] += exog[t, j] * c.coef[j]
-    inverse, transition = _fundamental(c.transition), c.transition.reshape(regimes * regimes)
-    for k in range(regimes):
-        total = 0.0
-        for j in range(regimes):
-            total += inverse[j, k]
-        work[PREDICTED, k, 0] = max(total, 0.0)
+    start_chain(c.transition, work)
+    transition = c.transition.reshape(regimes * regimes)
     student, nu, constant = len(c.nu), c.nu[0] if len(c.nu) else 0.0, -0.5 * math.log(2 * math.pi)
     if student:
         constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2)
@@ -213,11 +232,11 @@ def run(c: Regimes, returns: Vector, given: Given) -> tuple[Vector, Stack, Vecto
             _relative_densities(top[first:end], work[DENSITY, k][first:])
             work[DENSITY, k, end] = 1.0  # a gap favours no regime
         if regimes == 2:  # with a constant count the inner loops compile away
-            _filter(transition, 2, first, min(end + 1, days), work, terms)
+            filter_forward(transition, 2, first, min(end + 1, days), work, terms)
         elif regimes == 3:
-            _filter(transition, 3, first, min(end + 1, days), work, terms)
+            filter_forward(transition, 3, first, min(end + 1, days), work, terms)
         else:
-            _filter(transition, 4, first, min(end + 1, days), work, terms)
+            filter_forward(transition, 4, first, min(end + 1, days), work, terms)
         _log_terms(constant, top[first:end], terms[first:])
         if end < days:
             terms[end] = filled[lags + end] = 0.0
@@ -271,11 +290,11 @@ def _sweep_back(c: Regimes, ends: Integers, work: Floats, filled: Floats, out: R
         if end < days:
             _pull_gap(c, end, work, bar)
         if regimes == 2:
-            _filter_back(transition, 2, first, end, work, bar)
+            filter_back(transition, 2, first, end, work, bar)
         elif regimes == 3:
-            _filter_back(transition, 3, first, end, work, bar)
+            filter_back(transition, 3, first, end, work, bar)
         else:
-            _filter_back(transition, 4, first, end, work, bar)
+            filter_back(transition, 4, first, end, work, bar)
         for k in range(regimes):
             m, h, log_base = work[LOCATION, k], work[VARIANCE, k], work[LOG_BASE, k]
             m_bar, h_bar, weight = bar[LOCATION, k], bar[VARIANCE, k], bar[DENSITY, k]
@@ -316,7 +335,7 @@ def log_density(
     if not with_gradient:
         return terms, out
     bar = _sweep_back(c, _stretch_ends(returns), work, filled, out)
-    inverse = _fundamental(c.transition)
+    pull_transition(c.transition, work, bar, out.transition)
     for k in range(regimes):
         m_bar, h_bar, m_total, h_total = bar[LOCATION, k][:days], bar[VARIANCE, k][:days], 0.0, 0.0
         for t in range(days):
@@ -334,9 +353,4 @@ def log_density(
             start = h_bar[0] * _first_variance(c, given.gram, k, weight, out)
             out.alpha[k] += start + dot(h_bar[1:], work[SQUARE, k])
             out.beta[k] += start + dot(h_bar[1:], work[VARIANCE, k])
-        for j in range(regimes):
-            total = dot(bar[PREDICTED, j][1:], work[FILTERED, k])
-            for i in range(regimes):  # through the first day's probabilities
-                total += work[PREDICTED, k, 0] * inverse[j, i] * bar[PREDICTED, i, 0]
-            out.transition[k, j] += total
     return terms, out

@@ -14,7 +14,7 @@ from ...data.validation import check_choice, check_count
 from .._pymc.graphs import backend, stack
 from .._pymc.ops import PythonOp
 from ..arrays import Draws, Floats
-from ..base import Derived, Model, Simulator
+from ..base import Derived, Simulator
 from ..definition import SamplerDefaults
 from ..errors.laws import ERROR_LAWS, Errors
 from ..errors.scores import MAX_SCORE
@@ -24,13 +24,11 @@ from ..parameters import Data, Declare
 from ..predictive.location_scale import LocationScale
 from ..predictive.mixture import Mixture
 from ..variables import Variables
-from . import hamilton, simulation
-from .hamilton import FILTERED, LOCATION, PREDICTED, VARIANCE, Given, Regimes
+from . import chain, hamilton, simulation
+from .chain import MAX_REGIMES, RegimeModel, long_run_shares
+from .hamilton import LOCATION, PREDICTED, VARIANCE, Given, Regimes
 from .variances import define_variances, volatility_floor
 
-MAX_REGIMES = 4
-# Dirichlet weights. With less than 2 on leaving, a duration's posterior may have no mean.
-_STAYING, _LEAVING = 8.0, 2.0
 _STARTS_PER_REGIME = 8
 _BLOCK_NUMBERS = 30_000_000  # that `predict` holds at a time
 _NEAR_BOUND, _NEAR_FLOOR, _SHARE_NEAR = 0.995, 1.1, 0.25
@@ -67,7 +65,7 @@ class Switching:
 
 
 @dataclass(frozen=True, repr=False)
-class MarkovSwitching(Model):
+class MarkovSwitching(RegimeModel):
     """In regime k, ``r[t] = mu[k] + sum(ar[k, i] * r[t-i]) + x[t] @ coef + s[k] * z``.
 
     The regimes follow a Markov chain, with ``transition[i, j]`` the probability of going from i
@@ -142,14 +140,7 @@ class MarkovSwitching(Model):
         variances = define_variances(
             prior, data, count, garch=self._garch, stationary=self.stationary, ordered=self.ordered
         )
-        transition = prior(
-            "transition",
-            pm.Dirichlet,
-            np.where(np.eye(count), _STAYING, max(1, _LEAVING / (count - 1))),
-            dims=each | {"next_regime": count},
-            region="simplex",
-            start=0.95 * np.eye(count) + 0.05 / count,
-        )
+        transition = chain.define_transition(prior, count)
         given = Given(data["regressors"], centre, data["gram"])
         return Switching(Regimes(mu, ar, coef, nu, *variances, transition), given)
 
@@ -180,15 +171,13 @@ class MarkovSwitching(Model):
         return "markov" if alike else usual
 
     def unordered(self) -> "MarkovSwitching":
-        """The same model, with its regimes in any order."""
         return _Unordered(**vars(self))
 
     def sorted(self, draws: Draws, sample: Observations) -> Draws:
-        """Number the regimes of each draw from the calmest."""
         order = np.argsort(self.regime_volatility(draws, sample), axis=1)
-        rows, shared = np.arange(len(order))[:, None], ("coef", "nu")
+        rows, shared = np.arange(len(order))[:, None], ("coef", "nu", "transition")
         draws = {name: x if name in shared else x[rows, order] for name, x in draws.items()}
-        return draws | {"transition": np.take_along_axis(draws["transition"], order[:, None], 2)}
+        return draws | {"transition": chain.reordered(draws["transition"], order)}
 
     def sampler_defaults(self) -> SamplerDefaults:
         return SamplerDefaults(target_accept=0.9)
@@ -202,13 +191,7 @@ class MarkovSwitching(Model):
             raise InputError(f"beta must be below 1 in every regime, not {draws['beta'][0]}.")
         if np.any(draws.get("nu", 3) <= 2):
             raise InputError("nu must be above 2, so that the errors have a variance.")
-        draws["transition"] /= draws["transition"].sum(axis=2, keepdims=True)
-        if np.linalg.matrix_rank(np.eye(self.regimes) - draws["transition"][0] + 1) < self.regimes:
-            raise InputError(
-                "transition has regimes that never reach one another, so the first day's regime "
-                "has no long-run law. Give the moves between them a small probability."
-            )
-        return draws
+        return draws | {"transition": chain.checked_transition(draws["transition"])}
 
     def _filtered(self, draws: Draws, sample: Observations) -> Iterator[tuple[Floats, Floats]]:
         for model in self.at_each_draw(draws, sample):
@@ -239,17 +222,8 @@ class MarkovSwitching(Model):
             row[:] = (shares * (h + (m - (shares * m).sum(axis=0)) ** 2)).sum(axis=0)
         return np.sqrt(out, out=out)[:, :, None]
 
-    def probabilities(self, draws: Draws, sample: Observations, kind: str) -> Floats:
-        """The "filtered", "smoothed" or "predicted" probabilities by draw, day and regime."""
-        plane = PREDICTED if kind == "predicted" else FILTERED
-        shares = self._planes(draws, sample, [plane], range(sample.days))[0].T
-        if kind == "smoothed":  # Kim's recursion, backwards and in place
-            transition = draws["transition"]
-            for day in range(sample.days - 2, -1, -1):
-                predicted = np.maximum(np.einsum("di,dij->dj", shares[:, day], transition), 1e-300)
-                ratios = shares[:, day + 1] / predicted
-                shares[:, day] *= np.einsum("dij,dj->di", transition, ratios)
-        return np.clip(shares, 0, 1, out=shares)
+    def filtered(self, draws: Draws, sample: Observations, plane: int) -> Floats:
+        return self._planes(draws, sample, [plane], range(sample.days))[0].T
 
     def _states(self, draws: Draws, sample: Observations, start: int) -> list[tuple[Floats, ...]]:
         """By draw, what `simulation.simulate` needs to know of day `start`."""
@@ -303,9 +277,7 @@ class MarkovSwitching(Model):
         return np.sqrt(floor + gain * variance)
 
     def derived(self, draws: Draws, sample: Observations) -> Derived:
-        values = {"share": long_run_shares(draws["transition"])}
-        if np.isfinite(days := durations(draws["transition"])).all():
-            values["duration"] = days
+        values = {}
         if self._garch:
             values["sigma"] = self.regime_volatility(draws, sample)
             values["persistence"] = persistence = draws["alpha"] + draws["beta"]
@@ -313,7 +285,8 @@ class MarkovSwitching(Model):
                 with np.errstate(divide="ignore"):
                     values["half_life"] = np.log(0.5) / np.log(persistence)
                 values["long_run_volatility"] = np.sqrt(draws["omega"] / (1 - persistence))
-        return {name: (("regime",), value) for name, value in values.items()}
+        own: Derived = {name: (("regime",), value) for name, value in values.items()}
+        return chain.chain_summaries(draws["transition"]) | own
 
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
         notes, name, floor = [], sample.names[0], volatility_floor(sample)
@@ -337,17 +310,6 @@ class MarkovSwitching(Model):
 
 class _Unordered(MarkovSwitching):
     ordered = False
-
-
-def long_run_shares(transition: Floats) -> Floats:
-    """The share of time spent in each regime, by draw."""
-    return np.maximum(np.linalg.inv(np.eye(transition.shape[1]) - transition + 1).sum(axis=1), 0)
-
-
-def durations(transition: Floats) -> Floats:
-    """The expected length of a stay in each regime, by draw."""
-    with np.errstate(divide="ignore"):
-        return 1 / (1 - np.einsum("dkk->dk", transition))
 
 
 def _tails(law: Errors) -> Floats:

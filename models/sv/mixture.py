@@ -57,12 +57,14 @@ def BetaPrime(alpha: Any, beta: Any, scale: Any, size: Any) -> Any:
     return scale / pm.Beta.dist(beta, alpha, size=size) - scale
 
 
-def define(prior: Declare, data: Data, kappa: float, size: int) -> "GivenClusters":
+def define(
+    prior: Declare, data: Data, kappa: float, size: int, theta: float, lambda_: float
+) -> "GivenClusters":
     """Declare the parameters, the path, and `size` clusters by stick-breaking."""
     phi = prior("phi", pm.Normal, 0, np.sqrt(10), lower=-1, upper=1, start=0.9)
     sigma = prior("sigma", RootInverseGamma, 2.5, 0.025, lower=0, start=0.25)
     share = prior("W", pm.Beta, 0.1, 0.9, lower=0, upper=1, start=0.05)
-    concentration = prior("M", BetaPrime, 5, 5, 2, lower=0, start=2)
+    concentration = prior("M", BetaPrime, lambda_, lambda_, theta, lower=0, start=theta)
     mu0 = prior("mu0", pm.Normal, data["log_square"], 3, start=data["log_square"])
     # No scale mixture of normals gives log z² less variance than the normal's, π² / 2. Narrower
     # clusters would lock on to price ticks and limits, in many rival ways.

@@ -1,7 +1,7 @@
 """Stochastic volatility."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
 from typing import Any, ClassVar, Literal
 
@@ -25,7 +25,7 @@ from .laws import LatentVolatilityLaw
 from .simulation import PathSimulator
 from .states import GivenPath, log_variances
 
-_MIXTURE_DEFAULTS = {"kappa": 0.05, "truncation": 80, "offset": None}
+_MIXTURE_DEFAULTS = {"kappa": 0.05, "truncation": 80, "offset": None, "theta": 2, "lambda_": 5}
 _TRUNCATION_FELT = 0.001  # the weight of the last cluster, which stands for all that are cut off
 _MOST_DAYS = 10_000_000
 
@@ -54,6 +54,10 @@ class SV(Model):
     offset
         For "dpm": c, in squared units of the returns. By default it is vanishingly small, and
         a zero return says nothing of h. Given one, a zero is an observation of log c.
+    theta, lambda_
+        For "dpm": the prior of the concentration is proportional to
+        ``M**(lambda_ - 1) / (M + theta)**(2 * lambda_)``. Its median is `theta`, and a larger
+        `lambda_` makes it tighter.
     priors
         PyMC distributions by parameter name, in place of the defaults.
 
@@ -76,6 +80,8 @@ class SV(Model):
     kappa: float = 0.05
     truncation: int = 80
     offset: float | None = None
+    theta: float = field(default=2, metadata={"only_if_set": True})
+    lambda_: float = field(default=5, metadata={"only_if_set": True})
 
     latent: ClassVar[tuple[str, ...]] = ("h", "weights", "atoms")
 
@@ -102,6 +108,12 @@ class SV(Model):
             self.offset is None or (isinstance(self.offset, Real) and 0 < self.offset < np.inf)
         ):
             raise InputError(f"offset must be a positive number or None, not {self.offset!r}.")
+        for name in ("theta", "lambda_"):
+            value = getattr(self, name)
+            if isinstance(value, bool) or not (isinstance(value, Real) and 0 < value < np.inf):
+                raise InputError(f"{name} must be a positive number, not {value!r}.")
+            if "M" in self.priors and name in self._mixture_options():
+                raise InputError(f"{name} sets the prior of M, and so does priors. Give only one.")
 
     def _mixture_options(self) -> list[str]:
         return [name for name, usual in _MIXTURE_DEFAULTS.items() if getattr(self, name) != usual]
@@ -136,7 +148,9 @@ class SV(Model):
 
     def define(self, prior: Declare, data: Data) -> Any:
         if self.errors == "dpm":
-            return mixture.define(prior, data, self.kappa, self.truncation)
+            return mixture.define(
+                prior, data, self.kappa, self.truncation, self.theta, self.lambda_
+            )
         mean = self._arma.define(prior, data)
         typical = 2 * backend(data["scale"]).log(data["scale"])
         within_one = {"lower": -1, "upper": 1, "relative": True}

@@ -25,12 +25,12 @@ Groups: TypeAlias = Sequence[tuple[int, ...]]
 class Condition:
     """The event on which each member of a group is conditioned.
 
-    ========  ======================  =========================
+    ========  ======================  =============================
     distress  state="distress"        state="normal"
-    ========  ======================  =========================
+    ========  ======================  =============================
     "at"      at its VaR              at its median
-    "below"   at or below its VaR     within one sd of its mean
-    ========  ======================  =========================
+    "below"   at or below its VaR     within `width` sd of its mean
+    ========  ======================  =============================
 
     `alpha` is the tail probability of the members' VaR and of the system's quantile.
     """
@@ -38,6 +38,7 @@ class Condition:
     alpha: float
     distress: Distress
     state: State
+    width: float = 1.0
 
     def limits(self, member: Law) -> tuple[Floats, Floats]:
         """The lowest and the highest return that a member may have, by draw."""
@@ -46,7 +47,7 @@ class Condition:
             return point, point
         if self.state == "distress":
             return np.full(member.size, -np.inf), member.quantile(self.alpha)
-        mean, deviation = member.mean(), np.sqrt(member.variance())
+        mean, deviation = member.mean(), self.width * np.sqrt(member.variance())
         return mean - deviation, mean + deviation
 
 

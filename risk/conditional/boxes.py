@@ -248,10 +248,35 @@ def _factor(correlation: Floats, order: Integers, unit: Floats, coupling: Floats
 
 
 @kernel
+def _arrange(
+    correlation: Floats, bounds: Floats, order: Integers, unit: Floats, coupling: Floats
+) -> tuple[Floats, float]:
+    """Factor a group and the last variable. Give their `limits`, and that variable's scale."""
+    scale, n = _factor(correlation, order, unit, coupling), len(unit) - 1
+    limits = np.empty((3, n + 1))
+    for k in range(n + 1):
+        limits[0, k] = max(bounds[0, order[k]] / scale[k], OPEN) if k < n else OPEN
+        limits[1, k] = bounds[1, order[k]] / scale[k]
+        limits[2, k] = bounds[2, order[k]] / scale[k]
+    return limits, scale[n]
+
+
+@inlined
+def _log_sum(logs: Floats) -> float:
+    top, total = -math.inf, 0.0
+    for value in logs:
+        top = max(top, value)
+    for value in logs:
+        total += math.exp(value - top)
+    return top + math.log(total)
+
+
+@kernel
 def box_quantiles(
     correlation: Floats,
     bounds: Floats,
     mixing: Floats,
+    frames: Floats,
     orders: Integers,
     sizes: Integers,
     alpha: float,
@@ -261,49 +286,68 @@ def box_quantiles(
 ) -> None:
     """Put in `out[g]` the alpha-quantile of a variable, given that group g is within its bounds.
 
+    The first four arguments run over the components of a mixture, often just one. `frames` has
+    each one's log weight, and the location and scale of its last variable in the units of `out`.
     Row g of `orders` lists the `sizes[g]` members, and then that variable. `bounds` has the rows
     of `limits`. `points` are Sobol integers by dimension and point, shifted digitally by
     `scrambles`. `out[g]` is NaN if no root is found.
     """
-    work, z = np.empty((7, points.shape[1])), np.empty(points.shape)
+    parts = len(frames)
+    work, z = np.empty((parts, 7, points.shape[1])), np.empty(points.shape)
+    log_mass, log_tail, slopes, guess = (
+        np.empty(parts),
+        np.empty(parts),
+        np.empty(parts),
+        np.empty(parts),
+    )
     for g in range(len(sizes)):
-        n, order = sizes[g], orders[g]
-        unit, coupling = np.empty((n + 1, n + 1)), np.empty((n + 1, n + 1))
-        limits, pull, system = np.empty((3, n + 1)), np.empty((2, n + 1)), np.empty((n + 1, n + 3))
-        scale = _factor(correlation, order, unit, coupling)
-        for k in range(n + 1):
-            limits[0, k] = max(bounds[0, order[k]] / scale[k], OPEN) if k < n else OPEN
-            limits[1, k] = bounds[1, order[k]] / scale[k]
-            limits[2, k] = bounds[2, order[k]] / scale[k]
-            pull[0, k] = pull[1, k] = 0.0
+        n, scale, modes = sizes[g], np.empty(parts), np.ones(parts)
+        unit, coupling = np.empty((parts, n + 1, n + 1)), np.empty((parts, n + 1, n + 1))
+        limits, pull = np.empty((parts, 3, n + 1)), np.zeros((parts, 2, n + 1))
+        system = np.empty((n + 1, n + 3))
+        for c in range(parts):
+            own, last = _arrange(correlation[c], bounds[c], orders[g], unit[c], coupling[c])
+            scale[c] = last * frames[c, 2]
+            for i, k in np.ndindex(own.shape):
+                limits[c, i, k] = own[i, k]
 
         # The first points give the box's probability and a rough quantile. Then they are tilted
         # towards the tail beyond it, and again for as long as it proves far from the root.
-        mode, tilted, stale = 1.0, n, True
-        y = log_mass = log_level = 0.0  # y is asinh of the quantile, which straightens a t tail
+        tilted, stale = n, True
+        y = log_level = 0.0  # y is asinh of the quantile, which straightens a t tail
         lowest, highest, out[g] = -math.inf, math.inf, math.nan
         for _ in range(200):
-            if stale:
-                limits[1, n] = math.sinh(y) / scale[n]
-                mode, deviation = _tilt(coupling, limits, tilted, mixing, pull, system, mode)
-                _start_points(points[0], scrambles[0], mixing, mode, deviation, work)
-                _separate(unit, limits, pull, mode, points, scrambles, work, z)
-                log_mass = _normalise(work[1])
-                if tilted == n:
-                    log_level, y = log_mass + math.log(alpha), quantile(alpha)
-                    y += limits[2, n] / mode
-                    for j in range(n):
-                        y += coupling[n, j] * pull[0, j]
-                    y = math.asinh(y * scale[n] / mode)
-            log_cdf, slope = _log_cdf(work, math.sinh(y) / scale[n])
-            excess = log_mass + log_cdf - log_level
+            for c in range(parts if stale else 0):
+                limits[c, 1, n] = (math.sinh(y) - frames[c, 1]) / scale[c]
+                mode, deviation = _tilt(
+                    coupling[c], limits[c], tilted, mixing[c], pull[c], system, modes[c]
+                )
+                _start_points(points[0], scrambles[0], mixing[c], mode, deviation, work[c])
+                _separate(unit[c], limits[c], pull[c], mode, points, scrambles, work[c], z)
+                modes[c], log_mass[c] = mode, frames[c, 0] + _normalise(work[c, 1])
+                guess[c] = quantile(alpha) + limits[c, 2, n] / mode
+                for j in range(n):
+                    guess[c] += coupling[c, n, j] * pull[c, 0, j]
+            if stale and tilted == n:
+                log_box = _log_sum(log_mass)
+                for c in range(parts):
+                    y += math.exp(log_mass[c] - log_box) * (
+                        frames[c, 1] + guess[c] * scale[c] / modes[c]
+                    )
+                log_level, y = log_box + math.log(alpha), math.asinh(y)
+            for c in range(parts):
+                log_cdf, slope = _log_cdf(work[c], (math.sinh(y) - frames[c, 1]) / scale[c])
+                log_tail[c], slopes[c] = log_mass[c] + log_cdf, slope / scale[c]
+            excess, slope = _log_sum(log_tail) - log_level, 0.0
             if math.isnan(excess):
                 break
+            for c in range(parts):
+                slope += math.exp(log_tail[c] - log_level - excess) * slopes[c]
             lowest, highest = (y, highest) if excess < 0.0 else (lowest, y)
             if tilted == n and (abs(excess) < 0.4 or highest - lowest < 1e-3):
                 tilted, stale, lowest, highest = n + 1, True, -math.inf, math.inf
                 continue
-            step = min(max(-excess * scale[n] / (slope * math.cosh(y)), -0.5), 0.5)
+            step = min(max(-excess / (slope * math.cosh(y)), -0.5), 0.5)
             y = y + step if abs(step) < 0.6 * (highest - lowest) else 0.5 * (lowest + highest)
             if tilted > n and (
                 (abs(excess) < 0.01 and abs(step) < 0.003) or highest - lowest < 1e-5

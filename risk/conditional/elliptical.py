@@ -4,7 +4,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import ndtr, stdtrit
+from scipy.special import gammaln, ndtr, stdtrit
 
 from ...data.errors import InputError
 from ...inference.parallel import in_threads
@@ -32,8 +32,8 @@ def _(law: Elliptical, system: int, groups: Groups, condition: Condition) -> Flo
         if condition.state == "distress":
             bounds[:, 0], bounds[:, 1] = -np.inf, errors.quantile(alpha).reshape(-1, 1)
         else:
-            bounds[:, 0], bounds[:, 1] = -1, 1
-        mixing = _mixing(errors, law.size)
+            bounds[:, 0], bounds[:, 1] = -condition.width, condition.width
+        mixing = mixing_law(errors, law.size)
         standard = quantiles_within(correlation, bounds, mixing, system, groups, alpha)
     return law.location[:, [system]] + np.sqrt(law.matrix[:, system, [system]]) * standard
 
@@ -71,7 +71,7 @@ def _sobol(dimensions: int, count: int) -> Integers:
     return np.ascontiguousarray(points.T * 2**POINT_BITS, np.int64)
 
 
-def _mixing(errors: Errors, size: int) -> Floats:
+def mixing_law(errors: Errors, size: int) -> Floats:
     """The law of 1 / sqrt(W) by draw, as `box_quantiles` takes it."""
     mixing = np.zeros((size, 3))
     if errors.name == "t":
@@ -79,6 +79,14 @@ def _mixing(errors: Errors, size: int) -> Floats:
     elif errors.name == "laplace":
         mixing[:] = -2, 0, 1
     return mixing
+
+
+def log_mixing_mass(mixing: Floats) -> Floats:
+    """The log integral of the density that `mixing_law` leaves unnormalised; 0 for the normal."""
+    a, b, _ = np.moveaxis(mixing, -1, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        student = gammaln(a / 2) - a / 2 * np.log(b)
+    return np.where(a > 0, student, 0) - np.log(2) * (a != 0)
 
 
 def quantiles_within(
@@ -89,25 +97,40 @@ def quantiles_within(
     `bounds` are standardised too, by draw, end and series. A skewed law's drifts follow the two
     ends. `mixing` is by draw.
     """
+    frames = np.tile([0.0, 0.0, 1.0], (len(mixing), 1, 1))
+    alone = correlation[:, None], bounds[:, None], mixing[:, None], frames
+    return mixture_quantiles_within(*alone, system, groups, alpha)
+
+
+def mixture_quantiles_within(
+    correlation: Floats,
+    bounds: Floats,
+    mixing: Floats,
+    frames: Floats,
+    system: int,
+    groups: Groups,
+    alpha: float,
+) -> Floats:
+    """As `quantiles_within`, with components on the second axis. `box_quantiles` has `frames`."""
     draws, sizes = len(correlation), np.array([len(group) for group in groups])
     width = int(sizes.max()) + 1
     orders = np.array([[*group] + [system] * (width - len(group)) for group in groups])
     count = max(_FEWEST_POINTS, _POINTS_IN_ALL >> (draws - 1).bit_length())
     points = _sobol(width, min(count, _MOST_POINTS_FOR_ONE) if width == 2 else count)
     scrambles = np.random.default_rng(0).integers(2**POINT_BITS, size=(width, draws)).T.copy()
-    correlation = np.ascontiguousarray(correlation)
-    bounds = np.pad(np.clip(bounds, OPEN, -OPEN), [(0, 0), (0, 3 - bounds.shape[1]), (0, 0)])
-    bounds = np.ascontiguousarray(bounds)
+    no_drifts = [(0, 0), (0, 0), (0, 3 - bounds.shape[2]), (0, 0)]
+    bounds = np.pad(np.clip(bounds, OPEN, -OPEN), no_drifts)
+    parts = [np.ascontiguousarray(part) for part in (correlation, bounds, mixing, frames)]
     out = np.empty((draws, len(groups)))
 
     span = max(1, _STEPS_A_TASK // points.size)
     stride = max(1, span // len(groups))
 
     def run(task: tuple[int, int]) -> None:
-        part = slice(task[1], task[1] + span)
+        some = slice(task[1], task[1] + span)
         for d in range(task[0], min(task[0] + stride, draws)):
-            law, rule = (correlation[d], bounds[d], mixing[d]), (points, scrambles[d])
-            box_quantiles(*law, orders[part], sizes[part], alpha, *rule, out[d, part])
+            law, rule = [part[d] for part in parts], (points, scrambles[d])
+            box_quantiles(*law, orders[some], sizes[some], alpha, *rule, out[d, some])  # type: ignore[call-arg]
 
     tasks = [(d, g) for d in range(0, draws, stride) for g in range(0, len(groups), span)]
     if len(tasks) == 1:

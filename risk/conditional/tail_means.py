@@ -24,7 +24,7 @@ from .simulated import require_paths
 Transform: TypeAlias = Callable[[Floats], Floats] | None
 
 _FEWEST_PATHS = 10
-_RAREST = 1e-12
+RAREST = 1e-12
 _CURE = "choose a milder threshold or a longer horizon"
 # Gauss-Legendre panels over the log odds of the institution's rank. They are narrow at the
 # system's cutoff and at its mirror image, where strong dependence makes a step.
@@ -60,7 +60,7 @@ def _(
 def _(
     law: Elliptical, system: int, members: list[int], cutoff: Floats, transform: Transform = None
 ) -> Floats:
-    chance = _chance(law, system, cutoff)
+    chance = fall_chance(law, system, cutoff)
     if transform is None:  # the regression on the system is linear
         fall = law.marginal(system).partial_mean(cutoff) / chance - law.location[:, system]
         beta = law.matrix[:, system, members] / law.matrix[:, system, [system]]
@@ -79,7 +79,7 @@ def _(
 def _(
     law: JointNig, system: int, members: list[int], cutoff: Floats, transform: Transform = None
 ) -> Floats:
-    chance = _chance(law, system, cutoff)
+    chance = fall_chance(law, system, cutoff)
     if transform is None:
         sums = law.means_given(np.eye(law.dimension)[system], cutoff)[0]
         return sums[:, members] / chance[:, None]
@@ -95,7 +95,7 @@ def _(
 def _(
     law: CopulaLaw, system: int, members: list[int], cutoff: Floats, transform: Transform = None
 ) -> Floats:
-    copula, chance = law.copula, _chance(law, system, cutoff)
+    copula, chance = law.copula, fall_chance(law, system, cutoff)
     ranks, weights = _rule(chance)
     if isinstance(copula, EllipticalCopula):
         given = _elliptical_falls(
@@ -117,14 +117,15 @@ def _(
     return in_order(law.owner, means)
 
 
-def _chance(law: JointLaw, system: int, cutoff: Floats) -> Floats:
+def fall_chance(law: JointLaw, system: int, cutoff: Floats) -> Floats:
+    """P(system ≤ cutoff) by draw. A cutoff that is all but never reached is refused."""
     chance = law.marginal(system).cdf(cutoff)
-    if chance.min() < _RAREST:
+    if chance.min() < RAREST:
         raise InputError(
             f"Under this forecast the system all but never falls to {np.mean(cutoff):.4g}: the "
-            f"probability is below {_RAREST:g}. Check its units, or {_CURE}."
+            f"probability is below {RAREST:g}. Check its units, or {_CURE}."
         )
-    return np.minimum(chance, 1 - _RAREST)
+    return np.minimum(chance, 1 - RAREST)
 
 
 def _rule(chance: Floats) -> tuple[Floats, Floats]:

@@ -29,7 +29,8 @@ MOST_REGRESSIONS = 10_000  # in one call
 class Question(NamedTuple):
     """The specification of one quantile regression, of a series on others and the state.
 
-    Where one of the series is `OTHERS`, it is the system without the firms in `without`.
+    Where one of the series is `OTHERS`, it is the system without the firms in `without`. `alpha`
+    may lie on either side of the median.
     """
 
     target: str
@@ -85,13 +86,16 @@ class Regressions:
         series = pd.DataFrame({name: self.series(name, without) for name in (target, *given)})
         data = series.join(self.state.iloc[:-1].set_axis(series.index))
         rows = np.flatnonzero(data.notna().all(axis=1))
-        sample = Observations(data.iloc[rows, :1], data.iloc[rows, 1:], len(rows))
-        model = QuantileRegression(alpha, given if self.asymmetric else False)
+        # An upper quantile is minus the lower one of minus the series.
+        sign, tail = (-1, round(1 - alpha, 15)) if alpha > 0.5 else (1, alpha)
+        sample = Observations(sign * data.iloc[rows, :1], data.iloc[rows, 1:], len(rows))
+        model = QuantileRegression(tail, given if self.asymmetric else False)
         # Seeded by name, so that a regression does not depend on those fitted before it.
         seed = self.settings.seed ^ zlib.crc32(repr(tuple(question)).encode())
         try:
             model.check(sample)
-            return summarise(model, sample, replace(self.settings, seed=seed)), rows
+            summary = summarise(model, sample, replace(self.settings, seed=seed))
+            return Summary(sign * summary.mean, sign * summary.influence), rows
         except InputError as error:
             on = f" on {', '.join(given)}" * bool(given)
             return f"The regression of {target}{on} cannot be made. {error}"

@@ -1,8 +1,8 @@
 """A system of quantile regressions, whose forecasts give CoVaR (Adrian and Brunnermeier)."""
 
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,10 +29,11 @@ from ...models.predictive.base import thinned
 from ...models.predictive.quantile import refuse
 from ...models.quantile.model import fewest_observations
 from ...models.trading import Rules, Trading, Zeros
-from ..institutions import Institutions
+from ..institutions import Institutions, check_number
 from .regressions import OTHERS, Question, RegressionLaw, Regressions
 
 _MOST_MULTIPLIERS = 100_000_000  # draws × dates
+_QUANTILES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +67,11 @@ class QuantileSystem:
         """The seed that was given, or else generated."""
         return self.regressions.settings.seed
 
+    @property
+    def state(self) -> pd.DataFrame:
+        """The state variables as the regressions see them, lagged by one date."""
+        return self.sample.exog.iloc[:-1].set_axis(self.sample.returns.index)
+
     def provenance(self, day: int | None = None) -> Provenance:
         """The provenance of the forecast of row `day`, or else of an in-sample figure."""
         if day is None:
@@ -82,15 +88,32 @@ class QuantileSystem:
         return Forecast(law, self.regressions.names, self.provenance(day), absent=absent)
 
     def forecast(
-        self, horizon: int = 1, at: Any = None, *, draws: int | None = None, paths: None = None
+        self,
+        horizon: int = 1,
+        at: Any = None,
+        *,
+        state: Any = None,
+        draws: int | None = None,
+        paths: None = None,
     ) -> Forecast:
-        """Forecast the period after the sample, or its date `at`, from the lagged state.
+        """Forecast the period after the sample, its date `at`, or a period in a given `state`.
 
-        `horizon` and `paths` are there to match `Fit.forecast`: nothing can be simulated.
+        `state` is "median", or values by the names of state variables; those left out are at their
+        medians over the sample. Such a period has no date, so firms that have failed get figures
+        too. `horizon` and `paths` are there to match `Fit.forecast`: nothing can be simulated.
         """
         if horizon != 1 or paths is not None:
             refuse("simulation or longer horizon")
-        return self._forecast(self.sample.days if at is None else day_of(self.sample, at), draws)
+        if state is not None and at is not None:
+            raise InputError("at reads the state of a date, and state gives one. Choose either.")
+        forecast = self._forecast(
+            self.sample.days if at is None else day_of(self.sample, at), draws
+        )
+        if state is None:
+            return forecast
+        assert isinstance(forecast.law, RegressionLaw)
+        law = replace(forecast.law, state=_chosen_state(state, self.state))
+        return Forecast(law, forecast.names, self.provenance(), absent=self.short)
 
     def forecasts(self, start: int = 0, draws: int | None = None) -> Iterator[tuple[Any, Forecast]]:
         """Each date from row `start` on, with its forecast."""
@@ -99,6 +122,36 @@ class QuantileSystem:
 
     def coefficients(self, of: Any, given: Any = ()) -> Estimate:
         """The regression of one series' quantile on the state, and on the series `given`."""
+        question, terms = self._regression(of, given)
+        name = f"Coefficients of the {100 * self.alpha:g}% quantile of {question.target}"
+        draws = self.regressions.coefficients(question)
+        return Estimate.from_draws(name, draws, self.provenance(), {"term": terms})
+
+    def coefficients_by_quantile(
+        self, of: Any, given: Any = (), quantiles: Any = _QUANTILES
+    ) -> Estimate:
+        """The same regression as `coefficients`, by quantile and term. See `plot_coefficients`.
+
+        The `quantiles` lie between 0 and 1. Their draws err together as the estimates do, so a
+        difference between two quantiles can be taken draw by draw.
+        """
+        hint = "probabilities between 0 and 1"
+        listed = np.ravel(np.array(quantiles, dtype=object))
+        levels = sorted({check_number("quantiles", each, 0, 1, hint) for each in listed})
+        if not levels:
+            raise InputError(f"quantiles must be {hint}, and there are none.")
+        question, terms = self._regression(of, given)
+        questions = [question._replace(alpha=level) for level in levels]
+        self.regressions.prepare(questions)
+        for each in questions:
+            if obstacle := self.regressions.obstacle(each):
+                raise InputError(f"At the {each.alpha:g} quantile: {obstacle}")
+        draws = np.stack([self.regressions.coefficients(each) for each in questions], axis=1)
+        name, labels = f"Coefficients of the quantiles of {question.target}", {"quantile": levels}
+        return Estimate.from_draws(name, draws, self.provenance(), labels | {"term": terms})
+
+    def _regression(self, of: Any, given: Any) -> tuple[Question, list[str]]:
+        """The regression that a user means, and the names of its terms."""
         forecast, given = self.forecast(), [given] if isinstance(given, str) else list(given)
         law, target = forecast.law, forecast.position(of)
         group = tuple(sorted({forecast.position(name) for name in given}))
@@ -108,9 +161,7 @@ class QuantileSystem:
         question = law.questions(target, group, self.alpha)[0]
         terms = ["intercept", *question.given, *self.sample.exog]
         terms += [f"{name} < 0" for name in question.given if self.regressions.asymmetric]
-        name = f"Coefficients of the {100 * self.alpha:g}% quantile of {question.target}"
-        draws = self.regressions.coefficients(question)
-        return Estimate.from_draws(name, draws, self.provenance(), {"term": terms})
+        return question, terms
 
     def historical_mes(self, system: Any, *, institutions: Any = None) -> Estimate:
         """Each institution's mean return on the dates in the system's lower `alpha` tail.
@@ -151,6 +202,27 @@ class QuantileSystem:
         )
         absent = self.sample.absent(len(dates)) | self.short
         return "\n".join([text, *(f"{name} {reason}." for name, reason in absent.items())])
+
+
+def _chosen_state(state: Any, seen: pd.DataFrame) -> Floats:
+    """A user's values of the state variables, with the medians of those `seen` for the rest."""
+    median = isinstance(state, str) and state == "median"
+    if not (median or isinstance(state, Mapping | pd.Series)):
+        raise InputError(f'state must be "median", or values by name, not {state!r}.')
+    names, given = list(seen), {} if median else {str(k): value for k, value in state.items()}
+    if given and not names:
+        raise InputError("This system has no state variables. Give quantile_system a state.")
+    for name, value in given.items():
+        check_choice("state variable", name, names)
+        low, high = seen[name].min(), seen[name].max()
+        if not low <= check_number(f"The state variable {name!r}", value) <= high:
+            warnings.warn(
+                f"The state variable {name!r} ran from {low:.4g} to {high:.4g}, so the figures at "
+                f"{value:.4g} are extrapolated.",
+                DataWarning,
+                stacklevel=3,
+            )
+    return np.array([given.get(name, seen[name].median()) for name in names], dtype=float)
 
 
 def _lagged_state(state: Any, dates: pd.Index) -> pd.DataFrame:

@@ -2,33 +2,70 @@
 
 from typing import Any
 
+from ...data.errors import InputError
 from ...data.validation import check_alpha, check_choice
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...models.arrays import Floats
-from ..conditional import copula, elliptical, nig, simulated  # noqa: F401 (they register laws)
+from ..conditional import (  # noqa: F401 (they register laws)
+    copula,
+    elliptical,
+    mgarch,
+    mixture,
+    nig,
+    simulated,
+)
 from ..conditional.base import Condition, Distress, Groups, State, group_distress, system_quantiles
-from ..institutions import Institutions
+from ..institutions import Institutions, check_number
+
+
+def check_width(width: Any, distress: Distress, has_normal_state: bool) -> float:
+    """Check a user's `normal_width`, and refuse one that would change nothing."""
+    hint = "a number of standard deviations between 0.001 and 100"
+    width = check_number("normal_width", width, 0.001, 100, hint)
+    if width != 1 and not has_normal_state:
+        raise InputError("normal_width is for the normal state, which this figure does not use.")
+    if width != 1 and distress == "at":
+        raise InputError(
+            'normal_width is for distress="below". Under "at", as in a quantile regression, the '
+            "normal state is the median, which has no width."
+        )
+    return width
+
+
+def width_words(width: float) -> str:
+    """What a figure's name says of a normal state that is not the usual one."""
+    return "" if width == 1 else f" (normal state within {width:g} sd)"
 
 
 def group_covar(
-    law: Any, system: int, groups: Groups, alpha: float, distress: Distress, delta: bool
+    law: Any,
+    system: int,
+    groups: Groups,
+    alpha: float,
+    distress: Distress,
+    delta: bool,
+    width: float = 1.0,
 ) -> Floats:
     """The CoVaR by draw and group, or with `delta` the ΔCoVaR."""
     level = system_quantiles(law, system, groups, Condition(alpha, distress, "distress"))
     if not delta:
         return level
-    return level - system_quantiles(law, system, groups, Condition(alpha, distress, "normal"))
+    return level - system_quantiles(
+        law, system, groups, Condition(alpha, distress, "normal", width)
+    )
 
 
-def _covar_of_each(firms: Institutions, alpha: float, distress: Distress, delta: bool) -> Estimate:
+def _covar_of_each(
+    firms: Institutions, alpha: float, distress: Distress, delta: bool, width: float = 1.0
+) -> Estimate:
     alpha = check_alpha(alpha)
     check_choice("distress", distress, ("at", "below"))
-    groups = [(member,) for member in firms.members]
+    width, groups = check_width(width, distress, delta), [(member,) for member in firms.members]
     name = f"{100 * alpha:g}% {'Δ' * delta}CoVaR of {firms.system_name}"
     return firms.measure(
-        f"{name}, given each institution {distress} its VaR",
-        lambda law: group_covar(law, firms.system, groups, alpha, distress, delta),
+        f"{name}, given each institution {distress} its VaR{width_words(width)}",
+        lambda law: group_covar(law, firms.system, groups, alpha, distress, delta, width),
     )
 
 
@@ -89,12 +126,13 @@ def delta_covar(
     *,
     institutions: Any = None,
     draws: int | None = None,
+    normal_width: float = 1.0,
 ) -> Estimate:
     """CoVaR with an institution in distress, minus CoVaR with it in its normal state.
 
     The arguments and the result are as for `covar`. The normal state is the institution's median if
-    `distress` is "at", and within one standard deviation of its mean under "below". The most
-    negative figure marks the largest contribution to systemic risk.
+    `distress` is "at", and under "below" within `normal_width` standard deviations of its mean.
+    The most negative figure marks the largest contribution to systemic risk.
 
     Examples
     --------
@@ -103,7 +141,7 @@ def delta_covar(
     {'bank': -1.64}
     """
     firms = Institutions.of("ΔCoVaR", forecast, system, institutions, draws)
-    return _covar_of_each(firms, alpha, distress, delta=True)
+    return _covar_of_each(firms, alpha, distress, delta=True, width=normal_width)
 
 
 def multi_covar(
@@ -114,6 +152,7 @@ def multi_covar(
     state: State = "distress",
     *,
     draws: int | None = None,
+    normal_width: float = 1.0,
 ) -> Estimate:
     """The system's VaR, given the state of every member of a group at once.
 
@@ -125,8 +164,10 @@ def multi_covar(
         The names of the members. One that has failed or is not yet listed is left out, with a
         line in `notes`.
     state
-        "distress": each is at or below its VaR. "normal": each is within one standard deviation
-        of its mean. A quantile regression puts each at its VaR, or at its median.
+        "distress": each is at or below its VaR. "normal": each is near its mean. A quantile
+        regression puts each at its VaR, or at its median.
+    normal_width
+        How near, in standard deviations on either side.
 
     References
     ----------
@@ -139,12 +180,15 @@ def multi_covar(
     -5.3
     """
     firms = Institutions.of("Multi-CoVaR", forecast, system, group, draws)
+    firms.check_joint("Multi-CoVaR")
     alpha = check_alpha(alpha)
     check_choice("state", state, ("distress", "normal"))
-    condition = Condition(alpha, group_distress(forecast.law), state)
+    distress = group_distress(forecast.law)
+    width = check_width(normal_width, distress, state == "normal")
+    condition = Condition(alpha, distress, state, width)
     groups = [tuple(sorted(firms.members))]
     given = f"{', '.join(firms.trading)} in {state if state == 'distress' else 'a normal state'}"
-    name = f"{100 * alpha:g}% Multi-CoVaR of {firms.system_name}, given {given}"
+    name = f"{100 * alpha:g}% Multi-CoVaR of {firms.system_name}, given {given}{width_words(width)}"
     return firms.measure(
         name, lambda law: system_quantiles(law, firms.system, groups, condition)[:, 0]
     )

@@ -18,7 +18,7 @@ from ..conditional.base import Distress
 from ..institutions import MOVING, Institutions, NothingToMeasure, left_out
 from ..quantile.regressions import OTHERS, RegressionLaw
 from ..tail import check_forecast
-from .covar import group_covar
+from .covar import check_width, group_covar, width_words
 
 MOST_NODES = 100
 
@@ -50,11 +50,12 @@ def exposure_covar(
     of: str = "delta",
     institutions: Any = None,
     draws: int | None = None,
+    normal_width: float = 1.0,
 ) -> Estimate:
     """Each institution's CoVaR, given that the system is in distress.
 
     `of` is "delta" for ΔCoVaR, or "level" for CoVaR itself. The other arguments and the result are
-    as for `covar`. The institution with the most negative figure is the most exposed.
+    as for `delta_covar`. The institution with the most negative figure is the most exposed.
 
     Examples
     --------
@@ -64,15 +65,16 @@ def exposure_covar(
     """
     firms = Institutions.of("Exposure CoVaR", forecast, system, institutions, draws)
     alpha, name = _checked(alpha, distress, of)
+    width = check_width(normal_width, distress, of == "delta")
     for reason in _unfit(forecast.law, [(firms.system, m) for m in firms.members], alpha).values():
         raise InputError(reason)
 
     def figures(law: Any) -> Floats:
         group, delta = [(firms.system,)], of == "delta"
-        columns = [group_covar(law, m, group, alpha, distress, delta) for m in firms.members]
+        columns = [group_covar(law, m, group, alpha, distress, delta, width) for m in firms.members]
         return np.hstack(columns)
 
-    given = f"given {firms.system_name} {distress} its VaR"
+    given = f"given {firms.system_name} {distress} its VaR{width_words(width)}"
     return firms.measure(f"{name} of each institution, {given}", figures)
 
 
@@ -127,6 +129,7 @@ def covar_network(
     of: str = "delta",
     institutions: Any = None,
     draws: int = 1000,
+    normal_width: float = 1.0,
 ) -> Network:
     """Each institution's CoVaR, given that each other one is in distress.
 
@@ -134,7 +137,7 @@ def covar_network(
 
     Parameters
     ----------
-    forecast, alpha, distress, of
+    forecast, alpha, distress, of, normal_width
         As for `exposure_covar`.
     institutions
         Their names, 100 at most; by default, every series. One that has failed or is not yet
@@ -151,6 +154,7 @@ def covar_network(
     check_forecast(forecast)
     forecast.joint_law("A network")
     (alpha, name), law = _checked(alpha, distress, of), forecast.moving().thin(draws).law
+    width = check_width(normal_width, distress, of == "delta")
     weighted = isinstance(law, RegressionLaw) and law.regressions.weights is not None
     if institutions is None:
         institutions = [name for name in forecast.names if not weighted or name != OTHERS]
@@ -171,10 +175,10 @@ def covar_network(
     for target in trading:
         if sources := [s for s in trading if s != target and (s, target) not in unfit]:
             groups = [(source,) for source in sources]
-            figures = group_covar(law, target, groups, alpha, distress, of == "delta")
+            figures = group_covar(law, target, groups, alpha, distress, of == "delta", width)
             table[:, [nodes.index(source) for source in sources], nodes.index(target)] = figures
     estimate = Estimate.from_draws(
-        f"{name} of each target, given the source {distress} its VaR",
+        f"{name} of each target, given the source {distress} its VaR{width_words(width)}",
         table,
         forecast.provenance,
         {"source": names, "target": names},

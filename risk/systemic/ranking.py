@@ -26,8 +26,8 @@ def joint_ranking(measures: Mapping[str, Estimate], top: int = 5) -> pd.DataFram
     Parameters
     ----------
     measures
-        Estimates by institution, each under a name, as ``{"ΔCoVaR": ..., "MES": ...}``. Those from
-        one forecast are compared draw by draw. Those from different fits count as independent.
+        Estimates by institution, each under a name, as ``{"exposure": ..., "MES": ...}``. Those
+        from one forecast are compared draw by draw. Those from different fits count as independent.
     top
         How many ranks count as the top.
 
@@ -41,8 +41,9 @@ def joint_ranking(measures: Mapping[str, Estimate], top: int = 5) -> pd.DataFram
     Examples
     --------
     >>> cov = pd.DataFrame({"market": [4, 3, 1], "A": [3, 9, 2], "B": [1, 2, 4]})
-    >>> covar, mes = (f(pr.Forecast.elliptical(cov), "market") for f in (pr.delta_covar, pr.mes))
-    >>> pr.joint_ranking({"ΔCoVaR": covar, "MES": mes}, top=1)["in_top"].to_dict()
+    >>> forecast = pr.Forecast.elliptical(cov)
+    >>> exposure, mes = pr.exposure_covar(forecast, "market"), pr.mes(forecast, "market")
+    >>> pr.joint_ranking({"exposure": exposure, "MES": mes}, top=1)["in_top"].to_dict()
     {'A': True, 'B': False}
     """
     if not isinstance(measures, Mapping) or not measures:

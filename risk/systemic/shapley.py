@@ -16,7 +16,7 @@ from ...inference.forecast import Forecast
 from ...models.arrays import Floats
 from ..conditional.base import Groups, group_distress
 from ..institutions import Institutions, check_number
-from .covar import group_covar
+from .covar import check_width, group_covar, width_words
 
 MOST_EXACT, MOST_INSTITUTIONS = 12, 40
 _PERMUTATIONS, _FEWEST_CIRCLES = 480, 4
@@ -97,6 +97,7 @@ def shapley(
     draws: int | None = None,
     permutations: int | None = None,
     seed: int = 0,
+    normal_width: float = 1.0,
 ) -> Shapley:
     """Share the Multi-CoVaR of all the institutions among them, by the Shapley value.
 
@@ -116,6 +117,8 @@ def shapley(
         the values are exact up to twelve institutions, and about 480 orders are sampled beyond.
     seed
         The seed for sampling the orders.
+    normal_width
+        As for `multi_covar`.
 
     Examples
     --------
@@ -124,6 +127,7 @@ def shapley(
     {'A': -1.7, 'B': -0.7}
     """
     firms = Institutions.of("The Shapley value", forecast, system, institutions, None)
+    firms.check_joint("The Shapley value")
     alpha, seed, n = check_alpha(alpha), check_count("seed", seed, 0), len(firms.trading)
     check_choice("of", of, ("delta", "level"))
     if n > MOST_INSTITUTIONS:
@@ -147,10 +151,11 @@ def shapley(
         coalitions, parts = _sampled_coalitions(n, circles, seed)
 
     members, names, distress = firms.members, firms.trading, group_distress(law)
+    width = check_width(normal_width, distress, of == "delta")
     groups = [tuple(sorted(members[i] for i in coalition)) for coalition in coalitions]
 
     def table_of(law: Any) -> Floats:
-        return group_covar(law, firms.system, groups, alpha, distress, of == "delta")
+        return group_covar(law, firms.system, groups, alpha, distress, of == "delta", width)
 
     def shares(table: Floats) -> Floats:
         return np.array([table[:, rows] @ weights for rows, weights in parts])
@@ -164,6 +169,7 @@ def shapley(
     notes += firms.noise(lambda law: shares(table_of(law)).mean(axis=0), values)
 
     worth = f"{100 * alpha:g}% {'Δ' * (of == 'delta')}Multi-CoVaR of {firms.system_name}"
+    worth += width_words(width)
     estimate = firms.estimate(f"Shapley value of the {worth}", values, *notes)
     named = [[names[i] for i in coalition] for coalition in coalitions]
     labels = {"coalition": [" + ".join(coalition) for coalition in named]}

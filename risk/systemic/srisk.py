@@ -15,8 +15,10 @@ from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...models.arrays import Floats
 from ...models.predictive.base import JointLaw
+from ...models.predictive.pairwise import PairwiseLaw
+from ..conditional import mgarch, mixture  # noqa: F401 (they register laws)
 from ..conditional.tail_means import tail_means
-from ..institutions import Institutions, NothingToMeasure, check_number
+from ..institutions import Institutions, NothingToMeasure, check_number, named_in
 
 _CAP_MATTERS = 0.01  # a note is added if gains in a crisis exceed the cap more often than this
 
@@ -31,10 +33,15 @@ def _joint_institutions(
 
 
 def _mes(firms: Institutions, law: JointLaw, alpha: float, threshold: float | None) -> Floats:
-    if threshold is None:
-        var = law.marginal(firms.system).quantile(alpha)
-        return tail_means(law, firms.system, firms.members, var)
-    return tail_means(law, firms.system, firms.members, np.full(law.size, threshold))
+    if threshold is not None:
+        return tail_means(law, firms.system, firms.members, np.full(law.size, threshold))
+    if isinstance(law, PairwiseLaw):  # each pair has tails of its own, and so a VaR of its own
+        return np.hstack([_below_var(law.pair(k), 0, [1], alpha) for k in firms.members])
+    return _below_var(law, firms.system, firms.members, alpha)
+
+
+def _below_var(law: JointLaw, system: int, members: list[int], alpha: float) -> Floats:
+    return tail_means(law, system, members, law.marginal(system).quantile(alpha))
 
 
 def mes(
@@ -176,7 +183,7 @@ def _amounts(firms: Institutions, values: Any, what: str) -> pd.Series:
     given = {str(name): value for name, value in values.items()}
     if not set(firms.trading) <= set(given):  # then an unknown name is probably a typo
         for name in given:
-            check_choice(f"series in {what}", name, firms.forecast.names)
+            check_choice(f"series in {what}", name, named_in(firms.forecast))
     try:
         amounts = pd.Series([given.get(name) for name in firms.names], firms.names, dtype=float)
     except (TypeError, ValueError):

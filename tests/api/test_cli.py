@@ -11,6 +11,7 @@ import pytest
 
 import posterisk as pr
 from posterisk.cli import main
+from posterisk.inference import simulation
 from posterisk.models.catalog import ERROR_FAMILIES, model_class, words
 from posterisk.reporting import analysis, commands
 from posterisk.reporting.model_words import parse_model
@@ -164,6 +165,15 @@ def test_no_table_is_written_into_a_folder_that_is_read(tmp_path, capsys):
         (["--weights", "index"], 1, "A=0.6,B=0.4"),
         (["--model", "dcc-sv"], 1, "copula-sv-t"),
         (["--shapley"], 1, "--system"),
+        (["--stress", "indx=-7%"], 1, "'index'"),
+        (["--stress", "index"], 1, "A=-7%"),
+        (["--stress", "index=.."], 1, "A=-7%"),
+        (["--stress", "index=-9..-5%"], 1, "A=-7%"),
+        (["--stress", "index=-7"], 1, "Did you mean -7%?"),
+        (["--stress", "index=-700%"], 1, "times the range"),
+        (["--stress", "index=-5%..-9%"], 1, "lower end first"),
+        (["--stress", "index=-5%", "--stress", "index=-9%"], 1, "twice"),
+        (["--stress", "index=-7%", "--columns", "index"], 1, "at least two series"),
         (["--end", "1999"], 1, "select no return"),
         (["--window", "290"], 1, "there are 299"),
         (["--out", "{prices}"], 1, "is being read"),
@@ -220,6 +230,60 @@ def reported(prices, monkeypatch, capsys):
 
     monkeypatch.setattr(analysis, "fit_sample", fit_sample)
     return run
+
+
+@pytest.mark.slow
+def test_a_scenario_adds_the_librarys_figures_and_changes_no_others(
+    reported, prices, tmp_path, capsys
+):
+    asked = ["report", prices, *GJR, "--system", "index", "--weights", f"index=-0.5,{PERSIAN}=1"]
+    scenario = ["--stress", f"{FORMULA}=-3%", "--stress", f"{MARKUP}=..-0.01"]
+    files = [
+        part for flag in ("out", "csv", "json") for part in (f"--{flag}", f"{tmp_path}/{flag}")
+    ]
+    assert main([*asked, "--csv", str(tmp_path / "plain")]) == 0
+    assert main([*asked, *scenario, *files]) == 0
+    words = f"{FORMULA} at -3.00% and {MARKUP} at or below -1.00%"
+    assert f"Stress scenario: {words}" in capsys.readouterr().out
+    page = Page(tmp_path / "out")
+    assert f"Stress scenario: {words}" in page.texts
+    assert "script" not in page.tags
+
+    plain, table = (pd.read_csv(tmp_path / name) for name in ("plain", "csv"))
+    pd.testing.assert_frame_equal(table.iloc[: len(plain), :-1], plain)
+    assert table["scenario"].iloc[-1].startswith(f"'{FORMULA} at -0.03")
+
+    document = json.loads((tmp_path / "json").read_text("utf-8"))
+    assert document["format_version"] == 1
+    assert document["stress"]["scenario"][1] == {"series": MARKUP, "lower": None, "upper": -0.01}
+    model = pr.DCC(pr.GJR())
+    fit = analysis.fit_sample(model, model.checked_sample(pr.read_returns(prices)), None, None)
+    given = fit.forecast().given({FORMULA: -0.03, MARKUP: (None, -0.01)}, seed=1)
+    figures = pd.DataFrame(document["figures"]).set_index("measure")["value"]
+    np.testing.assert_allclose(figures["stress_var"], pr.value_at_risk(given).value)
+    assert figures["stress_probability"] == pytest.approx(given.scenario.probability.value)
+    assert figures["stress_component_es"].sum() == pytest.approx(figures["stress_portfolio_es"])
+
+
+@pytest.mark.slow
+def test_a_horizon_is_simulated_again_for_a_rare_scenario(reported, prices, monkeypatch, capsys):
+    monkeypatch.setattr(simulation, "_MOST_PATHS", 1000)
+    asked = ["report", prices, "--columns", f"index,{PERSIAN}", *GJR, "--horizon", "2"]
+    assert main([*asked, "--stress", "index=..-4%"]) == 0
+    assert "Stress scenario: index at or below -4.00%" in capsys.readouterr().out
+    assert main([*asked, "--stress", "index=-35%"]) == 1
+    assert "Too few of 200,000 simulated paths" in capsys.readouterr().err
+
+
+def test_a_scenario_is_read_in_the_units_of_the_returns(reported, stocks, tmp_path, capsys):
+    stocks.iloc[-300:, :2].to_csv(path := tmp_path / "percent.csv")
+    asked = ["report", str(path), "--kind", "returns", *GJR, "--json", str(tmp_path / "json")]
+    for flags in (["--units", "percent", "--stress", "SP500=-3%"], ["--stress", "SP500=-3"]):
+        assert main([*asked, *flags]) == 0
+        scenario = json.loads((tmp_path / "json").read_text("utf-8"))["stress"]["scenario"]
+        assert scenario == [{"series": "SP500", "lower": -3, "upper": -3}]
+    assert main([*asked, "--stress", "SP500=-3%"]) == 1
+    assert "--units" in capsys.readouterr().err
 
 
 def test_stale_prices_are_named_and_can_be_kept(reported, tmp_path, monkeypatch, capsys):

@@ -137,6 +137,23 @@ def test_mcneil_frey_finds_an_es_that_is_too_shallow():
     assert scaled == pytest.approx(stats.ttest_1samp((returns - es)[::20], 0).statistic)
 
 
+@pytest.mark.parametrize(("count", "mean"), [(200, -0.1), (200, 0.2), (2500, 0.02)])
+def test_the_two_sided_mcneil_frey_is_a_two_sided_t_test(count, mean):
+    residuals = np.random.default_rng(2).normal(mean, 1, count)
+    found = coverage.mcneil_frey(residuals, np.random.default_rng(0), two_sided=True)
+    assert found.pvalue == pytest.approx(stats.ttest_1samp(residuals, 0).pvalue, abs=0.02)
+
+
+def test_only_the_two_sided_test_finds_an_es_that_is_too_deep():
+    returns, var, es = with_breaches(2000, slice(0, None, 20))
+    usual, found = (pr.evaluate(returns, var, 0.05, es - 0.3, two_sided=x) for x in (False, True))
+    pd.testing.assert_frame_equal(found.drop("mcneil_frey_two_sided"), usual)
+    assert usual.loc["mcneil_frey", "verdict"].startswith("not rejected")
+    assert found.loc["mcneil_frey_two_sided", "verdict"].endswith("risk is overstated")
+    with pytest.raises(pr.InputError, match="needs forecasts of the ES"):
+        pr.evaluate(returns, var, 0.05, two_sided=True)
+
+
 def test_the_transforms_reveal_a_wrong_law():
     normals = np.random.default_rng(3).standard_normal(1001)
     right, wide = stats.norm.cdf(normals), stats.norm.cdf(1.4 * normals)

@@ -278,7 +278,7 @@ def test_damaged_or_foreign_windows_are_computed_again(tmp_path):
 def test_unusable_checkpoints(tmp_path):
     header = tmp_path / "backtest.json"
     for text, message in [
-        (json.dumps({"format_version": 5, "seed": 1}), "format version 5"),
+        (json.dumps({"format_version": 6, "seed": 1}), "format version 6"),
         ("[", "damaged"),
     ]:
         header.write_text(text)
@@ -295,3 +295,42 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     resumed = pr.backtest(pr.EWMA(), returns, 40, 10, checkpoint=folder, executor=executor)
     assert executor.rows == [50]
     pd.testing.assert_frame_equal(resumed.table(), pr.backtest(pr.EWMA(), returns, 40).table())
+
+
+PAIR = pd.DataFrame({"A": RETURNS, "B": RETURNS[::-1].to_numpy()})
+DATED = pd.DataFrame(np.random.default_rng(1).random((260, 2)), columns=["A", "B"])
+
+
+@pytest.mark.parametrize(
+    ("new", "other", "named"),
+    [
+        ({"tail": "upper"}, {"tail": "lower"}, "tail"),
+        ({"horizon": 3}, {"horizon": 2}, "horizon"),
+        ({"horizon": 3}, {"horizon": 1}, "horizon"),
+        ({"returns": PAIR, "weights": DATED}, {"weights": DATED.mask(DATED > 0.9, 1)}, "weights"),
+    ],
+)
+def test_new_options_take_format_5_resume_and_are_told_apart(tmp_path, new, other, named):
+    whole, again = baseline(checkpoint=tmp_path, **new), Counting()
+    assert json.loads((tmp_path / "backtest.json").read_text())["format_version"] == 5
+    (tmp_path / "window-0000230.npz").unlink()
+    assert_same(baseline(checkpoint=tmp_path, executor=again, **new), whole)
+    assert again.rows == [230]
+    with pytest.raises(pr.InputError, match=f"differs in .*{named}"):
+        baseline(checkpoint=tmp_path, **new | other)
+
+
+def test_a_run_without_them_keeps_format_1(tmp_path):
+    baseline(checkpoint=tmp_path, tail="lower", horizon=1)
+    header = json.loads((tmp_path / "backtest.json").read_text())
+    assert (header["format_version"], {"tail", "horizon", "paths"} & set(header)) == (1, set())
+
+
+@pytest.mark.slow
+def test_executors_agree_under_the_new_options():
+    options = {"returns": PAIR, "weights": DATED, "tail": "upper", "horizon": 3, "paths": 100}
+    options |= {"model": pr.GARCH(), "fit_options": QUICK, "draws": 10}
+    with ThreadPoolExecutor(2) as threads, pytest.warns(pr.ConvergenceWarning):
+        first, *others = [baseline(executor=each, **options) for each in (1, 2, threads)]
+    for other in others:
+        assert_same(first, other)

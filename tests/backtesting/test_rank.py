@@ -82,6 +82,20 @@ def test_predictive_ability_is_a_sign_test():
     counts, pvalues = superiority.predictive_ability(daily)
     assert counts.tolist() == [9, 1]
     assert pvalues == pytest.approx([11 / 1024, 1023 / 1024])
+    z, pvalues = superiority.standardised_ability(daily)
+    assert z == pytest.approx([4 / 2.5**0.5, -4 / 2.5**0.5])
+    assert 2 * pvalues[0] == pytest.approx(stats.chisquare([9, 1]).pvalue)
+
+
+def test_a_benchmark_takes_the_place_of_the_best(tables):
+    usual, found = pr.rank(tables, 0.05), pr.rank(tables, 0.05, benchmark="bold")
+    assert found.loc["true", "dm_statistic"] == pytest.approx(-usual.loc["bold", "dm_statistic"])
+    assert found.loc["bold", ["dm_statistic", "dm_pvalue"]].tolist() == [0, 1]
+    assert found.loc["true", "verdict"].endswith("better than bold")
+    assert "the benchmark, which some model beats" in found.loc["bold", "verdict"]
+    changed = ["dm_statistic", "dm_pvalue", "verdict"]
+    pd.testing.assert_frame_equal(found.drop(columns=changed), usual.drop(columns=changed))
+    assert ((found["penalty_z"] > 3) == (found["penalty_pvalue"] < 0.001)).all()
 
 
 @pytest.mark.parametrize("by", ["pinball", "fz0"])
@@ -123,6 +137,7 @@ def test_twins_tie_and_only_common_days_count(tables):
         (lambda t: {"a": t, "b": t / 100}, {}, "different returns"),
         (lambda t: {"a": t[:500], "b": t[500:]}, {}, "0 dates in common"),
         (lambda t: {"a": -t}, {}, "wrong sign"),
+        (lambda t: {"EWMA": t}, {"benchmark": "EMWA"}, "Did you mean 'EWMA'"),
         (lambda t: {"a": t}, {"by": "log_score"}, "no finite log_score"),
         (lambda t: {"a": t}, {"units": "decimal"}, "implausible"),
     ],

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 import posterisk as pr
 
@@ -78,6 +79,49 @@ def test_both_find_a_threshold():
     assert (rejections(simulate(20, 300, below=-0.6, above=0.6)) >= 0.9).all()
 
 
+def test_the_second_threshold_matches_a_regression_for_each_pair():
+    series = pd.Series(simulate(1, 70, below=-0.5)[:, 0], name="A")
+    series[30] = np.nan
+    y, by = pd.concat([series, series.shift()], axis=1).dropna().to_numpy().T
+
+    def squares(*thresholds):
+        regimes = np.searchsorted(sorted(thresholds), by) == np.arange(len(thresholds) + 1)[:, None]
+        if regimes.mean(axis=1).min() < 0.15:
+            return np.inf
+        return np.linalg.lstsq(np.vstack([regimes, regimes * by]).T, y)[1][0]
+
+    first = min(by, key=squares)
+    second = min(by, key=lambda other: squares(first, other))
+    refined = min(by, key=lambda other: squares(second, other))
+    table = pr.threshold_tests(series, regimes=3).loc["A"]
+    found = table.loc["hansen_second", ["statistic", "threshold", "second_threshold"]].tolist()
+    statistic = len(y) * (squares(first) / squares(second, refined) - 1)
+    assert found == pytest.approx([statistic, *sorted([second, refined])])
+    usual = pr.threshold_tests(series).loc["A"]
+    pd.testing.assert_frame_equal(table.loc[usual.index, usual.columns], usual)
+
+
+def test_one_threshold_does_not_pass_for_two_though_volatility_clusters():
+    y = simulate(40, 200, below=-0.6, above=0.6, alpha=0.5, beta=0.3)
+    pvalues = pr.threshold_tests(y, regimes=3, replications=99)["pvalue"].unstack()
+    assert (pvalues["hansen_second"] < 0.05).sum() <= stats.binom.ppf(0.999, 40, 0.05)
+
+
+def test_a_second_threshold_is_found_in_any_units():
+    y = np.random.default_rng(0).normal(size=600)
+    for t in range(1, 600):
+        y[t] += 0.9 * y[t - 1] if -0.8 < y[t - 1] <= 0.8 else -0.5 * y[t - 1]
+    small, large = (pr.threshold_tests(k * y, regimes=3).iloc[-1] for k in (0.01, 1))
+    assert large["verdict"] == "second threshold"
+    assert large[["threshold", "second_threshold"]].tolist() == pytest.approx([-0.8, 0.8], abs=0.1)
+    assert small.iloc[:2].tolist() == pytest.approx(large.iloc[:2].tolist())
+
+
+def test_ties_that_leave_no_third_regime_are_not_testable():
+    returns = np.random.default_rng(0).choice([-1.0, 0.5, 1.0], 200, p=[0.5, 0.05, 0.45])
+    assert pr.threshold_tests(returns, regimes=3)["verdict"].iloc[-1] == "not testable"
+
+
 def test_units_do_not_matter_and_ties_are_ordinary(sp500):
     returns = sp500.where(sp500.abs() > 0.2, 0).clip(lower=-0.5)  # halts and a price limit
     small, large = pr.threshold_tests(returns / 100), pr.threshold_tests(returns)
@@ -87,7 +131,16 @@ def test_units_do_not_matter_and_ties_are_ordinary(sp500):
 
 
 @pytest.mark.parametrize(
-    "options", [{"order": 0}, {"order": 9}, {"delay": 21}, {"trim": 0.5}, {"replications": 5}]
+    "options",
+    [
+        {"order": 0},
+        {"order": 9},
+        {"delay": 21},
+        {"trim": 0.5},
+        {"replications": 5},
+        {"regimes": 4},
+        {"trim": 0.3, "regimes": 3},
+    ],
 )
 def test_bad_options_are_refused(sp500, options):
     with pytest.raises(pr.InputError, match=next(iter(options))):

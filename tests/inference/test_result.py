@@ -86,6 +86,17 @@ def test_summary_and_idata(gjr_fit):
 
     summary = gjr_fit.summary()
     assert {"mu", "omega", "alpha", "gamma", "beta", "nu", "persistence"} <= set(summary.index)
+    assert list(summary) == [
+        "mean",
+        "sd",
+        "lower",
+        "upper",
+        "r_hat",
+        "ess_bulk",
+        "ess_tail",
+        "median",
+    ]
+    assert summary.loc["nu", "median"] == float(gjr_fit.idata.posterior["nu"].median())
     assert summary.loc["nu", "r_hat"] == pytest.approx(float(az.rhat(gjr_fit.idata)["nu"]))
     assert summary.loc["nu", "mean"] == pytest.approx(float(gjr_fit.idata.posterior["nu"].mean()))
 

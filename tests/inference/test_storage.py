@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 
 import posterisk as pr
+from posterisk.inference.encoding import decode, encode, format_version
 
 SAVED = Path(__file__).with_name("saved")
 PARAMS = {"mu": 0.05, "omega": 0.03, "alpha": 0.03, "gamma": 0.2, "beta": 0.85, "nu": 6}
@@ -86,8 +87,8 @@ def test_a_changed_return_is_found(file, sp500):
 
 def test_foreign_newer_and_missing_files_are_named(file):
     with h5py.File(file, "r+") as content:
-        content.attrs["posterisk_format_version"] = 5
-    with pytest.raises(pr.InputError, match="version 5, from a newer posterisk"):
+        content.attrs["posterisk_format_version"] = 6
+    with pytest.raises(pr.InputError, match="version 6, from a newer posterisk"):
         pr.load(file)
     xr.Dataset({"x": ("t", [1.0])}).to_netcdf(file, engine="h5netcdf")
     with pytest.raises(pr.InputError, match="not a posterisk fit"):
@@ -162,6 +163,27 @@ def test_only_a_fit_with_priors_needs_the_second_format(sp500, tmp_path):
         pr.fix(pr.GJR(priors=priors), sp500, PARAMS).save(tmp_path / "fit.nc")
         with h5py.File(tmp_path / "fit.nc") as content:
             assert content.attrs["posterisk_format_version"] == version
+
+
+@pytest.mark.parametrize(
+    ("model", "version"),
+    [
+        (pr.DCC(), 1),
+        (pr.Copula("t", dynamic=True), 1),
+        (pr.Copula("clayton"), 1),
+        (pr.SV("dpm"), 1),
+        (pr.DCC(corrected=True), 5),
+        (pr.SwitchingDCC(), 5),
+        (pr.Copula("clayton", dynamic=True), 5),
+        (pr.Copula("t", pr.GJR(errors="jsu")), 5),
+        (pr.Ensemble([pr.GJR(), pr.GJR(errors="skewnormal")]), 5),
+        (pr.SV("dpm", theta=3), 5),
+    ],
+    ids=str,
+)
+def test_only_what_an_earlier_release_lacks_needs_the_fifth_format(model, version):
+    assert format_version(encode(model)) == version
+    assert decode(json.loads(json.dumps(encode(model)))) == model
 
 
 def test_a_fit_pickles_after_its_pymc_model_has_been_used(gjr_fit):

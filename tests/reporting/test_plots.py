@@ -118,6 +118,13 @@ def test_a_backtest_marks_its_breaches(sp500, ax):
     np.testing.assert_array_equal(marked, result.breaches(0.05)["return"])
 
 
+def test_a_backtest_names_its_tail_and_its_horizon(sp500, ax):
+    result = pr.backtest(pr.EWMA(), sp500.iloc[-400:], 200, alpha=0.1, tail="upper", horizon=5)
+    marked, table = result.plot(ax).collections[-1].get_offsets()[:, 1], result.table()
+    np.testing.assert_array_equal(marked, table["return"][table["return"] > table["var"]])
+    assert "10% 5-day upper-tail VaR" in [text.get_text() for text in ax.get_legend().get_texts()]
+
+
 def test_autocorrelations_are_pandas_own(sp500, ax):
     lines = pr.plot_autocorrelation(sp500, ax, lags=5).lines
     for line, series in zip(lines, (sp500, sp500.abs()), strict=True):

@@ -5,6 +5,7 @@ import pytest
 import posterisk as pr
 from posterisk.models.errors.laws import Errors
 from posterisk.models.predictive.elliptical import Elliptical
+from posterisk.models.predictive.joint_mixture import JointMixture
 from posterisk.models.predictive.simulated import SimulatedJoint
 
 NAMES, WEIGHTS = ["A", "B", "C"], {"C": -0.4, "A": 1.0, "B": 0.6}
@@ -78,3 +79,18 @@ def test_bad_input_is_refused():
     ]:
         with pytest.raises(pr.InputError, match=message):
             pr.component_es(*arguments)
+
+
+def test_a_mixtures_parts_add_up_and_match_brute_force():
+    calm, wild = elliptical("normal"), elliptical("t").take(np.array([1, 0]))
+    law = JointMixture(np.array([[0.8, 0.2], [1.0, 0.0]]), [calm, wild])
+    parts = assert_parts_add_up(pr.Forecast(law, NAMES))
+    paths = law.sample(np.random.default_rng(0), 200_000)
+    for rows, found in zip(
+        [*paths, paths.reshape(-1, 3)], [*parts.draws[0], parts.value], strict=True
+    ):
+        returns = rows @ VECTOR
+        tail = VECTOR * rows[returns <= np.quantile(returns, 0.025)]
+        # The error of the quantile at most doubles the variance of a tail's mean.
+        error = np.sqrt(2 * tail.var(axis=0) / len(tail))
+        assert np.all(np.abs(np.asarray(found) - tail.mean(axis=0)) < 4 * error)

@@ -3,8 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import posterisk as pr
+from posterisk.inference.posterior import Posterior
 
 NAMES = ["SYS", "OLD", "GONE", "NEW"]
 DATES = pd.bdate_range("2020-01-01", periods=80)
@@ -117,3 +119,36 @@ def test_only_a_measure_and_a_fit_are_taken(fit):
         pr.history(pr.covar, fit.forecast(), system="SYS")
     with pytest.raises(pr.InputError, match="must give an Estimate"):
         pr.history(lambda forecast: forecast.mean(), fit)
+
+
+def test_the_mean_over_time_is_that_of_each_draws_own_path(fit):
+    """Also where the measure keeps fewer draws on some dates, as `shapley` does."""
+    returns, omegas = fit.returns, np.linspace(0.1, 0.8, 8)
+    fits = [pr.fix(fit.model, returns, PARAMS | {"omega": omega}) for omega in omegas]
+    draws = xr.concat([each.posterior.draws for each in fits], "draw").assign_coords(draw=range(8))
+
+    def measure(forecast):
+        return pr.covar(forecast, "SYS", draws=4 if forecast.absent else 8)
+
+    found = pr.history(measure, replace(fit, posterior=Posterior(draws)), every=5).mean("date")
+    each = np.array([pr.history(measure, one, every=5).value.mean() for one in fits[::2]])
+    np.testing.assert_allclose(found.draws[0], each)
+    np.testing.assert_allclose(found.interval(0.5), np.quantile(each, [0.25, 0.75], axis=0))
+    assert found.notes[-1] == "Gaps are left out: each mean is of 11 to 16 of the 16 figures."
+    assert found.ranks().shape == (3, 3)
+
+
+def test_a_mean_over_complete_dates_or_another_axis(fit):
+    path = pr.history(pr.covar, fit, system="SYS", every=5)
+    np.testing.assert_allclose(path.mean().value, path.value.mean())
+    np.testing.assert_allclose(path.mean(complete=True).value, path.value.dropna().mean())
+    np.testing.assert_allclose(path.mean("series").value, path.value.mean(axis=1))
+    assert path.mean().mean("series").value == pytest.approx(path.value.mean().mean())
+    early = pr.history(pr.covar, fit, system="SYS", end=DATES[3])
+    assert early.mean().value.isna().tolist() == [False, False, True]
+    with pytest.raises(pr.InputError, match="no date with every figure"):
+        early.mean(complete=True)
+    with pytest.raises(pr.InputError, match="Unknown dim"):
+        path.mean().mean("date")
+    with pytest.raises(pr.InputError, match="one figure"):
+        path.mean().mean("series").mean()

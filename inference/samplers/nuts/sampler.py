@@ -13,6 +13,7 @@ from ...posterior import Posterior, Settings, dataset, named
 from ..convergence import until_converged
 from ..density import Density
 from ..geometry import Mode, find_modes, rewhiten, scattered
+from ..hamiltonian import sample_split
 from ..whitening import Whitening
 from .chains import Phase, run_chains
 
@@ -64,7 +65,24 @@ def sample_modes(
         return named(density.variables, constrain(free), stats)
 
     defaults, whitening = density.definition.sampler_defaults(), modes[0].whitening
-    return sample_nuts(density, whitening, np.array(starts), defaults, settings, rng, finish)
+    return sample_from(density, whitening, np.array(starts), defaults, settings, rng, finish)
+
+
+def sample_from(
+    density: Density,
+    whitening: Whitening,
+    starts: Floats,
+    defaults: SamplerDefaults,
+    settings: Settings,
+    rng: np.random.Generator,
+    finish: Callable[[Floats, xr.Dataset], Posterior],
+) -> Posterior:
+    """Run NUTS, unless the defaults ask for split HMC first and it passes its diagnostics."""
+    if defaults.split:
+        found = sample_split(density, whitening, starts, defaults.split, settings, rng, finish, 1)
+        if settings.draws or found.diagnostics().ok:
+            return found
+    return sample_nuts(density, whitening, starts, defaults, settings, rng, finish)
 
 
 def sample_nuts(

@@ -9,10 +9,12 @@ from ....models.sv.mixture import clusters, comparable_level, log_squares
 from ....models.sv.model import SV
 from ..chains import Arrays
 from ..density import Density
-from .gibbs_path import SIGMA_Z2, Priors
+from .gibbs_path import SIGMA, SIGMA_Z2, Priors
 from .gibbs_sweep import sweep
 from .hamiltonian import rough_path, with_path
+from .lattice_move import SPACING, move_on_lattice
 from .mixture_move import reshape_mixture, steering_density
+from .zero_move import trade_zeros
 
 _TARGET_ACCEPT = 0.7
 _CHUNK_NUMBERS = 100_000  # moves × days between updates of the progress bar
@@ -39,6 +41,7 @@ class GibbsChain:
         self._log_offset = np.log(model.offset_for(sample))
         self.sweeps = int(np.clip(80 / np.sqrt(sample.days), 4, 8))  # short samples have cheap ones
         self.step, self.deviation = 1.0, np.sqrt(6 * self._kappa)
+        self._has_offset, self.reach = model.offset is not None, 20.0  # the largest |h| / sigma
         self.thin, self.chunk = 2, max(1, _CHUNK_NUMBERS // sample.days)
 
         factors = np.exp(rng.standard_normal(prior.size) * [0.03, 0.5, 0.5, 0.5, 0.1, 0.2])
@@ -51,10 +54,19 @@ class GibbsChain:
 
     def move(self) -> tuple[float, int]:
         """Move the whole mixture, then sweep. Give the acceptance rate and the clusters in use."""
+        if self._has_offset:
+            self.cross_modes()
         shared = self.zeros, self._log_offset, self._kappa, self.priors, self.values, self.mixture
         errors, sizes = (self.y - self.h)[~np.isnan(self.y)], (self.step, self.deviation)
         chance = reshape_mixture(int(steering_density), errors, *shared, *sizes, self._rng)
         return chance, sweep(self.y, *shared, self.h, self.sweeps, self._rng)
+
+    def cross_modes(self) -> None:
+        """Move between the rival accounts of the days near log c, which an offset creates."""
+        state = self._log_offset, self._kappa, self.priors, self.values, self.mixture, self.h
+        points = 8 * int(np.clip(3 * self.reach / SPACING / 8 + 1, 4, 16))
+        move_on_lattice(self.y, *state, points, self._rng)
+        trade_zeros((self.y - self.h)[~np.isnan(self.y)], *state, self._rng)
 
     def warm_up(self, moves: int) -> Iterator[int]:
         """Burn in, and tune the move of the whole mixture. Yields the moves made."""
@@ -62,6 +74,7 @@ class GibbsChain:
             gain = (done + 10) ** -0.6
             self.step = min(self.step * np.exp(gain * (self.move()[0] - _TARGET_ACCEPT)), 5.0)
             self.deviation += gain * (np.sqrt(self._kappa * self.values[SIGMA_Z2]) - self.deviation)
+            self.reach += gain * (np.abs(self.h).max() / self.values[SIGMA] - self.reach)
             yield 1
 
     def shorten_steps(self) -> None:

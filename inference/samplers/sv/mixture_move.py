@@ -138,7 +138,7 @@ def steering_density(x: Vector, target: Target, slope: Vector) -> float:
 
 
 @kernel
-def _histogram(errors: Floats, width: float) -> Floats:
+def histogram(errors: Floats, width: float) -> Floats:
     """The mean and the count of each bin in use, and then empty ones, so that loops vectorise."""
     sums, counts, used = np.zeros(_MOST_BINS), np.zeros(_MOST_BINS), 0
     for error in errors:
@@ -186,7 +186,7 @@ def reshape_mixture(
     point[-1] = math.log(values[SIGMA_Z2] - priors.least_spread)
     scales[-3], scales[-2], scales[-1] = 2 * step, step, 2 * step
 
-    exact, binned = np.ones((2, days)), _histogram(errors, 0.35 * deviation)
+    exact, binned = np.ones((2, days)), histogram(errors, 0.35 * deviation)
     for t in range(days):
         exact[0, t] = errors[t]
     slope, momentum, x = np.empty(len(point)), np.empty(len(point)), point.copy()

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -31,14 +31,19 @@ from .. import run_sampler
 from ..density import Density
 from ..geometry import find_modes, maximise, rewhiten, scattered
 from ..hamiltonian import sample_split
+from ..independence import MOST_PARAMETERS
 from ..nuts.sampler import sample_nuts
 from ..whitening import Whitening
+from . import quick
 from .pairing import daily_scores, matched_orders, spherical
+from .smoothing import smoothed
 
 # The response is computed at this many draws, or at so many for each parameter of the margins.
 _PROBES, _PROBES_PER_PARAMETER = 100, 3
 _MOST_FOR_NUTS = 30  # parameters of the dependence: seven series
 _SPLIT_DEFAULTS = SamplerDefaults(tune=100, target_accept=0.8)
+# Such a density is dear, and falling back on NUTS costs far more than shorter steps do.
+_KINKED_DEFAULTS = SamplerDefaults(tune=100, target_accept=0.9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +73,35 @@ def run(model: JointModel, sample: Observations, settings: Settings) -> Posterio
     """Draw from the cut posterior of a joint model."""
     rng, held = np.random.default_rng(settings.seed), _shared_at_mode(model, sample)
     margins = _sample_margins(model.margin_models(sample), held, sample, settings, rng)
+    return _joined(model, sample, margins, settings, rng)
 
+
+def run_beside(
+    first: Posterior, model: JointModel, sample: Observations, settings: Settings, hasty: bool
+) -> Posterior:
+    """The same for two series, of which the first has been sampled. Its draws keep their order.
+
+    If `hasty`, each stage tries a cheaper sampler before NUTS.
+    """
+    rng, held = np.random.default_rng(settings.seed), _shared_at_mode(model, sample)
+    models, columns = model.margin_models(sample), [sample.column(i) for i in range(2)]
+    own = replace(settings, seed=int(rng.integers(2**62)))
+    posteriors = first, _sample_margin(models[1], columns[1], held[1], own, hasty)
+    parts = zip(models, columns, posteriors, strict=True)
+    margins = [_Margin(*part, first.draws.sizes["draw"]) for part in parts]
+    return _joined(model, sample, margins, settings, rng, keep_first=True, hasty=hasty)
+
+
+def _joined(
+    model: JointModel,
+    sample: Observations,
+    margins: list[_Margin],
+    settings: Settings,
+    rng: np.random.Generator,
+    keep_first: bool = False,
+    hasty: bool = False,
+) -> Posterior:
+    """Sample the dependence, and pair its draws and the margins'."""
     settings.progress.stage("Filtering the margins")
     features = np.hstack([margin.features() for margin in margins])
     probes = thinned(len(features), max(_PROBES, _PROBES_PER_PARAMETER * features.shape[1]))
@@ -76,22 +109,27 @@ def run(model: JointModel, sample: Observations, settings: Settings) -> Posterio
     for i, margin in enumerate(margins):
         innovations[:, :, i] = model.innovations(margin.model, margin.take(probes), margin.column)
 
-    def density_at(values: Floats) -> Density:
-        return Density(model.second_stage(), sample, returns=model.observed(values))
-
-    density = density_at(innovations.mean(axis=0))
-    second, free, whitening = _sample_dependence(density, settings, rng)
+    density = Density(
+        model.second_stage(), sample, returns=model.observed(innovations.mean(axis=0))
+    )
+    second, free, whitening = _sample_dependence(density, settings, rng, hasty)
     settings.progress.stage("Carrying the margins' uncertainty over")
-    responses = _responses(density_at, density, whitening, innovations, settings)
+    responses = _responses(
+        _reused_density(model, sample), density, whitening, innovations, settings
+    )
 
-    length = max(margins[0].length, free.shape[1])
+    length = margins[0].length if keep_first else max(margins[0].length, free.shape[1])
     margins = [replace(margin, length=length) for margin in margins]
-    pairs = list(zip(margins, _orders(margins, settings.chains), strict=True))
+    orders = _orders(margins, settings.chains)
+    if keep_first:
+        orders = [order[np.argsort(orders[0])] for order in orders]
+    pairs = list(zip(margins, orders, strict=True))
     paired = np.hstack([margin.features()[order] for margin, order in pairs])
     free = free[:, _stretch(free.shape[1], length)].reshape(-1, density.size)
     free = free + _extended(responses, features[probes], paired, rng)
-    dependence = density.constrain(free)
+    dependence = model.sorted(density.constrain(free), sample)
     draws = model.join([margin.take(order) for margin, order in pairs], dependence, sample)
+    draws |= dependence  # the second stage may have estimated parameters of the margins again
     return _assembled(model, sample, _labelled(model, sample, draws, margins), margins, second)
 
 
@@ -120,6 +158,17 @@ class _Watch(Progress):
             raise CancelledError
 
 
+def _sample_margin(
+    margin: Model, column: Observations, fixed: Draws, settings: Settings, hasty: bool = False
+) -> Posterior:
+    name, options = margin.sampler(column, None), {"fixed": fixed} if fixed else {}
+    sampler = quick.run if hasty and name == "nuts" else partial(run_sampler, name)
+    posterior = sampler(margin, column, settings, **options)
+    shape = posterior.chains, posterior.draws.sizes["draw"]
+    posterior.draws.update(dataset({key: ((), np.full(shape, x)) for key, x in fixed.items()}))
+    return posterior
+
+
 def _sample_margins(
     margins: list[Model],
     held: list[Draws],
@@ -132,12 +181,8 @@ def _sample_margins(
     cores, done = settings.cores or available_cores(), dict[int, Posterior]()
 
     def run(i: int, cores: int) -> None:
-        own, fixed = replace(settings, seed=seeds[i], cores=cores, progress=watch), held[i]
-        name, options = margins[i].sampler(columns[i], None), {"fixed": fixed} if fixed else {}
-        posterior = run_sampler(name, margins[i], columns[i], own, **options)
-        shape = posterior.chains, posterior.draws.sizes["draw"]
-        posterior.draws.update(dataset({key: ((), np.full(shape, x)) for key, x in fixed.items()}))
-        done[i] = posterior
+        own = replace(settings, seed=seeds[i], cores=cores, progress=watch)
+        done[i] = _sample_margin(margins[i], columns[i], held[i], own)
 
     def run_all(series: list[int], at_once: int) -> None:
         in_threads(
@@ -171,7 +216,7 @@ def _common_length(posteriors: list[Posterior]) -> int:
 
 
 def _sample_dependence(
-    density: Density, settings: Settings, rng: np.random.Generator
+    density: Density, settings: Settings, rng: np.random.Generator, hasty: bool = False
 ) -> tuple[Posterior, Floats, Whitening]:
     """Give the posterior at fixed innovations, its draws in free coordinates, and their shape."""
     runs = []
@@ -182,17 +227,39 @@ def _sample_dependence(
 
     settings.progress.stage("Finding the mode of the dependence")
     mode = find_modes(density, [density.centre])[0]
+    if kinked := getattr(density.definition, "kinked", False):
+        mode = replace(mode, whitening=smoothed(density, mode.whitening, rng))
     starts = np.array([scattered(density, mode, rng) for _ in range(settings.chains)])
     second = None
-    if density.size > _MOST_FOR_NUTS:
+    if hasty and density.size <= MOST_PARAMETERS:
+        second = quick.try_dependence(density, mode.whitening, settings, rng, finish)
+    elif kinked or density.size > _MOST_FOR_NUTS:
+        defaults, attempts = (_KINKED_DEFAULTS, 2) if kinked else (_SPLIT_DEFAULTS, 1)
         second = sample_split(
-            density, mode.whitening, starts, _SPLIT_DEFAULTS, settings, rng, finish, 1
+            density, mode.whitening, starts, defaults, settings, rng, finish, attempts
         )
     if second is None or not (settings.draws or second.diagnostics().ok):
         defaults = SamplerDefaults()
         second = sample_nuts(density, mode.whitening, starts, defaults, settings, rng, finish)
-    some = runs[-1][:, thinned(runs[-1].shape[1], 2 * _PROBES)]
+    some = runs[-1][:, thinned(runs[-1].shape[1], _PROBES // 2 if hasty else 2 * _PROBES)]
     return second, runs[-1], rewhiten(density, mode.whitening, some)
+
+
+def _reused_density(model: JointModel, sample: Observations) -> Callable[[Floats], Density]:
+    """Give the dependence's density at some innovations, until the same thread asks again.
+
+    Making a density takes longer than a gradient, so each thread overwrites the data of one.
+    """
+    local = threading.local()
+
+    def density_at(innovations: Floats) -> Density:
+        observed = np.array(model.observed(innovations), float, order="C")
+        if not hasattr(local, "density"):
+            local.density = Density(model.second_stage(), sample, returns=observed)
+        local.density.data["returns"][...] = observed
+        return local.density
+
+    return density_at
 
 
 def _responses(

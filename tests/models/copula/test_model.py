@@ -206,7 +206,7 @@ def test_negative_dependence_is_noted(returns):
     [
         (lambda _: pr.Copula("gumble"), "Did you mean 'gumbel'"),
         (lambda _: pr.Copula(pr.GJR(), "t"), "Unknown copula family"),
-        (lambda _: pr.Copula("frank", dynamic=True), "has none"),
+        (lambda _: pr.Copula("frank", pr.SV(), dynamic=True), "SV is not one"),
         (lambda _: pr.Copula("t", pr.DCC()), "for a margin"),
         (lambda r: pr.fit(pr.Copula("t"), r["A"]), "at least two series"),
         (lambda r: pr.fit(pr.Copula("t", pr.SV()), r, stages=1), "GARCH family.*stages=2"),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
+from posterisk.models._numba.lanes import WIDTH
 from posterisk.models.dcc.density import Radial, log_density
 from posterisk.models.dcc.dynamics import _BESSEL, Dynamics
 from posterisk.models.dcc.radial import LAWS
@@ -12,6 +13,7 @@ from posterisk.models.dcc.weights import Correlations, joint_falls
 
 CCC, DCC = Dynamics(False), Dynamics()
 ADCC, GDCC, AGDCC = Dynamics(True, True), Dynamics(True, False, True), Dynamics(True, True, True)
+CDCC, CAGDCC = Dynamics(corrected=True), Dynamics(True, True, True, True)
 NU = 6.5
 
 
@@ -49,6 +51,8 @@ def plain_correlations(values, z):
     matrices = [q]
     for row in z:
         news, falls = products(row, unit(q))
+        if values["corrected"]:
+            news, falls = (x * np.sqrt(np.outer(np.diag(q), np.diag(q))) for x in (news, falls))
         q = (1 - a - b) * long_run - g * expected_falls(long_run) + a * news + g * falls + b * q
         matrices.append(unit(q))
     return np.array(matrices)
@@ -84,12 +88,13 @@ def case(dynamics, n, days, gaps, seed=0):
         z[:5, 0] = z[10] = z[-1, -1] = np.nan
     draws = {name: np.array([value]) for name, value in values.items()}
     draws[dynamics.matrix_name] = dynamics.intercept(draws)[None]
-    return values, draws, z
+    return values | {"corrected": dynamics.corrected}, draws, z
 
 
 def arguments(dynamics, draws, law):
     weights = [np.ravel(draws.get(name, [])).astype(float) for name in "agb"]
-    return Correlations(*weights, draws[dynamics.matrix_name][0]), np.full(int(law == "t"), NU)
+    matrix, corrected = draws[dynamics.matrix_name][0], np.ones(int(dynamics.corrected))
+    return Correlations(*weights, matrix, corrected), np.full(int(law == "t"), NU)
 
 
 def evaluate(law, z, correlations, nu):
@@ -107,6 +112,8 @@ CASES = [
     (GDCC, "normal", 8, 16),
     (AGDCC, "laplace", 5, 19),
     (AGDCC, "t", 19, 13),
+    (CDCC, "t", 3, 21),
+    (CAGDCC, "normal", 9, 19),
 ]
 
 
@@ -154,7 +161,7 @@ def test_expected_joint_falls_match_quadrature(rho):
     assert joint_falls(rho)[0] == pytest.approx(integrate.quad(given, -10, 0)[0])
 
 
-@pytest.mark.parametrize("dynamics", [DCC, AGDCC])
+@pytest.mark.parametrize("dynamics", [DCC, AGDCC, CAGDCC])
 def test_simulated_paths_follow_the_plain_recursion(dynamics):
     values, draws, _ = case(dynamics, 9, 1, gaps=False)
     shocks = np.random.default_rng(1).normal(size=(9, 11, 6))  # a block of paths, and three more
@@ -181,7 +188,23 @@ def test_correlations_stay_valid_and_unbiased_through_a_long_halt(dynamics):
     assert np.abs(difference.mean(axis=0)).max() < 0.03
 
 
-SHAPE, SKEWED_CASES = 1.7, [(CCC, 2, 11), (DCC, 9, 21), (ADCC, 4, 27), (AGDCC, 5, 19)]
+def test_only_the_corrected_recursion_keeps_its_long_run_matrix_as_the_mean_of_q():
+    paths, rho = 40_000, 0.6
+    draws = {"a": [0.3], "b": [0.5], "correlation": [[[1, rho], [rho, 1]]]}
+    draws = {name: np.repeat(value, paths, axis=0) for name, value in draws.items()}
+    errors = []
+    for dynamics in (DCC, CDCC):
+        state = dynamics.start(draws)
+        z = state.simulate(0, np.random.default_rng(3).normal(size=(2, paths, 30)))
+        state.advance(z.transpose(1, 2, 0))
+        between = state.q[:, WIDTH]  # where the second row of the triangle starts
+        errors.append((between.mean() - rho) / stats.sem(between))
+    assert errors[0] < -4
+    assert abs(errors[1]) < 4
+
+
+SHAPE = 1.7
+SKEWED_CASES = [(CCC, 2, 11), (DCC, 9, 21), (ADCC, 4, 27), (AGDCC, 5, 19), (CDCC, 3, 13)]
 
 
 def mixture(lean, r):

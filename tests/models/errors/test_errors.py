@@ -3,10 +3,12 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 from scipy.integrate import quad
 
+from posterisk.models._pymc.graphs import interpreted
 from posterisk.models.errors.laws import ERROR_LAWS, Errors
 from posterisk.models.parameters import given
 
@@ -24,6 +26,10 @@ LAWS = [
     ("nig", {"shape": 1.5, "skew": -0.3}),
     ("nig", {"shape": 0.3, "skew": 0.6}),
     ("nig", {"shape": 40.0, "skew": 0.0}),
+    ("skewnormal", {"skew": 0.7}),
+    ("jsu", {"shape": 1.8, "skew": -0.6}),
+    ("jsu", {"shape": 1.0, "skew": 0.4}),
+    ("jsu", {"shape": 30.0, "skew": 3.0}),
 ]
 
 
@@ -32,7 +38,7 @@ def standard(name, values):
 
 
 def integral(errors, function, lower=-np.inf, upper=np.inf):
-    mode = 0.0 if errors.name == "nig" else float(-errors._law._m / errors._law._s)
+    mode = 0.0 if errors.name in ("nig", "jsu") else float(-errors._law._m / errors._law._s)
     cuts = sorted({lower, upper, *(x for x in (-3, 0, mode, 3) if lower < x < upper)})
     return sum(
         quad(lambda z: function(z) * np.exp(errors.logpdf(z)), a, b, epsabs=1e-11, epsrel=1e-11)[0]
@@ -105,3 +111,48 @@ def test_gat_has_the_published_form():
     expected = [sd * kernel(mean + sd * each) / mass for each in z]
     found = np.exp(Errors("gat", {"shape": d, "nu": nu, "skew": theta}).logpdf(z))
     np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("shape", "skew"), [(0.4, -0.3), (1.3, 2.0), (2.0, -0.5), (50.0, 0.0)])
+def test_jsu_is_scipys_standardised(shape, skew):
+    raw, values = stats.johnsonsu(-skew, shape), {"shape": shape, "skew": skew}
+    law = stats.johnsonsu(-skew, shape, -raw.mean() / raw.std(), 1 / raw.std())
+    errors, z, p = Errors("jsu", values), np.linspace(-8, 8, 33), np.array(REFERENCE["p"])
+    np.testing.assert_allclose(errors.logpdf(z), law.logpdf(z), rtol=1e-9)
+    np.testing.assert_allclose(errors.cdf(z), law.cdf(z), rtol=1e-9)
+    np.testing.assert_allclose(errors.quantile(p), law.ppf(p), rtol=1e-9, atol=1e-12)
+    compiled = standard("jsu", values).logp(2 * z, np.full(33, 4.0), np.ones(33), 0.0)
+    np.testing.assert_allclose(compiled[0], law.logpdf(z) - np.log(2), rtol=1e-9)
+    assert sum(standard("jsu", values).half_moments(2.0)) == pytest.approx(1, rel=1e-9)
+
+
+def test_skewnormal_is_two_half_normals():
+    xi, size = 0.7, np.sqrt(2 / np.pi)
+    mean = size * (xi - 1 / xi)
+    sd = np.sqrt((1 - size**2) * (xi**2 + xi**-2) + 2 * size**2 - 1)
+    y = mean + sd * (z := np.linspace(-6, 6, 25))
+    expected = 2 * sd / (xi + 1 / xi) * stats.norm.pdf(y / xi ** np.sign(y))
+    np.testing.assert_allclose(np.exp(Errors("skewnormal", {"skew": xi}).logpdf(z)), expected)
+
+
+@pytest.mark.parametrize("name", ["jsu", "skewnormal"])
+def test_gradients_match_differences(name):
+    rng, seen = np.random.default_rng(0), np.array([[1, 1, 0, 1, 1.0]] * 2)
+    gap, weights = np.where(seen, 0, np.nan).T, rng.normal(size=(5, 2))
+    point = {"e": 2 * rng.normal(size=(2, 5)) * seen, "h": rng.uniform(0.5, 2, (2, 5))}
+    point |= {"power": np.array([1.3, 2]), "skew": np.array([0.6, 1.2])}
+    point |= {"shape": np.array([1.1, 2.5])} if name == "jsu" else {}
+
+    def total(x, xp):
+        law = ERROR_LAWS[name].define(given(x))
+        below, above = law.half_moments(x["power"])
+        scores = xp.where(seen.T, law.scores(x["e"].T + gap), 0) * weights
+        return law.logp(x["e"], x["h"], seen, 0.0).sum() + scores.sum() + (below - 3 * above).sum()
+
+    inputs = {key: pt.tensor(shape=x.shape) for key, x in point.items()}
+    slopes = pt.grad(total(inputs, pt), list(inputs.values()))
+    found = interpreted(list(inputs.values()), slopes)(*point.values())
+    for (key, x), gradient in zip(point.items(), found, strict=True):
+        steps = 1e-5 * np.eye(x.size).reshape(-1, *x.shape)
+        rises = [total(point | {key: x + h}, np) - total(point | {key: x - h}, np) for h in steps]
+        assert gradient.ravel() == pytest.approx(np.array(rises) / 2e-5, rel=1e-5, abs=1e-5)

@@ -25,6 +25,8 @@ COMPILED = [
     pr.EGARCH(2, 2, errors="skewt", mean=pr.ARMA(1, 1)),
     pr.FIEGARCH(2, 1, errors="normal"),
     pr.GJR(errors="nig"),
+    pr.GJR(errors="skewnormal"),
+    pr.GJR(errors="jsu"),
 ]
 # Lags make a large graph, which takes up to a minute to compile.
 SOME_SLOW = [pytest.param(m, marks=pytest.mark.slow) if m != pr.GJR() else m for m in COMPILED]

@@ -2,11 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import integrate, stats
 
 import posterisk as pr
+from posterisk.inference.analysis.sv_errors import error_moments
+from posterisk.models.definition import stated_fields
 from posterisk.models.sv import density as sv_density
 from posterisk.models.sv.filter import StateFilter
 
@@ -198,6 +201,30 @@ def test_the_error_density_is_standardised_and_has_the_normal_beside_it(returns)
         pr.error_density(model)
 
 
+def test_the_errors_moments_match_simulated_errors(returns):
+    moments = error_moments(pr.fix(pr.SV("dpm"), returns, MIXTURE)).value
+    rng, shape = np.random.default_rng(0), (40, 25_000)
+    xi = rng.choice(MIXTURE["atoms"], shape, p=MIXTURE["weights"])
+    xi += rng.normal(0, np.sqrt(0.05 * MIXTURE["sigma_z2"]), shape)
+    for scale, x in {
+        "log_square": xi,
+        "return": rng.choice([-1, 1], shape) * np.exp(xi / 2),
+    }.items():
+        batches = np.array([x.var(axis=1), stats.kurtosis(x, axis=1, fisher=False)])
+        assert (abs(moments.loc[scale] - batches.mean(axis=1)) < 4 * stats.sem(batches, 1)).all()
+    with pytest.raises(pr.InputError, match="errors='dpm'"):
+        error_moments(pr.fix(pr.SV(mean="zero"), returns, BASE))
+
+
+@pytest.mark.parametrize("options", [{}, {"theta": 7.5, "lambda_": 1.5}])
+def test_the_prior_of_the_concentration_follows_its_options(options, returns):
+    model, points = pr.SV("dpm", **options), np.array([0.3, 2.0, 40.0])
+    theta, shape = options.get("theta", 2), options.get("lambda_", 5)
+    density = pm.logp(model.build(returns)["M"], points).eval(mode="FAST_COMPILE")
+    np.testing.assert_allclose(density, stats.betaprime.logpdf(points, shape, shape, scale=theta))
+    assert {each.name for each in stated_fields(model)} & {"theta", "lambda_"} == set(options)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -207,6 +234,10 @@ def test_the_error_density_is_standardised_and_has_the_normal_beside_it(returns)
         ({"errors": "dpm", "kappa": 1}, "kappa must"),
         ({"errors": "dpm", "offset": 0}, "offset must"),
         ({"errors": "dpm", "truncation": 1}, "truncation must"),
+        ({"errors": "dpm", "theta": 0}, "theta must"),
+        ({"errors": "dpm", "lambda_": "5"}, "lambda_ must"),
+        ({"errors": "dpm", "theta": 1, "priors": {"M": pm.Gamma.dist(2, 1)}}, "only one"),
+        ({"theta": 1}, "for errors='dpm'"),
         ({"kappa": 0.01}, "for errors='dpm'"),
         ({"mean": "ar"}, "mean must"),
     ],

@@ -1,9 +1,12 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import posterisk as pr
+from posterisk.reporting.quantile_plots import plot_coefficients
+from posterisk.risk.systemic.network_history import network_history
 
 Z = stats.norm.ppf(0.05)
 NAMES = ["S", "A", "=B"]
@@ -84,6 +87,64 @@ def test_history_follows_the_lagged_state(system, data):
     assert at.provenance.in_sample
 
 
+def test_a_system_is_read_at_a_chosen_state(system, normal, data):
+    assert_near(
+        pr.covar(system.forecast(state={"level": -2}), "S"), pr.covar(normal, "S").value - 2
+    )
+    middle = data[1].iloc[:-1].sort_values().index[749]  # the median of 1499
+    date = data[1].index[data[1].index.get_loc(middle) + 1]
+    dated = pr.covar(system.forecast(at=date), "S").draws
+    for state in ("median", {}, system.state.loc[date]):
+        np.testing.assert_array_equal(pr.covar(system.forecast(state=state), "S").draws, dated)
+    with pytest.warns(pr.DataWarning, match="extrapolated"):
+        system.forecast(state={"level": 30})
+
+
+def test_coefficients_on_both_sides_of_the_median():
+    """Where x scales the errors, its slope at the quantile q is 1 plus the errors' quantile."""
+    rng, levels = np.random.default_rng(0), np.array([0.05, 0.5, 0.55, 0.95])
+    x, errors = rng.uniform(-1, 1, 2000), stats.gumbel_r(scale=0.5)
+    returns = pd.DataFrame({"x": x, "y": x + (2 + x) * errors.rvs(2000, rng)})
+    system = pr.quantile_system(returns, seed=1)
+    found, truth = system.coefficients_by_quantile("y", "x", levels), errors.ppf(levels)
+    assert_near(found, np.column_stack([2 * truth, 1 + truth]))
+    np.testing.assert_array_equal(found.draws[:, :, 0], system.coefficients("y", "x").draws)
+    # The errors at the quantiles p < q have the correlation sqrt(p (1 - q) / (q (1 - p))).
+    odds = np.log(levels / (1 - levels))
+    expected = np.exp(-abs(odds - odds[:, None]) / 2)
+    np.testing.assert_allclose(np.corrcoef(found.draws[0, :, :, 1].T), expected, atol=4 / 500**0.5)
+    (ax,) = plot_coefficients(found, "x")
+    np.testing.assert_array_equal(ax.lines[0].get_xydata(), found.value["x"].reset_index())
+    plt.close(ax.figure)
+    with pytest.raises(pr.InputError, match="Unknown term"):
+        plot_coefficients(found, "z")
+
+
+def test_the_network_along_the_sample_follows_the_volatility():
+    rng, dates = np.random.default_rng(0), pd.date_range("1990", periods=1500, freq="W-FRI")
+    scale = pd.Series(rng.uniform(1, 3, 1500), dates, name="scale")
+    returns = pd.DataFrame(rng.multivariate_normal(np.zeros(3), COVARIANCE, 1500), dates, NAMES)
+    returns = returns.mul(scale.shift(fill_value=2), axis=0)
+    returns.loc[dates[1300] :, "A"] = np.nan
+    system = pr.quantile_system(returns, state=scale, seed=1)
+    path = network_history(system, every=200)
+    truth = np.outer(scale.shift()[path.value.index], Z * COVARIANCE[0, 2] / SCALES[0])
+    edge = path.draws.sel(edge="S → =B")[0]
+    assert (abs(edge.mean("draw") - truth[:, 0]) < 3 * edge.std("draw")).all()
+    assert np.corrcoef(edge.mean("draw"), truth[:, 0])[0, 1] > 0.99
+    for date, count in zip(path.value.index[[2, -1]], (6, 2), strict=True):
+        network = pr.covar_network(system.forecast(at=date, draws=200))
+        assert len(path.at(date).edges()) == count
+        np.testing.assert_allclose(path.at(date).draws, network.draws)
+        np.testing.assert_allclose(path.sent().draws.sel(date=date), network.sent().draws)
+        np.testing.assert_allclose(path.received().draws.sel(date=date), network.received().draws)
+        assert path.mean_edge().value[date] == pytest.approx(network.edges()["value"].mean())
+    assert "A is left out" in path.notes[0]
+    assert pr.delta_covar(system.forecast(state="median"), "S").value.notna().all()
+    with pytest.raises(pr.InputError, match="not one of the 8 dates"):
+        path.at(dates[5])
+
+
 def test_losses_and_gains_get_their_own_slopes(data):
     firm, rng = data[0]["A"], np.random.default_rng(1)
     returns = pd.DataFrame({"A": firm, "S": firm.clip(upper=0) + rng.normal(size=1500)})
@@ -149,6 +210,13 @@ def test_refusals(system, data):
         (lambda: pr.value_at_risk(forecast, 0.05, {"A": 1}), "portfolio"),
         (lambda: pr.covar_network(forecast, institutions=["A", "A"]), "each once"),
         (lambda: system.forecast(5), "longer horizon"),
+        (lambda: system.forecast(state="mean"), "values by name"),
+        (lambda: system.forecast(state={"VIX": 1}), "Unknown state variable"),
+        (lambda: system.forecast(state={"level": np.nan}), "finite number"),
+        (lambda: system.forecast(at=returns.index[9], state="median"), "Choose either"),
+        (lambda: system.coefficients_by_quantile("S", "A", [5, 95]), "between 0 and 1"),
+        (lambda: system.coefficients_by_quantile("S", "A", 0.9999), "At the 0.9999 quantile"),
+        (lambda: network_history(forecast), "system or a fit"),
         (lambda: pr.quantile_system(returns, state=state[:900]), "nothing between"),
         (lambda: pr.quantile_system(returns, state=state.rename("A")), "Rename"),
         (lambda: pr.quantile_system(returns, state=0 * state), "constant or collinear"),

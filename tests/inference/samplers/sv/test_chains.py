@@ -11,13 +11,15 @@ import pymc as pm
 import pytensor
 import pytest
 from pymc.model.transform.conditioning import remove_value_transforms
-from scipy import stats
+from scipy import signal, stats
 
 import posterisk as pr
 from posterisk.inference._compat import arviz
 from posterisk.inference.samplers.sv import gibbs, gibbs_sweep
 from posterisk.inference.samplers.sv.gibbs import GibbsChain
 from posterisk.inference.samplers.sv.hamiltonian import PathChain
+from posterisk.inference.samplers.sv.lattice_move import move_on_lattice
+from posterisk.inference.samplers.sv.zero_move import trade_zeros
 
 DAYS, GAP, LIMIT, MOVES = 31, 7, 4.0, 25_000
 LAWS = {
@@ -183,6 +185,7 @@ def test_the_gibbs_sweep_draws_from_the_pymc_models_density(offset, monkeypatch)
     chain = GibbsChain(model, model.checked_sample(returns, zeros="keep"), rng)
     list(chain.warm_up(200))
     monkeypatch.setattr(gibbs, "reshape_mixture", lambda *_: 0.0)  # the sweep alone
+    monkeypatch.setattr(chain, "cross_modes", lambda: None)
     draws = chain.draw(500)[0]
     draws["h"] = draws["h"].astype(float)
     found = scores(draws)
@@ -191,8 +194,10 @@ def test_the_gibbs_sweep_draws_from_the_pymc_models_density(offset, monkeypatch)
     assert scores(wrong | {"sigma": 1.2 * wrong["sigma"]}).abs().max() > LIMIT
 
 
-def gibbs_scores(offset, moves):
+def gibbs_scores(offset, moves, crossing=False):
     chain, rng = start(GibbsChain, mixture_model(offset))
+    if not crossing:
+        chain.cross_modes = lambda: None
     chain.sweeps, chain.step, chain.deviation, rows = 1, 1.5, 1.0, []
     for _ in range(moves):
         chain.move()
@@ -214,10 +219,72 @@ def gibbs_scores(offset, moves):
     return z_scores(draws, others)
 
 
-@pytest.mark.parametrize("offset", [None, 0.05])
-def test_the_gibbs_chain_keeps_the_prior(offset):
-    scores = gibbs_scores(offset, MOVES)
+@pytest.mark.parametrize(
+    ("offset", "crossing"),
+    [(None, False), (0.05, False), pytest.param(0.05, True, marks=pytest.mark.slow)],
+)
+def test_the_gibbs_chain_keeps_the_prior(offset, crossing):
+    scores = gibbs_scores(offset, MOVES, crossing)
     assert scores.abs().max() < LIMIT, scores
+
+
+def joint_draw(rng, log_offset):
+    """A state from the prior, and log squares given it."""
+    sticks = rng.random(SIZE - 1)
+    phi, sigma, share = 2 * rng.beta(6, 4) - 1, 0.65 * rng.weibull(3), rng.beta(3, 9)
+    concentration, mu0, spread = 2 / rng.beta(5, 5) - 2, rng.normal(-1, 0.5), 1 + rng.gamma(4, 0.5)
+    weights = -np.diff([1, *np.cumprod(sticks ** (1 / concentration)), 0])
+    atoms = rng.normal(mu0, np.sqrt((1 - KAPPA) * spread), SIZE)
+    shocks = sigma * rng.standard_normal(DAYS)
+    shocks[0] /= np.sqrt(1 - phi**2)
+    h, noise = signal.lfilter([1], [1, -phi], shocks), rng.standard_normal(DAYS)
+    errors = rng.choice(atoms, DAYS, p=weights) + np.sqrt(KAPPA * spread) * noise
+    y = h + np.where(rng.random(DAYS) < share, log_offset + noise, errors)
+    y[GAP] = np.nan
+    return (
+        np.array([phi, sigma, share, concentration, mu0, spread]),
+        np.array([weights, atoms]),
+        h,
+        y,
+    )
+
+
+def changes_of_one_move(move, log_offset, count=6000):
+    """In standard errors: the mean change of each statistic, when exact joint draws are moved.
+
+    This needs no mixing, so it tests a move alone, even one that leaves some parameters fixed.
+    """
+    chain, rng = start(GibbsChain, mixture_model(0.05))
+
+    def statistics(values, mixture, h, y):
+        (phi, sigma, share, _, mu0, _), (weights, atoms) = values, mixture
+        shocks, errors = (h[1:] - phi * h[:-1]) / sigma, np.delete(y - h, GAP)
+        low = np.exp(-((errors - np.log(0.05)) ** 2)).mean()
+        found = [phi, np.log(sigma), np.log(share), mu0, h.mean(), h[0], h[GAP], h[-1], share * low]
+        found += [shocks.std(), errors.std(), *np.log(weights), *(atoms - mu0), weights @ atoms]
+        return np.append(found, np.square(found))
+
+    changes = []
+    for _ in range(count):
+        values, mixture, h, y = state = joint_draw(rng, np.log(0.05))
+        before, shared = statistics(*state), (log_offset, KAPPA, chain.priors, values, mixture, h)
+        for _ in range(3):
+            if move == "lattice":  # so few points that some paths do not fit
+                move_on_lattice(y, *shared, 6, rng)
+            else:
+                trade_zeros(np.delete(y - h, GAP), *shared, rng)
+        changes.append(statistics(*state) - before)
+    changes = np.array(changes)
+    assert np.mean(changes[:, 0] != 0) > 0.5, "the move is seldom made"
+    changes = changes[:, np.abs(changes).max(axis=0) > 1e-9]
+    return changes.mean(axis=0) / changes.std(axis=0) * np.sqrt(count)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("move", ["lattice", "trade"])
+def test_each_move_between_modes_keeps_the_joint_law(move):
+    assert np.abs(changes_of_one_move(move, np.log(0.05))).max() < LIMIT
+    assert np.abs(changes_of_one_move(move, np.log(0.05) + 0.5, 2000)).max() > LIMIT
 
 
 @pytest.mark.parametrize(("shift", "scale"), [(0.03, 1.0), (0.0, 1.03)])
@@ -228,7 +295,7 @@ def test_the_test_fails_when_the_paths_conditional_is_broken(shift, scale, monke
         sound(values, centred + shift, noise, h, rng)
         h *= scale
 
-    chain, _ = start(GibbsChain, mixture_model(0.05))
+    chain, _ = start(GibbsChain, mixture_model(None))
     chain.move()  # compiled before it is patched, so that the fault cannot reach the cache
     monkeypatch.setattr(gibbs_sweep, "draw_path", broken)
     monkeypatch.setattr(gibbs, "sweep", gibbs_sweep.sweep.py_func)

@@ -1,4 +1,4 @@
-"""Run windows here, in local processes, or on the user's executor, and outlive lost workers."""
+"""Run tasks here, in local processes, or on the user's executor, and outlive lost workers."""
 
 import os
 import threading
@@ -7,16 +7,33 @@ from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from numbers import Integral
-from typing import Any
+from typing import Any, Protocol
 
 from ..data.errors import InputError
 from ..data.validation import check_count
-from ..inference.parallel import available_cores, one_blas_thread
-from .window import Outcome, Window, run_window
+from .parallel import available_cores, one_blas_thread
 
-Finish = Callable[[Window, Outcome], None]
 
-_SUBMISSIONS = 3  # of a window whose worker is lost
+class Outcome(Protocol):
+    """What a task gives."""
+
+    @property
+    def error(self) -> str:
+        """Why it failed; empty if it did not."""
+
+
+class Task(Protocol):
+    """All that a worker needs for one piece of work, such as a backtest's window."""
+
+    def failed(self, error: BaseException, attempts: int) -> Outcome:
+        """The outcome where no worker lived to give one."""
+
+
+# ``run(task, cores=1)`` gives the outcome, that of a failure too. Workers import it by name.
+Run = Callable[..., Outcome]
+Finish = Callable[[Any, Any], None]
+
+_SUBMISSIONS = 3  # of a task whose worker is lost
 _WORTH_A_POOL = 15.0  # seconds of work left; a new process takes a few to import the libraries
 
 
@@ -36,21 +53,23 @@ def _is_dask(executor: Any) -> bool:
     return hasattr(executor, "get_executor")
 
 
-def run_windows(windows: Sequence[Window], executor: Any, finish: Finish) -> None:
-    """Hand the outcome of every window to `finish`, as they come.
+def run_tasks(run: Run, tasks: Sequence[Task], executor: Any, finish: Finish) -> None:
+    """Hand the outcome of every task to `finish`, as they come.
 
-    Windows go one at a time until one has succeeded, which leaves the compiled kernels in the
+    Tasks go one at a time until one has succeeded, which leaves the compiled kernels in the
     disk cache for all the workers that share it.
     """
-    queue = deque(windows)
+    queue = deque(tasks)
     with one_blas_thread():  # for workers that are threads, whose own limits would undo each other
         if executor is None or isinstance(executor, int):
-            _run_locally(queue, executor, finish)
+            _run_locally(run, queue, executor, finish)
         elif _is_dask(executor):
             cluster = executor.get_executor(pure=False)
-            _run_on(lambda broken: cluster, queue, None, finish, lambda: _check_client(executor))
+            _run_on(
+                run, lambda broken: cluster, queue, None, finish, lambda: _check_client(executor)
+            )
         else:
-            _run_on(lambda broken: executor, queue, None, finish)
+            _run_on(run, lambda broken: executor, queue, None, finish)
 
 
 def _check_client(client: Any) -> None:
@@ -58,21 +77,21 @@ def _check_client(client: Any) -> None:
     if client.status in ("closing", "closed"):
         raise ConnectionError(
             "The Dask scheduler is lost, or its client was closed. With checkpoint=, the finished "
-            "windows are kept, and the same call with a new client resumes."
+            "work is kept, and the same call with a new client resumes."
         )
 
 
-def _run_locally(queue: deque[Window], processes: int | None, finish: Finish) -> None:
+def _run_locally(run: Run, queue: deque[Task], processes: int | None, finish: Finish) -> None:
     workers = processes or available_cores()
     while queue:
-        window, began = queue.popleft(), time.monotonic()
-        outcome = run_window(window, cores=processes)
-        finish(window, outcome)
+        task, began = queue.popleft(), time.monotonic()
+        outcome = run(task, processes)
+        finish(task, outcome)
         worth_it = processes or (time.monotonic() - began) * len(queue) > _WORTH_A_POOL
         if worth_it and not outcome.error and min(workers, len(queue)) > 1:
             pool = _Pool(min(workers, len(queue)))
             try:
-                _run_on(pool.get, queue, pool.workers, finish)
+                _run_on(run, pool.get, queue, pool.workers, finish)
                 pool.close(kill=False)
             finally:
                 pool.close()
@@ -107,7 +126,7 @@ class _Pool:
 
 
 def _end_with(parent: int) -> None:
-    """End this worker if the backtest is killed: it would otherwise wait for work for ever."""
+    """End this worker if its parent is killed: it would otherwise wait for work for ever."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -119,44 +138,45 @@ def _end_with(parent: int) -> None:
 
 
 def _run_on(
+    run: Run,
     executor: Callable[[Executor | None], Executor],
-    queue: deque[Window],
+    queue: deque[Task],
     workers: int | None,
     finish: Finish,
     check: Callable[[], None] = lambda: None,
 ) -> None:
     """Empty the queue. With `workers` known, the kernels are compiled, and no more are sent."""
-    running: dict[Future[Outcome], tuple[Window, Executor]] = {}
-    losses: Counter[Window] = Counter()
+    running: dict[Future[Outcome], tuple[Task, Executor]] = {}
+    losses: Counter[Task] = Counter()
     broken, at_once = None, workers or 1
     try:
         while queue or running:
             check()
             while queue and len(running) < at_once:
                 # A last attempt runs alone, so that it is not blamed for what kills a neighbour.
-                suspects = (queue[0], *(window for window, _ in running.values()))
+                suspects = (queue[0], *(task for task, _ in running.values()))
                 if (
                     workers
                     and running
                     and max(map(losses.__getitem__, suspects)) == _SUBMISSIONS - 1
                 ):
                     break
-                window, current = queue.popleft(), executor(broken)
-                running[_submit(current, window)] = window, current
+                task, current = queue.popleft(), executor(broken)
+                running[_submit(current, run, task)] = task, current
             # With a timeout, as `wait` can overlook a future that was cancelled from outside.
             wait(running, 1.0, FIRST_COMPLETED)
             for future in [future for future in running if future.done()]:
-                window, current = running.pop(future)
+                task, current = running.pop(future)
                 try:
                     outcome = future.result()
                 except Exception as error:
                     broken = current if isinstance(error, BrokenExecutor) else broken
-                    losses[window] += 1
-                    if losses[window] < _SUBMISSIONS:
-                        queue.appendleft(window)
+                    losses[task] += 1
+                    if losses[task] < _SUBMISSIONS:
+                        queue.appendleft(task)
                         continue
-                    outcome = window.failed(error, _SUBMISSIONS)
-                finish(window, outcome)
+                    outcome = task.failed(error, _SUBMISSIONS)
+                finish(task, outcome)
                 if not (workers or outcome.error):
                     at_once = len(queue) + len(running)
     finally:
@@ -164,9 +184,9 @@ def _run_on(
             future.cancel()
 
 
-def _submit(executor: Executor, window: Window) -> Future[Outcome]:
+def _submit(executor: Executor, run: Run, task: Task) -> Future[Outcome]:
     try:
-        return executor.submit(run_window, window)
+        return executor.submit(run, task)
     except Exception as error:  # it is broken or shut down: what is finished must not go with it
         refused: Future[Outcome] = Future()
         refused.set_exception(error)

@@ -1,0 +1,1 @@
+"""Conditioning a forecast on a scenario: one file for each kind of law."""

@@ -1,0 +1,1 @@
+"""Stress tests: the returns behind a loss, and past periods replayed."""

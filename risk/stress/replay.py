@@ -1,0 +1,140 @@
+"""Today's portfolio through a past period."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ...data.errors import InputError
+from ...data.validation import check_choice, check_count, format_date
+from ...inference.estimate import Estimate
+from ...inference.forecast import Forecast
+from ...inference.result import Fit
+from ...models.arrays import Floats
+from ..history import rows_between
+from ..tail import idle_notes
+
+_SCALINGS = {
+    "daily": "in today's volatility",
+    "start": "starting from today's volatility",
+    "none": "as it happened",
+}
+_GRACE = pd.Timedelta(days=7)  # a period may begin or end on a holiday
+
+
+def _volatility(forecast: Forecast) -> Floats:
+    return np.sqrt(forecast.law.variance()).reshape(forecast.law.size, -1)
+
+
+def _shortened(dates: pd.Index, start: Any, end: Any) -> list[str]:
+    """A note if the period asked for reaches beyond the sample."""
+    if not isinstance(dates, pd.DatetimeIndex):
+        return []
+    margin = max(_GRACE, 2 * pd.Series(dates).diff().median())
+    wider = dates.union([dates[0] - margin, dates[-1] + margin])
+    rows = rows_between(wider, start, end, 1)
+    if (start is None or rows[0] > 0) and (end is None or rows[-1] < len(wider) - 1):
+        return []
+    first, last = map(format_date, dates[[0, -1]])
+    return [f"Only a part of the period is replayed: the sample runs from {first} to {last}."]
+
+
+def replay(
+    fit: Fit,
+    weights: Any = None,
+    start: Any = None,
+    end: Any = None,
+    *,
+    scaling: Literal["daily", "start", "none"] = "daily",
+    cumulative: bool = True,
+    draws: int = 200,
+    exog: Any = None,
+    variance_exog: Any = None,
+) -> Estimate:
+    """Take today's portfolio through a past period, with its returns scaled to today's volatility.
+
+    Parameters
+    ----------
+    fit
+        A fit whose sample holds the period. "Today" is the period after that sample.
+    weights
+        Portfolio weights by name, held constant. Without them, each series gets a path.
+    start, end
+        The first and the last date, as "2008-09-15", "2008-09" or "2008".
+    scaling
+        Each series' return is multiplied by today's volatility over an earlier one. "daily": over
+        that forecast for its own day (Hull and White), which replays the surprises and leaves out
+        any rise of the volatility within the period. "start": over that forecast for the first
+        day, which keeps the rise. "none": the returns as they were.
+    cumulative
+        Whether to give the running sum, or else each period's return.
+    draws
+        How many posterior draws to use. The interval is the uncertainty of the volatilities.
+    exog, variance_exog
+        Today's regressors, as for `Fit.forecast`.
+
+    Returns
+    -------
+    Estimate
+        The posterior mean by date, and by series for a joint fit without weights. A date on which
+        a series held has no return is NaN, and a running sum then goes on with the returns seen.
+
+    References
+    ----------
+    Hull and White (1998). Incorporating volatility updating into the historical simulation method
+        for value-at-risk. Journal of Risk.
+
+    Examples
+    --------
+    >>> params = {"omega": 2e-6, "alpha": 0.1, "beta": 0.88, "mu": 0, "nu": 7}
+    >>> fit = pr.fix(pr.GARCH(), pr.load_dataset("markets")["SP500"], params)
+    >>> pr.replay(fit, start="2008-09-15", end="2008-09-17").value.round(3).tolist()
+    [-0.059, -0.043, -0.087]
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"replay takes a Fit, which holds the past, not {type(fit).__name__}.")
+    check_choice("scaling", scaling, _SCALINGS)
+    check_choice("cumulative", cumulative, (True, False))
+    draws, names = check_count("draws", draws, 1), fit.sample.names
+    rows = rows_between(fit.sample.returns.index, start, end, 1)
+    today = fit.forecast(exog=exog, variance_exog=variance_exog, draws=draws)
+    vector = np.ones(len(names)) if weights is None else today.weights(weights)
+    held = np.flatnonzero(vector)
+    # As the model takes them: stale prices are gaps, and thin trading's zeros are returns.
+    past = fit.sample.traded.iloc[rows, held]
+    notes = [*_shortened(fit.sample.returns.index, start, end), *idle_notes(today, weights)]
+    for name in past if weights is not None else ():
+        for row in (rows[0], rows[-1]):
+            if reason := fit.sample.absent(row).get(name):
+                raise InputError(
+                    f"{name!r} is held, but in that period it {reason}. Choose another period, or "
+                    "give its weight to a series that stands for it."
+                )
+
+    ratios = np.ones((today.law.size, 1, len(names)))
+    if scaling != "none":
+        days = zip(
+            rows if scaling == "daily" else rows[:1], fit.forecasts(rows[0], draws), strict=False
+        )
+        then = np.stack([_volatility(forecast) for _, (_, forecast) in days], axis=1)
+        ratios = _volatility(today)[:, None] / then
+    paths, gaps = ratios[..., held] * past.to_numpy(float), past.isna()
+    if cumulative:
+        paths = np.where(gaps, np.nan, np.nancumsum(paths, axis=1))
+    notes += [
+        f"{name} has no return on {count} of the dates, which have no figure."
+        for name, count in gaps.sum().items()
+        if count
+    ]
+    labels, subject = {"date": past.index, "series": names}, ""
+    if weights is not None or len(names) == 1:
+        paths, labels = paths @ vector[held], {"date": past.index}
+        subject = f" of {names[0] if weights is None else 'the portfolio'}"
+    return Estimate.from_draws(
+        f"Replayed {'cumulative ' * cumulative}return{subject}, {_SCALINGS[scaling]}",
+        paths,
+        fit.provenance(),
+        labels,
+        notes=tuple(notes),
+        volatility=today.period_volatility(),
+    )

@@ -1,0 +1,105 @@
+"""Reverse stress: from a portfolio's loss to the returns behind it."""
+
+from typing import Any
+
+import numpy as np
+
+from ...data.errors import InputError
+from ...data.validation import check_count
+from ...inference.doubts import RANGES
+from ...inference.estimate import Estimate
+from ...inference.forecast import Forecast
+from ...models.predictive.base import JointLaw, thinned
+from ...models.predictive.elliptical import Elliptical
+from ...models.predictive.pinned import Pinned
+from ...models.predictive.pooled import PooledJoint
+from ...models.predictive.simulated import SimulatedJoint
+from ..institutions import MOVING, check_number
+from ..tail import check_forecast, idle_notes
+from .modes import likeliest
+
+_SEARCHED_DRAWS = 200
+_MEANS = "A simulated forecast has no density, so these are the mean returns at that loss."
+
+
+def _parts(law: JointLaw) -> list[JointLaw]:
+    return list(law.parts) if isinstance(law, PooledJoint) else [law]
+
+
+def reverse_stress(
+    forecast: Forecast, weights: Any, loss: float, *, draws: int | None = None
+) -> Estimate:
+    """The likeliest returns at which a portfolio loses just so much.
+
+    Under an elliptical law they are ``mean - (loss + w'mean) * Σw / (w'Σw)``. Under others the
+    density is maximised numerically. A simulated forecast gives the mean returns at that loss.
+
+    Parameters
+    ----------
+    forecast, weights
+        A joint forecast, and the portfolio's weights by name. Series not held get a figure too.
+    loss
+        A positive number, in the units of the returns: 0.05 or 5 for a loss of 5%.
+    draws
+        How many posterior draws to use. By default all, or 200 where it must search.
+
+    Returns
+    -------
+    Estimate
+        The posterior mean by series. Its weighted sum is ``-loss``, as is that of every draw. A
+        note gives the probability of a loss at least as large.
+
+    References
+    ----------
+    Glasserman, Kang and Kang (2015). Stress scenario selection by empirical likelihood.
+        Quantitative Finance.
+
+    Examples
+    --------
+    >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"A": [4, 3], "B": [3, 9]}))
+    >>> pr.reverse_stress(forecast, {"A": 0.5, "B": 0.5}, loss=5).value.round(2).to_dict()
+    {'A': -3.68, 'B': -6.32}
+    """
+    check_forecast(forecast)
+    forecast.joint_law("reverse_stress")
+    loss = check_number("loss", loss, 0, hint="a positive number, such as minus a VaR")
+    vector, portfolio, moving = (
+        forecast.weights(weights),
+        forecast.portfolio(weights),
+        forecast.moving(),
+    )
+    if loss > portfolio.limits.get("portfolio", np.inf):
+        raise InputError(
+            f"A loss of {loss:.4g} is over {RANGES} times the range of the portfolio's returns. "
+            "Give it in the units of the weighted returns."
+        )
+    law = moving.joint_law("reverse_stress")
+    pinned = law if isinstance(law, Pinned) else Pinned(law, np.full(law.dimension, np.nan))
+    if not vector[pinned.free].any():
+        raise InputError("The scenario fixes every series held, and so the portfolio's return.")
+
+    rest, parts = pinned.rest, _parts(pinned.rest)
+    if draws is None:
+        searched = not all(isinstance(part, Elliptical | SimulatedJoint) for part in parts)
+        draws = _SEARCHED_DRAWS if searched else rest.size
+    if check_count("draws", draws, 1) < rest.size:
+        rest = rest.take(thinned(rest.size, draws))
+    returns = likeliest(rest, vector[pinned.free], -loss - pinned.shift(vector))
+
+    chances = portfolio.marginals()[0].cdf(-loss)
+    lower, upper = np.quantile(chances, [0.05, 0.95])
+    notes = [
+        *idle_notes(forecast, weights),
+        f"The probability of a loss of {loss:.4g} or more is {chances.mean():.3g} (90% credible "
+        f"interval {lower:.3g} to {upper:.3g}).",
+        *[_MEANS] * any(isinstance(part, SimulatedJoint) for part in parts),
+        *[MOVING] * (moving is not forecast),
+    ]
+    return Estimate.from_draws(
+        f"Likeliest returns behind a loss of {loss:.4g}",
+        pinned.filled(returns),
+        forecast.provenance,
+        {"series": forecast.names},
+        notes=tuple(notes),
+        volatility=forecast.period_volatility(),
+    )

@@ -1,0 +1,21 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import posterisk as pr
+from posterisk.backtesting import window as windows
+
+
+@pytest.fixture
+def given(monkeypatch):
+    """Replace the sampler by a GARCH, or a DCC of such, at these values."""
+    values = {"mu": 0.1, "omega": 0.05, "alpha": 0.1, "beta": 0.85, "nu": 6}
+
+    def fit_sample(model, sample, settings, stages):
+        joint = {"a": 0.05, "b": 0.9, "correlation": 0.5 + 0.5 * np.eye(len(sample.names))}
+        fit = pr.fix(model, sample.returns, values | (joint if model.joint else {}), zeros="keep")
+        return replace(fit, sample=sample)
+
+    monkeypatch.setattr(windows, "fit_sample", fit_sample)
+    return values
