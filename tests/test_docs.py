@@ -1,5 +1,6 @@
 """The Python in the README and the manual runs, and their links lead somewhere."""
 
+import inspect
 import re
 import sys
 from pathlib import Path
@@ -42,7 +43,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_the_readme_shows_what_its_example_prints(capsys):
     run(PAGES[0])
     number = r"-?\d+\.\d+"
-    printed, shown = capsys.readouterr().out, blocks(PAGES[0], "text")[0]
+    printed, shown = capsys.readouterr().out, "".join(blocks(PAGES[0], "text"))
     assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
     # Another processor rounds differently, and so draws another sample of the same posterior.
     expected = [float(x) for x in re.findall(number, shown)]
@@ -62,8 +63,23 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_lists_every_public_name():
-    listed = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text("utf-8")))
-    assert set(pr.__all__) <= listed
+    # The site's reference has an entry for each row of these tables.
+    listed = re.findall(r"^\| `(\w+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == pr.__all__
+
+
+def test_the_reference_gives_the_arguments_in_their_order():
+    calls = re.findall(r"^\| `(\w+)\((.*?)\)` \|", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+    assert len(calls) > 50
+    for name, arguments in calls:
+        listed = re.findall(r"(?:^|, )\*?(\w+)", arguments)
+        actual = list(inspect.signature(getattr(pr, name)).parameters)
+        assert [x for x in actual if x != "priors"][: len(listed)] == listed, name
+
+
+def test_the_readme_links_to_every_page_and_notebook():
+    linked = {ROOT / target for target in re.findall(r"\]\(([^)#]+)", PAGES[0].read_text("utf-8"))}
+    assert {*PAGES[1:], *ROOT.glob("notebooks/*.ipynb")} <= linked
 
 
 def test_the_manual_names_every_error_law():
