@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TREE := build/tree
 
-.PHONY: demo test test-slow lint notebooks clean
+.PHONY: demo test test-slow lint notebooks docs clean
 
 demo: $(VENV)/.has-examples
 	$(BIN)/posterisk demo
@@ -27,6 +27,10 @@ lint: $(VENV)/.has-dev
 
 notebooks: $(VENV)/.has-notebooks
 	$(BIN)/python notebooks/run.py $(NOTEBOOK_ARGS)
+
+# The site goes to build/site. `$(BIN)/mkdocs serve` shows it, with its search.
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
 
 clean:
 	rm -rf build dist *.egg-info
