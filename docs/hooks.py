@@ -11,6 +11,7 @@ import shutil
 import tomllib
 from pathlib import Path
 
+from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
@@ -53,6 +54,7 @@ def reference_page(title, rows):
     return "\n\n".join(lines)
 
 
+@event_priority(100)  # before mkdocstrings, which drops a path that does not exist yet
 def on_config(config):
     config.nav[-1]["API reference"] += [reference_uri(title) for title in api_sections()]
 
