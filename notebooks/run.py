@@ -1,19 +1,34 @@
 """Run the notebooks and write their outputs into them.
 
 python notebooks/run.py [--quick] [NOTEBOOK ...]
+
+They call ArviZ 1, which needs Python 3.12 or later.
 """
 
 import argparse
+import base64
+import io
 import os
 import time
+from importlib.metadata import version
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from PIL import Image
 from traitlets.config import Config
 
 DEFAULT_SAMPLING = "sampling = {}"
 QUICK_SAMPLING = 'sampling = {"draws": 100, "tune": 150, "chains": 2}'
+
+
+def with_palette(png: str) -> str:
+    """A base64 PNG in 256 colours, which is all that a plot needs and a third of the size."""
+    image, smaller = Image.open(io.BytesIO(base64.b64decode(png))), io.BytesIO()
+    image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(
+        smaller, "PNG", optimize=True
+    )
+    return base64.b64encode(smaller.getvalue()).decode()
 
 
 def run(path: Path, quick: bool) -> None:
@@ -29,6 +44,8 @@ def run(path: Path, quick: bool) -> None:
     for cell in notebook.cells:
         if cell.cell_type == "code":  # A finished progress bar leaves a blank output.
             cell.outputs = [out for out in cell.outputs if out.get("data") != {"text/plain": ""}]
+            for data in (out.data for out in cell.outputs if "image/png" in out.get("data", ())):
+                data["image/png"] = with_palette(data["image/png"])
     nbformat.write(notebook, path)
 
 
@@ -37,6 +54,10 @@ if __name__ == "__main__":
     parser.add_argument("notebooks", nargs="*", type=Path)
     parser.add_argument("--quick", action="store_true", help="use few draws, and write nothing")
     options = parser.parse_args()
+    if version("arviz").startswith("0."):
+        parser.error(
+            f"the notebooks call ArviZ 1, and this is {version('arviz')}. Use Python 3.12 or later."
+        )
     for path in options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb")):
         began = time.perf_counter()
         run(path, options.quick)
