@@ -1,9 +1,10 @@
 """The command line. It imports nothing heavy until the arguments have been accepted."""
 
 import argparse
+import re
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any, NoReturn
 
@@ -16,16 +17,32 @@ _EXAMPLES = """examples:
   posterisk report prices.csv
   posterisk report prices.csv --system SP500 --out report.html
   posterisk report prices.csv --weights JPM=0.6,BAC=0.4 --model gjr-skewt --backtest
-  posterisk report prices.csv --weights equal --stress SP500=-7%"""
+  posterisk report prices.csv --weights equal --stress SP500=-7% --position 1,000,000
+  posterisk report prices.csv --system SP500 --debt debt.csv --equity market_values.csv"""
+
+
+def amount(text: str) -> float:
+    """Read a sum of money, whose thousands may be set apart by commas."""
+    grouped = re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?", text)
+    return float(text.replace(",", "") if grouped else text)
+
 
 # Flags by group: each with its placeholder, its type and its help.
-_Flag = tuple[str, str, type, str]
+_Flag = tuple[str, str, Callable[..., Any], str]
 _FIGURES: list[_Flag] = [
     ("--alpha", "P", float, "tail probability of VaR and ES (default: 0.01 and 0.025)"),
     ("--es-alpha", "P", float, "that of ES alone"),
     ("--systemic-alpha", "P", float, "that of the systemic measures (default: 0.05)"),
     ("--prob", "P", float, "probability of the credible intervals (default: 0.9)"),
     ("--shapley", "", bool, "add Shapley values to the systemic ranking"),
+    ("--position", "AMOUNT", amount, "add losses in money, on the portfolio or on each series"),
+]
+_SRISK: list[_Flag] = [
+    ("--debt", "FILE", str, "each institution's book liabilities, by date or as lines NAME,AMOUNT"),
+    ("--equity", "FILE", str, "likewise the market value of its equity, in the same units"),
+    ("--capital-ratio", "P", float, "the share of assets to hold as capital (default: 0.08)"),
+    ("--crisis", "P", float, "the least fall of the system that is a crisis (default: 0.1)"),
+    ("--crisis-horizon", "N", int, "periods over which it falls (default: a month's)"),
 ]
 _SUBJECT: list[_Flag] = [
     ("--system", "NAME", str, "rank the other series by the risk they bring to this one"),
@@ -34,7 +51,7 @@ _SUBJECT: list[_Flag] = [
         "--stress",
         "NAME=-7%",
         list,
-        "add the figures under a scenario: a return, NAME=..-7%% for that or lower, or "
+        "add the figures under a scenario: a change in value, NAME=..-7%% for that or lower, or "
         "NAME=-9%%..-5%%; repeat it for several series at once",
     ),
     (
@@ -106,7 +123,7 @@ _TRUST: list[_Flag] = [
     ),
 ]
 _DEBUG: list[_Flag] = [("--debug", "", bool, "show the traceback of an error")]
-_FLAGS = [flag for flag, *_ in _FIGURES + _SUBJECT + _BACKTEST + _SAMPLING + _READING]
+_FLAGS = [flag for flag, *_ in _FIGURES + _SUBJECT + _SRISK + _BACKTEST + _SAMPLING + _READING]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -132,6 +149,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"posterisk {__version__}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     shared = {"figures": _FIGURES, "files to write": _OUTPUT, "sampling": _SAMPLING}
+    shared["backtest"] = _BACKTEST
 
     about = "tomorrow's VaR and ES of each series, and systemic or portfolio risk"
     report = commands.add_parser(
@@ -146,7 +164,7 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument(
         "files", nargs="+", metavar="FILE", help="CSV, Excel, Parquet or a folder; joined by date"
     )
-    groups = {"what to report": _SUBJECT} | shared | {"backtest": _BACKTEST, "reading": _READING}
+    groups = {"what to report": _SUBJECT} | shared | {"SRISK": _SRISK, "reading": _READING}
     _add(report, groups | {"faults": _TRUST + _DEBUG})
 
     about = "the report on the eve of 15 September 2008, and what then happened"

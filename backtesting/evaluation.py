@@ -17,7 +17,7 @@ from ..data.validation import (
 )
 from .capital import VAR_ALPHA
 from .tails import Tail, as_lower, tail_sign
-from .verdicts import Row, var_verdicts
+from .verdicts import Row, var_verdicts, was_run
 
 _SURELY_A_LOSS = 0.25  # up to this alpha, a VaR that is mostly positive has the wrong sign
 _OTHER_UNITS = 30  # a ten-day ES is about three one-day VaRs
@@ -67,7 +67,9 @@ def evaluate(
     pandas.DataFrame
         The rows `kupiec`, `independence`, `conditional_coverage`, `dynamic_quantile`,
         `mcneil_frey` and `traffic_light`, with a `statistic`, a `pvalue` and a `verdict` at the
-        5% level. A small p-value rejects the forecasts.
+        5% level. A small p-value rejects the forecasts. Where there is too little to test, the
+        verdict begins "not tested" and the table prints NaN. It holds a statistic of 0 and a
+        p-value of 1 there, so that a comparison with a level finds no rejection.
 
     Raises
     ------
@@ -111,10 +113,31 @@ def evaluate(
     return tabulate(var_verdicts(table, alpha, seed, horizon, two_sided))
 
 
+class Tests(pd.DataFrame):
+    """A table of tests, which prints no statistic or p-value for a test that was not run."""
+
+    @property
+    def _constructor(self) -> "type[Tests]":
+        return Tests
+
+    def _as_printed(self) -> Any:
+        table = pd.DataFrame(self, copy=True)
+        if list(table.columns).count("verdict") == 1:
+            skipped = [not was_run(str(verdict)) for verdict in table["verdict"]]
+            table.loc[skipped, table.columns.isin(["statistic", "pvalue"])] = float("nan")
+        return table
+
+    def __repr__(self) -> str:
+        return repr(self._as_printed())
+
+    def _repr_html_(self) -> str | None:
+        return self._as_printed()._repr_html_()
+
+
 def tabulate(rows: dict[str, Row]) -> pd.DataFrame:
     """Lay tests out."""
     index = pd.Index(list(rows), name="test")
-    return pd.DataFrame(list(rows.values()), index, ["statistic", "pvalue", "verdict"])
+    return Tests(list(rows.values()), index, ["statistic", "pvalue", "verdict"])
 
 
 def lined_up(

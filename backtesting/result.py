@@ -138,7 +138,7 @@ class Backtest:
         Returns
         -------
         pandas.DataFrame
-            `statistic`, `pvalue` and `verdict` by test.
+            `statistic`, `pvalue` and `verdict` by test, as from `evaluate`.
         """
         if alpha is None and len(self.alphas) > 1:
             each = {
@@ -231,7 +231,7 @@ class Backtest:
         return self.scores["es_975"].reindex(theirs.index)
 
     def plot(self, ax: "Axes | None" = None, alpha: float | None = None) -> "Axes":
-        """Draw the returns, the VaR with its interval, and the breaches."""
+        """Draw the returns, the VaR with its interval, the ES, and the breaches."""
         from ..reporting.plots import plot_backtest
 
         return plot_backtest(self, ax, alpha=alpha)
@@ -263,3 +263,16 @@ class Backtest:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def simple_table(backtest: Backtest, whole: float) -> pd.DataFrame:
+    """The `table` of one series' log returns as simple returns, where `whole` is 100%.
+
+    An ES is a mean, and so lies above its plain conversion. The gap, which is small, is taken from
+    the few breaches that were simulated for each day.
+    """
+    table: Any = np.expm1(backtest.table() / whole)
+    tails = backtest._tails[:, backtest.alphas.index(backtest.level())]
+    tails = tail_sign(backtest.tail) * tails / whole
+    table["es"] += np.expm1(tails).mean(axis=1) - np.expm1(tails.mean(axis=1))
+    return whole * table

@@ -17,6 +17,7 @@ from .overlap import Rows
 Row = tuple[float, float, str]
 
 LEVEL = 0.05
+_NOT_TESTED = "not tested: "
 _FEWEST_DAYS, _FEWEST_BREACHES = 20, 5  # for a regression, and for a bootstrap
 _OTHER_UNITS = 25  # a VaR so many times larger or smaller than the returns suggests them
 
@@ -27,7 +28,13 @@ def _row(test: Test, passed: str, rejected: str) -> Row:
 
 
 def _untested(reason: str) -> Row:
-    return 0.0, 1.0, f"not tested: {reason}"
+    # Programs compare the p-value with a level, and NaN would read as a rejection in `p > 0.05`.
+    return 0.0, 1.0, f"{_NOT_TESTED}{reason}"
+
+
+def was_run(verdict: str) -> bool:
+    """Whether a verdict's test was run. If not, its statistic and p-value mean nothing."""
+    return not verdict.startswith(_NOT_TESTED)
 
 
 def _generator(seed: int) -> np.random.Generator:
@@ -162,7 +169,8 @@ def _mcneil_frey(
     residuals = np.bincount(overlap.episodes(each.index.to_numpy(), horizon), each.to_numpy())
     if len(residuals) < _FEWEST_BREACHES:
         needed = f"{_FEWEST_BREACHES} breaches{' that do not overlap' * (horizon > 1)}"
-        return _untested(f"it needs {needed}, and there are {len(residuals)}")
+        found = "is 1" if len(residuals) == 1 else f"are {len(residuals)}"
+        return _untested(f"it needs {needed}, and there {found}")
     test = coverage.mcneil_frey(residuals, rng, two_sided)
     rejected = "breaches go deeper than the ES, risk is understated"
     if not two_sided:
@@ -175,7 +183,8 @@ def _mcneil_frey(
 def _traffic_light(table: pd.DataFrame, alpha: float) -> Row:
     last = table.iloc[-YEAR:]
     count, missing = int(exceptions(last["return"], last["var"]).sum()), last["var"].isna().sum()
-    words = f"{zone(count, len(last), alpha)}: {count} breaches in the last {len(last)} days"
+    found = f"{count} breach{'es' * (count != 1)}"
+    words = f"{zone(count, len(last), alpha)}: {found} in the last {len(last)} days"
     if missing:
         words += f", counting {missing} missing forecasts"
     return count, float(bdtrc(count - 1, len(last), alpha)), words
@@ -211,12 +220,12 @@ def density_verdicts(transforms: Floats, horizon: int = 1) -> dict[str, Row]:
             _apart(lambda k: coverage.uniformity(values[k]), seen, horizon, _FEWEST_DAYS),
             horizon,
             "the probability transforms look uniform",
-            "the probability transforms are not uniform, the law has the wrong shape",
+            "the probability transforms are not uniform, the forecast has the wrong shape",
         ),
         "berkowitz": _long_enough(
             _apart(lambda k: coverage.berkowitz(values[k]), seen, horizon, _FEWEST_DAYS),
             horizon,
             "no sign of a wrong mean, a wrong variance or autocorrelation",
-            "the law has the wrong mean or variance, or misses autocorrelation",
+            "the forecast has the wrong mean or variance, or misses autocorrelation",
         ),
     }

@@ -2,24 +2,22 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import replace
+from math import inf
 from typing import Any
 
 import pandas as pd
 
-from ..backtesting.result import Backtest
-from ..backtesting.rolling import backtest
 from ..data.errors import DataWarning, InputError
-from ..data.validation import MIN_OBSERVATIONS, format_date
+from ..data.validation import format_date
 from ..inference.diagnostics import ConvergenceWarning
 from ..inference.ensemble_fit import EnsembleFit
-from ..inference.estimate import Estimate
 from ..inference.fitting import checked_settings, fit_sample
-from ..inference.forecast import Forecast
 from ..inference.pairwise_fit import PairwiseFit
 from ..inference.pairwise_fitting import fit_pairs
 from ..inference.progress import Progress
 from ..inference.result import Fit
+from ..inference.scenarios.box import Limits
 from ..models.base import Model
 from ..models.pairwise import Pairwise
 from ..models.trading import Rules
@@ -28,99 +26,18 @@ from ..risk.systemic.covar import delta_covar
 from ..risk.systemic.shapley import MOST_INSTITUTIONS, shapley
 from ..risk.systemic.srisk import mes
 from ..risk.tail import expected_shortfall, value_at_risk
+from .backtests import Backtests, backtest_span
+from .balance_sheets import Amounts, balance_sheets
+from .losses import Converter
+from .movement import movement
+from .report import Report, Source
 from .request import Request
 from .selection import Selection, select
-from .stress import Stress, checked_limits, stress
+from .srisk import crisis_horizon, srisk
+from .stress import checked_limits, stress
 
-_BACKTEST_DAYS, _WINDOW, _REFIT_EVERY = 250, 1000, 25
-_SYSTEMIC_DRAWS = 2000
-
-
-@dataclass(frozen=True)
-class Source:
-    """Where returns are from, and their "log" or "simple" kind and units, where these are known."""
-
-    title: str
-    compounding: str | None = "log"
-    units: str | None = "decimal"
-
-
-@dataclass
-class Report:
-    """Everything that the terminal, the page and the exports show.
-
-    Attributes
-    ----------
-    fits, forecasts
-        By series. Those fitted together share one.
-    var, es
-        By series: its figure's `value`, `lower` and `upper`.
-    systemic, portfolio
-        Estimates by the measure's name in the exports.
-    stress
-        The figures under the scenario, if there is one.
-    members
-        By series, under an ensemble: each member's weight, VaR and diagnostics.
-    backtests
-        Each with its tests.
-    outcome
-        The returns that followed, where they are known.
-    reword
-        Turns the library's advice into that of the command line.
-    """
-
-    source: Source
-    request: Request
-    returns: pd.DataFrame
-    left_out: dict[str, str]
-    weights: dict[str, float]
-    fits: dict[str, Fit | PairwiseFit] = field(default_factory=dict)
-    forecasts: dict[str, Forecast] = field(default_factory=dict)
-    var: pd.DataFrame = field(default_factory=pd.DataFrame)
-    es: pd.DataFrame = field(default_factory=pd.DataFrame)
-    systemic: dict[str, Estimate] = field(default_factory=dict)
-    portfolio: dict[str, Estimate] = field(default_factory=dict)
-    stress: Stress | None = None
-    members: dict[str, pd.DataFrame] = field(default_factory=dict)
-    backtests: list[tuple[Backtest, pd.DataFrame]] = field(default_factory=list)
-    outcome: pd.Series | None = None
-    warnings: list[str] = field(default_factory=list)
-    reword: Callable[[str], str] = str
-
-    @property
-    def names(self) -> list[str]:
-        """The series that have figures, in the order of the file."""
-        return [name for name in self.returns if name in self.fits]
-
-    @property
-    def distinct_fits(self) -> list[Fit | PairwiseFit]:
-        """Each fit once."""
-        return list(dict.fromkeys(self.fits[name] for name in self.names))
-
-    def ordinary_fit(self, name: str) -> Fit:
-        """The fit that holds a series. Of a pairwise fit, it is its pair's, or the system's own."""
-        if not isinstance(fit := self.fits[name], PairwiseFit):
-            return fit
-        return fit.system if name == fit.model.system else fit.pair(name)
-
-    def has_converged(self, name: str) -> bool:
-        """Whether the figures of a series rest on chains that passed their diagnostics."""
-        return self.ordinary_fit(name).diagnostics.ok
-
-    @property
-    def converged(self) -> bool:
-        """Whether every fit passed its diagnostics."""
-        return all(fit.diagnostics.ok for fit in self.fits.values())
-
-    @property
-    def notes(self) -> list[str]:
-        """The remarks of the systemic, the portfolio's and the scenario's figures."""
-        estimates = [*self.systemic.values(), *self.portfolio.values()]
-        notes = [note for each in estimates for note in each.notes]
-        if self.stress:  # whose probability has a place of its own
-            stated, figures = repr(self.stress.scenario), self.stress.figures.values()
-            notes += [note for each in figures for note in each.notes if note != stated]
-        return list(dict.fromkeys(map(self.reword, notes)))
+_SYSTEMIC_DRAWS, _MEMBER_DRAWS, _CHECK_DRAWS = 2000, 800, 50
+_PAIRS_CHECKED = 20
 
 
 def _leave_out(report: Report, name: str, reason: str) -> None:
@@ -167,17 +84,26 @@ def _fit(report: Report, model: Model | Pairwise, names: list[str], bar: Progres
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
 
-def _by_series(report: Report, measure: Callable[..., Estimate], alpha: float) -> pd.DataFrame:
-    rows = [
-        measure(report.forecasts[name].series(name), alpha).to_frame(report.request.prob)
-        for name in report.names
-    ]
-    return pd.concat(rows).set_axis(report.names)[["value", "lower", "upper"]]
+def _each_series(report: Report, convert: Converter) -> None:
+    """The VaR and the ES of each series, as modelled and as shown."""
+    (var_alpha, es_alpha), rows = report.request.levels, []
+    for name in report.names:
+        forecast = report.forecasts[name].series(name)
+        var, es = value_at_risk(forecast, var_alpha), expected_shortfall(forecast, es_alpha)
+        figures = var, es, convert.quantile(var), convert.shortfall(es, forecast, es_alpha)
+        rows.append([[each.value, *each.interval(report.request.prob)] for each in figures])
+        if convert.cap_matters(forecast):
+            report.capped.append(name)
+    report.modelled.var, report.modelled.es, report.shown.var, report.shown.es = (
+        pd.DataFrame(list(table), report.names, ["value", "lower", "upper"])
+        for table in zip(*rows, strict=True)
+    )
 
 
 def _members(report: Report) -> dict[str, pd.DataFrame]:
     request, tables = report.request, {}
-    asked: dict[str, Any] = {"prob": request.prob, "forecast": {"horizon": request.horizon}}
+    size = {"draws": _MEMBER_DRAWS} if request.horizon == 1 else {"horizon": request.horizon}
+    asked: dict[str, Any] = {"prob": request.prob, "forecast": size}
     for fit in report.distinct_fits:
         if isinstance(fit, EnsembleFit):
             table = fit.by_member(value_at_risk, alpha=request.levels[0], **asked)
@@ -186,130 +112,154 @@ def _members(report: Report) -> dict[str, pd.DataFrame]:
     return {name: tables[name] for name in report.names if name in tables}
 
 
-def _systemic(forecast: Forecast, request: Request) -> dict[str, Estimate]:
-    asked = (forecast.thin(_SYSTEMIC_DRAWS), request.system, request.systemic_alpha)
+def _systemic(report: Report, system: str, convert: Converter) -> None:
+    forecast, alpha = report.forecasts[system], report.request.systemic_alpha
+    asked = forecast.thin(_SYSTEMIC_DRAWS), system, alpha
     # By name, so that a series which a pairwise fit has left out gets no row.
-    firms = [name for name in forecast.names if name != request.system]
-    figures = {
-        "delta_covar": delta_covar(*asked, institutions=firms),
-        "mes": mes(*asked, institutions=firms),
-    }
-    return figures | ({"shapley": shapley(*asked)} if request.shapley else {})
+    firms = [name for name in forecast.names if name != system]
+    modelled, shown = report.modelled.systemic, report.shown.systemic
+    modelled["delta_covar"] = delta_covar(*asked, institutions=firms)
+    shown["delta_covar"] = convert.quantile(modelled["delta_covar"])
+    modelled["mes"] = mes(*asked, institutions=firms)
+    shown["mes"] = convert.mes(modelled["mes"], *asked)
+    if report.request.shapley:
+        modelled["shapley"] = shapley(*asked)
+        shown["shapley"] = convert.shares(modelled["shapley"])
 
 
-def _portfolio(report: Report) -> dict[str, Estimate]:
-    (var_alpha, es_alpha), weights = report.request.levels, report.weights
+def _portfolio(report: Report, convert: Converter) -> None:
+    levels, weights, figures = report.request.levels, report.weights, report.modelled.portfolio
     forecast = report.forecasts[next(iter(weights))]
-    figures = {
-        "portfolio_var": value_at_risk(forecast, var_alpha, weights),
-        "portfolio_es": expected_shortfall(forecast, es_alpha, weights),
-    }
+    figures["portfolio_var"] = value_at_risk(forecast, levels[0], weights)
+    figures["portfolio_es"] = expected_shortfall(forecast, levels[1], weights)
     if len(weights) > 1:
-        figures["component_es"] = component_es(forecast, es_alpha, weights)
-    return figures
+        figures["component_es"] = component_es(forecast, levels[1], weights)
+    report.shown.portfolio = convert.portfolio(figures, forecast, weights, levels)
 
 
-def _backtest_span(returns: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, int]:
-    """The rows that a backtest needs, and its window."""
-    returns = returns.loc[returns.first_valid_index() :]
-    count = len(returns)
-    room = count - request.window if request.window else count // 2
-    days = request.backtest_days or max(MIN_OBSERVATIONS, min(_BACKTEST_DAYS, room))
-    window = request.window or max(MIN_OBSERVATIONS, min(_WINDOW, count - days))
-    if window + days > count:
-        raise InputError(
-            f"A backtest of {days} periods after a window of {window} needs {window + days} "
-            f"returns, and there are {count}. Lower --backtest-days or --window."
-        )
-    return returns.iloc[-(window + days) :], window
-
-
-def _backtest(report: Report, names: list[str]) -> None:
-    request, joint = report.request, len(names) > 1
-    returns, window = _backtest_span(report.returns[names], request)
-    options: dict[str, Any] = {k: v for k, v in request.sampling.items() if k != "cores"}
-    result = backtest(
-        request.models.joint if joint else request.models.single,
-        returns,
-        window,
-        request.refit_every or _REFIT_EVERY,
-        request.levels[0],
-        report.weights or None,
-        fit_options=options | {"stages": request.stages if joint else None},
-        executor=request.cores,
-        seed=request.seed,
-        zeros=request.zeros,
-        reopening=request.reopening,
+def _stress(report: Report, name: str, limits: Limits, convert: Converter) -> None:
+    levels, weights, shown = report.request.levels, report.weights, report.shown.stress
+    asked = limits, weights, levels, report.request.seed
+    report.stress = stress(report.ordinary_fit(name), report.forecasts[name], *asked)
+    given, figures = report.stress.forecast, report.stress.figures
+    report.modelled.stress = figures
+    convert = replace(
+        convert, given=max(x for ends in limits.values() for x in (0, *ends) if x < inf)
     )
-    report.backtests.append((result, result.tests()))
+    shown["stress_probability"] = figures["stress_probability"]
+    shown["stress_mean"] = convert.mean(figures["stress_mean"], given)
+    shown["stress_var"] = convert.quantile(figures["stress_var"])
+    shown["stress_es"] = convert.shortfall(figures["stress_es"], given, levels[1])
+    if weights:
+        mean = figures["stress_portfolio_mean"]
+        shown["stress_portfolio_mean"] = convert.mean(mean, given, weights)
+        tail = {key: figures[f"stress_{key}"] for key in report.modelled.portfolio}
+        for key, estimate in convert.portfolio(tail, given, weights, levels).items():
+            shown[f"stress_{key}"] = estimate
 
 
-def _backtests(report: Report) -> None:
-    if report.weights:
-        _backtest(report, list(report.fits[next(iter(report.weights))].sample.names))
-        return
-    for name in report.names:
-        try:
-            _backtest(report, [name])
-        except InputError as error:
-            warnings.warn(f"{name!r} is not backtested. {error}", DataWarning, stacklevel=2)
+def _checks(report: Report) -> pd.DataFrame:
+    """The model checks of each series. Of a pairwise fit, those of the system and the riskiest."""
+    names, tables = report.names, {}
+    if isinstance(report.fits[names[0]], PairwiseFit):
+        riskiest = report.shown.systemic["delta_covar"].value.nsmallest(_PAIRS_CHECKED).index
+        names = [name for name in names if name == report.request.system or name in riskiest]
+    for name in names:
+        if (fit := report.ordinary_fit(name)) not in tables:
+            table = fit.checks(draws=_CHECK_DRAWS).table
+            tables[fit] = table if fit.model.joint else pd.concat({name: table})
+    each = {name: tables[report.ordinary_fit(name)].loc[name] for name in names}
+    return pd.concat(each, names=["series", "check"])
 
 
 def _check_size(returns: pd.DataFrame, selection: Selection, request: Request) -> None:
     """Refuse at once what would otherwise fail after the fits."""
     if request.backtest:
-        _backtest_span(returns[list(selection.weights) or returns.columns], request)
+        backtest_span(returns[list(selection.weights) or returns.columns], request)
     if request.shapley and len(selection.together) - 1 > MOST_INSTITUTIONS:
         raise InputError(
             f"--shapley takes {MOST_INSTITUTIONS} institutions at most. Choose some with --columns."
         )
 
 
+def _fit_all(report: Report, selection: Selection, bar: _Steps, backtests: Backtests) -> None:
+    models = report.request.models
+    if selection.together:
+        _fit(report, selection.pairwise or models.joint, selection.together, bar)
+        backtests.start()
+    for count, name in enumerate(selection.alone, 1):
+        bar.subject = f"Series {count} of {len(selection.alone)}: "
+        try:
+            _fit(report, models.single, [name], bar)
+        except InputError as error:
+            if name in report.weights or (count == len(selection.alone) and not report.fits):
+                raise
+            _leave_out(report, name, str(error))
+        backtests.start()
+    bar.subject = ""
+
+
+def _compute(report: Report, limits: Limits, sheets: pd.DataFrame | None, bar: Progress) -> None:
+    request, source = report.request, report.source
+    bar.stage("Computing the figures")
+    convert = Converter(source)
+    _each_series(report, convert)
+    report.members = _members(report)
+    if request.system is not None:
+        _systemic(report, request.system, convert)
+    if report.weights:
+        _portfolio(report, convert)
+    report.movement = movement(report, convert)
+    if request.system is not None and sheets is not None:
+        bar.stage("Simulating a crisis, for SRISK")
+        fit = report.fits[request.system]
+        report.srisk = srisk(fit, sheets, request, source.units, source.converts)
+    if limits:
+        bar.stage("Computing the scenario")
+        _stress(report, next(iter(limits)), limits, convert)
+    bar.stage("Checking the model")
+    report.checks = _checks(report)
+
+
 def analyse(
-    returns: pd.DataFrame, source: Source, request: Request, reword: Callable[[str], str] = str
+    returns: pd.DataFrame,
+    source: Source,
+    request: Request,
+    reword: Callable[[str], str] = str,
+    accounts: tuple[Amounts, Amounts] | None = None,
+    meanwhile: Callable[[Report], None] = lambda report: None,
 ) -> Report:
-    """Fit the series and compute the figures. What is left out or doubtful is warned of."""
+    """Fit the series and compute the figures. What is left out or doubtful is warned of.
+
+    `accounts` are the debt and the equity, for SRISK. `meanwhile` is given the report when it
+    lacks only its backtests, if those are running in other processes.
+    """
     returns = request.period(returns)
     selection = select(returns, request)
     _check_size(returns, selection, request)
-    limits = {}
+    limits, sheets = {}, None
     if request.moves:
-        joint = returns[selection.together]
-        limits = checked_limits(request.moves, joint, source.units, request.horizon)
+        asked = source.units, source.converts, request.horizon
+        limits = checked_limits(request.moves, returns[selection.together], *asked)
+    if accounts:
+        crisis_horizon(request, returns.index)
+        firms = [name for name in selection.together if name != request.system]
+        sheets = balance_sheets(*accounts, firms, returns.index[-1])
     report = Report(source, request, returns, {}, selection.weights, reword=reword)
     for name, reason in selection.left_out.items():
         _leave_out(report, name, reason)
-    for name in selection.together + selection.alone:
+    names = selection.together + selection.alone
+    for name in names:
         if (last := returns[name].last_valid_index()) < returns.index[-1]:
             message = f"{name!r} has no return after {format_date(last)}: taken as a holiday."
             warnings.warn(message, DataWarning, stacklevel=2)
 
     bar = _Steps(True)
-    with bar:
-        if selection.together:
-            _fit(report, selection.pairwise or request.models.joint, selection.together, bar)
-        for count, name in enumerate(selection.alone, 1):
-            bar.subject = f"Series {count} of {len(selection.alone)}: "
-            try:
-                _fit(report, request.models.single, [name], bar)
-            except InputError as error:
-                if name in report.weights or (count == len(selection.alone) and not report.fits):
-                    raise
-                _leave_out(report, name, str(error))
-        bar.subject = ""
-        bar.stage("Computing the figures")
-        report.var = _by_series(report, value_at_risk, request.levels[0])
-        report.es = _by_series(report, expected_shortfall, request.levels[1])
-        report.members = _members(report)
-        if request.system is not None:
-            report.systemic = _systemic(report.forecasts[request.system], request)
-        if report.weights:
-            report.portfolio = _portfolio(report)
-        if limits:
-            bar.stage("Computing the scenario")
-            name = selection.together[0]
-            asked = limits, report.weights, request.levels, request.seed
-            report.stress = stress(report.ordinary_fit(name), report.forecasts[name], *asked)
-    if request.backtest:
-        _backtests(report)
+    with Backtests(report, names) as backtests:
+        with bar:
+            _fit_all(report, selection, bar, backtests)
+            _compute(report, limits, sheets, bar)
+        if backtests.running:
+            meanwhile(report)
+        report.backtests = backtests.finish()
     return report

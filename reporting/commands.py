@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -18,9 +19,11 @@ from ..data.reading.returns import read_returns
 from ..data.validation import unit_size
 from ..inference.diagnostics import ConvergenceWarning
 from ..inference.progress import Progress
-from .analysis import Report, Source, analyse
+from .analysis import analyse
+from .balance_sheets import read_amounts
 from .console import complain, write
 from .exports import as_csv, as_json
+from .report import Report, Source
 from .request import Request, split_list
 from .terminal import as_text
 
@@ -64,23 +67,38 @@ def _check_outputs(outputs: dict[str, str], files: list[str]) -> None:
         taken[path] = f"is written by --{flag} too"
 
 
-def _as_page(result: Report) -> bytes:
-    with Progress(True) as bar:
-        bar.stage("Drawing the page")
-        from .page import as_html  # which imports matplotlib
+@dataclass
+class _Writer:
+    """Prints a report, and writes its files by flag."""
 
-        return as_html(result).encode(errors="backslashreplace")
+    outputs: dict[str, str]
+    _data_sections: str = ""
 
+    def begin(self, result: Report) -> None:
+        """Draw what needs no backtest."""
+        if "out" in self.outputs:
+            with Progress(True) as bar:
+                bar.stage("Drawing the series")
+                from .page import data_sections  # which imports matplotlib
 
-def _deliver(result: Report, outputs: dict[str, str]) -> None:
-    bold = sys.stdout.isatty() and not os.environ.get("NO_COLOR") and os.name != "nt"
-    write(as_text(result, bold=bold), sys.stdout)
-    for flag, render in (("csv", as_csv), ("json", as_json), ("out", _as_page)):
-        if flag in outputs:
-            content = render(result)
-            with atomic_path(outputs[flag]) as temporary:
-                temporary.write_bytes(content)
-            complain("wrote", outputs[flag])
+                self._data_sections = data_sections(result)
+
+    def _as_page(self, result: Report) -> bytes:
+        with Progress(True) as bar:
+            bar.stage("Drawing the page")
+            from .page import as_html
+
+            return as_html(result, self._data_sections).encode(errors="backslashreplace")
+
+    def deliver(self, result: Report) -> None:
+        bold = sys.stdout.isatty() and not os.environ.get("NO_COLOR") and os.name != "nt"
+        write(as_text(result, bold=bold), sys.stdout)
+        for flag, render in (("csv", as_csv), ("json", as_json), ("out", self._as_page)):
+            if flag in self.outputs:
+                content = render(result)
+                with atomic_path(self.outputs[flag]) as temporary:
+                    temporary.write_bytes(content)
+                complain("wrote", self.outputs[flag])
 
 
 def report(
@@ -91,8 +109,8 @@ def report(
     reword: Reword,
 ) -> None:
     """Read the files with the options `reading`, print their report, and write the `outputs`."""
-    request = Request(**options)
-    _check_outputs(outputs, files)
+    request, writer = Request(**options), _Writer(outputs)
+    _check_outputs(outputs, [*files, *filter(None, (request.debt, request.equity))])
     kind = reading.get("kind", "prices").lower()
     if kind not in ("prices", "returns"):
         raise InputError(f"kind must be prices or returns, not {kind!r}.")
@@ -103,18 +121,29 @@ def report(
         reading.get("compounding", "log" * (kind == "prices")).lower() or None,
         reading.get("units", "decimal" * (kind == "prices")).lower() or None,
     )
+    if not source.known and (request.position or request.debt is not None):
+        raise InputError(
+            f"{'--position' if request.position else 'SRISK'} needs to know what the returns are. "
+            "State --compounding log or simple, and --units decimal or percent."
+        )
     with _plain_warnings(reword) as seen:
         returns = read_returns(files, **reading)
         if kind == "returns" and "units" in reading:
             unit_size(reading["units"].lower(), returns.std().median())
-        result = analyse(returns, source, request, reword)
+        accounts = None
+        if request.debt is not None and request.equity is not None:
+            asked = list(returns.columns), reading
+            debt = read_amounts("debt", request.debt, *asked)
+            accounts = debt, read_amounts("equity", request.equity, *asked)
+        result = analyse(returns, source, request, reword, accounts, writer.begin)
         result.warnings = seen
-        _deliver(result, outputs)
+        writer.deliver(result)
 
 
 def demo(options: dict[str, Any], outputs: dict[str, str], reword: Reword) -> None:
     """Report on the last trading day before Lehman Brothers failed, and show the next."""
     request = Request(system="SP500", end=_EVE, last=_DEMO_DAYS, **options)
+    writer = _Writer(outputs)
     _check_outputs(outputs, [])
     with _plain_warnings(reword) as seen:
         if find_spec("skfolio"):
@@ -128,6 +157,6 @@ def demo(options: dict[str, Any], outputs: dict[str, str], reword: Reword) -> No
                 '"examples"). Using the dataset "markets" instead.',
             )
         source = Source(f"{subject}, on the eve of 15 September 2008")
-        result = analyse(returns, source, request, reword)
+        result = analyse(returns, source, request, reword, meanwhile=writer.begin)
         result.warnings, result.outcome = seen, returns[returns.index > _EVE].iloc[0]
-        _deliver(result, outputs)
+        writer.deliver(result)

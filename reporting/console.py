@@ -35,6 +35,8 @@ _PHRASES = {
     "See `failures`. ": "",
     " For tighter ones, pass more paths to given().": "",
     "paths under a typical draw. For tighter ones, forecast with more paths.": "paths a draw.",
+    " depends on gain_cap.": " depends on the rule that a rise counts only up to +100%.",
+    " For tighter ones, forecast with more paths.": "",
     "Raise paths, name fewer series, or": "Name fewer series, or",
 }
 _QUOTED = r"""'[^']*'|"[^"]*\""""

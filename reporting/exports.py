@@ -2,41 +2,48 @@
 
 import json
 import math
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import __version__
+from ..backtesting.verdicts import was_run
 from ..data.spreadsheet import csv_text
 from ..data.validation import format_date
 from ..inference.scenarios.box import in_words
-from .analysis import Report
+from .findings import findings
+from .report import Figures, Report
+from .srisk import Srisk
+from .verdict import grade, verdict
 
 FORMAT_VERSION = 1
 
 
-def figures(report: Report) -> pd.DataFrame:
-    """A row for each figure, which says all that is needed to read it."""
+# A measure, its tail probability, and its `value`, `lower` and `upper` by series.
+_Table = tuple[str, float, pd.DataFrame]
+
+
+def _tables(report: Report, found: Figures) -> list[_Table]:
     request, (var_alpha, es_alpha) = report.request, report.request.levels
-    tables = [("var", var_alpha, report.var), ("es", es_alpha, report.es)]
-    for measure, estimate in report.systemic.items():
+    tables = [("var", var_alpha, found.var), ("es", es_alpha, found.es)]
+    for measure, estimate in found.systemic.items():
         tables.append((measure, request.systemic_alpha, estimate.to_frame(request.prob)))
-    for measure, estimate in report.portfolio.items():
+    for measure, estimate in (found.portfolio | found.stress).items():
         table = estimate.to_frame(request.prob)
-        whole = measure != "component_es"
-        table = table.set_axis([""]) if whole else table.loc[list(report.weights)]
-        tables.append((measure, var_alpha if measure == "portfolio_var" else es_alpha, table))
-    for measure, estimate in report.stress.figures.items() if report.stress else ():
-        table = estimate.to_frame(request.prob)
-        if measure == "stress_component_es":
+        if measure.endswith("component_es"):
             table = table.loc[list(report.weights)]
         alpha = {"var": var_alpha, "es": es_alpha}.get(measure.rpartition("_")[2], math.nan)
         tables.append((measure, alpha, table.set_axis([""]) if estimate.draws.ndim == 2 else table))
-    rows = []
+    return tables
+
+
+def _rows(report: Report, tables: list[_Table], **changes: Any) -> list[dict[str, Any]]:
+    request, rows = report.request, []
     for measure, alpha, table in tables:
         for name, row in table.iterrows():
-            whose = name or next(iter(report.weights or request.moves))
+            whose = name or next(iter(report.weights or request.moves or [request.system]))
             rows.append(
                 {"measure": measure, "series": name, "alpha": alpha}
                 | {key: float(row[key]) for key in ("value", "lower", "upper")}
@@ -45,11 +52,43 @@ def figures(report: Report) -> pd.DataFrame:
                     "units": report.source.units or "unstated",
                     "origin": format_date(report.returns.index[-1]),
                     "horizon": request.horizon,
-                    "system": request.system if measure in report.systemic else "",
+                    "system": request.system if measure in report.modelled.systemic else "",
                     "model": request.models.name(report.fits[whose].model),
                     "converged": report.has_converged(whose),
                 }
+                | changes
             )
+    return rows
+
+
+def _srisk_rows(report: Report, srisk: Srisk) -> list[dict[str, Any]]:
+    prob, system = report.request.prob, report.request.system
+    marks: dict[str, Any] = {"horizon": srisk.horizon, "system": system}
+    total = [("total_srisk", math.nan, srisk.total.to_frame(prob).set_axis([""]))]
+    whole = {"model": report.request.models.name(report.fits[str(system)].model)}
+    return [
+        *_rows(report, [("lrmes", math.nan, srisk.lrmes.to_frame(prob))], units="share", **marks),
+        *_rows(report, [("srisk", math.nan, srisk.each.to_frame(prob))], units="money", **marks),
+        *_rows(report, total, units="money", converged=srisk.total.converged, **marks, **whole),
+    ]
+
+
+def _amount_rows(report: Report) -> list[dict[str, Any]]:
+    """The figures of what the position is held in: the portfolio, or else each series."""
+    held = ("portfolio", "component") if report.weights else ("var", "es", "mean")
+    tables = [
+        (f"{measure}_amount", alpha, report.amount(table[["value", "lower", "upper"]]))
+        for measure, alpha, table in _tables(report, report.shown)
+        if measure.removeprefix("stress_").startswith(held)
+    ]
+    return _rows(report, tables, units="money")
+
+
+def figures(report: Report) -> pd.DataFrame:
+    """A row for each figure, which says all that is needed to read it."""
+    rows = _rows(report, _tables(report, report.modelled))
+    rows += _srisk_rows(report, report.srisk) if report.srisk else []
+    rows += _amount_rows(report) if report.request.position else []
     frame = pd.DataFrame(rows)
     if report.stress:  # the last column, so that the others keep their places
         words = in_words(report.stress.scenario.limits, None, "{:.12g}".format)
@@ -98,7 +137,11 @@ def as_json(report: Report) -> bytes:
             "periods": len(result.returns),
             "breaches": list(map(format_date, result.breaches().index)),
             "converged": result.converged,
-            "tests": tests.to_dict("index"),
+            "tests": {
+                name: test | {"tested": was_run(test["verdict"])}
+                for name, test in tests.to_dict("index").items()
+            },
+            "grade": grade(tests),
         }
         for result, tests in report.backtests
     ]
@@ -123,7 +166,19 @@ def as_json(report: Report) -> bytes:
         "left_out": report.left_out,
         "notes": report.notes,
         "warnings": report.warnings,
+        "findings": findings(report),
+        "verdict": asdict(verdict(report)),
+        "checks": report.checks.drop(columns="advice").reset_index().to_dict("records"),
     }
+    if report.source.known:
+        shown = _rows(report, _tables(report, report.shown))
+        document["simple_returns"] = [
+            {key: row[key] for key in ("measure", "series", "value", "lower", "upper")}
+            for row in shown
+            if row["measure"] != "stress_probability"
+        ]
+    if report.request.position:
+        document["position"] = report.request.position
     if report.stress:
         scenario = report.stress.scenario
         document["stress"] = {

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -14,7 +15,7 @@ from ..models.predictive.quantile import Quantiles, refuse
 from ..risk.tail import value_at_risk
 from .ranking_plots import plot_intervals, plot_network
 from .style import BAND, BLUE, COLOURS, GREY, INK, RED, along, canvas, describe, legend, short
-from .text import level
+from .text import counted, level
 
 if TYPE_CHECKING:
     from ..backtesting.result import Backtest
@@ -151,10 +152,15 @@ def _density(forecast: Forecast, ax: Axes, title: str) -> Axes:
     return ax
 
 
-def plot_backtest(backtest: "Backtest", ax: Axes | None, alpha: float | None) -> Axes:
-    """Draw the returns, the VaR with its interval, and the breaches."""
+def plot_backtest(
+    backtest: "Backtest", ax: Axes | None, alpha: float | None, table: pd.DataFrame | None = None
+) -> Axes:
+    """Draw the returns, the VaR with its interval, the ES, and the breaches.
+
+    `table` stands in for the backtest's own, to draw it on another scale.
+    """
     alpha = backtest.level(alpha)
-    table, ax = backtest.table(alpha), canvas(ax)
+    table, ax = backtest.table(alpha) if table is None else table, canvas(ax)
     x, breached = along(ax, table.index), table.index.isin(backtest.breaches(alpha).index)
     span = f"{backtest.horizon}-day " * (backtest.horizon > 1)
     var = f"{level(alpha)} {span}{'upper-tail ' * (backtest.tail == 'upper')}VaR"
@@ -168,11 +174,13 @@ def plot_backtest(backtest: "Backtest", ax: Axes | None, alpha: float | None) ->
     if (table["upper"] > table["lower"]).any():
         band = ax.fill_between(x, table["lower"], table["upper"], color=BLUE, **BAND)
         drawn["its 90% interval"] = band
+    if table["es"].notna().any():  # a quantile regression has none
+        line = ax.plot(x, table["es"], color=COLOURS[1], linewidth=1, linestyle=(0, (3, 1)))
+        drawn[var.replace("VaR", "ES")] = line[0]
     drawn["breach"] = ax.scatter(x[breached], table["return"][breached], 16, RED, zorder=3)
     ax.margins(x=0.01)
-    title = (
-        f"Backtest on {backtest.returns.name}: breaches {breached.sum()}, expected {expected:.1f}"
-    )
+    found = counted(int(breached.sum()), "breach", "breaches")
+    title = f"Backtest on {backtest.returns.name}: {found}, {expected:.1f} expected"
     dated = f"first of the {backtest.horizon} days" * (backtest.horizon > 1)
     describe(ax, title + " [NOT CONVERGED]" * (not backtest.converged), dated)
     legend(ax, list(drawn.values()), list(drawn))

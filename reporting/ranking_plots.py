@@ -19,6 +19,8 @@ _LINE, _LETTER = 20, 0.021  # letters on a line of a label, and the share of the
 def plot_intervals(estimate: Estimate, ax: Axes | None, prob: float) -> Axes:
     """Draw a figure and its interval for each name. The riskiest institution comes first."""
     table = estimate.to_frame(prob)
+    if "component ES" in estimate.name:  # a series that is not held is 0 in every draw
+        table = table[(estimate.draws != 0).any(["chain", "draw"]).to_numpy()]
     regimes = estimate.draws.dims[2] == "regime"
     if not regimes:
         table = table.sort_values("value", ascending=not estimate.rises_with_risk, kind="stable")
@@ -64,7 +66,7 @@ def plot_ranks(estimate: Estimate, ax: Axes | None = None) -> Axes:
     ax.set_xticks(ranks.columns[:: 1 + count // 26])
     ax.set_yticks(ranks.columns, short(ranks.index))
     ax.set_ylim(count + 0.5, 0.5)
-    title = f"Probability of each rank, in percent: {estimate.name}{estimate.provenance.caption()}"
+    title = f"Chance of each rank, in %: {estimate.name}{estimate.provenance.caption()}"
     return describe(ax, title, "rank, 1 being the riskiest")
 
 

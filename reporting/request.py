@@ -24,6 +24,12 @@ class Request:
     system: str | None = None
     weights: list[str] = field(default_factory=list)
     stress: list[str] = field(default_factory=list)
+    position: float | None = None
+    debt: str | None = None
+    equity: str | None = None
+    capital_ratio: float = 0.08
+    crisis: float = 0.1
+    crisis_horizon: int | None = None
     model: str = "auto"
     nonstationary: bool = False
     zeros: Zeros = "auto"
@@ -73,9 +79,32 @@ class Request:
             _check_date(name, getattr(self, name))
         if self.shapley and self.system is None:
             raise InputError("--shapley shares out the risk of a system. Name it with --system.")
+        self._check_money()
         self.moves = read_moves(split_list(self.stress) or self.stress)
         self.backtest |= any((self.backtest_days, self.window, self.refit_every))
         self.models = parse_model(self.model, stationary=not self.nonstationary, stages=self.stages)
+
+    def _check_money(self) -> None:
+        if self.position is not None and not 0 < self.position < math.inf:
+            raise InputError(
+                f"--position must be a positive amount, not {self.position:g}. For a short "
+                "position, give a negative weight in --weights."
+            )
+        if (self.debt is None) != (self.equity is None):
+            raise InputError("SRISK needs both --debt and --equity.")
+        if self.debt is not None and self.system is None:
+            raise InputError("SRISK is for a crisis of a system. Name it with --system.")
+        for name, usual in (("capital_ratio", "0.08 for 8%"), ("crisis", "0.1 for a fall of 10%")):
+            if not 0 < (value := getattr(self, name)) < 1:
+                raise InputError(f"{name} must lie between 0 and 1, as {usual}, not at {value:g}.")
+        if self.crisis_horizon is not None:
+            check_count("crisis_horizon", self.crisis_horizon, 1, MAX_HORIZON)
+        chosen = self.capital_ratio, self.crisis, self.crisis_horizon
+        if self.debt is None and chosen != (Request.capital_ratio, Request.crisis, None):
+            raise InputError(
+                "--capital-ratio, --crisis and --crisis-horizon are for SRISK, which needs --debt "
+                "and --equity."
+            )
 
     @property
     def levels(self) -> tuple[float, float]:

@@ -1,70 +1,20 @@
-"""A report in words and tables, as both the terminal and the page show it."""
+"""A report's figures in words and tables, as both the terminal and the page show them."""
 
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ..backtesting.result import Backtest
 from ..data.validation import format_date
-from ..inference.scenarios.box import in_words, or_beyond
-from .analysis import Report
+from ..inference.estimate import Estimate
+from ..inference.scenarios.box import or_beyond
+from .evidence import evidence
+from .findings import crisis, scenario
+from .report import Movement, Report
+from .srisk import Srisk
 from .stress import Stress
-from .text import chance, decimals, level
-
-_TESTS = {
-    "kupiec": "Number of breaches (Kupiec)",
-    "independence": "Independence (Christoffersen)",
-    "conditional_coverage": "Conditional coverage",
-    "dynamic_quantile": "Dynamic quantile",
-    "mcneil_frey": "ES (McNeil-Frey)",
-    "acerbi_szekely": "ES (Acerbi-Szekely)",
-    "traffic_light": "Basel traffic light",
-}
-
-
-@dataclass
-class Section:
-    """A heading, a sentence on what follows, a table whose first row is its header, and notes.
-
-    The table's first column names its rows. `words` are the others that hold text, not figures.
-    """
-
-    key: str
-    title: str
-    lead: str = ""
-    table: list[list[str]] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    words: tuple[int, ...] = ()
-    trusted: bool = True
-
-
-class Numbers:
-    """Writes returns: in percent where their units are known, and else as the file has them."""
-
-    def __init__(self, report: Report) -> None:
-        self.scale = 100 if report.source.units == "decimal" else 1
-        self.sign = "%" if report.source.units else ""
-        self.places = decimals(self.scale * float(report.var["value"].abs().median()) * 2)
-        self.interval = f"{level(report.request.prob)} interval"
-
-    def __call__(self, value: float) -> str:
-        return f"{self.scale * value:z.{self.places}f}{self.sign}"
-
-    def cells(self, row: Any) -> list[str]:
-        """A figure and its interval."""
-        ends = (self(row[end]).removesuffix("%") for end in ("lower", "upper"))
-        return [self(row["value"]), "[{}, {}]".format(*ends)]
-
-
-def span(report: Report) -> str:
-    """The periods that the figures are for."""
-    index, count = report.returns.index, report.request.horizon
-    spacing = pd.Series(index).diff().median() / pd.Timedelta(days=1)
-    names = {"day": (1, 1.5), "week": (7, 7), "month": (28, 31)}
-    unit = next((name for name, (low, high) in names.items() if low <= spacing <= high), "period")
-    return f"the {unit if count == 1 else f'{count} {unit}s'} after {format_date(index[-1])}"
+from .tables import Numbers, Section, interval, position, span
+from .text import chance, joined, level, odds, period
 
 
 def summary(report: Report) -> str:
@@ -78,79 +28,167 @@ def summary(report: Report) -> str:
         others = " for each other series" if joint else " for each series" * (alone > 1)
         fitted.append(models.single_name + others)
     return (
-        f"{len(index):,} {kind} from {format_date(index[0])} to {format_date(index[-1])}"
-        f"{'' if source.units else ', in the units of the file'}. "
-        f"Model: {'; '.join(fitted)}. Seed: {report.request.seed}."
+        f"Fitted to {len(index):,} {kind} from {format_date(index[0])} to "
+        f"{format_date(index[-1])}. Model: {'; '.join(fitted)}. Seed {report.request.seed}."
     )
+
+
+def scale(report: Report) -> str:
+    """What kind of return the figures are."""
+    source = report.source
+    if not source.known:
+        lacking = ["--compounding"] * (not source.compounding) + ["--units"] * (not source.units)
+        return (
+            "The figures are returns as the file has them. To have them as changes in value, "
+            f"state {' and '.join(lacking)}."
+        )
+    if source.converts:
+        return (
+            "Losses are changes in value (simple returns, so -50% is a halving), converted from "
+            "the model's log returns."
+        )
+    summed = " Their sum over the horizon stands for the compound return."
+    return "Losses are changes in value (simple returns)." + summed * (report.request.horizon > 1)
+
+
+def _frames(report: Report, estimates: dict[str, Estimate]) -> dict[str, pd.DataFrame]:
+    return {key: each.to_frame(report.request.prob) for key, each in estimates.items()}
+
+
+def _capped(report: Report, names: Any, figure: str) -> list[str]:
+    """A note if the figure depends on how far a rise is counted."""
+    if not (wild := [name for name in report.capped if name in names]):
+        return []
+    return [f"{joined(wild)} could more than double. {figure} counts a rise only up to +100%."]
+
+
+def _by_series(report: Report, numbers: Numbers) -> list[list[str]]:
+    (var, es), shown = map(level, report.request.levels), report.shown
+    table = [["Series", f"{var} VaR", interval(report), f"{es} ES", interval(report)]]
+    for name in report.names:
+        figures = numbers.cells(shown.var.loc[name]) + numbers.cells(shown.es.loc[name])
+        table.append([name, *figures])
+    if report.converged or not any(map(report.has_converged, report.names)):
+        return table  # the heading says it of them all
+    marks = ["" if report.has_converged(name) else "NOT CONVERGED" for name in report.names]
+    return [[*row, mark] for row, mark in zip(table, ["", *marks], strict=True)]
 
 
 def _tail(report: Report, numbers: Numbers) -> Section:
     var, es = map(level, report.request.levels)
-    table = [["Series", f"{var} VaR", numbers.interval, f"{es} ES", numbers.interval]]
-    for name in report.names:
-        figures = numbers.cells(report.var.loc[name]) + numbers.cells(report.es.loc[name])
-        table.append([name, *figures])
-    if not report.converged:
-        marks = ["" if report.has_converged(n) else "NOT CONVERGED" for n in report.names]
-        table = [[*row, mark] for row, mark in zip(table, ["", *marks], strict=True)]
     lead = (
-        f"A loss is negative. The return falls below the VaR with probability {var}; ES is the "
-        f"mean of the worst {es}. An interval is the uncertainty of the figure under this model."
+        f"A loss is negative. The value at risk (VaR) is the loss that is exceeded with "
+        f"probability {var}, and the expected shortfall (ES) is the mean of the worst {es} of "
+        "outcomes. An interval says how well the figure is known, if the model is right."
     )
     notes = [f"{name} is left out. {reason}" for name, reason in report.left_out.items()]
-    title = f"VaR and ES for {span(report)}"
+    title, table = f"VaR and ES for {span(report)}", _by_series(report, numbers)
     return Section("tail", title, lead, table, notes, (5,), report.converged)
 
 
-def _members(report: Report, numbers: Numbers) -> Section:
-    var = level(report.request.levels[0])
-    table = [["Series", "Member", "Weight", f"{var} VaR", numbers.interval, "Converged"]]
-    for name, members in report.members.items():
-        for member, row in members.iterrows():
-            verdict = "yes" if row["converged"] else "NO"
-            table.append([name, member, f"{row['weight']:.2f}", *numbers.cells(row), verdict])
-    lead = "The other figures are of the members' mixture, and their intervals span all of them."
-    return Section("members", "The ensemble's members", lead, table, [], (1, 5), report.converged)
+def _money(report: Report) -> Section:
+    lead = f"The same figures for {position(report)} held in any one series."
+    table = _by_series(report, Numbers.of_position(report))
+    return Section("money", "VaR and ES in money", lead, table, [], (5,), report.converged)
+
+
+def _movement(report: Report, movement: Movement, numbers: Numbers) -> Section:
+    rows = [] if movement.portfolio is None else [("Portfolio", movement.portfolio)]
+    table = [["Series", *(f"{ago.capitalize()} ago" for ago in movement.dates), "Now"]]
+    for name, row in [*rows, *movement.var.iterrows()]:
+        table.append([str(name), *("" if pd.isna(x) else numbers(x) for x in row)])
+    lead = (
+        f"The {level(report.request.levels[0])} VaR of one {period(report.returns.index)}, as it "
+        f"stood after {', '.join(map(format_date, movement.dates.values()))} and now. Each uses "
+        "the returns up to its date, with the parameters as they are estimated today."
+    )
+    return Section("movement", "How the risk has moved", lead, table, trusted=report.converged)
 
 
 def _systemic(report: Report, numbers: Numbers) -> Section:
-    request, covar = report.request, report.systemic["delta_covar"]
+    request, covar = report.request, report.shown.systemic["delta_covar"]
     titles = {"delta_covar": "ΔCoVaR", "mes": "MES", "shapley": "Shapley"}
-    frames = {key: each.to_frame(request.prob) for key, each in report.systemic.items()}
-    first = covar.ranks()[1]
-    table = [["Series", *(cell for key in frames for cell in (titles[key], numbers.interval))]]
+    frames, first = _frames(report, report.shown.systemic), covar.ranks()[1]
+    table = [["Series", *(cell for key in frames for cell in (titles[key], interval(report)))]]
     table[0].insert(3, "P(first)")
-    for name in covar.value.sort_values(kind="stable").index:
+    for name in covar.value.dropna().sort_values(kind="stable").index:
         row = [name, *(cell for each in frames.values() for cell in numbers.cells(each.loc[name]))]
         row.insert(3, chance(first[name]))
         table.append(row)
-    alpha = level(request.systemic_alpha)
+    alpha, system = level(request.systemic_alpha), request.system
+    share = f", as a share of the value that {system} would have had left" * report.source.converts
     lead = (
-        f"ΔCoVaR is the change in the system's {alpha} VaR when a series goes from its median to "
-        f"its own {alpha} VaR, and P(first) the probability that it ranks first by that. MES is "
-        f"its mean return in the system's worst {alpha}."
+        f"ΔCoVaR is how much deeper the {alpha} VaR of {system} lies when a series is in distress "
+        f"(at its own {alpha} VaR) than when it is at its median{share}. P(first) is the "
+        f"probability that the series ranks first by that. MES is the series' mean return in the "
+        f"worst {alpha} of outcomes for {system}."
     )
     if "shapley" in frames:
-        lead += " Shapley is its share of the change when all are in distress together."
-    title = f"Systemic risk to {request.system}"
-    return Section("systemic", title, lead, table, trusted=covar.converged)
+        lead += " Shapley is its share of the ΔCoVaR when all are in distress together."
+    title, notes = f"Systemic risk to {system}", _capped(report, covar.value.index, "The MES")
+    return Section("systemic", title, lead, table, notes, (), covar.converged)
 
 
-def _portfolio(report: Report, numbers: Numbers) -> list[Section]:
-    frames = {key: each.to_frame(report.request.prob) for key, each in report.portfolio.items()}
-    (var, es), weights = map(level, report.request.levels), report.weights
-    trusted = report.portfolio["portfolio_var"].converged
-    table = [
-        ["Measure", "Portfolio", numbers.interval],
-        [f"{var} VaR", *numbers.cells(frames["portfolio_var"].iloc[0])],
-        [f"{es} ES", *numbers.cells(frames["portfolio_es"].iloc[0])],
-    ]
-    lead = f"The weights are used as given, and sum to {round(sum(weights.values()), 10):zg}."
-    sections = [Section("portfolio", "Portfolio", lead, table, trusted=trusted)]
+def _srisk(report: Report, srisk: Srisk) -> list[Section]:
+    frames = _frames(report, {"each": srisk.each, "total": srisk.total})
+    each = frames["each"].dropna().sort_values("value", ascending=False, kind="stable")
+    money, trusted = Numbers.of_money(float(each["value"].abs().median())), srisk.each.converged
+    table = [["Institution", "SRISK", interval(report), "Equity lost"]]
+    for name, row in each.iterrows():
+        table.append([name, *money.cells(row), f"{srisk.lrmes.value[name]:z.1%}"])
+    table.append(["All shortfalls", *money.cells(frames["total"].iloc[0]), ""])
+    lead = (
+        f"SRISK is the capital that an institution would lack if {crisis(report, srisk)}: "
+        f"{level(report.request.capital_ratio)} of its assets, less the market value of the equity "
+        "that it would have left. It is in the units of the balance sheets. A surplus is negative, "
+        "and does not count in the total. Equity lost is the expected share (LRMES)."
+    )
+    notes = list(map(report.reword, srisk.each.notes))
+    sections = [Section("srisk", "Capital shortfall in a crisis", lead, table, notes, (), trusted)]
+
+    dated = [flag for flag in ("debt", "equity") if srisk.sheets[f"{flag}_date"].notna().any()]
+    money = replace(money, places=max(money.places, 0))
+    table = [["Institution", "Debt", "Equity", "Debt / equity"]]
+    for name, row in srisk.sheets.loc[each.index].iterrows():
+        debt, equity = row["debt"], row["equity"]
+        table.append([name, money(debt), money(equity), f"{debt / equity:,.1f}"])
+    lead = "Debt is book liabilities, and equity is market value."
+    for flag in dated:
+        dates = srisk.sheets[f"{flag}_date"]
+        ends = dict.fromkeys(map(format_date, (dates.min(), dates.max())))
+        lead += f" The {flag} is as of {' to '.join(ends)}."
+    return [*sections, Section("sheets", "The balance sheets behind it", lead, table)]
+
+
+def _held(report: Report, header: list[str], rows: list[tuple[list[str], Any]]) -> list[list[str]]:
+    """A table of the portfolio's figures, each after its labels, and in money if that is asked."""
+    kinds = [Numbers.of_returns(report)]
+    table = [[*header, interval(report)]]
+    if report.request.position:
+        kinds.append(Numbers.of_position(report))
+        table[0] += [f"On {position(report)}", interval(report)]
+    return table + [[*head, *(x for kind in kinds for x in kind.cells(row))] for head, row in rows]
+
+
+def _portfolio(report: Report) -> list[Section]:
+    frames, weights = _frames(report, report.shown.portfolio), report.weights
+    (var, es), trusted = (
+        map(level, report.request.levels),
+        report.has_converged(next(iter(weights))),
+    )
+    titles = {"portfolio_var": f"{var} VaR", "portfolio_es": f"{es} ES"}
+    rows = [([title], frames[key].iloc[0]) for key, title in titles.items()]
+    lead = (
+        "The weights are shares of the portfolio's value. They are used as given, and sum to "
+        f"{round(sum(weights.values()), 10):zg}."
+    )
+    table = _held(report, ["Measure", "Portfolio"], rows)
+    notes = _capped(report, weights, "The portfolio's return")
+    sections = [Section("portfolio", "Portfolio", lead, table, notes, (), trusted)]
     if "component_es" in frames:
-        parts = frames["component_es"].loc[list(weights)].sort_values("value", kind="stable")
-        table = [["Series", "Weight", "Component ES", numbers.interval]]
-        table += [[n, f"{weights[n]:.4g}", *numbers.cells(row)] for n, row in parts.iterrows()]
+        parts = frames["component_es"].sort_values("value", kind="stable")
+        rows = [([str(name), f"{weights[str(name)]:.4g}"], row) for name, row in parts.iterrows()]
+        table = _held(report, ["Series", "Weight", "Component ES"], rows)
         lead = "The parts add up to the portfolio's ES. A hedge is positive."
         sections.append(
             Section("components", "Where the ES comes from", lead, table, [], (), trusted)
@@ -158,81 +196,45 @@ def _portfolio(report: Report, numbers: Numbers) -> list[Section]:
     return sections
 
 
-def _odds(probability: float) -> str:
-    if probability < 1e-9:
-        return "under 1 in a billion"
-    if probability >= 0.2:
-        return chance(probability)
-    return f"1 in {float(f'{1 / probability:.2g}'):,.0f}"
-
-
 def _stress(report: Report, stress: Stress, numbers: Numbers) -> list[Section]:
-    frames = {key: each.to_frame(report.request.prob) for key, each in stress.figures.items()}
-    (var, es), limits = map(level, report.request.levels), stress.scenario.limits
-    kinds, trusted = (
-        {"mean": "Mean", "var": f"{var} VaR", "es": f"{es} ES"},
-        stress.forecast.converged,
-    )
-    table = [["Series", *(cell for title in kinds.values() for cell in (title, numbers.interval))]]
+    frames, limits = _frames(report, report.shown.stress), stress.scenario.limits
+    (var, es), trusted = map(level, report.request.levels), stress.forecast.converged
+    kinds = {"mean": "Mean", "var": f"{var} VaR", "es": f"{es} ES"}
+    table = [["Series", *(cell for title in kinds.values() for cell in (title, interval(report)))]]
     for name in stress.forecast.names:
         cells = [numbers.cells(frames[f"stress_{kind}"].loc[name]) for kind in kinds]
         if name in stress.scenario.pinned:
             cells = [[value, "given"] for value, _ in cells]
         table.append([name, *(cell for pair in cells for cell in pair)])
-    value, lower, upper = map(_odds, frames["stress_probability"].iloc[0, :3])
+    value, lower, upper = map(odds, frames["stress_probability"].iloc[0, :3])
     lead = (
-        f"The chance of {in_words(or_beyond(limits), None, numbers)} is {value} "
-        f"({numbers.interval}: {lower} to {upper}). The figures are for {span(report)}, given the "
-        "scenario."
+        f"The chance of {scenario(report, or_beyond(limits))} is {value} ({interval(report)}: "
+        f"{lower} to {upper}). The figures are for {span(report)}, given the scenario."
     )
-    if report.source.compounding == "log":
-        lead += " Like them, it is in log returns."
-    title = f"Stress scenario: {in_words(limits, None, numbers)}"
-    sections = [Section("stress", title, lead, table, trusted=trusted)]
+    title = f"Stress scenario: {scenario(report, limits)}"
+    notes = _capped(report, stress.forecast.names, "The mean")
+    sections = [Section("stress", title, lead, table, notes, (), trusted)]
     if report.weights:
-        table = [["Measure", "Portfolio", numbers.interval]]
-        for kind, title in kinds.items():
-            table.append([title, *numbers.cells(frames[f"stress_portfolio_{kind}"].iloc[0])])
+        rows = [([text], frames[f"stress_portfolio_{key}"].iloc[0]) for key, text in kinds.items()]
         lead = "These include what the scenario itself gives the series held."
         if "stress_component_es" in frames:
-            parts = frames["stress_component_es"].loc[list(report.weights)]
-            parts = parts.sort_values("value", kind="stable")
-            table += [[f"ES from {name}", *numbers.cells(row)] for name, row in parts.iterrows()]
+            parts = frames["stress_component_es"].sort_values("value", kind="stable")
+            rows += [([f"ES from {name}"], row) for name, row in parts.iterrows()]
             lead += " The parts add up to the ES."
-        title = "Portfolio under the scenario"
+        title, table = "Portfolio under the scenario", _held(report, ["Measure", "Portfolio"], rows)
         sections.append(Section("stressed-portfolio", title, lead, table, trusted=trusted))
     return sections
 
 
-def pvalue(value: float) -> str:
-    """Write a p-value."""
-    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
-
-
-def _backtest(report: Report, result: Backtest, tests: pd.DataFrame) -> Section:
-    alpha, dates = result.level(), result.returns.index
-    scored = len(result.table().dropna(subset=["return", "var"]))
-    lead = (
-        f"{report.request.models.name(result.model)}, refitted every {result.refit_every} periods "
-        f"to the {result.window} before. Breaches of the {level(alpha)} VaR in {scored} one-period "
-        f"forecasts from {format_date(dates[0])} to {format_date(dates[-1])}: "
-        f"{len(result.breaches())}, against {alpha * scored:.1f} expected."
-    )
-    table = [["Test", "p-value", "Verdict"]]
-    for name, row in tests.iterrows():
-        title = _TESTS.get(name, name.replace("_", " ").capitalize())
-        table.append([title, pvalue(row["pvalue"]), row["verdict"]])
-    title = f"Backtest of {'the portfolio' if report.weights else result.returns.name}"
-    return Section("backtest", title, lead, table, [], (2,), result.converged)
-
-
 def _outcome(report: Report, outcome: pd.Series, numbers: Numbers) -> Section:
     var = level(report.request.levels[0])
-    table = [["Series", "Return", f"{var} VaR", "Breached", "Chance of a day as bad"]]
+    table = [["Series", "Change", f"{var} VaR", "Breached", "Chance of a day as bad"]]
     for name, seen in outcome.dropna().items():
-        limit, tail = report.var.loc[name, "value"], report.forecasts[name].series(name).cdf(seen)
-        odds = f"1 in {float(f'{1 / tail:.2g}'):,.0f}" if 0 < tail < 0.2 else chance(tail)
-        table.append([name, numbers(seen), numbers(limit), "yes" if seen < limit else "no", odds])
+        change, limit = report.source.shown(seen), report.shown.var.loc[name, "value"]
+        tail = odds(report.forecasts[name].series(name).cdf(seen))
+        table.append(
+            [name, numbers(change), numbers(limit), "yes" if change < limit else "no", tail]
+        )
     lead = (
         "Lehman Brothers filed for bankruptcy that morning. The model had seen nothing after "
         f"{format_date(report.returns.index[-1])}."
@@ -241,39 +243,22 @@ def _outcome(report: Report, outcome: pd.Series, numbers: Numbers) -> Section:
     return Section("outcome", title, lead, table, trusted=report.converged)
 
 
-def _convergence(report: Report) -> Section:
-    fits, notes = report.distinct_fits, []
-    for fit in fits:
-        whose = "" if len(fits) == 1 or fit.model.joint else f"{fit.sample.names[0]}: "
-        for kind, lines in (("Problem", fit.diagnostics.problems), ("Note", fit.diagnostics.notes)):
-            notes += [f"{kind}: {whose}{report.reword(line.removeprefix(whose))}" for line in lines]
-    table = pd.concat([fit.diagnostics.table for fit in fits])
-    if failed := sum(not fit.diagnostics.ok for fit in fits):
-        share = f" ({failed} of {len(fits)} fits)" * (len(fits) > 1)
-        lead = f"NOT CONVERGED{share}. Do not rely on the figures so marked."
-    else:
-        fewest = table[["ess_bulk", "ess_tail"]].min(axis=None)
-        lead = (
-            f"Converged: R-hat at most {table['r_hat'].max():.3f}, at least {fewest:,.0f} "
-            "effective draws, no divergences."
-        )
-    notes += [f"Note: {note}" for note in report.notes]
-    return Section("convergence", "Convergence", lead, [], notes)
-
-
 def sections(report: Report) -> list[Section]:
-    """The report's sections, in order."""
-    numbers = Numbers(report)
+    """The sections that follow the findings, in order."""
+    numbers = Numbers.of_returns(report)
     parts = [_tail(report, numbers)]
-    if report.members:
-        parts.append(_members(report, numbers))
-    if report.systemic:
+    if report.weights:
+        parts += _portfolio(report)
+    elif report.request.position:
+        parts.append(_money(report))
+    if report.movement:
+        parts.append(_movement(report, report.movement, numbers))
+    if report.shown.systemic:
         parts.append(_systemic(report, numbers))
-    if report.portfolio:
-        parts += _portfolio(report, numbers)
+    if report.srisk:
+        parts += _srisk(report, report.srisk)
     if report.stress:
         parts += _stress(report, report.stress, numbers)
-    parts += [_backtest(report, result, tests) for result, tests in report.backtests]
     if report.outcome is not None:
         parts.append(_outcome(report, report.outcome, numbers))
-    return [*parts, _convergence(report)]
+    return parts + evidence(report)

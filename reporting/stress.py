@@ -45,20 +45,27 @@ class Move:
             "that or lower, or A=-9%..-5% for a range."
         )
 
-    def limits(self, units: str | None) -> tuple[float, float]:
-        """The ends in the units of the returns."""
+    def limits(self, units: str | None, log: bool) -> tuple[float, float]:
+        """The ends as returns. One in percent is a change in value, and one without is a return."""
         if units is None and any(percent for _, percent in self.ends):
             raise InputError(
                 "--stress is in percent, and the units of the returns are not known. State them "
                 "with --units, or write the scenario without % in the units of the file."
             )
-        low, high = (x / 100 if percent and units == "decimal" else x for x, percent in self.ends)
         for x, percent in self.ends:
+            if log and percent and x <= -100:
+                raise InputError(f"--stress cannot have {self.name!r} fall by 100% or more.")
             if units == "decimal" and not percent and 1 <= abs(x) < math.inf:
                 raise InputError(
                     f"--stress gives {self.name!r} a return of {x:g}, which is {100 * x:g}% as "
                     f"the returns are decimals. Did you mean {x:g}%?"
                 )
+
+        def as_return(change: float) -> float:
+            change = 100 * math.log1p(change / 100) if log else change
+            return change / 100 if units == "decimal" else change
+
+        low, high = (as_return(x) if percent else x for x, percent in self.ends)
         if low > high:
             raise InputError(
                 f"In --stress, the range of {self.name!r} must give its lower end first."
@@ -76,10 +83,11 @@ def read_moves(items: list[str]) -> dict[str, Move]:
 
 
 def checked_limits(
-    moves: dict[str, Move], returns: pd.DataFrame, units: str | None, horizon: int
+    moves: dict[str, Move], returns: pd.DataFrame, units: str | None, log: bool, horizon: int
 ) -> Limits:
     """The scenario for the series fitted together, checked before they are."""
-    names, limits = list(returns.columns), {name: x.limits(units) for name, x in moves.items()}
+    names = list(returns.columns)
+    limits = {name: move.limits(units, log) for name, move in moves.items()}
     sizes = dict(zip(names, plausible_sizes(returns.to_numpy(float), horizon), strict=True))
     check_limits(limits, names, {}, sizes)
     return limits

@@ -48,12 +48,15 @@ def short(names: Iterable[object]) -> list[str]:
     return [literal(c if cut.count(c) == 1 else n) for n, c in zip(whole, cut, strict=True)]
 
 
+def _inches(ax: Axes) -> float:
+    figure = ax.get_figure(root=True)
+    return ax.get_position().width * (figure.get_figwidth() if figure else 7)
+
+
 def describe(ax: Axes, title: str, x: str = "", y: str = "") -> Axes:
     """Give a plot its title, wrapped to its width, and label its axes."""
-    figure = ax.get_figure(root=True)
-    inches = ax.get_position().width * (figure.get_figwidth() if figure else 7)
     names = max((len(label.get_text()) for label in ax.get_yticklabels()), default=0)
-    lines = textwrap.wrap(printable(title), max(24, int(15 * inches) - names))
+    lines = textwrap.wrap(printable(title), max(24, int(15 * _inches(ax)) - names))
     ax.set_title("\n".join(map(literal, lines)), loc="left", fontsize=10, color=INK)
     ax.set_xlabel(literal(x), fontsize=SMALL, color=INK)
     ax.set_ylabel(literal(y), fontsize=SMALL, color=INK)
@@ -66,14 +69,13 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
 
     drop = -32 if ax.get_xlabel() else -18
     figure: Any = ax.get_figure(root=True)
-    inches = ax.get_position().width * figure.get_figwidth()
     box = ax.legend(
         handles,
         ["-"] * len(labels),
         loc="upper left",
         bbox_to_anchor=(0, 0),
         bbox_transform=offset_copy(ax.transAxes, figure, y=drop, units="points"),
-        ncols=max(1, int(17 * inches) // (max(map(len, labels)) + 8)),
+        ncols=max(1, int(17 * _inches(ax)) // (max(map(len, labels)) + 6)),
         frameon=False,
         fontsize=SMALL,
         labelcolor=INK,
@@ -91,7 +93,8 @@ def along(ax: Axes, index: pd.Index) -> Any:
     index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     if not isinstance(index, pd.DatetimeIndex):
         return index.to_numpy()
-    locator = mdates.AutoDateLocator(minticks=3, maxticks=9)  # type: ignore[no-untyped-call]
+    most = 9 if _inches(ax) > 4.5 else 6
+    locator = mdates.AutoDateLocator(minticks=3, maxticks=most)  # type: ignore[no-untyped-call]
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     return index.tz_localize(None).to_numpy()

@@ -5,16 +5,24 @@ import textwrap
 
 from rich.cells import cell_len
 
-from .analysis import Report
-from .sections import Section, sections, summary
-from .text import is_right_to_left, printable
+from .findings import findings
+from .report import Report
+from .sections import scale, sections, summary
+from .tables import Section
+from .text import in_reading_order, is_right_to_left, printable
+from .verdict import verdict
 
-_WIDEST = 88
+_WIDEST, _NARROWEST_COLUMN = 88, 30
 
 
-def _paragraph(text: str, indent: str = "") -> list[str]:
-    width = max(40, min(_WIDEST, shutil.get_terminal_size().columns))
-    return textwrap.wrap(printable(text), width, subsequent_indent=indent, break_on_hyphens=False)
+def _width() -> int:
+    return max(40, min(_WIDEST, shutil.get_terminal_size().columns))
+
+
+def _paragraph(text: str, indent: str = "", first: str = "") -> list[str]:
+    indents = {"initial_indent": first, "subsequent_indent": indent}
+    lines = textwrap.wrap(printable(text), _width(), break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+    return list(map(in_reading_order, lines))
 
 
 def _table(section: Section) -> list[str]:
@@ -27,16 +35,31 @@ def _table(section: Section) -> list[str]:
         cell += "\N{LEFT-TO-RIGHT MARK}" * is_right_to_left(cell)
         return cell + gap if column in (0, *section.words) else gap + cell
 
-    return ["  " + "  ".join(map(padded, row, range(len(row)))).rstrip() for row in rows]
+    # A last column of sentences is wrapped within the room that the others leave.
+    start, lines = sum(widths[:-1]) + 2 * len(widths), []
+    room = max(_NARROWEST_COLUMN, _width() - start)
+    for *cells, last in rows:
+        first, *rest = (len(cells) in section.words and textwrap.wrap(last, room)) or [last]
+        lines.append("  " + "  ".join(map(padded, [*cells, first], range(len(widths)))).rstrip())
+        lines += [" " * start + line for line in rest]
+    return lines
 
 
 def as_text(report: Report, *, bold: bool = False) -> str:
     """Lay the report out for a terminal."""
 
     def heading(text: str) -> str:
-        return f"\x1b[1m{printable(text)}\x1b[0m" if bold else printable(text)
+        text = in_reading_order(printable(text))
+        return f"\x1b[1m{text}\x1b[0m" if bold else text
 
-    lines = [heading(report.source.title), *_paragraph(summary(report))]
+    def points(texts: list[str]) -> list[str]:
+        return [line for text in texts for line in _paragraph(text, "  ", "- ")]
+
+    judged = verdict(report)
+    lines = [heading(report.source.title), "", heading("Findings")]
+    lines += [*map(heading, textwrap.wrap(judged.headline, _width())), *points(findings(report))]
+    lines += ["", heading("Can the model be trusted?"), *points(judged.reasons)]
+    lines += ["", *_paragraph(f"{scale(report)} {summary(report)}")]
     for section in sections(report):
         lines += ["", heading(section.title + " [NOT CONVERGED]" * (not section.trusted))]
         lines += _paragraph(section.lead)

@@ -83,11 +83,11 @@ def test_the_page_stands_alone_keeps_names_as_text_and_admits_failure(written):
     assert "script" not in page.tags
     assert all(address.startswith(("#", "data:")) for address in page.addresses)
     assert set(NAMES) <= set(page.texts)
-    assert page.tags.count("svg") == 7 + 2 * len(NAMES)
+    assert page.tags.count("svg") == 9 + 4 * len(NAMES)
     for text in (
         "Systemic risk to index",
         "Backtest of the portfolio",
-        "Not converged",
+        "Do not rely on these figures: the sampler has not converged",
         "The data",
     ):
         assert text in "".join(page.texts)
@@ -97,7 +97,7 @@ def test_one_series_converges_and_is_printed_in_percent(prices, capsys):
     assert main(["report", prices, "--columns", "index", "--alpha", "0.05", *GJR]) == 0
     printed = capsys.readouterr()
     fit = pr.fit(pr.GJR(), pr.read_returns(prices)["index"], seed=1)
-    assert f"{pr.value_at_risk(fit.forecast(), 0.05).value:.2%}" in printed.out
+    assert f"{np.expm1(pr.value_at_risk(fit.forecast(), 0.05).value):.2%}" in printed.out
     assert "Converged" in printed.out
     assert not printed.err
 
@@ -129,6 +129,19 @@ def test_the_joint_default_takes_every_flag(prices, tmp_path):
     assert "DCC-GJR-nig with own tails" in "".join(Page(tmp_path / "page").texts)
 
 
+@pytest.mark.slow
+def test_backtests_in_other_processes_give_the_same_report(prices, tmp_path):
+    asked = ["report", prices, "--columns", f"index,{PERSIAN}", *GJR, *QUICK, "--refit-every", "75"]
+    for cores in "12":
+        files = ["--json", f"{tmp_path}/{cores}.json", "--out", f"{tmp_path}/{cores}.html"]
+        assert main([*asked, "--cores", cores, *files]) == 0
+    document = json.loads((tmp_path / "2.json").read_text("utf-8"))
+    assert len(document["backtests"]) == 2
+    assert any("refits" in line for line in document["warnings"])
+    for kind in ("json", "html"):
+        assert (tmp_path / f"1.{kind}").read_bytes() == (tmp_path / f"2.{kind}").read_bytes()
+
+
 def test_the_default_for_a_series_alone_is_the_ensemble():
     assert Request().models.single == pr.Ensemble().for_series(1)
 
@@ -146,7 +159,7 @@ def test_the_demo_shows_the_next_day(extra, monkeypatch, capsys):
     assert main(["demo", *QUICK]) == 0
     printed = capsys.readouterr()
     after = printed.out.split("What happened on 2008-09-15")[1]
-    assert f"{np.log(1192.70 / 1251.70):.2%}" in after  # the index's closes
+    assert f"{1192.70 / 1251.70 - 1:.2%}" in after  # the index's closes
     assert ("BAC" in after, "NASDAQ" in after) == (extra, not extra)
     assert ('"markets"' in printed.err) != extra
 
@@ -170,7 +183,15 @@ def test_no_table_is_written_into_a_folder_that_is_read(tmp_path, capsys):
         (["--stress", "index=.."], 1, "A=-7%"),
         (["--stress", "index=-9..-5%"], 1, "A=-7%"),
         (["--stress", "index=-7"], 1, "Did you mean -7%?"),
-        (["--stress", "index=-700%"], 1, "times the range"),
+        (["--stress", "index=-700%"], 1, "fall by 100% or more"),
+        (["--stress", "index=-99.99%"], 1, "times the range"),
+        (["--position", "-5"], 1, "negative weight"),
+        (["--position", "1,5"], 2, "--position"),
+        (["--position", "5", "--kind", "returns"], 1, "State --compounding"),
+        (["--debt", "debt.csv", "--system", "index"], 1, "both --debt and --equity"),
+        (["--debt", "debt.csv", "--equity", "equity.csv"], 1, "--system"),
+        (["--capital-ratio", "8"], 1, "--capital-ratio must lie between 0 and 1"),
+        (["--crisis", "0.4"], 1, "needs --debt"),
         (["--stress", "index=-5%..-9%"], 1, "lower end first"),
         (["--stress", "index=-5%", "--stress", "index=-9%"], 1, "twice"),
         (["--stress", "index=-7%", "--columns", "index"], 1, "at least two series"),
@@ -237,13 +258,13 @@ def test_a_scenario_adds_the_librarys_figures_and_changes_no_others(
     reported, prices, tmp_path, capsys
 ):
     asked = ["report", prices, *GJR, "--system", "index", "--weights", f"index=-0.5,{PERSIAN}=1"]
-    scenario = ["--stress", f"{FORMULA}=-3%", "--stress", f"{MARKUP}=..-0.01"]
+    scenario = ["--stress", f"{FORMULA}=-3%", "--stress", f"{MARKUP}=..-0.02"]
     files = [
         part for flag in ("out", "csv", "json") for part in (f"--{flag}", f"{tmp_path}/{flag}")
     ]
     assert main([*asked, "--csv", str(tmp_path / "plain")]) == 0
     assert main([*asked, *scenario, *files]) == 0
-    words = f"{FORMULA} at -3.00% and {MARKUP} at or below -1.00%"
+    words = f"{FORMULA} at -3.00% and {MARKUP} at or below -1.98%"
     assert f"Stress scenario: {words}" in capsys.readouterr().out
     page = Page(tmp_path / "out")
     assert f"Stress scenario: {words}" in page.texts
@@ -251,14 +272,14 @@ def test_a_scenario_adds_the_librarys_figures_and_changes_no_others(
 
     plain, table = (pd.read_csv(tmp_path / name) for name in ("plain", "csv"))
     pd.testing.assert_frame_equal(table.iloc[: len(plain), :-1], plain)
-    assert table["scenario"].iloc[-1].startswith(f"'{FORMULA} at -0.03")
+    assert table["scenario"].iloc[-1].startswith(f"'{FORMULA} at -0.030459")
 
     document = json.loads((tmp_path / "json").read_text("utf-8"))
     assert document["format_version"] == 1
-    assert document["stress"]["scenario"][1] == {"series": MARKUP, "lower": None, "upper": -0.01}
+    assert document["stress"]["scenario"][1] == {"series": MARKUP, "lower": None, "upper": -0.02}
     model = pr.DCC(pr.GJR())
     fit = analysis.fit_sample(model, model.checked_sample(pr.read_returns(prices)), None, None)
-    given = fit.forecast().given({FORMULA: -0.03, MARKUP: (None, -0.01)}, seed=1)
+    given = fit.forecast().given({FORMULA: np.log(0.97), MARKUP: (None, -0.02)}, seed=1)
     figures = pd.DataFrame(document["figures"]).set_index("measure")["value"]
     np.testing.assert_allclose(figures["stress_var"], pr.value_at_risk(given).value)
     assert figures["stress_probability"] == pytest.approx(given.scenario.probability.value)
@@ -327,7 +348,7 @@ def test_one_series_is_fitted_with_laplace_errors(prices, capsys):
         fit = pr.fit(pr.GJR(errors="laplace"), pr.read_returns(prices)["index"], **options)
     printed = capsys.readouterr().out
     assert "GJR-laplace" in printed
-    assert f"{pr.value_at_risk(fit.forecast()).value:.2%}" in printed
+    assert f"{np.expm1(pr.value_at_risk(fit.forecast()).value):.2%}" in printed
 
 
 def test_help_waits_for_no_numerical_library():

@@ -184,6 +184,18 @@ def test_extreme_cases_are_finite(days, rows, kupiec, light):
     assert found.loc["traffic_light", "verdict"].startswith(light)
 
 
+def test_a_test_that_was_not_run_prints_no_pvalue_and_rejects_nothing():
+    returns, var, es = with_breaches(100, [50])
+    found = pr.evaluate(returns, var, 0.01, es)
+    assert found.loc["mcneil_frey", "verdict"] == "not tested: it needs 5 breaches, and there is 1"
+    assert (found["pvalue"] > 0.05).all()
+    for table in (found, found.round(3), found[["pvalue", "verdict"]]):
+        with pd.option_context("display.width", 300, "display.max_columns", 9):
+            blank = [line.split()[0] for line in repr(table).splitlines() if "NaN" in line]
+        assert blank == ["mcneil_frey"]
+    assert found._repr_html_().count("NaN") == 2
+
+
 @pytest.mark.parametrize(("count", "zone"), [(4, "green"), (5, "amber"), (9, "amber"), (10, "red")])
 def test_the_traffic_light_counts_the_last_year(count, zone):
     returns, var, _ = with_breaches(400, [0, 1, 2, 149, *range(150, 150 + count)])

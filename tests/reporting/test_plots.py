@@ -118,6 +118,19 @@ def test_a_backtest_marks_its_breaches(sp500, ax):
     np.testing.assert_array_equal(marked, result.breaches(0.05)["return"])
 
 
+def test_a_backtest_draws_its_var_and_its_es(sp500, ax):
+    result = pr.backtest(pr.EWMA(), sp500.iloc[-400:], 200)
+    drawn = np.column_stack([line.get_ydata() for line in result.plot(ax).lines])
+    np.testing.assert_array_equal(drawn, result.table()[["var", "es"]])
+    assert "1% ES" in texts(ax.get_legend().get_texts())
+
+
+def test_a_series_that_is_not_held_is_no_component(ax):
+    forecast = pr.Forecast.elliptical(pd.DataFrame(np.eye(3) + 1, list("abc"), list("abc")))
+    pr.component_es(forecast, weights={"a": 1, "b": 0, "c": -0.5}).plot(ax)
+    assert sorted(texts(ax.get_yticklabels())) == ["a", "c"]
+
+
 def test_a_backtest_names_its_tail_and_its_horizon(sp500, ax):
     result = pr.backtest(pr.EWMA(), sp500.iloc[-400:], 200, alpha=0.1, tail="upper", horizon=5)
     marked, table = result.plot(ax).collections[-1].get_offsets()[:, 1], result.table()
