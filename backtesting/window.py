@@ -159,7 +159,8 @@ def _refit(model: Model, window: Window, seed: int, cores: int | None) -> Fit:
         model.checked_sample(past.given, **past.given_regressors, **asdict(rules))
     options = {"cores": cores, **window.fit_options}
     stages = options.pop("stages", None)
-    fit = fit_sample(model, past, checked_settings(seed, **options), stages)
+    settings = checked_settings(seed, **options)
+    fit = fit_sample(model, past, replace(settings, quick=settings.by_default), stages)
     return replace(fit, sample=window.sample)
 
 

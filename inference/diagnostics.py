@@ -31,7 +31,8 @@ class Diagnostics:
     notes
         Remarks that do not count against it.
     table
-        `r_hat`, `ess_bulk` and `ess_tail` by parameter.
+        `r_hat`, `ess_bulk` and `ess_tail` by parameter, and by derived quantity such as
+        persistence.
     divergences
         How many of the draws came from a path that diverged.
     sampler
@@ -101,16 +102,18 @@ def diagnose(
 ) -> Diagnostics:
     """Put the failures among these figures into words."""
     found = list(problems)
-    rhat, ess = table["r_hat"], table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
+    rhat, bulk, tail = (table[name].to_numpy(float) for name in ("r_hat", "ess_bulk", "ess_tail"))
+    ess = np.nan_to_num(np.fmin(bulk, tail))
     if (rhat > MAX_RHAT).any():
-        cure = "Raise draws and tune."
-        if rhat.max() > 1.1:
+        worst, cure = np.nanargmax(rhat), "Raise draws and tune."
+        if rhat[worst] > 1.1:
             cure += " If it stays, the chains are in different modes: simplify the model."
-        found.append(f"R-hat is {rhat.max():.3f} for {rhat.idxmax()}, above {MAX_RHAT}. {cure}")
+        label = table.index[worst]
+        found.append(f"R-hat is {rhat[worst]:.3f} for {label}, above {MAX_RHAT}. {cure}")
     if (ess < MIN_ESS).any():
         found.append(
-            f"The effective sample size (ESS) is {ess.min():.0f} for {ess.idxmin()}, under "
-            f"{MIN_ESS}. Raise draws."
+            f"The effective sample size (ESS) is {ess.min():.0f} for {table.index[ess.argmin()]}, "
+            f"under {MIN_ESS}. Raise draws."
         )
     if divergences:
         found.append(

@@ -222,7 +222,7 @@ def fit_sample(
     if isinstance(model := model.for_series(len(sample.names)), Ensemble):
         model.sampler(sample, stages)  # refuse at once what a later member would
         return fit_ensemble(model, sample, settings, partial(fit_sample, stages=stages))
-    settings.progress.stage("Compiling (slow the first time only) and finding the mode")
+    settings.progress.stage("Finding the mode")
     with one_blas_thread():
         try:
             posterior = run_sampler(model.sampler(sample, stages), model, sample, settings)

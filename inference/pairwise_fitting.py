@@ -81,10 +81,10 @@ def run_pair(task: PairTask, cores: int | None = 1) -> PairOutcome:
 def _sampled(task: PairTask, cores: int | None) -> Posterior:
     # By name, so that a firm's draws do not depend on which others there are.
     seed = int(np.random.default_rng([task.seed, *task.firm.encode()]).integers(2**62))
-    for hasty, draws in _ATTEMPTS:  # longer chains are thinned to the system's length
-        settings = Settings(seed, cores=cores, first_draws=draws, **task.options)
-        hasty &= settings.target_accept is None  # whoever sets that is asking for NUTS
-        posterior = run_beside(task.system, task.model, task.sample, settings, hasty)
+    for quick, draws in _ATTEMPTS:  # longer chains are thinned to the system's length
+        quick &= task.options["target_accept"] is None  # whoever sets that is asking for NUTS
+        settings = Settings(seed, cores=cores, first_draws=draws, quick=quick, **task.options)
+        posterior = run_beside(task.system, task.model, task.sample, settings)
         if settings.draws or posterior.diagnostics().ok or not task.system.diagnostics().ok:
             break
     return completed(task.model, task.sample, posterior, seed).posterior
@@ -160,7 +160,7 @@ def fit_pairs(
     # A pair is kept with a digest of the system's draws, which another machine might not repeat.
     beside, posteriors = hashlib.sha256(packed(system)[1]).hexdigest(), {model.system: system}
     posteriors |= {firm: kept for firm in samples if store and (kept := store.read(firm, beside))}
-    shared, bar = _without_additions(system, model, samples), settings.progress
+    shared, bar = _without_additions(system), settings.progress
     left = [firm for firm in samples if firm not in posteriors]
     tasks = [PairTask(model.pair(firm), samples[firm], shared, options, seed) for firm in left]
     before = len(posteriors) + len(failures)
@@ -179,15 +179,11 @@ def fit_pairs(
     return _assembled(model, sample, posteriors, firms, failures, seed)
 
 
-def _without_additions(
-    system: Posterior, model: Pairwise, samples: dict[str, Observations]
-) -> Posterior:
-    """The system's posterior as its sampler gave it. Each pair derives and remarks for itself."""
-    firm, pair = next(iter(samples.items()))
-    margin, column = model.pair(firm).margin_models(pair)[0], pair.column(0)
-    added = [*margin.derived(system.flat, column), atom.NAME]
-    draws = system.draws.drop_vars(set(added) - set(system.judged), errors="ignore")
-    return replace(system, draws=draws, notes=())
+def _without_additions(system: Posterior) -> Posterior:
+    """The system's posterior as its sampler gave it. Each pair adds atoms and remarks itself."""
+    bare = replace(system, draws=system.draws.drop_vars(atom.NAME, errors="ignore"), notes=())
+    bare.convergence = system.convergence
+    return bare
 
 
 def _assembled(

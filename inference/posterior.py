@@ -1,6 +1,6 @@
 """What a sampler is given, and what it gives back."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -23,7 +23,9 @@ STATE_DIMS = {"h": ("date",), "weights": ("cluster",), "atoms": ("cluster",), "w
 class Settings:
     """The user's sampling options. Where `draws` or `tune` is None, the sampler chooses.
 
-    `first_draws` replaces the choice of NUTS, whose chains still go on if they fail.
+    `first_draws` replaces the sampler's choice, though the chains still go on if they fail.
+    `quick` lets cheaper samplers be tried before NUTS, where a fit is one of many. `derive` adds
+    the derived quantities to a posterior, so that the chains go on until those pass too.
     """
 
     seed: int
@@ -34,15 +36,23 @@ class Settings:
     target_accept: float | None = None
     progress: Progress = field(default_factory=Progress)
     first_draws: int | None = None
+    quick: bool = False
+    derive: Callable[["Posterior"], None] = lambda _: None
+
+    @property
+    def by_default(self) -> bool:
+        """Whether the user has left the sampler's length and steps alone: those mean NUTS's."""
+        return self.draws is self.tune is self.target_accept is None
 
 
 def dataset(
     arrays: Mapping[str, tuple[tuple[str, ...], Any]], coords: Mapping[str, Any] | None = None
 ) -> xr.Dataset:
     """Label arrays that run over chain, draw and then their own dims."""
-    data = xr.Dataset({name: (("chain", "draw", *d), a) for name, (d, a) in arrays.items()})
-    labels = {dim: np.arange(data.sizes[dim]) for dim in ("chain", "draw") if dim in data.dims}
-    return data.assign_coords(labels | {k: v for k, v in (coords or {}).items() if k in data.dims})
+    data = {name: (("chain", "draw", *dims), x) for name, (dims, x) in arrays.items()}
+    sizes = {k: n for dims, x in data.values() for k, n in zip(dims, np.shape(x), strict=True)}
+    labels = {dim: np.arange(sizes[dim]) for dim in ("chain", "draw") if dim in sizes}
+    return xr.Dataset(data, labels | {k: v for k, v in (coords or {}).items() if k in sizes})
 
 
 @dataclass(eq=False)
@@ -96,9 +106,18 @@ class Posterior:
         """R-hat and effective sample sizes for each entry of the judged variables."""
         return convergence_table(self.draws[list(self.judged)])
 
+    def judge_also(self, names: Iterable[str]) -> None:
+        """Count more of the variables in the verdict."""
+        if new := [name for name in names if name not in self.judged]:
+            if "convergence" in vars(self):  # keep the rows that have been computed
+                self.convergence = pd.concat([self.convergence, convergence_table(self.draws[new])])
+            self.judged += tuple(new)
+
     def diagnostics(self) -> Diagnostics:
         """Judge the draws."""
-        divergences = int(self.stats["diverging"].sum()) if "diverging" in self.stats else 0
+        divergences = (
+            int(self.stats["diverging"].to_numpy().sum()) if "diverging" in self.stats else 0
+        )
         sampler = str(self.draws.attrs.get("sampler", ""))
         return diagnose(self.convergence, divergences, self.problems, self.notes, sampler)
 

@@ -3,20 +3,43 @@
 import html
 import sys
 import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
 from types import TracebackType
-from typing import Any
+from typing import Any, cast
 
 from rich import progress as bars
 from rich.console import Console
 
+_COMPILING = "Compiling, on first use only: up to a minute"
+
+
+def _on_compiling(tell: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Call `tell` whenever numba compiles. It reports nothing of code that it loads from disk."""
+    from numba.core import event
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: Any) -> None:
+            tell()
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    return cast(AbstractContextManager[Any], event.install_listener("numba:compile", Listener()))
+
 
 class Progress:
-    """Shows the stage that work is in, and clears itself at the end. Elsewhere it is silent."""
+    """Shows the stage that work is in, and clears itself at the end. Elsewhere it is silent.
+
+    While anything is being compiled it says so instead, since that is the one wait that will not
+    come again.
+    """
 
     def __init__(self, show: bool = False) -> None:
         console = Console(stderr=True)
         self._text, self._total, self._began, self._shown = "", 0, 0.0, 0.0
         self._cell: Any = None
+        self._listening, self._compiling, self._done = ExitStack(), False, 0
         self._in_notebook = show and console.is_jupyter
         self._bar = bars.Progress(
             bars.SpinnerColumn(),
@@ -35,9 +58,12 @@ class Progress:
         elif self._in_notebook:
             display = sys.modules["IPython.display"].display
             self._cell = display({"text/plain": ""}, raw=True, display_id=True)
+        if self._in_terminal or self._in_notebook:
+            self._listening.enter_context(_on_compiling(self._say_compiling))
         return self
 
     def __exit__(self, *_: type[BaseException] | BaseException | TracebackType | None) -> None:
+        self._listening.close()
         if self._in_terminal:
             self._bar.stop()
         elif self._cell is not None:
@@ -46,6 +72,7 @@ class Progress:
     def stage(self, text: str, total: int = 0) -> None:
         """Begin a stage of so many steps, or of unknown length."""
         self._text, self._total, self._began, self._shown = text, total, time.monotonic(), 0.0
+        self._compiling = False
         if self._in_terminal:
             for task in self._bar.task_ids:
                 self._bar.remove_task(task)
@@ -54,12 +81,24 @@ class Progress:
 
     def update(self, done: int) -> None:
         """Say how many steps of the stage are done."""
-        now = time.monotonic()
+        self._compiling &= done == self._done  # a step forward shows that the wait is over
+        self._done = done
+        self._show()
+
+    def _say_compiling(self) -> None:
+        if not self._compiling:
+            self._compiling, self._shown = True, 0.0
+            self._show(new=True)
+
+    def _show(self, new: bool = False) -> None:
+        now, done = time.monotonic(), self._done
+        text = _COMPILING if self._compiling else self._text
         if self._in_terminal:
-            self._bar.update(self._bar.task_ids[0], completed=done)
+            for task in self._bar.task_ids:
+                self._bar.update(task, completed=done, description=text, refresh=new)
         elif self._cell is not None and now > self._shown + 0.25:
             self._shown = now
             value = f' max="{self._total}" value="{done}"' if self._total else ""
             left = f", {(now - self._began) * (self._total / done - 1):.0f} s left" if done else ""
-            markup = f"<progress{value}></progress> {html.escape(self._text)}{left}"
-            self._cell.update({"text/html": markup, "text/plain": self._text}, raw=True)
+            markup = f"<progress{value}></progress> {html.escape(text)}{left}"
+            self._cell.update({"text/html": markup, "text/plain": text}, raw=True)

@@ -145,7 +145,7 @@ class Model(Definition):
             yield law.correlation()
 
     def derived(self, draws: Draws, sample: Observations) -> Derived:
-        """Quantities to add to the posterior. Convergence is not judged on them."""
+        """Quantities to add to the posterior. They count in the verdict on convergence."""
         return {}
 
     def notes(self, draws: Draws, sample: Observations) -> list[str]:

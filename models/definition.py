@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 
 from ..data.errors import InputError
 from ._pymc.compat import protect_observed
-from ._pymc.ops import PythonOp
+from ._pymc.python_op import PythonOp
 from .arrays import Draws, Floats
 from .distributions import add_variable
 from .observations import Observations
@@ -46,6 +46,7 @@ class SamplerDefaults:
     An ensemble has draws to spare, so a model that converges on fewer gives `member_draws`: those
     with which it starts as a member. A model whose gradient is costly, and whose posterior is
     close to normal, may give `split`: the defaults with which split HMC is tried before NUTS.
+    One whose posterior is `regular`, with no ridge or funnel, gets it where a fit is one of many.
     """
 
     draws: int = 1000
@@ -53,6 +54,7 @@ class SamplerDefaults:
     target_accept: float = 0.86
     member_draws: int | None = None
     split: "SamplerDefaults | None" = None
+    regular: bool = False
 
 
 @dataclass(frozen=True, repr=False)

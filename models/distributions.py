@@ -14,13 +14,14 @@ from pymc.distributions.transforms import Interval
 
 from ._numba.compiled import kernel
 from ._numba.linear_algebra import invert
+from ._pymc.correlations import correlation_matrix
 from ._pymc.graphs import backend
-from ._pymc.ops import LogDensity, PythonOp
+from ._pymc.ops import LogDensity
+from ._pymc.python_op import PythonOp
 from ._pymc.transforms import (
     Correlation,
     SequentialInterval,
     Stationary,
-    correlation_matrix,
     partial_autocorrelations,
 )
 from .arrays import Matrix, Vector

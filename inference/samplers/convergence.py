@@ -19,6 +19,7 @@ def until_converged(
     """
     for attempt in range(attempts + 1):
         settings.progress.stage("Checking convergence")
+        settings.derive(posterior)
         verdict = posterior.diagnostics()
         if verdict.ok or settings.draws or attempt == attempts:
             break

@@ -19,12 +19,13 @@ import pytensor
 import pytensor.tensor as pt
 from numba.extending import overload
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph import ancestors, clone_replace, vectorize_graph
+from pytensor.graph import clone_replace, vectorize_graph
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch import numba_funcify
 
 from ...models._numba.compiled import FLOAT, INTEGER, call, floats_at, kernel
-from ...models._pymc import ops
+from ...models._numba.second_process import compiled_meanwhile
+from ...models._pymc import ops, sums
 from ...models._pymc.compat import numba_mode
 from ...models._pymc.graphs import graph_digest, interpreted
 from ...models.arrays import Draws, Floats, Integers
@@ -133,18 +134,14 @@ class _Compiled:
             value = rewrite_pregrad(logp)
             outputs = [value, *pytensor.grad(value, self.free, disconnected_inputs="ignore")]
             function = pm.pytensorf.compile(
-                inputs, outputs, mode=numba_mode(), on_unused_input="ignore"
+                inputs, outputs, mode=numba_mode().including(sums.REWRITE), on_unused_input="ignore"
             )
             # Without PyTensor's wrapper, since numba optimises all the code again in each caller.
             return numba_funcify(function.maker.fgraph).py_func
 
-        gradients = set()  # the cached code calls these by name too, though `logp` does not
-        for variable in ancestors([logp]):
-            if variable.owner and isinstance(variable.owner.op, ops.KernelOp | ops.AddressOp):
-                variable.owner.op.routine.link()
-                gradients.add(repr(getattr(variable.owner.op.routine, "backward", None)))
+        routines = [*ops.routines_of(logp), *sums.ROUTINES]
         versions = [*map(version, _LIBRARIES), ops.VERSION, pytensor.config.numba__fastmath]
-        versions += sorted(gradients)
+        versions += sorted(map(repr, routines))  # the gradients' too, which `logp` does not name
         key = f"{graph_digest(inputs, [logp])} {versions} {Path(__file__).read_text('utf-8')}"
         scope = {"np": np, "graph": graph, "floats_at": floats_at, "write": _write}
         function = compile_numba_function_src(
@@ -154,7 +151,8 @@ class _Compiled:
             cache_key=hashlib.sha256(key.encode()).hexdigest(),
         )
         signature = FLOAT(FLOAT[::1], INTEGER[::1], FLOAT[::1])
-        return numba.cfunc(signature, cache=pytensor.config.numba__cache)(function)
+        with ops.linked_afterwards(routines), compiled_meanwhile(routines):
+            return numba.cfunc(signature, cache=pytensor.config.numba__cache)(function)
 
 
 class Density:

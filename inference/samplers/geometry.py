@@ -1,6 +1,6 @@
 """Find the posterior's modes and shape, so that NUTS starts well and takes few steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize
@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from ...data.errors import InputError
 from ...models.arrays import Floats
 from .density import Density
+from .warp import fitted_warp
 from .whitening import Whitening
 
 _LEAST_CURVATURE = 0.25  # no free coordinate is taken to have a standard deviation above 2
@@ -84,21 +85,27 @@ def _matrix_power(matrix: Floats, power: float) -> Floats:
     return vectors * np.maximum(values, 1e-12) ** power @ vectors.T
 
 
-def rewhiten(density: Density, whitening: Whitening, free: Floats) -> Whitening:
+def rewhiten(
+    density: Density, whitening: Whitening, free: Floats, warped: bool = False
+) -> Whitening:
     """Learn the posterior's shape from draws and the gradients at them.
 
     The geometric mean of the draws' covariance and the inverse of the gradients' is exact for a
-    normal posterior however few the draws. Directions that they miss keep their scale.
+    normal posterior however few the draws. Directions that they miss keep their scale. If `warped`,
+    the skew of each coordinate is taken out first.
     """
     rows = free.reshape(-1, free.shape[-1])
     rows = rows[:: max(1, len(rows) // max(1000, 2 * rows.shape[1]))]
-    size = len(whitening.factor)
-    x = whitening.from_free(rows)[:, :size]
-    slopes = np.array([density(row)[1][:size] for row in rows]) @ whitening.factor.T
+    size, slopes = len(whitening.factor), np.array([density(row)[1] for row in rows])
+    if warp := fitted_warp(rows, slopes) if warped else None:
+        rows = warp.inverse(rows)
+        slopes = warp.gradient(rows, slopes)
+    x = replace(whitening, warp=None).from_free(rows)[:, :size]
+    slopes = slopes[:, :size] @ whitening.factor.T
     spread, steepness = (
         (centred.T @ centred + 5 * np.eye(size)) / (len(rows) + 5)
         for centred in (x - x.mean(axis=0), slopes - slopes.mean(axis=0))
     )
     root, inverse_root = _matrix_power(steepness, 0.5), _matrix_power(steepness, -0.5)
     covariance = inverse_root @ _matrix_power(root @ spread @ root, 0.5) @ inverse_root
-    return Whitening(rows.mean(axis=0), _matrix_power(covariance, 0.5) @ whitening.factor)
+    return Whitening(rows.mean(axis=0), _matrix_power(covariance, 0.5) @ whitening.factor, warp)

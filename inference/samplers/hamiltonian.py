@@ -24,6 +24,8 @@ from .whitening import Whitening, whitened_density
 
 NAME = "split HMC"
 _MOST_STEPS = 100
+# The shortest path and the range of its lengths. Long tails take more than a quarter turn to cross.
+_PATHS, _LONG_PATHS = (1.2, 0.8), (1.4, 1.4)
 _DIVERGENCE = 1000.0  # in energy, as for NUTS
 _STATS = ("diverging", "energy", "lp", "n_steps", "step_size", "acceptance_rate")
 _CHUNK_NUMBERS = 200_000  # moves × coordinates between looks at the clock
@@ -71,13 +73,14 @@ def _moves(
 ) -> Floats:
     """Move once for each row of `points`, which comes in as the momenta; give the statistics.
 
-    `tuning` holds the step size, its limit, and how many moves have tuned it, or -1 to leave it.
+    `tuning` holds the step size, its limit, and how many moves have tuned it, or -1 to leave it;
+    and then the paths' lengths.
     """
     x, gradient, stats = start, np.empty(len(start)), np.empty((len(points), len(_STATS)))
     value = call(density, (x, addresses, gradient))
     for move in range(len(points)):
         # The length of the path is random, so that no direction resonates.
-        momentum, time = points[move], 1.2 + 0.8 * uniforms[move, 0]
+        momentum, time = points[move], tuning[3] + tuning[4] * uniforms[move, 0]
         steps = math.ceil(min(time / tuning[0], _MOST_STEPS))
         step, energy = min(time / steps, tuning[0]), dot(momentum, momentum) / 2 - value
         new, new_gradient = x.copy(), gradient.copy()
@@ -109,9 +112,14 @@ class HamiltonianChain:
         rng: np.random.Generator,
         target_accept: float,
         steps: tuple[float, float] = (math.pi / 8, math.pi / 2),
+        paths: tuple[float, float] = _PATHS,
     ) -> None:
         self.density, self.whitening, self.free, self.rng = density, whitening, free, rng
-        self._target_accept, self._tuning, self.thin = target_accept, np.array([*steps, -1.0]), 1
+        self._target_accept, self._tuning, self.thin = (
+            target_accept,
+            np.array([*steps, -1.0, *paths]),
+            1,
+        )
         work = len(free) + len(whitening.factor) ** 2 // 100
         self.chunk = max(1, min(_CHUNK_NUMBERS // work, 1000))
         self._at: tuple[Any, ...] = (None, None, None)
@@ -142,7 +150,8 @@ class HamiltonianChain:
         stats: Arrays = {name: values[:, -1] for name, values in each.items()}
         stats["diverging"] = each["diverging"].any(axis=1)
         stats["n_steps"] = each["n_steps"].sum(axis=1).astype(int)
-        return {"free": free[self.thin - 1 :: self.thin]}, stats
+        free = free[self.thin - 1 :: self.thin]
+        return {"free": free}, stats | {"lp": stats["lp"] - self.whitening.log_jacobian(free)}
 
     def shorten_steps(self) -> None:
         """Take smaller steps from now on."""
@@ -162,7 +171,8 @@ def sample_split(
     """Learn the posterior's shape from a pilot run, and then sample, as `sample_nuts` does."""
     tune, accept = settings.tune or defaults.tune, settings.target_accept or defaults.target_accept
     pairs = zip(starts, rng.spawn(len(starts)), strict=True)
-    chains = [HamiltonianChain(density, whitening, x, own, accept) for x, own in pairs]
+    paths = _LONG_PATHS if defaults.regular else _PATHS
+    chains = [HamiltonianChain(density, whitening, x, own, accept, paths=paths) for x, own in pairs]
 
     def warm_up(count: int) -> Floats:
         parts: list[list[Floats]] = [[] for _ in chains]
@@ -175,7 +185,7 @@ def sample_split(
         in_parallel(work, "Warming up", count, settings)
         return np.array([np.concatenate(own)[2 * count // 7 :] for own in parts])
 
-    whitening = rewhiten(density, whitening, warm_up(7 * tune // 10))
+    whitening = rewhiten(density, whitening, warm_up(7 * tune // 10), defaults.regular)
     for chain in chains:
         chain.whitening = whitening
     warm_up(3 * tune // 10)

@@ -1,12 +1,15 @@
 """Coordinates in which a posterior is close to standard normal, so that samplers take few steps."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...models._numba.compiled import Routine, call, floats_at, integers_at, summing_kernel
 from ...models.arrays import Floats, Integers, Vector
 from .density import Density
+from .warp import Warp
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,10 +17,12 @@ class Whitening:
     """PyMC's unconstrained variables as ``centre + x @ factor``, with x roughly standard normal.
 
     `factor` may have fewer rows than there are variables; the later ones are then only shifted.
+    A `warp` is applied last.
     """
 
     centre: Floats
     factor: Floats
+    warp: Warp | None = None
 
     def __post_init__(self) -> None:
         for name in ("centre", "factor"):
@@ -26,25 +31,36 @@ class Whitening:
     def to_free(self, x: Floats) -> Floats:
         """Map the last axis from whitened to unconstrained coordinates."""
         size = len(self.factor)
-        return self.centre + np.concatenate([x[..., :size] @ self.factor, x[..., size:]], axis=-1)
+        y = self.centre + np.concatenate([x[..., :size] @ self.factor, x[..., size:]], axis=-1)
+        return self.warp.forward(y) if self.warp else y
 
     def from_free(self, free: Floats) -> Floats:
         """Map rows from unconstrained to whitened coordinates."""
-        x, size = free - self.centre, len(self.factor)
+        x, size = (self.warp.inverse(free) if self.warp else free) - self.centre, len(self.factor)
         x[:, :size] = np.linalg.solve(self.factor.T, x[:, :size].T).T
         return x
+
+    def log_jacobian(self, free: Floats) -> Floats | float:
+        """What `whitened_density` adds to the model's own log density at these points."""
+        return np.log(self.warp.slope(self.warp.inverse(free))).sum(axis=-1) if self.warp else 0.0
+
+    @cached_property
+    def _warp_rows(self) -> Floats:
+        return np.array(self.warp, dtype=float, order="C")
 
     def addresses(self, density: Density) -> Integers:
         """What `whitened_density` takes. It is valid for as long as both objects are kept."""
         own = self.centre.ctypes.data, self.factor.ctypes.data, len(self.factor)
-        return np.array([density.address, density.arrays.ctypes.data, len(density.arrays), *own])
+        warp = self._warp_rows.ctypes.data if self.warp else 0
+        model = density.address, density.arrays.ctypes.data, len(density.arrays)
+        return np.array([*model, *own, warp])
 
 
 @Routine
 @summing_kernel
 def whitened_density(x: Vector, addresses: Integers, gradient: Vector) -> float:
     """Give the log density at a whitened point, and fill its gradient."""
-    density, arrays, length, centre, factor_at, size = addresses[:6]
+    density, arrays, length, centre, factor_at, size, warp_at = addresses[:7]
     free, bar = floats_at(centre, len(x)).copy(), np.zeros(len(x))
     factor = floats_at(factor_at, (size, size))
     for i in range(size):
@@ -52,7 +68,17 @@ def whitened_density(x: Vector, addresses: Integers, gradient: Vector) -> float:
             free[j] += x[i] * factor[i, j]
     for i in range(max(size, 0), len(x)):
         free[i] += x[i]
-    value = call(density, (free, integers_at(arrays, length), bar))
+    warp, jacobian = floats_at(warp_at, (3, len(x))), 1.0
+    bends = np.empty(len(x) if warp_at else 0)
+    for i in range(len(bends)):  # as `Warp` does; `gradient` holds the slopes meanwhile
+        distance, width, skew = free[i] - warp[0, i], warp[1, i], warp[2, i]
+        radius = math.sqrt(distance**2 + width**2)
+        free[i] += skew * (radius - width)
+        gradient[i], bends[i] = 1 + skew * distance / radius, skew * width**2 / radius**3
+        jacobian *= gradient[i]
+    value = call(density, (free, integers_at(arrays, length), bar)) + math.log(jacobian)
+    for i in range(len(bends)):
+        bar[i] = bar[i] * gradient[i] + bends[i] / gradient[i]
     for i in range(len(x)):
         gradient[i] = bar[i]
     for i in range(size):

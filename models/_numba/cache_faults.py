@@ -110,6 +110,7 @@ def outlive_cache_faults() -> None:
 
     This is done to numba's own class, because PyTensor's functions are cached by it too.
     """
+    from filelock import FileLock
     from numba.core import caching
 
     load, save = caching.Cache.load_overload, caching.Cache.save_overload
@@ -123,7 +124,9 @@ def outlive_cache_faults() -> None:
 
     def save_overload(entry: Any, signature: Any, compiled: Any) -> None:
         try:
-            save(entry, signature, compiled)
+            # Two processes that save at once can file one signature's code under another's name.
+            with FileLock(Path(entry.cache_path, "saving.lock"), timeout=_STILL_LINKING):
+                save(entry, signature, compiled)
         except Exception as error:
             _forget(entry)
             _warn_once(error.strerror if isinstance(error, OSError) else type(error).__name__)

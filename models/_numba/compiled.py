@@ -4,10 +4,12 @@ numba compiles a function into each of its callers again. A large kernel, or one
 law, a copula), is therefore a `Routine`: it is compiled once, and called by its address.
 """
 
+import ctypes
 import hashlib
 import sys
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
+from pathlib import Path
 from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import numba
@@ -34,6 +36,7 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": True,
 }
 _SUMMING = _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}}
+_SLOTS: dict[str, ctypes.c_void_p] = {}
 
 
 def kernel(function: _Function) -> _Function:
@@ -51,11 +54,12 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(with_source_digest(function)))
 
 
-def members(annotation: Any) -> list[Any]:
+@cache
+def members(annotation: Any) -> tuple[Any, ...]:
     """The annotations of a tuple's or a named tuple's members; none for anything else."""
     if hasattr(annotation, "_fields"):
-        return list(get_type_hints(annotation, include_extras=True).values())
-    return list(get_args(annotation)) if get_origin(annotation) is tuple else []
+        return tuple(get_type_hints(annotation, include_extras=True).values())
+    return get_args(annotation) if get_origin(annotation) is tuple else ()
 
 
 def numba_type(annotation: Any) -> Any:
@@ -69,7 +73,10 @@ def numba_type(annotation: Any) -> Any:
 
 
 class External:
-    """A compiled function at an address. Cached code finds it by name, once it is linked."""
+    """A compiled function at an address, which cached code reads from a slot that it finds by name.
+
+    A caller can thus be compiled before the function is, or at the same time in another process.
+    """
 
     def __init__(self, symbol: str, address: int = 0) -> None:
         self.symbol, self._address = symbol, address
@@ -77,10 +84,20 @@ class External:
     def __index__(self) -> int:
         return self._address
 
-    def link(self) -> str:
-        """Make the symbol known to numba's compiler, and give it."""
-        binding.add_symbol(self.symbol, int(self))
+    def declare(self) -> str:
+        """Make the slot known to numba's compiler, and give its name. It may still be empty."""
+        slot = _SLOTS.setdefault(self.symbol, ctypes.c_void_p())
+        binding.add_symbol(self.symbol, ctypes.addressof(slot))
         return self.symbol
+
+    def link(self) -> None:
+        """Fill the slot, so that the callers can run."""
+        _SLOTS[self.declare()].value = int(self)
+
+    def emit_address(self, builder: Any) -> Any:
+        """Read the slot, in the code that an LLVM builder is writing."""
+        slot = builder.module.globals.get(self.symbol)
+        return builder.load(slot or ir.GlobalVariable(builder.module, ir.IntType(64), self.symbol))
 
     def __repr__(self) -> str:
         return self.symbol
@@ -107,6 +124,14 @@ class Routine(External):
 
     def __index__(self) -> int:
         return int(self._wrapper.__wrapper_address__())
+
+    def is_cached(self) -> bool:
+        """Whether it has been compiled, here or by an earlier process."""
+        python = "py{}{}".format(*sys.version_info)
+        files = f"*.{self.compiled.py_func.__qualname__}-*.{python}*.nbc"
+        return bool(self.compiled.signatures) or any(
+            Path(self.compiled.stats.cache_path).glob(files)
+        )
 
     def __reduce__(self) -> Any:
         return _find, (self.__module__, self.name)

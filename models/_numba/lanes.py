@@ -199,8 +199,17 @@ def padded(count: int) -> int:
 
 
 @kernel
-def aligned(size: int) -> Floats:
-    """Allocate zeros that start on a cache line, so that no `load` straddles two."""
-    array = np.zeros(size + WIDTH)
+def uninitialised(size: int) -> Floats:
+    """Allocate floats that start on a cache line, so that no `load` straddles two."""
+    array = np.empty(size + WIDTH)
     skip = -(np.int64(array.ctypes.data) // 8) % WIDTH
     return array[skip : skip + size]
+
+
+@kernel
+def aligned(size: int) -> Floats:
+    """Allocate zeros in the same way."""
+    array = uninitialised(size)
+    for k in range(size):
+        array[k] = 0.0
+    return array

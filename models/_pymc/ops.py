@@ -1,20 +1,20 @@
 """Kernels as PyTensor operations that run natively under numba, with their gradients."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph import Apply, Op, node_rewriter
+from pytensor.graph import Apply, Op, ancestors, node_rewriter
 from pytensor.link.numba.cache import compile_numba_function_src
-from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.raise_op import Assert
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
@@ -26,6 +26,7 @@ from .compat import DifferentiableOp
 from .graphs import backend
 
 VERSION = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+_LINKED_LATER: ContextVar[Collection[External]] = ContextVar("linked_later", default=())
 
 
 def _leaves(annotation: Any, value: Any) -> Iterator[Any]:
@@ -104,11 +105,6 @@ class Operation(Routine):
             result = _nested(self.result, iter(outputs))
         return result[0] if self.is_density else result
 
-    def link(self) -> str:
-        if self.backward:
-            self.backward.link()
-        return super().link()
-
 
 class LogDensity(Operation):
     """A kernel that gives a log density day by day, and in the same pass the sum's gradient.
@@ -119,10 +115,6 @@ class LogDensity(Operation):
 
     is_density = True
 
-    def link(self) -> str:
-        _common_weight.link()
-        return super().link()
-
 
 @Operation
 @kernel
@@ -131,6 +123,36 @@ def _common_weight(weights: Vector) -> float:
         if weight != weights[0]:
             return np.nan
     return weights[0]
+
+
+def with_shape(x: Any, shape: tuple[int | None, ...]) -> Any:
+    """Tell PyTensor the shape of a kernel's result."""
+    return x if x.type.shape == shape else KnownShape(shape)(x)
+
+
+class KnownShape(Op):  # type: ignore[misc]
+    """State a shape that a kernel guarantees. `specify_shape`, which checks it, compiles slowly."""
+
+    __props__, view_map = ("shape",), {0: [0]}
+
+    def __init__(self, shape: tuple[int | None, ...]) -> None:
+        self.shape = shape
+
+    def make_node(self, x: Any) -> Any:
+        return Apply(self, [x], [x.type.clone(shape=self.shape)()])
+
+    def perform(self, node: Any, inputs: Any, outputs: Sequence[Any]) -> None:
+        outputs[0][0] = inputs[0]
+
+
+@numba_njit  # type: ignore[untyped-decorator]
+def _unchanged(x: Any) -> Any:
+    return x
+
+
+@register_funcify_and_cache_key(KnownShape)  # type: ignore[untyped-decorator]
+def _known_shape_for_numba(op: KnownShape, **_: Any) -> Any:
+    return _unchanged, VERSION
 
 
 class KernelOp(DifferentiableOp):  # type: ignore[misc]
@@ -176,7 +198,7 @@ class KernelOp(DifferentiableOp):  # type: ignore[misc]
             arguments = [*inputs, *outputs, *given][: len(backward.input_types)]
             gradients = KernelOp(backward)(*arguments, return_list=True)
         return [
-            pt.specify_shape(gradients[k], x.type.shape)
+            with_shape(gradients[k], x.type.shape)
             if k < len(gradients)
             else grad_not_implemented(self, k, x)
             for k, x in enumerate(inputs)
@@ -213,16 +235,39 @@ class AddressOp(Op):  # type: ignore[misc]
         return False
 
 
+def routines_of(output: Any) -> list[External]:
+    """The routines that a graph and its gradient call."""
+    found: list[External] = [_common_weight]
+    for variable in ancestors([output]):
+        if variable.owner and isinstance(op := variable.owner.op, KernelOp | AddressOp):
+            found += filter(None, [op.routine, getattr(op.routine, "backward", None)])
+    return list(dict.fromkeys(found))
+
+
+@contextmanager
+def linked_afterwards(routines: Collection[External]) -> Iterator[None]:
+    """Let a graph be compiled, or loaded, before these routines are. It cannot run until then."""
+    token = _LINKED_LATER.set(routines)
+    try:
+        for routine in routines:
+            routine.declare()
+        yield
+    finally:
+        _LINKED_LATER.reset(token)
+    for routine in routines:
+        routine.link()
+
+
 def _cache_key(routine: External, kind: str) -> str:
-    return hashlib.sha256(f"{kind} {routine.link()} {VERSION}".encode()).hexdigest()
+    if routine not in _LINKED_LATER.get():
+        routine.link()
+    return hashlib.sha256(f"{kind} {routine.symbol} {VERSION}".encode()).hexdigest()
 
 
 @register_funcify_and_cache_key(AddressOp)  # type: ignore[untyped-decorator]
 def _address_for_numba(op: AddressOp, **_: Any) -> Any:
     def emit(context: Any, builder: Any, *_: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [])
-        function = cgutils.get_or_insert_function(builder.module, kind, op.routine.symbol)
-        return builder.ptrtoint(function, ir.IntType(64))
+        return op.routine.emit_address(builder)
 
     address = primitive(lambda _: (INTEGER(), emit))
 
@@ -234,7 +279,7 @@ def _address_for_numba(op: AddressOp, **_: Any) -> Any:
 
 @register_funcify_and_cache_key(KernelOp)  # type: ignore[untyped-decorator]
 def _kernel_for_numba(op: KernelOp, **_: Any) -> Any:
-    """Call the kernel by its symbol. Compiling it into each graph again would take a minute."""
+    """Call the kernel by its address. Compiling it into each graph again would take a minute."""
     routine, results = op.routine, types.Tuple(op.routine.output_types)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -253,7 +298,7 @@ def _kernel_for_numba(op: KernelOp, **_: Any) -> Any:
 
         arguments, result = list(map(packed, routine.signature.args)), numba_type(routine.result)
         kind = ir.FunctionType(context.get_value_type(result), [x.type for x in arguments])
-        function = cgutils.get_or_insert_function(builder.module, kind, routine.symbol)
+        function = builder.inttoptr(routine.emit_address(builder), kind.as_pointer())
         value = builder.call(function, arguments)
         return context.make_tuple(builder, results, unpacked(result, value))
 
@@ -271,50 +316,3 @@ def _kernel_for_numba(op: KernelOp, **_: Any) -> Any:
     scope = {"np": np, "invoke": primitive(lambda _, leaves: (results(leaves), emit))}
     function = compile_numba_function_src(source, routine.name, scope | {"__name__": __name__})
     return numba_njit(function), _cache_key(routine, "call")
-
-
-class PythonOp(DifferentiableOp):  # type: ignore[misc]
-    """A Python function of float arrays, for what no sampler waits on, such as simulation.
-
-    The result has the shape of the last input, whose values the function does not get. The
-    gradient in the first input is by central differences, with steps as long as `steps` says.
-    """
-
-    def __init__(self, function: Callable[..., Any], steps: Any = None) -> None:
-        self.function, self.steps = function, steps
-
-    def make_node(self, *inputs: Any) -> Any:
-        floats = [pt.as_tensor(value).astype("float64") for value in inputs]
-        return Apply(self, floats, [floats[-1].type()])
-
-    def evaluate(self, *inputs: Any) -> Any:
-        return np.array(self.function(*map(np.array, inputs[:-1])), dtype=float, order="C")
-
-    def perform(self, node: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
-        outputs[0][0] = self.evaluate(*inputs)
-
-    def infer_shape(self, *arguments: Any) -> list[Any]:
-        return [arguments[-1][-1]]
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        def differences(weights: Any, x: Any, *others: Any) -> Any:
-            steps = np.diag(self.steps(x))
-            changes = [self.function(x + d, *others) - self.function(x - d, *others) for d in steps]
-            return np.nan_to_num(changes).reshape(len(x), -1) @ weights.ravel() / (2 * steps.sum(0))
-
-        gradients = [grad_not_implemented(self, k, x) for k, x in enumerate(inputs)]
-        if self.steps:
-            gradients[0] = PythonOp(differences)(cotangents[0], *inputs[:-1], inputs[0])
-        return gradients
-
-
-@numba_funcify.register(PythonOp)  # type: ignore[untyped-decorator]
-def _python_for_numba(op: PythonOp, node: Any, **_: Any) -> Any:
-    result, evaluate = types.Array(types.float64, node.outputs[0].ndim, "C"), op.evaluate
-
-    def run(*inputs: Any) -> Any:
-        with numba.objmode(out=result):
-            out = evaluate(*inputs)
-        return out
-
-    return numba.njit(run)

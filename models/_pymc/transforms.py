@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval
 from pymc.logprob.transforms import Transform
 
+from .correlations import correlation_matrix
 from .graphs import backend
 
 
@@ -64,14 +65,6 @@ class Stationary(Transform):  # type: ignore[misc]
     def log_jac_det(self, value: Any, *_: Any) -> Any:
         r, k = pt.tanh(value), pt.arange(self.order)
         return (((k + 1) // 2 + 1) * pt.log1p(-r) + (k // 2 + 1) * pt.log1p(r)).sum(axis=-1)
-
-
-def correlation_matrix(angles: Any) -> Any:
-    """The matrix whose partial correlations are the tanh of a strictly lower triangle."""
-    identity, stretch = pt.eye(angles.shape[0]), pt.log(pt.cosh(angles))
-    factor = (pt.tanh(angles) + identity) * pt.exp(stretch - pt.cumsum(stretch, axis=1))
-    # Written out, since under PyTensor 2 numba warns of a matrix product with a transpose.
-    return pt.switch(identity > 0, 1.0, (factor[:, None] * factor[None]).sum(axis=-1))
 
 
 class Correlation(Transform):  # type: ignore[misc]

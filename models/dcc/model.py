@@ -11,7 +11,7 @@ import pymc as pm
 
 from ...data.errors import InputError
 from ...data.validation import check_choice
-from .._pymc.ops import PythonOp
+from .._pymc.python_op import PythonOp
 from ..arrays import Draws, Floats
 from ..base import Derived, Model, Simulator
 from ..errors.laws import ERROR_LAWS
@@ -217,7 +217,8 @@ class CorrelationModel(JointModel):
         if not self.own_tails and (replaced := sorted(given - {self.errors, GARCH().errors})):
             notes.append(
                 f"The joint {self.errors} law replaces the margins' errors "
-                f"({', '.join(replaced)}). To keep those, use Copula(..., dynamic=True)."
+                f"({', '.join(replaced)}). To keep those, use own_tails=True or "
+                "Copula(..., dynamic=True)."
             )
         return notes
 

@@ -25,6 +25,7 @@ from .._numba.lanes import (
     spread,
     store,
     total,
+    uninitialised,
 )
 from ..arrays import Floats, Integers
 from .gaps import Room, expect, make_room
@@ -99,7 +100,9 @@ def run(weights: Floats, asymmetric: int, first: Floats, z: Floats) -> History:
     """Filter from the matrix `first` to the day after the last."""
     days, n = z.shape
     size, width = row_at(n), padded(n)
-    q = aligned((padded(days) + 1) * size)
+    q = uninitialised((padded(days) + 1) * size)  # the filter fills all but the padding
+    for k in range((days + 1) * size, len(q)):
+        q[k] = 0.0
     filled, falls = aligned(padded(days) * width), aligned(padded(days) * width)
     memo_at = np.zeros(days + 1, np.int64)
     for t in range(days):

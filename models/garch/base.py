@@ -27,7 +27,7 @@ from .residuals import standardise
 # and the path strays from the true density, against which it is accepted.
 _CUSP_SMOOTHING = 0.001
 _NEAR_BOUND, _SHARE_NEAR_BOUND = 0.995, 0.25
-_NUMBERS_AT_ONCE = 200_000  # of draws × days, so that the filter's arrays stay in the cache
+_NUMBERS_AT_ONCE = 30_000  # of draws × days, so that the filter's arrays stay in the cache
 _NEXT_TO_ZERO = 1e-100
 
 
@@ -216,7 +216,7 @@ class GarchModel(Model):
         if mean.p and mean.q:
             # AR and MA roots that nearly cancel make a ridge, which narrows towards its ends.
             return SamplerDefaults(target_accept=0.92)
-        return SamplerDefaults(member_draws=500)
+        return SamplerDefaults(member_draws=500, regular=True)
 
     def in_batches(self, draws: Draws, sample: Observations) -> Iterator[Garch]:
         """The model under some of the draws at a time, with a row for each."""

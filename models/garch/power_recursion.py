@@ -92,6 +92,21 @@ def _filter(
             rise[t], fall[t] = above * h[t], below * h[t]
 
 
+@inlined
+def _filter_first_order(c: PowerRecursion, k: int, seen: Floats, path: Any, first: float) -> None:
+    """The same for one lag of each. Each day waits for the last, so h is kept in a register."""
+    (omega, rises, falls, betas), (rise, fall, h) = _weights(c, k), path
+    up, down, beta, below, above = rises[0], falls[0], betas[0], row(c.below, k), row(c.above, k)
+    h[0] = today = omega + (up + down) * first / 2 + beta * first
+    later = h[1:]
+    for t in range(len(seen)):
+        news = omega + up * rise[t] + down * fall[t]
+        if not seen[t]:
+            rise[t], fall[t] = above * today, below * today
+            news = omega + up * rise[t] + down * fall[t]
+        later[t] = today = news + beta * today
+
+
 @Operation
 @kernel
 def filter_power(
@@ -114,8 +129,8 @@ def filter_power(
         for t in range(days):
             fall[t] = rise[t] if e[t] < 0 else 0.0
             rise[t] -= fall[t]
-        if p == 1 and q == 1:  # with constant orders the inner loops compile away
-            _filter(c, k, 1, 1, row(seen, k), (rise, fall, h), first)
+        if p == 1 and q == 1:
+            _filter_first_order(c, k, row(seen, k), (rise, fall, h), first)
         else:
             _filter(c, k, p, q, row(seen, k), (rise, fall, h), first)
         for t in range(0 if squared else days + 1):
@@ -165,6 +180,15 @@ def _sweep_back(c: PowerRecursion, k: int, p: int, q: int, seen: Floats, h_bar: 
 
 
 @inlined
+def _sweep_back_first_order(c: PowerRecursion, k: int, seen: Floats, h_bar: Floats) -> None:
+    """The same for one lag of each."""
+    (_, rises, falls, betas), total = _weights(c, k), 0.0
+    beta, in_gap = betas[0], betas[0] + rises[0] * row(c.above, k) + falls[0] * row(c.below, k)
+    for t in range(len(seen) - 1, -1, -1):
+        h_bar[t] = total = h_bar[t] + (beta if seen[t] else in_gap) * total
+
+
+@inlined
 def _lag_gradients(
     weights: Floats, lagged: Floats, before: float, h_bar: Floats, out: Floats
 ) -> float:
@@ -207,7 +231,7 @@ def filter_power_gradient(
                 h_bar[t] = variance_bar[t] * 2 / delta * variance[t] / h[t]
                 delta_bar -= h_bar[t] * h[t] * log(h[t]) / delta
         if p == 1 and q == 1:
-            _sweep_back(c, k, 1, 1, present, h_bar)
+            _sweep_back_first_order(c, k, present, h_bar)
         else:
             _sweep_back(c, k, p, q, present, h_bar)
 

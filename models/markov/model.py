@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from ...data.errors import InputError
 from ...data.validation import check_choice, check_count
 from .._pymc.graphs import backend, stack
-from .._pymc.ops import PythonOp
+from .._pymc.python_op import PythonOp
 from ..arrays import Draws, Floats
 from ..base import Derived, Simulator
 from ..definition import SamplerDefaults

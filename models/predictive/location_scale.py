@@ -9,6 +9,9 @@ from ..arrays import Floats, Integers
 from ..errors.laws import Errors
 from .base import Law
 
+_NEWTON_STEPS = 6
+_LAST_STEP = 3e-6  # in standard deviations; the error after it is of the order of its square
+
 
 @dataclass(frozen=True, eq=False)
 class LocationScale(Law):
@@ -33,6 +36,20 @@ class LocationScale(Law):
 
     def quantile(self, p: Any) -> Floats:
         return self.location + self.scale * self.errors.quantile(p)
+
+    def predictive_quantile(self, p: float) -> float:
+        # The draws' own quantiles lie close together, so Newton's method needs two or three steps.
+        each = self.quantile(p)
+        x, lowest, highest = float(each.mean()), each.min(), each.max()
+        for _ in range(_NEWTON_STEPS if lowest < highest else 0):
+            with np.errstate(all="ignore"):
+                step = float((self.cdf(x).mean() - p) / np.exp(self.logpdf(x)).mean())
+            x -= step
+            if not lowest <= x <= highest:
+                break
+            if abs(step) < _LAST_STEP * self.scale.min():
+                return x
+        return super().predictive_quantile(p)
 
     def partial_mean(self, x: Any) -> Floats:
         z = (x - self.location) / self.scale

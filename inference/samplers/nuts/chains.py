@@ -20,7 +20,7 @@ from ..density import Density
 from ..whitening import Whitening, whitened_density
 
 # A chain's data: `Whitening.addresses`, then the address of the density, and its count of draws.
-_DENSITY, _COUNT, _ENTRIES = range(6, 9)
+_DENSITY, _COUNT, _ENTRIES = range(7, 10)
 _NOT_FINITE = 4  # which nutpie takes as a divergence, and not as a fault
 # A whitened posterior needs a depth of about 3. One that needs more than 7 will not converge
 # anyway, and should say so in seconds.
@@ -135,4 +135,5 @@ def run_chains(
         name: np.array([stats[key].to_numpy(zero_copy_only=False) for _, stats in chains])
         for key, name in _STATS.items()
     }
-    return whitening.to_free(x), stats
+    free = whitening.to_free(x)
+    return free, stats | {"lp": stats["lp"] - whitening.log_jacobian(free)}

@@ -20,6 +20,8 @@ from .chains import Phase, run_chains
 NAME = "NUTS (nutpie)"
 _PILOT_SHARE = 0.3  # of the warm-up, for tuning the pilot and again for its draws
 _CAREFUL_ACCEPT = (0.95, 0.99)  # for each further attempt, after divergences
+# Split HMC in place of NUTS. The posterior of a volatility model is skewed, so its steps are short.
+_QUICK_TUNE, _QUICK_ACCEPT, _QUICK_ATTEMPTS = 200, 0.9, 2
 
 
 def run(model: Definition, sample: Observations, settings: Settings, **changes: Any) -> Posterior:
@@ -58,31 +60,35 @@ def sample_modes(
     settings: Settings,
     rng: np.random.Generator,
 ) -> Posterior:
-    """Start chains at each mode that matters: if they cannot cross, R-hat will say so."""
+    """Start chains at each mode that matters: if they cannot cross, R-hat will say so.
+
+    Where split HMC is tried first, NUTS runs only if that fails its diagnostics.
+    """
     starts = [scattered(density, modes[k % len(modes)], rng) for k in range(settings.chains)]
 
     def finish(free: Floats, stats: xr.Dataset) -> Posterior:
         return named(density.variables, constrain(free), stats)
 
     defaults, whitening = density.definition.sampler_defaults(), modes[0].whitening
-    return sample_from(density, whitening, np.array(starts), defaults, settings, rng, finish)
-
-
-def sample_from(
-    density: Density,
-    whitening: Whitening,
-    starts: Floats,
-    defaults: SamplerDefaults,
-    settings: Settings,
-    rng: np.random.Generator,
-    finish: Callable[[Floats, xr.Dataset], Posterior],
-) -> Posterior:
-    """Run NUTS, unless the defaults ask for split HMC first and it passes its diagnostics."""
-    if defaults.split:
-        found = sample_split(density, whitening, starts, defaults.split, settings, rng, finish, 1)
+    shared = settings, rng, finish
+    if split := defaults.split or _quick_defaults(defaults, len(modes), settings):
+        attempts = 1 if defaults.split else _QUICK_ATTEMPTS
+        found = sample_split(density, whitening, np.array(starts), split, *shared, attempts)
+        if not defaults.split:
+            found.notes = ()  # that so short a run went on is no news
         if settings.draws or found.diagnostics().ok:
             return found
-    return sample_nuts(density, whitening, starts, defaults, settings, rng, finish)
+    return sample_nuts(density, whitening, np.array(starts), defaults, *shared)
+
+
+def _quick_defaults(
+    defaults: SamplerDefaults, modes: int, settings: Settings
+) -> SamplerDefaults | None:
+    """Those for split HMC, where a fit is one of many and its posterior has a simple shape."""
+    if not (settings.quick and defaults.regular and modes == 1):
+        return None
+    draws = 2 * settings.first_draws if settings.first_draws else defaults.draws
+    return SamplerDefaults(draws, _QUICK_TUNE, _QUICK_ACCEPT, regular=True)
 
 
 def sample_nuts(
@@ -110,7 +116,7 @@ def sample_nuts(
     def draw() -> Posterior:
         nonlocal free, whitening
         if free.shape[1] > 1:
-            whitening = rewhiten(density, whitening, free)
+            whitening = rewhiten(density, whitening, free, defaults.regular)
         free, stats = run_chains(density, whitening, free[:, -1], phase, settings, rng)
         posterior = finish(free, dataset({name: ((), value) for name, value in stats.items()}))
         posterior.draws.attrs.update(sampler=NAME, target_accept=phase.target_accept)

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,18 +31,20 @@ from .. import run_sampler
 from ..density import Density
 from ..geometry import find_modes, maximise, rewhiten, scattered
 from ..hamiltonian import sample_split
-from ..independence import MOST_PARAMETERS
+from ..independence import MOST_PARAMETERS, sample_independent
 from ..nuts.sampler import sample_nuts
 from ..whitening import Whitening
-from . import quick
 from .pairing import daily_scores, matched_orders, spherical
 from .smoothing import smoothed
 
 # The response is computed at this many draws, or at so many for each parameter of the margins.
 _PROBES, _PROBES_PER_PARAMETER = 100, 3
-_MOST_FOR_NUTS = 30  # parameters of the dependence: seven series
-_SPLIT_DEFAULTS = SamplerDefaults(tune=100, target_accept=0.8)
-# Such a density is dear, and falling back on NUTS costs far more than shorter steps do.
+# Parameters of the dependence (seven series) up to which a user's own settings bring NUTS.
+_MOST_FOR_NUTS = 30
+# For split HMC. A few parameters are further from normal than many, and need shorter steps.
+_SMALL_DEFAULTS = SamplerDefaults(tune=150, target_accept=0.88)
+_LARGE_DEFAULTS = SamplerDefaults(tune=100, target_accept=0.8)
+# A kinked density is dear, and falling back on NUTS costs far more than shorter steps do.
 _KINKED_DEFAULTS = SamplerDefaults(tune=100, target_accept=0.9)
 
 
@@ -57,7 +59,9 @@ class _Margin:
 
     @cached_property
     def _draws(self) -> xr.Dataset:
-        return _stretched(self.posterior.draws, self.length)
+        """Without the derived quantities, which the joint model derives for itself."""
+        derived = self.model.derived(self.posterior.flat, self.column)
+        return _stretched(self.posterior.draws.drop_vars(derived, errors="ignore"), self.length)
 
     def take(self, rows: Integers) -> Draws:
         """Some of the draws, counted chain after chain."""
@@ -65,7 +69,7 @@ class _Margin:
 
     def features(self) -> Floats:
         """The parameters that vary, by draw."""
-        names = list(self.posterior.judged)
+        names = [name for name in self.posterior.judged if name in self._draws]
         return np.column_stack([x.ravel() for _, x in entries(self._draws[names]) if np.ptp(x)])
 
 
@@ -77,19 +81,19 @@ def run(model: JointModel, sample: Observations, settings: Settings) -> Posterio
 
 
 def run_beside(
-    first: Posterior, model: JointModel, sample: Observations, settings: Settings, hasty: bool
+    first: Posterior, model: JointModel, sample: Observations, settings: Settings
 ) -> Posterior:
     """The same for two series, of which the first has been sampled. Its draws keep their order.
 
-    If `hasty`, each stage tries a cheaper sampler before NUTS.
+    If the settings are `quick`, the dependence too tries a cheaper sampler before NUTS.
     """
     rng, held = np.random.default_rng(settings.seed), _shared_at_mode(model, sample)
     models, columns = model.margin_models(sample), [sample.column(i) for i in range(2)]
     own = replace(settings, seed=int(rng.integers(2**62)))
-    posteriors = first, _sample_margin(models[1], columns[1], held[1], own, hasty)
+    posteriors = first, _sample_margin(models[1], columns[1], held[1], own)
     parts = zip(models, columns, posteriors, strict=True)
     margins = [_Margin(*part, first.draws.sizes["draw"]) for part in parts]
-    return _joined(model, sample, margins, settings, rng, keep_first=True, hasty=hasty)
+    return _joined(model, sample, margins, settings, rng, keep_first=True, hasty=settings.quick)
 
 
 def _joined(
@@ -159,11 +163,10 @@ class _Watch(Progress):
 
 
 def _sample_margin(
-    margin: Model, column: Observations, fixed: Draws, settings: Settings, hasty: bool = False
+    margin: Model, column: Observations, fixed: Draws, settings: Settings
 ) -> Posterior:
     name, options = margin.sampler(column, None), {"fixed": fixed} if fixed else {}
-    sampler = quick.run if hasty and name == "nuts" else partial(run_sampler, name)
-    posterior = sampler(margin, column, settings, **options)
+    posterior = run_sampler(name, margin, column, settings, **options)
     shape = posterior.chains, posterior.draws.sizes["draw"]
     posterior.draws.update(dataset({key: ((), np.full(shape, x)) for key, x in fixed.items()}))
     return posterior
@@ -179,6 +182,7 @@ def _sample_margins(
     columns = [sample.column(i) for i in range(len(margins))]
     seeds, watch = rng.integers(2**62, size=len(margins)).tolist(), _Watch()
     cores, done = settings.cores or available_cores(), dict[int, Posterior]()
+    settings = replace(settings, quick=settings.by_default)
 
     def run(i: int, cores: int) -> None:
         own = replace(settings, seed=seeds[i], cores=cores, progress=watch)
@@ -219,7 +223,7 @@ def _sample_dependence(
     density: Density, settings: Settings, rng: np.random.Generator, hasty: bool = False
 ) -> tuple[Posterior, Floats, Whitening]:
     """Give the posterior at fixed innovations, its draws in free coordinates, and their shape."""
-    runs = []
+    runs, settings = [], replace(settings, derive=lambda _: None)  # those need the margins too
 
     def finish(free: Floats, stats: xr.Dataset) -> Posterior:
         runs.append(free)
@@ -232,9 +236,13 @@ def _sample_dependence(
     starts = np.array([scattered(density, mode, rng) for _ in range(settings.chains)])
     second = None
     if hasty and density.size <= MOST_PARAMETERS:
-        second = quick.try_dependence(density, mode.whitening, settings, rng, finish)
-    elif kinked or density.size > _MOST_FOR_NUTS:
-        defaults, attempts = (_KINKED_DEFAULTS, 2) if kinked else (_SPLIT_DEFAULTS, 1)
+        # More draws cost less than judging the chains again.
+        draws = settings.draws or 3 * (settings.first_draws or SamplerDefaults.draws) // 2
+        second = sample_independent(density, mode.whitening, draws, settings, rng, finish, 2)
+        second.notes = ()  # that so short a run went on is no news, and it is thinned afterwards
+    elif kinked or density.size > _MOST_FOR_NUTS or settings.by_default:
+        smooth = _LARGE_DEFAULTS if density.size > _MOST_FOR_NUTS else _SMALL_DEFAULTS
+        defaults, attempts = (_KINKED_DEFAULTS, 2) if kinked else (smooth, 1)
         second = sample_split(
             density, mode.whitening, starts, defaults, settings, rng, finish, attempts
         )
@@ -276,7 +284,7 @@ def _responses(
 
 
 def _orders(margins: list[_Margin], chains: int) -> list[Integers]:
-    """How to pair the draws. A margin whose likelihood needs a particle filter is left as it is."""
+    """How to pair the draws. A margin with latent states, whose filter is slow, is left alone."""
     orders = [np.arange(chains * margin.length) for margin in margins]
     rows, coordinates, scores = thinned(len(orders[0]), 2 * _PROBES), {}, []
     for i, margin in enumerate(margins):
