@@ -88,7 +88,9 @@ def _bounded(p: Parameter, shape: tuple[Any, ...], options: dict[str, Any]) -> A
     open_ends = [
         _is_open(a) and _is_open(b) for a, b in zip((p.lower, p.upper), p.support, strict=True)
     ]
-    limits = [_tensor(p, x) for x in (p.lower, p.upper, *p.sequential[1:])]
+    # The default prior's own floor is among the arguments, so that PyMC prints the true bound.
+    floor = p.lower if p.chosen or _is_open(p.default_lower) else p.default_lower
+    limits = [_tensor(p, x) for x in (floor, p.upper, *p.sequential[1:])]
     stationary, sign = p.region != "interval", -1 if p.region == "invertible" else 1
 
     def bounds(x: Any, *inputs: Any) -> tuple[Any, Any]:
