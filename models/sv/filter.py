@@ -16,8 +16,9 @@ from ..observations import Observations
 from ..predictive.base import thinned
 from .density import Dynamics
 from .grid import run_filter, sample_paths
-from .laws import LatentVolatilityLaw, NormalMixture, ScaledErrors, Shape
+from .laws import LatentVolatilityLaw, NormalMixture, ScaledErrors, ScaledStudent, Shape
 from .mixture import comparable_level, error_law, log_squares
+from .student import StudentTails, student_tails
 
 # The grid spans so many stationary standard deviations either way, and at most so far.
 _SPAN, _WIDEST, _COARSEST, _MOST_POINTS = 9.0, 20.0, 0.4, 1000
@@ -52,6 +53,7 @@ class StateFilter:
         self.stationary_sd = self.sigma / np.sqrt(1 - self.phi**2)
         self._zero_widths = np.where(self.returns == 0, sample.zero_width[0], 0.0)
         self._telling = np.flatnonzero(np.abs(self.returns) > 0)
+        self._latest_mean: tuple[int, Filtered] | None = None
 
     @property
     def sampled(self) -> bool:
@@ -65,7 +67,11 @@ class StateFilter:
 
     def filtered_mean(self, draw: int) -> Filtered:
         """The residuals and the conditional means."""
-        return filter_mean(self.mean(draw), self.sample.values, self.sample.regressors, 0)
+        latest = self._latest_mean  # a forecast asks for one draw's more than once
+        if latest is None or latest[0] != draw:
+            found = filter_mean(self.mean(draw), self.sample.values, self.sample.regressors, 0)
+            self._latest_mean = latest = draw, found
+        return latest[1]
 
     def _dynamics(self, draw: int) -> Dynamics:
         return Dynamics(*(x[draw] for x in (self.level, self.phi, self.sigma, self.nu, self.rho)))
@@ -194,8 +200,18 @@ class StateFilter:
         if own := self.mixture:
             return NormalMixture(own.weights, own.means, np.hypot(own.deviations, deviation))
         nodes, weights = hermegauss(int(min(6 + 16 * deviation.max(), 60)))
-        shares = np.broadcast_to(weights[:, None] / weights.sum(), (len(nodes), self.size))
-        return ScaledErrors(shares, np.outer(nodes, deviation), self._errors)
+        shares = np.outer(weights / weights.sum(), np.ones(self.size))
+        return self._scaled(shares, np.outer(nodes, deviation))
+
+    def _scaled(self, weights: Floats, nodes: Floats) -> Shape:
+        """The shape of normal or t errors at these log variances."""
+        if self.model.errors == "t":
+            return ScaledStudent(weights, nodes, self._errors, self._tails)
+        return ScaledErrors(weights, nodes, self._errors)
+
+    @cached_property
+    def _tails(self) -> StudentTails:
+        return student_tails(self.nu)
 
     @cached_property
     def _errors(self) -> Errors:
@@ -237,6 +253,6 @@ class StateFilter:
 
     def _over_grid(self, weights: Floats, nodes: Floats) -> Shape:
         if not (own := self.mixture):
-            return ScaledErrors(weights, nodes, self._errors)
+            return self._scaled(weights, nodes)
         parts = weights[:, None] * own.weights, nodes[:, None] + own.means, own.deviations
         return NormalMixture(*(x.reshape(-1, self.size) for x in np.broadcast_arrays(*parts)))

@@ -6,6 +6,7 @@ a plain shift. A `Shape` is the law of what is left, and serves every day alike.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,11 @@ from scipy.special import binom, log_ndtr, ndtr
 from ..arrays import Floats, Integers
 from ..errors.laws import Errors
 from ..predictive.base import Law
+from .student import StudentTails
 
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 _FAR = 200.0  # a log square this far from its centre stands for zero or infinity
+_NEAR_ZERO = np.exp(-_FAR / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +120,32 @@ class ScaledErrors(Shape):
 
 
 @dataclass(frozen=True, eq=False)
+class ScaledStudent(ScaledErrors):
+    """The same for t errors, with faster tails."""
+
+    tails: StudentTails
+
+    def take(self, draws: Integers) -> "ScaledStudent":
+        own = self.errors.take(draws), self.tails.take(draws)
+        return ScaledStudent(self.weights[:, draws], self.means[:, draws], *own)
+
+    def survival(self, y: Floats) -> Floats:
+        return np.minimum(self.tails.beyond(y, self.weights, self._scales), 1)
+
+    @cached_property
+    def _scales(self) -> Floats:
+        return np.exp(-self.means)
+
+    @cached_property
+    def _sizes(self) -> Floats:
+        """Each component's part of E[sqrt(exp(Y))]."""
+        return -2 * self.errors.partial_mean(0.0) * self.weights * np.exp(self.means / 2)
+
+    def root_mean(self, y: Floats, offset: Floats) -> Floats:
+        return self.tails.beyond(y, self._sizes, self._scales, sizes=True)
+
+
+@dataclass(frozen=True, eq=False)
 class NormalMixture(Shape):
     """The noise is normal, with the standard deviation ``deviations[k, draw]``."""
 
@@ -181,12 +210,16 @@ class LatentVolatilityLaw(Law):
 
     def _square(self, x: Any) -> Floats:
         """The squared residual in units of exp(centre), kept from zero and infinity."""
-        size = np.abs(x - self.location) * np.exp(-self.centre / 2)
-        return np.clip(size, np.exp(-_FAR / 2), np.exp(_FAR / 2)) ** 2
+        size = np.abs(x - self.location) * self._precision
+        return np.minimum(np.maximum(size, _NEAR_ZERO), 1 / _NEAR_ZERO) ** 2
 
-    @property
+    @cached_property
+    def _precision(self) -> Floats:
+        return np.exp(-self.centre / 2)
+
+    @cached_property
     def _offset(self) -> Floats:
-        return self.offset * np.exp(-self.centre)
+        return self.offset * self._precision**2
 
     def _size(self, y: Floats) -> Floats:
         return np.sqrt(np.maximum(np.exp(self.centre + y) - self.offset, 0))

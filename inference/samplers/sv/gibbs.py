@@ -9,21 +9,23 @@ from ....models.sv.mixture import clusters, comparable_level, log_squares
 from ....models.sv.model import SV
 from ..chains import Arrays
 from ..density import Density
-from .gibbs_path import SIGMA, SIGMA_Z2, Priors
+from .gibbs_path import SIGMA, SIGMA_Z2, M, Priors
 from .gibbs_sweep import sweep
 from .hamiltonian import rough_path, with_path
 from .lattice_move import SPACING, move_on_lattice
-from .mixture_move import reshape_mixture, steering_density
+from .mixture_leap import steer_mixture
+from .mixture_move import reshape_mixture
+from .path_move import PathTuning, move_path, steer_path
 from .zero_move import trade_zeros
 
-_TARGET_ACCEPT = 0.7
+_TARGET_ACCEPT = 0.85
 _CHUNK_NUMBERS = 100_000  # moves × days between updates of the progress bar
 
 
 class GibbsChain:
     """Sweeps over the labels, phi and sigma, the path and the mixture, under PyMC's priors."""
 
-    name, tune = "blocked Gibbs", 400
+    name, tune = "blocked Gibbs", 300
 
     def __init__(
         self,
@@ -39,10 +41,11 @@ class GibbsChain:
         self.priors = Priors(prior.address, prior.arrays, least)
         self.y, self.zeros = log_squares(sample, model.offset)
         self._log_offset = np.log(model.offset_for(sample))
-        self.sweeps = int(np.clip(80 / np.sqrt(sample.days), 4, 8))  # short samples have cheap ones
-        self.step, self.deviation = 1.0, np.sqrt(6 * self._kappa)
         self._has_offset, self.reach = model.offset is not None, 20.0  # the largest |h| / sigma
-        self.thin, self.chunk = 2, max(1, _CHUNK_NUMBERS // sample.days)
+        self.step, self.typical = 1.0, np.array([np.sqrt(6 * self._kappa), 3.0])
+        self.sweeps, self.thin, self.chunk = 1, 1, max(1, _CHUNK_NUMBERS // sample.days)
+        if self._has_offset:  # it takes more to pass between modes; short samples have cheap sweeps
+            self.sweeps, self.thin = int(np.clip(80 / np.sqrt(sample.days), 4, 8)), 2
 
         factors = np.exp(rng.standard_normal(prior.size) * [0.03, 0.5, 0.5, 0.5, 0.1, 0.2])
         scattered = dict(zip(prior.variables.dims, prior.centre * factors, strict=True))
@@ -51,15 +54,24 @@ class GibbsChain:
         errors = (self.y - self.h)[(sample.values[:, 0] != 0) & ~np.isnan(self.y)]
         weights = 0.85 ** np.arange(model.truncation).clip(max=100)
         self.mixture = np.array([weights / weights.sum(), rng.choice(errors, model.truncation)])
+        self.path_tuning = PathTuning(self.values, self.mixture, self.h)
 
-    def move(self) -> tuple[float, int]:
-        """Move the whole mixture, then sweep. Give the acceptance rate and the clusters in use."""
+    def move(self) -> tuple[float, float, int]:
+        """Move the whole mixture and the whole path, then sweep.
+
+        Gives the acceptance rates of those two moves, and the clusters in use.
+        """
         if self._has_offset:
             self.cross_modes()
-        shared = self.zeros, self._log_offset, self._kappa, self.priors, self.values, self.mixture
-        errors, sizes = (self.y - self.h)[~np.isnan(self.y)], (self.step, self.deviation)
-        chance = reshape_mixture(int(steering_density), errors, *shared, *sizes, self._rng)
-        return chance, sweep(self.y, *shared, self.h, self.sweeps, self._rng)
+        state = self._log_offset, self._kappa, self.priors, self.values, self.mixture
+        errors, rng = (self.y - self.h)[~np.isnan(self.y)], self._rng
+        sizes = self.step, self.typical
+        chance, fit = reshape_mixture(int(steer_mixture), errors, self.zeros, *state, *sizes, rng)
+        path_chance = 0.0
+        if not self._has_offset:  # with one, the lattice has moved the path
+            tuning = self.path_tuning.guess, self.path_tuning.step
+            path_chance = move_path(int(steer_path), self.y, fit, *state, self.h, *tuning, rng)
+        return chance, path_chance, sweep(self.y, self.zeros, *state, self.h, self.sweeps, rng)
 
     def cross_modes(self) -> None:
         """Move between the rival accounts of the days near log c, which an offset creates."""
@@ -69,11 +81,13 @@ class GibbsChain:
         trade_zeros((self.y - self.h)[~np.isnan(self.y)], *state, self._rng)
 
     def warm_up(self, moves: int) -> Iterator[int]:
-        """Burn in, and tune the move of the whole mixture. Yields the moves made."""
+        """Burn in, and tune the Hamiltonian moves. Yields the moves made."""
         for done in range(moves):
-            gain = (done + 10) ** -0.6
-            self.step = min(self.step * np.exp(gain * (self.move()[0] - _TARGET_ACCEPT)), 5.0)
-            self.deviation += gain * (np.sqrt(self._kappa * self.values[SIGMA_Z2]) - self.deviation)
+            (chance, path_chance, _), gain = self.move(), (done + 10) ** -0.6
+            self.step = min(self.step * np.exp(gain * (chance - _TARGET_ACCEPT)), 5.0)
+            self.path_tuning.learn(self.values, self.mixture, self.h, path_chance, done)
+            now = np.sqrt(self._kappa * self.values[SIGMA_Z2]), self.values[M]
+            self.typical += gain * (now - self.typical)
             self.reach += gain * (np.abs(self.h).max() / self.values[SIGMA] - self.reach)
             yield 1
 
@@ -84,7 +98,7 @@ class GibbsChain:
         """The next draws and their statistics, by name."""
         rows = []
         for _ in range(count):
-            chances, counts = zip(*(self.move() for _ in range(self.thin)), strict=True)
+            chances, _, counts = zip(*(self.move() for _ in range(self.thin)), strict=True)
             state = self.values.copy(), *self.mixture.copy(), self.h.copy()
             rows.append((sum(chances) / self.thin, float(counts[-1]), *state))
         chance, used, values, weights, atoms, h = map(np.array, zip(*rows, strict=True))

@@ -26,6 +26,7 @@ from .gibbs_path import (
 
 _ATTEMPTS, _ORDER_PASSES = 20, 4
 _SLICE_WIDTHS = np.array([0.0, 0.0, 25.0, 4.0, 8.0, 2.0])  # by parameter, on its free scale
+_SLICE_ORDER = np.array([W, W, W, W, M, MU0, SIGMA_Z2])  # without zeros, W's log odds range widely
 
 
 @kernel
@@ -186,7 +187,7 @@ def _draw_mixture(
         if 0 <= labels[t] < size:
             sums[size] += (errors[t] - sums[labels[t]] / counts[labels[t]]) ** 2
     _reorder(values[M], counts, sums, rng)
-    for which in range(W, SIGMA_Z2 + 1):
+    for which in _SLICE_ORDER:
         _slice(which, values, priors, counts, sums, kappa, rng)
     within, between, rest = kappa * values[SIGMA_Z2], (1 - kappa) * values[SIGMA_Z2], 1.0
     for j in range(size):

@@ -17,6 +17,7 @@ from ....models._numba.compiled import kernel, summing_kernel
 from ....models._numba.elementary import exp, log
 from ....models.arrays import Floats
 from .gibbs_path import PHI, SIGMA, SIGMA_Z2, Priors, W, log_prior
+from .mixture_density import error_densities, look_up, tabulate
 
 SPACING = 1.3
 _JUMP = 4  # the most points of the lattice that the path crosses in a day
@@ -24,31 +25,6 @@ _PROPOSALS = 3
 # Many zeros leave a second mode, with a flat path and phi around 0. So this share of the proposals
 # reflect atanh phi, between 0 and the persistence that is usual for returns.
 _LEAPS, _MIRROR = 1 / 3, math.atanh(0.975)
-_MARGIN, _MOST_ENTRIES = 8.0, 4000  # of the table, beyond the range of y
-
-
-@summing_kernel
-def error_densities(
-    errors: Floats, log_offset: float, share: float, deviation: float, mixture: Floats
-) -> Floats:
-    """The density of each error, up to a constant factor."""
-    size, totals = mixture.shape[1], np.zeros(len(errors))
-    for j in range(size + 1):
-        weight, mean, sharpness = share, log_offset, 0.5
-        if j < size:
-            weight, mean = (1 - share) * mixture[0, j] / deviation, mixture[1, j]
-            sharpness = 0.5 / deviation**2
-        for t in range(len(errors)):
-            exponent = -sharpness * (errors[t] - mean) ** 2
-            totals[t] += weight * exp(exponent if exponent > -500.0 else -500.0)
-    return totals
-
-
-@kernel
-def _look_up(table: Floats, place: float) -> float:
-    place = min(max(place, 0.0), len(table) - 1.001)
-    below = np.uint64(place)
-    return table[below] + (place - below) * (table[below + np.uint64(1)] - table[below])
 
 
 @summing_kernel
@@ -71,7 +47,7 @@ def _filter(
             logs[k] = -pull * (first + SPACING * k) ** 2
         if not math.isnan(place):
             for k in range(points):
-                logs[k] += _look_up(table, place - stretch * (first + SPACING * k))
+                logs[k] += look_up(table, place - stretch * (first + SPACING * k))
         for k in range(points):
             row[k] = exp(logs[k] if logs[k] > -200.0 else -200.0)
         if t:
@@ -134,10 +110,7 @@ def move_on_lattice(
         lowest[t], previous = h[t] / values[SIGMA] - SPACING * k, k
 
     deviation, seen = math.sqrt(kappa * values[SIGMA_Z2]), np.flatnonzero(~np.isnan(y))
-    low, high = np.nanmin(y) - _MARGIN, np.nanmax(y) + _MARGIN
-    width = max(0.15 * min(deviation, 1.0), (high - low) / _MOST_ENTRIES)
-    table = np.arange(low, high, width)
-    table = np.log(error_densities(table, log_offset, values[W], deviation, mixture))
+    table, low, width = tabulate(y, log_offset, values[W], deviation, mixture)
     places, state = (y - low) / width, values.copy()
 
     filtered, spare, height = np.empty((days, points)), np.empty((days, points)), -math.inf
@@ -165,7 +138,7 @@ def move_on_lattice(
         errors = (y - each)[seen]
         exact = error_densities(errors, log_offset, values[W], deviation, mixture)
         for t in range(len(errors)):
-            odds += sign * (log(exact[t]) - _look_up(table, (errors[t] - low) / width))
+            odds += sign * (log(exact[t]) - look_up(table, (errors[t] - low) / width))
     if not math.log(rng.random()) < odds:
         return False
     values[PHI], values[SIGMA] = state[PHI], state[SIGMA]

@@ -26,7 +26,7 @@ _log_joint = log_joint.compiled  # as other kernels call it
 
 
 @summing_kernel
-def _to_path(dynamics: Dynamics, u: Floats, sites: Floats, seen: Floats) -> tuple[Floats, float]:
+def to_path(dynamics: Dynamics, u: Floats, sites: Floats, seen: Floats) -> tuple[Floats, float]:
     """Make the path from u. Give `work`, and the log Jacobian."""
     (level, phi, sigma, _, rho), work = dynamics, np.empty((WORK_ROWS, len(u)))
     h = work[H]
@@ -54,7 +54,18 @@ def _to_path(dynamics: Dynamics, u: Floats, sites: Floats, seen: Floats) -> tupl
 
 
 @kernel
-def _to_path_gradient(
+def from_path(dynamics: Dynamics, h: Floats, sites: Floats, seen: Floats) -> Floats:
+    """Invert `to_path`."""
+    u, last = np.zeros(len(h)), 0.0
+    work = to_path(dynamics, u, sites, seen)[0]
+    for t in range(len(h)):
+        apart = h[t] - work[H, t]
+        u[t], last = (apart - work[SHRINK, t] * work[CARRY, t] * last) / work[SPREAD, t], apart
+    return u
+
+
+@kernel
+def to_path_gradient(
     dynamics: Dynamics, u: Floats, sites: Floats, seen: Floats, work: Floats, h_bar: Floats
 ) -> tuple[Dynamics, Floats]:
     """Pull the gradient in h, and that of the log Jacobian, back to the parameters and to u."""
@@ -102,11 +113,11 @@ def rescaled_density(
     with_gradient: int,
 ) -> tuple[Vector, Matrix, Dynamics, Vector]:
     """The log density of the returns and of u. The first day's term has the log Jacobian."""
-    work, log_jacobian = _to_path(dynamics, u, sites, seen[0])
+    work, log_jacobian = to_path(dynamics, u, sites, seen[0])
     terms, residuals_bar, a, h_bar = _log_joint(
         residuals, dynamics, work[H], seen, returns, zero_width, 1
     )
-    b, u_bar = _to_path_gradient(dynamics, u, sites, seen[0], work, h_bar)
+    b, u_bar = to_path_gradient(dynamics, u, sites, seen[0], work, h_bar)
     terms[0] += log_jacobian
     bar = Dynamics(a.level + b.level, a.phi + b.phi, a.sigma + b.sigma, a.nu, a.rho + b.rho)
     return terms, residuals_bar, bar, u_bar
@@ -127,7 +138,7 @@ def paths_of(
     out, flat = np.empty((3, *u.shape)), returns.reshape(len(returns))
     for k in range(len(u)):
         level, phi, sigma, nu, rho = dynamics[k]
-        h = _to_path(Dynamics(level, phi, sigma, nu, rho), u[k], sites, seen[0])[0][H]
+        h = to_path(Dynamics(level, phi, sigma, nu, rho), u[k], sites, seen[0])[0][H]
         _, slope, _, z, _, _ = observe(row(residuals, k), nu, h, seen[0], flat, zero_width)
         for t in range(len(h)):
             out[0, k, t], out[1, k, t], out[2, k, t] = h[t], slope[t], z[t]

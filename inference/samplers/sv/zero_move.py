@@ -20,8 +20,7 @@ from ....models._numba.compiled import kernel, summing_kernel
 from ....models._numba.elementary import exp, log
 from ....models.arrays import Floats
 from .gibbs_path import MU0, PHI, SIGMA, SIGMA_Z2, M, Priors, W, log_prior
-from .lattice_move import error_densities
-from .mixture_move import histogram
+from .mixture_density import error_densities, histogram
 
 _MOST_STEPS = 300
 _FAVOUR = 12.0  # how much oftener a cluster is chosen if it lies near log c
