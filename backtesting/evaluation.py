@@ -113,7 +113,7 @@ def evaluate(
     return tabulate(var_verdicts(table, alpha, seed, horizon, two_sided))
 
 
-class Tests(pd.DataFrame):
+class Tests(pd.DataFrame):  # type: ignore[misc]
     """A table of tests, which prints no statistic or p-value for a test that was not run."""
 
     @property

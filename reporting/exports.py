@@ -43,7 +43,7 @@ def _rows(report: Report, tables: list[_Table], **changes: Any) -> list[dict[str
     request, rows = report.request, []
     for measure, alpha, table in tables:
         for name, row in table.iterrows():
-            whose = name or next(iter(report.weights or request.moves or [request.system]))
+            whose = name or next(iter(report.weights or request.moves or [str(request.system)]))
             rows.append(
                 {"measure": measure, "series": name, "alpha": alpha}
                 | {key: float(row[key]) for key in ("value", "lower", "upper")}

@@ -105,7 +105,7 @@ def _checks(report: Report) -> str:
     text = f"Model checks: {len(failed)} of {len(checks)} fail{'s' * (len(failed) == 1)}, for "
     if not checks_fail(checks):
         return f"{text}{names}, which chance can explain."
-    name, _ = worst = failed["pvalue"].idxmin()  # type: ignore[misc]
+    name, _ = worst = failed["pvalue"].idxmin()
     finding = str(failed.loc[worst, "finding"])
     return f"{text}{names}. The clearest is for {name}: {finding[0].lower()}{finding[1:]}"
 

@@ -50,8 +50,9 @@ class StudentTails(NamedTuple):
         With `sizes` it is that of E[|z|; z² > exp(y) * scale] / E|z|.
         """
         y = y + np.zeros(len(self.nu))
-        arrays = map(np.ascontiguousarray, (y.reshape(-1, len(self.nu)), weights, scales))
-        return _sum_tails(*arrays, *self, sizes).reshape(y.shape)
+        rows = y.reshape(-1, len(self.nu))
+        rows, weights, scales = map(np.ascontiguousarray, (rows, weights, scales))
+        return _sum_tails(rows, weights, scales, *self, sizes).reshape(y.shape)
 
 
 def student_tails(nu: Floats) -> StudentTails:

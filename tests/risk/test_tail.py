@@ -40,6 +40,24 @@ def test_value_is_of_the_mixture_and_draws_are_of_each_draw():
     np.testing.assert_allclose(var.draws, [stats.norm.ppf(0.01) * law.scale])
 
 
+@pytest.mark.parametrize("spread", [0.0, 0.05, 2.0])
+@pytest.mark.parametrize("alpha", [1e-4, 0.01, 0.5])
+def test_the_var_of_draws_that_agree_or_lie_far_apart(spread, alpha):
+    rng = np.random.default_rng(0)
+    location, scale = 10 * spread * rng.normal(size=50), np.exp(spread * rng.normal(size=50))
+    law = LocationScale(location, scale, Errors("t", {"nu": 4}))
+    var = pr.value_at_risk(pr.Forecast(law, ["r"]), alpha).value
+    assert stats.t.cdf(var, 4, location, scale / np.sqrt(2)).mean() == pytest.approx(alpha, 1e-7)
+
+
+def test_an_interval_along_a_path_is_that_of_each_date():
+    draws = np.random.default_rng(0).normal(size=(101, 70))
+    draws[3, 40] = np.nan
+    estimate = pr.Estimate.from_draws("x", draws.copy(), Provenance(), {"date": range(70)})
+    np.testing.assert_allclose(estimate.interval(0.8), np.quantile(draws, [0.1, 0.9], axis=0))
+    np.testing.assert_array_equal(estimate.draws[0], draws)
+
+
 def test_a_short_position_has_the_other_tail():
     law = LocationScale(np.array([0.1]), np.ones(1), Errors("skewt", {"nu": 5, "skew": 0.7}))
     forecast = pr.Forecast(law, ["r"])

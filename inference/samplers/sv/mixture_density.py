@@ -65,10 +65,10 @@ def _expanded_densities(
     totals, offsets = np.empty(len(errors)), np.empty(len(errors))
     for t in range(len(errors)):
         place = (errors[t] - low) * (1 / deviation)
-        b, total = np.uint64(place * (1 / _BIN)), 0.0
-        offsets[t] = d = place - _BIN * (b + 0.5)
+        own, total = np.uint64(place * (1 / _BIN)), 0.0
+        offsets[t] = d = place - _BIN * (own + 0.5)
         for n in range(_TERMS - 1, -1, -1):
-            total = total * d + series[n, b] * _FACTORS[n]
+            total = total * d + series[n, own] * _FACTORS[n]
         totals[t] = total
     for t in range(len(errors)):
         zero = share * exp(max(-0.5 * (errors[t] - log_offset) ** 2, -500.0))

@@ -19,6 +19,10 @@ from posterisk.inference.samplers.sv import gibbs, gibbs_sweep
 from posterisk.inference.samplers.sv.gibbs import GibbsChain
 from posterisk.inference.samplers.sv.hamiltonian import PathChain
 from posterisk.inference.samplers.sv.lattice_move import move_on_lattice
+from posterisk.inference.samplers.sv.mixture_density import log_likelihood
+from posterisk.inference.samplers.sv.mixture_leap import steer_mixture
+from posterisk.inference.samplers.sv.mixture_move import reshape_mixture
+from posterisk.inference.samplers.sv.path_move import move_path, steer_path
 from posterisk.inference.samplers.sv.zero_move import trade_zeros
 
 DAYS, GAP, LIMIT, MOVES = 31, 7, 4.0, 25_000
@@ -184,7 +188,9 @@ def test_the_gibbs_sweep_draws_from_the_pymc_models_density(offset, monkeypatch)
 
     chain = GibbsChain(model, model.checked_sample(returns, zeros="keep"), rng)
     list(chain.warm_up(200))
-    monkeypatch.setattr(gibbs, "reshape_mixture", lambda *_: 0.0)  # the sweep alone
+    monkeypatch.setattr(gibbs, "reshape_mixture", lambda *_: (0.0, 0.0))  # the sweep alone
+    monkeypatch.setattr(gibbs, "move_path", lambda *_: 0.0)
+    chain.sweeps, chain.thin = 8, 2
     monkeypatch.setattr(chain, "cross_modes", lambda: None)
     draws = chain.draw(500)[0]
     draws["h"] = draws["h"].astype(float)
@@ -198,7 +204,7 @@ def gibbs_scores(offset, moves, crossing=False):
     chain, rng = start(GibbsChain, mixture_model(offset))
     if not crossing:
         chain.cross_modes = lambda: None
-    chain.sweeps, chain.step, chain.deviation, rows = 1, 1.5, 1.0, []
+    chain.sweeps, chain.step, chain.typical[0], rows = 1, 1.5, 1.0, []
     for _ in range(moves):
         chain.move()
         rows.append(np.concatenate([chain.values, *chain.mixture, chain.h]))
@@ -256,12 +262,15 @@ def changes_of_one_move(move, log_offset, count=6000):
     """
     chain, rng = start(GibbsChain, mixture_model(0.05))
 
+    guess = chain.path_tuning.guess
+
     def statistics(values, mixture, h, y):
-        (phi, sigma, share, _, mu0, _), (weights, atoms) = values, mixture
+        (phi, sigma, share, concentration, mu0, spread), (weights, atoms) = values, mixture
         shocks, errors = (h[1:] - phi * h[:-1]) / sigma, np.delete(y - h, GAP)
         low = np.exp(-((errors - np.log(0.05)) ** 2)).mean()
         found = [phi, np.log(sigma), np.log(share), mu0, h.mean(), h[0], h[GAP], h[-1], share * low]
         found += [shocks.std(), errors.std(), *np.log(weights), *(atoms - mu0), weights @ atoms]
+        found += [np.log(concentration), spread, weights @ weights, weights @ atoms**2]
         return np.append(found, np.square(found))
 
     changes = []
@@ -269,22 +278,39 @@ def changes_of_one_move(move, log_offset, count=6000):
         values, mixture, h, y = state = joint_draw(rng, np.log(0.05))
         before, shared = statistics(*state), (log_offset, KAPPA, chain.priors, values, mixture, h)
         for _ in range(3):
+            errors = np.delete(y - h, GAP)
             if move == "lattice":  # so few points that some paths do not fit
                 move_on_lattice(y, *shared, 6, rng)
-            else:
-                trade_zeros(np.delete(y - h, GAP), *shared, rng)
+            elif move == "trade":
+                trade_zeros(errors, *shared, rng)
+            elif move == "path":
+                fit = log_likelihood(errors, log_offset, KAPPA, values, mixture)
+                move_path(int(steer_path), y, fit, *shared, guess, 0.3, rng)
+            else:  # the leaps are too short to matter in "split"
+                sizes = 1e-6 if move == "split" else 1.0, np.array([1.0, 2.0])
+                reshape_mixture(int(steer_mixture), errors, 0, *shared[:-1], *sizes, rng)
         changes.append(statistics(*state) - before)
     changes = np.array(changes)
-    assert np.mean(changes[:, 0] != 0) > 0.5, "the move is seldom made"
-    changes = changes[:, np.abs(changes).max(axis=0) > 1e-9]
+    assert np.mean(np.abs(changes).max(axis=1) > 1e-3) > 0.5, "the move is seldom made"
+    changes = changes[:, np.abs(changes).max(axis=0) > 1e-3]
     return changes.mean(axis=0) / changes.std(axis=0) * np.sqrt(count)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("move", ["lattice", "trade"])
-def test_each_move_between_modes_keeps_the_joint_law(move):
+@pytest.mark.parametrize("move", ["lattice", "trade", "path", "mixture", "split"])
+def test_each_move_keeps_the_joint_law(move):
     assert np.abs(changes_of_one_move(move, np.log(0.05))).max() < LIMIT
     assert np.abs(changes_of_one_move(move, np.log(0.05) + 0.5, 2000)).max() > LIMIT
+
+
+@pytest.mark.parametrize("days", [30, 5000], ids=["directly", "by series"])
+def test_the_mixtures_likelihood_is_the_sum_over_its_clusters(days):
+    rng = np.random.default_rng(0)
+    values, mixture, _, _ = joint_draw(rng, -3.0)
+    errors, share, deviation = rng.normal(-1, 1.5, days), values[2], np.sqrt(KAPPA * values[5])
+    density = (1 - share) * stats.norm.pdf(errors[:, None], mixture[1], deviation) @ mixture[0]
+    expected = np.log(np.sqrt(2 * np.pi) * (density + share * stats.norm.pdf(errors, -3.0))).sum()
+    assert log_likelihood(errors, -3.0, KAPPA, values, mixture) == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize(("shift", "scale"), [(0.03, 1.0), (0.0, 1.03)])
