@@ -1,6 +1,7 @@
 """What the report tells its reader: findings, the verdict, money and SRISK. Nothing is sampled."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -40,8 +41,8 @@ def run(returns, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(analysis, "fit_sample", lambda _, sample, *__: fixed(sample.returns))
 
-    def backtest(_, returns, window, *__, **___):
-        return pr.backtest(pr.VarianceCovariance(), returns, window)
+    def backtest(model, returns, window, *_, **__):
+        return replace(pr.backtest(pr.VarianceCovariance(), returns, window), model=model)
 
     monkeypatch.setattr(backtests, "backtest", backtest)
 
@@ -104,7 +105,10 @@ def test_the_movement_is_that_of_the_forecasts_on_the_earlier_dates(run, returns
     assert words.format(*loss) in run("--columns", "A")[0]
 
 
-def test_a_right_model_passes_and_an_untested_row_has_no_pvalue(run):
+def test_a_right_model_passes_and_an_untested_row_has_no_pvalue(run, returns):
+    # The window and the days tested each get the normal's own quantiles, so neither is unlucky.
+    for part in (returns["index"].iloc[:350], returns["index"].iloc[350:]):
+        returns.loc[part.index, "index"] = 0.01 * stats.norm.ppf((part.rank() - 0.5) / len(part))
     printed, document = run("--columns", "index", "--backtest")
     assert document["verdict"]["grade"] == "passed"
     assert "ES (McNeil-Frey) not tested" in printed

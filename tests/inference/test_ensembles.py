@@ -276,8 +276,8 @@ def test_the_report_shows_the_members(stocks, tmp_path, monkeypatch, capsys):
     flags = ["--model", "garch-normal,gjr-normal", "--json", str(tmp_path / "out.json")]
     assert main(["report", str(tmp_path / "prices.csv"), *flags]) == 0
     printed = " ".join(capsys.readouterr().out.split())
-    assert f"SP500 {quantile(0.01, 0.5):.2f}%" in printed
-    assert "GJR-normal 0.50 -4.65%" in printed
+    assert f"SP500 {np.expm1(quantile(0.01, 0.5) / 100):.2%}" in printed
+    assert "GJR-normal 0.50 -4.55%" in printed
     members = pd.read_json(tmp_path / "out.json", typ="series")["members"]
     assert [row["member"] for row in members] == list(params)
 

@@ -127,7 +127,7 @@ def test_a_backtest_draws_its_var_and_its_es(sp500, ax):
 
 def test_a_series_that_is_not_held_is_no_component(ax):
     forecast = pr.Forecast.elliptical(pd.DataFrame(np.eye(3) + 1, list("abc"), list("abc")))
-    pr.component_es(forecast, weights={"a": 1, "b": 0, "c": -0.5}).plot(ax)
+    pr.component_es(forecast, weights={"a": 1, "b": 0, "c": -0.3}).plot(ax)
     assert sorted(texts(ax.get_yticklabels())) == ["a", "c"]
 
 

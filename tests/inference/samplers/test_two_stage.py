@@ -46,7 +46,7 @@ def test_the_margins_errors_move_together(staged):
 
 def test_the_dependence_follows_its_margins_as_a_refit_would(staged):
     sample, draws = staged.sample, staged.draws()
-    parts = MODEL.split({name: values[::40] for name, values in draws.items()}, sample)
+    parts = MODEL.split({name: values[::4] for name, values in draws.items()}, sample)
     innovations = np.stack([MODEL.innovations(*part) for part in parts], axis=2)
 
     def density_at(z):
@@ -55,13 +55,13 @@ def test_the_dependence_follows_its_margins_as_a_refit_would(staged):
     density = density_at(innovations.mean(axis=0))
     shape = find_modes(density, [density.centre])[0].whitening
     moves = two_stage._responses(density_at, density, shape, innovations, checked_settings(0))
-    refits = (
-        np.array([maximise(density_at(z), shape.centre)[1] for z in innovations]) - shape.centre
-    )
-    assert ((moves - refits).std(axis=0) < 0.25 * refits.std(axis=0)).all()
+    some = innovations[::10]
+    refits = np.array([maximise(density_at(z), shape.centre)[1] for z in some]) - shape.centre
+    assert ((moves[::10] - refits).std(axis=0) < 0.25 * refits.std(axis=0)).all()
 
-    nu = density.constrain(shape.centre + refits)["nu"]
-    assert stats.linregress(nu, draws["nu"][::40]).slope == pytest.approx(1, abs=0.6)
+    line = stats.linregress(density.constrain(shape.centre + moves)["nu"], draws["nu"][::4])
+    assert line.slope == pytest.approx(1, abs=3.5 * line.stderr)
+    assert 3.5 * line.stderr < 0.6, "too few draws to tell a response from none"
 
 
 def test_the_prior_does_not_pull_many_correlations_down():

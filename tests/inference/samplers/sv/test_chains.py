@@ -313,7 +313,7 @@ def test_the_mixtures_likelihood_is_the_sum_over_its_clusters(days):
     assert log_likelihood(errors, -3.0, KAPPA, values, mixture) == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize(("shift", "scale"), [(0.03, 1.0), (0.0, 1.03)])
+@pytest.mark.parametrize(("shift", "scale"), [(0.03, 1.0), (0.0, 0.97)])
 def test_the_test_fails_when_the_paths_conditional_is_broken(shift, scale, monkeypatch):
     sound = gibbs_sweep.draw_path
 
