@@ -89,7 +89,7 @@ def _run_locally(run: Run, queue: deque[Task], processes: int | None, finish: Fi
         finish(task, outcome)
         worth_it = processes or (time.monotonic() - began) * len(queue) > _WORTH_A_POOL
         if worth_it and not outcome.error and min(workers, len(queue)) > 1:
-            pool = _Pool(min(workers, len(queue)))
+            pool = Pool(min(workers, len(queue)))
             try:
                 _run_on(run, pool.get, queue, pool.workers, finish)
                 pool.close(kill=False)
@@ -97,7 +97,7 @@ def _run_locally(run: Run, queue: deque[Task], processes: int | None, finish: Fi
                 pool.close()
 
 
-class _Pool:
+class Pool:
     """Local processes, replaced when one dies.
 
     They are loky's, which neither fork a process that has threads nor run the user's script
@@ -115,7 +115,7 @@ class _Pool:
         if self._executor is broken or self._executor is None:
             self.close()
             self._executor = ProcessPoolExecutor(
-                self.workers, initializer=_end_with, initargs=(os.getpid(),)
+                self.workers, initializer=_start_worker, initargs=(os.getpid(),)
             )
         return self._executor
 
@@ -123,6 +123,14 @@ class _Pool:
         if self._executor is not None:
             self._executor.shutdown(kill_workers=kill)
             self._executor = None
+
+
+def _start_worker(parent: int) -> None:
+    from joblib.externals.loky import process_executor
+
+    # loky replaces a worker that has grown by 300 MB, and warns. Compiling a model takes more.
+    process_executor._MAX_MEMORY_LEAK_SIZE = 2_000_000_000
+    _end_with(parent)
 
 
 def _end_with(parent: int) -> None:

@@ -248,14 +248,13 @@ def analyse(
     report = Report(source, request, returns, {}, selection.weights, reword=reword)
     for name, reason in selection.left_out.items():
         _leave_out(report, name, reason)
-    names = selection.together + selection.alone
-    for name in names:
+    for name in selection.together + selection.alone:
         if (last := returns[name].last_valid_index()) < returns.index[-1]:
             message = f"{name!r} has no return after {format_date(last)}: taken as a holiday."
             warnings.warn(message, DataWarning, stacklevel=2)
 
     bar = _Steps(True)
-    with Backtests(report, names) as backtests:
+    with Backtests(report, selection.together, selection.alone) as backtests:
         with bar:
             _fit_all(report, selection, bar, backtests)
             _compute(report, limits, sheets, bar)

@@ -12,9 +12,10 @@ from ..backtesting.rolling import backtest
 from ..data.errors import DataWarning, InputError
 from ..data.guards import CLAIMS, trust
 from ..data.validation import MIN_OBSERVATIONS
-from ..inference.execution import _Pool
+from ..inference.execution import Pool
 from ..inference.parallel import available_cores
 from ..inference.progress import Progress
+from ..models.base import Model
 from .report import Report
 from .request import Request
 
@@ -37,7 +38,11 @@ def backtest_span(returns: pd.DataFrame, request: Request) -> tuple[pd.DataFrame
 
 
 def _backtest(
-    returns: pd.DataFrame, request: Request, weights: Any = None, threads: int | None = None
+    model: Model,
+    returns: pd.DataFrame,
+    request: Request,
+    weights: Any = None,
+    threads: int | None = None,
 ) -> tuple[Backtest, pd.DataFrame]:
     """A backtest and its tests. Given `threads`, it stays in this process and shows no progress."""
     (returns, window), joint = backtest_span(returns, request), returns.shape[1] > 1
@@ -45,7 +50,7 @@ def _backtest(
     options |= {"cores": threads} if threads else {}
     with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
         result = backtest(
-            request.models.joint if joint else request.models.single,
+            model,
             returns,
             window,
             request.refit_every or _REFIT_EVERY,
@@ -69,11 +74,13 @@ class _Outcome:
     warnings: list[tuple[str, type[Warning]]]
 
 
-def _of_one(returns: pd.DataFrame, request: Request, threads: int | None = None) -> _Outcome:
+def _of_one(
+    model: Model, returns: pd.DataFrame, request: Request, threads: int | None = None
+) -> _Outcome:
     found = None
     with warnings.catch_warnings(record=True) as caught:
         try:
-            found = _backtest(returns, request, threads=threads)
+            found = _backtest(model, returns, request, threads=threads)
         except InputError as error:
             message = f"{returns.columns[0]!r} is not backtested. {error}"
             warnings.warn(message, DataWarning, stacklevel=1)
@@ -91,13 +98,17 @@ class Backtests:
     gives the same result wherever it runs.
     """
 
-    def __init__(self, report: Report, names: list[str]) -> None:
-        self.report, self.names = report, names
+    def __init__(self, report: Report, together: list[str], alone: list[str]) -> None:
+        models, names = report.request.models, together + alone
+        # A verdict on the figures needs a backtest of the model that they come from.
+        self.models = dict.fromkeys(together, models.margin or models.single)
+        self.models |= dict.fromkeys(alone, models.single)
+        self.report = report
         self.running: dict[str, Future[_Outcome]] = {}
         cores = report.request.cores or available_cores()
         workers = min(cores, len(names)) if report.request.backtest and not report.weights else 1
         # With far more cores than series, each backtest does better to share out its own windows.
-        self.pool = _Pool(workers) if workers > 1 and 2 * workers >= cores else None
+        self.pool = Pool(workers) if workers > 1 and 2 * workers >= cores else None
         self.threads = cores // workers
 
     def __enter__(self) -> "Backtests":
@@ -120,15 +131,17 @@ class Backtests:
 
     def start(self) -> None:
         """Set the workers going. Call it after a fit, whose compiled kernels they can then load."""
-        returns, request = self.report.returns, self.report.request
-        for name in self.names if self.pool and not self.running else ():
-            self.running[name] = self._submit(_of_one, returns[[name]], request, self.threads)
+        for name in self.models if self.pool and not self.running else ():
+            self.running[name] = self._submit(_of_one, *self._asked(name), self.threads)
+
+    def _asked(self, name: str) -> tuple[Model, pd.DataFrame, Request]:
+        return self.models[name], self.report.returns[[name]], self.report.request
 
     def _outcome(self, name: str) -> _Outcome:
         # The work of a process that was lost is done here.
         if name in self.running and not isinstance(self.running[name].exception(), BrokenExecutor):
             return self.running[name].result()
-        return _of_one(self.report.returns[[name]], self.report.request)
+        return _of_one(*self._asked(name))
 
     def finish(self) -> list[tuple[Backtest, pd.DataFrame]]:
         """The backtest of the portfolio, or else of each series, with its tests."""
@@ -136,8 +149,10 @@ class Backtests:
         if not report.request.backtest:
             return []
         if report.weights:
-            names = list(report.fits[next(iter(report.weights))].sample.names)
-            return [_backtest(report.returns[names], report.request, report.weights)]
+            fit = report.ordinary_fit(next(iter(report.weights)))
+            returns, models = report.returns[fit.sample.names], report.request.models
+            model = models.joint if fit.model.joint else models.single
+            return [_backtest(model, returns, report.request, report.weights)]
         with Progress(bool(self.running)) as bar:
             bar.stage(f"Backtesting {len(self.running)} series", len(self.running))
             while left := wait(self.running.values(), 0.2).not_done:

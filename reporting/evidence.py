@@ -39,8 +39,10 @@ def _overview(report: Report) -> Section:
 
 def _backtest(report: Report, result: Backtest, tests: pd.DataFrame) -> Section:
     dates, unit, (seen, due) = result.returns.index, period(report.returns.index), breaches(result)
+    margin = not report.weights and report.fits[report.tested(result)].model.joint
+    subject = "This series' own part of the joint model" if margin else "The model"
     lead = (
-        f"The model ({report.request.models.name(result.model)}) was refitted every "
+        f"{subject} ({report.request.models.name(result.model)}) was refitted every "
         f"{counted(result.refit_every, unit)} to the {result.window:,} before, and forecast one "
         f"{unit} at a time from {format_date(dates[0])} to {format_date(dates[-1])}. The "
         f"{level(result.level())} VaR was breached {times(seen)}, against {due:.1f} "

@@ -20,6 +20,7 @@ class Models:
     """The model of a series on its own and that of several, each with its name.
 
     `always_joint` says that a dependence was named, and so is fitted even if no figure needs it.
+    `margin` is a series' own part of the joint model, where that differs from `single`.
     """
 
     single: Model
@@ -27,9 +28,13 @@ class Models:
     single_name: str
     joint_name: str
     always_joint: bool
+    margin: Model | None = None
+    margin_name: str = ""
 
     def name(self, model: Any) -> str:
-        """The name of one of the two."""
+        """The name of one of them."""
+        if model == self.margin:
+            return self.margin_name
         if isinstance(model, Pairwise):
             return f"{self.joint_name} for each series with {model.system}"
         return self.joint_name if model.joint else self.single_name
@@ -72,7 +77,8 @@ def _defaults(stationary: bool, own_tails: bool) -> Models:
     margin = model_class("GJR")(errors="skewt" if own_tails else "t", stationary=stationary)
     joint = model_class("DCC")(margin, "nig", own_tails=own_tails)
     alone = parse_model("ensemble", stationary=stationary)
-    return replace(alone, joint=joint, joint_name="DCC-GJR-nig" + " with own tails" * own_tails)
+    alone = replace(alone, joint=joint, joint_name="DCC-GJR-nig" + " with own tails" * own_tails)
+    return replace(alone, margin=margin, margin_name=f"GJR-{margin.errors}")
 
 
 def _one_model(text: str, stationary: bool) -> Models:

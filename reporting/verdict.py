@@ -71,8 +71,11 @@ def _backtests(report: Report, graded: dict[Grade, list[str]]) -> str:
     text += "expected."
     tests = {report.tested(result): table for result, table in report.backtests}
     if names := graded["rejected"]:
-        faults = (f"{name} ({_fault(tests[name])})" for name in names)
-        text += f" The tests reject the model for {joined(faults, 4)}."
+        by_fault: dict[str, list[str]] = {}
+        for name in names:
+            by_fault.setdefault(_fault(tests[name]), []).append(name)
+        faults = (f"for {joined(some)} ({fault})" for fault, some in by_fault.items())
+        text += f" The tests reject the model {joined(faults, len(by_fault))}."
     if names := graded["doubtful"]:
         text += f" For {joined(names)} there is weaker evidence against it, which may be chance."
     if len(graded["passed"]) == len(counts):

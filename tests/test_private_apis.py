@@ -79,6 +79,12 @@ def test_scipy_exports_the_bessel_functions_with_this_signature():
         assert function(0.7, 0) == getattr(special, name)(0.7)
 
 
+def test_joblibs_workers_have_a_limit_on_their_growth():
+    from joblib.externals.loky import process_executor
+
+    assert "_MAX_MEMORY_LEAK_SIZE" in process_executor._process_worker.__code__.co_names
+
+
 def test_joblibs_executor_starts_workers_and_kills_them():
     import psutil
     from joblib.externals.loky import ProcessPoolExecutor

@@ -117,6 +117,13 @@ def test_a_right_model_passes_and_an_untested_row_has_no_pvalue(run, returns):
     assert tests["mcneil_frey"]["pvalue"] == 1
 
 
+def test_the_model_that_is_backtested_is_the_one_behind_the_figures(run):
+    printed, document = run("--system", "index", "--backtest")
+    assert {each["model"] for each in document["backtests"]} == {repr(pr.GJR(errors="skewt"))}
+    assert "own part of the joint model (GJR-skewt)" in printed
+    assert run("--backtest")[1]["backtests"][0]["model"].startswith("Ensemble")
+
+
 def test_a_short_backtest_is_no_pass(run):
     assert (
         "too short" in run("--columns", "index", "--backtest-days", "50")[1]["verdict"]["headline"]
