@@ -4,6 +4,7 @@ from typing import Any
 
 import lazy_loader
 
+from .models._garbage import fewer_collections
 from .models.catalog import MODELS, model_class
 
 __version__ = "0.1.0"
@@ -15,7 +16,8 @@ __all__ = sorted({*_names, *MODELS})
 
 
 def __getattr__(name: str) -> Any:
-    return model_class(name) if name in MODELS else _listed(name)
+    with fewer_collections():
+        return model_class(name) if name in MODELS else _listed(name)
 
 
 def __dir__() -> list[str]:

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from . import __version__
 from .data.errors import InputError
+from .models._garbage import fewer_collections
 from .models.catalog import ERROR_FAMILIES, words
 from .reporting.console import INTERRUPTED, as_flags, complain, prompt_interrupts
 
@@ -238,7 +239,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     debug = options.pop("debug", False)
     with prompt_interrupts(argv is None) as interrupted:
         try:
-            _run(options)
+            with fewer_collections():
+                _run(options)
         except KeyboardInterrupt:
             interrupted.set()
         except Exception as error:

@@ -18,11 +18,19 @@ STEPS = {
 
 
 def steps():
-    names = {}
+    names, first = {}, time.perf_counter()
     for label, code in STEPS.items():
         began = time.perf_counter()
         exec(code, names)
         print(f"  {label}: {time.perf_counter() - began:.1f} s", flush=True)
+    print(f"  in all: {time.perf_counter() - first:.1f} s", flush=True)
+
+
+def libraries():
+    """What any script pays that samples with PyMC and nutpie, before it does anything."""
+    began = time.perf_counter()
+    exec("import pymc, nutpie, arviz, pytensor.link.numba.dispatch")
+    print(f"  another process, importing the libraries alone: {time.perf_counter() - began:.1f} s")
 
 
 def seconds(*arguments, **options):
@@ -38,10 +46,11 @@ def main():
         settings = os.environ | {"NUMBA_CACHE_DIR": cache, "MPLBACKEND": "agg"}
         # PyTensor keeps the compiled log density in a folder of its own.
         settings["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
-        for state in ("cold", "warm"):
+        for state in ("cold", "warm", "warm", "warm"):
             print(f"A new process with a {state} cache", flush=True)
-            print(f"  in all: {seconds(__file__, 'steps', env=settings):.1f} s")
+            seconds(__file__, "steps", env=settings)
+            seconds(__file__, "libraries", env=settings)
 
 
 if __name__ == "__main__":
-    steps() if sys.argv[1:] else main()
+    {"steps": steps, "libraries": libraries}[sys.argv[1]]() if sys.argv[1:] else main()

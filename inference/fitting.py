@@ -12,6 +12,7 @@ import pandas as pd
 from ..data.errors import InputError
 from ..data.validation import as_table, check_choice, check_count, format_date, is_labelled
 from ..models import atom
+from ..models._garbage import fewer_collections
 from ..models.base import Model
 from ..models.ensemble import Ensemble
 from ..models.observations import Observations
@@ -223,7 +224,7 @@ def fit_sample(
         model.sampler(sample, stages)  # refuse at once what a later member would
         return fit_ensemble(model, sample, settings, partial(fit_sample, stages=stages))
     settings.progress.stage("Finding the mode")
-    with one_blas_thread():
+    with one_blas_thread(), fewer_collections():
         try:
             posterior = run_sampler(model.sampler(sample, stages), model, sample, settings)
         except RuntimeError as error:

@@ -32,7 +32,7 @@ from .storage import save
 _DRAWS, _PATHS, _MOST_PATHS = 32, 12_000, 1_000_000
 _LAWS_AT_ONCE = 5_000_000  # dates × firms × draws, along the sample
 _LINES_SHOWN = 8
-_FLATTERED = "Pairing the stages' draws flatters their effective number"
+_OVERSTATED = "Joining the two stages overstates the ESS"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -150,9 +150,9 @@ class PairwiseFit:
         each = self._verdicts
         failed = [f"{name} could not be fitted. {why}" for name, why in self.failures.items()]
         notes = [line for found in each.values() for line in found.notes]
-        if flattered := sum(_FLATTERED in line for line in notes):  # it is true of most pairs
-            notes = [line for line in notes if _FLATTERED not in line]
-            notes.append(f"{_FLATTERED} for {flattered} firm(s). Each stage is judged alone too.")
+        if overstated := sum(_OVERSTATED in line for line in notes):  # it is true of most pairs
+            notes = [line for line in notes if _OVERSTATED not in line]
+            notes.append(f"{_OVERSTATED} for {overstated} firm(s). Each stage is judged alone too.")
         return Diagnostics(
             [line for found in each.values() for line in found.problems],
             failed + notes,

@@ -24,14 +24,14 @@ if TYPE_CHECKING:
 def plot_estimate(estimate: Estimate, ax: Axes | None, prob: float, series: Any) -> Axes:
     """Choose the plot that suits an estimate's shape."""
     dims = estimate.draws.dims[2:]
-    table = estimate.to_frame(prob)
     if series is not None and (len(dims) != 2 or dims[0] == "source"):
         raise InputError("series chooses among several lines, and this plot has none to choose.")
     if not dims:
         return _posterior(estimate, canvas(ax), prob)
     if dims[0] == "source":
         return plot_network(estimate, ax, prob)
-    if len(dims) == 1 and dims[0] not in ("date", "ahead") and table.index.dtype.kind != "f":
+    named = dims[0] not in ("date", "ahead") and estimate.value.index.dtype.kind != "f"
+    if len(dims) == 1 and named:
         return plot_intervals(estimate, ax, prob)
     if dims[1:] == ("regime",) and series is None:
         return _regimes(estimate, canvas(ax))

@@ -16,6 +16,7 @@ from pathlib import Path
 from filelock import FileLock
 from joblib import cpu_count
 
+from .._garbage import fewer_collections
 from .compiled import External, Routine
 
 _FEWEST = 3  # small routines, which repay the second process's imports as one density does
@@ -67,5 +68,6 @@ def _start(names: list[str]) -> "subprocess.Popen[bytes]":
 
 
 if __name__ == "__main__":
-    for module, name in (argument.split(":") for argument in sys.argv[1:]):
-        _compile_once(getattr(import_module(module), name))
+    with fewer_collections():
+        for module, name in (argument.split(":") for argument in sys.argv[1:]):
+            _compile_once(getattr(import_module(module), name))

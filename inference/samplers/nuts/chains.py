@@ -13,7 +13,7 @@ from numba import types
 from ....models._numba.cache_keys import with_source_digest
 from ....models._numba.compiled import call
 from ....models.arrays import Floats
-from ..._compat import nutpie_model
+from ..._compat import arviz, nutpie_model
 from ...parallel import in_threads
 from ...posterior import Settings
 from ..density import Density
@@ -89,7 +89,8 @@ def run_chains(
     stats
         The sampler's statistics by chain and draw.
     """
-    import nutpie  # after `models` has filtered the notice of its ArviZ
+    arviz()  # first, since it inspects the call stack, which is slow from deep in nutpie's imports
+    import nutpie
 
     points, (logp, expand) = whitening.from_free(starts), callbacks()
     seeds, stop = rng.integers(2**62, size=len(points)).tolist(), threading.Event()

@@ -375,6 +375,6 @@ def _assembled(
     )
     if apart < 0.7 * paired:
         posterior.notes += (
-            f"Pairing the stages' draws flatters their effective number, which was {apart:.0f}.",
+            f"Joining the two stages overstates the ESS. Within a stage it is {apart:.0f}.",
         )
     return posterior
