@@ -7,10 +7,12 @@ import numpy as np
 
 from .._numba.compiled import inlined, kernel, row, summing_kernel
 from .._numba.elementary import dot, exp
+from .._numba.lanes import aligned, inner
 from .._pymc.ops import Operation
 from ..arrays import Floats, Matrix, Vector
 from . import extra_terms as extra
 from .extra_terms import ExtraTerms, TermsGradient
+from .long_memory import BLOCK, between_zeros, correlate, pass_on
 
 # E[exp(c * |z|)] is infinite under t errors, so a simulated z moves the variance up to here only.
 SHOCK_CAP = 20.0
@@ -104,6 +106,31 @@ def _filter(weights: Any, p: int, q: int, seen: Floats, e: Floats, path: Any, fi
             z[t] = e[t] * math.exp(-0.5 * h[t])
 
 
+@inlined
+def _first_order(c: LogRecursion, k: int) -> Any:
+    """The coefficients of a row with one lag of each kind, and a block of room for its sums."""
+    lags, memory = (row(c.alpha, k)[0], row(c.gamma, k)[0], row(c.beta, k)[0]), row(c.memory, k)
+    long = memory[0], len(memory) - 1, between_zeros(memory, 1), aligned(BLOCK)
+    return row(c.omega, k), row(c.mean_size, k), *lags, *long
+
+
+@inner()
+def _filter_first_order(weights: Any, seen: Floats, e: Floats, path: Any, first: float) -> None:
+    """`_filter` for one lag of each kind, with what each day waits for kept in registers."""
+    (omega, mean_size, alpha, gamma, beta, now, lags, memory, sums), (z, news, h) = weights, path
+    today, latest = first, 0.0
+    for start in range(0, len(h), BLOCK):
+        correlate(news, start - 1, -1, min(start, lags), memory, BLOCK + 1, sums)
+        for t in range(start, min(start + BLOCK, len(h))):
+            h[t] = today = omega + sums[t - start] + beta * today + now * latest
+            news[t] = latest
+            if lags:
+                pass_on(latest, t - start, memory, sums)
+            if t < len(seen):
+                z[t] = shock = e[t] * math.exp(-0.5 * today)
+                latest = _news(alpha, gamma, mean_size, shock)[0] if seen[t] else 0.0
+
+
 @Operation
 @kernel
 def filter_log(c: LogRecursion, residuals: Matrix, initial: Vector, seen: Matrix) -> Path:
@@ -112,12 +139,12 @@ def filter_log(c: LogRecursion, residuals: Matrix, initial: Vector, seen: Matrix
     variances, z, news, logs = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
     p, q = c.alpha.shape[1], c.beta.shape[1]
     for k in range(shape[0]):
-        weights, e, first = _weights(c, k), row(residuals, k), math.log(row(initial, k))
+        e, first = row(residuals, k), math.log(row(initial, k))
         variance, h = variances[k], logs[k]
-        if p == 1 and q == 1:  # with constant orders the inner loops compile away
-            _filter(weights, 1, 1, row(seen, k), e, (z[k], news[k], h), first)
+        if p == 1 and q == 1:
+            _filter_first_order(_first_order(c, k), row(seen, k), e, (z[k], news[k], h), first)
         else:
-            _filter(weights, p, q, row(seen, k), e, (z[k], news[k], h), first)
+            _filter(_weights(c, k), p, q, row(seen, k), e, (z[k], news[k], h), first)
         for t in range(shape[1]):
             variance[t] = exp(h[t])
     return variances, z, news, logs
@@ -182,6 +209,25 @@ def _sweep_back(c: LogRecursion, k: int, p: int, q: int, z: Floats, bars: Any) -
         _step_back(beta, memory, q, h_bar, news_bar, -0.5 * z[t] * slope, t)
 
 
+@inner()
+def _sweep_back_first_order(weights: Any, z: Floats, bars: Any) -> None:
+    """The same for one lag of each kind. Its blocks run backwards from the last day."""
+    _, mean_size, alpha, gamma, beta, now, lags, memory, sums = weights
+    (h_bar, news_bar, z_bar), total, pull = bars, 0.0, 0.0
+    for end in range(len(z), 0, -BLOCK):
+        correlate(h_bar, end, 1, min(len(z) - end, lags), memory, BLOCK + 1, sums)
+        for t in range(end - 1, max(end - BLOCK, 0) - 1, -1):
+            news, free = _news(alpha, gamma, mean_size, z[t])
+            slope = alpha * ((z[t] > 0) - (z[t] < 0)) + gamma
+            if not free:
+                slope = 2 * z[t] / (_MOST_FACTOR + z[t] ** 2) if news > 0 else 0.0
+            z_bar[t] = slope * pull
+            h_bar[t] = total = h_bar[t] + beta * total - 0.5 * z[t] * slope * pull
+            news_bar[t] = pull = sums[end - 1 - t] + now * total
+            if lags:
+                pass_on(total, end - 1 - t, memory, sums)
+
+
 @filter_log.gradient
 @summing_kernel
 def filter_log_gradient(
@@ -204,7 +250,7 @@ def filter_log_gradient(
         for t in range(days):
             h_bar[t] = variance_bar[t] * variance[t]
         if p == 1 and q == 1:
-            _sweep_back(c, k, 1, 1, z, (h_bar, news_bar, z_bar))
+            _sweep_back_first_order(_first_order(c, k), z, (h_bar, news_bar, z_bar))
         else:
             _sweep_back(c, k, p, q, z, (h_bar, news_bar, z_bar))
 
@@ -229,9 +275,11 @@ def filter_log_gradient(
             early += h_bar[j]
             row(bar.beta, k)[j] += dot(h, h_bar[1 + j :]) + early * math.log(start)
             initial_bar[k % len(initial)] += early * row(c.beta, k)[j] / start
-        memory_bar = row(bar.memory, k)
-        for lag in range(min(len(memory_bar), days)):
-            memory_bar[lag] += _window_dot(h_bar, lag, news, 0, days - lag)
+        memory_bar, padded, sums = row(bar.memory, k), between_zeros(h_bar, 0), np.empty(BLOCK)
+        for lag in range(0, min(len(memory_bar), days), BLOCK):
+            correlate(news, 0, 1, days - lag, padded, BLOCK + lag, sums)
+            for j in range(min(BLOCK, len(memory_bar) - lag)):
+                memory_bar[lag + j] += sums[j]
     return bar, residuals_bar, initial_bar
 
 

@@ -143,6 +143,20 @@ def _orders(c: PowerRecursion) -> tuple[int, int]:
     return c.rises.shape[1], c.beta.shape[1]
 
 
+@inlined
+def _simulate_first_order(
+    weights: Weights, start: float, effects: Floats, z: Floats, residuals: Floats
+) -> None:
+    """Simulate a variance with one lag of each, in a register, from its first value `start`."""
+    omega, up, down, beta = weights[0], weights[1][0], weights[2][0], weights[3][0]
+    for path in range(len(z)):
+        today = start
+        for day in range(z.shape[1]):
+            x, today = z[path, day], today + effects[day]
+            residuals[path, day] = x * math.sqrt(today)
+            today = omega + today * (beta + x * x * (up + (down - up) * (x < 0)))
+
+
 @Operation
 @kernel
 def simulate_power(
@@ -154,6 +168,10 @@ def simulate_power(
     weights, first = _weights(c, 0), initial[0] ** (delta / 2)
     for t in range(max(days - max(p, q), 0), days):
         rise[t], fall[t], h[t] = past[1][0, t], past[2][0, t], past[0 if squared else 3][0, t]
+    if squared and p == 1 and q == 1:
+        start = _step(weights, 1, 1, rise, fall, h, first, days)
+        _simulate_first_order(weights, start, effects, z, residuals)
+        return residuals
     for path in range(len(z)):
         for day in range(z.shape[1]):
             t, x = days + day, z[path, day]
