@@ -19,6 +19,7 @@ from ..models.observations import Observations
 from ..models.pairwise import Pairwise, check_any_left, of_columns
 from .checkpoint import CheckpointFolder, digest
 from .completion import completed
+from .derived import add_derived
 from .diagnostics import ConvergenceWarning
 from .encoding import encode, format_version
 from .execution import run_tasks
@@ -85,6 +86,7 @@ def _sampled(task: PairTask, cores: int | None) -> Posterior:
         quick &= task.options["target_accept"] is None  # whoever sets that is asking for NUTS
         settings = Settings(seed, cores=cores, first_draws=draws, quick=quick, **task.options)
         posterior = run_beside(task.system, task.model, task.sample, settings)
+        add_derived(task.model, task.sample, posterior)
         if settings.draws or posterior.diagnostics().ok or not task.system.diagnostics().ok:
             break
     return completed(task.model, task.sample, posterior, seed).posterior

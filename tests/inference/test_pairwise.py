@@ -128,6 +128,24 @@ def test_a_sampler_that_fails_is_named(short, monkeypatch):
         pr.fit(MODEL, short, **QUICK)
 
 
+def test_a_pair_is_sampled_again_if_only_a_derived_quantity_fails(stocks, monkeypatch):
+    asked, sound = [], pairwise_fitting.run_beside
+
+    def drifting(system, model, sample, settings):
+        posterior = sound(system, model, sample, settings)
+        if not asked:  # each parameter passes, as its row of the table has been computed
+            assert posterior.diagnostics().ok
+            beta = posterior.draws["beta"]
+            posterior.draws["beta"] = beta - 0.01 * beta["chain"]
+        asked.append(settings.first_draws)
+        return posterior
+
+    monkeypatch.setattr(pairwise_fitting, "run_beside", drifting)
+    fit = pr.fit(MODEL, stocks[["SP500", "XOM"]], seed=1, executor=1)
+    assert asked[:2] == [400, 800]
+    assert fit.diagnostics.ok
+
+
 def test_it_saves_and_loads(serial, tmp_path):
     serial.save(tmp_path / "fit.nc")
     loaded = pr.load(tmp_path / "fit.nc")
