@@ -1,6 +1,6 @@
 """Speed of the GARCH family on the S&P 500's 2000 days to 2018, in CPU time.
 
-python benchmarks/garch.py [scan] [family] [length] [tehran]
+python benchmarks/garch.py [scan] [family] [fiegarch] [length] [tehran]
 """
 
 import sys
@@ -92,9 +92,13 @@ def family():
         kind.__name__: {law: rate(kind(errors=law)) / base for law in laws}
         for kind in (pr.GARCH, pr.GJR, pr.EGARCH, pr.APARCH)
     }
-    rates["FIEGARCH"] = {"t": rate(pr.FIEGARCH()) / base}
     print(f"Effective draws per CPU second, as a share of GJR-t's {base:.0f}")
     print(pd.DataFrame(rates).T.round(3))
+
+
+def fiegarch():
+    short, long = np.median([[rate(pr.GJR()), rate(pr.FIEGARCH())] for _ in range(3)], axis=0)
+    print(f"FIEGARCH-t: {long:.0f} effective draws per CPU second, 1/{short / long:.1f} of GJR-t's")
 
 
 def length():
@@ -124,6 +128,6 @@ def tehran():
 
 if __name__ == "__main__":
     pr.fit(pr.GJR(), RETURNS, seed=1, progress=False)
-    parts = {part.__name__: part for part in (scan, family, length, tehran)}
+    parts = {part.__name__: part for part in (scan, family, fiegarch, length, tehran)}
     for name in sys.argv[1:] or parts:
         parts[name]()

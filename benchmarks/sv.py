@@ -37,13 +37,13 @@ def stochvol(form: str, returns: pd.Series) -> tuple[float, str]:
     return STATED.get(form, float("nan")), "stated, not run" if form in STATED else ""
 
 
-def timed(model: pr.SV, returns: pd.Series, draws: int | None = None) -> tuple[pr.Fit, float]:
+def timed(model: pr.SV, returns: pd.Series) -> tuple[pr.Fit, float]:
     """A default fit and its CPU seconds, warm-up and diagnostics included, but not compiling."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pr.ConvergenceWarning)
         pr.fit(model, returns[:50], draws=10, tune=10, seed=1, progress=False)
     began = time.process_time()
-    fit = pr.fit(model, returns, draws=draws, seed=1, progress=False)
+    fit = pr.fit(model, returns, seed=1, progress=False)
     return fit, time.process_time() - began
 
 
@@ -72,13 +72,15 @@ def speed() -> None:
             "ratio": rates.min() / peer,
         }
     print(pd.DataFrame.from_dict(rows, orient="index").round(1).to_string())
+    print(
+        f"The mixture has 1/{rows['normal']['ESS/s'] / rows['dpm']['ESS/s']:.0f} of normal's rate"
+    )
 
 
 def memory(errors: str) -> None:
     truth = {"level": 0.0, "phi": 0.97, "sigma": 0.2}
     returns = pr.simulate(pr.SV(mean="zero"), truth, 20_000, seed=1)
-    # The default draws. Chains that go on are thinned to as many, and need no more memory.
-    fit, seconds = timed(pr.SV(errors), returns, draws=1000)
+    fit, seconds = timed(pr.SV(errors), returns)
     pr.value_at_risk(fit.forecast())
     fit.volatility()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS, else KiB

@@ -29,9 +29,9 @@ def nuts() -> None:
     priors = {"phi": 2 * pm.Beta.dist(8, 2) - 1, "M": pm.Gamma.dist(8, 8)}
     priors |= {"W": pm.Beta.dist(1, 9), "sigma": pm.Gamma.dist(4, 10)}
     model = pr.SV("dpm", kappa=0.3, truncation=4, priors=priors)
-    fit = pr.fit(model, heavy_tails_with_zeros(40), draws=5000, seed=1, progress=False)
-    options = {"chains": 2, "cores": 1, "target_accept": 0.9, "progressbar": False}
-    trace = pm.sample(2000, nuts_sampler="pymc", model=fit.pymc_model, random_seed=1, **options)
+    fit = pr.fit(model, heavy_tails_with_zeros(40), draws=25_000, seed=1, progress=False)
+    options = {"chains": 2, "cores": 1, "target_accept": 0.97, "progressbar": False}
+    trace = pm.sample(12_000, nuts_sampler="nutpie", model=fit.pymc_model, random_seed=1, **options)
     rows = {}
     for name in ("phi", "sigma", "W", "M", "mu0", "sigma_z2", "level", "h"):
         pair = [np.asarray(t.posterior[name]) for t in (fit.idata, trace)]

@@ -1,6 +1,6 @@
 """The fractionally integrated EGARCH of Bollerslev and Mikkelsen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pymc as pm
 from .._pymc.graphs import backend
 from ..arrays import Draws
 from ..base import Derived
+from ..definition import SamplerDefaults
 from ..errors.laws import StandardErrors
 from ..observations import Observations
 from ..parameters import Declare, given
@@ -38,6 +39,11 @@ class FIEGARCH(EGARCH):
     >>> pr.FIEGARCH().describe_priors(pr.load_dataset("markets")["SP500"])["d"]
     'Beta(2, 2)'
     """
+
+    def sampler_defaults(self) -> SamplerDefaults:
+        # The thousand lags make each gradient dear, and split HMC needs a third as many.
+        usual, split = super().sampler_defaults(), SamplerDefaults(1000, 200, 0.9, regular=True)
+        return replace(usual, split=split) if usual.regular else usual
 
     def variance(
         self, prior: Declare, scale: Any, errors: StandardErrors, effect: Any = None
