@@ -124,8 +124,15 @@ def sample_nuts(
 
     def further(longer: bool, diverged: bool) -> Posterior:
         nonlocal phase
-        accept = max(phase.target_accept, next(careful) * diverged)
+        accept = max(phase.target_accept, next(careful, _CAREFUL_ACCEPT[-1]) * diverged)
         phase = Phase("Sampling further", 2 * phase.tune, phase.draws * (1 + longer), accept)
         return draw()
 
-    return until_converged(draw(), further, settings, len(_CAREFUL_ACCEPT))
+    found = until_converged(draw(), further, settings, len(_CAREFUL_ACCEPT))
+    # The longest run may be the first to diverge, and then smaller steps have not been tried.
+    untried = not settings.draws and phase.target_accept < _CAREFUL_ACCEPT[-1]
+    if untried and found.diagnostics().divergences:
+        notes, found = found.notes, further(longer=False, diverged=True)
+        settings.derive(found)
+        found.notes = notes
+    return found

@@ -28,15 +28,14 @@ def test_it_picks_the_error_law(returns):
 def test_importance_sampling_matches_refitting_every_day(returns):
     returns = returns.iloc[:52].copy()
     returns.iloc[42] = -5  # which the weights must learn from
-    exact = 0
+    # The outlier's density rests on a few draws, so both routes need many. With `draws` set, the
+    # sampler does not shorten its steps by itself, and so long a run needs short ones.
+    exact, many = 0, {"draws": 10_000, "target_accept": 0.95}
     for day in range(40, 52):
-        # The outlier's density rests on a few draws, so both routes need many.
-        forecast = pr.fit(
-            T, returns.iloc[:day], seed=1, draws=10_000 if day == 42 else None
-        ).forecast()
+        forecast = pr.fit(T, returns.iloc[:day], seed=1, **many if day == 42 else {}).forecast()
         exact += np.log(forecast.pdf(returns.iloc[day]))
     fits = {"t": pr.fit(T, returns, seed=1)}
-    table = pr.compare(fits, days=12, draws=40_000, fit_options={"chains": 4, "draws": 10_000})
+    table = pr.compare(fits, days=12, draws=40_000, fit_options={"chains": 4} | many)
     assert table["elpd"].iloc[0] == pytest.approx(exact, abs=0.35)
     in_sample = logsumexp(fits["t"].log_likelihood()[..., 40:], axis=(0, 1), b=1 / 4000).sum()
     assert in_sample > exact + 1
