@@ -13,6 +13,8 @@ from ..models.arrays import Floats
 from ._compat import arviz
 
 MAX_RHAT, MIN_ESS = 1.01, 400
+# How a two-stage fit's note begins. A pairwise fit finds its pairs' notes by it, to count them.
+OVERSTATED = "Joining the two stages overstates the ESS"
 _FEWEST_DRAWS = 4  # ArviZ computes nothing from fewer
 
 

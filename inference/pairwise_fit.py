@@ -18,7 +18,7 @@ from ..models.observations import Observations
 from ..models.pairwise import Pairwise, of_columns
 from ..models.predictive.pairwise import PairwiseLaw, PathsOnDemand
 from ..models.predictive.simulated import SimulatedJoint
-from .diagnostics import Diagnostics
+from .diagnostics import OVERSTATED, Diagnostics
 from .estimate import Provenance
 from .extending import day_of
 from .packing import packed
@@ -32,7 +32,6 @@ from .storage import save
 _DRAWS, _PATHS, _MOST_PATHS = 32, 12_000, 1_000_000
 _LAWS_AT_ONCE = 5_000_000  # dates × firms × draws, along the sample
 _LINES_SHOWN = 8
-_OVERSTATED = "Joining the two stages overstates the ESS"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -150,9 +149,9 @@ class PairwiseFit:
         each = self._verdicts
         failed = [f"{name} could not be fitted. {why}" for name, why in self.failures.items()]
         notes = [line for found in each.values() for line in found.notes]
-        if overstated := sum(_OVERSTATED in line for line in notes):  # it is true of most pairs
-            notes = [line for line in notes if _OVERSTATED not in line]
-            notes.append(f"{_OVERSTATED} for {overstated} firm(s). Each stage is judged alone too.")
+        if overstated := sum(OVERSTATED in line for line in notes):  # it is true of most pairs
+            notes = [line for line in notes if OVERSTATED not in line]
+            notes.append(f"{OVERSTATED} for {overstated} firm(s). Each stage is judged alone too.")
         return Diagnostics(
             [line for found in each.values() for line in found.problems],
             failed + notes,

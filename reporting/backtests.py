@@ -45,7 +45,7 @@ def _backtest(
     threads: int | None = None,
 ) -> tuple[Backtest, pd.DataFrame]:
     """A backtest and its tests. Given `threads`, it stays in this process and shows no progress."""
-    (returns, window), joint = backtest_span(returns, request), returns.shape[1] > 1
+    returns, window = backtest_span(returns, request)
     options: dict[str, Any] = {k: v for k, v in request.sampling.items() if k != "cores"}
     options |= {"cores": threads} if threads else {}
     with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
@@ -56,7 +56,7 @@ def _backtest(
             request.refit_every or _REFIT_EVERY,
             request.levels[0],
             weights,
-            fit_options=options | {"stages": request.stages if joint else None},
+            fit_options=options | {"stages": request.stages if model.joint else None},
             executor=1 if threads else request.cores,
             seed=request.seed,
             progress=not threads,

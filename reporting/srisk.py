@@ -10,7 +10,7 @@ from ..data.errors import InputError
 from ..inference.estimate import Estimate
 from ..inference.pairwise_fit import PairwiseFit
 from ..inference.result import Fit
-from ..risk.systemic.srisk import lrmes
+from ..risk.systemic.srisk import capital_shortfall, lrmes
 from .request import Request
 from .text import period
 
@@ -55,7 +55,7 @@ def srisk(
         ) from None
     sheets = sheets.loc[firms]
     debt, equity = (sheets[column].to_numpy(float) for column in ("debt", "equity"))
-    lacking = k * debt - (1 - k) * equity * (1 - loss.draws.to_numpy().reshape(-1, len(firms)))
+    lacking = capital_shortfall(debt, equity, loss.draws.to_numpy().reshape(-1, len(firms)), k)
     name, marks = loss.name.replace("LRMES", "SRISK", 1), loss.provenance
     each = Estimate.from_draws(name, lacking, marks, {"series": firms}, rises_with_risk=True)
     total = np.nansum(np.maximum(lacking, 0), axis=1)

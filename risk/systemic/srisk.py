@@ -212,6 +212,11 @@ def _balance_sheets(
     return firms, debt[firms.trading].to_numpy(), equity[firms.trading].to_numpy()
 
 
+def capital_shortfall(debt: Floats, equity: Floats, loss: Floats, k: float) -> Floats:
+    """The capital lacking once the equity has lost this share. A surplus is negative."""
+    return k * debt - (1 - k) * equity * (1 - loss)
+
+
 def srisk(
     forecast: Forecast,
     system: Any,
@@ -266,7 +271,7 @@ def srisk(
     words, loss, notes = _crisis(firms, threshold, units, log, gain_cap)
 
     def figures(law: JointLaw) -> Floats:
-        lacking = k * owed - (1 - k) * owned * (1 - loss(law))
+        lacking = capital_shortfall(owed, owned, loss(law), k)
         return np.maximum(lacking, 0).sum(axis=1) if total else lacking
 
     name = f"{'Total ' * bool(total)}SRISK, {words}"

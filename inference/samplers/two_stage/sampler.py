@@ -23,7 +23,7 @@ from ....models.joint import JointModel, of_series
 from ....models.observations import Observations
 from ....models.parameters import Declare, given
 from ....models.predictive.base import thinned
-from ...diagnostics import entries
+from ...diagnostics import OVERSTATED, entries
 from ...parallel import available_cores, in_threads
 from ...posterior import Posterior, Settings, dataset, named
 from ...progress import Progress
@@ -374,7 +374,5 @@ def _assembled(
         for parts in (stages, [posterior])
     )
     if apart < 0.7 * paired:
-        posterior.notes += (
-            f"Joining the two stages overstates the ESS. Within a stage it is {apart:.0f}.",
-        )
+        posterior.notes += (f"{OVERSTATED}. Within a stage it is {apart:.0f}.",)
     return posterior
