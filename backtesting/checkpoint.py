@@ -8,8 +8,8 @@ horizon and weights by date take 5. A change to either file needs a new version.
 
 from typing import Any
 
-from ..inference.checkpoint import CheckpointFolder
-from ..inference.encoding import VARIANCE_EXOG_FORMAT, format_version
+from ..inference.saving.checkpoint import CheckpointFolder
+from ..inference.saving.encoding import VARIANCE_EXOG_FORMAT, format_version
 from .window import Outcome
 
 _ARRAYS = ("levels", "tails", "scores")

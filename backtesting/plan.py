@@ -12,10 +12,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..data.errors import InputError
 from ..data.guards import check_same_units
 from ..data.validation import MIN_OBSERVATIONS, as_table, check_alpha, check_choice, check_count
-from ..inference.checkpoint import digest
-from ..inference.encoding import encode
 from ..inference.fitting import check_model, checked_settings
 from ..inference.forecast import by_name
+from ..inference.saving.checkpoint import digest
+from ..inference.saving.encoding import encode
 from ..inference.simulation import MAX_HORIZON, MOST_NUMBERS
 from ..models.arrays import Floats
 from ..models.base import Model

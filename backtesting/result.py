@@ -232,7 +232,7 @@ class Backtest:
 
     def plot(self, ax: "Axes | None" = None, alpha: float | None = None) -> "Axes":
         """Draw the returns, the VaR with its interval, the ES, and the breaches."""
-        from ..reporting.plots import plot_backtest
+        from ..reporting.plots.results import plot_backtest
 
         return plot_backtest(self, ax, alpha=alpha)
 

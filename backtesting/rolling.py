@@ -13,9 +13,9 @@ from ..data.errors import DataWarning, InputError
 from ..data.validation import format_date
 from ..inference.diagnostics import ConvergenceWarning
 from ..inference.doubts import RANGES
-from ..inference.execution import checked_executor, run_tasks
 from ..inference.fitting import as_seed
-from ..inference.progress import Progress
+from ..inference.running.execution import checked_executor, run_tasks
+from ..inference.running.progress import Progress
 from ..models.base import Model
 from ..models.dcc.model import CorrelationModel
 from ..models.trading import AT_FACE_VALUE, Halts, Reopening, Rules, Zeros, warn_of_halts

@@ -14,8 +14,8 @@ from ..data.guards import CLAIMS, trust
 from ..data.validation import MIN_OBSERVATIONS, format_date
 from ..inference.doubts import volatility
 from ..inference.fitting import checked_settings, fit_sample
-from ..inference.parallel import one_blas_thread
 from ..inference.result import Fit
+from ..inference.running.parallel import one_blas_thread
 from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.observations import Observations

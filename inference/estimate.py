@@ -257,7 +257,7 @@ class Estimate:
 
         `series` is the name, or the list of names, whose bands to draw.
         """
-        from ..reporting.plots import plot_estimate
+        from ..reporting.plots.results import plot_estimate
 
         return plot_estimate(self, ax, prob, series)
 

@@ -19,16 +19,16 @@ from ..models.observations import Observations
 from ..models.pairwise import Pairwise
 from ..models.trading import SHORTEST_HALT, Reopening, Rules, Zeros, zero_runs
 from .completion import completed as completed
+from .composite.ensemble_fit import EnsembleFit
+from .composite.ensembles import fit_ensemble, fix_ensemble
+from .composite.pairwise_fit import PairwiseFit
+from .composite.pairwise_fitting import fit_pairs, fix_pairs, warn_of_dates_and_units, warn_of_pairs
 from .diagnostics import ConvergenceWarning
-from .ensemble_fit import EnsembleFit
-from .ensembles import fit_ensemble, fix_ensemble
-from .execution import checked_executor
-from .pairwise_fit import PairwiseFit
-from .pairwise_fitting import fit_pairs, fix_pairs, warn_of_dates_and_units, warn_of_pairs
-from .parallel import one_blas_thread
 from .posterior import Posterior, Settings, labelled
-from .progress import Progress
 from .result import Fit
+from .running.execution import checked_executor
+from .running.parallel import one_blas_thread
+from .running.progress import Progress
 from .samplers import run_sampler
 
 MAX_SIMULATED_DAYS = 10_000_000

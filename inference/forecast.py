@@ -343,7 +343,7 @@ class Forecast:
 
     def plot(self, ax: "Axes | None" = None, *, series: str | None = None) -> "Axes":
         """Draw the predictive density of one period, or the fan of a longer horizon."""
-        from ..reporting.plots import plot_forecast
+        from ..reporting.plots.results import plot_forecast
 
         shown = self if series is None else self.series(series)
         if isinstance(shown.law, Certain):

@@ -13,15 +13,15 @@ import xarray as xr
 from ..data.errors import InputError
 from ..models.observations import Observations
 from ..models.trading import Rules, Trading
-from .encoding import decode
-from .ensemble_fit import EnsembleFit
-from .packing import unpacked
-from .pairwise_fit import PairwiseFit
+from .composite.ensemble_fit import EnsembleFit
+from .composite.pairwise_fit import PairwiseFit
 from .pooled_posterior import PooledPosterior
 from .posterior import Posterior
 from .result import Fit
-from .storage import FORMAT_VERSION, SAMPLED_GROUPS
-from .zones import in_zone
+from .saving.encoding import decode
+from .saving.packing import unpacked
+from .saving.storage import FORMAT_VERSION, SAMPLED_GROUPS
+from .saving.zones import in_zone
 
 
 def _restored_dates(values: Any, facts: dict[str, Any]) -> pd.Index:

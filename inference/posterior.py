@@ -14,7 +14,7 @@ from ..models.observations import Observations
 from ..models.predictive.base import thinned
 from ..models.variables import Variables
 from .diagnostics import Diagnostics, convergence_table, diagnose
-from .progress import Progress
+from .running.progress import Progress
 
 STATE_DIMS = {"h": ("date",), "weights": ("cluster",), "atoms": ("cluster",), "working": ("term",)}
 

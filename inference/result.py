@@ -20,17 +20,17 @@ from ..models.base import Model
 from ..models.observations import Observations
 from ..models.predictive.base import JointLaw, Law
 from ._compat import inference_data
-from .checks import Checks, run_checks
-from .criteria import information_criteria
+from .checks.criteria import information_criteria
+from .checks.predictive import Checks, run_checks
+from .checks.residuals import residual_table
 from .diagnostics import Diagnostics, convergence_table, entries
 from .doubts import plausible_sizes
 from .estimate import Estimate, Provenance
 from .extending import day_of, with_future_regressors, with_new_returns
 from .forecast import Forecast
 from .posterior import Posterior, dataset
-from .residuals import residual_table
+from .saving.storage import save
 from .simulation import MAX_HORIZON, default_size, simulate_sums
-from .storage import save
 
 if TYPE_CHECKING:
     import pymc as pm

@@ -18,14 +18,14 @@ from ..data.reading.options import listing
 from ..data.reading.returns import read_returns
 from ..data.validation import unit_size
 from ..inference.diagnostics import ConvergenceWarning
-from ..inference.progress import Progress
-from .analysis import analyse
-from .balance_sheets import read_amounts
+from ..inference.running.progress import Progress
 from .console import complain, write
-from .exports import as_csv, as_json
-from .report import Report, Source
-from .request import Request, split_list
-from .terminal import as_text
+from .output.exports import as_csv, as_json
+from .output.terminal import as_text
+from .report.analysis import analyse
+from .report.balance_sheets import read_amounts
+from .report.contents import Report, Source
+from .report.request import Request, split_list
 
 Reword = Callable[[str], str]
 _EVE, _DEMO_DAYS, _DEMO_SERIES = "2008-09-12", 1500, ["SP500", "JPM", "BAC", "GE", "XOM"]
@@ -79,14 +79,14 @@ class _Writer:
         if "out" in self.outputs:
             with Progress(True) as bar:
                 bar.stage("Drawing the series")
-                from .page import data_sections  # which imports matplotlib
+                from .output.page import data_sections  # which imports matplotlib
 
                 self._data_sections = data_sections(result)
 
     def _as_page(self, result: Report) -> bytes:
         with Progress(True) as bar:
             bar.stage("Drawing the page")
-            from .page import as_html
+            from .output.page import as_html
 
             return as_html(result, self._data_sections).encode(errors="backslashreplace")
 

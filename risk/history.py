@@ -9,11 +9,11 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.validation import check_count, format_date
+from ..inference.composite.pairwise_fit import PairwiseFit
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
-from ..inference.pairwise_fit import PairwiseFit
-from ..inference.progress import Progress
 from ..inference.result import Fit
+from ..inference.running.progress import Progress
 from ..inference.simulation import MAX_HORIZON
 from ..models.arrays import Floats
 from ..models.predictive.base import thinned

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..data.errors import InputError
 from ..data.validation import check_choice
+from ..inference.composite.pairwise_forecast import PairwiseForecast
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
-from ..inference.pairwise_forecast import PairwiseForecast
 from ..models.arrays import Floats
 from ..models.predictive.base import JointLaw, Law, thinned
 from ..models.predictive.pairwise import PairwiseLaw

@@ -17,13 +17,13 @@ from ...models.arrays import Floats
 from ...models.predictive.quantile import refuse
 from ...models.quantile.model import QuantileRegression
 from .._compat import smoothed_log_weights
+from ..composite.ensemble_fit import EnsembleFit
+from ..composite.ensembles import find_weights, scored_weights
 from ..diagnostics import ConvergenceWarning
-from ..ensemble_fit import EnsembleFit
-from ..ensembles import find_weights, scored_weights
 from ..fitting import checked_settings, fit_sample
 from ..posterior import Settings
-from ..progress import Progress
 from ..result import Fit
+from ..running.progress import Progress
 from ..scoring import terms_and_scores
 
 _MOST_DAYS, _MOST_JOINT_DAYS = 1000, 250  # by default: a joint posterior soon needs a refit

@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import gammaln, ndtr, stdtrit
 
 from ...data.errors import InputError
-from ...inference.parallel import in_threads
+from ...inference.running.parallel import in_threads
 from ...models.arrays import Floats, Integers
 from ...models.errors.laws import Errors
 from ...models.predictive.elliptical import Elliptical

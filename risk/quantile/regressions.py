@@ -11,9 +11,9 @@ import pandas as pd
 
 from ...data.accounts import weighted_return
 from ...data.errors import InputError
-from ...inference.parallel import in_threads, one_blas_thread
 from ...inference.posterior import Settings
-from ...inference.progress import Progress
+from ...inference.running.parallel import in_threads, one_blas_thread
+from ...inference.running.progress import Progress
 from ...inference.samplers.quantile import Summary, summarise
 from ...models.arrays import Floats, Integers
 from ...models.observations import Observations

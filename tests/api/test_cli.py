@@ -13,9 +13,10 @@ import posterisk as pr
 from posterisk.cli import main
 from posterisk.inference import simulation
 from posterisk.models.catalog import ERROR_FAMILIES, model_class, words
-from posterisk.reporting import analysis, commands
-from posterisk.reporting.model_words import parse_model
-from posterisk.reporting.request import Request
+from posterisk.reporting import commands
+from posterisk.reporting.report import analysis
+from posterisk.reporting.report.model_words import parse_model
+from posterisk.reporting.report.request import Request
 
 MARKUP, FORMULA, PERSIAN = "<script>alert(1)</script> $\\x$", "=SUM(A1)", "بانک ملت"
 NAMES = ["index", MARKUP, FORMULA, PERSIAN]

@@ -11,7 +11,7 @@ from scipy import stats
 
 import posterisk as pr
 from posterisk.cli import main
-from posterisk.reporting import analysis, backtests
+from posterisk.reporting.report import analysis, backtests
 
 DATES = pd.bdate_range("2019-01-01", periods=601, name="date")
 SD = {"index": 0.01, "A": 0.03, "B": 0.02}

@@ -8,7 +8,8 @@ import pytest
 
 import posterisk as pr
 from posterisk.cli import main
-from posterisk.reporting import page_plots, selection
+from posterisk.reporting.output import page_plots
+from posterisk.reporting.report import selection
 
 QUICK = ["--model", "gjr-t", "--draws", "40", "--tune", "60", "--chains", "2", "--cores", "1"]
 

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import posterisk as pr
-from posterisk.inference import criteria
+from posterisk.inference.checks import criteria
 
 GARCH = {"mu": 0.0, "omega": 0.05, "alpha": 0.1, "beta": 0.85}
 GJR = GARCH | {"gamma": 0.02, "nu": 8}

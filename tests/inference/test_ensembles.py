@@ -10,10 +10,10 @@ from posterisk.backtesting import window
 from posterisk.cli import main
 from posterisk.inference import fitting
 from posterisk.inference.analysis import comparison
-from posterisk.inference.ensembles import fit_ensemble, pool_weights
+from posterisk.inference.composite.ensembles import fit_ensemble, pool_weights
 from posterisk.inference.pooled_posterior import PooledPosterior
-from posterisk.reporting import analysis
-from posterisk.reporting.model_words import parse_model
+from posterisk.reporting.report import analysis
+from posterisk.reporting.report.model_words import parse_model
 
 WHITE = pr.GARCH(1, 0, "normal", "zero")
 TWO = {"calm": WHITE, "wild": pr.GJR(1, 0, "normal", "zero")}

@@ -14,7 +14,7 @@ from numba.core import event
 import posterisk as pr
 from posterisk.inference.fitting import fit_sample
 from posterisk.inference.posterior import Settings
-from posterisk.inference.progress import Progress
+from posterisk.inference.running.progress import Progress
 from posterisk.models.observations import Observations
 
 # rugarch 1.5-4 on `sp500`: its estimates under our names, log-likelihood and 1% VaR.

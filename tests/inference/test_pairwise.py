@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import posterisk as pr
-from posterisk.inference import pairwise_fitting
+from posterisk.inference.composite import pairwise_fitting
 
 pytestmark = pytest.mark.slow
 
@@ -165,7 +165,7 @@ def test_a_pool_is_killed_and_resumed(short, serial, tmp_path):
     short.to_pickle(tmp_path / "returns")
     code = f"""
 import os, pandas as pd, posterisk as pr
-from posterisk.inference.checkpoint import CheckpointFolder
+from posterisk.inference.saving.checkpoint import CheckpointFolder
 
 keep, kept = CheckpointFolder.keep, []
 def keep_and_die(*arguments):

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import posterisk as pr
-from posterisk.inference.encoding import decode, encode, format_version
+from posterisk.inference.saving.encoding import decode, encode, format_version
 
 SAVED = Path(__file__).with_name("saved")
 PARAMS = {"mu": 0.05, "omega": 0.03, "alpha": 0.03, "gamma": 0.2, "beta": 0.85, "nu": 6}

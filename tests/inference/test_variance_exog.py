@@ -11,8 +11,8 @@ import pytest
 import posterisk as pr
 from posterisk.backtesting import window as windows
 from posterisk.backtesting.checkpoint import Checkpoint
-from posterisk.inference.encoding import encode
 from posterisk.inference.fitting import _fix_sample
+from posterisk.inference.saving.encoding import encode
 
 MODEL = pr.GJR(errors="normal", in_mean=True)
 PLAIN = {"mu": 0.0, "omega": 0.03, "alpha": 0.03, "gamma": 0.15, "beta": 0.8}

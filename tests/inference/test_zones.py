@@ -5,7 +5,7 @@ import pytest
 from dateutil import tz
 
 import posterisk as pr
-from posterisk.inference import storage
+from posterisk.inference.saving import storage
 
 TEHRAN = timezone(timedelta(hours=3.5), "IRST")
 DATEUTIL = ["dateutil/Europe/London", tz.tzutc(), tz.tzoffset("BRT", -10800), tz.tzoffset(None, 60)]

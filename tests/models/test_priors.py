@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
-from posterisk.inference.encoding import decode, encode
+from posterisk.inference.saving.encoding import decode, encode
 from posterisk.models.priors import Priors
 
 PRIORS = {

@@ -10,9 +10,9 @@ from posterisk.backtesting.result import simple_table
 from posterisk.models.errors.laws import Errors
 from posterisk.models.predictive.elliptical import Elliptical
 from posterisk.models.predictive.simulated import Simulated
-from posterisk.reporting.losses import Converter, simple_shortfall
-from posterisk.reporting.report import Source
-from posterisk.reporting.tables import Numbers
+from posterisk.reporting.output.tables import Numbers
+from posterisk.reporting.report.contents import Source
+from posterisk.reporting.report.losses import Converter, simple_shortfall
 from posterisk.reporting.text import in_reading_order
 
 NAMES, WEIGHTS = ["market", "bank", "gold"], {"bank": 1.0, "market": -0.5}

@@ -24,9 +24,9 @@ from ....models.observations import Observations
 from ....models.parameters import Declare, given
 from ....models.predictive.base import thinned
 from ...diagnostics import OVERSTATED, entries
-from ...parallel import available_cores, in_threads
 from ...posterior import Posterior, Settings, dataset, named
-from ...progress import Progress
+from ...running.parallel import available_cores, in_threads
+from ...running.progress import Progress
 from .. import run_sampler
 from ..density import Density
 from ..geometry import find_modes, maximise, rewhiten, scattered

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
-from posterisk.inference.encoding import decode, encode
+from posterisk.inference.saving.encoding import decode, encode
 
 NAMES = ["A", "B", "C"]
 RHO = np.array([[1, 0.7, 0.6], [0.7, 1, 0.5], [0.6, 0.5, 1]])

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
-from posterisk.reporting.quantile_plots import plot_coefficients
+from posterisk.reporting.plots.quantile import plot_coefficients
 from posterisk.risk.systemic.network_history import network_history
 
 Z = stats.norm.ppf(0.05)

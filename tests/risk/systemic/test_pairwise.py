@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import posterisk as pr
-from posterisk.inference import pairwise_fit
+from posterisk.inference.composite import pairwise_fit
 from posterisk.inference.posterior import Posterior
 
 JOINT = pr.DCC(pr.GJR())

@@ -1,0 +1,123 @@
+"""AIC and BIC, at the maximum of the likelihood of a model's PyMC definition."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+
+from ...data.errors import InputError
+from ...models import atom
+from ...models.arrays import Draws, Floats
+from ...models.base import Model
+from ...models.ensemble import Ensemble
+from ...models.joint import JointModel
+from ...models.observations import Observations
+from ...models.quantile.model import QuantileRegression
+from ..diagnostics import ConvergenceWarning
+from ..running.parallel import one_blas_thread
+from ..samplers.density import Density
+from ..samplers.geometry import find_modes
+from ..samplers.whitening import Whitening
+
+_SETTLED = 1e-3  # a search has ended when a fresh one gains less log likelihood than this
+_MOST_SEARCHES, _MOST_STEPS = 12, 400
+
+
+def information_criteria(model: Model, sample: Observations, draws: Draws) -> pd.Series:
+    """The criteria of the fitted days. The search also starts from each of `draws`."""
+    if reason := _obstacle(model, sample):
+        raise InputError(f"{type(model).__name__} has no AIC or BIC: {reason}")
+    sample = sample.head(sample.fitted)
+    with one_blas_thread():
+        height, peak, count = maximum_likelihood(model, sample, draws)
+    # An atom's probability has its maximum at the share seen, whatever the other parameters.
+    terms = np.zeros((1, sample.days))
+    height += atom.pointwise(terms, {name: x[None] for name, x in peak.items()}, sample).sum()
+    count += len(sample.trading.thin_names) if sample.trading else 0
+    days = sample.traded.notna().any(axis=1).sum()
+    figures = {
+        "log_likelihood": height,
+        "parameters": count,
+        "observations": days,
+        "aic": 2 * count - 2 * height,
+        "bic": count * math.log(days) - 2 * height,
+    }
+    return pd.Series(figures, dtype=float)
+
+
+def _obstacle(model: Model, sample: Observations) -> str:
+    """Why there is no likelihood to maximise, and what to do instead; empty where there is one."""
+    if isinstance(model, Ensemble):
+        return "its members are fitted apart. Ask each of fit.members, or use compare()."
+    if isinstance(model, QuantileRegression):
+        return "its likelihood is only a working one. Rank its VaR forecasts with rank()."
+    if model.latent:
+        return (
+            "under stochastic volatility (SV) the likelihood is an integral over hidden states, "
+            "which is only estimated. Use compare()."
+        )
+    if isinstance(model, JointModel) and (reason := model.obstacle_to_one_stage(sample)):
+        return f"all its parameters must be maximised at once, but {reason} Use compare()."
+    return ""
+
+
+def _without_priors(model: Model, sample: Observations) -> Model:
+    """The model under its default priors, since a user's may leave the maximum out."""
+    model = replace(model, priors=None)
+    if isinstance(model, JointModel) and any(each.priors for each in model.given_margins()):
+        margins = [replace(each, priors=None) for each in model.margin_models(sample)]
+        return replace(model, margins=margins)  # type: ignore[call-arg]
+    return model
+
+
+def maximum_likelihood(
+    model: Model, sample: Observations, draws: Draws
+) -> tuple[float, Draws, int]:
+    """The highest log likelihood found, the parameters there, and how many of them are free."""
+    model = _without_priors(model, sample)
+    model = getattr(model, "unordered", lambda: model)()  # an order of regimes is only in the way
+    # The likelihood is their ratio, in which the Jacobians of PyMC's transforms cancel too.
+    posterior, prior = Density(model, sample), Density(model, sample, returns=None)
+    guesses = model.starts(posterior.variables, np.random.default_rng(0))
+    values = posterior.variables.to_pymc(draws)
+    each = [dict(zip(values, draw, strict=True)) for draw in zip(*values.values(), strict=True)]
+    drawn = [posterior.unconstrain(draw) for draw in each]
+    modes = find_modes(posterior, [*map(posterior.unconstrain, guesses), drawn[0]])
+    starts = [mode.whitening for mode in modes] + [
+        replace(modes[0].whitening, centre=x) for x in drawn
+    ]
+    height, peak = max((_climb(posterior, prior, start) for start in starts), key=lambda x: x[0])
+    for _ in range(_MOST_SEARCHES):
+        before, (height, peak) = height, _climb(posterior, prior, replace(starts[0], centre=peak))
+        if height < before + _SETTLED:
+            break
+    else:
+        warnings.warn(
+            f"The likelihood of {model} was still rising when the search ended, so its AIC and "
+            "BIC are too high. It may have no maximum: simplify the model, or use compare().",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    return height, posterior.constrain(peak), posterior.size
+
+
+def _climb(posterior: Density, prior: Density, start: Whitening) -> tuple[float, Floats]:
+    """The height and the place of the likelihood's peak, searched in whitened coordinates."""
+    first = posterior(start.centre)[0] - prior(start.centre)[0]
+    if not math.isfinite(first):
+        return -math.inf, start.centre
+
+    def loss(move: Floats) -> tuple[float, Floats]:
+        point = start.to_free(move)
+        (whole, slope), (part, prior_slope) = posterior(point), prior(point)
+        # Where the log prior is huge, the difference has lost its digits.
+        if math.isfinite(whole + slope.sum()) and min(part, whole - part - first) > -1e6:
+            return first - (whole - part), start.factor @ (prior_slope - slope)
+        return 1e6, np.zeros(len(move))  # finite, so that the line search steps back
+
+    options = {"maxiter": _MOST_STEPS, "maxcor": 30, "ftol": 1e-8}
+    result = minimize(loss, 0 * start.centre, jac=True, method="L-BFGS-B", options=options)
+    return first - result.fun, start.to_free(result.x)

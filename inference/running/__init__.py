@@ -1,0 +1,1 @@
+"""Where and how work runs: threads, executors and the progress bar."""

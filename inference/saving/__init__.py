@@ -1,0 +1,1 @@
+"""The files of saved fits and of checkpoints."""

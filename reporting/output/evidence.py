@@ -1,0 +1,130 @@
+"""The sections on whether the model can be trusted: backtests, checks, members and convergence."""
+
+import pandas as pd
+
+from ...backtesting.result import Backtest
+from ...backtesting.verdicts import was_run
+from ...data.validation import format_date
+from ...inference.checks.predictive import ALARM
+from ..report.contents import Report
+from ..text import counted, joined, level, period, pvalue, times
+from .tables import Numbers, Section, interval
+from .verdict import breaches, grade
+
+_TESTS = {
+    "kupiec": "Number of breaches (Kupiec)",
+    "independence": "Independence (Christoffersen)",
+    "conditional_coverage": "Conditional coverage",
+    "dynamic_quantile": "Dynamic quantile",
+    "mcneil_frey": "ES (McNeil-Frey)",
+    "acerbi_szekely": "ES (Acerbi-Szekely)",
+    "traffic_light": "Basel traffic light",
+}
+
+
+def _overview(report: Report) -> Section:
+    table = [["Series", "Breaches", "Expected", "Basel zone", "Verdict"]]
+    for result, tests in report.backtests:
+        (seen, due), light = breaches(result), tests.at["traffic_light", "verdict"]
+        zone = str(light).partition(":")[0]
+        table.append([report.tested(result), str(seen), f"{due:.1f}", zone, grade(tests)])
+    lead = (
+        "A breach is a return below the VaR that was forecast for it. The model is rejected where "
+        "a test has a p-value below 0.01, and doubtful where one is below 0.05 or the zone is "
+        "amber. The dynamic quantile test is unreliable with few breaches, and only raises doubt."
+    )
+    trusted = all(result.converged for result, _ in report.backtests)
+    return Section("backtests", "Backtests", lead, table, [], (3, 4), trusted)
+
+
+def _backtest(report: Report, result: Backtest, tests: pd.DataFrame) -> Section:
+    dates, unit, (seen, due) = result.returns.index, period(report.returns.index), breaches(result)
+    margin = not report.weights and report.fits[report.tested(result)].model.joint
+    subject = "This series' own part of the joint model" if margin else "The model"
+    lead = (
+        f"{subject} ({report.request.models.name(result.model)}) was refitted every "
+        f"{counted(result.refit_every, unit)} to the {result.window:,} before, and forecast one "
+        f"{unit} at a time from {format_date(dates[0])} to {format_date(dates[-1])}. The "
+        f"{level(result.level())} VaR was breached {times(seen)}, against {due:.1f} "
+        "expected."
+    )
+    if gaps := int(result.returns.isna().sum()):
+        lead += f" Of these {unit}s, {gaps} had no return to test. During a halt the VaR widens."
+    if report.weights and report.source.converts:
+        lead += " What is tested and drawn here is the weighted sum of the log returns."
+    table = [["Test", "p-value", "Verdict"]]
+    for name, row in tests.iterrows():
+        title = _TESTS.get(name, name.replace("_", " ").capitalize())
+        verdict = row["verdict"].partition(" [")[0]  # what follows is in the note
+        table.append([title, pvalue(row["pvalue"]) * was_run(verdict), verdict])
+    failed = int((~result.refits["converged"]).sum())
+    notes = [f"{failed} of {len(result.refits)} refits failed or did not converge."] * bool(failed)
+    title = f"Backtest of {report.tested(result)}: {grade(tests)}"
+    return Section("backtest", title, lead, table, notes, (2,), result.converged)
+
+
+def _checks(report: Report) -> Section:
+    checks = report.checks
+    count, failed = len(checks.index.unique("series")), checks[checks["alarm"]]
+    whose = "Each series is"
+    if count < len(report.names):
+        whose = f"The system, and the {count - 1} series that are riskiest by ΔCoVaR, are each"
+    lead = (
+        f"{whose} compared with samples simulated from the model, for autocorrelation, clusters "
+        "of large moves, the response to falls and rises, skew, and the numbers of bad and of "
+        f"extreme returns. A check fails at a p-value below {ALARM:g}, so a right model fails up "
+        f"to one in {1 / ALARM:.0f}. Of these {len(checks)}, {len(failed) or 'none'} "
+        f"fail{'s' * (len(failed) < 2)}."
+    )
+    notes = []
+    for finding, rows in failed.reset_index().groupby("finding", sort=False):
+        pvalues = zip(rows["series"], map(pvalue, rows["pvalue"]), strict=True)
+        named = [f"{name} (p {'= ' * p[0].isdigit()}{p})" for name, p in pvalues]
+        notes.append(f"{finding} This was found for {joined(named, len(named))}.")
+    return Section("checks", "Model checks", lead, [], notes, (), report.converged)
+
+
+def _members(report: Report) -> Section:
+    var, numbers = level(report.request.levels[0]), Numbers.of_returns(report)
+    table = [["Series", "Member", "Weight", f"{var} VaR", interval(report), "Converged"]]
+    for name, members in report.members.items():
+        shown = report.source.shown(members[["value", "lower", "upper"]])
+        for member, row in members.iterrows():
+            cells, verdict = numbers.cells(shown.loc[member]), "yes" if row["converged"] else "NO"
+            table.append([name, member, f"{row['weight']:.2f}", *cells, verdict])
+    if report.converged:
+        table = [row[:-1] for row in table]
+    lead = "The other figures are of the members' mixture, and their intervals span all of them."
+    return Section("members", "The ensemble's members", lead, table, [], (1, 5), report.converged)
+
+
+def _convergence(report: Report) -> Section:
+    fits, notes = report.distinct_fits, []
+    for fit in fits:
+        own = "" if fit.model.joint else f"{fit.sample.names[0]}: "
+        whose = own * (len(fits) > 1)
+        for kind, lines in (("Problem", fit.diagnostics.problems), ("Note", fit.diagnostics.notes)):
+            bare = (line.replace(whose, "", 1) for line in lines)
+            notes += [f"{kind}: {whose}{report.reword(line)}" for line in bare]
+    table = pd.concat([fit.diagnostics.table for fit in fits])
+    if failed := sum(not fit.diagnostics.ok for fit in fits):
+        share = f" ({failed} of {len(fits)} fits)" * (len(fits) > 1)
+        lead = f"NOT CONVERGED{share}. Do not rely on the figures so marked."
+    else:
+        fewest = table[["ess_bulk", "ess_tail"]].min(axis=None)
+        lead = (
+            f"Converged: R-hat at most {table['r_hat'].max():.3f}, at least {fewest:,.0f} "
+            "effective draws, no divergences."
+        )
+    notes += [f"Note: {note}" for note in report.notes]
+    return Section("convergence", "Convergence", lead, [], notes)
+
+
+def evidence(report: Report) -> list[Section]:
+    """These sections, in order."""
+    parts = [_overview(report)] if len(report.backtests) > 1 else []
+    parts += [_backtest(report, result, tests) for result, tests in report.backtests]
+    parts.append(_checks(report))
+    if report.members:
+        parts.append(_members(report))
+    return [*parts, _convergence(report)]

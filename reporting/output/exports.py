@@ -1,0 +1,194 @@
+"""A report's figures for other programs, in the units of the returns as they were read."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ... import __version__
+from ...backtesting.verdicts import was_run
+from ...data.spreadsheet import csv_text
+from ...data.validation import format_date
+from ...inference.scenarios.box import in_words
+from ..report.contents import Figures, Report
+from ..report.srisk import Srisk
+from .findings import findings
+from .verdict import grade, verdict
+
+FORMAT_VERSION = 1
+
+
+# A measure, its tail probability, and its `value`, `lower` and `upper` by series.
+_Table = tuple[str, float, pd.DataFrame]
+
+
+def _tables(report: Report, found: Figures) -> list[_Table]:
+    request, (var_alpha, es_alpha) = report.request, report.request.levels
+    tables = [("var", var_alpha, found.var), ("es", es_alpha, found.es)]
+    for measure, estimate in found.systemic.items():
+        tables.append((measure, request.systemic_alpha, estimate.to_frame(request.prob)))
+    for measure, estimate in (found.portfolio | found.stress).items():
+        table = estimate.to_frame(request.prob)
+        if measure.endswith("component_es"):
+            table = table.loc[list(report.weights)]
+        alpha = {"var": var_alpha, "es": es_alpha}.get(measure.rpartition("_")[2], math.nan)
+        tables.append((measure, alpha, table.set_axis([""]) if estimate.draws.ndim == 2 else table))
+    return tables
+
+
+def _rows(report: Report, tables: list[_Table], **changes: Any) -> list[dict[str, Any]]:
+    request, rows = report.request, []
+    for measure, alpha, table in tables:
+        for name, row in table.iterrows():
+            whose = name or next(iter(report.weights or request.moves or [str(request.system)]))
+            rows.append(
+                {"measure": measure, "series": name, "alpha": alpha}
+                | {key: float(row[key]) for key in ("value", "lower", "upper")}
+                | {
+                    "prob": request.prob,
+                    "units": report.source.units or "unstated",
+                    "origin": format_date(report.returns.index[-1]),
+                    "horizon": request.horizon,
+                    "system": request.system if measure in report.modelled.systemic else "",
+                    "model": request.models.name(report.fits[whose].model),
+                    "converged": report.has_converged(whose),
+                }
+                | changes
+            )
+    return rows
+
+
+def _srisk_rows(report: Report, srisk: Srisk) -> list[dict[str, Any]]:
+    prob, system = report.request.prob, report.request.system
+    marks: dict[str, Any] = {"horizon": srisk.horizon, "system": system}
+    total = [("total_srisk", math.nan, srisk.total.to_frame(prob).set_axis([""]))]
+    whole = {"model": report.request.models.name(report.fits[str(system)].model)}
+    return [
+        *_rows(report, [("lrmes", math.nan, srisk.lrmes.to_frame(prob))], units="share", **marks),
+        *_rows(report, [("srisk", math.nan, srisk.each.to_frame(prob))], units="money", **marks),
+        *_rows(report, total, units="money", converged=srisk.total.converged, **marks, **whole),
+    ]
+
+
+def _amount_rows(report: Report) -> list[dict[str, Any]]:
+    """The figures of what the position is held in: the portfolio, or else each series."""
+    held = ("portfolio", "component") if report.weights else ("var", "es", "mean")
+    tables = [
+        (f"{measure}_amount", alpha, report.amount(table[["value", "lower", "upper"]]))
+        for measure, alpha, table in _tables(report, report.shown)
+        if measure.removeprefix("stress_").startswith(held)
+    ]
+    return _rows(report, tables, units="money")
+
+
+def figures(report: Report) -> pd.DataFrame:
+    """A row for each figure, which says all that is needed to read it."""
+    rows = _rows(report, _tables(report, report.modelled))
+    rows += _srisk_rows(report, report.srisk) if report.srisk else []
+    rows += _amount_rows(report) if report.request.position else []
+    frame = pd.DataFrame(rows)
+    if report.stress:  # the last column, so that the others keep their places
+        words = in_words(report.stress.scenario.limits, None, "{:.12g}".format)
+        frame["scenario"] = np.where(frame["measure"].str.startswith("stress_"), words, "")
+        frame.loc[frame["measure"] == "stress_probability", "units"] = "probability"
+    return frame
+
+
+def as_csv(report: Report) -> bytes:
+    """The figures, as UTF-8 with the mark by which Excel knows it. No name is a formula."""
+    return csv_text(figures(report), index=False).encode("utf-8-sig", "backslashreplace")
+
+
+def _finite(value: Any) -> Any:
+    """Put null for NaN and infinity, which JSON has not."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(report: Report) -> bytes:
+    """The figures with the fits' verdicts, the backtests and the warnings."""
+    fits = [
+        {
+            "series": fit.sample.names,
+            "model": repr(fit.model),
+            "stages": fit.stages,
+            "converged": fit.diagnostics.ok,
+            "r_hat": float(fit.diagnostics.table["r_hat"].max()),
+            "ess": float(fit.diagnostics.table[["ess_bulk", "ess_tail"]].min(axis=None)),
+            "divergences": fit.diagnostics.divergences,
+            "problems": list(map(report.reword, fit.diagnostics.problems)),
+            "notes": list(map(report.reword, fit.diagnostics.notes)),
+        }
+        for fit in report.distinct_fits
+    ]
+    backtests = [
+        {
+            "series": "" if report.weights else result.returns.name,
+            "model": repr(result.model),
+            "alpha": result.level(),
+            "window": result.window,
+            "refit_every": result.refit_every,
+            "periods": len(result.returns),
+            "breaches": list(map(format_date, result.breaches().index)),
+            "converged": result.converged,
+            "tests": {
+                name: test | {"tested": was_run(test["verdict"])}
+                for name, test in tests.to_dict("index").items()
+            },
+            "grade": grade(tests),
+        }
+        for result, tests in report.backtests
+    ]
+    document = {
+        "format_version": FORMAT_VERSION,
+        "posterisk": __version__,
+        "source": report.source.title,
+        "compounding": report.source.compounding,
+        "start": format_date(report.returns.index[0]),
+        "end": format_date(report.returns.index[-1]),
+        "seed": report.request.seed,
+        "weights": report.weights,
+        "converged": report.converged,
+        "figures": figures(report).to_dict("records"),
+        "fits": fits,
+        "members": [
+            {"series": name} | row
+            for name, table in report.members.items()
+            for row in table.reset_index().to_dict("records")
+        ],
+        "backtests": backtests,
+        "left_out": report.left_out,
+        "notes": report.notes,
+        "warnings": report.warnings,
+        "findings": findings(report),
+        "verdict": asdict(verdict(report)),
+        "checks": report.checks.drop(columns="advice").reset_index().to_dict("records"),
+    }
+    if report.source.known:
+        shown = _rows(report, _tables(report, report.shown))
+        document["simple_returns"] = [
+            {key: row[key] for key in ("measure", "series", "value", "lower", "upper")}
+            for row in shown
+            if row["measure"] != "stress_probability"
+        ]
+    if report.request.position:
+        document["position"] = report.request.position
+    if report.stress:
+        scenario = report.stress.scenario
+        document["stress"] = {
+            "scenario": [
+                {"series": name, "lower": low, "upper": high}
+                for name, (low, high) in scenario.limits.items()
+            ],
+            "probability": scenario.probability.value,
+            "effective_draws": scenario.draws,
+            "effective_paths": scenario.paths,
+        }
+    text = json.dumps(_finite(document), ensure_ascii=False, indent=2, allow_nan=False)
+    return f"{text}\n".encode(errors="backslashreplace")

@@ -1,0 +1,264 @@
+"""A report's figures in words and tables, as both the terminal and the page show them."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from ...data.validation import format_date
+from ...inference.estimate import Estimate
+from ...inference.scenarios.box import or_beyond
+from ..report.contents import Movement, Report
+from ..report.srisk import Srisk
+from ..report.stress import Stress
+from ..text import chance, joined, level, odds, period
+from .evidence import evidence
+from .findings import crisis, scenario
+from .tables import Numbers, Section, interval, position, span
+
+
+def summary(report: Report) -> str:
+    """What was fitted to what."""
+    source, index, models = report.source, report.returns.index, report.request.models
+    kind = f"{source.compounding} returns" if source.compounding else "returns"
+    joint = [fit for fit in report.distinct_fits if fit.model.joint]
+    alone = len(report.distinct_fits) - len(joint)
+    fitted = [models.name(fit.model) + ", in two stages" * (fit.stages == 2) for fit in joint]
+    if alone:
+        others = " for each other series" if joint else " for each series" * (alone > 1)
+        fitted.append(models.single_name + others)
+    return (
+        f"Fitted to {len(index):,} {kind} from {format_date(index[0])} to "
+        f"{format_date(index[-1])}. Model: {'; '.join(fitted)}. Seed {report.request.seed}."
+    )
+
+
+def scale(report: Report) -> str:
+    """What kind of return the figures are."""
+    source = report.source
+    if not source.known:
+        lacking = ["--compounding"] * (not source.compounding) + ["--units"] * (not source.units)
+        return (
+            "The figures are returns as the file has them. To have them as changes in value, "
+            f"state {' and '.join(lacking)}."
+        )
+    if source.converts:
+        return (
+            "Losses are changes in value (simple returns, so -50% is a halving), converted from "
+            "the model's log returns."
+        )
+    summed = " Their sum over the horizon stands for the compound return."
+    return "Losses are changes in value (simple returns)." + summed * (report.request.horizon > 1)
+
+
+def _frames(report: Report, estimates: dict[str, Estimate]) -> dict[str, pd.DataFrame]:
+    return {key: each.to_frame(report.request.prob) for key, each in estimates.items()}
+
+
+def _capped(report: Report, names: Any, figure: str) -> list[str]:
+    """A note if the figure depends on how far a rise is counted."""
+    if not (wild := [name for name in report.capped if name in names]):
+        return []
+    return [f"{joined(wild)} could more than double. {figure} counts a rise only up to +100%."]
+
+
+def _by_series(report: Report, numbers: Numbers) -> list[list[str]]:
+    (var, es), shown = map(level, report.request.levels), report.shown
+    table = [["Series", f"{var} VaR", interval(report), f"{es} ES", interval(report)]]
+    for name in report.names:
+        figures = numbers.cells(shown.var.loc[name]) + numbers.cells(shown.es.loc[name])
+        table.append([name, *figures])
+    if report.converged or not any(map(report.has_converged, report.names)):
+        return table  # the heading says it of them all
+    marks = ["" if report.has_converged(name) else "NOT CONVERGED" for name in report.names]
+    return [[*row, mark] for row, mark in zip(table, ["", *marks], strict=True)]
+
+
+def _tail(report: Report, numbers: Numbers) -> Section:
+    var, es = map(level, report.request.levels)
+    lead = (
+        f"A loss is negative. The value at risk (VaR) is the loss that is exceeded with "
+        f"probability {var}, and the expected shortfall (ES) is the mean of the worst {es} of "
+        "outcomes. An interval says how well the figure is known, if the model is right."
+    )
+    notes = [f"{name} is left out. {reason}" for name, reason in report.left_out.items()]
+    title, table = f"VaR and ES for {span(report)}", _by_series(report, numbers)
+    return Section("tail", title, lead, table, notes, (5,), report.converged)
+
+
+def _money(report: Report) -> Section:
+    lead = f"The same figures for {position(report)} held in any one series."
+    table = _by_series(report, Numbers.of_position(report))
+    return Section("money", "VaR and ES in money", lead, table, [], (5,), report.converged)
+
+
+def _movement(report: Report, movement: Movement, numbers: Numbers) -> Section:
+    rows = [] if movement.portfolio is None else [("Portfolio", movement.portfolio)]
+    table = [["Series", *(f"{ago.capitalize()} ago" for ago in movement.dates), "Now"]]
+    for name, row in [*rows, *movement.var.iterrows()]:
+        table.append([str(name), *("" if pd.isna(x) else numbers(x) for x in row)])
+    lead = (
+        f"The {level(report.request.levels[0])} VaR of one {period(report.returns.index)}, as it "
+        f"stood after {', '.join(map(format_date, movement.dates.values()))} and now. Each uses "
+        "the returns up to its date, with the parameters as they are estimated today."
+    )
+    return Section("movement", "How the risk has moved", lead, table, trusted=report.converged)
+
+
+def _systemic(report: Report, numbers: Numbers) -> Section:
+    request, covar = report.request, report.shown.systemic["delta_covar"]
+    titles = {"delta_covar": "ΔCoVaR", "mes": "MES", "shapley": "Shapley"}
+    frames, first = _frames(report, report.shown.systemic), covar.ranks()[1]
+    table = [["Series", *(cell for key in frames for cell in (titles[key], interval(report)))]]
+    table[0].insert(3, "P(first)")
+    for name in covar.value.dropna().sort_values(kind="stable").index:
+        row = [name, *(cell for each in frames.values() for cell in numbers.cells(each.loc[name]))]
+        row.insert(3, chance(first[name]))
+        table.append(row)
+    alpha, system = level(request.systemic_alpha), request.system
+    share = f", as a share of the value that {system} would have had left" * report.source.converts
+    lead = (
+        f"ΔCoVaR is how much deeper the {alpha} VaR of {system} lies when a series is in distress "
+        f"(at its own {alpha} VaR) than when it is at its median{share}. P(first) is the "
+        f"probability that the series ranks first by that. MES is the series' mean return in the "
+        f"worst {alpha} of outcomes for {system}."
+    )
+    if "shapley" in frames:
+        lead += " Shapley is its share of the ΔCoVaR when all are in distress together."
+    title, notes = f"Systemic risk to {system}", _capped(report, covar.value.index, "The MES")
+    return Section("systemic", title, lead, table, notes, (), covar.converged)
+
+
+def _srisk(report: Report, srisk: Srisk) -> list[Section]:
+    frames = _frames(report, {"each": srisk.each, "total": srisk.total})
+    each = frames["each"].dropna().sort_values("value", ascending=False, kind="stable")
+    money, trusted = Numbers.of_money(float(each["value"].abs().median())), srisk.each.converged
+    table = [["Institution", "SRISK", interval(report), "Equity lost"]]
+    for name, row in each.iterrows():
+        table.append([name, *money.cells(row), f"{srisk.lrmes.value[name]:z.1%}"])
+    table.append(["All shortfalls", *money.cells(frames["total"].iloc[0]), ""])
+    lead = (
+        f"SRISK is the capital that an institution would lack if {crisis(report, srisk)}: "
+        f"{level(report.request.capital_ratio)} of its assets, less the market value of the equity "
+        "that it would have left. It is in the units of the balance sheets. A surplus is negative, "
+        "and does not count in the total. Equity lost is the expected share (LRMES)."
+    )
+    notes = list(map(report.reword, srisk.each.notes))
+    sections = [Section("srisk", "Capital shortfall in a crisis", lead, table, notes, (), trusted)]
+
+    dated = [flag for flag in ("debt", "equity") if srisk.sheets[f"{flag}_date"].notna().any()]
+    money = replace(money, places=max(money.places, 0))
+    table = [["Institution", "Debt", "Equity", "Debt / equity"]]
+    for name, row in srisk.sheets.loc[each.index].iterrows():
+        debt, equity = row["debt"], row["equity"]
+        table.append([name, money(debt), money(equity), f"{debt / equity:,.1f}"])
+    lead = "Debt is book liabilities, and equity is market value."
+    for flag in dated:
+        dates = srisk.sheets[f"{flag}_date"]
+        ends = dict.fromkeys(map(format_date, (dates.min(), dates.max())))
+        lead += f" The {flag} is as of {' to '.join(ends)}."
+    return [*sections, Section("sheets", "The balance sheets behind it", lead, table)]
+
+
+def _held(report: Report, header: list[str], rows: list[tuple[list[str], Any]]) -> list[list[str]]:
+    """A table of the portfolio's figures, each after its labels, and in money if that is asked."""
+    kinds = [Numbers.of_returns(report)]
+    table = [[*header, interval(report)]]
+    if report.request.position:
+        kinds.append(Numbers.of_position(report))
+        table[0] += [f"On {position(report)}", interval(report)]
+    return table + [[*head, *(x for kind in kinds for x in kind.cells(row))] for head, row in rows]
+
+
+def _portfolio(report: Report) -> list[Section]:
+    frames, weights = _frames(report, report.shown.portfolio), report.weights
+    (var, es), trusted = (
+        map(level, report.request.levels),
+        report.has_converged(next(iter(weights))),
+    )
+    titles = {"portfolio_var": f"{var} VaR", "portfolio_es": f"{es} ES"}
+    rows = [([title], frames[key].iloc[0]) for key, title in titles.items()]
+    lead = (
+        "The weights are shares of the portfolio's value. They are used as given, and sum to "
+        f"{round(sum(weights.values()), 10):zg}."
+    )
+    table = _held(report, ["Measure", "Portfolio"], rows)
+    notes = _capped(report, weights, "The portfolio's return")
+    sections = [Section("portfolio", "Portfolio", lead, table, notes, (), trusted)]
+    if "component_es" in frames:
+        parts = frames["component_es"].sort_values("value", kind="stable")
+        rows = [([str(name), f"{weights[str(name)]:.4g}"], row) for name, row in parts.iterrows()]
+        table = _held(report, ["Series", "Weight", "Component ES"], rows)
+        lead = "The parts add up to the portfolio's ES. A hedge is positive."
+        sections.append(
+            Section("components", "Where the ES comes from", lead, table, [], (), trusted)
+        )
+    return sections
+
+
+def _stress(report: Report, stress: Stress, numbers: Numbers) -> list[Section]:
+    frames, limits = _frames(report, report.shown.stress), stress.scenario.limits
+    (var, es), trusted = map(level, report.request.levels), stress.forecast.converged
+    kinds = {"mean": "Mean", "var": f"{var} VaR", "es": f"{es} ES"}
+    table = [["Series", *(cell for title in kinds.values() for cell in (title, interval(report)))]]
+    for name in stress.forecast.names:
+        cells = [numbers.cells(frames[f"stress_{kind}"].loc[name]) for kind in kinds]
+        if name in stress.scenario.pinned:
+            cells = [[value, "given"] for value, _ in cells]
+        table.append([name, *(cell for pair in cells for cell in pair)])
+    value, lower, upper = map(odds, frames["stress_probability"].iloc[0, :3])
+    lead = (
+        f"The chance of {scenario(report, or_beyond(limits))} is {value} ({interval(report)}: "
+        f"{lower} to {upper}). The figures are for {span(report)}, given the scenario."
+    )
+    title = f"Stress scenario: {scenario(report, limits)}"
+    notes = _capped(report, stress.forecast.names, "The mean")
+    sections = [Section("stress", title, lead, table, notes, (), trusted)]
+    if report.weights:
+        rows = [([text], frames[f"stress_portfolio_{key}"].iloc[0]) for key, text in kinds.items()]
+        lead = "These include what the scenario itself gives the series held."
+        if "stress_component_es" in frames:
+            parts = frames["stress_component_es"].sort_values("value", kind="stable")
+            rows += [([f"ES from {name}"], row) for name, row in parts.iterrows()]
+            lead += " The parts add up to the ES."
+        title, table = "Portfolio under the scenario", _held(report, ["Measure", "Portfolio"], rows)
+        sections.append(Section("stressed-portfolio", title, lead, table, trusted=trusted))
+    return sections
+
+
+def _outcome(report: Report, outcome: pd.Series, numbers: Numbers) -> Section:
+    var = level(report.request.levels[0])
+    table = [["Series", "Change", f"{var} VaR", "Breached", "Chance of a day as bad"]]
+    for name, seen in outcome.dropna().items():
+        change, limit = report.source.shown(seen), report.shown.var.loc[name, "value"]
+        tail = odds(report.forecasts[name].series(name).cdf(seen))
+        table.append(
+            [name, numbers(change), numbers(limit), "yes" if change < limit else "no", tail]
+        )
+    lead = (
+        "Lehman Brothers filed for bankruptcy that morning. The model had seen nothing after "
+        f"{format_date(report.returns.index[-1])}."
+    )
+    title = f"What happened on {format_date(outcome.name)}"
+    return Section("outcome", title, lead, table, trusted=report.converged)
+
+
+def sections(report: Report) -> list[Section]:
+    """The sections that follow the findings, in order."""
+    numbers = Numbers.of_returns(report)
+    parts = [_tail(report, numbers)]
+    if report.weights:
+        parts += _portfolio(report)
+    elif report.request.position:
+        parts.append(_money(report))
+    if report.movement:
+        parts.append(_movement(report, report.movement, numbers))
+    if report.shown.systemic:
+        parts.append(_systemic(report, numbers))
+    if report.srisk:
+        parts += _srisk(report, report.srisk)
+    if report.stress:
+        parts += _stress(report, report.stress, numbers)
+    if report.outcome is not None:
+        parts.append(_outcome(report, report.outcome, numbers))
+    return parts + evidence(report)

@@ -1,0 +1,148 @@
+"""Whether the model can be trusted: its convergence, backtests and checks, taken together."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import pandas as pd
+from scipy.stats import binom
+
+from ...backtesting.result import Backtest
+from ...backtesting.verdicts import LEVEL, was_run
+from ...inference.checks.predictive import ALARM
+from ..report.contents import Report
+from ..text import joined, times
+
+Grade = Literal["passed", "doubtful", "rejected"]
+
+# A backtest has nine tests, so one of them often rejects a right model at 5%.
+_STRONG = 0.01
+# With few breaches its chi-square law fails, and two in one week give it a tiny p-value.
+_UNRELIABLE = "dynamic_quantile"
+_FEWEST_EXPECTED = 2  # breaches: a shorter backtest passes almost any model
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A grade for programs, a headline, and a sentence on each kind of evidence."""
+
+    grade: Grade | Literal["not backtested"]
+    headline: str
+    reasons: list[str]
+
+
+def rejections(tests: pd.DataFrame) -> pd.DataFrame:
+    """The tests that speak against the forecasts, the strongest first."""
+    found = tests[tests["verdict"].str.startswith(("rejected", "amber", "red"))]
+    order = found["pvalue"] + (found.index == _UNRELIABLE)
+    return found.loc[order.sort_values(kind="stable").index]
+
+
+def grade(tests: pd.DataFrame) -> Grade:
+    """Sum up the tests of one backtest."""
+    if (against := rejections(tests)).empty:
+        return "passed"
+    strong = against["pvalue"].drop(_UNRELIABLE, errors="ignore") < _STRONG
+    return "rejected" if strong.any() else "doubtful"
+
+
+def breaches(result: Backtest) -> tuple[int, float]:
+    """How many there were, and how many were expected."""
+    scored = len(result.table().dropna(subset=["return", "var"]))
+    return len(result.breaches()), result.level() * scored
+
+
+def _fault(tests: pd.DataFrame) -> str:
+    """What the strongest rejection finds. The number of breaches comes first, if it is wrong."""
+    against = rejections(tests).drop("traffic_light", errors="ignore")
+    if against.empty:
+        return "too many breaches for Basel's green zone"
+    words = against["verdict"].get("kupiec", against["verdict"].iloc[0])
+    return words.removeprefix("rejected: ").split(" (")[0].split(" [")[0]
+
+
+def _backtests(report: Report, graded: dict[Grade, list[str]]) -> str:
+    if not report.backtests:
+        advice = "" if report.request.backtest else " Add --backtest for that."
+        return f"Backtest: none was run, so the forecasts are untested on unseen returns.{advice}"
+    counts = [breaches(result) for result, _ in report.backtests]
+    seen, due = (sum(each) for each in zip(*counts, strict=True))
+    over = f" over {len(counts)} series" * (len(counts) > 1)
+    text = f"Backtest: the VaR was breached {times(seen)}{over}, against {due:.1f} "
+    text += "expected."
+    tests = {report.tested(result): table for result, table in report.backtests}
+    if names := graded["rejected"]:
+        by_fault: dict[str, list[str]] = {}
+        for name in names:
+            by_fault.setdefault(_fault(tests[name]), []).append(name)
+        faults = (f"for {joined(some)} ({fault})" for fault, some in by_fault.items())
+        text += f" The tests reject the model {joined(faults, len(by_fault))}."
+    if names := graded["doubtful"]:
+        text += f" For {joined(names)} there is weaker evidence against it, which may be chance."
+    if len(graded["passed"]) == len(counts):
+        some = not all(was_run(words) for each in tests.values() for words in each["verdict"])
+        text += f" No test{' that could be run' * some} rejects the model."
+    if names := [report.tested(result) for result, _ in report.backtests if not result.converged]:
+        text += f" Some refits failed or did not converge, for {joined(names)}."
+    if names := _not_backtested(report):
+        text += f" {joined(names)} could not be backtested."
+    return text
+
+
+def _not_backtested(report: Report) -> list[str]:
+    done = {report.tested(result) for result, _ in report.backtests}
+    wanted = ["the portfolio"] if report.weights else report.names
+    return [name for name in wanted if name not in done]
+
+
+def checks_fail(checks: pd.DataFrame) -> bool:
+    """Whether the alarms are too many, or one is too strong, for chance among so many checks."""
+    too_many = binom.sf(checks["alarm"].sum() - 1, len(checks), ALARM) < LEVEL
+    return bool(too_many or checks["pvalue"].min() < LEVEL / len(checks))
+
+
+def _checks(report: Report) -> str:
+    checks = report.checks
+    if (failed := checks[checks["alarm"]]).empty:
+        return f"Model checks: all {len(checks)} pass, so no misfit to the past returns was found."
+    names = joined(dict.fromkeys(failed.index.get_level_values("series")))
+    text = f"Model checks: {len(failed)} of {len(checks)} fail{'s' * (len(failed) == 1)}, for "
+    if not checks_fail(checks):
+        return f"{text}{names}, which chance can explain."
+    name, _ = worst = failed["pvalue"].idxmin()
+    finding = str(failed.loc[worst, "finding"])
+    return f"{text}{names}. The clearest is for {name}: {finding[0].lower()}{finding[1:]}"
+
+
+def verdict(report: Report) -> Verdict:
+    """Weigh the evidence. The worst of the three kinds decides."""
+    graded: dict[Grade, list[str]] = {"passed": [], "doubtful": [], "rejected": []}
+    for result, tests in report.backtests:
+        graded[grade(tests)].append(report.tested(result))
+    astray = [name for name in report.names if not report.has_converged(name)]
+    sampler = "Sampler: it has converged."
+    if not report.converged:
+        whose = f" for {joined(astray)}" * (0 < len(astray) < len(report.names))
+        sampler = f"Sampler: it has not converged{whose}, so another seed may give other figures."
+    reasons = [sampler, _backtests(report, graded), _checks(report)]
+
+    if not report.converged or graded["rejected"]:
+        causes = ["the sampler has not converged"] * (not report.converged)
+        causes += ["the backtest rejects the model"] * bool(graded["rejected"])
+        names = list(dict.fromkeys(astray + graded["rejected"]))
+        some = names and not report.weights and len(names) < len(report.names)
+        which = f"the figures for {joined(names)}" if some else "these figures"
+        return Verdict("rejected", f"Do not rely on {which}: {joined(causes)}.", reasons)
+    refits_sound = all(result.converged for result, _ in report.backtests)
+    causes = ["the model fails checks against the past returns"] * checks_fail(report.checks)
+    causes += ["the backtest leaves doubts"] * bool(graded["doubtful"] or not refits_sound)
+    short = any(breaches(result)[1] < _FEWEST_EXPECTED for result, _ in report.backtests)
+    causes += ["the backtest is too short to show much"] * short
+    if causes:
+        causes += ["it has not been backtested"] * (not report.backtests)
+        return Verdict("doubtful", f"Use these figures with care: {joined(causes)}.", reasons)
+    if untested := _not_backtested(report):
+        whose = f" for {joined(untested)}" * bool(report.backtests)
+        headline = f"The checks find no clear fault, but the model has not been backtested{whose}."
+        return Verdict("not backtested", headline, reasons)
+    headline = "The model holds up: neither its backtest nor its checks find a clear fault."
+    return Verdict("passed", headline, reasons)

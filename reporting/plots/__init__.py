@@ -1,0 +1,1 @@
+"""The plots of returns, estimates, forecasts, checks and backtests."""

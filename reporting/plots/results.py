@@ -1,0 +1,187 @@
+"""The plots behind the `plot()` methods of estimates, forecasts and backtests."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ...data.errors import InputError
+from ...data.validation import check_choice
+from ...inference.estimate import Estimate
+from ...inference.forecast import Forecast
+from ...models.predictive.quantile import Quantiles, refuse
+from ...risk.tail import value_at_risk
+from ..text import counted, level
+from .ranking import plot_intervals, plot_network
+from .style import BAND, BLUE, COLOURS, GREY, INK, RED, along, canvas, describe, legend, short
+
+if TYPE_CHECKING:
+    from ...backtesting.result import Backtest
+
+
+def plot_estimate(estimate: Estimate, ax: Axes | None, prob: float, series: Any) -> Axes:
+    """Choose the plot that suits an estimate's shape."""
+    dims = estimate.draws.dims[2:]
+    if series is not None and (len(dims) != 2 or dims[0] == "source"):
+        raise InputError("series chooses among several lines, and this plot has none to choose.")
+    if not dims:
+        return _posterior(estimate, canvas(ax), prob)
+    if dims[0] == "source":
+        return plot_network(estimate, ax, prob)
+    named = dims[0] not in ("date", "ahead") and estimate.value.index.dtype.kind != "f"
+    if len(dims) == 1 and named:
+        return plot_intervals(estimate, ax, prob)
+    if dims[1:] == ("regime",) and series is None:
+        return _regimes(estimate, canvas(ax))
+    return _curves(estimate, ax, prob, series)
+
+
+def _title(estimate: Estimate) -> str:
+    return estimate.name + estimate.provenance.caption()
+
+
+def _posterior(estimate: Estimate, ax: Axes, prob: float) -> Axes:
+    draws, (lower, upper) = estimate.draws.to_numpy().ravel(), estimate.interval(prob)
+    draws = draws[np.isfinite(draws)]
+    handles: list[Any] = [ax.axvline(estimate.value, color=INK, linewidth=1.4)]
+    labels = ["value"]
+    if len(draws) and np.ptp(draws):
+        shown = tuple(np.quantile(draws, [0.001, 0.999]))
+        ax.hist(draws, min(50, 5 + len(draws) // 20), range=shown, color=BLUE, alpha=0.55)
+        handles.append(ax.axvspan(lower, upper, color=BLUE, alpha=0.1, linewidth=0))
+        labels.append(f"{level(prob)} interval")
+    ax.set_yticks([])
+    ax.spines["left"].set_visible(False)
+    describe(ax, _title(estimate), "the figure under each posterior draw")
+    legend(ax, handles, labels)
+    return ax
+
+
+def _curves(estimate: Estimate, ax: Axes | None, prob: float, series: Any) -> Axes:
+    """Draw lines with bands. If there are more lines than colours, name only the most extreme."""
+    several = estimate.draws.ndim == 4
+    value, lower, upper = (
+        part if several else part.to_frame() for part in (estimate.value, *estimate.interval(prob))
+    )
+    names, others = list(value.columns), []
+    if series is not None:
+        by_text = {str(name): name for name in names}
+        wanted = [str(name) for name in np.ravel(series)]
+        for name in wanted:
+            check_choice("series", name, by_text)
+        names = [by_text[name] for name in wanted]
+    if len(names) > len(COLOURS):
+        order = value[names].abs().mean().sort_values(ascending=False, kind="stable").index
+        names, others = list(order[: len(COLOURS) - 1]), list(order[len(COLOURS) - 1 :])
+
+    ax = canvas(ax)
+    x, handles, labels = along(ax, value.index), list[Any](), short(names)
+    if estimate.draws.dims[-1] == "regime":
+        labels = [f"regime {label}" for label in labels]
+    for name, colour in zip(names, COLOURS, strict=False):
+        ax.fill_between(x, lower[name], upper[name], color=colour, rasterized=len(x) > 2000, **BAND)
+        handles += ax.plot(x, value[name], color=colour, linewidth=1, marker="o" * (len(x) == 1))
+    if others:
+        handles.append(ax.plot(x, value[others], color=GREY, alpha=0.4, lw=0.5, zorder=0.9)[0])
+        labels.append(f"{len(others)} others")
+    axis = str(estimate.draws.dims[2]).replace("_", " ")
+    describe(ax, f"{_title(estimate)}, with {level(prob)} bands", "" if axis == "date" else axis)
+    if several:
+        legend(ax, handles, labels)
+    return ax
+
+
+def _regimes(estimate: Estimate, ax: Axes) -> Axes:
+    shares = estimate.value
+    colours = [*["#e6ecf2", "#b3c7da", "#7b9dbd"][: shares.shape[1] - 1], BLUE]
+    layers = ax.stackplot(
+        along(ax, shares.index), shares.to_numpy().T[::-1], colors=colours[::-1], linewidth=0
+    )
+    ax.set_ylim(0, 1)
+    labels = [f"regime {name}" for name in shares]
+    labels[0], labels[-1] = f"{labels[0]}, calmest", f"{labels[-1]}, wildest"
+    describe(ax, _title(estimate))
+    legend(ax, layers[::-1], labels)
+    return ax
+
+
+def plot_forecast(forecast: Forecast, ax: Axes | None, series: str | None) -> Axes:
+    """Draw the fan of a simulated horizon, or else the predictive density."""
+    if isinstance(forecast.law, Quantiles):
+        refuse("density to plot")
+    if series is None and len(forecast.names) > 1:
+        raise InputError(f"Name the series to plot, as series={forecast.names[0]!r}.")
+    one = forecast.series(forecast.names[0] if series is None else series)
+    ax, title = canvas(ax), f"Forecast of {one.names[0]}{one.provenance.caption()}"
+    return _density(one, ax, title) if one.fan is None else _fan(one, ax, title)
+
+
+def _fan(forecast: Forecast, ax: Axes, title: str) -> Axes:
+    fan: Any = forecast.fan
+    fan = fan[forecast.names[0]].reindex(range(len(fan) + 1), fill_value=0.0)
+    x, levels = along(ax, fan.index), list(fan.columns)
+    handles, labels = list[Any](ax.plot(x, fan[0.5], color=INK, linewidth=1)), ["median"]
+    for step, (low, high) in enumerate(zip(levels[:3], levels[::-1], strict=False), 1):
+        band = ax.fill_between(x, fan[low], fan[high], color=BLUE, alpha=0.14 * step, linewidth=0)
+        handles.append(band)
+        labels.append(f"{level(low)} to {level(high)}")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    describe(ax, title, "periods ahead", "summed return")
+    legend(ax, handles, labels)
+    return ax
+
+
+def _density(forecast: Forecast, ax: Axes, title: str) -> Axes:
+    var = value_at_risk(forecast)
+    reach = [value_at_risk(forecast, 0.002, tail=tail).value for tail in ("lower", "upper")]
+    # Differences of the distribution function work for simulated laws and atoms too.
+    edges = np.linspace(reach[0], reach[1], 161)
+    x, density = (edges[1:] + edges[:-1]) / 2, np.diff(forecast.thin(200).cdf(edges))
+    density /= edges[1] - edges[0]
+    ax.fill_between(x, density, color=BLUE, **BAND)
+    ax.plot(x, density, color=BLUE, linewidth=1.2)
+    handles = [
+        ax.axvline(var.value, color=RED, linewidth=1.2),
+        ax.axvspan(*var.interval(), color=RED, **BAND),
+    ]
+    ax.set_ylim(bottom=0)
+    describe(ax, title, "return", "predictive density")
+    legend(ax, handles, [f"1% VaR {var.value:#.4g}", "its 90% interval"])
+    return ax
+
+
+def plot_backtest(
+    backtest: "Backtest", ax: Axes | None, alpha: float | None, table: pd.DataFrame | None = None
+) -> Axes:
+    """Draw the returns, the VaR with its interval, the ES, and the breaches.
+
+    `table` stands in for the backtest's own, to draw it on another scale.
+    """
+    alpha = backtest.level(alpha)
+    table, ax = backtest.table(alpha) if table is None else table, canvas(ax)
+    x, breached = along(ax, table.index), table.index.isin(backtest.breaches(alpha).index)
+    span = f"{backtest.horizon}-day " * (backtest.horizon > 1)
+    var = f"{level(alpha)} {span}{'upper-tail ' * (backtest.tail == 'upper')}VaR"
+    expected = alpha * len(table.dropna(subset=["return", "var"]))
+    drawn: dict[str, Any] = {
+        f"{span}return": ax.scatter(
+            x[~breached], table["return"][~breached], 4, GREY, linewidths=0
+        ),
+        var: ax.plot(x, table["var"], color=BLUE, linewidth=1)[0],
+    }
+    if (table["upper"] > table["lower"]).any():
+        band = ax.fill_between(x, table["lower"], table["upper"], color=BLUE, **BAND)
+        drawn["its 90% interval"] = band
+    if table["es"].notna().any():  # a quantile regression has none
+        line = ax.plot(x, table["es"], color=COLOURS[1], linewidth=1, linestyle=(0, (3, 1)))
+        drawn[var.replace("VaR", "ES")] = line[0]
+    drawn["breach"] = ax.scatter(x[breached], table["return"][breached], 16, RED, zorder=3)
+    ax.margins(x=0.01)
+    found = counted(int(breached.sum()), "breach", "breaches")
+    title = f"Backtest on {backtest.returns.name}: {found}, {expected:.1f} expected"
+    dated = f"first of the {backtest.horizon} days" * (backtest.horizon > 1)
+    describe(ax, title + " [NOT CONVERGED]" * (not backtest.converged), dated)
+    legend(ax, list(drawn.values()), list(drawn))
+    return ax

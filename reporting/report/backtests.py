@@ -1,0 +1,165 @@
+"""The report's backtests. Those of several series run in other processes while this one fits."""
+
+import warnings
+from concurrent.futures import BrokenExecutor, Future, wait
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ...backtesting.result import Backtest
+from ...backtesting.rolling import backtest
+from ...data.errors import DataWarning, InputError
+from ...data.guards import CLAIMS, trust
+from ...data.validation import MIN_OBSERVATIONS
+from ...inference.running.execution import Pool
+from ...inference.running.parallel import available_cores
+from ...inference.running.progress import Progress
+from ...models.base import Model
+from .contents import Report
+from .request import Request
+
+_BACKTEST_DAYS, _WINDOW, _REFIT_EVERY = 250, 1000, 25
+
+
+def backtest_span(returns: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, int]:
+    """The rows that a backtest needs, and its window."""
+    returns = returns.loc[returns.first_valid_index() :]
+    count = len(returns)
+    room = count - request.window if request.window else count // 2
+    days = request.backtest_days or max(MIN_OBSERVATIONS, min(_BACKTEST_DAYS, room))
+    window = request.window or max(MIN_OBSERVATIONS, min(_WINDOW, count - days))
+    if window + days > count:
+        raise InputError(
+            f"A backtest of {days} periods after a window of {window} needs {window + days} "
+            f"returns, and there are {count}. Lower --backtest-days or --window."
+        )
+    return returns.iloc[-(window + days) :], window
+
+
+def _backtest(
+    model: Model,
+    returns: pd.DataFrame,
+    request: Request,
+    weights: Any = None,
+    threads: int | None = None,
+) -> tuple[Backtest, pd.DataFrame]:
+    """A backtest and its tests. Given `threads`, it stays in this process and shows no progress."""
+    returns, window = backtest_span(returns, request)
+    options: dict[str, Any] = {k: v for k, v in request.sampling.items() if k != "cores"}
+    options |= {"cores": threads} if threads else {}
+    with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
+        result = backtest(
+            model,
+            returns,
+            window,
+            request.refit_every or _REFIT_EVERY,
+            request.levels[0],
+            weights,
+            fit_options=options | {"stages": request.stages if model.joint else None},
+            executor=1 if threads else request.cores,
+            seed=request.seed,
+            progress=not threads,
+            zeros=request.zeros,
+            reopening=request.reopening,
+        )
+    return result, result.tests()
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """One series' backtest, unless it was refused, and the warnings to give for it."""
+
+    found: tuple[Backtest, pd.DataFrame] | None
+    warnings: list[tuple[str, type[Warning]]]
+
+
+def _of_one(
+    model: Model, returns: pd.DataFrame, request: Request, threads: int | None = None
+) -> _Outcome:
+    found = None
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            found = _backtest(model, returns, request, threads=threads)
+        except InputError as error:
+            message = f"{returns.columns[0]!r} is not backtested. {error}"
+            warnings.warn(message, DataWarning, stacklevel=1)
+    return _Outcome(found, [(str(each.message), each.category) for each in caught])
+
+
+def _load() -> None:
+    """Do nothing, in a worker that has to import this module for it."""
+
+
+class Backtests:
+    """Runs the backtests that a report asks for, as a context that ends its workers.
+
+    The series share one pool of processes, so each process loads the libraries once. A backtest
+    gives the same result wherever it runs.
+    """
+
+    def __init__(self, report: Report, together: list[str], alone: list[str]) -> None:
+        models, names = report.request.models, together + alone
+        # A verdict on the figures needs a backtest of the model that they come from.
+        self.models = dict.fromkeys(together, models.margin or models.single)
+        self.models |= dict.fromkeys(alone, models.single)
+        self.report = report
+        self.running: dict[str, Future[_Outcome]] = {}
+        cores = report.request.cores or available_cores()
+        workers = min(cores, len(names)) if report.request.backtest and not report.weights else 1
+        # With far more cores than series, each backtest does better to share out its own windows.
+        self.pool = Pool(workers) if workers > 1 and 2 * workers >= cores else None
+        self.threads = cores // workers
+
+    def __enter__(self) -> "Backtests":
+        for _ in range(self.pool.workers if self.pool else 0):
+            self._submit(_load)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.pool:
+            self.pool.close()
+
+    def _submit(self, *call: Any) -> Future[Any]:
+        assert self.pool is not None
+        try:
+            return self.pool.get(None).submit(*call)
+        except BrokenExecutor as error:
+            refused: Future[Any] = Future()
+            refused.set_exception(error)
+            return refused
+
+    def start(self) -> None:
+        """Set the workers going. Call it after a fit, whose compiled kernels they can then load."""
+        for name in self.models if self.pool and not self.running else ():
+            self.running[name] = self._submit(_of_one, *self._asked(name), self.threads)
+
+    def _asked(self, name: str) -> tuple[Model, pd.DataFrame, Request]:
+        return self.models[name], self.report.returns[[name]], self.report.request
+
+    def _outcome(self, name: str) -> _Outcome:
+        # The work of a process that was lost is done here.
+        if name in self.running and not isinstance(self.running[name].exception(), BrokenExecutor):
+            return self.running[name].result()
+        return _of_one(*self._asked(name))
+
+    def finish(self) -> list[tuple[Backtest, pd.DataFrame]]:
+        """The backtest of the portfolio, or else of each series, with its tests."""
+        report = self.report
+        if not report.request.backtest:
+            return []
+        if report.weights:
+            fit = report.ordinary_fit(next(iter(report.weights)))
+            returns, models = report.returns[fit.sample.names], report.request.models
+            model = models.joint if fit.model.joint else models.single
+            return [_backtest(model, returns, report.request, report.weights)]
+        with Progress(bool(self.running)) as bar:
+            bar.stage(f"Backtesting {len(self.running)} series", len(self.running))
+            while left := wait(self.running.values(), 0.2).not_done:
+                bar.update(len(self.running) - len(left))
+        results = []
+        for outcome in map(self._outcome, report.names):
+            for message, category in outcome.warnings:
+                warnings.warn(message, category, stacklevel=2)
+            results += [outcome.found] if outcome.found else []
+        return results

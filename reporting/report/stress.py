@@ -1,0 +1,152 @@
+"""The report's scenario: reading --stress, and the figures under it."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from ...data.errors import InputError
+from ...inference.doubts import plausible_sizes
+from ...inference.estimate import Estimate
+from ...inference.forecast import Forecast
+from ...inference.result import Fit
+from ...inference.scenarios.box import Limits, check_limits
+from ...inference.scenarios.scenario import GivenProvenance, Scenario, TooFewPaths
+from ...risk.components import component_es
+from ...risk.tail import expected_shortfall, value_at_risk
+
+# Where a scenario leaves a horizon's forecast too few paths, it is made again with more.
+_AMPLE_PATHS, _DRAWS, _MOST_PATHS, _NUMBERS = 2000, 64, 200_000, 100_000_000
+
+
+@dataclass(frozen=True)
+class Move:
+    """One item of --stress: each end as a number, with whether it had a percent sign."""
+
+    name: str
+    ends: tuple[tuple[float, bool], ...]
+
+    @classmethod
+    def read(cls, item: str) -> "Move":
+        """Read NAME=-7%, or a range as NAME=-9%..-5% with one end perhaps left open."""
+        name, _, text = (part.strip() for part in item.rpartition("="))
+        parts = [part.strip() for part in text.replace("−", "-").split("..")]
+        with suppress(ValueError):
+            numbers = [float(part.removesuffix("%")) for part in parts if part]
+            sound = numbers and all(map(math.isfinite, numbers)) and "..." not in text
+            if name and sound and len(parts) <= 2:
+                low = (numbers[0] if parts[0] else -math.inf), parts[0].endswith("%")
+                high = (numbers[-1] if parts[-1] else math.inf), parts[-1].endswith("%")
+                if len(numbers) == 1 or low[1] == high[1] or 0 in numbers:
+                    return cls(name, (low, high))
+        raise InputError(
+            f"Cannot read the scenario {item!r}. Write --stress A=-7% for a value, A=..-7% for "
+            "that or lower, or A=-9%..-5% for a range."
+        )
+
+    def limits(self, units: str | None, log: bool) -> tuple[float, float]:
+        """The ends as returns. One in percent is a change in value, and one without is a return."""
+        if units is None and any(percent for _, percent in self.ends):
+            raise InputError(
+                "--stress is in percent, and the units of the returns are not known. State them "
+                "with --units, or write the scenario without % in the units of the file."
+            )
+        for x, percent in self.ends:
+            if log and percent and x <= -100:
+                raise InputError(f"--stress cannot have {self.name!r} fall by 100% or more.")
+            if units == "decimal" and not percent and 1 <= abs(x) < math.inf:
+                raise InputError(
+                    f"--stress gives {self.name!r} a return of {x:g}, which is {100 * x:g}% as "
+                    f"the returns are decimals. Did you mean {x:g}%?"
+                )
+
+        def as_return(change: float) -> float:
+            change = 100 * math.log1p(change / 100) if log else change
+            return change / 100 if units == "decimal" else change
+
+        low, high = (as_return(x) if percent else x for x, percent in self.ends)
+        if low > high:
+            raise InputError(
+                f"In --stress, the range of {self.name!r} must give its lower end first."
+            )
+        return low, high
+
+
+def read_moves(items: list[str]) -> dict[str, Move]:
+    """The items of --stress by series."""
+    moves: dict[str, Move] = {}
+    for move in map(Move.read, items):
+        if moves.setdefault(move.name, move) is not move:
+            raise InputError(f"--stress names {move.name!r} twice.")
+    return moves
+
+
+def checked_limits(
+    moves: dict[str, Move], returns: pd.DataFrame, units: str | None, log: bool, horizon: int
+) -> Limits:
+    """The scenario for the series fitted together, checked before they are."""
+    names = list(returns.columns)
+    limits = {name: move.limits(units, log) for name, move in moves.items()}
+    sizes = dict(zip(names, plausible_sizes(returns.to_numpy(float), horizon), strict=True))
+    check_limits(limits, names, {}, sizes)
+    return limits
+
+
+@dataclass(frozen=True)
+class Stress:
+    """The forecast under the scenario, and its figures by their names in the exports."""
+
+    forecast: Forecast
+    scenario: Scenario
+    figures: dict[str, Estimate]
+
+
+def _given(fit: Fit, forecast: Forecast, limits: Limits, seed: int) -> Forecast:
+    with suppress(TooFewPaths):
+        given = forecast.given(limits, seed=seed)
+        if forecast.horizon == 1 or (given.scenario and given.scenario.paths >= _AMPLE_PATHS):
+            return given
+    paths = min(_MOST_PATHS, _NUMBERS // (_DRAWS * len(forecast.names)))
+    try:
+        return fit.forecast(forecast.horizon, draws=_DRAWS, paths=paths).given(limits, seed=seed)
+    except TooFewPaths:
+        raise InputError(
+            f"Too few of {paths:,} simulated paths meet the scenario of --stress. Choose a milder "
+            "one, ranges in place of values, or --horizon 1."
+        ) from None
+
+
+def _mean(forecast: Forecast, name: str, weights: dict[str, float] | None = None) -> Estimate:
+    means = forecast.law.mean()
+    if weights:
+        return Estimate.from_draws(name, means @ forecast.weights(weights), forecast.provenance)
+    return Estimate.from_draws(name, means, forecast.provenance, {"series": forecast.names})
+
+
+def stress(
+    fit: Fit,
+    forecast: Forecast,
+    limits: Limits,
+    weights: dict[str, float],
+    levels: tuple[float, float],
+    seed: int,
+) -> Stress:
+    """Compute the figures of each series, and of any portfolio, under the scenario."""
+    given, (var_alpha, es_alpha) = _given(fit, forecast, limits, seed), levels
+    # A plot's title would give the scenario in the returns' own units, and its axis in percent.
+    given = replace(given, provenance=GivenProvenance.of(given.provenance, "the scenario"))
+    assert given.scenario is not None
+    figures = {
+        "stress_probability": given.scenario.probability,
+        "stress_mean": _mean(given, "Mean return"),
+        "stress_var": value_at_risk(given, var_alpha),
+        "stress_es": expected_shortfall(given, es_alpha),
+    }
+    if weights:
+        figures["stress_portfolio_mean"] = _mean(given, "Mean return of portfolio", weights)
+        figures["stress_portfolio_var"] = value_at_risk(given, var_alpha, weights)
+        figures["stress_portfolio_es"] = expected_shortfall(given, es_alpha, weights)
+    if len(weights) > 1:
+        figures["stress_component_es"] = component_es(given, es_alpha, weights)
+    return Stress(given, given.scenario, figures)
