@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from ..models.variables import Variables
 from .diagnostics import Diagnostics, convergence_table, diagnose
 from .running.progress import Progress
 
+Sampler = Literal["auto", "nuts"]
 STATE_DIMS = {"h": ("date",), "weights": ("cluster",), "atoms": ("cluster",), "working": ("term",)}
 
 
@@ -26,6 +27,8 @@ class Settings:
     `first_draws` replaces the sampler's choice, though the chains still go on if they fail.
     `quick` lets cheaper samplers be tried before NUTS, where a fit is one of many. `derive` adds
     the derived quantities to a posterior, so that the chains go on until those pass too.
+    `sampler` is "nuts" where the user asks for NUTS on the PyMC model in place of every
+    accelerator, whatever `quick` says.
     """
 
     seed: int
@@ -38,6 +41,12 @@ class Settings:
     first_draws: int | None = None
     quick: bool = False
     derive: Callable[["Posterior"], None] = lambda _: None
+    sampler: Sampler = "auto"
+
+    @property
+    def accelerated(self) -> bool:
+        """Whether a sampler that is faster than NUTS may be used."""
+        return self.sampler == "auto"
 
     @property
     def by_default(self) -> bool:
