@@ -6,7 +6,7 @@ import narwhals.stable.v2 as nw
 import pandas as pd
 
 from .errors import InputError
-from .reading.vocabulary import names_a_date
+from .vocabulary import names_a_date
 
 
 def as_pandas(data: Any, what: str = "returns") -> Any:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .errors import DataWarning, InputError
 
-Claim = Literal["returns", "units", "dates"]
+Claim = Literal["returns", "units", "dates", "prices"]
 CLAIMS: tuple[Claim, ...] = get_args(Claim)
 OTHER_UNITS = 25  # the ratio of two typical sizes that is put down to their units
 _TRUSTED: ContextVar[frozenset[Claim]] = ContextVar("trusted", default=frozenset())
@@ -32,6 +32,7 @@ def trust(*claims: Claim) -> Iterator[None]:
         "returns": the figures are returns, though they look like prices.
         "units": the units are as stated, and the same in every column and in `Fit.update`.
         "dates": the dates given to `Fit.update` skip no period, and have the fit's frequency.
+        "prices": the returns that look like bad ticks or unadjusted splits are real.
 
     Examples
     --------
@@ -43,7 +44,7 @@ def trust(*claims: Claim) -> Iterator[None]:
     """
     if not claims or any(claim not in CLAIMS for claim in claims):
         given = ", ".join(map(repr, claims)) or "nothing"
-        raise InputError(f"trust must be given 'returns', 'units' or 'dates', not {given}.")
+        raise InputError(f"trust must be given some of {CLAIMS}, not {given}.")
     token = _TRUSTED.set(_TRUSTED.get() | set(claims))
     try:
         yield

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..vocabulary import DIGITS, MONTH, fold, words
 from .grid import Grid, Rows
 from .options import WEEKDAYS, Options
-from .vocabulary import DIGITS, MONTH, fold, words
 
 Moments = NDArray[np.datetime64]
 

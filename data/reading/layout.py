@@ -10,12 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError
-from .grid import spread
-from .numbers import Floats, NumberColumn, to_numbers
-from .options import Options, listing
-from .tables import Table, find_column
-from .vendors import crsp_missing, crsp_prices, is_crsp
-from .vocabulary import (
+from ..vocabulary import (
     FIELDS,
     PRICES,
     RETURNS,
@@ -25,6 +20,11 @@ from .vocabulary import (
     names_a_date,
     split_name,
 )
+from .grid import spread
+from .numbers import Floats, NumberColumn, to_numbers
+from .options import Options, listing
+from .tables import Table, find_column
+from .vendors import crsp_missing, crsp_prices, is_crsp
 
 
 @dataclass(frozen=True)

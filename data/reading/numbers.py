@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..vocabulary import DIGITS
 from .grid import Rows, mask
 from .options import Options
-from .vocabulary import DIGITS
 
 Floats = NDArray[np.float64]
 

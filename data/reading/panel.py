@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
+from ..vocabulary import FIELDS, fold, meaning
 from .changes import from_log, to_log
 from .dates import Moments, is_ordered, parse_time
 from .files import files_at, read_sheets
@@ -17,7 +18,6 @@ from .numbers import Floats
 from .options import Options, listing
 from .tables import Table, dated_rows, find_tables, upright
 from .vendors import with_total_returns
-from .vocabulary import FIELDS, fold, meaning
 
 
 @dataclass(frozen=True)

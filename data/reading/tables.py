@@ -10,11 +10,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..vocabulary import fold, meaning, names_a_date, words
 from .dates import IN_UTC, DateColumn, Moments, is_ordered, parse_date, parse_dates
 from .grid import Grid, Rows, spread
 from .numbers import NumberColumn
 from .options import Options, listing
-from .vocabulary import fold, meaning, names_a_date, words
 
 _TOP = 100  # rows within which column names are looked for
 

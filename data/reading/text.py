@@ -11,10 +11,10 @@ from itertools import chain, islice
 import pyarrow.compute as pc
 
 from ..errors import InputError
+from ..vocabulary import meaning
 from .dates import parse_date
 from .grid import Grid, check_shape, grid_of
 from .options import Options
-from .vocabulary import meaning
 from .webpage import read_webpage
 
 _MARKS = (  # UTF-32's first, as one begins like UTF-16's

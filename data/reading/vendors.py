@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ..vocabulary import fold, meaning
 from .grid import Rows
 from .numbers import Floats
 from .options import Options
-from .vocabulary import fold, meaning
 
 
 def is_crsp(names: list[str]) -> bool:
