@@ -1,7 +1,8 @@
 """The atom at zero, which any model gets for a series with many scattered zeros.
 
 Each day traded is a zero with the probability `zero_probability`, whose prior is uniform. The
-model sees those days as gaps, so the posterior factors into its own and a beta law.
+model sees those days as gaps, so the posterior factors into its own and a beta law. How the zeros
+of several series coincide is in `standstills`.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -16,8 +17,11 @@ from .arrays import Draws, Floats
 from .observations import Observations
 from .predictive.base import JointLaw, Law
 from .predictive.zeros import JointWithZeros, WithZeros
+from .standstills import Standstills
+from .trading import Trading
 
-NAME, DIM = "zero_probability", "thin_series"
+NAME = "zero_probability"
+DIM = "thin_series"
 
 
 def _thin(sample: Observations) -> list[str]:
@@ -28,11 +32,13 @@ def add_to_pymc(sample: Observations, prefix: str = "") -> None:
     """Add the probability, and the count of zeros, to the PyMC model in context."""
     if sample.trading is None or not _thin(sample):
         return
-    (zeros, days), dims = sample.trading.counts(), None
+    zeros, days = sample.trading.counts()
+    dims = None
     if len(sample.names) > 1:
         pm.modelcontext(None).add_coord(dims := prefix + DIM, _thin(sample))
     else:
-        zeros, days = zeros[0], days[0]
+        zeros = zeros[0]
+        days = days[0]
     share = pm.Beta(prefix + NAME, 1, 1, dims=dims)
     pm.Binomial(prefix + "zeros", days, share, observed=zeros, dims=dims)
 
@@ -44,12 +50,27 @@ def posterior(sample: Observations, size: int, seed: int, value: Any = None) -> 
             raise InputError(f"{NAME} is given, but the returns have too few zeros for an atom.")
         return {}
     zeros, days = sample.trading.counts()
+    rng = np.random.default_rng([seed, len(NAME)])
     if size == 1:
         draws = (zeros / days if value is None else read(value, _thin(sample)))[None]
+    elif sample.trading.standstills.dependent:
+        draws = _joint_draws(sample.trading, size, rng)
     else:
-        rng = np.random.default_rng([seed, len(NAME)])
         draws = rng.beta(1 + zeros, 1 + days - zeros, (size, len(zeros)))
     return {NAME: ((DIM,), draws) if len(sample.names) > 1 else ((), draws[:, 0])}
+
+
+def _joint_draws(trading: Trading, size: int, rng: np.random.Generator) -> Floats:
+    """Draw the probabilities by the Bayesian bootstrap, which weighs a day alike for all series.
+
+    Each has its exact beta posterior, and those of series that stand still together move together.
+    """
+    thin = list(trading.thin)
+    days = np.hstack([trading.atoms[:, thin], trading.moved[:, thin]])[: trading.fitted]
+    prior = np.repeat(np.eye(2), sum(thin), axis=1)  # a day of zeros, and a day of moves
+    patterns, counts = np.unique(np.vstack([days, prior]), axis=0, return_counts=True)
+    still, moved = np.hsplit(rng.gamma(counts, size=(size, len(counts))) @ patterns, 2)
+    return still / (still + moved)
 
 
 def split(params: Any) -> tuple[Any, Any]:
@@ -71,44 +92,52 @@ def read(value: Any, names: list[str]) -> Floats:
     raise InputError(f"{NAME} must be at least 0 and below 1 for each of {names}, not {value!r}.")
 
 
-def shares(draws: Draws, sample: Observations) -> Floats:
-    """The probability of a zero by draw and series, which is 0 where there is no atom."""
+def shares(draws: Draws, sample: Observations) -> Standstills:
+    """The law of the zeros under each draw. A series without an atom never stands still."""
     found = np.zeros((len(next(iter(draws.values()))), len(sample.names)))
-    if thin := _thin(sample):
-        values = draws[NAME] if NAME in draws else posterior(sample, 1, 0)[NAME][1]
-        found[:, np.isin(sample.names, thin)] = values.reshape(len(values), -1)
-    return found
+    if sample.trading is None or not (thin := _thin(sample)):
+        return Standstills.independent(found)
+    values = draws[NAME] if NAME in draws else posterior(sample, 1, 0)[NAME][1]
+    found[:, np.isin(sample.names, thin)] = values.reshape(len(values), -1)
+    return sample.trading.standstills.at_shares(found)
 
 
 def laws(
     moving: Iterator[Law | JointLaw], draws: Draws, sample: Observations
 ) -> Iterator[Law | JointLaw]:
     """Add the atoms to the laws that a model predicts."""
-    chances = shares(draws, sample)
+    standstills = shares(draws, sample)
+    chances = standstills.shares
     for law in moving:
         if not chances.any():
             yield law
         elif isinstance(law, Law):
             yield WithZeros(law, chances[:, 0])
         else:
-            yield JointWithZeros(law, chances)
+            yield JointWithZeros(law, standstills)
 
 
-def simulator(moving: Callable[..., Floats], chances: Floats) -> Callable[..., Floats]:
-    """Add the atoms to a model's paths. As at a gap, the state moves on unseen beneath a zero."""
+def simulator(moving: Callable[..., Floats], zeros: Standstills | Floats) -> Callable[..., Floats]:
+    """Add the atoms to a model's paths. As at a gap, the state moves on unseen beneath a zero.
+
+    `zeros` is their law, or the probabilities of independent ones by draw and series.
+    """
+    standstills = zeros if isinstance(zeros, Standstills) else Standstills.independent(zeros)
 
     def simulate(draw: int, paths: int, horizon: int, rng: np.random.Generator) -> Floats:
         returns = moving(draw, paths, horizon, rng)
-        return np.where(rng.random(returns.shape) < chances[draw], 0.0, returns)
+        return standstills.take([draw]).impose(returns[None], rng)[0]
 
-    return simulate if chances.any() else moving
+    return simulate if standstills.shares.any() else moving
 
 
 def pointwise(terms: Floats, draws: Draws, sample: Observations) -> Floats:
     """Turn a model's log densities, by draw and day, into those of the returns as given."""
-    if sample.trading is None or not sample.trading.matters:
+    trading = sample.trading
+    if trading is None or not trading.matters:
         return terms
-    chances, moved = shares(draws, sample), ~np.isnan(sample.values)
-    zeros = np.log(np.maximum(chances, 1e-300)) @ sample.trading.atoms.T
-    jacobian = (moved * np.log(sample.trading.stretch[:-1])).sum(axis=1)
-    return terms + zeros + np.log1p(-chances) @ moved.T - jacobian
+    days = np.hstack([trading.atoms, trading.moved])
+    patterns, pattern_of_day = np.unique(days, axis=0, return_inverse=True)
+    zeros = shares(draws, sample).log_probability(*np.hsplit(patterns, 2))
+    jacobian = (trading.moved * np.log(trading.stretch[:-1])).sum(axis=1)
+    return terms + zeros[:, pattern_of_day.ravel()] - jacobian

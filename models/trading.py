@@ -16,6 +16,7 @@ import pandas as pd
 from ..data.errors import DataWarning, InputError
 from ..data.validation import check_choice, format_date
 from .arrays import Floats, Integers
+from .standstills import Standstills, fitted_standstills
 
 Zeros = Literal["auto", "keep"]
 Reopening = Literal["auto", "span", "single"]
@@ -213,6 +214,16 @@ class Trading:
         """The series that have an atom."""
         return list(self.given.columns[list(self.thin)])
 
+    @cached_property
+    def moved(self) -> Flags:
+        """By day and series: the returns that are left for the model's density."""
+        return ~np.isnan(self._values) & ~self.stale & ~self.atoms
+
+    @cached_property
+    def standstills(self) -> Standstills:
+        """How the atoms' zeros coincide on the fitted days."""
+        return fitted_standstills(self.atoms[: self.fitted], self.moved[: self.fitted])
+
     def counts(self) -> tuple[Integers, Integers]:
         """For each series with an atom: its zeros, and its days traded, among those fitted."""
         traded = ~np.isnan(self._values) & ~self.stale
@@ -239,6 +250,10 @@ class Trading:
                 f"{name}: {zeros} of {days} returns are exactly zero. They have an atom of their "
                 "own, zero_probability, and the other parameters describe the days that move."
             )
+        group = self.standstills.group
+        for label in np.flatnonzero(np.bincount(group) > 1):
+            names = ", ".join(self.given.columns[group == label])
+            notes.append(f"{names}: their zeros are not independent, and forecasts allow for that.")
         for i, name in enumerate(self.given):
             if stale := self.stale[: self.fitted, i].sum():
                 notes.append(f"{name}: {stale} zeros in long runs are taken as gaps.")

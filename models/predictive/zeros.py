@@ -1,11 +1,13 @@
 """Laws with an atom at zero, for series that often do not move."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, Integers
+from ..standstills import Standstills
 from .base import JointLaw, Law, thinned
 from .pooled import PooledJoint
 from .simulated import SimulatedJoint
@@ -66,10 +68,19 @@ class WithZeros(Law):
 
 @dataclass(frozen=True, eq=False)
 class JointWithZeros(JointLaw):
-    """Each return of `moving` is 0 instead, independently, with probability ``shares[draw, i]``."""
+    """Each return of `moving` is 0 instead, on the days on which `standstills` says so."""
 
     moving: JointLaw
-    shares: Floats
+    standstills: Standstills
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.standstills, Standstills):  # probabilities by draw and series
+            object.__setattr__(self, "standstills", Standstills.independent(self.standstills))
+
+    @cached_property
+    def shares(self) -> Floats:
+        """The probability of a zero, by draw and series."""
+        return self.standstills.shares
 
     @property
     def size(self) -> int:
@@ -80,10 +91,10 @@ class JointWithZeros(JointLaw):
         return self.moving.dimension
 
     def take(self, draws: Integers) -> "JointWithZeros":
-        return JointWithZeros(self.moving.take(draws), self.shares[draws])
+        return JointWithZeros(self.moving.take(draws), self.standstills.take(draws))
 
     def select(self, series: list[int]) -> "JointWithZeros":
-        return JointWithZeros(self.moving.select(series), self.shares[:, series])
+        return JointWithZeros(self.moving.select(series), self.standstills.select(series))
 
     def marginal(self, series: int) -> Law:
         law, share = self.moving.marginal(series), self.shares[:, series]
@@ -97,12 +108,12 @@ class JointWithZeros(JointLaw):
         """Returns under thinned draws, the same in every call."""
         if isinstance(pool := self.moving, PooledJoint):
             parts = zip(pool.parts, pool.rows, strict=True)
-            each = [JointWithZeros(part, self.shares[rows]) for part, rows in parts]
+            each = [JointWithZeros(part, self.standstills.take(rows)) for part, rows in parts]
             return PooledJoint(each, pool.owner).paths(weights)
         law = self.take(thinned(self.size, 200 if self.dimension <= 5 else 100))
         rng, count = np.random.default_rng(0), max(_FEWEST_PATHS, _PATHS // law.size)
         if hasattr(law.moving, "paths"):  # a copula's, which are more even than random ones
-            return SimulatedJoint(law._with_zeros(law.moving.paths(weights).returns, rng))
+            return SimulatedJoint(law.standstills.impose(law.moving.paths(weights).returns, rng))
         return SimulatedJoint(law.sample(rng, count))
 
     def portfolio(self, weights: Floats) -> Law:
@@ -113,17 +124,14 @@ class JointWithZeros(JointLaw):
     def logpdf(self, x: Floats) -> Floats:
         """A zero of a series with an atom counts by its probability."""
         still = (x == 0) & self.shares.any(axis=0)
-        chances = np.where(still, self.shares, 1 - self.shares)[:, ~np.isnan(x)]
-        return np.log(chances).sum(axis=1) + self.moving.logpdf(np.where(still, np.nan, x))
+        pattern = self.standstills.log_probability(still, ~still & ~np.isnan(x))
+        return pattern + self.moving.logpdf(np.where(still, np.nan, x))
 
     def covariance(self) -> Floats:
-        rest, own = 1 - self.shares, np.arange(self.dimension)
-        matrix = self.moving.covariance() * rest[:, :, None] * rest[:, None, :]
-        matrix[:, own, own] = self.variance()
-        return matrix
-
-    def _with_zeros(self, returns: Any, rng: np.random.Generator) -> Any:
-        return np.where(rng.random(returns.shape, np.float32) < self.shares[:, None], 0, returns)
+        means = self.moving.mean()
+        squares = self.moving.covariance() + means[:, :, None] * means[:, None, :]
+        means = means * (1 - self.shares)
+        return squares * self.standstills.both_move() - means[:, :, None] * means[:, None, :]
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        return self._with_zeros(self.moving.sample(rng, count), rng)
+        return self.standstills.impose(self.moving.sample(rng, count), rng)
