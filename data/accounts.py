@@ -1,4 +1,4 @@
-"""Returns on the market value of assets, and the system of all the other firms."""
+"""Firms' accounts: checks of them, returns on their assets, and the system of the other firms."""
 
 import warnings
 from numbers import Real
@@ -8,10 +8,50 @@ import numpy as np
 import pandas as pd
 
 from .errors import DataWarning, InputError
+from .guards import doubt
 from .validation import as_table, check_count, format_date
 
 _OLDEST_ACCOUNTS = pd.Timedelta(days=400)  # since publication: a yearly report, and some delay
 _STALE_STEPS = 5
+# In days: a yearly report and its delay; and a market value, which moves daily.
+_OLDEST_AMOUNT = {"debt": 460, "equity": 35}
+# The median firm's debt over its equity.
+_USUAL_LEVERAGE = (1, 100)
+_POSSIBLE_LEVERAGE = (0.002, 1000)
+
+
+def warn_of_old_amounts(what: str, dates: pd.Series, end: pd.Timestamp, source: str) -> None:
+    """Warn of firms whose "debt" or "equity" dates from long before the returns end.
+
+    `dates` is by firm, and `source` names the table or the file that the amounts are from.
+    """
+    old = dates[dates < end - pd.Timedelta(days=_OLDEST_AMOUNT[what])]
+    if old.empty:
+        return
+    firms = ", ".join(old.index[:6])
+    if len(old) > 6:
+        firms += f" and {len(old) - 6} more"
+    doubt(
+        "dates",
+        f"The result rests on old figures for {firms}: {source} has none after "
+        f"{format_date(old.max())}, and the returns end on {format_date(end)}.",
+    )
+
+
+def check_leverage(debt: pd.Series, equity: pd.Series, sources: str, refuse: bool = False) -> None:
+    """Warn if debt and equity seem swapped or in unlike units. `sources` names the two.
+
+    With `refuse`, a leverage that no firm could have is an error.
+    """
+    leverage = float((debt / equity).median())
+    if _USUAL_LEVERAGE[0] <= leverage <= _USUAL_LEVERAGE[1]:
+        return
+    doubt(
+        "units",
+        f"The median institution's debt is {leverage:,.4g} times its equity, where a bank's is "
+        f"about 10 times. Are {sources} swapped, or in different units?",
+        refuse=refuse and not _POSSIBLE_LEVERAGE[0] <= leverage <= _POSSIBLE_LEVERAGE[1],
+    )
 
 
 def known_before(values: pd.DataFrame, dates: pd.Index, what: str) -> pd.DataFrame:

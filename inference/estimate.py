@@ -2,6 +2,7 @@
 
 import html
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,14 +11,19 @@ import pandas as pd
 import xarray as xr
 
 from ..data.errors import InputError
+from ..data.guards import doubt
 from ..data.validation import Units, check_choice, format_date, unit_size
 from ..models.arrays import Floats
 from ._compat import arviz
+from .money import Kind, Portfolio, conversion_notes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLUMNS_AT_ONCE = 32  # of draws to sort, so that they stay in the cache
+# Weights and a position that are both as large as this were probably both meant as money.
+_LARGE_WEIGHTS = 50
+_LARGE_POSITION = 1000
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,8 @@ class Provenance:
         Whether the parameters were fitted to the days forecast.
     shares
         The weights of an ensemble's members, whose draws follow one another.
+    portfolio
+        A summary of the weights, if the figure is of a portfolio.
     """
 
     chains: int = 1
@@ -44,6 +52,7 @@ class Provenance:
     horizon: int | None = None
     in_sample: bool = False
     shares: tuple[float, ...] = (1.0,)
+    portfolio: Portfolio | None = None
 
     def caption(self) -> str:
         """The suffix of a figure's name: its forecast period, and any warning flags."""
@@ -51,7 +60,11 @@ class Provenance:
         if self.horizon and self.origin is not None:
             span = "next period" if self.horizon == 1 else f"{self.horizon} periods"
             text = f", {span} after {format_date(self.origin)}"
-        return text + " [in-sample]" * self.in_sample + " [NOT CONVERGED]" * bool(self.problems)
+        if self.in_sample:
+            text += " [in-sample]"
+        if self.problems:
+            text += " [NOT CONVERGED]"
+        return text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,6 +88,8 @@ class Estimate:
         Whether larger means riskier, as for SRISK. Figures that are returns fall with risk.
     volatility
         The one-period volatility, used to check units. It is None unless the figure is a return.
+    kind
+        What sort of return the figure is, which decides how `amount` converts it.
 
     Examples
     --------
@@ -90,6 +105,7 @@ class Estimate:
     notes: tuple[str, ...] = ()
     rises_with_risk: bool = False
     volatility: float | None = None
+    kind: Kind = "return"
 
     @classmethod
     def from_draws(
@@ -140,7 +156,7 @@ class Estimate:
             return float(arviz().mcse(values)) if np.ptp(values) else 0.0
 
         def pooled(values: Floats) -> float:
-            # That an ensemble's members differ is no error of the sampling.
+            # Each member of an ensemble is judged alone: their differences are not sampling error.
             ends = np.round(np.cumsum(self.provenance.shares) * values.shape[1]).astype(int)
             parts = [part for part in np.split(values, ends[:-1], axis=1) if part.size]
             return math.hypot(*(error(part) * part.size / values.size for part in parts))
@@ -180,10 +196,12 @@ class Estimate:
         check_choice("dim", dim, dims)
         check_choice("complete", complete, (True, False))
         value = np.moveaxis(np.asarray(self.value, float), dims.index(dim), -1)
-        draws, kept = np.moveaxis(self._flat, 1 + dims.index(dim), -1), ~np.isnan(value)
+        draws = np.moveaxis(self._flat, 1 + dims.index(dim), -1)
+        kept = ~np.isnan(value)
         if complete:
             kept = np.broadcast_to(np.atleast_2d(kept).all(axis=0), kept.shape)
-        counts, notes = kept.sum(axis=-1), self.notes
+        counts = kept.sum(axis=-1)
+        notes = self.notes
         if not counts.any():
             raise InputError(
                 f"{self.name} has no {dim} with {'every' if complete else 'a'} figure."
@@ -194,7 +212,8 @@ class Estimate:
                 f"Gaps are left out: each mean is of {used} of the {kept.shape[-1]} figures.",
             )
         with np.errstate(invalid="ignore"):  # a series without any figure gets NaN
-            draws, value = (x.sum(axis=-1, where=kept) / counts for x in (draws, value))
+            draws = draws.sum(axis=-1, where=kept) / counts
+            value = value.sum(axis=-1, where=kept) / counts
         return Estimate.from_draws(
             f"{self.name}, mean over {dim}",
             draws,
@@ -204,6 +223,7 @@ class Estimate:
             notes=notes,
             rises_with_risk=self.rises_with_risk,
             volatility=self.volatility,
+            kind=self.kind,
         )
 
     def ranks(self) -> pd.DataFrame:
@@ -213,7 +233,8 @@ class Estimate:
         ranked = self.value.notna().to_numpy()
         risk = self._flat[:, ranked] * (1 if self.rises_with_risk else -1)
         count = risk.shape[1]
-        shares, rank = np.zeros((count, count)), np.arange(1, count + 1)
+        shares = np.zeros((count, count))
+        rank = np.arange(1, count + 1)
         for draw in risk:  # one at a time, as hundreds of firms would not fit in memory otherwise
             # Series that tie in a draw share the ranks that they span.
             ahead = (draw > draw[:, None]).sum(axis=1, keepdims=True)
@@ -223,33 +244,105 @@ class Estimate:
             shares / len(risk), self.value.index[ranked], pd.Index(rank, name="rank")
         )
 
-    def amount(self, position: float, units: Units, log: bool = True) -> "Estimate":
-        """Give a VaR or ES as a loss in money, positive for a loss.
+    def amount(
+        self, position: float | Mapping[str, float] | pd.Series, units: Units, log: bool = True
+    ) -> "Estimate":
+        """Give a VaR, an ES or another figure that is a return as money, positive for a loss.
 
         Parameters
         ----------
         position
-            The value held. Negative for a short position, whose risk is in the upper tail.
+            The value held. It multiplies a portfolio's weights, so it is 1 if those are money. It
+            is negative for a short position, whose risk is measured with ``tail="upper"``. A
+            figure by series also takes amounts by name, and an omitted name holds nothing.
         units
             The units of the returns: "decimal" or "percent".
         log
-            Whether the returns are log returns. An ES of log returns then converts to slightly
-            more than the expected loss of a long position.
+            Whether the returns are log returns. An ES of log returns converts to slightly more
+            than the expected loss of a long position, and slightly less than that of a short one.
+
+        Raises
+        ------
+        InputError
+            For a short position in the lower tail, where it gains. Also for a portfolio with short
+            positions whose log returns are too volatile to be converted as a whole.
+
+        Examples
+        --------
+        >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"A": [4, 3], "B": [3, 9]}))
+        >>> var = pr.value_at_risk(forecast, weights={"A": -600_000, "B": -400_000})
+        >>> round(var.amount(1, units="percent").value, -2)
+        49400.0
         """
         if self.volatility is None:
             raise InputError(f"amount() is for figures that are returns, and {self.name} is not.")
-        size = unit_size(units, self.volatility)
+        whole = unit_size(units, self.volatility)
+        held = self._held(position)
+        self._check_side(held)
+        portfolio = self.provenance.portfolio or Portfolio()
+        if portfolio.gross >= _LARGE_WEIGHTS and np.abs(held).max() >= _LARGE_POSITION:
+            doubt(
+                "units",
+                f"The position multiplies weights whose sizes add up to {portfolio.gross:,.10g}. "
+                "If the weights are money, pass a position of 1.",
+            )
+        notes = self.notes
+        if log:
+            portfolio.check_convertible(float(held.min()), whole)
+            notes += conversion_notes(self.kind, portfolio)
 
-        def loss(returns: Any) -> Any:
-            return -position * (np.expm1(returns / size) if log else returns / size)
+        def loss(figures: Floats) -> Floats:
+            returns = figures / whole
+            if not log:
+                return -held * returns
+            if self.kind != "parts":
+                return -held * portfolio.change(returns)
+            # Each part keeps its share of the total, so that the parts still add up.
+            total = np.nansum(returns, axis=-1, keepdims=True)
+            return -held * portfolio.change(total) * returns / np.where(total == 0, 1, total)
 
+        subject = "each position" if held.ndim else f"{float(held):,.10g}"
         return replace(
             self,
-            name=f"{self.name} as a loss on {position:,.10g}",
+            name=f"{self.name} as a loss on {subject}",
             value=_like(self.draws, loss(np.asarray(self.value))),
-            draws=loss(self.draws),
+            draws=self.draws.copy(data=loss(self.draws.to_numpy())),
+            notes=notes,
             rises_with_risk=True,
             volatility=None,
+        )
+
+    def _held(self, position: float | Mapping[str, float] | pd.Series) -> Floats:
+        """Read a position as one number, or as one for each series."""
+        amounts: Any = position
+        shape: tuple[int, ...] = ()
+        if isinstance(position, Mapping | pd.Series):
+            if self.draws.dims[-1] != "series" or self.kind in ("parts", "difference"):
+                raise InputError(
+                    f"{self.name} takes one number as its position, not amounts by name. For a "
+                    "portfolio, pass the amounts to the measure as weights, and a position of 1."
+                )
+            names = [str(name) for name in self.draws.indexes["series"]]
+            given = {str(name): amount for name, amount in position.items()}
+            if len(given) < len(position):
+                raise InputError("position names a series twice.")
+            for name in given:
+                check_choice("series in position", name, names)
+            amounts = [given.get(name, 0.0) for name in names]
+            shape = (len(names),)
+        held = np.asarray(amounts)
+        if held.shape != shape or held.dtype.kind not in "iuf" or not np.isfinite(held).all():
+            raise InputError(f"position must be a finite number, or one by name, not {position!r}.")
+        return held.astype(float)
+
+    def _check_side(self, held: Floats) -> None:
+        """Refuse a short position in the lower tail, whose gain would pass for its risk."""
+        if self.kind in ("return", "upper") or held.min() >= 0:
+            return
+        raise InputError(
+            f"{self.name} is of the lower tail, where a short position gains. For its loss, give "
+            'value_at_risk or expected_shortfall tail="upper". Or give the short position a '
+            "negative weight, and pass a positive position."
         )
 
     def plot(self, ax: "Axes | None" = None, *, prob: float = 0.9, series: Any = None) -> "Axes":
@@ -290,8 +383,9 @@ def _written(number: float) -> str:
 
 
 def _quantiles(draws: Floats, shares: list[float]) -> Floats:
-    """As `numpy.quantile` along the first axis, which is three times slower on a long path."""
-    columns, found = draws.reshape(len(draws), -1), [np.empty((len(shares), 0))]
+    """Give quantiles along the first axis, three times faster than NumPy on a long path."""
+    columns = draws.reshape(len(draws), -1)
+    found = [np.empty((len(shares), 0))]
     for first in range(0, columns.shape[1], _COLUMNS_AT_ONCE):
         block = np.array(columns[:, first : first + _COLUMNS_AT_ONCE].T, order="C")
         block.sort()

@@ -1,5 +1,6 @@
 """Each position's contribution to a portfolio's expected shortfall."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..data.errors import InputError
 from ..data.validation import check_alpha
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
+from ..inference.money import Portfolio
 from ..models.arrays import Floats
 from ..models.predictive.base import JointLaw
 from ..models.predictive.elliptical import Elliptical
@@ -131,9 +133,10 @@ def component_es(forecast: Forecast, alpha: float = 0.025, weights: Any = None) 
     return Estimate.from_draws(
         f"{100 * alpha:g}% component ES",
         vector * each + 0.0,  # adding 0.0 turns -0.0 into 0.0
-        forecast.provenance,
+        replace(forecast.provenance, portfolio=Portfolio.of(vector, law)),
         {"series": forecast.names},
         vector * value + 0.0,
         notes=idle_notes(forecast, weights),
         volatility=forecast.period_volatility(),
+        kind="parts",
     )

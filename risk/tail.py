@@ -99,6 +99,10 @@ def _estimate(
     alpha = check_alpha(alpha)
     check_choice("tail", tail, ("lower", "upper"))
     volatility, sign = forecast.period_volatility(), 1 if tail == "lower" else -1
+    portfolio = forecast.provenance.portfolio
+    if portfolio is not None and forecast.scenario is None:
+        # Units are checked against the series held, as weights may be of any size.
+        volatility = portfolio.volatility / np.sqrt(forecast.horizon)
     notes = idle_notes(forecast, weights)
     if weights is not None:
         forecast = forecast.portfolio(weights)
@@ -123,6 +127,7 @@ def _estimate(
         rises_with_risk=sign < 0,
         notes=(*notes, *doubted, *noise),
         volatility=volatility,
+        kind=tail,
     )
 
 

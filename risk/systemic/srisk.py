@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...data.accounts import check_leverage, warn_of_old_amounts
 from ...data.errors import InputError
 from ...data.frames import as_pandas
 from ...data.validation import Units, as_table, check_alpha, check_choice, format_date, unit_size
@@ -163,11 +164,16 @@ def lrmes(
     return firms.measure(f"LRMES, {words}", figures, *notes, is_return=False)
 
 
-def _amounts(firms: Institutions, values: Any, what: str) -> pd.Series:
-    """An amount for each institution, NaN where none is given. A table is read at the origin."""
+def _amounts(firms: Institutions, values: Any, what: str) -> tuple[pd.Series, pd.Series]:
+    """Give each institution's amount, NaN where it has none, and the dates of those that have one.
+
+    A table is read at the forecast's origin. Amounts by name have no dates.
+    """
     values = as_pandas(values, what)
+    dates = pd.Series(dtype=object)
     if isinstance(values, pd.DataFrame):
-        table, origin = as_table(values, what), firms.forecast.origin
+        table = as_table(values, what)
+        origin = firms.forecast.origin
         try:
             known = table.loc[table.index <= origin]
         except TypeError:
@@ -176,6 +182,7 @@ def _amounts(firms: Institutions, values: Any, what: str) -> pd.Series:
                 f"({format_date(origin)}). Or pass one amount for each institution."
             ) from None
         values = known.ffill().iloc[-1] if len(known) else pd.Series(np.nan, table.columns)
+        dates = pd.Series({str(name): known[name].last_valid_index() for name in known})
     elif isinstance(values, Real) and len(firms.names) == 1:
         values = {firms.names[0]: values}
     if not isinstance(values, Mapping | pd.Series):
@@ -190,14 +197,31 @@ def _amounts(firms: Institutions, values: Any, what: str) -> pd.Series:
         raise InputError(f"{what} must hold one number for each institution.") from None
     if np.isinf(amounts).any():
         raise InputError(f"The {what} of {np.isinf(amounts).idxmax()!r} is infinite.")
-    return amounts
+    return amounts, dates
+
+
+def _date_notes(firms: Institutions, dates: pd.Series, what: str) -> list[str]:
+    """State the dates of the debt or the equity that is used, and warn if they are old."""
+    if dates.empty:
+        return []
+    used = dates[firms.trading].infer_objects()
+    if isinstance(firms.forecast.origin, pd.Timestamp):
+        warn_of_old_amounts(what, used, firms.forecast.origin, what)
+    span = format_date(used.min())
+    if used.nunique() > 1:
+        span += f" ({used.idxmin()}) to {format_date(used.max())}"
+    return [f"The {what} is as of {span}."]
 
 
 def _balance_sheets(
     firms: Institutions, debt: Any, equity: Any
-) -> tuple[Institutions, Floats, Floats]:
-    """Mark institutions without usable debt or equity as absent, and give the others' amounts."""
-    debt, equity = _amounts(firms, debt, "debt"), _amounts(firms, equity, "equity")
+) -> tuple[Institutions, Floats, Floats, list[str]]:
+    """Mark institutions without usable debt or equity as absent, and give the others' amounts.
+
+    The notes that follow the debt and the equity state their dates.
+    """
+    debt, debt_dates = _amounts(firms, debt, "debt")
+    equity, equity_dates = _amounts(firms, equity, "equity")
     faults = {
         "has no figure for debt": debt.isna(),
         "has no figure for equity": equity.isna(),
@@ -209,7 +233,11 @@ def _balance_sheets(
     firms = replace(firms, absent=unusable | firms.absent)
     if not firms.trading:
         raise NothingToMeasure(f"No institution has usable debt and equity. {firms.notes[0]}")
-    return firms, debt[firms.trading].to_numpy(), equity[firms.trading].to_numpy()
+    debt = debt[firms.trading]
+    equity = equity[firms.trading]
+    check_leverage(debt, equity, "debt and equity")
+    notes = _date_notes(firms, debt_dates, "debt") + _date_notes(firms, equity_dates, "equity")
+    return firms, debt.to_numpy(), equity.to_numpy(), notes
 
 
 def capital_shortfall(debt: Floats, equity: Floats, loss: Floats, k: float) -> Floats:
@@ -252,7 +280,14 @@ def srisk(
     Returns
     -------
     Estimate
-        The posterior mean, in that currency. A surplus is negative.
+        The posterior mean, in that currency. A surplus is negative. `notes` gives the dates of the
+        figures that were read from a table.
+
+    Warns
+    -----
+    DataWarning
+        If the debt is over 460 days old or the equity over 35, or if the median institution's debt
+        is not 1 to 100 times its equity. See `trust`.
 
     References
     ----------
@@ -267,15 +302,15 @@ def srisk(
     """
     firms = _joint_institutions("SRISK", forecast, system, institutions, draws)
     k = check_number("k", k, 0, 1, "a fraction between 0 and 1, such as 0.08")
-    firms, owed, owned = _balance_sheets(firms, debt, equity)
+    firms, owed, owned, dated = _balance_sheets(firms, debt, equity)
     words, loss, notes = _crisis(firms, threshold, units, log, gain_cap)
 
     def figures(law: JointLaw) -> Floats:
         lacking = capital_shortfall(owed, owned, loss(law), k)
         return np.maximum(lacking, 0).sum(axis=1) if total else lacking
 
-    name = f"{'Total ' * bool(total)}SRISK, {words}"
-    return firms.measure(name, figures, *notes, is_return=False)
+    name = "Total SRISK" if total else "SRISK"
+    return firms.measure(f"{name}, {words}", figures, *notes, *dated, is_return=False)
 
 
 def ses(
@@ -319,12 +354,13 @@ def ses(
     """
     firms = _joint_institutions("SES", forecast, system, institutions, draws)
     alpha = check_alpha(alpha)
-    firms, owed, owned = _balance_sheets(firms, debt, equity)
+    firms, owed, owned, dated = _balance_sheets(firms, debt, equity)
     weight, leverage = check_number("mes_weight", mes_weight), (owed + owned) / owned
     intercept = check_number("intercept", intercept)
     fixed = intercept + check_number("leverage_weight", leverage_weight) * leverage
     return firms.measure(
         f"SES, given {firms.system_name} below its {100 * alpha:g}% VaR",
         lambda law: fixed - weight * _mes(firms, law, alpha, None),
+        *dated,
         is_return=False,
     )

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -128,3 +129,22 @@ def test_a_dated_table_is_read_no_later_than_the_origin():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(pr.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("measure", [pr.srisk, partial(pr.ses, mes_weight=1, leverage_weight=1)])
+def test_accounts_are_dated_and_doubted_if_old_or_in_unlike_units(measure):
+    forecast = replace(MONTH, provenance=Provenance(origin=pd.Timestamp("2020-05-15"), horizon=1))
+    debt = pd.DataFrame({"A": [800, 900], "B": [400, np.nan]}, ["2019-12-31", "2020-03-31"])
+    equity = pd.DataFrame(EQUITY, ["2020-05-14"])
+    assert measure(forecast, "SYS", debt, equity).notes[-2:] == (
+        "The debt is as of 2019-12-31 (B) to 2020-03-31.",
+        "The equity is as of 2020-05-14.",
+    )
+    with pytest.warns(pr.DataWarning, match="for A, B: debt has none after 2008-06-30"):
+        measure(forecast, "SYS", pd.DataFrame(DEBT, ["2008-06-30"]), equity)
+    with pytest.warns(pr.DataWarning, match="equity has none after 2020-03-31"):
+        measure(forecast, "SYS", debt, pd.DataFrame(EQUITY, ["2020-03-31"]))
+    with pytest.warns(pr.DataWarning, match="in different units"):
+        measure(forecast, "SYS", 1000 * debt, equity)
+    with pr.trust("units"):
+        measure(forecast, "SYS", 1000 * debt, equity)
