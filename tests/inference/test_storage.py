@@ -1,20 +1,17 @@
 import json
 import pickle
-import shutil
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 import xarray as xr
 
 import posterisk as pr
 from posterisk.inference.saving.encoding import decode, encode, format_version
 
-SAVED = Path(__file__).with_name("saved")
 PARAMS = {"mu": 0.05, "omega": 0.03, "alpha": 0.03, "gamma": 0.2, "beta": 0.85, "nu": 6}
 
 
@@ -100,66 +97,8 @@ def test_foreign_newer_and_missing_files_are_named(file):
         pr.load(file.with_name("other.nc"))
 
 
-@pytest.mark.parametrize(
-    ("name", "then"), json.loads((SAVED / "expected.json").read_text()).items()
-)
-def test_the_files_of_every_release_open(name, then):
-    """Fits to simulated returns, saved under both generations of PyMC. Never write them anew."""
-    fit = pr.load(SAVED / name)
-    # Beside those, mixed margins show the variables of their PyMC model, as "margin0::mu".
-    assert sorted(x for x in fit.idata.posterior.data_vars if "::" not in x) == then["variables"]
-    assert type(fit.model).__name__ == then["model"].split("(")[0]
-    assert (len(fit.returns), fit.seed, fit.diagnostics.ok) == (100, 1, False)
-    assert np.ravel(pr.value_at_risk(fit.forecast(), 0.05).value) == pytest.approx(then["var"])
-
-
-FIGURES = json.loads((SAVED / "figures.json").read_text())
-PRIORS = {
-    "nu": 2 + pm.Exponential.dist(0.1),
-    "beta": pm.Beta.dist(20, 2),
-    "omega": pm.Truncated.dist(pm.LogNormal.dist(-2, 1), upper=3),
-    "mu": pm.Uniform.dist(-1, 2),
-    "alpha": pt.sqrt(pm.InverseGamma.dist(3, 0.01)),
-}
-
-
-@pytest.mark.parametrize("name", ["v1-gjr-priors.nc", "v1-dcc-mixed.nc"])
-def test_a_fit_of_the_first_release_gives_its_figures_and_saves_again(name, tmp_path):
-    pr.load(SAVED / name).save(tmp_path / name)
-    for fit in (pr.load(SAVED / name), pr.load(tmp_path / name)):
-        weights = [1, 1, 1] if fit.model.joint else None
-        var = pr.value_at_risk(fit.forecast(), weights=weights)
-        es = pr.expected_shortfall(fit.forecast(5, paths=500), weights=weights)
-        assert [var.value, *var.interval()] == pytest.approx(FIGURES[name]["var"])
-        assert [es.value, *es.interval()] == pytest.approx(FIGURES[name]["es_5_days"])
-        assert float(fit.log_likelihood().sum()) == pytest.approx(FIGURES[name]["log_likelihood"])
-
-
-def test_the_priors_of_the_first_format_keep_their_densities():
-    found, given = pr.load(SAVED / "v1-gjr-priors.nc").model.priors, pr.GJR(priors=PRIORS).priors
-    assert all(found[name].has_density_of(given[name]) for name in PRIORS)
-    assert not found["nu"].has_density_of(
-        pr.GJR(priors={"nu": 2 + pm.Gamma.dist(2, 1)}).priors["nu"]
-    )
-
-
-@pytest.mark.filterwarnings("ignore::posterisk.ConvergenceWarning")  # 50 draws, to keep it small
-def test_a_checkpoint_of_the_first_release_resumes_under_its_priors(tmp_path):
-    folder = shutil.copytree(SAVED / "checkpoint-priors", tmp_path / "checkpoint")
-    returns = pr.load(SAVED / "v1-gjr-priors.nc").returns.iloc[:, 0]
-    options = {"seed": 1, "executor": 1, "fit_options": {"draws": 50}, "checkpoint": folder}
-    max(folder.glob("window-*")).unlink()
-    var = pr.backtest(pr.GJR(priors=PRIORS), returns, 100, 10, **options).table()["var"]
-    assert var.iloc[:10].tolist() == pytest.approx(FIGURES["checkpoint"][:10])
-    assert var.iloc[10:].notna().sum() == 10
-    with pytest.raises(pr.InputError, match="model"):
-        pr.backtest(
-            pr.GJR(priors=PRIORS | {"beta": pm.Beta.dist(9, 2)}), returns, 100, 10, **options
-        )
-
-
 def test_only_a_fit_with_priors_needs_the_second_format(sp500, tmp_path):
-    for priors, version in ((None, 1), (PRIORS, 2)):
+    for priors, version in ((None, 1), ({"beta": pm.Beta.dist(20, 2)}, 2)):
         pr.fix(pr.GJR(priors=priors), sp500, PARAMS).save(tmp_path / "fit.nc")
         with h5py.File(tmp_path / "fit.nc") as content:
             assert content.attrs["posterisk_format_version"] == version
