@@ -19,6 +19,7 @@ from ..models.predictive.simulated import Simulated, SimulatedJoint
 from ..models.predictive.zeros import JointWithZeros
 from . import doubts, pymc_draws
 from .estimate import Provenance
+from .money import Portfolio
 from .scenarios.box import check_limits, read_limits
 from .scenarios.scenario import Scenario, impose
 from .simulation import MOST_NUMBERS
@@ -270,16 +271,19 @@ class Forecast:
     def portfolio(self, weights: Any) -> "Forecast":
         """The forecast of a weighted sum of the returns. Weights are not normalised."""
         vector = self.weights(weights)
-        law = (
-            self.law.portfolio(vector)
-            if isinstance(self.law, JointLaw)
-            else self.law.times(vector[0])
-        )
+        if isinstance(self.law, JointLaw):
+            law = self.law.portfolio(vector)
+            held = Portfolio.of(vector, self.law)
+        else:
+            law = self.law.times(vector[0])
+            alone = Portfolio(volatility=self.period_volatility() * self.horizon**0.5)
+            held = (self.provenance.portfolio or alone).times(float(vector[0]))
+        provenance = replace(self.provenance, portfolio=held)
         limits = {}
         if self.limits:
             limits["portfolio"] = float(np.abs(vector) @ [self.limits[n] for n in self.names])
         given: Any = {"scenario": self.scenario, "unconditional": self.unconditional}
-        return Forecast(law, ["portfolio"], self.provenance, limits=limits, **given)
+        return Forecast(law, ["portfolio"], provenance, limits=limits, **given)
 
     def thin(self, draws: int) -> "Forecast":
         """The forecast under at most so many draws, evenly spread over the chains."""

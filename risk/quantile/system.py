@@ -115,9 +115,11 @@ class QuantileSystem:
         law = replace(forecast.law, state=_chosen_state(state, self.state))
         return Forecast(law, forecast.names, self.provenance(), absent=self.short)
 
-    def forecasts(self, start: int = 0, draws: int | None = None) -> Iterator[tuple[Any, Forecast]]:
-        """Each date from row `start` on, with its forecast."""
-        for day in range(start, self.sample.days):
+    def forecasts(
+        self, start: int = 0, draws: int | None = None, *, rows: range | None = None
+    ) -> Iterator[tuple[Any, Forecast]]:
+        """Each date from row `start` on, or each of these `rows`, with its forecast."""
+        for day in range(start, self.sample.days) if rows is None else rows:
             yield self.sample.returns.index[day], self._forecast(day, draws)
 
     def coefficients(self, of: Any, given: Any = ()) -> Estimate:

@@ -1,5 +1,6 @@
 """CoVaR: the system's value at risk, given the state of an institution or a group."""
 
+from dataclasses import replace
 from typing import Any
 
 from ...data.errors import InputError
@@ -63,10 +64,11 @@ def _covar_of_each(
     check_choice("distress", distress, ("at", "below"))
     width, groups = check_width(width, distress, delta), [(member,) for member in firms.members]
     name = f"{100 * alpha:g}% {'Δ' * delta}CoVaR of {firms.system_name}"
-    return firms.measure(
+    estimate = firms.measure(
         f"{name}, given each institution {distress} its VaR{width_words(width)}",
         lambda law: group_covar(law, firms.system, groups, alpha, distress, delta, width),
     )
+    return replace(estimate, kind="difference" if delta else "lower")
 
 
 def covar(
@@ -189,6 +191,7 @@ def multi_covar(
     groups = [tuple(sorted(firms.members))]
     given = f"{', '.join(firms.trading)} in {state if state == 'distress' else 'a normal state'}"
     name = f"{100 * alpha:g}% Multi-CoVaR of {firms.system_name}, given {given}{width_words(width)}"
-    return firms.measure(
+    estimate = firms.measure(
         name, lambda law: system_quantiles(law, firms.system, groups, condition)[:, 0]
     )
+    return replace(estimate, kind="lower")
