@@ -49,6 +49,14 @@ ERROR_FAMILIES = {
     "jsu": ("jsu.JohnsonSU", True),
 }
 
+# The joint laws that DCC and CCC take as errors, each with its class under `models`.
+JOINT_ERRORS = {
+    "t": "dcc.laws.EllipticalErrors",
+    "normal": "dcc.laws.EllipticalErrors",
+    "laplace": "dcc.laws.EllipticalErrors",
+    "nig": "dcc.laws.SkewedErrors",
+}
+
 
 def imported(path: str) -> Any:
     """The class at a dotted path under `models`."""
