@@ -15,10 +15,10 @@ from ..data.validation import MIN_OBSERVATIONS, format_date
 from ..inference.doubts import volatility
 from ..inference.fitting import checked_settings, fit_sample
 from ..inference.result import Fit
-from ..inference.running.parallel import one_blas_thread
 from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.observations import Observations
+from ..models.parallel import one_blas_thread
 from ..models.predictive.base import Law
 from ..models.predictive.quantile import OneQuantile
 from ..models.predictive.simulated import Simulated

@@ -17,6 +17,7 @@ from ..models.base import Model
 from ..models.ensemble import Ensemble
 from ..models.observations import Observations
 from ..models.pairwise import Pairwise
+from ..models.parallel import one_blas_thread
 from ..models.trading import SHORTEST_HALT, Reopening, Rules, Zeros, zero_runs
 from .completion import completed as completed
 from .composite.ensemble_fit import EnsembleFit
@@ -27,7 +28,6 @@ from .diagnostics import ConvergenceWarning
 from .posterior import Posterior, Settings, labelled
 from .result import Fit
 from .running.execution import checked_executor
-from .running.parallel import one_blas_thread
 from .running.progress import Progress
 from .samplers import run_sampler
 

@@ -6,8 +6,8 @@ import pandas as pd
 from ..data.errors import InputError
 from ..models.arrays import Floats
 from ..models.base import Simulator
+from ..models.parallel import in_threads
 from ..models.predictive.simulated import Simulated, SimulatedJoint
-from .running.parallel import in_threads
 
 MAX_HORIZON = 2500
 FAN_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)

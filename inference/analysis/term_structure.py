@@ -8,10 +8,10 @@ import numpy as np
 from ...data.errors import InputError
 from ...data.validation import check_choice, check_count
 from ...models.arrays import Floats
+from ...models.parallel import in_threads
 from ..estimate import Estimate
 from ..extending import day_of, with_future_regressors
 from ..result import Fit
-from ..running.parallel import in_threads
 from ..simulation import MAX_HORIZON, default_size
 
 _BLOCK_NUMBERS = 2_000_000  # simulated at a time

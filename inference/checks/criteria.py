@@ -15,9 +15,9 @@ from ...models.base import Model
 from ...models.ensemble import Ensemble
 from ...models.joint import JointModel
 from ...models.observations import Observations
+from ...models.parallel import one_blas_thread
 from ...models.quantile.model import QuantileRegression
 from ..diagnostics import ConvergenceWarning
-from ..running.parallel import one_blas_thread
 from ..samplers.density import Density
 from ..samplers.geometry import find_modes
 from ..samplers.whitening import Whitening

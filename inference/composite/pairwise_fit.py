@@ -16,6 +16,7 @@ from ...data.frames import as_pandas
 from ...data.validation import check_choice, check_count, format_date
 from ...models.observations import Observations
 from ...models.pairwise import Pairwise, of_columns
+from ...models.parallel import in_threads
 from ...models.predictive.pairwise import PairwiseLaw, PathsOnDemand
 from ...models.predictive.simulated import SimulatedJoint
 from ..diagnostics import OVERSTATED, Diagnostics
@@ -23,7 +24,6 @@ from ..estimate import Provenance
 from ..extending import day_of
 from ..posterior import Posterior
 from ..result import Fit, forecast_marks, updated_sample
-from ..running.parallel import in_threads
 from ..saving.packing import packed
 from ..saving.storage import save
 from .pairwise_forecast import NOT_FITTED, PairwiseForecast

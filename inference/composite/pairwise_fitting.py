@@ -17,13 +17,13 @@ from ...models.base import Model
 from ...models.joint import JointModel
 from ...models.observations import Observations
 from ...models.pairwise import Pairwise, check_any_left, of_columns
+from ...models.parallel import one_blas_thread
 from ..completion import completed
 from ..derived import add_derived
 from ..diagnostics import ConvergenceWarning
 from ..posterior import Posterior, Settings
 from ..result import Fit
 from ..running.execution import run_tasks
-from ..running.parallel import one_blas_thread
 from ..samplers.two_stage.sampler import run_beside
 from ..saving.checkpoint import CheckpointFolder, digest
 from ..saving.encoding import encode, format_version

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 from ...data.errors import InputError
 from ...data.validation import check_count
-from .parallel import available_cores, one_blas_thread
+from ...models.parallel import available_cores, one_blas_thread
 
 
 class Outcome(Protocol):

@@ -6,8 +6,8 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from ...models.parallel import in_threads
 from ..posterior import Posterior, Settings
-from ..running.parallel import in_threads
 from .convergence import until_converged
 
 Arrays: TypeAlias = dict[str, Any]

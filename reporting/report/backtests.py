@@ -13,9 +13,9 @@ from ...data.errors import DataWarning, InputError
 from ...data.guards import CLAIMS, trust
 from ...data.validation import MIN_OBSERVATIONS
 from ...inference.running.execution import Pool
-from ...inference.running.parallel import available_cores
 from ...inference.running.progress import Progress
 from ...models.base import Model
+from ...models.parallel import available_cores
 from .contents import Report
 from .request import Request
 

@@ -7,9 +7,9 @@ from scipy.optimize import brentq
 from scipy.special import gammaln, ndtr, stdtrit
 
 from ...data.errors import InputError
-from ...inference.running.parallel import in_threads
 from ...models.arrays import Floats, Integers
 from ...models.errors.laws import Errors
+from ...models.parallel import in_threads
 from ...models.predictive.elliptical import Elliptical
 from .base import Condition, Groups, system_quantiles
 from .boxes import OPEN, POINT_BITS, box_quantiles

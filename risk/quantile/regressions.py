@@ -12,11 +12,11 @@ import pandas as pd
 from ...data.accounts import weighted_return
 from ...data.errors import InputError
 from ...inference.posterior import Settings
-from ...inference.running.parallel import in_threads, one_blas_thread
 from ...inference.running.progress import Progress
 from ...inference.samplers.quantile import Summary, summarise
 from ...models.arrays import Floats, Integers
 from ...models.observations import Observations
+from ...models.parallel import in_threads, one_blas_thread
 from ...models.predictive.base import JointLaw
 from ...models.predictive.quantile import OneQuantile, Quantiles, refuse
 from ...models.quantile.model import QuantileRegression

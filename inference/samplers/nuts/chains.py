@@ -13,9 +13,9 @@ from numba import types
 from ....models._numba.cache_keys import with_source_digest
 from ....models._numba.compiled import call
 from ....models.arrays import Floats
+from ....models.parallel import in_threads
 from ..._compat import arviz, nutpie_model
 from ...posterior import Settings
-from ...running.parallel import in_threads
 from ..density import Density
 from ..whitening import Whitening, whitened_density
 

@@ -21,11 +21,11 @@ from ....models.base import Model
 from ....models.definition import SamplerDefaults
 from ....models.joint import JointModel, of_series
 from ....models.observations import Observations
+from ....models.parallel import available_cores, in_threads
 from ....models.parameters import Declare, given
 from ....models.predictive.base import thinned
 from ...diagnostics import OVERSTATED, entries
 from ...posterior import Posterior, Settings, dataset, named
-from ...running.parallel import available_cores, in_threads
 from ...running.progress import Progress
 from .. import run_sampler
 from ..density import Density

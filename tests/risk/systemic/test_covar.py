@@ -156,7 +156,7 @@ def test_each_draw_gets_its_own_law():
 def test_the_result_does_not_depend_on_the_cores(monkeypatch):
     forecast = elliptical(one_factor(np.linspace(0.5, 0.8, 7)), "t", 5, draws=100)
     several = pr.shapley(forecast, "0", of="level")
-    monkeypatch.setattr("posterisk.inference.running.parallel.available_cores", lambda: 1)
+    monkeypatch.setattr("posterisk.models.parallel.available_cores", lambda: 1)
     assert pr.shapley(forecast, "0", of="level").draws.equals(several.draws)
 
 

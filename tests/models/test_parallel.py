@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from posterisk.inference.running.parallel import available_cores
+from posterisk.models.parallel import available_cores
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="control groups are Linux's")
