@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .errors import DataWarning, InputError
 
-Claim = Literal["returns", "units", "dates", "prices"]
+Claim = Literal["returns", "units", "dates", "prices", "clocks"]
 CLAIMS: tuple[Claim, ...] = get_args(Claim)
 OTHER_UNITS = 25  # the ratio of two typical sizes that is put down to their units
 _TRUSTED: ContextVar[frozenset[Claim]] = ContextVar("trusted", default=frozenset())
@@ -30,9 +30,13 @@ def trust(*claims: Claim) -> Iterator[None]:
     ----------
     claims
         "returns": the figures are returns, though they look like prices.
-        "units": the units are as stated, and the same in every column and in `Fit.update`.
-        "dates": the dates given to `Fit.update` skip no period, and have the fit's frequency.
-        "prices": the returns that look like bad ticks or unadjusted splits are real.
+        "units": the units are as stated, and the same in every column, in `Fit.update`, and in
+        debt and equity.
+        "dates": the dates given to `Fit.update` skip no period and have the fit's frequency, and
+        debt and equity are recent enough.
+        "prices": the prices are right, though they look like bad ticks, splits or yields.
+        "clocks": it is known and accepted that one series follows another's previous period, or
+        that the first bar of a day is wider than the rest.
 
     Examples
     --------
@@ -52,24 +56,32 @@ def trust(*claims: Claim) -> Iterator[None]:
         _TRUSTED.reset(token)
 
 
+def trusted(claim: Claim) -> bool:
+    """Whether the user has vouched for the claim."""
+    return claim in _TRUSTED.get()
+
+
 def doubt(claim: Claim, message: str, refuse: bool = False) -> None:
     """Warn of a guess, or refuse because of it, unless the user has vouched for the claim."""
-    if claim in _TRUSTED.get():
+    if trusted(claim):
         return
     message += f' If all is as it should be, use `with pr.trust("{claim}"):`.'
     if refuse:
         raise InputError(message)
     # From the user's line: Python shows a warning only once for each line that it is laid to.
-    level, frame, package = 1, inspect.currentframe(), __name__.partition(".")[0]
+    package = __name__.partition(".")[0]
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(f"{package}."):
-        level, frame = level + 1, frame.f_back
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, DataWarning, stacklevel=level)
 
 
-def _persistence(values: NDArray[Any]) -> float:
+def persistence(values: NDArray[Any]) -> float:
     """The rank correlation of each value with the last, which one wild value cannot hide."""
     ranks = pd.Series(values).rank().to_numpy() - (len(values) + 1) / 2
-    return float(ranks[1:] @ ranks[:-1] / (ranks @ ranks)) if ranks.any() else 1.0
+    return float(ranks[1:] @ ranks[:-1] / (ranks @ ranks)) if ranks.any() else 0.0
 
 
 def sign_of_prices(seen: NDArray[Any]) -> str:
@@ -77,8 +89,9 @@ def sign_of_prices(seen: NDArray[Any]) -> str:
     moves = seen[seen != 0]  # a halt's zeros would pass for persistence
     if 2 * len(moves) <= len(seen):
         return ""
-    falls, middle = np.mean(moves < 0), np.median(moves)
-    if min(falls, 1 - falls) <= 0.1 and _persistence(moves) > 0.6:
+    falls = np.mean(moves < 0)
+    middle = np.median(moves)
+    if min(falls, 1 - falls) <= 0.1 and persistence(moves) > 0.6:
         return "keeps its sign and moves slowly"
     if falls:
         return ""
@@ -90,15 +103,30 @@ def sign_of_prices(seen: NDArray[Any]) -> str:
     return ""
 
 
+def beyond_doubt(seen: NDArray[Any]) -> bool:
+    """Whether figures that show a sign of prices may be refused, and not only warned of.
+
+    Figures with a loss among them may be the returns of a money-market fund, or of a stock that is
+    locked at its price limit. They are refused only if they wander for long, in small steps, at a
+    level that such returns do not reach.
+    """
+    if seen.min() >= 0:
+        return True
+    level = abs(np.median(seen))
+    small_steps = np.median(np.abs(np.diff(seen))) < 0.05 * level
+    wanders = len(np.unique(seen)) >= 100 and persistence(seen) > 0.9
+    return bool(level > 1 and small_steps and wanders)
+
+
 def check_not_prices(name: str, seen: NDArray[Any]) -> None:
     """Refuse what is very likely no series of returns, and warn of what may not be one."""
     cure = "Pass np.log(prices).diff(), or read the file with read_returns."
     if sign := sign_of_prices(seen):
         message = f"Column {name!r} {sign}, so it looks like prices (or gross returns, or sizes)"
-        doubt("returns", f"{message}, not returns. {cure}", refuse=True)
+        doubt("returns", f"{message}, not returns. {cure}", refuse=beyond_doubt(seen))
     elif seen.min() >= 0 and np.median(seen) > 0:
         doubt("returns", f"Column {name!r} never falls, as few returns do but a bill fund's.")
-    elif len(moves := seen[seen != 0]) >= 30 and _persistence(moves) > 0.9:
+    elif len(moves := seen[seen != 0]) >= 30 and persistence(moves) > 0.9:
         message = f"Column {name!r} moves slowly, as prices, spreads and overlapping returns do."
         doubt("returns", f"{message} It is taken for returns of one period each.")
 

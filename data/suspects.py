@@ -21,6 +21,7 @@ Floats = NDArray[np.float64]
 Cause = Literal["tick", "split", "jump", "impossible"]
 
 _NEIGHBOURS = 10  # moves on each side
+_HALT = 5  # periods without a move
 _FEWEST_NEIGHBOURS = 8  # to judge by relative size alone
 # How many times the usual move a suspect must be.
 _TICK = 14
@@ -71,10 +72,7 @@ def find_suspects(
     """
     found: list[Suspect] = []
     for name, series in returns.items():
-        # A halt, or a wrong price that is repeated, would hide a move from its neighbours.
-        moves = series[np.isfinite(series) & (series != 0)]
-        if len(moves):
-            found += _suspects_of(str(name), moves, compounding, units)
+        found += _suspects_of(str(name), series, compounding, units)
     return found
 
 
@@ -104,8 +102,14 @@ def check_prices(returns: pd.DataFrame, since: Hashable | None = None) -> None:
 
 
 def _suspects_of(
-    name: str, moves: pd.Series, compounding: str | None, units: str | None
+    name: str, series: pd.Series, compounding: str | None, units: str | None
 ) -> Iterator[Suspect]:
+    # A halt, or a wrong price that is repeated, would hide a move from its neighbours.
+    rows = np.flatnonzero(np.isfinite(series) & (series != 0))
+    if not rows.size:
+        return
+    moves = series.iloc[rows]
+    periods = np.diff(rows, prepend=rows[0] - 1)
     values = moves.to_numpy(float)
     sizes = np.abs(values)
     typical = float(np.median(sizes))
@@ -126,6 +130,8 @@ def _suspects_of(
             yield Suspect(name, date, value, "impossible")
             continue
         usual = max(_usual_move(sizes, at), floor) / whole
+        if periods[at] > _HALT:  # the return holds the news of all those periods
+            usual *= np.sqrt(periods[at])
         if floor and any(_is_tick(logs[at : at + 2], usual) for logs in readings):
             undone = at + 1
             yield Suspect(name, date, value, "tick", reversal=moves.index[undone])
@@ -135,7 +141,9 @@ def _suspects_of(
         size = min(log_sizes, default=0.0)
         if size <= _SPLIT * usual:
             continue
-        ratios = [_split_ratio(logs[at], size > _JUMP * usual) for logs in readings]
+        # Under two readings, too many real falls are near 3:2 or 5:2.
+        halves = compounding is not None or size > _JUMP * usual
+        ratios = [_split_ratio(logs[at], halves) for logs in readings]
         if ratio := next(filter(None, ratios), None):
             yield Suspect(name, date, value, "split", ratio=ratio)
         elif compounding is None and value < -whole:
@@ -177,11 +185,11 @@ def _is_tick(pair: Floats, usual: float) -> bool:
     return bool(smaller > _TICK * usual and abs(pair.sum()) < smaller / 4)
 
 
-def _split_ratio(log_return: float, extreme: bool) -> float | None:
+def _split_ratio(log_return: float, halves: bool) -> float | None:
     """The ratio of the split that explains this return, if one does: below 1 if it is reverse."""
     for ratio, tolerance in _RATIOS.items():
-        # Many a real fall is near 3:2, and reverse splits are by whole numbers.
-        plausible = ratio % 1 == 0 or (extreme and log_return < 0)
+        # Reverse splits are by whole numbers.
+        plausible = ratio % 1 == 0 or (halves and log_return < 0)
         if plausible and abs(abs(log_return) - np.log(ratio)) < tolerance:
             return ratio if log_return < 0 else 1 / ratio
     return None

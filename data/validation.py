@@ -152,6 +152,22 @@ def as_returns(returns: Any, describing: bool = False) -> pd.DataFrame:
     return frame.iloc[rows[0] : rows[-1] + 1]
 
 
+def _moves_are_equal(series: pd.Series) -> bool:
+    moves = series[series != 0].dropna()
+    return bool(moves.max() - moves.min() <= 1e-9 * moves.abs().max())
+
+
+def refuse_equal_moves(frame: pd.DataFrame) -> None:
+    """Refuse a series whose returns, apart from its zeros, are one number."""
+    for name, series in frame.items():
+        if _moves_are_equal(series):
+            raise InputError(
+                f"Column {name!r} hardly trades: apart from its zeros, every return is "
+                f"{series[series != 0].median():g}, so it has no spread to model. Use a longer "
+                "sample, or leave it out."
+            )
+
+
 def refuse_prices(name: str, seen: np.ndarray[Any, Any]) -> None:
     """Refuse what looks like prices, if there are enough figures to tell."""
     if len(seen) >= MIN_OBSERVATIONS:
@@ -164,6 +180,8 @@ def refuse_twins(frame: pd.DataFrame) -> None:
         return
     correlation = frame.corr(min_periods=MIN_OBSERVATIONS).abs().to_numpy()
     for first, second in np.argwhere(np.triu(correlation, 1) > 1 - 1e-10):
+        if _moves_are_equal(frame.iloc[:, first]):
+            continue  # two halted stocks that reopen on the same day are not one series
         raise InputError(
             f"Columns {frame.columns[first]!r} and {frame.columns[second]!r} are identical, or "
             "perfectly correlated. Drop one of them."
@@ -233,13 +251,13 @@ def unit_size(units: Units, volatility: float) -> float:
     if volatility > 0.3 if units == "decimal" else volatility < 0.05:
         other = "percent" if units == "decimal" else "decimal"
         refuse = not 0.03 <= volatility < 0.05
-        own, others = (volatility * (100 if each == "decimal" else 1) for each in (units, other))
+        percent = {"decimal": 100 * volatility, "percent": volatility}
+        hint = " Did you mean units='percent'?" if units == "decimal" else ""
         doubt(
             "units",
             f"units={units!r} is {'implausible' if refuse else 'taken as given'}: it means a "
-            f"volatility of {own:.3g}% a period, where units={other!r} would mean {others:.3g}%."
-            + " Did you mean units='percent'?"
-            * (units == "decimal"),
+            f"volatility of {percent[units]:.3g}% a period, where units={other!r} would mean "
+            f"{percent[other]:.3g}%.{hint}",
             refuse,
         )
     return 1.0 if units == "decimal" else 100.0

@@ -55,7 +55,8 @@ _MEANINGS = {
     "total return": "ret, dlyret, mthret, dretwd, mretwd",
     "total": "total return",  # returns, or an index of them
     "return": """return, returns, retx, log return, daily return, change %, % change, chg %,
-        pct change, change percent, بازده, بازدهی, درصد تغییر, variação, var %, rendite""",
+        pct change, change percent, بازده, بازدهی, درصد تغییر, variação, var %, rendite,
+        log ret, arit ret, simple return, ret adjusted prices, ret closing prices""",
     "other": """volume, vol, tick vol, tick volume, adj volume, px volume, turnover, trades,
         open int, open interest, shares traded, market cap, change, chg, change amount, dividend,
         dividends, stock splits, capital gains, حجم, حجم معاملات, ارزش, ارزش معاملات, تعداد,
@@ -85,9 +86,9 @@ FIELDS = (*PRICES, *RETURNS, "total", "value", "range", "other")
 @lru_cache(maxsize=4096)
 def meaning(name: str) -> str | None:
     """What a column of this name holds, if the name is a usual one."""
-    # "4. close", "Close (USD)" and "Close Price" are all the close.
+    # "4. close", "Close (USD)", "Close Price" and "price.close" are all the close.
     bare = fold(re.sub(r"^\d\w?\. |[(\[（][^%]*[)\]）]$", "", name))
-    for key in (fold(name), bare, bare.removesuffix("price")):
+    for key in (fold(name), bare, bare.removesuffix("price"), bare.removeprefix("price")):
         if key in _MEANING:
             return _MEANING[key]
     return None
@@ -104,6 +105,25 @@ def split_name(name: str) -> tuple[str, str] | None:
         if fold(series) and _MEANING.get(fold(field).removesuffix("price") or "price") in FIELDS
     ]
     return max(found, key=lambda pair: len(fold(pair[1])), default=None)
+
+
+def quote_side(name: str) -> str | None:
+    """Whether a column of this name holds the "bid", the "ask" or the "mid" between them."""
+    side = re.fullmatch(r"(?:px|best)?(bid|ask|offer|mid)(?:price|close)?", fold(name))
+    return side[1].replace("offer", "ask") if side else None
+
+
+_RATE_WORDS = {"yield", "yields", "yld", "ytm", "libor", "euribor", "sofr", "sonia", "estr"}
+_RATE_WORDS |= {"fedfunds", "effr", "dff", "tnx", "irx", "fvx", "tyx"}
+_TENOR = re.compile(r"(dgs|dtb|gs|y)\d\d?(mo)?|([a-z]{2})?\d\d?(m|mo|month|y|yr|year|年)s?")
+
+
+def names_a_rate(name: str) -> bool:
+    """Whether this is a usual name of an interest rate, such as "10 Yr", "DGS10" or "Yield"."""
+    if "highyield" in fold(name):  # a kind of fund
+        return False
+    named = not _RATE_WORDS.isdisjoint(words(name)) or "interestrate" in fold(name)
+    return named or bool(_TENOR.fullmatch(fold(name)))
 
 
 def names_a_code(name: str) -> bool:

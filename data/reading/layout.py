@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError
+from ..guards import persistence
 from ..vocabulary import (
     FIELDS,
     PRICES,
@@ -18,6 +19,8 @@ from ..vocabulary import (
     meaning,
     names_a_code,
     names_a_date,
+    names_a_rate,
+    quote_side,
     split_name,
 )
 from .grid import spread
@@ -35,13 +38,15 @@ class Source:
     position: int
     reference: int | None = None
     total_return: int | None = None
+    ask: int | None = None  # with the bid at `position`, where their midpoint is read
 
 
 class Layout:
     """A table's columns, by name and by content."""
 
     def __init__(self, table: Table, options: Options) -> None:
-        self.table, self.options = table, options
+        self.table = table
+        self.options = options
         self.width = len(table.grid.columns)
         self.others = [p for p in range(self.width) if p not in table.date_columns]
         self.names = self._names()
@@ -187,6 +192,8 @@ class Layout:
         if 5 * known < len(meanings) and not (of_prices and {"adjusted", "close"} & {*meanings}):
             return False
         priced = any(kind in PRICES for kind in meanings)
+        if self.options.kind == "rates" and priced and sum(map(names_a_rate, fields.values())) == 1:
+            return True  # a bond's yield beside its price
         if priced and known < 4 and 2 * known <= len(meanings):
             if not of_prices and not self._crsp:
                 raise self._which_price(list(fields))
@@ -251,16 +258,25 @@ class Layout:
         if options.price is not None:
             return Source(name, among(options.price, "price"), reference)
         kinds = {p: self._kind(p, field) for p, field in fields.items() if p != reference}
+        rates = [p for p in kinds if names_a_rate(fields[p]) or fold(fields[p]) == "rate"]
+        if options.kind == "rates" and len(rates) == 1:
+            return Source(name, rates[0])
         prices = [p for kind in PRICES for p in kinds if kinds[p] == kind]
         returns = [p for kind in RETURNS for p in kinds if kinds[p] == kind]
         if options.kind == "returns" and prices and not returns:
             raise InputError(f'{self.label(prices[0])!r} holds prices. Pass kind="prices".')
-        if options.kind == "prices" and returns and len(returns) == len(kinds):
+        if options.kind in ("prices", "rates") and returns and len(returns) == len(kinds):
             raise InputError(f'{self.label(returns[0])!r} holds returns. Pass kind="returns".')
         if reference is not None and len(prices) > 1:
             return Source(name, self._followed_by(reference, prices), reference)
-        ranked = returns if options.kind == "returns" and returns else prices
+        ranked = returns if options.kind == "returns" and returns else self._well_filled(prices)
         best = [p for p in ranked if kinds[p] == kinds[ranked[0]]]
+        sides = {quote_side(fields[position]): position for position in kinds}
+        if not best and options.kind != "returns" and {"bid", "ask"} <= set(sides):
+            if "mid" in sides:
+                return Source(name, sides["mid"], reference)
+            if options.kind == "rates" or self._are_close(sides["bid"], sides["ask"]):
+                return Source(name, sides["bid"], reference, ask=sides["ask"])
         if not best and "range" not in kinds.values():
             best = [p for p in kinds if kinds[p] not in (*RETURNS, "other")]
         if not best and len(kinds) == 1 and options.kind == "values":
@@ -272,8 +288,42 @@ class Layout:
         self._note_better_price(best[0], fields)
         totals = [p for p in returns if kinds[p] == "total return"]
         if totals and options.kind == "prices" and kinds[best[0]] != "adjusted":
-            return Source(name, best[0], reference, totals[0])
+            if not self._mostly_lacks(totals[0], best[0]):
+                return Source(name, best[0], reference, totals[0])
+            self._note_passed_over(totals[0], best[0])
         return Source(name, best[0], reference)
+
+    def _are_close(self, bid: int, ask: int) -> bool:
+        """Whether most quotes are so narrow that their midpoint stands for a price."""
+        bids = self.numbers(bid)
+        spreads = np.abs(self.numbers(ask) - bids)
+        return bool((spreads <= 0.05 * bids).sum() > (spreads > 0.05 * bids).sum())
+
+    def _mostly_lacks(self, position: int, other: int) -> bool:
+        """Whether a column has under half as many figures as another."""
+        return bool(2 * self.column(position).present.sum() < self.column(other).present.sum() - 1)
+
+    def _well_filled(self, prices: list[int]) -> list[int]:
+        """Prices in order of preference, without those that are mostly empty beside another."""
+        if len(prices) < 2:
+            return prices
+        fullest = max(prices, key=lambda position: self.column(position).present.sum())
+        kept = [position for position in prices if not self._mostly_lacks(position, fullest)]
+        lacking = self.column(fullest).present & ~self.column(kept[0]).present
+        if kept[0] != prices[0]:
+            self._note_passed_over(prices[0], kept[0])
+        elif lacking.any():
+            self.options.notes.append(
+                f"{self.label(kept[0])!r} was read, though it is empty in {lacking.sum()} row(s) "
+                f"where {self.label(fullest)!r} is not. Pass price= to choose."
+            )
+        return kept
+
+    def _note_passed_over(self, better: int, chosen: int) -> None:
+        self.options.notes.append(
+            f"{self.label(better)!r} holds few or no numbers, so {self.label(chosen)!r} was read. "
+            "Pass price= to choose."
+        )
 
     def _kind(self, position: int, field: str) -> str | None:
         if meaning(field) != "total":
@@ -287,10 +337,7 @@ class Layout:
         for position in self.others:
             better = PRICES[: PRICES.index(kind)] if kind in PRICES else ()
             if position not in self.figures and meaning(self.names[position]) in better:
-                self.options.notes.append(
-                    f"{self.label(position)!r} holds few or no numbers, so "
-                    f"{self.label(chosen)!r} was read. Pass price= to choose."
-                )
+                self._note_passed_over(position, chosen)
 
     def _followed_by(self, reference: int, prices: list[int]) -> int:
         """The price that on most days becomes the next reference: an adjusted one does not."""
@@ -331,7 +378,9 @@ class Layout:
 
     def _wide(self, figures: list[int], texts: list[int]) -> list[Source]:
         """A series for each column."""
-        options, sources, left_out = self.options, [], []
+        options = self.options
+        sources = []
+        left_out = self._returns_among_prices(figures)
         for position in figures:
             name = self.names[position]
             if not name and any(self.names) and not options.columns:
@@ -342,11 +391,13 @@ class Layout:
             series, field = split_name(name) or ("", "")
             kind = meaning(field if series and series in self.names else name)  # "JPM Volume"
             percent = pc.ends_with(self.samples[position].cells, "%").true_count > 0
-            if (options.kind == "prices" and (percent or kind in RETURNS)) or (
-                options.kind != "values" and kind == "other"
+            if (
+                (options.kind == "prices" and percent)
+                or (options.kind in ("prices", "rates") and kind in RETURNS)
+                or (options.kind != "values" and kind == "other")
             ):
                 left_out.append(position)
-            else:
+            elif position not in left_out:
                 sources.append(Source(self.label(position), position))
         for position in texts:
             cells = self.samples[position].cells
@@ -362,6 +413,16 @@ class Layout:
             if count > 1:
                 raise InputError(f"Two columns are called {name!r}. Rename one, or pass price=.")
         return sources
+
+    def _returns_among_prices(self, figures: list[int]) -> list[int]:
+        """The columns that keep changing sign, where prices are to be read and others hold them."""
+        if self.options.kind != "prices":
+            return []
+        samples = {p: x[~np.isnan(x)] for p in figures if len(x := self._roughly(p))}
+        signed = [p for p, x in samples.items() if (x < 0).sum() > 0.15 * len(x)]
+        returns = [p for p in signed if persistence(samples[p]) < 0.5]
+        prices = (x for x in samples.values() if (x > 0).all() and persistence(x) > 0.5)
+        return returns if returns and next(prices, None) is not None else []
 
     def _note_left_out(self, positions: list[int]) -> None:
         if positions and not self.options.columns:

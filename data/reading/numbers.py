@@ -151,6 +151,11 @@ def _without_evidence(column: NumberColumn, name: str, rows: Rows, options: Opti
     differ = np.flatnonzero((point < comma) | (point > comma))
     if not differ.size:
         return point
+    if options.kind == "rates":
+        # A rate of 1.234 is far likelier than one of 1234, unless others are in the hundreds.
+        smaller = np.where(np.abs(point) < np.abs(comma), point, comma)
+        if np.nanmax(np.abs(smaller)) < 100:
+            return smaller
     if options.kind == "prices":
         # Either the readings differ by a factor, which returns do not see, or one of them leaps
         # a thousandfold between 999 and 1.001.

@@ -8,7 +8,7 @@ from ..errors import InputError
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 _CHOICES: dict[str, tuple[str | None, ...]] = {
-    "kind": ("prices", "returns", "values"),
+    "kind": ("prices", "returns", "rates", "values"),
     "compounding": (None, "log", "simple"),
     "units": (None, "decimal", "percent"),
     "after_gap": ("keep", "drop"),
@@ -24,24 +24,25 @@ class Options:
     """The arguments of `read_returns`, and the warnings that reading has gathered."""
 
     kind: str
-    columns: list[str]
-    price: str | int | None
-    reference: str | int | None
-    date: str | int | None
-    symbol: str | int | None
-    compounding: str | None
-    units: str | None
-    after_gap: str
-    frequency: str | None
-    week_ends: str
-    date_order: str | None
-    calendar: str | None
-    decimal: str | None
-    missing: list[str]
-    separator: str | None
-    encoding: str | None
-    sheet: str | int | None
-    table: int | None
+    columns: list[str] = field(default_factory=list)
+    price: str | int | None = None
+    reference: str | int | None = None
+    date: str | int | None = None
+    symbol: str | int | None = None
+    compounding: str | None = None
+    units: str | None = None
+    after_gap: str = "keep"
+    repair: bool = False
+    frequency: str | None = None
+    week_ends: str = "FRI"
+    date_order: str | None = None
+    calendar: str | None = None
+    decimal: str | None = None
+    missing: list[str] = field(default_factory=list)
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    table: int | None = None
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -60,15 +61,30 @@ class Options:
             self.separator = "\t"
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
             raise InputError(f'separator={self.separator!r} must be one character, or "tab".')
-        if self.kind != "prices" and (self.reference is not None or self.after_gap != "keep"):
-            raise InputError('reference= and after_gap= apply to kind="prices" only.')
-        if self.kind == "returns" and self.frequency:
+        self._check_kind()
+        if self.kind == "returns" and (self.frequency or self.repair):
             self._check_compounding()
 
+    def _check_kind(self) -> None:
+        if self.repair not in (True, False):
+            raise InputError(f"repair={self.repair!r} must be True or False.")
+        if self.reference is not None and self.kind != "prices":
+            raise InputError('reference= applies to kind="prices" only.')
+        if self.after_gap != "keep" and self.kind not in ("prices", "rates"):
+            raise InputError('after_gap= applies to kind="prices" and kind="rates" only.')
+        if self.repair and self.kind not in ("prices", "returns"):
+            raise InputError('repair=True applies to kind="prices" and kind="returns" only.')
+        if self.kind == "rates" and (self.compounding or self.units):
+            raise InputError(
+                'kind="rates" gives plain changes, in the units of the file. '
+                "Leave out compounding= and units=."
+            )
+
     def _check_compounding(self) -> None:
+        purpose = "repair" if self.repair else "change the frequency of"
         if self.compounding is None:
             raise InputError(
-                "To change the frequency of returns, say which the file holds: "
+                f"To {purpose} returns, say which the file holds: "
                 'compounding="log" or compounding="simple".'
             )
         if self.compounding == "simple" and self.units is None:

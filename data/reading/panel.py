@@ -49,6 +49,7 @@ def read_panel(paths: list[Path], options: Options) -> tuple[pd.DataFrame, pd.Da
     series = {name: piece for name, piece in series.items() if piece.moments.size}
     if not series:
         raise InputError(f"{listing(paths)}: every figure is missing. Check the file and missing=.")
+    _check_same_clock(series)
     moments = np.unique(np.concatenate([piece.moments for piece in series.values()]))
     values, references = np.full((2, len(series), len(moments)), np.nan)
     for position, piece in enumerate(series.values()):
@@ -58,6 +59,22 @@ def read_panel(paths: list[Path], options: Options) -> tuple[pd.DataFrame, pd.Da
     return pd.DataFrame(values.T, index, list(series)), pd.DataFrame(
         references.T, index, list(series)
     )
+
+
+def _is_intraday(moments: Moments) -> bool:
+    """Whether most days have several times, and not only one that was downloaded twice."""
+    counts = np.unique(moments.astype("datetime64[D]"), return_counts=True)[1]
+    return bool(2 * (counts > 1).sum() > len(counts))
+
+
+def _check_same_clock(series: dict[str, _Piece]) -> None:
+    intraday = [name for name, piece in series.items() if _is_intraday(piece.moments)]
+    daily = [name for name in series if name not in intraday]
+    if intraday and daily:
+        raise InputError(
+            f"{intraday[0]!r} has several times of day, and {daily[0]!r} has not. "
+            'Pass frequency="D" for one figure a day, or choose with columns=.'
+        )
 
 
 def _grid(data: bytes, options: Options) -> Grid:
@@ -90,6 +107,11 @@ def _pieces(table: Table, path: Path, options: Options) -> list[tuple[str, _Piec
     pieces = []
     for source in sources:
         values = layout.numbers(source.position)
+        if source.ask is not None:
+            asks = layout.numbers(source.ask)
+            # Exports write 0 for a side on which nobody quotes.
+            one_sided = (values * asks == 0) & (options.kind == "prices")
+            values = np.where(one_sided, np.nan, (values + asks) / 2)
         references = np.full_like(values, np.nan)
         if source.reference is not None:
             references = layout.numbers(source.reference)
@@ -239,6 +261,8 @@ def _join(name: str, pieces: list[_Piece], options: Options) -> _Piece:
     if again.size:
         options.notes.append(f"Repeated rows were read once, the first for {days[again[0]]}.")
         order, days = np.delete(order, again), np.delete(days, again)
+    if options.frequency is None and options.reference is None and _is_intraday(days):
+        return _Piece("", rows[order], moments[order], values[order], references[order])
     several = np.flatnonzero(days[1:] == days[:-1])
     if several.size and (options.frequency is None or options.reference is not None):
         raise InputError(

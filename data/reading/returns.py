@@ -10,14 +10,14 @@ from typing import Any, Literal
 import pandas as pd
 
 from ..errors import DataWarning, InputError
-from .changes import from_prices, from_returns, from_values
+from .changes import from_prices, from_rates, from_returns, from_values
 from .options import Options, as_texts
 from .panel import read_panel
 
 
 def read_returns(
     path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
-    kind: Literal["prices", "returns", "values"] = "prices",
+    kind: Literal["prices", "returns", "rates", "values"] = "prices",
     *,
     columns: str | Iterable[str] | None = None,
     price: str | int | None = None,
@@ -27,6 +27,7 @@ def read_returns(
     compounding: Literal["log", "simple"] | None = None,
     units: Literal["decimal", "percent"] | None = None,
     after_gap: Literal["keep", "drop"] = "keep",
+    repair: bool = False,
     frequency: Literal["D", "W", "M"] | None = None,
     week_ends: str = "FRI",
     date_order: Literal["DMY", "MDY", "YMD"] | None = None,
@@ -48,27 +49,31 @@ def read_returns(
     path : path or several paths
         Files of up to 500 MB each, unpacked, or folders or zip archives of them. Their series are
         joined by date.
-    kind : {"prices", "returns", "values"}
-        What the files hold. Returns, and values such as market capitalisations, are given back
-        as they stand.
+    kind : {"prices", "returns", "rates", "values"}
+        What the files hold. Rates, such as yields and spreads, give their changes, in the units of
+        the file. Returns, and values such as market capitalisations, are given back as they stand.
     columns : str or list of str, optional
         The series to keep, in this order.
     price : str or int, optional
         The column to read in a table of fields. By default the adjusted close, else a vendor's
-        total return, else the close.
+        total return, else the close, else the midpoint of bid and ask.
     reference : str or int, optional
         A column of reference prices to take returns against, in place of the last price.
     date, symbol : str or int, optional
         The column of dates, and the column that names each row's series in a long table.
     compounding : {"log", "simple"}, optional
         The returns to make from prices, log by default. With ``kind="returns"``, which ones the
-        file holds: needed only to change their frequency.
+        file holds: needed only to change their frequency, or to repair them.
     units : {"decimal", "percent"}, optional
         Likewise for their units, decimal by default.
     after_gap : {"keep", "drop"}
         Whether the return after a missing price runs from the last price seen, or is NaN.
+    repair : bool
+        Whether to mend what looks like a wrong price, instead of only warning of it. A bad tick
+        becomes a gap, and a split is adjusted for. A warning lists every change.
     frequency : {"D", "W", "M"}, optional
-        Compound into days, weeks or Gregorian months, each dated by its last calendar day.
+        Compound into days, weeks or Gregorian months, each dated by its last calendar day. By
+        default the rows are kept as they are, so intraday bars give intraday returns.
     week_ends : str
         The last day of a week, such as "WED".
     date_order : {"DMY", "MDY", "YMD"}, optional
@@ -99,7 +104,8 @@ def read_returns(
     Warns
     -----
     DataWarning
-        Of long gaps, prices that fall to zero, likely splits, and figures that were left out.
+        Of long gaps, prices that fall to zero, likely bad ticks and splits, yields that are read
+        as prices, and figures that were left out.
 
     Examples
     --------
@@ -118,6 +124,7 @@ def read_returns(
         compounding=compounding,
         units=units,
         after_gap=after_gap,
+        repair=repair,
         frequency=frequency,
         week_ends=week_ends,
         date_order=date_order,
@@ -134,6 +141,8 @@ def read_returns(
         result = from_prices(figures, references, options)
     elif options.kind == "returns":
         result = from_returns(figures, options)
+    elif options.kind == "rates":
+        result = from_rates(figures, options)
     else:
         result = from_values(figures, options)
     for note in dict.fromkeys(options.notes):

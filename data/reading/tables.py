@@ -1,6 +1,7 @@
 """Where the table lies among titles and footers, and which column dates it."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import pairwise, takewhile
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..vocabulary import fold, meaning, names_a_date, words
-from .dates import IN_UTC, DateColumn, Moments, is_ordered, parse_date, parse_dates
+from .dates import IN_UTC, DateColumn, Moments, Spelling, is_ordered, parse_date, parse_dates
 from .grid import Grid, Rows, spread
 from .numbers import NumberColumn
 from .options import Options, listing
@@ -35,7 +36,10 @@ def date_columns(grid: Grid) -> list[int]:
     """The columns that hold dates."""
     sample = np.flatnonzero(grid.reach)
     sample = sample[spread(len(sample), 120)]
-    spelled, numbered, in_utc = {}, {}, True
+    spelled = {}
+    numbered = {}
+    unix = []
+    in_utc = True
     for position, column in enumerate(grid.columns):
         cells = [cell for cell in column.take(sample).to_pylist() if re.search(r"\d", cell)]
         dates = [date for date in parse_dates(cells) if date]
@@ -45,13 +49,15 @@ def date_columns(grid: Grid) -> list[int]:
             in_utc = in_utc and any(map(IN_UTC.search, cells))
         elif 2 * len(dates) > len(cells):
             numbered[position] = dates
+            if _are_unix_times(cells, dates, column[:_TOP].to_pylist()):
+                unix.append(position)
     named = [p for p in numbered if any(map(names_a_date, grid.columns[p][:_TOP].to_pylist()))]
     if spelled:
         # A lone date in a title does not make a column of dates.
         found = [p for p, count in spelled.items() if count >= min(2, max(spelled.values()))]
         return sorted(found + named) if in_utc else found  # a serial may give the local day
-    if named or 0 not in numbered:
-        return named
+    if named or unix or 0 not in numbered:
+        return named or unix
     above = list(takewhile(lambda cell: not parse_date(cell), grid.columns[0][:_TOP].to_pylist()))
     if above and above[-1]:
         return []
@@ -59,6 +65,18 @@ def date_columns(grid: Grid) -> list[int]:
     days = np.array([date.parts for date in numbered[0]]) @ (10_000, 100, 1)
     steady = is_ordered(days) and len({date.seconds for date in numbered[0]}) <= 2
     return [0] if steady and len(grid.columns) > 1 else []
+
+
+def _are_unix_times(cells: list[str], dates: list[Spelling], top: list[str]) -> bool:
+    """Whether large numbers are times, by their name or their steps, and not volumes or sizes."""
+    if 2 * sum(bool(re.match(r"\d{9}", cell)) for cell in cells) <= len(cells):
+        return False
+    if any({"time", "ts", "epoch", "unix"} & {*words(cell)} or "Time" in cell for cell in top):
+        return True
+    # A bar opens on the minute, and closes just before one.
+    on_the_minute = all(date.seconds % 60 in (0, 59) for date in dates)
+    days = np.array([date.parts for date in dates]) @ (10_000, 100, 1)
+    return on_the_minute and len(set(dates)) > 2 and (is_ordered(days) or len(set(dates)) > 20)
 
 
 def upright(grid: Grid) -> Grid:
@@ -119,8 +137,11 @@ def find_tables(grid: Grid, options: Options) -> list[Table]:
         top = [grid.row(row) for row in range(min(_TOP, len(grid.lengths)))]
         header = [row for row in top if not any(map(parse_date, row))]
         chosen = find_column(options.date, "date", header, len(grid.columns))
+        if not DateColumn.of(grid, chosen).dated().any():
+            _refuse_unreadable_dates(grid, [chosen])
         return [_table(grid, [chosen, *(p for p in found if p != chosen)], options)]
     if not found:
+        _refuse_unreadable_dates(grid, range(len(grid.columns)))
         raise InputError(
             "No column of dates was found. Name it with date=, or pass separator= if the columns "
             "were not told apart."
@@ -136,6 +157,26 @@ def find_tables(grid: Grid, options: Options) -> list[Table]:
         return [replace(table, title=_title(table, n)) for n, table in enumerate(tables, 1)]
     best = _trading_days(grid, dict(zip(found, labels, strict=True)), options)
     return [_table(grid, [best, *(p for p in found if p != best)], options)]
+
+
+def _refuse_unreadable_dates(grid: Grid, positions: Iterable[int]) -> None:
+    """Name a column that seems to hold dates in a form that is not known, if there is one."""
+    if len(grid.columns) < 2:  # the columns were not told apart
+        return
+    rows = np.flatnonzero(grid.reach > 1)[:_TOP]
+    for position in positions:
+        cells = grid.columns[position].take(rows)
+        texts = cells.to_pylist()
+        with_digits = np.array([bool(re.search(r"\d", text)) for text in texts], bool)
+        named = any(map(names_a_date, texts))
+        unread = with_digits if named else with_digits & ~NumberColumn(cells, []).numeric
+        if 2 * unread.sum() >= len(rows) > 0:
+            at = int(np.flatnonzero(unread)[0])
+            raise InputError(
+                f"Row {rows[at] + 1}, column {position + 1}: {texts[at]!r} cannot be read as a "
+                "date, and no column of dates was found. Write the dates in a form such as "
+                "2025-03-31, or pass separator= if the columns were not told apart."
+            )
 
 
 def _only_names(grid: Grid) -> bool:

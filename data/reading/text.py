@@ -125,7 +125,13 @@ def _separator(head: list[str]) -> str:
 
     counts = {separator: dated_rows(separator) for separator in _SEPARATORS}
     if not (most := max(counts.values())):
-        return max("\t;,", key="".join(head).count)
+        # Without dates, it is the one that splits most rows. Names and titles have spaces.
+        counts = {
+            separator: sum(len(next(_split([line], separator), [])) > 1 for line in head)
+            for separator in _SEPARATORS.strip(" ")
+        }
+        if not (most := max(counts.values())):
+            return " "
     return next(separator for separator, count in counts.items() if 2 * count > most)
 
 

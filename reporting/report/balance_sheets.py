@@ -1,26 +1,19 @@
 """Read and check the files of --debt and --equity, before anything is fitted."""
 
-import csv
 import difflib
-import math
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ...data.accounts import check_leverage, warn_of_old_amounts
 from ...data.errors import DataWarning, InputError
-from ...data.guards import doubt
+from ...data.reading import amounts
 from ...data.reading.options import listing
-from ...data.reading.returns import read_returns
 from ...data.validation import format_date
 
 _FORMAT = ("date_order", "calendar", "decimal", "separator", "encoding", "missing")
-# In days: a yearly report and its delay; and a market value, which moves daily.
-_OLDEST = {"debt": 460, "equity": 35}
-_LONGEST_LIST = 1_000_000  # bytes
-_USUAL_LEVERAGE, _POSSIBLE_LEVERAGE = (1, 100), (0.002, 1000)  # of the median firm
 
 
 @dataclass(frozen=True)
@@ -55,7 +48,7 @@ class Amounts:
         for name in (name for name in firms if name not in known):
             near = difflib.get_close_matches(name.upper(), [x.upper() for x in unused], 1)
             hint = next((f" Is it {x!r} there?" for x in unused if [x.upper()] == near), "")
-            when = f" up to {format_date(end)}" * (name in named)
+            when = f" up to {format_date(end)}" if name in named else ""
             _warn(f"{name!r} gets no SRISK: {self} has no figure for it{when}.{hint}")
         return found
 
@@ -63,63 +56,25 @@ class Amounts:
         for name in found.index[found["amount"] < 0]:
             wanted = "its market value, not its book value" if self.flag == "equity" else "its debt"
             raise InputError(f"{self} gives {name!r} a negative amount. Give {wanted}.")
-        old = found[pd.to_datetime(found["date"]) < end - pd.Timedelta(days=_OLDEST[self.flag])]
-        if len(old):
-            _warn(
-                f"SRISK rests on old figures for {listing(old.index, 6)}: {self} has none after "
-                f"{format_date(old['date'].max())}, and the returns end on {format_date(end)}."
-            )
+        warn_of_old_amounts(self.flag, pd.to_datetime(found["date"]), end, str(self))
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=3)
 
 
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
-
-
-def _undated(file: str, names: list[str]) -> pd.DataFrame | None:
-    """A CSV file of lines "name,amount", perhaps under a header. None if it is not of that kind."""
-    path = Path(file).expanduser()
-    if not path.is_file() or path.stat().st_size > _LONGEST_LIST:
-        return None
-    try:
-        lines = csv.reader(path.read_text("utf-8-sig").splitlines())
-        rows = [[cell.strip() for cell in row] for row in lines if any(row)]
-    except (UnicodeDecodeError, csv.Error):
-        return None
-    if not any(row[0] in names for row in rows):
-        return None
-    if rows[0][0] not in names and math.isnan(_number(rows[0][-1])):
-        rows = rows[1:]
-    amounts: dict[str, float] = {}
-    for name, *rest in rows:
-        if len(rest) != 1 or (rest[0] and not math.isfinite(_number(rest[0]))):
-            line = ",".join([name, *rest])
-            raise InputError(f"The line {line!r} is not a name and one plain number.")
-        if name in amounts:
-            raise InputError(f"It names {name!r} twice.")
-        amounts[name] = _number(rest[0])
-    return pd.DataFrame(amounts, pd.DatetimeIndex([None]))
-
-
 def read_amounts(flag: str, file: str, names: list[str], reading: dict[str, Any]) -> Amounts:
     """Read a table by date, or a list by name. `reading` holds the options of the returns."""
     options = {key: value for key, value in reading.items() if key in _FORMAT}
     try:
-        if (table := _undated(file, names)) is None:
-            try:
-                table = read_returns(file, "values")
-            except InputError:  # the options are for the returns, and may not suit this file
-                table = read_returns(file, "values", **options)
+        try:
+            table = amounts.read_amounts(file, names, column=flag)
+        except InputError:  # the options are for the returns, and may not suit this file
+            table = amounts.read_amounts(file, names, column=flag, **options)
     except (InputError, OSError) as error:
         raise InputError(
             f"Cannot read --{flag} {file!r}. {error} It takes a table with a column of dates and "
-            "one for each institution, or a CSV file of lines such as NAME,1250.5 with the names "
+            "one for each institution, or a list of lines such as NAME,1250.5 with the names "
             f"of the returns ({listing(names, 4)})."
         ) from None
     return Amounts(flag, file, table)
@@ -139,12 +94,5 @@ def balance_sheets(debt: Amounts, equity: Amounts, firms: list[str], end: Any) -
         raise InputError(f"No institution has both a figure in {debt} and one in {equity}.")
     if table["debt"].equals(table["equity"]):
         raise InputError(f"{debt} and {equity} hold the same amounts.")
-    leverage = float((table["debt"] / table["equity"]).median())
-    if not _USUAL_LEVERAGE[0] <= leverage <= _USUAL_LEVERAGE[1]:
-        doubt(
-            "units",
-            f"The median institution's debt is {leverage:,.4g} times its equity, where a bank's is "
-            "about 10 times. Are --debt and --equity swapped, or in different units?",
-            refuse=not _POSSIBLE_LEVERAGE[0] <= leverage <= _POSSIBLE_LEVERAGE[1],
-        )
+    check_leverage(table["debt"], table["equity"], "--debt and --equity", refuse=True)
     return table

@@ -155,7 +155,11 @@ def test_months_are_dated_by_their_last_day(read):
         (lines("Date,A", "{d},{p}") + "2020-01-16,halted\n", {"missing": "halted"}, ["A"]),
         (lines("Date,A\n2020-01-10,0.0", "{d},{p}"), {"missing": 0}, ["A"]),
         (lines("Date,k,Low,Close", "{d},1,{x},{p}\n{d},2,{x},{p}0"), {"symbol": "k"}, ["1", "2"]),
-        (lines("Date,Time,Close", "{d},16:00,{p}\n{d},9:30,{x}"), {"frequency": "D"}, ["file"]),
+        (
+            lines("Date,Time,Close", "{d},16:00,{p}") + "2020-01-15,9:30,93\n",
+            {"frequency": "D"},
+            ["file"],
+        ),
         (lines("Date,A", "{d},{p}", prices=["1/00", "1/02", "1/01"]), {"decimal": "/"}, ["A"]),
     ],
 )

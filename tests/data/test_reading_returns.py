@@ -59,7 +59,7 @@ def test_other_prices_must_be_positive(read, price):
 @pytest.mark.parametrize("ratio", [1 / 2, 2 / 3, 1 / 7, 10])
 def test_a_split_is_named_and_kept(read, ratio):
     prices = np.array([100, 101, 100, 101 * ratio, 100 * ratio])
-    with pytest.warns(pr.DataWarning, match="split: 'A' on 2020-01-09"):
+    with pytest.warns(pr.DataWarning, match="'A' on 2020-01-09 .* unadjusted split"):
         assert_allclose(read({"A": prices})["A"], np.diff(np.log(prices)))
 
 
