@@ -4,13 +4,32 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr
 
-VAR_ALPHA, ES_ALPHA = 0.01, 0.025
+from ..data.errors import InputError
+
+VAR_ALPHA = 0.01
+ES_ALPHA = 0.025
 YEAR = 250
-HORIZON, _QUARTER = 10, 60
+HORIZON = 10
+_QUARTER = 60
+_SHORTEST_DAY = pd.Timedelta(hours=18)  # the time of a close may vary
 _MULTIPLIERS = {  # by breaches
     "1996": np.array([3.0] * 5 + [3.40, 3.50, 3.65, 3.75, 3.85, 4.0]),
     "frtb": np.array([1.5] * 5 + [1.70, 1.76, 1.83, 1.88, 1.92, 2.0]),
 }
+
+
+def check_daily(dates: pd.Index) -> None:
+    """Refuse dates that are not a day apart. Undated returns are taken to be daily."""
+    if not isinstance(dates, pd.DatetimeIndex) or len(dates) < 2:
+        return
+    step = pd.Series(dates).diff().median()
+    days = dates.tz_localize(None).to_numpy("datetime64[D]")
+    if step < _SHORTEST_DAY or np.median(np.busday_count(days[:-1], days[1:])) > 1:
+        apart = f"{step.days} days" if step.days else f"{step.total_seconds() / 60:g} minutes"
+        raise InputError(
+            f"Basel's capital counts in days, and these returns are {apart} apart. Backtest daily "
+            "returns."
+        )
 
 
 def zone(breaches: int, days: int = YEAR, alpha: float = VAR_ALPHA) -> str:

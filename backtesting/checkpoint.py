@@ -4,13 +4,16 @@ There is no pickle: `backtest.json` says what is being run, and each `window-<ro
 `Outcome` with a digest of that header. Formats 1 and 2 differ only in how they write a user's
 priors, and 3 to 5 mark what an earlier release cannot run, as in a saved fit. The upper tail, a
 horizon and weights by date take 5. A change to either file needs a new version.
+
+A window says whether it carried returns over closures. One that did not, and should have, is from a
+release that dropped those returns, and is computed again.
 """
 
 from typing import Any
 
 from ..inference.saving.checkpoint import CheckpointFolder
 from ..inference.saving.encoding import VARIANCE_EXOG_FORMAT, format_version
-from .window import Outcome
+from .window import Outcome, Window
 
 _ARRAYS = ("levels", "tails", "scores")
 
@@ -30,16 +33,21 @@ class Checkpoint(CheckpointFolder):
     def __init__(self, path: Any, run: dict[str, Any], seed: int, seed_given: bool) -> None:
         super().__init__(path, run, seed, seed_given, _version(run))
         self.at_face_value = "zeros" not in self.header
+        self.outdated = 0  # how many of the windows that were read lack the returns of closures
 
-    def write(self, row: int, outcome: Outcome) -> None:
-        """Keep a window."""
-        self.keep(row, {"refit": outcome.refit}, {name: getattr(outcome, name) for name in _ARRAYS})
+    def write(self, window: Window, outcome: Outcome) -> None:
+        """Keep a window's outcome."""
+        facts = {"refit": outcome.refit, "carried": window.carried}
+        self.keep(window.row, facts, {name: getattr(outcome, name) for name in _ARRAYS})
 
-    def read(self, row: int) -> Outcome | None:
-        """A window that was kept, unless its file is damaged or of another run."""
+    def read(self, window: Window) -> Outcome | None:
+        """The outcome that was kept, unless its file is damaged, outdated or of another run."""
 
-        def restore(facts: Any, arrays: Any) -> Outcome:
+        def restore(facts: Any, arrays: Any) -> Outcome | None:
+            if window.carried and not facts.get("carried"):
+                self.outdated += 1
+                return None
             levels, tails, scores = (arrays[name] for name in _ARRAYS)
             return Outcome(levels, tails, scores, facts["refit"])
 
-        return self.kept(row, restore)
+        return self.kept(window.row, restore)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..data.errors import InputError
 from ..data.guards import check_same_units
+from ..data.suspects import check_prices
 from ..data.validation import MIN_OBSERVATIONS, as_table, check_alpha, check_choice, check_count
 from ..inference.fitting import check_model, checked_settings
 from ..inference.forecast import by_name
@@ -26,6 +26,7 @@ from ..models.quantile.model import QuantileRegression
 from ..models.trading import FEWEST_MOVES, SHORTEST_HALT, Rules, Trading, zero_runs
 from .baselines import Baseline
 from .capital import VAR_ALPHA
+from .closures import Closures
 from .tails import Tail, tail_sign
 from .weights import (
     check_days,
@@ -37,21 +38,37 @@ from .weights import (
 )
 from .window import Window
 
-_FIT_OPTIONS = ("draws", "tune", "chains", "stages", "cores", "target_accept")
+_FIT_OPTIONS = ("draws", "tune", "chains", "stages", "cores", "target_accept", "sampler")
 _CHAINS = 2
 # Posterior draws behind each forecast. A copula's portfolio is simulated under each, and a latent
 # state is only known by its spread over them.
-_DRAWS, _COPULA_DRAWS, _LATENT_COPULA_DRAWS = 400, 32, 128
+_DRAWS = 400
+_COPULA_DRAWS = 32
+_LATENT_COPULA_DRAWS = 128
 # A longer horizon is simulated anew for every day, under fewer draws and with so many paths in all.
-_HORIZON_DRAWS, _PATHS, _FEWEST_PATHS_A_DRAW = 50, 100_000, 100
+_HORIZON_DRAWS = 50
+_PATHS = 100_000
+_FEWEST_PATHS_A_DRAW = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A checked backtest. `sample` is what the model sees, and `realised` each day's return.
+    """A checked backtest.
 
-    `weights` is a vector under a joint model, a table if they go by date, and otherwise None.
-    `assets` has the returns that such a table weighs.
+    Attributes
+    ----------
+    sample
+        What the model sees. Returns are carried over closures, and divided by `daily_widths`.
+    realised
+        Each day's return, with any that are carried into it.
+    weights
+        A vector under a joint model, a table if they go by date, and otherwise None.
+    assets
+        The returns that a table of weights applies to, prepared as the sample's are.
+    given
+        The returns of the sample or the assets before that, by which a checkpoint knows its run.
+    daily_widths, widths
+        How many times wider than usual closures make each day's return, and that over the horizon.
     """
 
     model: Model | Baseline
@@ -59,6 +76,10 @@ class Plan:
     realised: pd.Series
     weights: Floats | pd.DataFrame | None
     assets: pd.DataFrame | None
+    given: pd.DataFrame
+    closures: Closures
+    daily_widths: Floats
+    widths: Floats
     window: int
     refit_every: int
     alphas: tuple[float, ...]
@@ -100,31 +121,52 @@ class Plan:
         check_choice("expanding", expanding, (False, True))
         horizon = check_count("horizon", horizon, 1, MAX_HORIZON)
         _check_offered(model, tail, horizon, exog is not None or variance_exog is not None)
-        table, assets = as_table(returns), None
-        dated = weights_table(weights, table) if is_dated(weights) else None
-        sample, realised, weights = _data(
-            model, table, weights if dated is None else filled(dated), exog, variance_exog
-        )
+        table = as_table(returns)
+        weights = weights_table(weights, table) if is_dated(weights) else _vector(weights, table)
+        by_day = filled(weights) if is_dated(weights) else weights
+        daily_weights = np.broadcast_to(1.0 if weights is None else by_day, table.shape)
+        sample = _sample(model, table, by_day, exog, variance_exog)
+        dates = sample.returns.index
+        daily_weights = daily_weights[table.index.get_indexer(dates)]
+        table = table.loc[dates]
         window = check_count("window", window, MIN_OBSERVATIONS)
         if window >= sample.days:
             raise InputError(
                 f"window={window} leaves nothing to forecast among {sample.days} returns. Use a "
                 "shorter window, or more returns."
             )
-        if dated is not None:
-            assets, dated = table.loc[realised.index], dated.loc[realised.index[window:]]
-            check_days(dated)
-            warn_of_hindsight(dated, assets.iloc[window:])
-        if realised.iloc[window:].isna().all():
+        if is_dated(weights):
+            check_days(weights.loc[dates[window:]])
+            warn_of_hindsight(weights.loc[dates[window:]], table.iloc[window:])
+
+        closures = Closures.of(table, daily_weights)
+        name = table.columns[0] if weights is None else "portfolio"
+        realised = pd.Series(closures.portfolio_returns(table, daily_weights), dates, name=name)
+        open_days = realised.iloc[window:][~closures.closed[window:]]
+        if open_days.isna().all():
             raise InputError(
                 "After the first window there is no day on which every series held has a return. "
                 "Leave those that have ended out of the weights."
             )
-        if not realised.iloc[window:].rolling(horizon).count().eq(horizon).any():
+        if not open_days.rolling(horizon).count().eq(horizon).any():
             raise InputError(
                 f"After the first window there are no {horizon} days in a row with a return. Use "
                 "a shorter horizon or window, or drop the dates on which the market was closed."
             )
+        if isinstance(model, Baseline):
+            rules = replace(rules, reopening="single")
+        halts_widen = rules.reopening != "single"
+        daily_widths, widths = closures.widths(realised.to_numpy(), window, horizon, halts_widen)
+        assets = closures.carry(table).div(daily_widths, axis=0)
+        given = table if is_dated(weights) else sample.returns
+        if closures.closed.any():
+            seen = assets if _is_joint(model) else (realised / daily_widths).to_frame()
+            sample = replace(sample, returns=seen)
+        if is_dated(weights):
+            weights = by_day.loc[dates]
+        elif not _is_joint(model):
+            weights = None
+
         draws = _default_draws(model, horizon) if draws is None else check_count("draws", draws, 1)
         options = _fit_options(fit_options)
         if isinstance(model, Model):
@@ -134,29 +176,34 @@ class Plan:
             sample,
             realised,
             weights,
-            assets,
+            assets if is_dated(weights) else None,
+            given,
+            closures,
+            daily_widths,
+            widths,
             window,
             check_count("refit_every", refit_every, 1),
             _alphas(alpha, model),
             bool(expanding),
             draws,
             options,
-            replace(rules, reopening="single") if isinstance(model, Baseline) else rules,
+            rules,
             tail,
             horizon,
             _paths(paths, model, draws, horizon),
         )
 
     def identity(self) -> dict[str, Any]:
-        """All but the seed on which the result depends."""
-        variance, weights = self.sample.variance_exog, self.weights
+        """Everything that the result depends on, except the seed."""
+        variance = self.sample.variance_exog
+        weights = self.weights
         if isinstance(weights, pd.DataFrame):
             weights = digest(weights)
         elif weights is not None:
             weights = weights.tolist()
         return {
             "model": encode(self.model),
-            "returns": digest(self.sample.returns if self.assets is None else self.assets),
+            "returns": digest(self.given),
             "exog": digest(self.sample.exog) if self.sample.exog.shape[1] else None,
             "weights": weights,
             "window": self.window,
@@ -180,7 +227,8 @@ class Plan:
         """
         if self.expanding:
             return 0
-        start, fewest = row - self.window, max(MIN_OBSERVATIONS, self.window // 5)
+        start = row - self.window
+        fewest = max(MIN_OBSERVATIONS, self.window // 5)
         for column in self._seen(row).values[:row].T:
             traded = ~np.isnan(column)
             for run in zero_runs(column) if self.rules.zeros == "auto" else ():
@@ -192,7 +240,7 @@ class Plan:
     @property
     def _reweighed(self) -> pd.DataFrame | None:
         """The assets, if a model of one series is to see them under each day's weights."""
-        return None if isinstance(self.model, Model) and self.model.joint else self.assets
+        return None if _is_joint(self.model) else self.assets
 
     @property
     def _sample_sign(self) -> int:
@@ -223,57 +271,62 @@ class Plan:
         return sample.under(Trading.of(sample.returns, sample.fitted, self.rules, own_zeros))
 
     def _scored(self, samples: list[Observations]) -> tuple[Floats, Floats]:
-        """For each day to forecast: its return, and the sum over the horizon at its weights.
+        """For each day: its return, and the sum over the horizon at its weights.
 
         They are NaN where something held has a gap or a stale zero, or the sample ends too soon.
         """
         seen = self.sample.returns if self._reweighed is None else self._reweighed
         gaps = np.concatenate([each.traded.isna().iloc[each.fitted :] for each in samples])
-        traded = np.where(gaps, np.nan, seen.iloc[self.window :])
-        weights = self._daily_weights[self.window :]
+        gaps = np.pad(gaps, ((self.window, 0), (0, 0)))
+        traded = np.where(gaps, np.nan, seen) * self.daily_widths[:, None]
+        weights = self._daily_weights
         unseen = (np.isnan(traded) & (weights != 0)).any(axis=1)
-        daily = np.where(unseen, np.nan, self.realised.iloc[self.window :])
+        daily = np.where(unseen, np.nan, self.realised)
         if self.horizon == 1:
             return daily, daily
-        padded = np.pad(traded, ((0, self.horizon - 1), (0, 0)), constant_values=np.nan)
-        sums = sliding_window_view(padded, self.horizon, axis=0).sum(axis=-1)
+        sums = self.closures.sums(traded, self.horizon)
         return daily, portfolio_returns(pd.DataFrame(sums), weights).to_numpy()
 
     def windows(self, seed: int) -> list[Window]:
         """Each refit, with the days until the next."""
-        realised, sign = self.realised.to_numpy(), tail_sign(self.tail)
+        sign = tail_sign(self.tail)
         # From all the days before, so that models with different windows score a zero alike.
-        sizes = np.append(np.inf, np.where(np.abs(realised) > 0, np.abs(realised), np.inf))
-        zero_widths, windows = np.minimum.accumulate(sizes)[:-1] / 2, []
+        sizes = np.abs(self.realised.to_numpy())
+        sizes = np.append(np.inf, np.where(sizes > 0, sizes, np.inf))
+        zero_widths = np.minimum.accumulate(sizes)[:-1] / 2
         rows = range(self.window, self.sample.days, self.refit_every)
-        samples, assets = [self._treated(self._seen(row), row) for row in rows], self._reweighed
+        samples = [self._treated(self._seen(row), row) for row in rows]
+        assets = self._reweighed
+        weights = sign * self._daily_weights
+        if assets is None:
+            weights = self._sample_sign * weights
         # Whether a day is stale goes by what was held on it.
         held = samples if assets is None else [self._treated(self.sample, row) for row in rows]
         daily, summed = self._scored(held)
+        windows = []
         for row, sample in zip(rows, samples, strict=True):
-            start, stop = row - sample.fitted, row + self.refit_every
-            days = slice(row - self.window, stop - self.window)
-            windows.append(
-                Window(
-                    self.model,
-                    row,
-                    sample,
-                    sign * daily[days],
-                    sign * summed[days],
-                    zero_widths[row:stop],
-                    self.alphas,
-                    self._daily_weights[row:stop]
-                    * sign
-                    * (self._sample_sign if assets is None else 1),
-                    None if assets is None else assets.iloc[start:stop],
-                    None if self.expanding else self.window,
-                    self.draws,
-                    self.fit_options,
-                    seed,
-                    self.horizon,
-                    self.paths,
-                )
+            days = slice(row, row + self.refit_every)
+            window = Window(
+                model=self.model,
+                row=row,
+                sample=sample,
+                daily=sign * daily[days],
+                realised=sign * summed[days],
+                zero_widths=zero_widths[days],
+                daily_widths=self.daily_widths[days],
+                widths=self.widths[days],
+                carried=bool(self.closures.closed[: days.stop].any()),
+                alphas=self.alphas,
+                weights=weights[days],
+                assets=None if assets is None else assets.iloc[row - sample.fitted : days.stop],
+                length=None if self.expanding else self.window,
+                draws=self.draws,
+                fit_options=self.fit_options,
+                seed=seed,
+                horizon=self.horizon,
+                paths=self.paths,
             )
+            windows.append(window)
         return windows
 
 
@@ -294,37 +347,47 @@ def _check_offered(model: Model | Baseline, tail: Any, horizon: int, regressors:
         )
 
 
-def _data(
+def _is_joint(model: Model | Baseline) -> bool:
+    return isinstance(model, Model) and model.joint
+
+
+def _vector(weights: Any, table: pd.DataFrame) -> Floats | None:
+    """Line constant weights up with the returns. One series needs none."""
+    names = list(table.columns)
+    if weights is None:
+        if len(names) > 1:
+            raise InputError(
+                f"A backtest scores one series or one portfolio, and returns has {len(names)} "
+                f"columns. Give weights, such as weights={{{names[0]!r}: 0.5, {names[1]!r}: 0.5}}, "
+                f"or just {{{names[0]!r}: 1}}."
+            )
+        return None
+    vector = by_name(weights, names, "weights")
+    if not vector.any():
+        raise InputError("The weights are all zero: there is no portfolio.")
+    return vector
+
+
+def _sample(
     model: Model | Baseline, table: pd.DataFrame, weights: Any, exog: Any, variance_exog: Any
-) -> tuple[Observations, pd.Series, Floats | pd.DataFrame | None]:
-    """The sample to model, the returns to score, and the weights if they are still needed."""
-    names, joint = list(table.columns), isinstance(model, Model) and model.joint
-    if isinstance(weights, pd.DataFrame):
-        held = weights.to_numpy().any(axis=0)
-        realised = portfolio_returns(table, weights.to_numpy())
-    elif weights is not None:
-        weights = by_name(weights, names, "weights")
-        if not (held := weights != 0).any():
-            raise InputError("The weights are all zero: there is no portfolio.")
-        realised = (table.loc[:, held] @ weights[held]).rename("portfolio")
-    elif len(names) > 1:
-        raise InputError(
-            f"A backtest scores one series or one portfolio, and returns has {len(names)} columns. "
-            f"Give weights, such as weights={{{names[0]!r}: 0.5, {names[1]!r}: 0.5}}, or just "
-            f"{{{names[0]!r}: 1}}."
-        )
-    else:
-        realised = table.iloc[:, 0]
-    if weights is not None and not joint:  # whose columns are checked below
-        check_same_units(table.loc[:, held])
-    sample = Observations.of(table if joint else realised, exog, variance_exog)
+) -> Observations:
+    """Check the returns once for all the windows, and give those that the model is fitted to."""
+    used = table
+    modelled = table
+    if weights is not None and not _is_joint(model):
+        held = np.atleast_2d(weights).any(axis=0)
+        used = table.loc[:, held]
+        check_same_units(used)
+        if is_dated(weights):
+            modelled = portfolio_returns(table, weights.to_numpy())
+        else:  # A checkpoint holds a digest of this product, so its rounding must not change.
+            modelled = (used @ weights[held]).rename("portfolio")
+    sample = Observations.of(modelled, exog, variance_exog)
+    check_prices(used)
     if isinstance(model, Model):
         model.check(sample)
         model.check_priors(sample)
-    dates = sample.returns.index
-    if isinstance(weights, pd.DataFrame):
-        return sample, realised.loc[dates], weights.loc[dates]
-    return sample, realised.loc[dates], weights if joint else None
+    return sample
 
 
 def _alphas(alpha: Any, model: Model | Baseline) -> tuple[float, ...]:
@@ -345,6 +408,8 @@ def _fit_options(given: Any) -> dict[str, Any]:
         raise InputError(f"fit_options must be a dict such as {{'chains': 4}}, not {given!r}.")
     options = {"chains": _CHAINS} | {k: v for k, v in (given or {}).items() if v is not None}
     options.pop("progress", None)  # a refit never shows a bar of its own
+    if options.get("sampler") == "auto":  # the default, which earlier checkpoints do not name
+        del options["sampler"]
     for name in options:
         if name in ("seed", "exog", "variance_exog"):
             raise InputError(f"Give {name} to backtest itself, not in fit_options.")
@@ -367,7 +432,7 @@ def _default_draws(model: Model | Baseline, horizon: int) -> int:
 
 
 def _paths(paths: Any, model: Model | Baseline, draws: int, horizon: int) -> int:
-    """The paths of one day, over all the draws."""
+    """Count the paths to simulate for one day, over all the draws."""
     if paths is None:
         return max(_PATHS, _FEWEST_PATHS_A_DRAW * draws)
     if horizon == 1 or isinstance(model, Baseline):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.validation import check_alpha, check_choice, format_date
-from .capital import HORIZON, VAR_ALPHA, basel_capital, frtb_capital, ten_day_capital
+from .capital import HORIZON, VAR_ALPHA, basel_capital, check_daily, frtb_capital, ten_day_capital
 from .coverage import Floats
 from .evaluation import tabulate, ten_day_shortfall
 from .tails import Tail, as_lower, tail_sign
@@ -23,7 +23,8 @@ LEVEL_COLUMNS = ["var", "es", "lower", "upper"]
 
 def score_columns(horizon: int) -> list[str]:
     """The columns of `Backtest.scores`."""
-    return ["volatility", "pit", "log_score", "es_975", *["var_1_day"] * (horizon > 1)]
+    columns = ["volatility", "pit", "log_score", "es_975"]
+    return columns if horizon == 1 else [*columns, "var_1_day"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +48,9 @@ class Backtest:
         By the first date that each serves: its window's `start` and `end`, the `days` that it
         serves, `converged`, the worst `r_hat` and `ess`, `divergences`, `problems`, `notes`,
         `attempts` and `error`.
+    carried
+        The number of days on which only some of a portfolio's markets were open. Their returns are
+        scored with those of the next day on which all were.
 
     Examples
     --------
@@ -72,6 +76,7 @@ class Backtest:
     tail: Tail = "lower"
     horizon: int = 1
     _daily: pd.Series | None = None
+    carried: int = 0
 
     @property
     def daily_returns(self) -> pd.Series:
@@ -146,7 +151,8 @@ class Backtest:
             }
             return pd.concat(each, names=["alpha"])
         alpha = self.level(alpha)
-        table, horizon = as_lower(self.table(alpha), self.tail).join(self.scores), self.horizon
+        table = as_lower(self.table(alpha), self.tail).join(self.scores)
+        horizon = self.horizon
         tails = self._tails[:, self.alphas.index(alpha)]
         if table["es"].isna().all():  # a quantile regression
             rows = var_verdicts(table[["return", "var"]], alpha, seed, horizon, two_sided)
@@ -162,9 +168,9 @@ class Backtest:
     def capital(self, rule: Literal["1996", "frtb"] = "1996", es: Any = None) -> pd.DataFrame:
         """A Basel charge for market risk, day by day, in the units of the returns.
 
-        It needs a horizon of 1 or 10, and as a rule 0.01 among the alphas. A missing forecast
-        counts as a breach, and the last one stands in for it. The breaches are always those of
-        one day. Of the upper tail, the charge is that of a short position.
+        It needs daily returns, a horizon of 1 or 10, and as a rule 0.01 among the alphas. A missing
+        forecast counts as a breach, and the last one stands in for it. The breaches are always
+        those of one day. For the upper tail, the charge is that of a short position.
 
         Parameters
         ----------
@@ -186,6 +192,7 @@ class Backtest:
             `es_10_days` is from `es` and takes the place of `var_10_days`.
         """
         check_choice("rule", str(rule), ("1996", "frtb"))
+        check_daily(self.returns.index)
         if self.horizon not in (1, HORIZON):
             raise InputError(
                 f"Basel's capital needs a backtest with horizon=1 or {HORIZON}, not {self.horizon}."
@@ -198,7 +205,8 @@ class Backtest:
                 "Run the backtest with horizon=10, or pass such a backtest, or that ES by date."
             )
         sign = tail_sign(self.tail)
-        returns, own_es = sign * self.daily_returns, sign * self.scores["es_975"]
+        returns = sign * self.daily_returns
+        own_es = sign * self.scores["es_975"]
         var = sign * (
             self.table(VAR_ALPHA)["var"] if self.horizon == 1 else self.scores["var_1_day"]
         )
@@ -253,8 +261,13 @@ class Backtest:
             count = len(self.breaches(alpha))
             lines.append(f"{100 * alpha:g}% {var}: {count} breaches, {alpha * scored:.1f} expected")
         if gaps := self.returns.isna().sum():
-            whole = f" over all {self.horizon} days" * (self.horizon > 1)
+            whole = f" over all {self.horizon} days" if self.horizon > 1 else ""
             lines.append(f"{gaps} days have no return{whole}, and are not scored.")
+        if self.carried:
+            lines.append(
+                f"On {self.carried} days a market was closed: the others' returns are carried into "
+                "the next day that is scored."
+            )
         if doubtful := self._unconverged:
             lines.append(f"NOT CONVERGED: {doubtful} of {len(self.refits)} refits. See `refits`.")
         if failed := len(self.failures):

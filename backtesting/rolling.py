@@ -74,7 +74,8 @@ def backtest(
         A specification, or a baseline: ``HistoricalSimulation()``, ``EWMA()`` or
         ``VarianceCovariance()``.
     returns
-        As for `fit`. A day without a return is forecast, but not scored.
+        As for `fit`. A day without a return is forecast, but not scored. Where one market of a
+        portfolio is closed, the others' returns are carried into the next day that is scored.
     window
         The number of days in each estimation window.
     refit_every
@@ -90,7 +91,8 @@ def backtest(
     exog
         Regressors for the mean, a row for each date. Lag them yourself.
     fit_options
-        Passed to `fit`: `draws`, `tune`, `chains` (default 2), `stages`, `cores`, `target_accept`.
+        Passed to `fit`: `draws`, `tune`, `chains` (default 2), `stages`, `cores`, `target_accept`
+        and `sampler`.
     executor
         A ``concurrent.futures.Executor``, a Dask ``Client``, or a number of local processes, of
         which 1 stays in this one. By default there is one for each core, unless the run is short.
@@ -128,8 +130,8 @@ def backtest(
     RuntimeWarning
         Once, with their dates, if any windows fail altogether. Their forecasts are NaN.
     DataWarning
-        With the dates of stale zeros, and of any VaR that is implausibly large. Also of weights
-        that seem to know their own day's returns.
+        With the dates of stale zeros, and of any VaR that is implausibly large. Also of prices
+        that seem bad, and of weights that seem to know their own day's returns.
 
     Examples
     --------
@@ -157,7 +159,8 @@ def backtest(
     executor = checked_executor(executor)
     if executor is None and isinstance(model, Baseline):
         executor = 1
-    used, store = as_seed(seed), None
+    used = as_seed(seed)
+    store = None
     if checkpoint is not None:
         store = Checkpoint(checkpoint, plan.identity(), used, seed_given=seed is not None)
         used = store.seed
@@ -168,7 +171,14 @@ def backtest(
         plan = _with_first_defaults(plan)
         windows = plan.windows(used)
     warn_of_halts(_halts(windows), stacklevel=3)
-    outcomes = {each.row: kept for each in windows if store and (kept := store.read(each.row))}
+    outcomes = {each.row: kept for each in windows if store and (kept := store.read(each))}
+    if store and store.outdated:
+        warnings.warn(
+            f"{store.outdated} windows of the checkpoint are computed again: the release that kept "
+            "them dropped the returns of days on which only some markets were open.",
+            DataWarning,
+            stacklevel=2,
+        )
     resumed = len(outcomes)
 
     with Progress(progress) as bar:
@@ -176,7 +186,7 @@ def backtest(
         def finish(window: Window, outcome: Outcome) -> None:
             outcomes[window.row] = outcome
             if store and not outcome.error:
-                store.write(window.row, outcome)
+                store.write(window, outcome)
             bar.update(len(outcomes) - resumed)
 
         left = [each for each in windows if each.row not in outcomes]
@@ -217,7 +227,8 @@ def _halts(windows: list[Window]) -> Halts:
 
 
 def _assembled(plan: Plan, windows: list[tuple[Window, Outcome]], seed: int) -> Backtest:
-    dates, sign = plan.realised.index, tail_sign(plan.tail)
+    dates = plan.realised.index
+    sign = tail_sign(plan.tail)
     daily, realised = (
         pd.Series(
             sign * np.concatenate([getattr(window, name) for window, _ in windows]),
@@ -243,6 +254,9 @@ def _assembled(plan: Plan, windows: list[tuple[Window, Outcome]], seed: int) -> 
         levels = -levels[..., [0, 1, 3, 2]]
         by_day["pit"] = 1 - by_day["pit"]
         by_day[by_day.columns.intersection(["es_975", "var_1_day"])] *= -1
+    closed = plan.closures.closed[plan.window :]
+    # The tests of a longer horizon count overlap in rows, so closed days must not be among them.
+    kept = ~closed if plan.horizon > 1 else np.ones_like(closed)
     return Backtest(
         plan.model,
         plan.alphas,
@@ -250,14 +264,15 @@ def _assembled(plan: Plan, windows: list[tuple[Window, Outcome]], seed: int) -> 
         plan.refit_every,
         plan.expanding,
         seed,
-        realised,
-        by_day,
+        realised[kept],
+        by_day[kept],
         refits,
-        levels,
-        tails,
+        levels[kept],
+        tails[kept],
         plan.tail,
         plan.horizon,
-        daily,
+        daily[kept],
+        carried=int(closed.sum()),
     )
 
 
@@ -282,7 +297,8 @@ def _report_blow_ups(result: Backtest, returns: pd.Series) -> None:
 
 
 def _report(result: Backtest) -> None:
-    refits, failures = result.refits, result.failures
+    refits = result.refits
+    failures = result.failures
     if len(failures) == len(refits):
         raise InputError(
             f"Every window failed. That for {_dates(failures.index[:1])}: {failures.iloc[0]}"

@@ -1,5 +1,6 @@
 """One refit and the forecasts until the next: the unit of work that goes to a worker."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from itertools import pairwise
@@ -79,6 +80,11 @@ class Window:
     daily, realised, zero_widths
         For each day to forecast: its own return, that over the horizon, which is scored, and the
         half-width that censors a zero.
+    daily_widths, widths
+        For each day to forecast: how many times wider than the sample's returns its own return is,
+        and that over the horizon, since the returns of closed days are carried into them.
+    carried
+        Whether any return up to the last of those days is carried.
     weights
         For each day to forecast, the weights of the sample's series, or of `assets`.
     assets
@@ -96,6 +102,9 @@ class Window:
     daily: Floats
     realised: Floats
     zero_widths: Floats
+    daily_widths: Floats
+    widths: Floats
+    carried: bool
     alphas: tuple[float, ...]
     weights: Floats
     assets: pd.DataFrame | None
@@ -109,7 +118,8 @@ class Window:
     def failed(self, error: BaseException, attempts: int) -> Outcome:
         """The outcome of a failed window: NaN forecasts, and the error."""
         text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        days, alphas = len(self.realised), len(self.alphas)
+        days = len(self.realised)
+        alphas = len(self.alphas)
         return Outcome(
             np.full((days, alphas, len(LEVEL_COLUMNS)), np.nan),
             np.full((days, alphas, _TAIL_DRAWS), np.nan),
@@ -141,15 +151,24 @@ def _forecast(window: Window, rng: np.random.Generator, cores: int | None) -> Ou
         laws = _baseline_laws(model, window)
     else:
         fit = _refit(model, window, int(rng.integers(2**62)), cores)
-        laws, refit = _laws(fit, window, rng), _diagnostics(fit)
-    days = [
-        _day(law, one_day, realised, width, window, rng)
-        for (law, one_day), realised, width in zip(
-            laws, window.realised, window.zero_widths, strict=True
+        laws = _model_laws(fit, window, rng)
+        refit = _diagnostics(fit)
+    days = []
+    for day, (law, one_day) in enumerate(laws):
+        widened = _widened(law, window.widths[day])
+        alone = _widened(one_day, window.daily_widths[day])
+        days.append(
+            _day(widened, alone, window.realised[day], window.zero_widths[day], window, rng)
         )
-    ]
     levels, tails, scores = map(np.array, zip(*days, strict=True))
     return Outcome(levels, tails, scores, refit)
+
+
+def _widened(law: Law, width: float) -> Law:
+    if width == 1:
+        return law
+    # A simulated law stays one, since it is scored by ranks.
+    return Simulated(width * law.returns) if isinstance(law, Simulated) else law.times(width)
 
 
 def _refit(model: Model, window: Window, seed: int, cores: int | None) -> Fit:
@@ -169,7 +188,8 @@ def _holdings(window: Window) -> Iterator[tuple[Observations, int, Floats]]:
 
     The past of a portfolio whose weights change is what today's weights would have returned.
     """
-    sample, weights = window.sample, window.weights
+    sample = window.sample
+    weights = window.weights
     if window.assets is None:
         yield sample, sample.fitted, weights
         return
@@ -187,9 +207,11 @@ def _with_returns(sample: Observations, returns: pd.DataFrame) -> Observations:
 
 
 def _factor(window: Window, past: pd.DataFrame, day: int) -> float:
-    """How many times the fitted portfolio another one is, so that the parameters suit it too."""
-    fitted, other = window.sample, _with_returns(window.sample, past)
-    ours, theirs = (each.values[: fitted.fitted, 0] for each in (fitted, other))
+    """Give the ratio of a portfolio's scale to the fitted one's, negative if it is its opposite."""
+    fitted = window.sample
+    other = _with_returns(fitted, past)
+    ours = fitted.values[: fitted.fitted, 0]
+    theirs = other.values[: fitted.fitted, 0]
     if np.sum(np.abs(theirs) > 0) < min(MIN_OBSERVATIONS, int(np.sum(np.abs(ours) > 0))):
         raise InputError(
             f"The portfolio of {format_date(past.index[fitted.fitted + day])} has too few returns "
@@ -202,15 +224,20 @@ def _factor(window: Window, past: pd.DataFrame, day: int) -> float:
 def _baseline_laws(model: Baseline, window: Window) -> Iterator[tuple[Law, Law]]:
     """For each day, the law over the horizon, and that of the day alone."""
     for sample, first, weights in _holdings(window):
-        days = sample.values[: first + len(weights), 0], first, window.length
+        returns = sample.values[: first + len(weights), 0]
+        daily = model.laws(returns, first, window.length)
         if window.horizon == 1:
-            yield from ((law, law) for law in model.laws(*days))
+            yield from ((law, law) for law in daily)
         else:
-            yield from zip(model.laws(*days, window.horizon), model.laws(*days), strict=True)
+            summed = model.laws(returns, first, window.length, window.horizon)
+            yield from zip(summed, daily, strict=True)
 
 
-def _laws(fitted: Fit, window: Window, rng: np.random.Generator) -> Iterator[tuple[Law, Law]]:
-    """The same of a fit. They are of the return that is scored, which after a halt spans it."""
+def _model_laws(fitted: Fit, window: Window, rng: np.random.Generator) -> Iterator[tuple[Law, Law]]:
+    """For each day, a fit's law over the horizon, and that of the day alone.
+
+    The return that ends a halt spans the halt, and so its law is widened.
+    """
     for sample, first, weights in _holdings(window):
         fit = fitted if sample is fitted.sample else replace(fitted, sample=sample)
         forecasts = zip(weights, fit.forecasts(first, window.draws), strict=False)
@@ -218,7 +245,8 @@ def _laws(fitted: Fit, window: Window, rng: np.random.Generator) -> Iterator[tup
             stretch = np.array([forecast.stretch.get(name, 1.0) for name in forecast.names])
             law = one_day = forecast.portfolio(stretch * held).marginals()[0]
             if window.horizon > 1:
-                draws, paths = fit.draws(window.draws), -(-window.paths // forecast.law.size)
+                draws = fit.draws(window.draws)
+                paths = math.ceil(window.paths / forecast.law.size)
                 law = summed_law(fit, draws, day, held, window.horizon, paths, rng)
             yield law, one_day
 
@@ -244,7 +272,8 @@ def _day(
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats, list[float]]:
     """The levels, tails and scores of one day."""
-    alphas, summed = window.alphas, window.horizon > 1
+    alphas = window.alphas
+    summed = window.horizon > 1
     if isinstance(law, OneQuantile):  # a quantile regression has no law beyond its VaR
         var, each = lower_quantile(law, law.alpha)
         levels = np.array([[var, np.nan, *np.quantile(each, _INTERVAL)]])

@@ -1,13 +1,17 @@
-"""The in-sample time series of any risk measure."""
+"""The time series of any risk measure along a fit's sample."""
 
+import re
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.errors import InputError
+from ..data.errors import DataWarning, InputError
 from ..data.validation import check_count, format_date
 from ..inference.composite.pairwise_fit import PairwiseFit
 from ..inference.estimate import Estimate
@@ -20,6 +24,9 @@ from ..models.predictive.base import thinned
 from .institutions import NothingToMeasure, left_out
 
 _MOST_NUMBERS = 200_000_000
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_NUMBER = re.compile(r"\b\d[\d.,e+-]*")
+_MOST_VARIANTS = 3  # of a note, that differ only in their dates
 
 
 def rows_between(dates: pd.Index, start: Any, end: Any, every: int) -> range:
@@ -56,14 +63,37 @@ def _forecasts(
 
 
 def _dated(notes: dict[str, list[Any]], total: int) -> tuple[str, ...]:
-    """Prefix each note with the dates on which it holds, unless it holds on all."""
-    return tuple(
-        note
-        if len(dates) == total
-        else f"On {len(dates)} of the dates, from {format_date(dates[0])} to "
-        f"{format_date(dates[-1])}: {note}"
-        for note, dates in notes.items()
-    )
+    """Prefix each note with the dates on which it holds, unless it holds on all.
+
+    Of many notes that differ only in a date, such as that of a firm's accounts, the last is kept.
+    """
+    variants: dict[str, list[str]] = {}
+    for note in notes:
+        variants.setdefault(_DATE.sub("", note), []).append(note)
+    found = []
+    for alike in variants.values():
+        for note in alike if len(alike) <= _MOST_VARIANTS else alike[-1:]:
+            dates = notes[note]
+            span = f"from {format_date(dates[0])} to {format_date(dates[-1])}"
+            found.append(
+                note if len(dates) == total else f"On {len(dates)} of the dates, {span}: {note}"
+            )
+        if len(alike) > _MOST_VARIANTS:
+            found[-1] += f" {len(alike) - 1} earlier notes differ from this one only in a date."
+    return tuple(found)
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """Pass on only the first of the warnings that differ in nothing but their dates and figures."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        yield
+    first: dict[str, warnings.WarningMessage] = {}
+    for each in caught:
+        first.setdefault(_NUMBER.sub("", str(each.message)), each)
+    for each in first.values():
+        warnings.warn(each.message, stacklevel=4)
 
 
 def history(
@@ -82,7 +112,7 @@ def history(
     """Give a risk measure for each date of the sample, with its credible band.
 
     Each figure is forecast from the days before, with the parameters of the whole sample, so it
-    is in-sample. `backtest` is the test without look-ahead.
+    is in-sample, unless `Fit.update` added its day. `backtest` is the test without look-ahead.
 
     Parameters
     ----------
@@ -117,16 +147,22 @@ def history(
     """
     if not callable(measure) or not hasattr(fit, "forecasts"):
         raise InputError("history takes a measure and a fit, as history(value_at_risk, fit).")
-    rows, draws = (
-        rows_between(fit.sample.returns.index, start, end, every),
-        check_count("draws", draws, 1),
-    )
+    rows = rows_between(fit.sample.returns.index, start, end, every)
+    draws = check_count("draws", draws, 1)
     if check_count("horizon", horizon, 1, MAX_HORIZON) == 1 and paths is not None:
         raise InputError("paths is for a horizon above 1: one period is not simulated.")
 
-    dates, values, bands, volatilities = [], [], [], []
-    names, notes, first, refusal = Counter[str](), dict[str, list[Any]](), None, None
-    with Progress(progress) as bar:
+    dates = []
+    later = []  # the dates that the parameters were not fitted to
+    values = []
+    bands = []
+    volatilities = []
+    portfolios = []
+    names = Counter[str]()
+    notes: dict[str, list[Any]] = {}
+    first = None
+    refusal = None
+    with Progress(progress) as bar, _each_warning_once():
         bar.stage("Along the sample", len(rows))
         for done, (date, forecast) in enumerate(_forecasts(fit, rows, draws, horizon, paths)):
             bar.update(done)
@@ -145,6 +181,9 @@ def history(
             values.append(value)
             bands.append(band)
             volatilities.append(estimate.volatility)
+            portfolios.append(estimate.provenance.portfolio)
+            if not forecast.in_sample:
+                later.append(date)
             names[estimate.name] += 1
             for note in remarks:
                 notes.setdefault(note, []).append(date)
@@ -155,15 +194,30 @@ def history(
     count = min(len(band) for band in bands)
     stacked = np.stack([band[thinned(len(band), count)] for band in bands], axis=1)
     labels = {"date": dates} | {str(dim): first.draws.indexes[dim] for dim in first.draws.dims[2:]}
+    name = names.most_common(1)[0][0]
+    if horizon > 1:
+        name += f", over {horizon} periods"
+    in_sample = len(later) < len(dates)
+    remarks = list(_dated(notes, len(rows)))
+    if in_sample and later:
+        remarks.append(
+            f"The figures from {format_date(later[0])} on are out of sample: update added those days."
+        )
+
+    # `amount` converts all the dates alike, so it needs the same net and gross weights on each.
+    sizes = {(round(each.net, 9), round(each.gross, 9)) if each else None for each in portfolios}
+    convertible = None not in volatilities and len(sizes) == 1
+    widest = max(filter(None, portfolios), key=lambda each: each.volatility, default=None)
     return Estimate.from_draws(
-        names.most_common(1)[0][0] + f", over {horizon} periods" * (horizon > 1),
+        name,
         stacked,
-        fit.provenance(),
+        replace(fit.provenance(), in_sample=in_sample, portfolio=widest),
         labels,
         np.array(values),
-        notes=_dated(notes, len(rows)),
+        notes=tuple(remarks),
         rises_with_risk=first.rises_with_risk,
-        volatility=None if None in volatilities else float(np.median(np.array(volatilities))),
+        volatility=float(np.median(np.array(volatilities))) if convertible else None,
+        kind=first.kind,
     )
 
 
@@ -182,7 +236,8 @@ def _without_absent(
 ) -> tuple[Floats, Any, list[str]]:
     """A day's draws, value and notes, with NaN for absent series, which VaR does not mask."""
     band = estimate.draws.to_numpy().reshape(-1, *estimate.draws.shape[2:])
-    value, notes = np.asarray(estimate.value), list(estimate.notes)
+    value = np.asarray(estimate.value)
+    notes = list(estimate.notes)
     if band.ndim == 1:
         return band, value, notes
     labels = estimate.value.index
