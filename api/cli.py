@@ -95,7 +95,7 @@ _SAMPLING: list[_Flag] = [
     ("--stages", "1|2", int, "sample a joint model whole, or margins first (default: 2)"),
 ]
 _READING: list[_Flag] = [
-    ("--kind", "prices|returns", str, "what the files hold (default: prices)"),
+    ("--kind", "prices|returns|rates", str, "what the files hold (default: prices)"),
     ("--columns", "A,B", list, "the series to keep, in this order"),
     ("--price", "COLUMN", str, "the field to read (default: adjusted close, else close)"),
     ("--reference", "COLUMN", str, "reference prices to take returns against"),
@@ -104,6 +104,7 @@ _READING: list[_Flag] = [
     ("--compounding", "log|simple", str, "the returns to make (default: log), or those held"),
     ("--units", "decimal|percent", str, "likewise their units (default from prices: decimal)"),
     ("--after-gap", "keep|drop", str, "what to do with a return that spans a gap (default: keep)"),
+    ("--repair", "", bool, "mend the prices that look like bad ticks or missed splits"),
     ("--frequency", "D|W|M", str, "compound into days, weeks or months"),
     ("--week-ends", "DAY", str, "the last day of a week (default: FRI)"),
     ("--date-order", "DMY|MDY|YMD", str, "how to read 01/02/03"),
@@ -118,9 +119,9 @@ _READING: list[_Flag] = [
 _TRUST: list[_Flag] = [
     (
         "--trust",
-        "returns,units",
+        "returns,units,prices",
         list,
-        "overrule the guess that returns are prices, or in other units",
+        "overrule the guess that returns are prices, are in other units, or come from bad prices",
     ),
 ]
 _DEBUG: list[_Flag] = [("--debug", "", bool, "show the traceback of an error")]

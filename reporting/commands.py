@@ -13,6 +13,7 @@ from typing import Any
 from ..data.atomic import atomic_path
 from ..data.datasets import load_dataset
 from ..data.errors import DataWarning, InputError
+from ..data.guards import trust
 from ..data.reading.files import is_data_file
 from ..data.reading.options import listing
 from ..data.reading.returns import read_returns
@@ -101,6 +102,43 @@ class _Writer:
                 complain("wrote", self.outputs[flag])
 
 
+def _source(files: list[str], kind: str, reading: dict[str, Any]) -> Source:
+    """What is known of the returns that the files will give."""
+    title = listing((Path(file).name for file in files), 4)
+    if kind == "rates":
+        return Source(title, None, None, rates=True)
+    if kind == "prices":
+        reading = {"compounding": "log", "units": "decimal"} | reading
+    compounding = reading.get("compounding", "").lower()
+    units = reading.get("units", "").lower()
+    return Source(title, compounding or None, units or None)
+
+
+def _check_source(source: Source, request: Request) -> None:
+    """Refuse the figures that such returns cannot give."""
+    if source.rates and request.position:
+        raise InputError(
+            "A change of a rate is no change in value, so --position cannot apply. Give each "
+            "rate's sensitivity in --weights: the money gained when it rises by 1."
+        )
+    if source.rates and request.system is not None:
+        raise InputError(
+            "The systemic measures take a fall for distress, and so need prices or returns. "
+            "Leave --system out. To see how rates move together, use --stress."
+        )
+    in_percent = any(percent for move in request.moves.values() for _, percent in move.ends)
+    if source.rates and in_percent:
+        raise InputError(
+            "For rates, write --stress without %, as a change in the units of the file: 0.25 is "
+            "25 basis points if the rates are in percent."
+        )
+    if not source.known and (request.position or request.debt is not None):
+        raise InputError(
+            f"{'--position' if request.position else 'SRISK'} needs to know what the returns are. "
+            "State --compounding log or simple, and --units decimal or percent."
+        )
+
+
 def report(
     files: list[str],
     reading: dict[str, Any],
@@ -112,20 +150,12 @@ def report(
     request, writer = Request(**options), _Writer(outputs)
     _check_outputs(outputs, [*files, *filter(None, (request.debt, request.equity))])
     kind = reading.get("kind", "prices").lower()
-    if kind not in ("prices", "returns"):
-        raise InputError(f"kind must be prices or returns, not {kind!r}.")
+    if kind not in ("prices", "returns", "rates"):
+        raise InputError(f"kind must be prices, returns or rates, not {kind!r}.")
     if "columns" in reading:
         reading = reading | {"columns": split_list(reading["columns"])}
-    source = Source(
-        listing((Path(file).name for file in files), 4),
-        reading.get("compounding", "log" * (kind == "prices")).lower() or None,
-        reading.get("units", "decimal" * (kind == "prices")).lower() or None,
-    )
-    if not source.known and (request.position or request.debt is not None):
-        raise InputError(
-            f"{'--position' if request.position else 'SRISK'} needs to know what the returns are. "
-            "State --compounding log or simple, and --units decimal or percent."
-        )
+    source = _source(files, kind, reading)
+    _check_source(source, request)
     with _plain_warnings(reword) as seen:
         returns = read_returns(files, **reading)
         if kind == "returns" and "units" in reading:
@@ -135,7 +165,8 @@ def report(
             asked = list(returns.columns), reading
             debt = read_amounts("debt", request.debt, *asked)
             accounts = debt, read_amounts("equity", request.equity, *asked)
-        result = analyse(returns, source, request, reword, accounts, writer.begin)
+        with trust("prices"):  # the reader has named any bad ones
+            result = analyse(returns, source, request, reword, accounts, writer.begin)
         result.warnings = seen
         writer.deliver(result)
 

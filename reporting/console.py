@@ -28,6 +28,8 @@ _PHRASES = {
     '`with pr.trust("returns"):`': "--trust returns",
     '`with pr.trust("units"):`': "--trust units",
     '`with pr.trust("dates"):`': "--trust dates",
+    '`with pr.trust("prices"):`': "--trust prices",
+    "repair=True": "--repair",
     "trust must be given": "--trust must be given",
     "with institutions=": "with columns=",
     "read_returns downloads": "posterisk downloads",

@@ -28,8 +28,9 @@ def _overview(report: Report) -> Section:
         (seen, due), light = breaches(result), tests.at["traffic_light", "verdict"]
         zone = str(light).partition(":")[0]
         table.append([report.tested(result), str(seen), f"{due:.1f}", zone, grade(tests)])
+    breach = "a change above" if report.source.rates else "a return below"
     lead = (
-        "A breach is a return below the VaR that was forecast for it. The model is rejected where "
+        f"A breach is {breach} the VaR that was forecast for it. The model is rejected where "
         "a test has a p-value below 0.01, and doubtful where one is below 0.05 or the zone is "
         "amber. The dynamic quantile test is unreliable with few breaches, and only raises doubt."
     )

@@ -49,7 +49,7 @@ def _rows(report: Report, tables: list[_Table], **changes: Any) -> list[dict[str
                 | {key: float(row[key]) for key in ("value", "lower", "upper")}
                 | {
                     "prob": request.prob,
-                    "units": report.source.units or "unstated",
+                    "units": "change" if report.source.rates else report.source.units or "unstated",
                     "origin": format_date(report.returns.index[-1]),
                     "horizon": request.horizon,
                     "system": request.system if measure in report.modelled.systemic else "",
@@ -94,6 +94,8 @@ def figures(report: Report) -> pd.DataFrame:
         words = in_words(report.stress.scenario.limits, None, "{:.12g}".format)
         frame["scenario"] = np.where(frame["measure"].str.startswith("stress_"), words, "")
         frame.loc[frame["measure"] == "stress_probability", "units"] = "probability"
+    if report.source.rates:  # whose weights are sensitivities
+        frame.loc[frame["measure"].str.contains("portfolio|component"), "units"] = "money"
     return frame
 
 
@@ -150,6 +152,7 @@ def as_json(report: Report) -> bytes:
         "posterisk": __version__,
         "source": report.source.title,
         "compounding": report.source.compounding,
+        "tail": report.source.tail,
         "start": format_date(report.returns.index[0]),
         "end": format_date(report.returns.index[-1]),
         "seed": report.request.seed,

@@ -23,8 +23,9 @@ def _row(report: Report, estimate: Estimate, name: str | None = None) -> Any:
 
 
 def _change(report: Report, value: float, *, money: bool = False) -> str:
-    """A change in value, as "a loss of 3.10%"."""
-    text = f"a {'gain' if value > 0 else 'loss'} of {Numbers.of_returns(report)(abs(value))}"
+    """A change in value, as "a loss of 3.10%", or that of a rate, as "a rise of 0.12"."""
+    up, down = ("rise", "fall") if report.source.rates and not report.weights else ("gain", "loss")
+    text = f"a {up if value > 0 else down} of {Numbers.of_portfolio(report)(abs(value))}"
     if money and report.request.position:
         text += f", or {Numbers.of_position(report)(abs(value))}"
     return text
@@ -34,11 +35,30 @@ def _subject(report: Report) -> str | None:
     """The series that leads the findings: the system, or the riskiest. None for a portfolio."""
     if report.weights:
         return None
+    if report.source.rates:
+        return str(report.shown.var["value"].idxmax())
     return report.request.system or str(report.shown.var["value"].idxmin())
 
 
+def _rise(report: Report, name: str) -> str:
+    """The VaR and the ES of a rate."""
+    numbers = Numbers.of_returns(report)
+    var = report.shown.var.loc[name]
+    alpha, es_alpha = map(level, report.request.levels)
+    return (
+        f"Over {span(report)}, {name} has a {alpha} chance of rising by more than "
+        f"{numbers(var['value'])} (its VaR; {interval(report)} {numbers(var['lower'])} to "
+        f"{numbers(var['upper'])}). The highest {es_alpha} of its changes average "
+        f"{numbers(report.shown.es.loc[name, 'value'])} (its ES)."
+    )
+
+
 def _figures(report: Report) -> str:
-    shown, numbers, name = report.shown, Numbers.of_returns(report), _subject(report)
+    shown = report.shown
+    numbers = Numbers.of_portfolio(report)
+    name = _subject(report)
+    if name is not None and report.source.rates:
+        return _rise(report, name)
     if name is None:
         var, es = (_row(report, shown.portfolio[f"portfolio_{key}"]) for key in ("var", "es"))
     else:
@@ -62,8 +82,10 @@ def _figures(report: Report) -> str:
 
 
 def _movement(report: Report, movement: Movement) -> str:
-    numbers, name = Numbers.of_returns(report), _subject(report)
-    row: Any = movement.portfolio if name is None else movement.var.loc[name]
+    name = _subject(report)
+    numbers = Numbers.of_portfolio(report)
+    var = -movement.var if report.source.rates else movement.var  # so that risk is negative
+    row: Any = movement.portfolio if name is None else var.loc[name]
     now, earlier = row["now"], row.drop("now").dropna()
     if earlier.empty or (row >= 0).any():
         return ""
@@ -74,12 +96,13 @@ def _movement(report: Report, movement: Movement) -> str:
     figures = joined(f"{numbers(-x)} {ago} before" for ago, x in earlier.iloc[::-1].items())
     own = f"one-{period(report.returns.index)} " * (report.request.horizon > 1)
     text = f"Its risk {moved} {nearest} ago: the {own}VaR is {numbers(-now)}, against {figures}."
-    losses = movement.var[(movement.var[["now", nearest]] < 0).all(axis=1)]
+    losses = var[(var[["now", nearest]] < 0).all(axis=1)]
     ratios = losses["now"] / losses[nearest]
     if len(ratios) > 1 and len(risen := ratios[ratios > 1 + _UNCHANGED]):
         most = losses.loc[top := risen.idxmax()]
         text += f" In that {nearest[2:]} the VaR rose for {len(risen)} of {len(ratios)} series"
         if top != name:
+            numbers = Numbers.of_returns(report)
             text += f", {'most for' if len(risen) > 1 else 'namely'} {top} "
             text += f"(from {numbers(-most[nearest])} to {numbers(-most['now'])})"
         text += "."
@@ -137,19 +160,19 @@ def scenario(report: Report, limits: Any) -> str:
 
 
 def _stress(report: Report, stress: Stress) -> str:
-    figures, limits = report.shown.stress, stress.scenario.limits
+    figures = report.shown.stress
+    limits = stress.scenario.limits
     if report.weights:
-        who, mean = "the portfolio", figures["stress_portfolio_mean"].value
+        who = "the portfolio"
+        mean = figures["stress_portfolio_mean"].value
         var = figures["stress_portfolio_var"].value
     else:
         means = figures["stress_mean"].value
-        name = means.drop(list(limits) if len(limits) < len(means) else stress.scenario.pinned)
-        name = name.idxmin()
-        who, mean, var = (
-            f"{name} is hit hardest. It",
-            means[name],
-            figures["stress_var"].value[name],
-        )
+        free = means.drop(list(limits) if len(limits) < len(means) else stress.scenario.pinned)
+        name = free.abs().idxmax() if report.source.rates else free.idxmin()
+        who = f"{name} is hit hardest. It"
+        mean = means[name]
+        var = figures["stress_var"].value[name]
     return (
         f"With {scenario(report, limits)}, {who} can expect "
         f"{_change(report, mean, money=True)}, and its {level(report.request.levels[0])} VaR is "

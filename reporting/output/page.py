@@ -83,7 +83,7 @@ def _opening(report: Report) -> str:
 
 def _description(report: Report) -> list[Section]:
     table, numbers = describe(report.returns[report.names]), Numbers.of_returns(report)
-    record = [["Series", "Returns", "Gaps", "Zeros", "Worst", "Best"]]
+    record = [["Series", "Returns", "Gaps", "Zeros", "Lowest", "Highest"]]
     shape = [["Series", "Mean", "SD", "Skew", "Excess kurtosis", "Normal, p", "No ARCH, p"]]
     for name, own in table.items():
         record.append(

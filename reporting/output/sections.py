@@ -21,6 +21,8 @@ def summary(report: Report) -> str:
     """What was fitted to what."""
     source, index, models = report.source, report.returns.index, report.request.models
     kind = f"{source.compounding} returns" if source.compounding else "returns"
+    if source.rates:
+        kind = "changes"
     joint = [fit for fit in report.distinct_fits if fit.model.joint]
     alone = len(report.distinct_fits) - len(joint)
     fitted = [models.name(fit.model) + ", in two stages" * (fit.stages == 2) for fit in joint]
@@ -36,6 +38,11 @@ def summary(report: Report) -> str:
 def scale(report: Report) -> str:
     """What kind of return the figures are."""
     source = report.source
+    if source.rates:
+        return (
+            "A rate's figures are changes, in the units of the file. Its VaR and ES are those of "
+            "a rise, in which a lender loses. For a fall, or for money, give --weights."
+        )
     if not source.known:
         lacking = ["--compounding"] * (not source.compounding) + ["--units"] * (not source.units)
         return (
@@ -81,6 +88,12 @@ def _tail(report: Report, numbers: Numbers) -> Section:
         f"probability {var}, and the expected shortfall (ES) is the mean of the worst {es} of "
         "outcomes. An interval says how well the figure is known, if the model is right."
     )
+    if report.source.rates:
+        lead = (
+            f"The value at risk (VaR) is the rise that is exceeded with probability {var}, and the "
+            f"expected shortfall (ES) is the mean of the highest {es} of changes. An interval says "
+            "how well the figure is known, if the model is right."
+        )
     notes = [f"{name} is left out. {reason}" for name, reason in report.left_out.items()]
     title, table = f"VaR and ES for {span(report)}", _by_series(report, numbers)
     return Section("tail", title, lead, table, notes, (5,), report.converged)
@@ -93,10 +106,12 @@ def _money(report: Report) -> Section:
 
 
 def _movement(report: Report, movement: Movement, numbers: Numbers) -> Section:
-    rows = [] if movement.portfolio is None else [("Portfolio", movement.portfolio)]
+    rows = [(str(name), row, numbers) for name, row in movement.var.iterrows()]
+    if movement.portfolio is not None:
+        rows.insert(0, ("Portfolio", movement.portfolio, Numbers.of_portfolio(report)))
     table = [["Series", *(f"{ago.capitalize()} ago" for ago in movement.dates), "Now"]]
-    for name, row in [*rows, *movement.var.iterrows()]:
-        table.append([str(name), *("" if pd.isna(x) else numbers(x) for x in row)])
+    for name, row, written in rows:
+        table.append([name, *("" if pd.isna(x) else written(x) for x in row)])
     lead = (
         f"The {level(report.request.levels[0])} VaR of one {period(report.returns.index)}, as it "
         f"stood after {', '.join(map(format_date, movement.dates.values()))} and now. Each uses "
@@ -162,7 +177,7 @@ def _srisk(report: Report, srisk: Srisk) -> list[Section]:
 
 def _held(report: Report, header: list[str], rows: list[tuple[list[str], Any]]) -> list[list[str]]:
     """A table of the portfolio's figures, each after its labels, and in money if that is asked."""
-    kinds = [Numbers.of_returns(report)]
+    kinds = [Numbers.of_portfolio(report)]
     table = [[*header, interval(report)]]
     if report.request.position:
         kinds.append(Numbers.of_position(report))
@@ -182,6 +197,8 @@ def _portfolio(report: Report) -> list[Section]:
         "The weights are shares of the portfolio's value. They are used as given, and sum to "
         f"{round(sum(weights.values()), 10):zg}."
     )
+    if report.source.rates:
+        lead = "Each weight is the money gained when its rate rises by 1. A loss is negative."
     table = _held(report, ["Measure", "Portfolio"], rows)
     notes = _capped(report, weights, "The portfolio's return")
     sections = [Section("portfolio", "Portfolio", lead, table, notes, (), trusted)]

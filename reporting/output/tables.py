@@ -60,6 +60,13 @@ class Numbers:
         return cls(2 - math.floor(math.log10(size / unit)) if size else 2, scale / unit, word)
 
     @classmethod
+    def of_portfolio(cls, report: Report) -> "Numbers":
+        """Writes the portfolio's figures, which for sensitivities to rates are money."""
+        if report.source.rates and report.weights:
+            return cls.of_money(abs(report.shown.portfolio["portfolio_var"].value))
+        return cls.of_returns(report)
+
+    @classmethod
     def of_position(cls, report: Report) -> "Numbers":
         """Writes a change in value as the money that the position gains."""
         whole = report.shown.portfolio.get("portfolio_var")

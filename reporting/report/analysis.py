@@ -86,10 +86,13 @@ def _fit(report: Report, model: Model | Pairwise, names: list[str], bar: Progres
 
 def _each_series(report: Report, convert: Converter) -> None:
     """The VaR and the ES of each series, as modelled and as shown."""
-    (var_alpha, es_alpha), rows = report.request.levels, []
+    var_alpha, es_alpha = report.request.levels
+    rows = []
     for name in report.names:
         forecast = report.forecasts[name].series(name)
-        var, es = value_at_risk(forecast, var_alpha), expected_shortfall(forecast, es_alpha)
+        var = value_at_risk(forecast, var_alpha, tail=report.source.tail)
+        es = expected_shortfall(forecast, es_alpha, tail=report.source.tail)
+        report.series_notes[name] = list(dict.fromkeys(var.notes + es.notes))
         figures = var, es, convert.quantile(var), convert.shortfall(es, forecast, es_alpha)
         rows.append([[each.value, *each.interval(report.request.prob)] for each in figures])
         if convert.cap_matters(forecast):
@@ -103,7 +106,7 @@ def _each_series(report: Report, convert: Converter) -> None:
 def _members(report: Report) -> dict[str, pd.DataFrame]:
     request, tables = report.request, {}
     size = {"draws": _MEMBER_DRAWS} if request.horizon == 1 else {"horizon": request.horizon}
-    asked: dict[str, Any] = {"prob": request.prob, "forecast": size}
+    asked: dict[str, Any] = {"prob": request.prob, "forecast": size, "tail": report.source.tail}
     for fit in report.distinct_fits:
         if isinstance(fit, EnsembleFit):
             table = fit.by_member(value_at_risk, alpha=request.levels[0], **asked)
@@ -139,7 +142,7 @@ def _portfolio(report: Report, convert: Converter) -> None:
 
 def _stress(report: Report, name: str, limits: Limits, convert: Converter) -> None:
     levels, weights, shown = report.request.levels, report.weights, report.shown.stress
-    asked = limits, weights, levels, report.request.seed
+    asked = limits, weights, levels, report.request.seed, report.source.tail
     report.stress = stress(report.ordinary_fit(name), report.forecasts[name], *asked)
     given, figures = report.stress.forecast, report.stress.figures
     report.modelled.stress = figures

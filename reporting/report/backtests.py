@@ -9,6 +9,7 @@ import pandas as pd
 
 from ...backtesting.result import Backtest
 from ...backtesting.rolling import backtest
+from ...backtesting.tails import Tail
 from ...data.errors import DataWarning, InputError
 from ...data.guards import CLAIMS, trust
 from ...data.validation import MIN_OBSERVATIONS
@@ -41,7 +42,8 @@ def _backtest(
     model: Model,
     returns: pd.DataFrame,
     request: Request,
-    weights: Any = None,
+    tail: Tail,
+    weights: dict[str, float] | None = None,
     threads: int | None = None,
 ) -> tuple[Backtest, pd.DataFrame]:
     """A backtest and its tests. Given `threads`, it stays in this process and shows no progress."""
@@ -60,6 +62,7 @@ def _backtest(
             executor=1 if threads else request.cores,
             seed=request.seed,
             progress=not threads,
+            tail=tail,
             zeros=request.zeros,
             reopening=request.reopening,
         )
@@ -75,12 +78,12 @@ class _Outcome:
 
 
 def _of_one(
-    model: Model, returns: pd.DataFrame, request: Request, threads: int | None = None
+    model: Model, returns: pd.DataFrame, request: Request, tail: Tail, threads: int | None = None
 ) -> _Outcome:
     found = None
     with warnings.catch_warnings(record=True) as caught:
         try:
-            found = _backtest(model, returns, request, threads=threads)
+            found = _backtest(model, returns, request, tail, threads=threads)
         except InputError as error:
             message = f"{returns.columns[0]!r} is not backtested. {error}"
             warnings.warn(message, DataWarning, stacklevel=1)
@@ -134,8 +137,9 @@ class Backtests:
         for name in self.models if self.pool and not self.running else ():
             self.running[name] = self._submit(_of_one, *self._asked(name), self.threads)
 
-    def _asked(self, name: str) -> tuple[Model, pd.DataFrame, Request]:
-        return self.models[name], self.report.returns[[name]], self.report.request
+    def _asked(self, name: str) -> tuple[Model, pd.DataFrame, Request, Tail]:
+        report = self.report
+        return self.models[name], report.returns[[name]], report.request, report.source.tail
 
     def _outcome(self, name: str) -> _Outcome:
         # The work of a process that was lost is done here.
@@ -152,7 +156,7 @@ class Backtests:
             fit = report.ordinary_fit(next(iter(report.weights)))
             returns, models = report.returns[fit.sample.names], report.request.models
             model = models.joint if fit.model.joint else models.single
-            return [_backtest(model, returns, report.request, report.weights)]
+            return [_backtest(model, returns, report.request, "lower", report.weights)]
         with Progress(bool(self.running)) as bar:
             bar.stage(f"Backtesting {len(self.running)} series", len(self.running))
             while left := wait(self.running.values(), 0.2).not_done:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...backtesting.result import Backtest
+from ...backtesting.tails import Tail
 from ...inference.composite.pairwise_fit import PairwiseFit
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
@@ -19,11 +20,20 @@ from .stress import Stress
 
 @dataclass(frozen=True)
 class Source:
-    """Where returns are from, and their "log" or "simple" kind and units, where these are known."""
+    """Where returns are from, and their "log" or "simple" kind and units, where these are known.
+
+    With `rates`, the returns are the changes of yields or spreads, in the file's own units.
+    """
 
     title: str
     compounding: str | None = "log"
     units: str | None = "decimal"
+    rates: bool = False
+
+    @property
+    def tail(self) -> Tail:
+        """The bad tail of each series. A lender loses when a rate rises."""
+        return "upper" if self.rates else "lower"
 
     @property
     def whole(self) -> float:
@@ -88,6 +98,8 @@ class Report:
         The figures of the returns as they were read, which is how the exports give them.
     shown
         The same as changes in value, for the terminal and the page.
+    series_notes
+        By series, the remarks on its VaR and ES.
     capped
         The series that may well rise by more than the means in `shown` count.
     stress
@@ -113,6 +125,7 @@ class Report:
     forecasts: dict[str, Forecast] = field(default_factory=dict)
     modelled: Figures = field(default_factory=Figures)
     shown: Figures = field(default_factory=Figures)
+    series_notes: dict[str, list[str]] = field(default_factory=dict)
     capped: list[str] = field(default_factory=list)
     movement: Movement | None = None
     srisk: Srisk | None = None
@@ -159,9 +172,10 @@ class Report:
 
     @property
     def notes(self) -> list[str]:
-        """The remarks of the systemic, the portfolio's and the scenario's figures."""
+        """The remarks on all the figures, each once."""
         estimates = [*self.modelled.systemic.values(), *self.modelled.portfolio.values()]
-        notes = [note for each in estimates for note in each.notes]
+        notes = [note for own in self.series_notes.values() for note in own]
+        notes += [note for each in estimates for note in each.notes]
         if self.stress:  # whose probability has a place of its own
             stated, figures = repr(self.stress.scenario), self.stress.figures.values()
             notes += [note for each in figures for note in each.notes if note != stated]

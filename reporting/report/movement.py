@@ -43,7 +43,10 @@ def movement(report: Report, convert: Converter) -> Movement | None:
     """Forecast from the earlier dates, with today's parameters. None if the sample is too short."""
     if not (dates := _earlier_dates(report.returns.index)):
         return None
-    request, weights, alpha = report.request, report.weights, report.request.levels[0]
+    request = report.request
+    weights = report.weights
+    alpha = request.levels[0]
+    below = alpha if report.source.tail == "lower" else 1 - alpha
     times: dict[str, pd.Timestamp | None] = {**dates}
     var = pd.DataFrame(index=report.names, columns=[*dates, "now"], dtype=float)
     portfolio = pd.Series(index=var.columns, dtype=float)
@@ -57,7 +60,7 @@ def movement(report: Report, convert: Converter) -> Movement | None:
         for forecast in _forecasts(report, date):
             trading = [name for name in forecast.names if name not in forecast.absent]
             for name in trading:
-                quantile = forecast.series(name).marginals()[0].predictive_quantile(alpha)
+                quantile = forecast.series(name).marginals()[0].predictive_quantile(below)
                 var.loc[name, label] = report.source.shown(quantile)
             if weights and set(weights) <= set(trading):
                 log = {"portfolio_var": value_at_risk(forecast, alpha, weights)}

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from ...backtesting.tails import Tail
 from ...data.errors import InputError
 from ...inference.doubts import plausible_sizes
 from ...inference.estimate import Estimate
@@ -131,17 +132,19 @@ def stress(
     weights: dict[str, float],
     levels: tuple[float, float],
     seed: int,
+    tail: Tail,
 ) -> Stress:
-    """Compute the figures of each series, and of any portfolio, under the scenario."""
-    given, (var_alpha, es_alpha) = _given(fit, forecast, limits, seed), levels
+    """Compute the figures of each series in its bad `tail`, and of any portfolio."""
+    given = _given(fit, forecast, limits, seed)
+    var_alpha, es_alpha = levels
     # A plot's title would give the scenario in the returns' own units, and its axis in percent.
     given = replace(given, provenance=GivenProvenance.of(given.provenance, "the scenario"))
     assert given.scenario is not None
     figures = {
         "stress_probability": given.scenario.probability,
         "stress_mean": _mean(given, "Mean return"),
-        "stress_var": value_at_risk(given, var_alpha),
-        "stress_es": expected_shortfall(given, es_alpha),
+        "stress_var": value_at_risk(given, var_alpha, tail=tail),
+        "stress_es": expected_shortfall(given, es_alpha, tail=tail),
     }
     if weights:
         figures["stress_portfolio_mean"] = _mean(given, "Mean return of portfolio", weights)

@@ -204,3 +204,52 @@ def test_a_balance_sheet_is_never_overwritten(run):
 def test_a_crisis_that_is_never_simulated_is_an_error_in_flags(run):
     printed, _ = run(*sheets("A,900 B,900", "A,90 B,90"), "--crisis", "0.5", status=1)
     assert "Choose a smaller --crisis" in printed
+
+
+@pytest.fixture
+def rates(returns, run, tmp_path, capsys):
+    """Report on yields whose changes are the returns."""
+
+    def report(*flags):
+        (4 + returns.reindex(DATES, fill_value=0).cumsum()).to_csv("yields.csv")
+        asked = ["yields.csv", "--kind", "rates", "--cores", "1", "--json", "out.json", *flags]
+        status = main(["report", *asked])
+        printed = capsys.readouterr()
+        document = None if status else json.loads((tmp_path / "out.json").read_text("utf-8"))
+        return " ".join((printed.out + printed.err).split()), document
+
+    return report
+
+
+def test_the_risk_of_a_rate_is_its_rise(rates):
+    text, document = rates("--model", "garch-normal", "--columns", "A")
+    rise = SD["A"] * stats.norm.ppf(0.99)
+    var = document["figures"][0]
+    assert (var["measure"], var["units"], document["tail"]) == ("var", "change", "upper")
+    assert var["value"] == pytest.approx(rise)
+    assert f"A has a 1% chance of rising by more than {rise:.3f}" in text
+    assert "Its risk is much the same as a month ago" in text
+    assert "losing" not in text
+
+
+def test_the_weights_of_rates_are_sensitivities_in_money(rates):
+    text, document = rates(*MODEL, "--weights", "A=-80000,B=50000")
+    exposure = np.array([0, -80_000, 50_000]) * list(SD.values())
+    expected = np.sqrt(exposure @ CORRELATION @ exposure) * stats.norm.ppf(0.01)
+    var = next(row for row in document["figures"] if row["measure"] == "portfolio_var")
+    assert (var["value"], var["units"]) == (pytest.approx(expected), "money")
+    assert f"a 1% chance of losing more than {round(-expected, -1):,.0f}" in text
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--position", "1000"], "sensitivity in --weights"),
+        (["--system", "index"], "need prices or returns"),
+        (["--stress", "A=1%"], "without %"),
+    ],
+)
+def test_rates_refuse_the_figures_of_prices(rates, flags, cause):
+    text, document = rates(*flags)
+    assert document is None
+    assert cause in text
