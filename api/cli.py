@@ -119,9 +119,10 @@ _READING: list[_Flag] = [
 _TRUST: list[_Flag] = [
     (
         "--trust",
-        "returns,units,prices",
+        "CLAIMS",
         list,
-        "overrule the guess that returns are prices, are in other units, or come from bad prices",
+        "overrule checks on input that are wrong about these data: returns, units, dates, prices, "
+        "clocks",
     ),
 ]
 _DEBUG: list[_Flag] = [("--debug", "", bool, "show the traceback of an error")]

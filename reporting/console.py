@@ -25,10 +25,6 @@ _PHRASES = {
     "or stationary=True": "or leave out --nonstationary",
     ', or kind="values" to have the figures as they stand': "",
     "Pass np.log(prices).diff(), or read the file with read_returns": "Leave it out of columns=",
-    '`with pr.trust("returns"):`': "--trust returns",
-    '`with pr.trust("units"):`': "--trust units",
-    '`with pr.trust("dates"):`': "--trust dates",
-    '`with pr.trust("prices"):`': "--trust prices",
     "repair=True": "--repair",
     "trust must be given": "--trust must be given",
     "with institutions=": "with columns=",
@@ -49,6 +45,7 @@ def as_flags(text: str, options: Iterable[str]) -> str:
     names = "|".join(options)
     for phrase, replacement in _PHRASES.items():
         text = text.replace(phrase, replacement)
+    text = re.sub(r'`with pr\.trust\("(\w+)"\):`', r"--trust \1", text)
 
     def flag(match: re.Match[str]) -> str:
         name, value = match["option"] or match["subject"], match["value"]
