@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,15 +15,13 @@ from ..data.guards import doubt
 from ..data.validation import Units, check_choice, format_date, unit_size
 from ..models.arrays import Floats
 from ._compat import arviz
-from .money import Kind, Portfolio, conversion_notes
+from .money import MONEY_WEIGHTS, Kind, Portfolio, conversion_notes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLUMNS_AT_ONCE = 32  # of draws to sort, so that they stay in the cache
-# Weights and a position that are both as large as this were probably both meant as money.
-_LARGE_WEIGHTS = 50
-_LARGE_POSITION = 1000
+_LARGE_POSITION = 1000  # from which a position is money, and no mere factor
 
 
 @dataclass(frozen=True)
@@ -44,6 +42,9 @@ class Provenance:
         The weights of an ensemble's members, whose draws follow one another.
     portfolio
         A summary of the weights, if the figure is of a portfolio.
+    notes
+        Remarks on the forecast, each after the name of the series that it is about. Every figure
+        made from the forecast repeats them.
     """
 
     chains: int = 1
@@ -53,6 +54,12 @@ class Provenance:
     in_sample: bool = False
     shares: tuple[float, ...] = (1.0,)
     portfolio: Portfolio | None = None
+    notes: tuple[tuple[str, str], ...] = ()
+
+    def about(self, names: Iterable[str]) -> "Provenance":
+        """Keep only the notes on these series."""
+        kept = set(names)
+        return replace(self, notes=tuple(pair for pair in self.notes if pair[0] in kept))
 
     def caption(self) -> str:
         """The suffix of a figure's name: its forecast period, and any warning flags."""
@@ -128,6 +135,8 @@ class Estimate:
         coords |= {dim: pd.Index(index, name=dim) for dim, index in (labels or {}).items()}
         array = xr.DataArray(shaped, coords, list(coords), name="estimate")
         value = draws.mean(axis=0) if value is None else value
+        notes = [*others.get("notes", ()), *(text for _, text in provenance.notes)]
+        others["notes"] = tuple(dict.fromkeys(notes))
         return cls(name, _like(array, value), array, provenance, **others)
 
     @property
@@ -280,7 +289,7 @@ class Estimate:
         held = self._held(position)
         self._check_side(held)
         portfolio = self.provenance.portfolio or Portfolio()
-        if portfolio.gross >= _LARGE_WEIGHTS and np.abs(held).max() >= _LARGE_POSITION:
+        if portfolio.gross >= MONEY_WEIGHTS and np.abs(held).max() >= _LARGE_POSITION:
             doubt(
                 "units",
                 f"The position multiplies weights whose sizes add up to {portfolio.gross:,.10g}. "

@@ -17,9 +17,12 @@ from ..models.predictive.base import JointLaw
 # lower tail; or the difference of two figures of the lower tail.
 Kind = Literal["return", "lower", "upper", "parts", "difference"]
 
+MONEY_WEIGHTS = 50  # weights whose sizes add up to this are likelier money than leverage
+
 # The volatility over the horizon up to which a portfolio's figure is within about 5%.
 _HEDGED_LIMIT = 0.03
 _SHORT_LIMIT = 0.10
+_TAIL_MOVE = 2.5  # the volatilities by which those limits expect a series to move
 
 
 @dataclass(frozen=True)
@@ -48,9 +51,19 @@ class Portfolio:
     def of(cls, weights: Floats, law: JointLaw) -> "Portfolio":
         """Summarise the weights of the series of a law."""
         squares = law.variance() + law.mean() ** 2
+        return cls._weighted(weights, np.median(squares, axis=0))
+
+    @classmethod
+    def along(cls, weights: Floats, returns: Floats) -> "Portfolio":
+        """Summarise the weights of series that had these returns, by date and series."""
+        largest = np.nan_to_num(np.abs(returns)).max(axis=0)
+        return cls._weighted(weights, (largest / _TAIL_MOVE) ** 2)
+
+    @classmethod
+    def _weighted(cls, weights: Floats, squares: Floats) -> "Portfolio":
         held = np.flatnonzero(weights)
         sizes = np.abs(weights[held])
-        square = np.average(np.median(squares[:, held], axis=0), weights=sizes)
+        square = np.average(squares[held], weights=sizes)
         return cls(float(weights.sum()), float(sizes.sum()), len(held), float(np.sqrt(square)))
 
     def times(self, factor: float) -> "Portfolio":
@@ -86,8 +99,8 @@ class Portfolio:
                 f"its series have a volatility of {self.volatility / whole:.1%} over the horizon, "
                 f"above the limit of {limit:.0%}. Revalue each position: with `held` as a Series "
                 f"of the amounts, `np.expm1(forecast.sample(1_000_000){scaled})[held.index] @ held`"
-                " simulates the profit, whose quantile is the VaR. Or pass log=False, which gives "
-                "the linear approximation."
+                " simulates the profit, whose quantile is the VaR. Or replay without weights, and "
+                "give amount() `held`. log=False gives the linear approximation."
             )
 
 
@@ -98,5 +111,8 @@ def conversion_notes(kind: Kind, portfolio: Portfolio) -> tuple[str, ...]:
     if portfolio.hedged:
         return ("The amount is approximate: the log returns are taken for simple ones.",)
     if portfolio.count > 1:
-        return ("The amount is approximate: each position is taken to earn the mean log return.",)
+        return (
+            "The amount is approximate: each position is taken to earn the mean log return, which "
+            "overstates the loss of long positions and understates that of short ones.",
+        )
     return ()

@@ -1,5 +1,6 @@
 """Today's portfolio through a past period."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +10,7 @@ from ...data.errors import InputError
 from ...data.validation import check_choice, check_count, format_date
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
+from ...inference.money import Portfolio
 from ...inference.result import Fit
 from ...models.arrays import Floats
 from ..history import rows_between
@@ -77,7 +79,8 @@ def replay(
     -------
     Estimate
         The posterior mean by date, and by series for a joint fit without weights. A date on which
-        a series held has no return is NaN, and a running sum then goes on with the returns seen.
+        a series held has no return is NaN. What the portfolio's other series return on it is
+        carried into the next date that has a figure.
 
     References
     ----------
@@ -95,7 +98,8 @@ def replay(
         raise InputError(f"replay takes a Fit, which holds the past, not {type(fit).__name__}.")
     check_choice("scaling", scaling, _SCALINGS)
     check_choice("cumulative", cumulative, (True, False))
-    draws, names = check_count("draws", draws, 1), fit.sample.names
+    draws = check_count("draws", draws, 1)
+    names = fit.sample.names
     rows = rows_between(fit.sample.returns.index, start, end, 1)
     today = fit.forecast(exog=exog, variance_exog=variance_exog, draws=draws)
     vector = np.ones(len(names)) if weights is None else today.weights(weights)
@@ -118,22 +122,32 @@ def replay(
         )
         then = np.stack([_volatility(forecast) for _, (_, forecast) in days], axis=1)
         ratios = _volatility(today)[:, None] / then
-    paths, gaps = ratios[..., held] * past.to_numpy(float), past.isna()
-    if cumulative:
-        paths = np.where(gaps, np.nan, np.nancumsum(paths, axis=1))
+    returns = ratios[..., held] * past.to_numpy(float)
+    gaps = past.isna()
+    sums = np.where(gaps, np.nan, np.nancumsum(returns, axis=1))
+    paths = sums if cumulative else returns
     notes += [
         f"{name} has no return on {count} of the dates, which have no figure."
         for name, count in gaps.sum().items()
         if count
     ]
-    labels, subject = {"date": past.index, "series": names}, ""
+    labels = {"date": past.index, "series": names}
+    provenance = fit.provenance()
+    name = "Replayed cumulative return" if cumulative else "Replayed return"
     if weights is not None or len(names) == 1:
-        paths, labels = paths @ vector[held], {"date": past.index}
-        subject = f" of {names[0] if weights is None else 'the portfolio'}"
+        portfolio = Portfolio.along(vector[held], paths.mean(axis=0))
+        provenance = replace(provenance, portfolio=portfolio)
+        paths = sums @ vector[held]
+        if not cumulative:
+            # The steps of the running sum include what was returned while a market was closed.
+            complete = ~gaps.any(axis=1).to_numpy()
+            paths[:, complete] = np.diff(paths[:, complete], axis=1, prepend=0)
+        del labels["series"]
+        name += f" of {names[0] if weights is None else 'the portfolio'}"
     return Estimate.from_draws(
-        f"Replayed {'cumulative ' * cumulative}return{subject}, {_SCALINGS[scaling]}",
+        f"{name}, {_SCALINGS[scaling]}",
         paths,
-        fit.provenance(),
+        provenance,
         labels,
         notes=tuple(notes),
         volatility=today.period_volatility(),

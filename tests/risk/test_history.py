@@ -152,3 +152,33 @@ def test_a_mean_over_complete_dates_or_another_axis(fit):
         path.mean().mean("date")
     with pytest.raises(pr.InputError, match="one figure"):
         path.mean().mean("series").mean()
+
+
+def test_days_added_by_update_are_out_of_sample(fit):
+    returns = fit.returns["SYS"]
+    params = {"mu": 0, "omega": 0.2, "alpha": 0.1, "beta": 0.8, "nu": 6}
+    updated = pr.fix(pr.GARCH(), returns.iloc[:70], params).update(returns.iloc[70:])
+    later = pr.history(pr.value_at_risk, updated, start=DATES[70])
+    assert "in-sample" not in repr(later)
+    both = pr.history(pr.value_at_risk, updated, start=DATES[69])
+    assert both.provenance.in_sample
+    assert f"from {DATES[70].date()} on are out of sample" in both.notes[-1]
+
+
+def test_money_along_the_sample_is_that_of_each_date(fit):
+    held = {"SYS": -6e5, "OLD": -4e5}
+    path = pr.history(pr.value_at_risk, fit, start=DATES[78], weights=held)
+    day = pr.value_at_risk(fit.forecast(at=DATES[79]), weights=held)
+    assert path.amount(1, "percent").value.iloc[-1] == pytest.approx(day.amount(1, "percent").value)
+    with pytest.raises(pr.InputError, match="short position gains"):
+        path.mean().amount(-1, "percent")
+
+
+def test_accounts_are_doubted_and_dated_once_for_all_the_dates(fit):
+    debt = pd.DataFrame({"OLD": [800]}, ["2008-06-30"])
+    equity = pd.DataFrame({"OLD": 50}, DATES)
+    options = {"system": "SYS", "institutions": "OLD", "mes_weight": 1, "leverage_weight": 1}
+    with pytest.warns(pr.DataWarning, match="old figures") as caught:
+        path = pr.history(pr.ses, fit, start=DATES[70], debt=debt, equity=equity, **options)
+    assert len(caught) == 1
+    assert len([note for note in path.notes if "is as of" in note]) == 2

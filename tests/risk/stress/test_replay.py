@@ -45,6 +45,25 @@ def test_a_gap_is_no_zero(returns):
     assert list(found.value.index[found.value.isna()]) == [pd.Timestamp("2008-03-10")]
     assert found.value.iloc[-1] == pytest.approx(gappy.loc["2008-03"].sum() @ pd.Series(WEIGHTS))
     assert "JPM has no return on 1 of the dates" in found.notes[0]
+    steps = pr.replay(
+        pr.fix(pr.DCC(), gappy, PARAMS), WEIGHTS, *PERIOD, scaling="none", cumulative=False
+    )
+    both_days = gappy.loc["2008-03-10":"2008-03-11"].sum() @ pd.Series(WEIGHTS)
+    assert steps.value["2008-03-11"] == pytest.approx(both_days)
+    np.testing.assert_allclose(steps.value.cumsum(), found.value)
+
+
+def test_a_replay_in_money_revalues_the_positions_or_is_refused(returns):
+    fit = pr.fix(pr.DCC(), returns, PARAMS)
+    period = {"start": "2008-03-03", "end": "2008-03-14", "scaling": "none"}
+    held = pd.Series(-1e6, NAMES)
+    exact = -np.expm1(returns.loc["2008-03-03":"2008-03-14"].cumsum() / 100) @ held
+    each = pr.replay(fit, **period).amount(held, "percent")
+    np.testing.assert_allclose(each.value.sum(axis=1), exact)
+    whole = pr.replay(fit, held, **period).amount(1, "percent")
+    assert whole.value.iloc[-1] == pytest.approx(exact.iloc[-1], rel=0.05)
+    with pytest.raises(pr.InputError, match="replay without weights"):
+        pr.replay(fit, {NAMES[0]: 1, NAMES[1]: -1}, **period).amount(1e6, "percent")
 
 
 def test_what_cannot_be_replayed_is_named(returns):
