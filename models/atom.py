@@ -5,6 +5,7 @@ model sees those days as gaps, so the posterior factors into its own and a beta 
 of several series coincide is in `standstills`.
 """
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from ..data.errors import InputError
+from ..data.errors import DataWarning, InputError
 from .arrays import Draws, Floats
 from .observations import Observations
 from .predictive.base import JointLaw, Law
@@ -45,6 +46,8 @@ def add_to_pymc(sample: Observations, prefix: str = "") -> None:
 
 def posterior(sample: Observations, size: int, seed: int, value: Any = None) -> dict[str, Any]:
     """The probability's dims and draws, by its name. One draw is `value`, or the share seen."""
+    if value is not None and sample.trading and sample.trading.rounded_names:
+        value = _without_rounded(value, sample.trading)
     if sample.trading is None or not _thin(sample):
         if value is not None:
             raise InputError(f"{NAME} is given, but the returns have too few zeros for an atom.")
@@ -58,6 +61,22 @@ def posterior(sample: Observations, size: int, seed: int, value: Any = None) -> 
     else:
         draws = rng.beta(1 + zeros, 1 + days - zeros, (size, len(zeros)))
     return {NAME: ((DIM,), draws) if len(sample.names) > 1 else ((), draws[:, 0])}
+
+
+def _without_rounded(value: object, trading: Trading) -> dict[str, float] | None:
+    """A user's probabilities without any that are given for series whose zeros are rounding."""
+    thin = trading.thin_names
+    rounded = trading.rounded_names
+    names = [name for name in trading.given if name in thin + rounded]
+    if isinstance(value, Mapping | pd.Series):
+        names = [name for name in names if name in thin or name in value]
+    elif thin and np.size(np.asarray(value, object)) in (1, len(thin)):
+        names = thin
+    given = dict(zip(names, read(value, names), strict=True))
+    if ignored := [name for name in rounded if name in given]:
+        message = f"{NAME} is ignored for {ignored}, whose zeros are rounding and need no atom."
+        warnings.warn(message, DataWarning, stacklevel=6)
+    return {name: given[name] for name in thin} or None
 
 
 def _joint_draws(trading: Trading, size: int, rng: np.random.Generator) -> Floats:

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from ..data.errors import DataWarning, InputError
 from ..data.validation import check_choice, format_date
 from .arrays import Floats, Integers
 from .standstills import Standstills, fitted_standstills
+from .ticks import is_rounding
 
 Zeros = Literal["auto", "keep"]
 Reopening = Literal["auto", "span", "single"]
@@ -26,9 +27,17 @@ Flags = np.ndarray[Any, np.dtype[np.bool_]]
 SHORTEST_HALT = 5  # periods: anything shorter may be a holiday
 FEWEST_MOVES = 10  # returns other than zero, for there to be anything to model
 _CHANCE_RUNS = 0.01  # a run is stale if fewer than this many as long are expected by chance
-_FEWEST_ZEROS, _THIN_SHARE = 10, 0.05  # scattered zeros get an atom from here on
-_LATELY, _THIN_SHARE_LATELY = 60, 0.25  # and where trading has dried up of late
+# Scattered zeros get an atom from this number and this share on.
+_FEWEST_ZEROS = 10
+_THIN_SHARE = 0.05
+# They also get one where trading has dried up of late: from this share of so many last days.
+_THIN_SHARE_LATELY = 0.25
+_LATELY = 60
+_EXCESS_LATELY = 3  # a quiet spell has up to so many times the zeros that its tick explains
+# A t density collapses onto the zeros from a share of two thirds on, whatever their cause.
+_MOST_ROUNDED = 0.6
 _YEAR = 250
+_MONTH = 20
 _MEDIAN_SIZE = 0.741  # of a t(4) variable
 _MOST_NAMED = 4
 
@@ -39,10 +48,17 @@ class Rules:
 
     zeros: Zeros = "auto"
     reopening: Reopening = "auto"
+    finds_ticks: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_choice("zeros", self.zeros, ("auto", "keep"))
         check_choice("reopening", self.reopening, ("auto", "span", "single"))
+
+
+class RulesWithoutTicks(Rules):
+    """The rules of a checkpoint that began when the zeros of a coarse tick still got an atom."""
+
+    finds_ticks = False
 
 
 AT_FACE_VALUE = Rules("keep", "single")
@@ -56,21 +72,23 @@ def zero_runs(returns: Floats) -> list[Integers]:
     return [rows[first:stop] for first, stop in spans]
 
 
-def shortest_stale_run(returns: Floats) -> int:
+def shortest_stale_run(returns: Floats, spell: int = _YEAR) -> int:
     """The length from which a run of zeros is too long for the series' other zeros.
 
     The shorter runs tell how likely a zero is to be followed by another: as often as it was, or as
-    zeros were common in the thinnest year, since ticks and liquidity change. The length grows
-    from below, so that several halts cannot excuse one another.
+    zeros were common in the thinnest `spell` of days, since ticks and liquidity change. The length
+    grows from below, so that several halts cannot excuse one another.
     """
-    zero, limit = returns[~np.isnan(returns)] == 0, SHORTEST_HALT
+    zero = returns[~np.isnan(returns)] == 0
+    limit = SHORTEST_HALT
     lengths = np.array([len(run) for run in zero_runs(returns)], dtype=int)
     own_length = np.zeros(len(zero), int)
     own_length[zero] = np.repeat(lengths, lengths)
     while len(short := lengths[lengths < limit]):
-        zeros, counts = short.sum(), np.r_[0, zero[own_length < limit].cumsum()]
-        year = min(_YEAR, len(counts) - 1)
-        thinnest = (counts[year:] - counts[:-year]).max() / (year + 1)
+        zeros = short.sum()
+        counts = np.r_[0, zero[own_length < limit].cumsum()]
+        days = min(spell, len(counts) - 1)
+        thinnest = (counts[days:] - counts[:-days]).max() / (days + 1)
         again = max(thinnest, (zeros - len(short)) / (zeros + _FEWEST_ZEROS))
         needed = 1 + int(np.ceil(np.log(_CHANCE_RUNS / len(short)) / np.log(again)))
         if needed <= limit:
@@ -79,10 +97,45 @@ def shortest_stale_run(returns: Floats) -> int:
     return limit
 
 
-def _many(zeros: Flags) -> bool:
-    """Whether the zeros among the days traded are too many for a density."""
-    lately = zeros[-_LATELY:].sum() >= _THIN_SHARE_LATELY * _LATELY
-    return bool(lately or zeros.sum() >= max(_FEWEST_ZEROS, _THIN_SHARE * len(zeros)))
+def _traded(returns: Floats, stale_from: int) -> Floats:
+    """The returns without their gaps and stale runs."""
+    kept = ~np.isnan(returns)
+    for run in zero_runs(returns):
+        kept[run] = len(run) < stale_from
+    return returns[kept]
+
+
+def _judged(returns: Floats, rules: Rules) -> tuple[int, bool]:
+    """The length of a series' shortest stale run, and whether its other zeros need an atom."""
+    if rules.zeros == "keep":
+        return 0, False
+    limit = shortest_stale_run(returns)
+    rounded = rules.finds_ticks and is_rounding(_traded(returns, limit))
+    if rounded:  # its zeros come and go with the volatility, which changes faster than liquidity
+        limit = max(limit, shortest_stale_run(returns, _MONTH))
+    traded = _traded(returns, limit)
+    harmless = rounded and np.mean(traded == 0) <= _MOST_ROUNDED
+    return limit, (_many_zeros(traded) and not harmless) or _dried_up(traded, rules)
+
+
+def _many_zeros(traded: Floats) -> bool:
+    return bool(np.sum(traded == 0) >= max(_FEWEST_ZEROS, _THIN_SHARE * len(traded)))
+
+
+def _many_zeros_lately(traded: Floats) -> bool:
+    return bool(np.sum(traded[-_LATELY:] == 0) >= _THIN_SHARE_LATELY * _LATELY)
+
+
+def _looks_thin(traded: Floats) -> bool:
+    """Whether the zeros would need an atom, if no tick explained them."""
+    return _many_zeros(traded) or _many_zeros_lately(traded)
+
+
+def _dried_up(traded: Floats, rules: Rules) -> bool:
+    """Whether many of the last returns are zero, for another reason than rounding."""
+    if not _many_zeros_lately(traded):
+        return False
+    return not (rules.finds_ticks and is_rounding(traded[-_LATELY:], _EXCESS_LATELY))
 
 
 def _idle_before(idle: Flags) -> Integers:
@@ -97,7 +150,8 @@ def _looks_spanned(returns: Floats, stretch: Floats) -> bool:
     ends = moved & (stretch > 1)
     if not ends.any():
         return True
-    z, factor = returns[ends] * _MEDIAN_SIZE / np.median(np.abs(returns[moved])), stretch[ends]
+    z = returns[ends] * _MEDIAN_SIZE / np.median(np.abs(returns[moved]))
+    factor = stretch[ends]
     odds = 2.5 * np.log((4 + z**2) / (4 + (z / factor) ** 2)) - np.log(factor)
     return bool(odds.sum() > 0)
 
@@ -136,18 +190,16 @@ class Trading:
         cls, given: pd.DataFrame, fitted: int, rules: Rules, own_zeros: Sequence[bool]
     ) -> "Trading":
         """Judge each series by its fitted days."""
-        columns, auto = given.to_numpy(float)[:fitted].T, rules.zeros == "auto"
-        limits = [shortest_stale_run(x) if auto else 0 for x in columns]
-        no, yes = [False] * len(columns), [True] * len(columns)
-        past = cls(given.iloc[:fitted], fitted, rules, own_zeros, limits, no, yes)
-        thin = [
-            auto and not own and _many(x[~np.isnan(x) & ~stale] == 0)
-            for x, stale, own in zip(columns, past.stale.T, own_zeros, strict=True)
-        ]
-        spanning = yes if rules.reopening == "span" else no
+        columns = given.to_numpy(float)[:fitted].T
+        judged = [_judged(column, rules) for column in columns]
+        limits = [limit for limit, _ in judged]
+        thin = [many and not own for (_, many), own in zip(judged, own_zeros, strict=True)]
+        everywhere = [True] * len(columns)
+        past = cls(given.iloc[:fitted], fitted, rules, own_zeros, limits, thin, everywhere)
+        spanning = [rules.reopening == "span"] * len(columns)
         if rules.reopening == "auto":
             spanning = list(map(_looks_spanned, columns, past.stretch[:-1].T))
-        return replace(past, given=given, thin=thin, spanning=spanning)
+        return replace(past, given=given, spanning=spanning)
 
     def without_stale_end(self) -> "Trading":
         """Trim the last days if they are all stale, as those of NaN are."""
@@ -214,6 +266,18 @@ class Trading:
         """The series that have an atom."""
         return list(self.given.columns[list(self.thin)])
 
+    @property
+    def rounded_names(self) -> list[str]:
+        """The series whose many zeros have no atom because their tick explains them."""
+        if self.rules.zeros == "keep":
+            return []
+        fitted = self.modelled.iloc[: self.fitted]
+        return [
+            name
+            for name, own, thin in zip(fitted, self.own_zeros, self.thin, strict=True)
+            if not own and not thin and _looks_thin(fitted[name].dropna().to_numpy())
+        ]
+
     @cached_property
     def moved(self) -> Flags:
         """By day and series: the returns that are left for the model's density."""
@@ -244,11 +308,18 @@ class Trading:
 
     def notes(self) -> list[str]:
         """What was done to the fitted days, in words."""
-        notes, moved = [], np.abs(self._values[: self.fitted]) > 0
+        notes = []
+        moved = np.abs(self._values[: self.fitted]) > 0
         for name, zeros, days in zip(self.thin_names, *self.counts(), strict=True):
             notes.append(
                 f"{name}: {zeros} of {days} returns are exactly zero. They have an atom of their "
                 "own, zero_probability, and the other parameters describe the days that move."
+            )
+        for name in self.rounded_names:
+            left = self.modelled[name].iloc[: self.fitted].dropna()
+            notes.append(
+                f"{name}: {sum(left == 0)} of {len(left)} returns are exactly zero, as rounding "
+                "to its tick explains. They are taken as ordinary returns."
             )
         group = self.standstills.group
         for label in np.flatnonzero(np.bincount(group) > 1):
@@ -284,7 +355,7 @@ class Trading:
         for i, name in enumerate(self.given):
             later = self.modelled[name].iloc[self.fitted :].dropna().to_numpy()
             unmodelled = self.rules.zeros == "auto" and not self.own_zeros[i]
-            if unmodelled and (later[-_LATELY:] == 0).sum() >= _THIN_SHARE_LATELY * _LATELY:
+            if unmodelled and _dried_up(later, self.rules):
                 message = (
                     f"Many of the new returns of {name!r} are exactly zero, as few of the fitted "
                     "ones were. They pull its volatility down: fit again, to give them an atom."
@@ -296,7 +367,8 @@ def warn_of_halts(halts: Halts, stacklevel: int) -> None:
     """Name the dates of the stale runs of each series."""
     for name, runs in halts.items():
         spans = [f"from {format_date(a)} to {format_date(b)}" for a, b in runs[-_MOST_NAMED:]]
-        more = f", and in {len(runs) - len(spans)} earlier runs" * (len(runs) > len(spans))
+        earlier = len(runs) - len(spans)
+        more = f", and in {earlier} earlier runs" if earlier else ""
         message = (
             f"{name!r} is exactly zero {', '.join(spans)}{more}: too long for its other zeros, as "
             "when a halt is filled with the last price. Such days are taken as gaps. If they are "
