@@ -111,7 +111,7 @@ def read(value: Any, names: list[str]) -> Floats:
     raise InputError(f"{NAME} must be at least 0 and below 1 for each of {names}, not {value!r}.")
 
 
-def shares(draws: Draws, sample: Observations) -> Standstills:
+def standstills(draws: Draws, sample: Observations) -> Standstills:
     """The law of the zeros under each draw. A series without an atom never stands still."""
     found = np.zeros((len(next(iter(draws.values()))), len(sample.names)))
     if sample.trading is None or not (thin := _thin(sample)):
@@ -121,19 +121,22 @@ def shares(draws: Draws, sample: Observations) -> Standstills:
     return sample.trading.standstills.at_shares(found)
 
 
+shares = standstills
+
+
 def laws(
     moving: Iterator[Law | JointLaw], draws: Draws, sample: Observations
 ) -> Iterator[Law | JointLaw]:
     """Add the atoms to the laws that a model predicts."""
-    standstills = shares(draws, sample)
-    chances = standstills.shares
+    zeros = standstills(draws, sample)
+    chances = zeros.shares
     for law in moving:
         if not chances.any():
             yield law
         elif isinstance(law, Law):
             yield WithZeros(law, chances[:, 0])
         else:
-            yield JointWithZeros(law, standstills)
+            yield JointWithZeros(law, zeros)
 
 
 def simulator(moving: Callable[..., Floats], zeros: Standstills | Floats) -> Callable[..., Floats]:
@@ -141,13 +144,13 @@ def simulator(moving: Callable[..., Floats], zeros: Standstills | Floats) -> Cal
 
     `zeros` is their law, or the probabilities of independent ones by draw and series.
     """
-    standstills = zeros if isinstance(zeros, Standstills) else Standstills.independent(zeros)
+    law = zeros if isinstance(zeros, Standstills) else Standstills.independent(zeros)
 
     def simulate(draw: int, paths: int, horizon: int, rng: np.random.Generator) -> Floats:
         returns = moving(draw, paths, horizon, rng)
-        return standstills.take([draw]).impose(returns[None], rng)[0]
+        return law.take([draw]).impose(returns[None], rng)[0]
 
-    return simulate if standstills.shares.any() else moving
+    return simulate if law.shares.any() else moving
 
 
 def pointwise(terms: Floats, draws: Draws, sample: Observations) -> Floats:
@@ -157,6 +160,6 @@ def pointwise(terms: Floats, draws: Draws, sample: Observations) -> Floats:
         return terms
     days = np.hstack([trading.atoms, trading.moved])
     patterns, pattern_of_day = np.unique(days, axis=0, return_inverse=True)
-    zeros = shares(draws, sample).log_probability(*np.hsplit(patterns, 2))
+    zeros = standstills(draws, sample).log_probability(*np.hsplit(patterns, 2))
     jacobian = (trading.moved * np.log(trading.stretch[:-1])).sum(axis=1)
     return terms + zeros[:, pattern_of_day.ravel()] - jacobian

@@ -102,7 +102,9 @@ def lag_remarks(returns: pd.DataFrame) -> list[str]:
 
 def first_bar_remarks(returns: pd.DataFrame) -> list[str]:
     """A warning that names the series whose first bar of a day is wider, if any is."""
-    widths = [f"{factor:.1f} times for {name!r}" for name, factor in wide_first_bars(returns).items()]
+    widths = [
+        f"{factor:.1f} times for {name!r}" for name, factor in wide_first_bars(returns).items()
+    ]
     if not widths:
         return []
     return [

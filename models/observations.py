@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.errors import InputError
-from ..data.guards import check_same_units
+from ..data.guards import check_same_units, doubt
+from ..data.suspects import check_prices
 from ..data.validation import as_regressors, as_returns, as_table, format_date
 from .arrays import Floats
+from .clocks import first_bar_remarks, lag_remarks
 from .trading import Rules, Trading
 
 _LONGEST_HOLIDAY = 5  # a longer gap at the end of a sample is a halt or a failure
@@ -64,7 +66,8 @@ class Observations:
 
     def between(self, start: int, stop: int, fitted: int) -> "Observations":
         """Some rows of the returns as they were given, with their regressors."""
-        exog, variance = self.exog.iloc[start:stop], self.variance_exog.iloc[start:stop]
+        exog = self.exog.iloc[start:stop]
+        variance = self.variance_exog.iloc[start:stop]
         return Observations(self.given.iloc[start:stop], exog, fitted, variance_exog=variance)
 
     def under(self, trading: Trading) -> "Observations":
@@ -77,6 +80,13 @@ class Observations:
         trading.check()
         return self.under(trading)
 
+    def under_rules(self, rules: Rules) -> "Observations":
+        """The same days, with their halts and zeros judged again if these rules are others."""
+        if self.trading is None or self.trading.rules == rules:
+            return self
+        trading = Trading.of(self.given, self.fitted, rules, self.trading.own_zeros)
+        return self.under(replace(trading, trimmed=self.trading.trimmed))
+
     def without_stale_end(self) -> "Observations":
         """The sample up to the last day on which any series trades."""
         if self.trading is None:
@@ -86,7 +96,8 @@ class Observations:
 
     def fitted_to(self, days: int) -> "Observations":
         """The same returns, of which only the first days are fitted."""
-        plain, trading = replace(self, returns=self.given, fitted=days, trading=None), self.trading
+        plain = replace(self, returns=self.given, fitted=days, trading=None)
+        trading = self.trading
         return plain.treated(trading.rules, trading.own_zeros) if trading else plain
 
     @property
@@ -109,10 +120,28 @@ class Observations:
         """By day, to the one after the sample, and series: the root of the periods spanned."""
         return self.trading.stretch if self.trading else np.ones((self.days + 1, len(self.names)))
 
-    def warn_of_zeros(self, since: int = 0) -> None:
-        """Warn the caller's caller of stale prices from row `since` on."""
+    def warn(self, since: int = 0) -> None:
+        """Give every warning about this sample: of stale and wrong prices, and of its clocks.
+
+        With `since`, it is of the rows from that one on, as `update` adds them.
+        """
         if self.trading:
             self.trading.warn(since, stacklevel=4)
+        if not since:
+            self.warn_of_prices_and_clocks()
+        elif since < self.days:
+            check_prices(self.traded, self.returns.index[since])
+
+    warn_of_zeros = warn
+
+    def warn_of_prices_and_clocks(self) -> None:
+        """The warnings that do not depend on how halts and zeros are treated."""
+        check_prices(self.traded)
+        # Regressors may already allow for a clock. The checks of a fit tell, by its residuals.
+        remarks = [] if self.exog.shape[1] else lag_remarks(self.returns)
+        remarks += [] if self.variance_exog.shape[1] else first_bar_remarks(self.returns)
+        for remark in remarks:
+            doubt("clocks", remark)
 
     @property
     def days(self) -> int:
@@ -166,7 +195,8 @@ class Observations:
 
     def absent(self, day: int) -> dict[str, str]:
         """The series that have not begun by a day, or have ended, each with the reason."""
-        reasons, dates = {}, self.returns.index
+        reasons = {}
+        dates = self.returns.index
         for name, (first, last) in zip(self.names, self._spans, strict=True):
             if first and day <= first:
                 reasons[name] = f"has no return before {format_date(dates[first])}"
@@ -180,7 +210,8 @@ class Observations:
 
     def standardised(self) -> "Observations":
         """The sample at unit variance, rounded so that it is the same from any units."""
-        returns, regressors = _rounded(self.returns / self.scale), self.variance_exog
+        returns = _rounded(self.returns / self.scale)
+        regressors = self.variance_exog
         if regressors.shape[1]:
             regressors = _rounded(regressors / regressors.abs().max().replace(0, 1))
         return replace(self, returns=returns, trading=None, variance_exog=regressors)

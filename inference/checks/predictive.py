@@ -13,8 +13,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ...data.guards import Claim, doubt, trusted
+from ...data.suspects import describe_suspects, find_suspects
 from ...models.arrays import Floats
 from ...models.base import Model
+from ...models.clocks import first_bar_remarks, lag_remarks
 from ...models.observations import Observations
 from ...models.predictive.base import JointLaw, Law
 from ..estimate import Provenance
@@ -25,7 +28,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 ALARM = 0.02  # so that the six checks of a series raise a false alarm 12% of the time at most
-_REPLICATES, _AT_ONCE = 2000, 50
+_REPLICATES = 2000
+_AT_ONCE = 50
 _EDGE = 1e-15  # nearer to 1, a transform has no digits left
 
 
@@ -42,6 +46,9 @@ class Checks:
         the `finding` and the `advice` in words.
     provenance
         The fit's problems.
+    notes
+        What is amiss in the returns themselves: prices that look wrong, a series that follows
+        another's previous period, or a first bar of the day that is wider than the rest.
 
     Examples
     --------
@@ -53,11 +60,12 @@ class Checks:
 
     table: pd.DataFrame
     provenance: Provenance
+    notes: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
-        """Whether no check raises an alarm."""
-        return not self.table["alarm"].any()
+        """Whether no check raises an alarm, and there are no `notes`."""
+        return not (self.table["alarm"].any() or self.notes)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each statistic against its range in replicated samples."""
@@ -68,6 +76,8 @@ class Checks:
     def _headline(self) -> str:
         alarms = self.table["alarm"].sum()
         verdict = f"{alarms} of {len(self.table)} fail" if alarms else "none fails"
+        if self.notes:
+            verdict += ", and the returns are in doubt"
         return f"Model checks{self.provenance.caption()}: {verdict}"
 
     def __repr__(self) -> str:
@@ -76,11 +86,12 @@ class Checks:
         for label, row in self.table[self.table["alarm"]].iterrows():
             name = ", ".join(label) if isinstance(label, tuple) else label
             lines.append(f"{name}: {row['finding']} {row['advice']}")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.notes])
 
     def _repr_html_(self) -> str:
         table = self.table.to_html(float_format="{:.3g}".format)
-        return f"<p><b>{html.escape(self._headline())}</b></p>{table}"
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return f"<p><b>{html.escape(self._headline())}</b></p>{table}{notes}"
 
 
 def run_checks(
@@ -93,10 +104,11 @@ def run_checks(
     """Compare each statistic of each series, under each draw, with its replicates."""
     from .advice import advice  # which loads every family of models
 
-    transforms = residuals_of(model, laws, sample, seed).transforms
+    standardised, transforms = residuals_of(model, laws, sample, seed)
     if model.latent:  # each draw's law is given a hidden state, so only their mixture predicts
         transforms = transforms.mean(axis=0, keepdims=True)
-    rows, replicates = {}, dict[bytes, Floats]()
+    rows = {}
+    replicates: dict[bytes, Floats] = {}
     for i, name in enumerate(sample.names):
         gaps = sample.traded[name].isna().to_numpy()
         if gaps.tobytes() not in replicates:
@@ -107,7 +119,24 @@ def run_checks(
             row["advice"] = advice(check, model, sample, i) if row["alarm"] else ""
             rows[name, check] = row
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["series", "check"])
-    return Checks(table if model.joint else table.droplevel("series"), provenance)
+    notes = _doubts(sample, standardised)
+    return Checks(table if model.joint else table.droplevel("series"), provenance, notes)
+
+
+def _doubts(sample: Observations, residuals: Floats) -> tuple[str, ...]:
+    """Warn of suspect prices, and of clocks that the model has not allowed for, unless trusted."""
+    table = pd.DataFrame(residuals, sample.returns.index, sample.names)
+    suspects = find_suspects(sample.traded)
+    remarks: dict[Claim, list[str]] = {
+        "prices": [describe_suspects(suspects)] if suspects else [],
+        "clocks": lag_remarks(table) + first_bar_remarks(table),
+    }
+    notes = []
+    for claim, own in remarks.items():
+        for remark in [] if trusted(claim) else own:
+            doubt(claim, remark)
+            notes.append(remark)
+    return tuple(notes)
 
 
 def _replicated(gaps: Any, seed: int) -> Floats:
@@ -118,7 +147,8 @@ def _replicated(gaps: Any, seed: int) -> Floats:
 
 
 def _judged(check: str, observed: Floats, replicated: Floats) -> dict[str, Any]:
-    statistic, total = STATISTICS[check], len(replicated) + 1
+    statistic = STATISTICS[check]
+    total = len(replicated) + 1
     # The sample counts among its replicates, so that a p-value is never zero.
     above = (total - np.searchsorted(replicated, observed, "left").mean()) / total
     below = (1 + np.searchsorted(replicated, observed, "right").mean()) / total

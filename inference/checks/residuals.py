@@ -27,7 +27,8 @@ def residuals_of(
 ) -> Residuals:
     """Standardise by the predictive mean and sd, and take each draw's P(r ≤ the return)."""
     # The laws are of one period, which the return that ends a halt is scaled to.
-    returns, first = sample.traded.to_numpy(float) / sample.stretch[:-1], next(laws)
+    returns = sample.traded.to_numpy(float) / sample.stretch[:-1]
+    first = next(laws)
     standardised = np.full(returns.shape, np.nan)
     transforms = np.full((first.size, *returns.shape), np.nan)
     keys = [zlib.crc32(name.encode()) for name in sample.names]  # the same in any company
@@ -36,15 +37,18 @@ def residuals_of(
         if isinstance(law, Quantiles):
             refuse("residuals")
         for i in np.flatnonzero(~np.isnan(returns[day])).tolist():
-            own, x = law if isinstance(law, Law) else law.marginal(i), returns[day, i]
-            means, variances = own.mean(), own.variance()
+            own = law if isinstance(law, Law) else law.marginal(i)
+            x = returns[day, i]
+            means = own.mean()
+            variances = own.variance()
             # As in `Fit.volatility`: one draw of a mixture can outweigh all the others.
             variance = np.median(variances) if model.latent else variances.mean()
             standardised[day, i] = (x - means.mean()) / np.sqrt(variance + means.var())
             if x:
                 transforms[:, day, i] = own.cdf(x)
             else:  # a zero stands for any smaller move, and may be an atom
-                below, above = own.cdf(-sample.zero_width[i]), own.cdf(sample.zero_width[i])
+                below = own.cdf(-sample.zero_width[i])
+                above = own.cdf(sample.zero_width[i])
                 transforms[:, day, i] = below + places[i][day] * (above - below)
     return Residuals(standardised, transforms)
 

@@ -8,7 +8,8 @@ from scipy.special import ndtri
 
 from ...models.arrays import Floats
 
-_LAGS, _NEWS_DAYS = 10, 5
+_LAGS = 10
+_NEWS_DAYS = 5
 
 
 def _standard(x: Floats) -> Floats:
@@ -24,7 +25,8 @@ def _mean_product(first: Floats, second: Floats) -> Floats:
 
 def _portmanteau(x: Floats) -> Floats:
     """Box and Pierce's statistic."""
-    z, count = _standard(x), np.count_nonzero(~np.isnan(x[0]))
+    z = _standard(x)
+    count = np.count_nonzero(~np.isnan(x[0]))
     sums = [np.einsum("rd,rd->r", z[:, lag:], z[:, :-lag]) for lag in range(1, _LAGS + 1)]
     return count * np.square(sums).sum(axis=0) / z.shape[1] ** 2
 

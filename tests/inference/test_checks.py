@@ -2,10 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import signal, stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import posterisk as pr
+from posterisk.models.clocks import lags, wide_first_bars
 
 GJR = {"mu": 0.03, "omega": 0.02, "alpha": 0.02, "gamma": 0.12, "beta": 0.89, "nu": 6}
 WHITE = pr.GARCH(1, 0, "normal", "zero"), {"omega": 1, "alpha": 0}
@@ -31,7 +32,7 @@ def test_residuals_are_those_of_a_plain_loop(sp500):
 
 @pytest.mark.parametrize(("zeros", "moving"), [("keep", 1), ("auto", 101 / 151)])
 def test_a_gap_has_no_residual_and_a_zero_is_spread_over_what_it_stands_for(zeros, moving):
-    returns = [1.0, -2.0, 0.0, np.nan] * 50 + [1.0]
+    returns = [1.0, -2.4, 0.0, np.nan] * 50 + [1.0]
     table = pr.fix(WHITE[0], returns, WHITE[1], zeros=zeros).residuals()
     assert table.iloc[3::4].isna().all(axis=None)
     below = moving * stats.norm.cdf(-0.5)
@@ -97,3 +98,80 @@ def test_each_series_of_a_joint_fit_is_checked_as_it_would_be_alone(stocks):
     assert checks.table[numbers].notna().all(axis=None)
     labels = checks.plot(Figure().subplots()).get_yticklabels()
     assert labels[9].get_text().startswith("BAC, skew (p = ")
+
+
+def two_clocks():
+    """Tokyo gets the news of New York's afternoon a day later."""
+    early, late, first, second = np.random.default_rng(5).normal(size=(4, 601))
+    new_york = 0.4 * early[1:] + 0.8 * late[1:] + 0.45 * first[1:]
+    tokyo = 0.4 * early[1:] + 0.8 * late[:-1] + 0.45 * second[1:]
+    return pd.DataFrame({"NY": new_york, "Tokyo": tokyo}, pd.bdate_range("2016-01-04", periods=600))
+
+
+def hourly_bars(first_bar):
+    days = pd.bdate_range("2023-01-02", periods=100)
+    hours = pd.DatetimeIndex([day + pd.Timedelta(hours=h) for day in days for h in range(10, 17)])
+    widths = np.where(hours.hour == 10, first_bar, 1)
+    return pd.Series(widths * np.random.default_rng(1).normal(size=700), hours, name="x")
+
+
+def with_bad_tick():
+    returns = two_clocks()["NY"]
+    returns.iloc[[-5, -4]] = [-29, 29]
+    return returns
+
+
+def fixed(returns, **options):
+    if returns.ndim == 1:
+        return pr.fix(WHITE[0], returns, WHITE[1], **options)
+    params = WHITE[1] | {"correlation": np.eye(2)}
+    return pr.fix(pr.CCC(WHITE[0], errors="normal"), returns, params, **options)
+
+
+@pytest.mark.parametrize(
+    ("returns", "claim", "words"),
+    [
+        (two_clocks(), "clocks", "'Tokyo' follows 'NY' of the period before"),
+        (hourly_bars(4), "clocks", r"first bar of a day is wider than the rest \([34].\d times"),
+        (with_bad_tick(), "prices", "2018-04-16.*bad tick"),
+    ],
+    ids=["lag", "first bar", "tick"],
+)
+def test_a_doubt_about_the_returns_is_named_by_the_fit_and_by_its_checks(returns, claim, words):
+    with pytest.warns(pr.DataWarning, match=words) as caught:
+        fit = fixed(returns)
+    with pytest.warns(pr.DataWarning, match=words) as again:
+        checks = fit.checks()
+    assert [each.filename for each in (*caught, *again)] == [__file__] * 2
+    assert checks.notes[0] in repr(checks)
+    assert not checks.ok
+    with pr.trust(claim):
+        assert not fixed(returns).checks().notes
+
+
+def test_update_names_a_bad_tick_once():
+    returns = with_bad_tick()
+    with pytest.warns(pr.DataWarning, match="bad tick"):
+        later = fixed(returns.iloc[:-10]).update(returns.iloc[-10:-2])
+    later.update(returns.iloc[-2:])
+
+
+def test_a_model_that_allows_for_the_night_gets_no_warning():
+    returns = hourly_bars(4)
+    night = pd.DataFrame({"night": 1.0 * (returns.index.hour == 10)}, returns.index)
+    fit = pr.fix(WHITE[0], returns, WHITE[1] | {"variance_exog": 15}, variance_exog=night)
+    assert not fit.checks().notes
+
+
+def test_ordinary_returns_are_on_one_clock(stocks):
+    assert not lags(stocks)
+    assert not wide_first_bars(hourly_bars(1).to_frame())
+    # Each of two series follows itself, and they are correlated.
+    shocks = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 3000)
+    assert not lags(pd.DataFrame(signal.lfilter([1], [1, -0.5], shocks, axis=0)))
+
+
+def test_only_the_markets_that_close_before_new_york_follow_it(shared):
+    found = lags(pd.read_csv(shared / "data/indices6_logret.csv.gz", index_col=0))
+    assert found[0].follower == "HSI"
+    assert {lag.leader for lag in found} <= {"SP500", "NASDAQ"}
