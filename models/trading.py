@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.errors import DataWarning, InputError
-from ..data.validation import check_choice, format_date
+from ..data.validation import check_choice, format_date, refuse_equal_moves
 from .arrays import Floats, Integers
 from .standstills import Standstills, fitted_standstills
 from .ticks import is_rounding
@@ -295,16 +295,17 @@ class Trading:
         return zeros, days
 
     def check(self) -> None:
-        """Refuse a series of which too little is left."""
+        """Refuse a series of which too little is left, or whose moves are all equal."""
         for i, name in enumerate(self.given):
             left = self.modelled[name].iloc[: self.fitted].dropna()
             moves = np.count_nonzero(left)
             changed = self.thin[i] or self.stale[: self.fitted, i].any()
-            if changed and (moves < FEWEST_MOVES or np.ptp(left) == 0):
+            if changed and moves < FEWEST_MOVES:
                 raise InputError(
                     f"Column {name!r} hardly trades: apart from its zeros it has {moves} returns, "
-                    f"where at least {FEWEST_MOVES} that vary are needed. Use a longer sample."
+                    f"where at least {FEWEST_MOVES} are needed. Use a longer sample."
                 )
+        refuse_equal_moves(self.given.iloc[: self.fitted])
 
     def notes(self) -> list[str]:
         """What was done to the fitted days, in words."""

@@ -151,7 +151,7 @@ def test_a_doubt_about_the_returns_is_named_by_the_fit_and_by_its_checks(returns
 
 def test_update_names_a_bad_tick_once():
     returns = with_bad_tick()
-    with pytest.warns(pr.DataWarning, match="bad tick"):
+    with pytest.warns(pr.DataWarning, match="bad tick"), pr.trust("units"):
         later = fixed(returns.iloc[:-10]).update(returns.iloc[-10:-2])
     later.update(returns.iloc[-2:])
 
@@ -159,7 +159,7 @@ def test_update_names_a_bad_tick_once():
 def test_a_model_that_allows_for_the_night_gets_no_warning():
     returns = hourly_bars(4)
     night = pd.DataFrame({"night": 1.0 * (returns.index.hour == 10)}, returns.index)
-    fit = pr.fix(WHITE[0], returns, WHITE[1] | {"variance_exog": 15}, variance_exog=night)
+    fit = pr.fix(WHITE[0], returns, WHITE[1] | {"variance_coef": 15}, variance_exog=night)
     assert not fit.checks().notes
 
 
