@@ -58,7 +58,7 @@ def with_dominant_days(forecast: _AnyForecast, sample: Observations, day: int) -
 def _dominances(sample: Observations, day: int) -> Iterator[_Dominance]:
     """Among the recent days, which set the state, and the fitted ones, which set the parameters."""
     start = max(day - _RECENT, 0)
-    ages = np.arange(day - start)[::-1]
+    ages = np.arange(day - start, dtype=np.float64)[::-1]
     for decay in _DECAYS:
         yield from _dominated(sample.values[start:day], decay**ages, start)
     yield from _dominated(sample.values[: sample.fitted], np.ones(sample.fitted), 0)

@@ -111,7 +111,7 @@ class Standstills:
         return Standstills(weights, chances, self.group)
 
     def impose(self, returns: Floats, rng: np.random.Generator) -> Floats:
-        """Set returns to zero at random. Their first axis is the draws, and their last the series."""
+        """Set returns to zero at random. The first axis is the draws, and the last the series."""
         result = np.array(returns)
         series = np.arange(len(self.group))
         for paths, weights, chances in zip(result, self.weights, self.chances, strict=True):

@@ -214,8 +214,8 @@ def test_a_quantile_system_takes_a_stale_run_as_a_gap():
         (noise(), PARAMS | {"zero_probability": 0.1}, {}, "too few zeros"),
         (noise(zeros=0.5), PARAMS | {"zero_probability": 1}, {}, "below 1"),
         (filled(noise(), slice(5, 400), 0), PARAMS, {}, "hardly trades"),
-        ((noise(zeros=0.3) != 0) * (1e-15 * noise() - 1), PARAMS, {}, "all equal"),
-        ((noise(zeros=0.7) != 0) * -1.0, PARAMS, {"zeros": "keep"}, "all equal"),
+        ((noise(zeros=0.3) != 0) * (1e-15 * noise() - 1), PARAMS, {}, "every return is -1"),
+        ((noise(zeros=0.7) != 0) * -1.0, PARAMS, {"zeros": "keep"}, "every return is -1"),
     ],
 )
 def test_bad_input_is_named(returns, params, options, words):
