@@ -2,42 +2,45 @@
 
 The returns, and all that is computed from them, are inputs of the graph, so one compilation serves
 every sample. The machine code is cached on disk under a hash of the graph itself: whatever changes
-the model changes the hash, and a later process only has to build the graph again.
+the model changes the hash, and a later process only has to build the graph again. A graph that
+cannot be hashed for certain is compiled in each process.
 """
 
-import hashlib
 import threading
 from collections.abc import Hashable, Iterator, Mapping
-from importlib.metadata import version
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
-import numba
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from numba.extending import overload
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph import clone_replace, vectorize_graph
-from pytensor.link.numba.cache import compile_numba_function_src
-from pytensor.link.numba.dispatch import numba_funcify
+from pytensor.compile import SharedVariable
+from pytensor.graph import Variable, ancestors, clone_replace, vectorize_graph
 
-from ...models._numba.compiled import FLOAT, INTEGER, call, floats_at, kernel
+from ...models._numba.cache_keys import Uncertain, digest, file_digest
+from ...models._numba.compiled import FLOAT, INTEGER, call, callback, floats_at, kernel
+from ...models._numba.generated import generated
 from ...models._numba.second_process import compiled_meanwhile
 from ...models._pymc import ops, sums
 from ...models._pymc.compat import numba_mode
-from ...models._pymc.graphs import graph_digest, interpreted
+from ...models._pymc.digest import describe_graph, graph_digest
+from ...models._pymc.graphs import interpreted
+from ...models._pymc.numba_graph import numba_graph
 from ...models.arrays import Draws, Floats, Integers
 from ...models.definition import Definition
 from ...models.observations import Observations
 from ...models.parameters import Data
 from ...models.variables import Variables
+from .outline import is_settled_by_fields, outline, present_state
 
-_LIBRARIES = ("pymc", "pytensor", "numba", "numpy", "scipy")
+_VERSIONS = file_digest(__file__), ops.VERSION, sums.VERSION
 # Neither building a PyMC model nor running a PyTensor function is safe in two threads at once.
 _LOCK = threading.RLock()
-_COMPILED: dict[Hashable, "_Compiled"] = {}
+_COMPILED: dict[Hashable, "_Compiled"] = {}  # by definition
+_MACHINE_CODE: dict[str, Any] = {}  # by graph
 
 
 def _is_input(value: Any) -> bool:
@@ -46,7 +49,10 @@ def _is_input(value: Any) -> bool:
 
 def _arrays(data: Data) -> Iterator[Floats]:
     for value in data.values():
-        yield from _arrays(value) if isinstance(value, dict) else [value] * _is_input(value)
+        if isinstance(value, dict):
+            yield from _arrays(value)
+        elif _is_input(value):
+            yield value
 
 
 def _structure(value: Any) -> Hashable:
@@ -88,9 +94,10 @@ class _Compiled:
             values = definition.add_variables(data, transformed=transformed)
             if "returns" in data:
                 definition.add_returns("returns", data["returns"], data, values)
-        self.free, self.names = model.value_vars, [rv.name for rv in model.free_RVs]
+        self.free = model.value_vars
+        self.names = [rv.name for rv in model.free_RVs]
         self.transforms = [model.rvs_to_transforms[rv] for rv in model.free_RVs]
-        self.function = self._compile(model.logp())
+        self.function = _machine_code(self.free, self.inputs, model.logp())
 
         natural = [rv.type() for rv in model.free_RVs]
         forward = [
@@ -103,56 +110,83 @@ class _Compiled:
         backward = vectorize_graph(model.replace_rvs_by_values(model.free_RVs), batch)
         self.backward = interpreted([*batch.values(), *self.inputs], backward)
 
-    def _compile(self, logp: Any) -> Any:
-        """Make the routine ``(x, arrays, gradient)``, which returns the log density.
 
-        `arrays` has the place in x and the shape of each variable, and then the address and the
-        shape of each input.
-        """
-        inputs, views, places, at = self.free + self.inputs, [], list[int](), 0
-        for k, variable in enumerate(inputs):
-            shape = "".join(f"arrays[{at + 1 + j}], " for j in range(variable.ndim))
-            start = "x.ctypes.data + 8 * " * (k < len(self.free))
-            views.append(f"floats_at(np.int64({start}arrays[{at}]), ({shape}))")
-            places, at = [*places, at], at + 1 + variable.ndim
-        writes = [
-            f"write(out[{k + 1}], gradient, arrays[{places[k]}])" for k in range(len(self.free))
-        ]
-        source = (
-            "def log_density(x, arrays, gradient):\n"
-            f"    inputs = ({', '.join(views)},)\n"
-            "    try:\n        out = graph(*inputs)\n"
-            "    except Exception:\n        return np.nan\n"
-            f"    {'; '.join(writes)}\n    return out[0].item()\n"
-        )
+def _compiled(definition: Definition, data: Data, transformed: bool) -> _Compiled:
+    """Compile a definition, unless this process has done so and it still means the same."""
+    key: tuple[Hashable, ...] = definition, transformed, _structure(data)
+    if not is_settled_by_fields(definition):
+        inputs: list[Variable] = []
+        declared = outline(definition, _symbolic(data, inputs), inputs)
+        if declared is None:
+            return _Compiled(definition, data, transformed)
+        key = (*key, declared)
+    if key not in _COMPILED:
+        _COMPILED[key] = _Compiled(definition, data, transformed)
+    return _COMPILED[key]
 
-        def graph(*_: Any) -> None:
-            """Stands for the compiled graph, which numba asks for only if the cache lacks it."""
 
-        @overload(graph, strict=False)  # type: ignore[untyped-decorator]
-        def compiled_graph(*_: Any) -> Any:
-            value = rewrite_pregrad(logp)
-            outputs = [value, *pytensor.grad(value, self.free, disconnected_inputs="ignore")]
-            function = pm.pytensorf.compile(
-                inputs, outputs, mode=numba_mode().including(sums.REWRITE), on_unused_input="ignore"
-            )
-            # Without PyTensor's wrapper, since numba optimises all the code again in each caller.
-            return numba_funcify(function.maker.fgraph).py_func
+def _machine_code(free: list[Variable], data: list[Variable], logp: Variable) -> Any:
+    """Compile a log density at the present values of its shared variables, once in a process."""
+    shared = [x for x in ancestors([logp]) if isinstance(x, SharedVariable)]
+    if shared:
+        logp = clone_replace(logp, {x: x.type.make_constant(x.get_value()) for x in shared})
+    with suppress(Uncertain):
+        key = digest(len(free), describe_graph(free + data, [logp], present_state))
+        if key not in _MACHINE_CODE:
+            _MACHINE_CODE[key] = _compile(free, data, logp)
+        return _MACHINE_CODE[key]
+    return _compile(free, data, logp)
 
-        routines = [*ops.routines_of(logp), *sums.ROUTINES]
-        versions = [*map(version, _LIBRARIES), ops.VERSION, pytensor.config.numba__fastmath]
-        versions += sorted(map(repr, routines))  # the gradients' too, which `logp` does not name
-        key = f"{graph_digest(inputs, [logp])} {versions} {Path(__file__).read_text('utf-8')}"
-        scope = {"np": np, "graph": graph, "floats_at": floats_at, "write": _write}
-        function = compile_numba_function_src(
-            source,
-            "log_density",
-            scope | {"__name__": __name__},
-            cache_key=hashlib.sha256(key.encode()).hexdigest(),
-        )
-        signature = FLOAT(FLOAT[::1], INTEGER[::1], FLOAT[::1])
-        with ops.linked_afterwards(routines), compiled_meanwhile(routines):
-            return numba.cfunc(signature, cache=pytensor.config.numba__cache)(function)
+
+def _source(free: list[Variable], data: list[Variable]) -> str:
+    """Write the routine ``(x, arrays, gradient)``, which calls `graph` and returns the log density.
+
+    `arrays` has the place in x and the shape of each free variable, and then the address and the
+    shape of each array of data.
+    """
+    views = []
+    writes = []
+    at = 0
+    for k, variable in enumerate(free + data):
+        address = f"arrays[{at}]"
+        if k < len(free):
+            address = f"x.ctypes.data + 8 * arrays[{at}]"
+            writes.append(f"write(out[{k + 1}], gradient, arrays[{at}])")
+        shape = "".join(f"arrays[{at + 1 + j}], " for j in range(variable.ndim))
+        views.append(f"floats_at(np.int64({address}), ({shape}))")
+        at += 1 + variable.ndim
+    return (
+        "def log_density(x, arrays, gradient):\n"
+        f"    inputs = ({', '.join(views)},)\n"
+        "    try:\n        out = graph(*inputs)\n"
+        "    except Exception:\n        return np.nan\n"
+        f"    {'; '.join(writes)}\n    return out[0].item()\n"
+    )
+
+
+def _compile(free: list[Variable], data: list[Variable], logp: Variable) -> Any:
+    """Compile a log density with its gradient, or load it from disk."""
+    routines = [*ops.routines_of(logp), *sums.ROUTINES]
+    key = graph_digest(free + data, [logp]) if pytensor.config.numba__cache else None
+    if key is not None:
+        key = digest(key, sorted(routine.symbol for routine in routines), _VERSIONS)
+
+    def graph(*_: Any) -> None:
+        """Stands for the compiled graph, which numba asks for only if the cache lacks it."""
+
+    @overload(graph, strict=False)  # type: ignore[untyped-decorator]
+    def compiled_graph(*_: Any) -> Any:
+        value = rewrite_pregrad(logp)
+        outputs = [value, *pytensor.grad(value, free, disconnected_inputs="ignore")]
+        mode = numba_mode().including(sums.REWRITE)
+        function = pm.pytensorf.compile(free + data, outputs, mode=mode, on_unused_input="ignore")
+        # Without PyTensor's wrapper, since numba optimises all the code again in each caller.
+        return numba_graph(function.maker.fgraph, keep=key is not None).py_func
+
+    scope = {"np": np, "graph": graph, "floats_at": floats_at, "write": _write}
+    function = generated(_source(free, data), "log_density", scope, key)
+    with ops.linked_afterwards(routines), compiled_meanwhile(routines):
+        return callback(function, FLOAT(FLOAT[::1], INTEGER[::1], FLOAT[::1]))
 
 
 class Density:
@@ -185,13 +219,11 @@ class Density:
         **changes: Any,
     ) -> None:
         data = definition.data(sample) | {"returns": sample.values} | changes
-        self.definition, self.data = definition, {k: x for k, x in data.items() if x is not None}
+        self.definition = definition
+        self.data = {name: value for name, value in data.items() if value is not None}
         self.variables = Variables(definition.declared(self.data), definition.labels(sample))
-        key = definition, transformed, _structure(self.data)
         with _LOCK:
-            if key not in _COMPILED:
-                _COMPILED[key] = _Compiled(definition, self.data, transformed)
-        self._compiled = compiled = _COMPILED[key]
+            self._compiled = compiled = _compiled(definition, self.data, transformed)
         self._inputs = [np.require(x, float, ["C", "W"]) for x in _arrays(self.data)]
 
         typical = self._forward(self.variables.parameters)
@@ -206,7 +238,8 @@ class Density:
         self.unit = np.concatenate(units)
         places = [(at, *x.shape) for at, x in zip(self.offsets, typical, strict=True)]
         places += [(x.ctypes.data, *x.shape) for x in self._inputs]
-        self.address, self.arrays = compiled.function.address, np.concatenate(places)
+        self.address = compiled.function.address
+        self.arrays = np.concatenate(places)
 
     def _forward(self, parameters: list[Any]) -> list[Floats]:
         values = [p.start[..., 0] if p.one_lag else p.start for p in parameters]
@@ -215,7 +248,8 @@ class Density:
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
         """The log density at a point, and its gradient."""
-        point, gradient = np.array(x, dtype=float), np.zeros(self.size)
+        point = np.array(x, dtype=float)
+        gradient = np.zeros(self.size)
         return _evaluate(self.address, point, self.arrays, gradient), gradient
 
     def unconstrain(self, values: Mapping[str, Any]) -> Floats:

@@ -1,28 +1,40 @@
-"""Go on where the disk caches of numba and PyTensor cannot be written, or are cut off.
+"""Find folders for the disk caches, where the usual ones cannot be written or locked.
 
-Importing this loads neither library, as their folders must be settled first.
+Importing this loads neither numba nor PyTensor, as PyTensor's folder must be settled first.
 """
 
 import os
 import re
-import shutil
-import struct
 import sys
 import tempfile
-import time
-import warnings
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
-_STILL_LINKING = 60  # seconds for which another process may be writing a module
+
+def _nearest(folder: Path) -> Path:
+    """A folder, or the closest of its parents that exists."""
+    return next((each for each in (folder, *folder.parents) if os.path.exists(each)), folder)
 
 
 def _writable(folder: Path) -> bool:
     """Whether a folder can be written to, or made."""
-    nearest = next((each for each in (folder, *folder.parents) if os.path.exists(each)), folder)
+    nearest = _nearest(folder)
     return os.path.isdir(nearest) and os.access(nearest, os.R_OK | os.W_OK | os.X_OK)
+
+
+def can_lock(folder: Path) -> bool:
+    """Whether files can be locked in a folder. Some network file systems refuse every lock."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    try:
+        with tempfile.TemporaryFile(dir=_nearest(folder)) as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
 
 
 @cache
@@ -36,6 +48,19 @@ def _spare_folder() -> Path:
         if os.name != "posix" or (found.st_uid, found.st_mode) == (user, 0o40700):
             return folder
     return Path(tempfile.mkdtemp(prefix="posterisk-cache-"))
+
+
+@cache
+def cache_folder(chosen: str) -> Path:
+    """The folder of our compiled code, given the setting of NUMBA_CACHE_DIR, which may be empty."""
+    user = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
+    folders = [Path(__file__).parent / "__pycache__", Path(os.path.expanduser(user))]
+    if chosen:
+        folders.insert(0, Path(chosen))
+    for folder in folders:
+        if _writable(folder / "posterisk"):
+            return folder.absolute() / "posterisk"
+    return _spare_folder() / "posterisk"
 
 
 def _pytensor_folder() -> Path | None:
@@ -63,78 +88,3 @@ def avoid_unwritable_folders() -> None:
     user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     if sys.platform == "linux" and not _writable(Path(user)):
         os.environ["XDG_CACHE_HOME"] = str(_spare_folder())
-
-
-def _is_cut_off(module: Path) -> bool:
-    """Whether a shared library ends before its table of sections, which comes last in ELF."""
-    with module.open("rb") as file:
-        head = file.read(64)
-    if len(head) < 64:
-        return True
-    if not head.startswith(b"\x7fELF\x02\x01"):
-        return False
-    start, size, count = struct.unpack_from("<Q10xHH", head, 40)
-    return bool(module.stat().st_size < start + size * count)
-
-
-def _drop_cut_off_modules() -> None:
-    """PyTensor would load such a C module, which ends the process, and not compile it again."""
-    base = _pytensor_folder()
-    for module in base.glob("compiledir_*/*/*.so") if base else ():
-        with suppress(OSError):
-            if _is_cut_off(module) and time.time() - module.stat().st_mtime > _STILL_LINKING:
-                shutil.rmtree(module.parent)
-
-
-def _forget(entry: Any) -> None:
-    """Remove a function's files. An index that outlived a failed write could name old code."""
-    index = Path(entry._cache_file._index_path)
-    for file in [index, *index.parent.glob(f"{index.stem}.*.nbc")]:
-        with suppress(OSError):
-            file.unlink()
-
-
-@cache
-def _warn_once(reason: str | None) -> None:
-    warnings.warn(
-        f"Compiled code cannot be kept on disk ({reason}), so the next process will compile it "
-        "again. NUMBA_CACHE_DIR and PYTENSOR_FLAGS=base_compiledir=... name other folders.",
-        RuntimeWarning,
-        stacklevel=2,
-    )
-
-
-@cache
-def outlive_cache_faults() -> None:
-    """Make numba compile what it cannot load, and run what it cannot save.
-
-    This is done to numba's own class, because PyTensor's functions are cached by it too.
-    """
-    from filelock import FileLock
-    from numba.core import caching
-
-    load, save = caching.Cache.load_overload, caching.Cache.save_overload
-
-    def load_overload(entry: Any, signature: Any, context: Any) -> Any:
-        try:
-            return load(entry, signature, context)
-        except Exception:  # a damaged pickle can raise anything
-            _forget(entry)
-            return None
-
-    def save_overload(entry: Any, signature: Any, compiled: Any) -> None:
-        try:
-            # Two processes that save at once can file one signature's code under another's name.
-            with FileLock(Path(entry.cache_path, "saving.lock"), timeout=_STILL_LINKING):
-                save(entry, signature, compiled)
-        except Exception as error:
-            _forget(entry)
-            _warn_once(error.strerror if isinstance(error, OSError) else type(error).__name__)
-
-    class SpareLocator(caching.UserWideCacheLocator):  # type: ignore[misc]
-        def get_cache_path(self) -> str:
-            return str(_spare_folder() / "numba" / self.get_suitable_cache_subpath(self._py_file))
-
-    caching.Cache.load_overload, caching.Cache.save_overload = load_overload, save_overload
-    caching.CacheImpl._locator_classes.append(SpareLocator)
-    _drop_cut_off_modules()

@@ -5,53 +5,86 @@ law, a copula), is therefore a `Routine`: it is compiled once, and called by its
 """
 
 import ctypes
-import hashlib
+import pickle
 import sys
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Mapping
 from functools import cache, cached_property
-from pathlib import Path
+from importlib import import_module
 from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
+import cloudpickle
 import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.ccallback import CFunc
+from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic
 
-from .cache_faults import outlive_cache_faults
-from .cache_keys import with_source_digest
-
-outlive_cache_faults()
+from .cache_keys import digest, file_digest
+from .disk_cache import DiskCache, SelfContainedCompiler
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-FLOAT, INTEGER = types.float64, types.int64
+FLOAT = types.float64
+INTEGER = types.int64
 
-# Not "nnan" or "ninf": NaN marks a gap and -inf an impossible point.
-_OPTIONS: dict[str, Any] = {
-    "cache": True,
+# An option that is left unset is inherited from whichever caller happens to be compiled first.
+_OPTIONS: dict[str, object] = {
+    "nopython": True,
     "error_model": "numpy",
-    "fastmath": {"contract"},
-    # Unset, it is inherited from the first caller, and under `lanes.inner` no array is returned.
+    "fastmath": {"contract"},  # not "nnan" or "ninf": NaN marks a gap and -inf an impossible point
+    "forceinline": False,
     "_nrt": True,
 }
-_SUMMING = _OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}}
+SUMMING = {"contract", "reassoc", "nsz"}
 _SLOTS: dict[str, ctypes.c_void_p] = {}
+
+
+class Kernel(CPUDispatcher):  # type: ignore[misc]
+    """A function that numba compiles on first use. It is kept on disk unless `keep` is off."""
+
+    def __init__(self, function: Any, options: Mapping[str, object], keep: bool = True) -> None:
+        settings = _OPTIONS | dict(options)
+        super().__init__(function, {}, settings, SelfContainedCompiler)
+        self._made_from = function, options, keep
+        self.disk = DiskCache(function, settings)
+        if keep:
+            self._cache = self.disk
+
+    @property
+    def posterisk_key(self) -> str | None:
+        """A digest of all that is compiled into it, or None if that cannot be told."""
+        return self.disk.key
+
+    def __reduce__(self) -> Any:
+        return _by_name(self, self.__name__) or _by_value(Kernel, self._made_from)
 
 
 def kernel(function: _Function) -> _Function:
     """Compile a function on first use, cached on disk and free of the interpreter lock."""
-    return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(with_source_digest(function)))
+    return cast(_Function, Kernel(function, {"nogil": True}))
 
 
 def summing_kernel(function: _Function) -> _Function:
     """Compile as `kernel` does, and let sums be reordered so that they vectorise."""
-    return cast(_Function, numba.njit(nogil=True, **_SUMMING)(with_source_digest(function)))
+    return cast(_Function, Kernel(function, {"nogil": True, "fastmath": SUMMING}))
 
 
 def inlined(function: _Function) -> _Function:
     """Compile a small function into its callers, so that their loops can vectorise."""
-    return cast(_Function, numba.njit(forceinline=True, **_OPTIONS)(with_source_digest(function)))
+    return cast(_Function, Kernel(function, {"forceinline": True}))
+
+
+def callback(function: Any, signature: Any) -> Any:
+    """Compile a C function now, or load it from disk. The result has its `address`."""
+    compiled = CFunc(
+        function, (signature.args, signature.return_type), {}, {}, SelfContainedCompiler
+    )
+    compiled._cache = DiskCache(function, {"callback": True})
+    compiled.compile()
+    return compiled
 
 
 @cache
@@ -79,7 +112,13 @@ class External:
     """
 
     def __init__(self, symbol: str, address: int = 0) -> None:
-        self.symbol, self._address = symbol, address
+        self.symbol = symbol
+        self._address = address
+
+    @property
+    def posterisk_key(self) -> str | None:
+        """What stands for it in the keys of its callers, or None if they must not be cached."""
+        return self.symbol
 
     def __index__(self) -> int:
         return self._address
@@ -113,9 +152,19 @@ class Routine(External):
         function = compiled.py_func
         *self.arguments, self.result = get_type_hints(function, include_extras=True).values()
         self.signature = numba_type(self.result)(*map(numba_type, self.arguments))
-        self.compiled, self.name, self.__module__ = compiled, function.__name__, function.__module__
-        code = hashlib.sha256(function.__code__.co_code + str(self.signature).encode())
-        super().__init__(f"{self.__module__}.{self.name}.{code.hexdigest()[:16]}")
+        self.compiled = compiled
+        self.name = function.__name__
+        self.__module__ = function.__module__
+
+    @cached_property
+    def symbol(self) -> str:  # type: ignore[override]
+        """The name of its slot, which it shares only with routines that compute the same."""
+        key = getattr(self.compiled, "posterisk_key", None) or uuid.uuid4().hex
+        return f"posterisk.{self.name}.{digest(key, str(self.signature))}"
+
+    @property
+    def posterisk_key(self) -> str | None:
+        return self.symbol if getattr(self.compiled, "posterisk_key", None) else None
 
     @cached_property
     def _wrapper(self) -> Any:
@@ -127,24 +176,45 @@ class Routine(External):
 
     def is_cached(self) -> bool:
         """Whether it has been compiled, here or by an earlier process."""
-        python = "py{}{}".format(*sys.version_info)
-        files = f"*.{self.compiled.py_func.__qualname__}-*.{python}*.nbc"
-        return bool(self.compiled.signatures) or any(
-            Path(self.compiled.stats.cache_path).glob(files)
-        )
+        if self.signature.args in self.compiled.overloads:
+            return True
+        file = self.compiled.disk.file(self.signature)
+        return file is not None and file.exists()
 
     def __reduce__(self) -> Any:
-        return _find, (self.__module__, self.name)
+        if found := _by_name(self, self.name):
+            return found
+        return type(self), (self.compiled,), {"backward": getattr(self, "backward", None)}
+
+
+def _by_name(value: object, name: str) -> Any:
+    """How to pickle what a module has under its own name. Other processes lack our __main__."""
+    module = value.__module__
+    if module != "__main__" and getattr(sys.modules.get(module), name, None) is value:
+        return _find, (module, name)
+    return None
 
 
 def _find(module: str, name: str) -> Any:
-    __import__(module)
-    return getattr(sys.modules[module], name)
+    return getattr(import_module(module), name)
+
+
+def _by_value(kind: type, arguments: tuple[object, ...]) -> Any:
+    """How to pickle a call whose arguments include code, which plain pickle cannot take."""
+    return _remake, (kind, cloudpickle.dumps(arguments))
+
+
+def _remake(kind: type, arguments: bytes) -> Any:
+    return kind(*pickle.loads(arguments))
 
 
 def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
     """Define an operation by the LLVM instructions that it emits."""
-    return cast(Callable[..., Any], intrinsic(definition))
+    defined = intrinsic(definition)
+    if definition.__module__.startswith("posterisk."):  # ours rest on their own file alone
+        source = file_digest(definition.__code__.co_filename)
+        defined.posterisk_key = digest(definition.__qualname__, source)
+    return cast(Callable[..., Any], defined)
 
 
 @primitive

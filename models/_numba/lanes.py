@@ -10,7 +10,6 @@ import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -18,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from ..arrays import Floats
-from .compiled import FLOAT, INTEGER, kernel, primitive
+from .compiled import FLOAT, INTEGER, SUMMING, Kernel, kernel, primitive
 
 WIDTH = 8
 Lanes: TypeAlias = Any
@@ -35,11 +34,10 @@ def inner(*, inline: bool = False, summing: bool = False) -> Callable[[_Function
         "_nrt": False,
         "no_cpython_wrapper": True,
         "no_cfunc_wrapper": True,
-        "error_model": "numpy",
         "forceinline": inline,
-        "fastmath": {"contract", "reassoc", "nsz"} if summing else {"contract"},
+        "fastmath": SUMMING if summing else {"contract"},
     }
-    return numba.njit(**options)
+    return lambda function: Kernel(function, options, keep=False)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]

@@ -1,22 +1,23 @@
 """Compile on a second core. numba compiles one function at a time, so that takes a process.
 
-The two processes share nothing but numba's cache on disk. Each looks there before it compiles, so
+The two processes share nothing but the cache on disk. Each looks there before it compiles, so
 if the second one is slow, or fails, the first does the work itself.
 """
 
 import multiprocessing
 import os
+import pickle
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from importlib import import_module
-from pathlib import Path
 
 from filelock import FileLock
 from joblib import cpu_count
 
 from .._garbage import fewer_collections
+from .cache_faults import can_lock
 from .compiled import External, Routine
 
 _FEWEST = 3  # small routines, which repay the second process's imports as one density does
@@ -29,9 +30,7 @@ def compiled_meanwhile(routines: Sequence[External]) -> Iterator[None]:
     missing = [
         each
         for each in routines
-        if isinstance(each, Routine)
-        and each.__module__.startswith("posterisk.")  # a user's own may not be importable
-        and not each.is_cached()
+        if isinstance(each, Routine) and each.posterisk_key and not each.is_cached()
     ]
     large = [each for each in missing if getattr(each, "is_density", False)]
     if not (large or len(missing) >= _FEWEST) or not _has_spare_core():
@@ -40,7 +39,7 @@ def compiled_meanwhile(routines: Sequence[External]) -> Iterator[None]:
     missing = list(dict.fromkeys(large + missing))
     with ExitStack() as stack:
         with suppress(OSError):
-            process = stack.enter_context(_start([f"{x.__module__}:{x.name}" for x in missing]))
+            process = stack.enter_context(_start(missing))
             stack.callback(process.kill)
         yield
         for routine in reversed(missing):
@@ -49,9 +48,12 @@ def compiled_meanwhile(routines: Sequence[External]) -> Iterator[None]:
 
 def _compile_once(routine: Routine) -> None:
     """Compile a routine, or wait for the process that is doing so and load it."""
-    lock = Path(routine.compiled.stats.cache_path, f"{routine.symbol}.lock")
-    # If the wait times out, or the folder cannot be written, its caller will compile it.
-    with suppress(OSError), FileLock(lock, timeout=_LONGEST_WAIT):
+    file = routine.compiled.disk.file(routine.signature)
+    with ExitStack() as stack:
+        # Without the lock both processes may compile the routine, which does no harm.
+        with suppress(OSError):
+            if file and can_lock(file.parent):
+                stack.enter_context(FileLock(file.with_suffix(".lock"), timeout=_LONGEST_WAIT))
         routine.link()
 
 
@@ -61,13 +63,23 @@ def _has_spare_core() -> bool:
     return bool(sys.executable) and not (worker or hasattr(sys, "frozen")) and cpu_count() > 1
 
 
-def _start(names: list[str]) -> "subprocess.Popen[bytes]":
-    command, silent = [sys.executable, "-P", "-m", __name__, *names], subprocess.DEVNULL
-    settings = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-    return subprocess.Popen(command, env=settings, stdin=silent, stdout=silent, stderr=silent)
+def _start(routines: list[Routine]) -> "subprocess.Popen[bytes]":
+    """Start the second process, which reads the routines one by one from its standard input."""
+    command = [sys.executable, "-P", "-m", __name__]
+    folders = [entry for entry in sys.path if entry and isinstance(entry, str)]  # as imports do
+    settings = os.environ | {"PYTHONPATH": os.pathsep.join(folders)}
+    silent = subprocess.DEVNULL
+    with tempfile.TemporaryFile() as tasks:
+        for routine in routines:
+            # A user's module is not imported again, as that could run a whole script.
+            if routine.__module__.startswith("posterisk."):
+                with suppress(pickle.PicklingError, TypeError):
+                    tasks.write(pickle.dumps(routine))
+        tasks.seek(0)
+        return subprocess.Popen(command, env=settings, stdin=tasks, stdout=silent, stderr=silent)
 
 
 if __name__ == "__main__":
-    with fewer_collections():
-        for module, name in (argument.split(":") for argument in sys.argv[1:]):
-            _compile_once(getattr(import_module(module), name))
+    with fewer_collections(), suppress(EOFError):
+        while True:
+            _compile_once(pickle.load(sys.stdin.buffer))

@@ -1,10 +1,8 @@
 """Kernels as PyTensor operations that run natively under numba, with their gradients."""
 
-import hashlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,12 +18,13 @@ from pytensor.raise_op import Assert
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
+from .._numba.cache_keys import digest, file_digest
 from .._numba.compiled import INTEGER, External, Routine, kernel, members, numba_type, primitive
 from ..arrays import Vector
 from .compat import DifferentiableOp
 from .graphs import backend
 
-VERSION = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+VERSION = file_digest(__file__)
 _LINKED_LATER: ContextVar[Collection[External]] = ContextVar("linked_later", default=())
 
 
@@ -90,17 +89,28 @@ class Operation(Routine):
         self.backward = Operation(compiled)
         return self.backward
 
+    @property
+    def posterisk_key(self) -> str | None:
+        """Its own key with its gradient's, which a graph calls without naming it."""
+        own = super().posterisk_key
+        if own is None or self.backward is None:
+            return own
+        return self.backward.posterisk_key and f"{own} {self.backward.posterisk_key}"
+
     def evaluate(self, leaves: Sequence[Any]) -> Any:
         """Run the kernel on the numbers and arrays of its arguments, in order."""
         numbers = map(_as_number, leaves, self.input_types)
         return self.compiled(*_nested(self.all_arguments, numbers))
 
     def __call__(self, *arguments: Any) -> Any:
-        leaves = list(_leaves(self.all_arguments, (*arguments, *[0] * self.is_density)))
+        if self.is_density:
+            arguments = (*arguments, 0)  # no gradient is wanted, unless a graph is being built
+        leaves = list(_leaves(self.all_arguments, arguments))
         if backend(*leaves) is np:
             result = self.evaluate(leaves)
         else:
-            leaves[-1] = 1 if self.is_density else leaves[-1]
+            if self.is_density:
+                leaves[-1] = 1
             outputs = KernelOp(self)(*map(_as_tensor, leaves, self.input_types), return_list=True)
             result = _nested(self.result, iter(outputs))
         return result[0] if self.is_density else result
@@ -133,7 +143,8 @@ def with_shape(x: Any, shape: tuple[int | None, ...]) -> Any:
 class KnownShape(Op):  # type: ignore[misc]
     """State a shape that a kernel guarantees. `specify_shape`, which checks it, compiles slowly."""
 
-    __props__, view_map = ("shape",), {0: [0]}
+    __props__ = ("shape",)
+    view_map = {0: [0]}  # noqa: RUF012
 
     def __init__(self, shape: tuple[int | None, ...]) -> None:
         self.shape = shape
@@ -177,7 +188,8 @@ class KernelOp(DifferentiableOp):  # type: ignore[misc]
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         """The outputs that a kernel keeps for its gradient have no gradient of their own."""
-        count, backward = len(node.outputs), self.routine.backward
+        count = len(node.outputs)
+        backward = self.routine.backward
         if self.routine.is_density:
             count = 1
         elif backward:
@@ -258,10 +270,10 @@ def linked_afterwards(routines: Collection[External]) -> Iterator[None]:
         routine.link()
 
 
-def _cache_key(routine: External, kind: str) -> str:
+def _cache_key(routine: External, kind: str) -> str | None:
     if routine not in _LINKED_LATER.get():
         routine.link()
-    return hashlib.sha256(f"{kind} {routine.symbol} {VERSION}".encode()).hexdigest()
+    return digest(kind, routine.symbol, VERSION) if routine.posterisk_key else None
 
 
 @register_funcify_and_cache_key(AddressOp)  # type: ignore[untyped-decorator]
@@ -280,7 +292,8 @@ def _address_for_numba(op: AddressOp, **_: Any) -> Any:
 @register_funcify_and_cache_key(KernelOp)  # type: ignore[untyped-decorator]
 def _kernel_for_numba(op: KernelOp, **_: Any) -> Any:
     """Call the kernel by its address. Compiling it into each graph again would take a minute."""
-    routine, results = op.routine, types.Tuple(op.routine.output_types)
+    routine = op.routine
+    results = types.Tuple(routine.output_types)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         leaves = iter(cgutils.unpack_tuple(builder, values[0]))
@@ -296,7 +309,8 @@ def _kernel_for_numba(op: KernelOp, **_: Any) -> Any:
             parts = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
             return [leaf for part in parts for leaf in unpacked(*part)]
 
-        arguments, result = list(map(packed, routine.signature.args)), numba_type(routine.result)
+        arguments = list(map(packed, routine.signature.args))
+        result = numba_type(routine.result)
         kind = ir.FunctionType(context.get_value_type(result), [x.type for x in arguments])
         function = builder.inttoptr(routine.emit_address(builder), kind.as_pointer())
         value = builder.call(function, arguments)

@@ -13,11 +13,13 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Sum
 
+from .._numba.cache_keys import file_digest
 from .._numba.compiled import summing_kernel
 from ..arrays import Matrix, Vector
 from .ops import Operation, with_shape
 
 REWRITE = "posterisk_matrix_sums"
+VERSION = file_digest(__file__)
 
 
 @Operation
@@ -55,7 +57,8 @@ ROUTINES = matrix_sums, running_sums
 
 @node_rewriter([CumOp])  # type: ignore[untyped-decorator]
 def _running_by_kernel(_: Any, node: Any) -> Any:
-    (x,), (old,) = node.inputs, node.outputs
+    (x,) = node.inputs
+    (old,) = node.outputs
     if (node.op.mode, x.ndim, x.dtype) != ("add", 2, "float64") or node.op.axis not in (1, -1):
         return None
     return [with_shape(running_sums(x), old.type.shape)]
@@ -63,7 +66,8 @@ def _running_by_kernel(_: Any, node: Any) -> Any:
 
 @node_rewriter([Sum])  # type: ignore[untyped-decorator]
 def _by_kernel(_: Any, node: Any) -> Any:
-    (x,), (old,) = node.inputs, node.outputs
+    (x,) = node.inputs
+    (old,) = node.outputs
     if x.ndim != 2 or old.ndim > 1 or {x.dtype, old.dtype} != {"float64"}:
         return None
     if old.ndim == 0:

@@ -1,0 +1,93 @@
+"""Tell quickly whether a definition still makes the model that it made earlier in this process.
+
+Equal fields do not settle that for a user's class, whose priors may read a global or a plain
+attribute. Building the PyMC model again would, but takes as long as a refit. So the definition is
+run on placeholders, and all that it declares is described.
+"""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from types import FunctionType
+
+import cloudpickle
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph import Variable
+from pytensor.tensor.random.type import RandomType
+
+from ...models._numba.cache_keys import Uncertain, describe, describe_function, digest, refuse
+from ...models._numba.compiled import Routine
+from ...models._pymc.digest import describe_graph
+from ...models.definition import Definition
+from ...models.parameters import Data, Declare, Parameter
+from ...models.priors import PriorExpression
+
+
+def is_settled_by_fields(value: object) -> bool:
+    """Whether a specification is made of this package's classes and of plain values alone."""
+    if isinstance(value, Mapping):
+        return all(map(is_settled_by_fields, value.values()))
+    if isinstance(value, tuple):
+        return all(map(is_settled_by_fields, value))
+    if is_dataclass(value) and type(value).__module__.startswith("posterisk."):
+        return all(is_settled_by_fields(getattr(value, each.name)) for each in fields(value))
+    return value is None or isinstance(value, bool | int | float | str)
+
+
+def outline(definition: Definition, data: Data, inputs: list[Variable]) -> str | None:
+    """Hash the parameters that a definition declares and its likelihood, or give None.
+
+    `data` is symbolic, with the variables `inputs`. The hash holds for this process only.
+    """
+    inputs = list(inputs)
+    parameters: list[Parameter] = []
+    graphs: list[Variable] = []
+
+    def placeholder(parameter: Parameter) -> Variable:
+        shape = [length if isinstance(length, int) else None for length in parameter.shape]
+        inputs.append(pt.tensor(dtype="float64", shape=shape))
+        parameters.append(parameter)
+        return inputs[-1]
+
+    def part(value: object) -> str:
+        if isinstance(value, Variable):
+            graphs.append(value)
+            return "graph"
+        if isinstance(value, PriorExpression) and value.graphs:
+            _, point, density = value.graphs
+            return f"{value.arguments} {describe_graph([point], [density], present_state)}"
+        if isinstance(value, Parameter | PriorExpression):
+            return describe([getattr(value, each.name) for each in fields(value)], part)
+        if isinstance(value, FunctionType) and (value.__closure__ or not _is_ours(value)):
+            return describe_function(value, part)
+        return present_state(value)
+
+    likelihood = definition.define(
+        Declare(placeholder, definition.priors, data.get("fixed", {})), data
+    )
+    if "returns" in data:
+        graphs.append(likelihood.logp(data["returns"]))
+    try:
+        declared = describe(parameters, part)
+        return digest(declared, describe_graph(inputs, graphs, present_state))
+    except (Uncertain, RecursionError):
+        return None
+
+
+def present_state(value: object) -> str:
+    """Describe what has no lasting key by what it holds now, for a key that stays in memory."""
+    if isinstance(value, Routine):
+        return f"{value} {getattr(value, 'backward', None)}"
+    if isinstance(value, SharedVariable):
+        return "generator" if isinstance(value.type, RandomType) else describe(value.get_value())
+    if isinstance(value, FunctionType) and (value.__closure__ or not _is_ours(value)):
+        return describe_function(value, present_state)
+    try:
+        return hashlib.sha256(cloudpickle.dumps(value)).hexdigest()
+    except Exception:  # a user's object can raise anything
+        refuse(value)
+
+
+def _is_ours(function: FunctionType) -> bool:
+    return function.__module__.startswith("posterisk.")
