@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import gammaln, logsumexp, softmax
 
-from ...models.arrays import Floats
+from ...models.arrays import Floats, Integers
 from ..posterior import Posterior, Settings, dataset
 from .convergence import until_converged
 from .density import Density
@@ -83,18 +83,44 @@ class _Points:
     """Every point proposed so far, in whitened coordinates, with its log posterior density."""
 
     def __init__(self, log_density: Callable[[Floats], Floats], size: int) -> None:
-        self._log_density, self.x, self.values = log_density, np.empty((0, size)), np.empty(0)
+        self._log_density = log_density
+        self.x = np.empty((0, size))
+        self.values = np.empty(0)
         self._rounds: list[tuple[_Mixture, int]] = []
 
     def add(self, proposal: _Mixture, count: int, rng: np.random.Generator) -> None:
         x = proposal.sample(rng, count)
-        self.x, self.values = np.vstack([self.x, x]), np.append(self.values, self._log_density(x))
+        self.x = np.vstack([self.x, x])
+        self.values = np.append(self.values, self._log_density(x))
         self._rounds.append((proposal, count))
 
     def log_weights(self) -> Floats:
         """Against the mixture of all the proposals, which keeps an early point from dominating."""
         each = [np.log(count) + proposal.logpdf(self.x) for proposal, count in self._rounds]
         return self.values - logsumexp(each, axis=0)
+
+
+def _run_chains(
+    points: _Points, starts: Integers, proposal: _Mixture, length: int, rng: np.random.Generator
+) -> tuple[Integers, Integers]:
+    """Run a chain from each of these rows of `points`, to which the proposed points are added.
+
+    Returns
+    -------
+    visited, offered
+        By move and chain: the row at which the chain then is, and the row that it was offered.
+    """
+    before = len(points.x)
+    points.add(proposal, len(starts) * length, rng)
+    odds = points.values - proposal.logpdf(points.x)
+    offered = np.arange(before, len(odds)).reshape(length, len(starts))
+    slack = rng.exponential(size=offered.shape)  # minus the log of a uniform number
+    visited = np.empty_like(offered)
+    at = starts
+    for move, new in enumerate(offered):
+        at = np.where(odds[new] + slack[move] > odds[at], new, at)
+        visited[move] = at
+    return visited, offered
 
 
 def sample_independent(
@@ -113,7 +139,8 @@ def sample_independent(
         return np.where(np.isfinite(values), values, -np.inf)
 
     settings.progress.stage("Warming up")
-    size, points = density.size, _Points(log_density, density.size)
+    size = density.size
+    points = _Points(log_density, size)
     scales = np.array([1.2, 3.0])[:, None, None] * np.eye(size)
     proposal = _Mixture(np.array([0.7, 0.3]), np.zeros((2, size)), scales)
     for k, count in enumerate(_PILOTS):
@@ -124,15 +151,8 @@ def sample_independent(
         settings.progress.stage("Sampling")
         log_weights = points.log_weights()
         proposal = _fitted(points.x, log_weights, rng)
-        at = rng.choice(len(log_weights), settings.chains, p=softmax(log_weights))
-        points.add(proposal, settings.chains * length, rng)
-        odds = points.values - proposal.logpdf(points.x)
-        offered = np.arange(len(log_weights), len(odds)).reshape(length, settings.chains)
-        rows = np.empty_like(offered)
-        for move, (new, slack) in enumerate(
-            zip(offered, rng.exponential(size=rows.shape), strict=True)
-        ):
-            rows[move] = at = np.where(odds[new] + slack > odds[at], new, at)
+        starts = rng.choice(len(log_weights), settings.chains, p=softmax(log_weights))
+        rows, offered = _run_chains(points, starts, proposal, length, rng)
         stats = {"lp": points.values[rows], "accepted": rows == offered}
         stats["diverging"] = np.zeros(rows.shape, bool)
         free = whitening.to_free(points.x[rows.T])

@@ -56,8 +56,11 @@ def run(model: QuantileRegression, sample: Observations, settings: Settings) -> 
         return Posterior(arrays, stats, tuple(variables.dims))
 
     defaults = model.sampler_defaults()
-    if any(np.isfinite(end).any() for prior in model.priors.values() for end in prior.support):
-        # The transform of a bounded coefficient gives it a steep tail, in which fixed paths stick.
+    # The transform of a bounded coefficient gives it a steep tail, in which fixed paths stick.
+    bounded = any(
+        np.isfinite(end).any() for prior in model.priors.values() for end in prior.support
+    )
+    if bounded or not settings.accelerated:
         careful = replace(defaults, target_accept=0.95)
         return sample_nuts(density, whitening, starts, careful, settings, rng, finish)
     return sample_split(density, whitening, starts, defaults, settings, rng, finish, _FURTHER_RUNS)

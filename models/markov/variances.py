@@ -7,10 +7,11 @@ import numpy as np
 import pymc as pm
 
 from .._pymc.graphs import backend
-from ..garch.power import OMEGA_SPREAD
-from ..garch.power_recursion import OMEGA_SHARE
 from ..observations import Observations
 from ..parameters import Data, Declare
+
+_OMEGA_SHARE = 0.05  # of the returns' variance: the median of omega's prior
+_OMEGA_SPREAD = 1.5  # the standard deviation of its log
 
 
 def volatility_floor(sample: Observations) -> float:
@@ -53,7 +54,7 @@ def define_variances(
     reason = "alpha + beta stays below 1 in each regime (stationary=False lifts that)"
     room = {"upper": 1 - alpha, "reason": reason} if stationary else {"upper": 1}
     beta = prior("beta", pm.Beta, 3, 1, lower=0, relative=True, dims=dims, start=0.85, **room)
-    typical = OMEGA_SHARE * scale**2
+    typical = _OMEGA_SHARE * scale**2
     common |= {"sequential": (_above_previous, alpha * scale**2, 1 - beta) * ordered}
     common |= {"lower": floor**2 * (1 - beta), "start": typical * rising**2, "unit": typical}
-    return prior("omega", pm.LogNormal, log(typical), OMEGA_SPREAD, **common), alpha, beta
+    return prior("omega", pm.LogNormal, log(typical), _OMEGA_SPREAD, **common), alpha, beta

@@ -26,7 +26,7 @@ _NOT_FINITE = 4  # which nutpie takes as a divergence, and not as a fault
 # anyway, and should say so in seconds.
 _MAX_DEPTH = 7
 # From nutpie's names to ArviZ's.
-_STATS = {
+STATS = {
     "diverging": "diverging",
     "energy": "energy",
     "logp": "lp",
@@ -134,7 +134,7 @@ def run_chains(
     x = np.array([draws["x"].flatten().to_numpy().reshape(phase.draws, -1) for draws, _ in chains])
     stats = {
         name: np.array([stats[key].to_numpy(zero_copy_only=False) for _, stats in chains])
-        for key, name in _STATS.items()
+        for key, name in STATS.items()
     }
     free = whitening.to_free(x)
     return free, stats | {"lp": stats["lp"] - whitening.log_jacobian(free)}

@@ -71,7 +71,8 @@ def sample_modes(
 
     defaults, whitening = density.definition.sampler_defaults(), modes[0].whitening
     shared = settings, rng, finish
-    if split := defaults.split or _quick_defaults(defaults, len(modes), settings):
+    split = defaults.split or _quick_defaults(defaults, len(modes), settings)
+    if split and settings.accelerated:
         attempts = 1 if defaults.split else _QUICK_ATTEMPTS
         found = sample_split(density, whitening, np.array(starts), split, *shared, attempts)
         if not defaults.split:

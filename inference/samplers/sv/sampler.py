@@ -1,27 +1,32 @@
 """Sample a stochastic-volatility model: its parameters and its path."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ....models.observations import Observations
 from ....models.sv.model import SV
 from ...posterior import STATE_DIMS, Posterior, Settings, dataset
 from ..chains import Arrays, draw_until_converged, in_parallel
+from ..convergence import until_converged
+from ..nuts.chains import Phase
+from ..nuts.sampler import NAME as NUTS
 from .gibbs import GibbsChain
 from .hamiltonian import PathChain
+from .nuts import PlainNuts
 
 _DRAWS, _FURTHER_RUNS = 1000, 3
 _MOST_STATES = 25_000_000  # chains × draws × days of h that a fit keeps, as float32: 100 MB
+_NUTS_TUNE = 1000
+_NUTS_ACCEPT = 0.9
+_CAREFUL_ACCEPT = 0.99  # after divergences
 
 
 def run(model: SV, sample: Observations, settings: Settings) -> Posterior:
-    """Draw from the posterior. Chains that go on are thinned to as many draws as before."""
-    kind = GibbsChain if model.errors == "dpm" else PathChain
-    tune, count = settings.tune or kind.tune, settings.draws or _DRAWS
+    """Draw from the posterior."""
     variables = model.variables(sample)
-    keep_path = settings.chains * count * sample.days <= _MOST_STATES
-    rngs = np.random.default_rng(settings.seed).spawn(settings.chains)
-    chains = [kind(model, sample, rng, keep_path, settings.target_accept) for rng in rngs]
-    dims, coords = variables.dims | STATE_DIMS, {"date": sample.returns.index.rename("date")}
+    dims = variables.dims | STATE_DIMS
+    coords = {"date": sample.returns.index.rename("date")}
     coords |= variables.coords | {"cluster": np.arange(model.truncation)}
 
     def finish(draws: Arrays, stats: Arrays) -> Posterior:
@@ -31,9 +36,57 @@ def run(model: SV, sample: Observations, settings: Settings) -> Posterior:
             tuple(name for name in draws if name not in model.latent),
         )
 
+    sample_by = _sample_own_chains if settings.accelerated else _sample_nuts
+    posterior = sample_by(model, sample, settings, finish)
+    if "h" not in posterior.draws:
+        posterior.notes += ("The path h is too large to keep. volatility() draws it afresh.",)
+    return posterior
+
+
+def _sample_own_chains(
+    model: SV,
+    sample: Observations,
+    settings: Settings,
+    finish: Callable[[Arrays, Arrays], Posterior],
+) -> Posterior:
+    """Run the Gibbs or Hamiltonian chains. If they go on, they are thinned to as many draws."""
+    kind = GibbsChain if model.errors == "dpm" else PathChain
+    tune = settings.tune or kind.tune
+    count = settings.draws or _DRAWS
+    keep_path = settings.chains * count * sample.days <= _MOST_STATES
+    rngs = np.random.default_rng(settings.seed).spawn(settings.chains)
+    chains = [kind(model, sample, rng, keep_path, settings.target_accept) for rng in rngs]
     in_parallel(lambda chain: chains[chain].warm_up(tune), "Warming up", tune, settings)
     posterior = draw_until_converged(chains, count, finish, settings, _FURTHER_RUNS, thinning=True)
-    if not keep_path:
-        posterior.notes += ("The path h is too large to keep. volatility() draws it afresh.",)
     posterior.draws.attrs.update(sampler=kind.name, thin=chains[0].thin)
     return posterior
+
+
+def _sample_nuts(
+    model: SV,
+    sample: Observations,
+    settings: Settings,
+    finish: Callable[[Arrays, Arrays], Posterior],
+) -> Posterior:
+    """Run plain NUTS, and once more if it fails its diagnostics."""
+    sampler = PlainNuts(model, sample, settings)
+    tune = settings.tune or _NUTS_TUNE
+    count = settings.draws or _DRAWS
+    accept = settings.target_accept or _NUTS_ACCEPT
+
+    def draw(phase: Phase) -> Posterior:
+        draws, stats = sampler.draw(phase)
+        path = draws.pop("h")
+        draws["h_last"] = path[..., -1].copy()
+        if path.size <= _MOST_STATES:
+            draws["h"] = path.astype("f4")
+        posterior = finish(draws, stats)
+        posterior.draws.attrs.update(sampler=NUTS, target_accept=phase.target_accept)
+        return posterior
+
+    def further(longer: bool, diverged: bool) -> Posterior:
+        draws = 2 * count if longer else count
+        aim = max(accept, _CAREFUL_ACCEPT) if diverged else accept
+        return draw(Phase("Sampling further", tune, draws, aim))
+
+    return until_converged(draw(Phase("Sampling", tune, count, accept)), further, settings, 1)

@@ -96,6 +96,29 @@ def run_beside(
     return _joined(model, sample, margins, settings, rng, keep_first=True, hasty=settings.quick)
 
 
+def stage_inputs(
+    model: JointModel, sample: Observations, draws: Draws
+) -> tuple[list[Draws], Floats]:
+    """What the two stages were given, found again from the draws of their fit.
+
+    Returns
+    -------
+    held
+        For each margin, the values at which it held the parameters that it shares.
+    innovations
+        The mean innovations by day and series, at which the dependence was sampled. They are a
+        mean over draws, so they are the sampler's own to within its Monte Carlo error.
+    """
+    held = _shared_at_mode(model, sample)
+    rows = thinned(len(next(iter(draws.values()))), 4 * _PROBES)
+    parts = model.split({name: values[rows] for name, values in draws.items()}, sample)
+    means = []
+    for (margin, own, column), fixed in zip(parts, held, strict=True):
+        own |= {name: np.full(len(rows), value) for name, value in fixed.items()}
+        means.append(model.innovations(margin, own, column).mean(axis=0))
+    return held, np.column_stack(means)
+
+
 def _joined(
     model: JointModel,
     sample: Observations,
@@ -201,7 +224,8 @@ def _sample_margins(
     # The first of each kind goes alone, as it compiles what the others will use.
     run_all([i for i, margin in enumerate(margins) if margins.index(margin) == i], 1)
     if rest := [i for i in range(len(margins)) if i not in done]:
-        run_all(rest, min(cores, len(rest)))
+        # Plain NUTS builds and compiles a model with latent states anew, which threads cannot.
+        run_all(rest, min(cores, len(rest)) if settings.accelerated else 1)
     length = _common_length(list(done.values()))
     return [_Margin(margins[i], columns[i], done[i], length) for i in range(len(margins))]
 
@@ -235,12 +259,13 @@ def _sample_dependence(
         mode = replace(mode, whitening=smoothed(density, mode.whitening, rng))
     starts = np.array([scattered(density, mode, rng) for _ in range(settings.chains)])
     second = None
-    if hasty and density.size <= MOST_PARAMETERS:
+    suits_split = kinked or density.size > _MOST_FOR_NUTS or settings.by_default
+    if settings.accelerated and hasty and density.size <= MOST_PARAMETERS:
         # More draws cost less than judging the chains again.
         draws = settings.draws or 3 * (settings.first_draws or SamplerDefaults.draws) // 2
         second = sample_independent(density, mode.whitening, draws, settings, rng, finish, 2)
         second.notes = ()  # that so short a run went on is no news, and it is thinned afterwards
-    elif kinked or density.size > _MOST_FOR_NUTS or settings.by_default:
+    elif settings.accelerated and suits_split:
         smooth = _LARGE_DEFAULTS if density.size > _MOST_FOR_NUTS else _SMALL_DEFAULTS
         defaults, attempts = (_KINKED_DEFAULTS, 2) if kinked else (smooth, 1)
         second = sample_split(

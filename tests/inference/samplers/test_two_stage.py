@@ -6,9 +6,11 @@ from scipy import stats
 from statsmodels.distributions.copula.api import ClaytonCopula
 
 import posterisk as pr
+from posterisk.inference._compat import arviz
 from posterisk.inference.fitting import checked_settings, fit_sample
 from posterisk.inference.samplers.density import Density
 from posterisk.inference.samplers.geometry import find_modes, maximise
+from posterisk.inference.samplers.hamiltonian import HamiltonianChain
 from posterisk.inference.samplers.two_stage import sampler as two_stage
 from posterisk.inference.samplers.two_stage.pairing import matched_orders
 
@@ -28,16 +30,86 @@ def staged(returns):
     return pr.fit(MODEL, returns, stages=2, seed=1)
 
 
+def figures(draws, sample):
+    """The dependence's parameters and a portfolio's VaR, each by chain and draw."""
+    law = next(MODEL.predict(draws, sample, sample.days))
+    found = {name: draws[name] for name in ("a", "b", "nu")}
+    found["correlation"] = draws["correlation"][:, 0, 1]
+    found["VaR"] = law.portfolio(np.ones(2)).quantile(0.01)
+    return {name: values.reshape(4, -1) for name, values in found.items()}
+
+
+def monte_carlo_error(values):
+    return np.asarray(arviz().mcse(values)).item()
+
+
+@pytest.fixture(scope="module")
+def cut_posterior(staged):
+    """Some of the fit's draws, and the same with the dependence sampled anew at each one's margins.
+
+    Those nested chains draw from the cut posterior itself, which the linear response stands for.
+    """
+    sample, rng = staged.sample, np.random.default_rng(0)
+    draws = staged.draws(800)
+    parts = MODEL.split(draws, sample)
+    innovations = np.stack([MODEL.innovations(*part) for part in parts], axis=2)
+    density_at = two_stage._reused_density(MODEL, sample)
+    density = density_at(innovations.mean(axis=0))
+    shape = find_modes(density, [density.centre])[0].whitening
+    chain = HamiltonianChain(density, shape, shape.centre, rng, 0.9)
+    chain.thin = 6
+    free = []
+    for z in innovations:
+        density_at(z)
+        free.append(chain.draw(1)[0]["free"][0])
+    exact = draws | density.constrain(np.array(free))
+    return figures(draws, sample), figures(exact, sample)
+
+
+@pytest.mark.parametrize("name", ["VaR", "a", "b", "nu", "correlation"])
+def test_it_draws_from_the_cut_posterior(cut_posterior, name):
+    """At 4000 draws the response was 0.01 deviations off for the VaR, and 0.09 for a parameter."""
+    ours, exact = (each[name] for each in cut_posterior)
+    approximation = 0.01 if name == "VaR" else 0.1
+    shift = (ours - exact) / exact.std()
+    assert abs(shift.mean()) < approximation + 4 * monte_carlo_error(shift)
+    assert monte_carlo_error(shift) < 0.08, "too few draws for the test to have power"
+    widening = ((ours - ours.mean()) ** 2 - (exact - exact.mean()) ** 2) / exact.var()
+    assert abs(widening.mean()) < approximation + 4 * monte_carlo_error(widening)
+
+
 def test_it_agrees_with_the_joint_posterior(returns, staged):
+    """The two are different estimators, so a gap remains however long the chains.
+
+    On this sample it is 0.08 posterior deviations for the VaR and up to 0.24 for a parameter, and
+    two stages are up to 8% wider. `benchmarks/two_stage.py` measures it on other samples.
+    """
     joint = pr.fit(MODEL, returns, stages=1, seed=1)
     assert (joint.stages, staged.stages) == (1, 2)
-    rows = ["a", "b", "nu", "correlation[0, 1]"]
-    first, second = joint.summary().loc[rows], staged.summary().loc[rows]
-    assert ((second["mean"] - first["mean"]).abs() < first["sd"]).all()
-    assert (second["sd"] / first["sd"]).between(0.8, 1.4).all()
-    first, second = (pr.value_at_risk(f.forecast(), weights=[1, 1]).draws for f in (joint, staged))
-    assert abs(second.mean() - first.mean()) < 2 * first.std()
-    assert 0.8 < second.std() / first.std() < 1.5
+    others = figures(staged.draws(), staged.sample)
+    for name, first in figures(joint.draws(), joint.sample).items():
+        both = [(draws - first.mean()) / first.std() for draws in (first, others[name])]
+        gap = 0.1 if name == "VaR" else 0.25
+        assert abs(both[1].mean()) < gap + 4 * np.hypot(*map(monte_carlo_error, both)), name
+        squares = [(draws - draws.mean()) ** 2 for draws in both]
+        error = np.hypot(*map(monte_carlo_error, squares)) / 2  # of a ratio of deviations
+        assert abs(both[1].std() - 1) < 0.1 + 4 * error, name
+
+
+def test_what_the_stages_were_given_is_found_again(returns, monkeypatch):
+    given, sound = {}, two_stage._sample_dependence
+
+    def watched(density, *arguments):
+        given["innovations"] = density.data["returns"].copy()
+        return sound(density, *arguments)
+
+    monkeypatch.setattr(two_stage, "_sample_dependence", watched)
+    sample = MODEL.checked_sample(returns)
+    fit = fit_sample(MODEL, sample, checked_settings(1, draws=50, tune=100, chains=2), 2)
+    held, innovations = two_stage.stage_inputs(MODEL, sample, fit.draws())
+    assert [list(each) for each in held] == [["nu"], ["nu"]]
+    # Of so few draws, both means are over all.
+    np.testing.assert_allclose(innovations, given["innovations"], atol=1e-12)
 
 
 def test_the_margins_errors_move_together(staged):
