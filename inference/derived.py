@@ -1,10 +1,11 @@
-"""Quantities that are computed from the parameters, such as persistence."""
+"""Complete a sampler's draws with what follows from them, such as persistence."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from ..models import atom
 from ..models.base import Derived, Model
 from ..models.observations import Observations
 from .posterior import Posterior, dataset
@@ -34,3 +35,18 @@ def add_derived(
     assign(posterior, new, {"series": sample.names, "other_series": sample.names})
     if posterior.judged:
         posterior.judge_also(name for name, (_, x) in new.items() if np.isfinite(x).all())
+
+
+def completed(
+    model: Model, sample: Observations, posterior: Posterior, seed: int, share: Any = None
+) -> Posterior:
+    """Add the derived quantities, any atom at zero and the model's remarks to a posterior."""
+    add_derived(model, sample, posterior)
+    atoms = atom.posterior(sample, posterior.chains * posterior.draws.sizes["draw"], seed, share)
+    if sample.trading:
+        assign(posterior, atoms, {atom.DIM: sample.trading.thin_names})
+        posterior.notes += tuple(sample.trading.notes())
+    if posterior.judged:
+        posterior.notes += tuple(model.notes(posterior.flat, sample))
+        posterior.problems += tuple(model.problems(posterior.flat, sample))
+    return posterior

@@ -12,7 +12,8 @@ import xarray as xr
 from ..models.arrays import Floats
 from ._compat import arviz
 
-MAX_RHAT, MIN_ESS = 1.01, 400
+MAX_RHAT = 1.01
+MIN_ESS = 400
 # How a two-stage fit's note begins. A pairwise fit finds its pairs' notes by it, to count them.
 OVERSTATED = "Joining the two stages overstates the ESS"
 _FEWEST_DRAWS = 4  # ArviZ computes nothing from fewer
@@ -63,7 +64,8 @@ class Diagnostics:
                 f"Converged: R-hat at most {self.table['r_hat'].max():.3f}, "
                 f"at least {least:.0f} effective draws, no divergences."
             )
-        verdict += f" Sampler: {self.sampler}." * bool(self.sampler)
+        if self.sampler:
+            verdict += f" Sampler: {self.sampler}."
         lines = [f"Problem: {line}" for line in self.problems]
         return "\n".join([verdict, *lines, *(f"Note: {line}" for line in self.notes)])
 
@@ -71,7 +73,8 @@ class Diagnostics:
 def entries(draws: xr.Dataset) -> Iterator[tuple[str, Floats]]:
     """Each number of the posterior with its label, by chain and draw; a correlation only once."""
     for name, array in draws.items():
-        dims, values = array.dims[2:], array.to_numpy()
+        dims = array.dims[2:]
+        values = array.to_numpy()
         for entry in product(*(enumerate(array[dim].to_numpy()) for dim in dims)):
             index: tuple[Any, ...] = (..., *(k for k, _ in entry))
             labels = ", ".join(str(label) for _, label in entry)
@@ -87,7 +90,8 @@ def convergence_table(draws: xr.Dataset) -> pd.DataFrame:
 
 
 def _convergence(values: Floats) -> tuple[float, float, float]:
-    az, half = arviz(), values.shape[1] // 2
+    az = arviz()
+    half = values.shape[1] // 2
     if half < _FEWEST_DRAWS:
         return np.nan, 0.0, 0.0
     chains = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
@@ -107,7 +111,8 @@ def diagnose(
     rhat, bulk, tail = (table[name].to_numpy(float) for name in ("r_hat", "ess_bulk", "ess_tail"))
     ess = np.nan_to_num(np.fmin(bulk, tail))
     if (rhat > MAX_RHAT).any():
-        worst, cure = np.nanargmax(rhat), "Raise draws and tune."
+        worst = np.nanargmax(rhat)
+        cure = "Raise draws and tune."
         if rhat[worst] > 1.1:
             cure += " If it stays, the chains are in different modes: simplify the model."
         label = table.index[worst]

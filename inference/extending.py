@@ -1,4 +1,7 @@
-"""Line a user's dates, later returns and future regressors up with a fitted sample."""
+"""Line a user's dates, later returns and future regressors up with a fitted sample.
+
+Later returns must also carry the sample on: in kind, in units and in dates.
+"""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -10,10 +13,25 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.frames import as_pandas
-from ..data.validation import as_regressors, as_table, format_date, is_labelled
+from ..data.guards import OTHER_UNITS, check_not_prices, doubt, sign_of_prices, typical_size
+from ..data.validation import (
+    MIN_OBSERVATIONS,
+    as_regressors,
+    as_table,
+    format_date,
+    is_labelled,
+    refuse_twins,
+)
+from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.observations import Observations
-from .continuity import check_continues
+
+_ENOUGH_MOVES = 10  # to refuse on; fewer could be a crash, or a lull
+# In standard deviations. The S&P 500 fell by about 20 in October 1987; a price looks like a rise.
+_WILD_RISE = 12
+_WILD_FALL = 30
+_RARE = 1e-5  # the chance of so calm a run, below which it is warned of
+_HOLIDAY = 4.5  # days that a step may exceed the usual one by: Easter, and a change of the clocks
 
 
 def day_of(sample: Observations, date: Any) -> int:
@@ -21,7 +39,8 @@ def day_of(sample: Observations, date: Any) -> int:
     dates = sample.returns.index
     if isinstance(dates, pd.DatetimeIndex) and isinstance(date, pd.Period | str):
         with suppress(AttributeError, ValueError):  # "NaT" is a period without a start
-            period, clock = pd.Period(date), dates.tz_localize(None)
+            period = pd.Period(date)
+            clock = dates.tz_localize(None)
             rows = np.flatnonzero((clock >= period.start_time) & (clock <= period.end_time))
             # Text with a time of day may have a zone too, which a period would lose.
             if len(rows) == 1 and not (isinstance(date, str) and ":" in date):
@@ -60,7 +79,8 @@ def with_future_regressors(
 
 
 def _extended(known: pd.DataFrame, given: Any, days: int, what: str) -> pd.DataFrame:
-    names, missing = list(known.columns), days - len(known)
+    names = list(known.columns)
+    missing = days - len(known)
     if not names or missing <= 0:
         if given is not None:
             reason = "the sample's own cover these days" if names else "the model has none"
@@ -84,18 +104,32 @@ def _extended(known: pd.DataFrame, given: Any, days: int, what: str) -> pd.DataF
 
 
 def _appended(known: pd.DataFrame, given: Any, dates: pd.Index, what: str) -> pd.DataFrame:
-    rows, names = as_regressors(given, dates, what=what), list(known.columns)
+    rows = as_regressors(given, dates, what=what)
+    names = list(known.columns)
     if (given is None) != (not names):
         raise InputError(f"{what} must hold the model's regressors, which are {names}.")
     named = isinstance(as_pandas(given, what), pd.DataFrame)
     return pd.concat([known, _with_columns(rows, names, named, what)])
 
 
-def with_new_returns(
-    sample: Observations, returns: Any, exog: Any, variance_exog: Any
+def updated_sample(
+    old: Observations, new_returns: Any, exog: Any, variance_exog: Any
+) -> Observations:
+    """A sample with later returns, whose halts and zeros are treated by the same rules."""
+    traded = replace(old, returns=old.traded, trading=None)
+    sample = _with_new_returns(traded, new_returns, exog, variance_exog)
+    if not old.trading:
+        return sample
+    given = pd.concat([old.given, sample.returns.iloc[old.days :]])
+    return sample.under(replace(old.trading, given=given))
+
+
+def _with_new_returns(
+    sample: Observations, given: Any, exog: Any, variance_exog: Any
 ) -> Observations:
     """Append later returns, which were not fitted."""
-    old, given, returns = sample.returns, returns, as_pandas(returns, "new_returns")
+    old = sample.returns
+    returns = as_pandas(given, "new_returns")
     plain = not isinstance(returns, pd.Series | pd.DataFrame)
     if plain and np.ndim(returns) < 2 and np.size(returns) % old.shape[1] == 0:
         returns = np.reshape(returns, (-1, old.shape[1]))
@@ -121,3 +155,71 @@ def with_new_returns(
     variance_exog = _appended(sample.variance_exog, variance_exog, new.index, "variance_exog")
     check_continues(old.iloc[: sample.fitted], old.index[-1:], new)
     return Observations(pd.concat([old, new]), exog, sample.fitted, variance_exog=variance_exog)
+
+
+def check_continues(fitted: pd.DataFrame, last: pd.Index, new: pd.DataFrame) -> None:
+    """Check new returns as `fit` would, and against those fitted. `last` holds the date before."""
+    refuse_twins(new)
+    for name in new:
+        old = fitted[name].dropna()
+        later = new[name].dropna()
+        # A sample that looks like prices itself was vouched for.
+        vouched = old.min() >= 0 or sign_of_prices(old.to_numpy())
+        if len(later) >= MIN_OBSERVATIONS and not vouched:
+            check_not_prices(name, later.to_numpy())
+        _check_sizes(name, old, later[later != 0])
+    _check_dates(fitted.index, last.append(new.index))
+
+
+def _check_sizes(name: str, old: pd.Series, moves: pd.Series) -> None:
+    if moves.empty:
+        return
+    typical = typical_size(old)
+    sizes = moves.abs()
+    ratio = sizes.median() / typical
+    away = (moves - old.mean()).abs() / old.std()
+    wild = (away > np.where(moves > 0, _WILD_RISE, _WILD_FALL)) & (sizes > 2 * old.abs().max())
+    compared = f"The new returns of {name!r} are typically {ratio:.3g} times the fitted ones."
+    if len(moves) >= _ENOUGH_MOVES and not 1 / OTHER_UNITS < ratio < OTHER_UNITS:
+        doubt("units", f"{compared} Give them in the same units.", refuse=True)
+    elif len(moves) > 1 and away.min() > 5 and np.ptp(moves) < 0.1 * moves.min():
+        level = moves.median()
+        doubt("returns", f"The new returns of {name!r} stay near {level:.4g}, as prices do.")
+    elif wild.any():
+        day = wild.idxmax()
+        doubt(
+            "units",
+            f"The return of {name!r} on {format_date(day)}, {moves.loc[day]:.4g}, is "
+            f"{away.loc[day]:.0f} standard deviations out. Is it a price, or in other units?",
+        )
+    # A share of about x / 2 of all moves is smaller than x times the typical one.
+    elif (share := sizes.max() / typical / 2) < 0.05 and share ** len(moves) < _RARE:
+        doubt("units", f"{compared} Are they in the same units?")
+
+
+def _steps(dates: pd.Index) -> Floats:
+    steps = dates[1:] - dates[:-1]
+    return np.asarray(steps / pd.Timedelta(days=1) if steps.dtype.kind == "m" else steps, float)
+
+
+def _check_dates(fitted: pd.Index, dates: pd.Index) -> None:
+    known = _steps(fitted)
+    steps = _steps(dates)
+    usual = np.median(known)
+    # The longest but for a rare closure, so that a market's yearly holidays pass.
+    longest = 1.25 * np.quantile(known, 0.995, method="higher")
+    if isinstance(fitted, pd.DatetimeIndex):
+        longest = max(longest, usual + _HOLIDAY)
+    if len(skips := np.flatnonzero(steps > longest)):
+        before, after = map(format_date, dates[skips[0] : skips[0] + 2])
+        doubt(
+            "dates",
+            f"The new returns skip from {before} to {after}, which is taken for one period. Pass "
+            "the returns between, or NaN for each period that is unknown.",
+        )
+    elif np.median(steps) < known.min() / 2:
+        doubt(
+            "dates",
+            f"The new returns are {np.median(steps):.3g} days apart, and the fitted ones "
+            f"{usual:.3g}. Give them at the same frequency.",
+        )

@@ -1,10 +1,10 @@
-"""Fit a model, fix its parameters, or simulate from it."""
+"""Fit a model, fix its parameters, take its draws from elsewhere, or simulate from it."""
 
 import secrets
 import warnings
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, overload
+from typing import Any, get_args, overload
 
 import numpy as np
 import pandas as pd
@@ -19,13 +19,15 @@ from ..models.observations import Observations
 from ..models.pairwise import Pairwise
 from ..models.parallel import one_blas_thread
 from ..models.trading import SHORTEST_HALT, Reopening, Rules, Zeros, zero_runs
-from .completion import completed as completed
 from .composite.ensemble_fit import EnsembleFit
-from .composite.ensembles import fit_ensemble, fix_ensemble
+from .composite.ensemble_fitting import fit_ensemble, fix_ensemble
 from .composite.pairwise_fit import PairwiseFit
 from .composite.pairwise_fitting import fit_pairs, fix_pairs, warn_of_dates_and_units, warn_of_pairs
+from .composite.parts import Execution, PartFitter
+from .derived import completed
 from .diagnostics import ConvergenceWarning
-from .posterior import Posterior, Settings, labelled
+from .posterior import Posterior, Sampler, Settings, labelled
+from .pymc_draws import read_posterior
 from .result import Fit
 from .running.execution import checked_executor
 from .running.progress import Progress
@@ -71,6 +73,7 @@ def fit(  # type: ignore[misc]
     stages: int | None = None,
     cores: int | None = None,
     target_accept: float | None = None,
+    sampler: Sampler = "auto",
     log_likelihood: bool = False,
     zeros: Zeros = "auto",
     reopening: Reopening = "auto",
@@ -106,6 +109,9 @@ def fit(  # type: ignore[misc]
         How many chains run at once; by default, one on each core.
     target_accept
         The acceptance rate at which NUTS aims. Nearer to 1 is slower and surer.
+    sampler
+        "auto" takes the fastest sampler that suits the model. "nuts" bypasses them all, and runs
+        NUTS on each of the fit's `pymc_models`. It does not change the number of `stages`.
     log_likelihood
         Whether to keep each day's log-likelihood in `idata`, for `arviz.loo`.
     zeros
@@ -116,8 +122,9 @@ def fit(  # type: ignore[misc]
         periods that it spans, and "single" does not. "auto" is "span", unless the series' own
         returns after halts speak against it.
     executor, checkpoint
-        For `Pairwise` alone, and as for `backtest`: where the firms are fitted, and a folder that
-        keeps the finished ones, from which the same call resumes.
+        For a model that is fitted in parts, `Ensemble` or `Pairwise`, and as for `backtest`: where
+        the parts are fitted, and a folder that keeps the finished ones, from which the same call
+        resumes.
 
     Returns
     -------
@@ -143,29 +150,28 @@ def fit(  # type: ignore[misc]
     >>> list(fit.summary().index[:6])
     ['mu', 'nu', 'alpha', 'gamma', 'beta', 'omega']
     """
+    execution = Execution(checked_executor(executor), checkpoint, seed_given=seed is not None)
+    bar = Progress(progress)
+    settings = checked_settings(seed, draws, tune, chains, cores, target_accept, bar, sampler)
     if isinstance(model, Pairwise):
         _check_pairwise_options(stages, log_likelihood)
-        executor = checked_executor(executor)
         checked = model.checked_sample(returns, exog, Rules(zeros, reopening), variance_exog)
         checked[0].warn_of_zeros()
         warn_of_dates_and_units(returns, checked[0])
-        with Progress(progress) as bar:
-            settings = checked_settings(seed, draws, tune, chains, cores, target_accept, bar)
-            where = executor, checkpoint, seed is not None
-            pairs = fit_pairs(model, checked, settings, fit_sample, *where)
+        with bar:
+            pairs = fit_pairs(model, checked, settings, fit_sample, execution)
         return warn_of_pairs(pairs)
     check_model(model)
-    if executor is not None or checkpoint is not None:
+    if not isinstance(model, Ensemble) and (executor is not None or checkpoint is not None):
         raise InputError(
-            f"{'checkpoint' if executor is None else 'executor'} is for Pairwise, whose firms are "
-            f"fitted one by one. {type(model).__name__} is one run, whose chains share the cores "
-            "of this machine: see cores, and keep the result with Fit.save."
+            f"{'checkpoint' if executor is None else 'executor'} is for Pairwise and Ensemble, "
+            f"whose parts are fitted one by one. {type(model).__name__} is one run, whose chains "
+            "share the cores of this machine: see cores, and keep the result with Fit.save."
         )
     sample = model.checked_sample(returns, exog, zeros, reopening, variance_exog)
     sample.warn_of_zeros()
-    with Progress(progress) as bar:
-        settings = checked_settings(seed, draws, tune, chains, cores, target_accept, bar)
-        result = fit_sample(model, sample, settings, stages)
+    with bar:
+        result = fit_sample(model, sample, settings, stages, execution)
     if log_likelihood:
         seen = sample.traded.notna().any(axis=1).to_numpy()  # a gap is no observation to leave out
         for each in result.members.values() if isinstance(result, EnsembleFit) else [result]:
@@ -200,8 +206,10 @@ def checked_settings(
     cores: int | None = None,
     target_accept: float | None = None,
     progress: Progress | None = None,
+    sampler: Sampler = "auto",
 ) -> Settings:
     """Check the sampling options of `fit`."""
+    check_choice("sampler", sampler, get_args(Sampler))
     if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not at {target_accept!r}.")
     return Settings(
@@ -212,17 +220,23 @@ def checked_settings(
         None if cores is None else check_count("cores", cores, 1),
         target_accept,
         progress or Progress(),
+        sampler=sampler,
     )
 
 
 def fit_sample(
-    model: Model, sample: Observations, settings: Settings, stages: int | None = None
+    model: Model,
+    sample: Observations,
+    settings: Settings,
+    stages: int | None = None,
+    execution: Execution | None = None,
 ) -> Fit:
     """Fit a checked sample, and leave it to the caller to warn."""
     check_choice("stages", stages, (None, 1, 2))
     if isinstance(model := model.for_series(len(sample.names)), Ensemble):
         model.sampler(sample, stages)  # refuse at once what a later member would
-        return fit_ensemble(model, sample, settings, partial(fit_sample, stages=stages))
+        fitter = PartFitter(model, sample, settings, execution, stages)
+        return fit_ensemble(model, sample, fitter, partial(fit_sample, stages=stages))
     settings.progress.stage("Finding the mode")
     with one_blas_thread(), fewer_collections():
         try:
@@ -231,7 +245,7 @@ def fit_sample(
             _blame_kept_zeros(sample, error)
             raise
     posterior.draws.attrs.setdefault("stages", 1)
-    return completed(model, sample, posterior, settings.seed)
+    return Fit(model, sample, completed(model, sample, posterior, settings.seed), settings.seed)
 
 
 def _blame_kept_zeros(sample: Observations, error: RuntimeError) -> None:
@@ -298,7 +312,53 @@ def fix(  # type: ignore[misc]
 def _fix_sample(model: Model, sample: Observations, params: Any) -> Fit:
     params, share = atom.split(params)
     draws = labelled(model.variables(sample), model.read(params, sample), 1, sample)
-    return completed(model, sample, Posterior(draws), 0, share)
+    return Fit(model, sample, completed(model, sample, Posterior(draws), 0, share), 0)
+
+
+def from_posterior(
+    model: Model,
+    returns: Any,
+    idata: Any,
+    *,
+    params: Mapping[str, Any] | None = None,
+    exog: Any = None,
+    variance_exog: Any = None,
+    seed: int | None = 0,
+    zeros: Zeros = "auto",
+    reopening: Reopening = "auto",
+) -> Fit:
+    """Make a `Fit` of draws from your own sampler, or your own model around `model.observe`.
+
+    Parameters
+    ----------
+    model, returns, exog, variance_exog, zeros, reopening
+        As for `fit`.
+    idata
+        What `pm.sample` returned. Each parameter is read from the variable of its name. In a
+        hierarchy, a dim whose labels hold the name of the series is read at that name.
+    params
+        For a parameter that is not there: the name of its variable, or the value that it had.
+    seed
+        For the fit's simulated forecasts.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If those variables fail the diagnostics of `fit`.
+
+    Examples
+    --------
+    >>> returns = pr.load_dataset("markets")["SP500"]["2015":]
+    >>> idata = pr.fit(pr.GJR(), returns, seed=1).idata
+    >>> pr.from_posterior(pr.GJR(), returns, idata).diagnostics.sampler
+    'external'
+    """
+    check_model(model)
+    sample = model.checked_sample(returns, exog, zeros, reopening, variance_exog)
+    sample.warn_of_zeros()
+    seed = as_seed(seed)
+    posterior = completed(model, sample, read_posterior(idata, model, sample, params or {}), seed)
+    return checked_for_convergence(Fit(model, sample, posterior, seed))
 
 
 def simulate(

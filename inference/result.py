@@ -1,12 +1,13 @@
 """A fitted model."""
 
 import html
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import combinations
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -26,23 +27,26 @@ from .checks.residuals import residual_table
 from .diagnostics import Diagnostics, convergence_table, entries
 from .doubts import plausible_sizes
 from .estimate import Estimate, Provenance
-from .extending import day_of, with_future_regressors, with_new_returns
+from .extending import day_of, updated_sample, with_future_regressors
 from .forecast import Forecast
 from .posterior import Posterior, dataset
-from .saving.storage import save
+from .pymc_models import has_own_priors, sampled_models
+from .saving.storage import Contents, write
 from .simulation import MAX_HORIZON, default_size, simulate_sums
 
 if TYPE_CHECKING:
     import pymc as pm
 
 # A figure for every day keeps fewer draws where all would be more than this many numbers.
-_PATH_NUMBERS, _FEWEST_PATH_DRAWS = 30_000_000, 100
+_PATH_NUMBERS = 30_000_000
+_FEWEST_PATH_DRAWS = 100
 _SEARCH_STARTS = 4  # draws from which the maximum of the likelihood is sought
 
 
 def forecast_marks(sample: Observations, day: int, horizon: int = 1) -> dict[str, Any]:
     """What a forecast from row `day` on must know of the sample, to remark on its figures."""
-    names, seen = sample.names, sample.traded.to_numpy(float)[: max(day, sample.fitted)]
+    names = sample.names
+    seen = sample.traded.to_numpy(float)[: max(day, sample.fitted)]
     return {
         "absent": sample.absent(day),
         "limits": dict(zip(names, plausible_sizes(seen, horizon), strict=True)),
@@ -50,21 +54,141 @@ def forecast_marks(sample: Observations, day: int, horizon: int = 1) -> dict[str
     }
 
 
-def updated_sample(
-    model: Model, old: Observations, new_returns: Any, exog: Any, variance_exog: Any
-) -> Observations:
-    """A sample with later returns, whose halts and zeros are treated by the same rules."""
-    traded = replace(old, returns=old.traded, trading=None)
-    sample = with_new_returns(traded, new_returns, exog, variance_exog)
-    model.check_variance_exog(sample.variance_exog)
-    if not old.trading:
-        return sample
-    given = pd.concat([old.given, sample.returns.iloc[old.days :]])
-    return sample.under(replace(old.trading, given=given))
+class Specification(Protocol):
+    """What every fit needs of its model, be that one `Model` or made of several."""
+
+    @property
+    def joint(self) -> bool:
+        """Whether it is of several series."""
+
+    def check_variance_exog(self, regressors: pd.DataFrame) -> None:
+        """Refuse regressors in the variance that the model cannot take."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class BaseFit(ABC):
+    """What every fit has, whether it holds one posterior or is made of other fits."""
+
+    model: Specification
+    sample: Observations
+
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
+        # Without the PyMC models and the other things that it keeps for speed.
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    @property
+    def returns(self) -> pd.DataFrame:
+        """The returns that it has seen, those of `update` included."""
+        return self.sample.given.copy()
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        """Whether the chains converged: `ok`, `problems`, `notes`, and the `sampler` that ran."""
+        return self._diagnose()
+
+    @abstractmethod
+    def _diagnose(self) -> Diagnostics: ...
+
+    @abstractmethod
+    def summary(self, prob: float = 0.9) -> pd.DataFrame:
+        """Tabulate the parameters."""
+
+    @abstractmethod
+    def provenance(self, day: int | None = None, horizon: int = 1) -> Provenance:
+        """What marks a forecast from row `day` on, or else a figure along the sample."""
+
+    @abstractmethod
+    def forecast(
+        self,
+        horizon: int = 1,
+        at: Any = None,
+        exog: Any = None,
+        seed: int | None = None,
+        *,
+        variance_exog: Any = None,
+        draws: int | None = None,
+        paths: int | None = None,
+    ) -> Forecast:
+        """Forecast the returns, summed over the coming periods."""
+
+    @abstractmethod
+    def forecasts(
+        self, start: int = 0, draws: int | None = None, *, rows: range | None = None
+    ) -> Iterator[tuple[Any, Forecast]]:
+        """Each date from row `start` on, or of `rows`, with its one-period forecast."""
+
+    @abstractmethod
+    def holding(self, series: str) -> "Fit":
+        """The ordinary fit that holds a series: this one, or one of its parts."""
+
+    def update(self, new_returns: Any, exog: Any = None, *, variance_exog: Any = None) -> Self:
+        """Advance the state over later returns, without fitting again.
+
+        Parameters
+        ----------
+        new_returns
+            Returns of the same series, all dated after the last one seen. NaN is a gap.
+        exog, variance_exog
+            Their regressors, if the model has any.
+
+        Returns
+        -------
+        Fit
+            A new one, with the same posterior.
+
+        Warns
+        -----
+        DataWarning
+            Of skipped dates, and of what may be a price or in other units. See `trust`.
+        """
+        sample = updated_sample(self.sample, self._modelled(new_returns), exog, variance_exog)
+        self.model.check_variance_exog(sample.variance_exog)
+        sample.warn_of_zeros(self.sample.days)
+        return replace(self, sample=sample)
+
+    def _modelled(self, new_returns: Any) -> Any:
+        """Later returns, without any series that the fit has left out."""
+        return new_returns
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one NetCDF file, atomically, which `load` and ArviZ open.
+
+        Raises
+        ------
+        OSError
+            If the file cannot be written, as on a full disk. An earlier file stays whole.
+        """
+        write(self.contents(), path)
+
+    @abstractmethod
+    def contents(self) -> Contents:
+        """What a file must hold of this fit."""
+
+    @classmethod
+    @abstractmethod
+    def from_contents(cls, contents: Contents) -> Self:
+        """Undo `contents`."""
+
+    def _periods(self) -> str:
+        dates = self.sample.returns.index
+        fitted = self.sample.fitted
+        text = f"{fitted} periods from {format_date(dates[0])} to {format_date(dates[fitted - 1])}"
+        if self.sample.days > fitted:
+            text += f", updated to {format_date(dates[-1])}"
+        return text
+
+    @abstractmethod
+    def _headline(self) -> str: ...
+
+    def __repr__(self) -> str:
+        return self._headline()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self._headline())}</pre>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(BaseFit):
     """A model, the returns that it has seen, and draws from its posterior.
 
     Attributes
@@ -83,27 +207,15 @@ class Fit:
     """
 
     model: Model
-    sample: Observations
     posterior: Posterior
     seed: int
-
-    def __reduce__(self) -> Any:
-        # Without the PyMC model and the other things that it keeps for speed.
-        return Fit, (self.model, self.sample, self.posterior, self.seed)
-
-    @property
-    def returns(self) -> pd.DataFrame:
-        """The returns that it has seen, those of `update` included."""
-        return self.sample.given.copy()
 
     @property
     def stages(self) -> int:
         """1 for a joint posterior, and 2 where the margins were sampled first."""
         return int(self.posterior.draws.attrs.get("stages", 1))
 
-    @cached_property
-    def diagnostics(self) -> Diagnostics:
-        """Whether the chains converged: `ok`, `problems`, `notes`, and the `sampler` that ran."""
+    def _diagnose(self) -> Diagnostics:
         return self.posterior.diagnostics()
 
     @cached_property
@@ -115,7 +227,8 @@ class Fit:
             [("date", fitted.index.rename("date")), ("series", self.sample.names)],
         )
         observed = observed if self.model.joint else observed.isel(series=0, drop=True)
-        draws, shape = self.posterior.draws, (self.posterior.chains, -1)
+        draws = self.posterior.draws
+        shape = (self.posterior.chains, -1)
         # Margins that differ have PyMC variables of their own, which PyMC's tools look for.
         for name, x in self.model.pymc_values(self.draws(), self.sample).items():
             dims = tuple(f"{name}_dim_{k}" for k in range(x.ndim - 1))
@@ -130,8 +243,30 @@ class Fit:
 
     @cached_property
     def pymc_model(self) -> "pm.Model":
-        """The PyMC model whose posterior this is."""
-        return self.model.pymc_model(self.sample.head(self.sample.fitted))
+        """The specification's PyMC model of the fitted days.
+
+        A fit in two stages did not sample it: see `pymc_models`. It is refused for draws of
+        your own, unless they are known to come from this very model.
+        """
+        fitted = self.sample.head(self.sample.fitted)
+        if has_own_priors(self.model, fitted, self.posterior):
+            raise InputError(
+                "These draws came from your own PyMC model, whose priors this fit does not know. "
+                "Use that model, or fit.model.build(returns) for the specification's own priors."
+            )
+        return self.model.pymc_model(fitted)
+
+    @cached_property
+    def pymc_models(self) -> Mapping[str, "pm.Model"]:
+        """The PyMC models that `fit` sampled, by stage.
+
+        A fit in one stage has "model". A fit in two has each margin's under the name of its
+        series, and then "dependence". A fit of fixed values, or of your own draws, has none.
+        """
+        return sampled_models(self.model, self.sample.head(self.sample.fitted), self.posterior)
+
+    def holding(self, series: str) -> "Fit":
+        return self
 
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
         """Tabulate each parameter's mean, sd, interval, R-hat, effective draws and median."""
@@ -152,7 +287,8 @@ class Fit:
 
     def provenance(self, day: int | None = None, horizon: int = 1) -> Provenance:
         """What marks a forecast from row `day` on, or else a figure along the sample."""
-        chains, problems = self.posterior.chains, tuple(self.diagnostics.problems)
+        chains = self.posterior.chains
+        problems = tuple(self.diagnostics.problems)
         if day is None:
             return Provenance(chains, problems, in_sample=True)
         origin = self.sample.returns.index[day - 1] if day else None
@@ -168,12 +304,14 @@ class Fit:
         `draws` is how many to use; by default, as many as fit in memory. `value` is the
         posterior mean, or under stochastic volatility the median.
         """
-        names, labels = self.sample.names, {"date": self.sample.returns.index}
+        names = self.sample.names
+        labels = {"date": self.sample.returns.index}
         kept = self.draws_along_sample(len(names)) if draws is None else self.draws(draws)
         paths = self.model.volatility(kept, self.sample)
-        paths, labels = (
-            (paths, labels | {"series": names}) if self.model.joint else (paths[..., 0], labels)
-        )
+        if self.model.joint:
+            labels["series"] = names
+        else:
+            paths = paths[..., 0]
         # A mixture's empty clusters can make one draw's variance outweigh all the others.
         value = np.median(paths, axis=0) if self.model.latent else None
         return Estimate.from_draws("Volatility", paths, self.provenance(), labels, value)
@@ -185,7 +323,8 @@ class Fit:
         """
         if not self.model.joint:
             raise InputError("A model of one series has no correlation. Fit a DCC or a Copula.")
-        names, chosen = self.sample.names, [str(n) for n in (first, second) if n is not None]
+        names = self.sample.names
+        chosen = [str(n) for n in (first, second) if n is not None]
         for name in chosen:
             check_choice("series", name, names)
         if len(set(chosen)) < len(chosen):
@@ -283,7 +422,8 @@ class Fit:
         horizon = check_count("horizon", horizon, 1, MAX_HORIZON)
         day = self.sample.days if at is None else day_of(self.sample, at)
         sample = with_future_regressors(self.model, self.sample, day + horizon, exog, variance_exog)
-        provenance, names = self.provenance(day, horizon), sample.names
+        provenance = self.provenance(day, horizon)
+        names = sample.names
         if horizon == 1:
             law = next(self.predict(self.draws(draws), sample, day))
             return Forecast(law, names, provenance, **forecast_marks(self.sample, day))
@@ -300,36 +440,25 @@ class Fit:
         law, fan = simulate_sums(simulator, names, count, paths, horizon, seed)
         return Forecast(law, names, provenance, fan, **forecast_marks(self.sample, day, horizon))
 
-    def forecasts(self, start: int = 0, draws: int | None = None) -> Iterator[tuple[Any, Forecast]]:
-        """Each date from row `start` on with its one-period forecast, in one pass of the filter."""
-        laws = self.predict(self.draws(draws), self.sample, start)
-        for day, law in zip(range(start, self.sample.days), laws, strict=False):
-            date, marks = self.sample.returns.index[day], forecast_marks(self.sample, day)
-            yield date, Forecast(law, self.sample.names, self.provenance(day), **marks)
+    def forecasts(
+        self, start: int = 0, draws: int | None = None, *, rows: range | None = None
+    ) -> Iterator[tuple[Any, Forecast]]:
+        """Each date from row `start` on, or of `rows`, with its one-period forecast.
 
-    def update(self, new_returns: Any, exog: Any = None, *, variance_exog: Any = None) -> "Fit":
-        """Advance the state over later returns, without fitting again.
-
-        Parameters
-        ----------
-        new_returns
-            Returns of the same series, all dated after the last one seen. NaN is a gap.
-        exog, variance_exog
-            Their regressors, if the model has any.
-
-        Returns
-        -------
-        Fit
-            A new one, with the same posterior.
-
-        Warns
-        -----
-        DataWarning
-            Of skipped dates, and of what may be a price or in other units. See `trust`.
+        They take one pass of the filter.
         """
-        sample = updated_sample(self.model, self.sample, new_returns, exog, variance_exog)
-        sample.warn_of_zeros(self.sample.days)
-        return replace(self, sample=sample)
+        rows = range(start, self.sample.days) if rows is None else rows
+        for day, law in self.laws_on(rows, draws):
+            marks = forecast_marks(self.sample, day)
+            forecast = Forecast(law, self.sample.names, self.provenance(day), **marks)
+            yield self.sample.returns.index[day], forecast
+
+    def laws_on(self, rows: range, draws: int | None) -> Iterator[tuple[int, Law | JointLaw]]:
+        """Each of these rising rows with its one-period law, under at most so many draws."""
+        laws = self.predict(self.draws(draws), self.sample, rows.start)
+        for day, law in zip(range(rows.start, rows.stop), laws, strict=False):
+            if day in rows:
+                yield day, law
 
     def simulate(
         self,
@@ -346,7 +475,8 @@ class Fit:
         `variance_exog`.
         """
         rng = np.random.default_rng(None if seed is None else check_count("seed", seed, 0))
-        flat, frame = self.draws(), self.sample.traded
+        flat = self.draws()
+        frame = self.sample.traded
         pick = rng.integers(len(next(iter(flat.values()))), size=1)
         draw = {name: values[pick] for name, values in flat.items()}
         if days is None:
@@ -362,21 +492,17 @@ class Fit:
             frame = pd.DataFrame(path, pd.RangeIndex(1, days + 1, name="ahead"), frame.columns)
         return frame if self.model.joint else frame.iloc[:, 0]
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write one NetCDF file, atomically, which `load` and ArviZ open."""
-        save(self.model, self.sample, self.posterior, self.seed, path)
+    def contents(self) -> Contents:
+        return Contents(self.model, self.sample, self.seed, self.posterior)
+
+    @classmethod
+    def from_contents(cls, contents: Contents) -> Self:
+        return cls(contents.model, contents.sample, contents.posterior, contents.seed)
 
     def _headline(self) -> str:
-        dates, names = self.sample.returns.index, self.sample.names
+        names = self.sample.names
         series = ", ".join(names) if len(names) <= 6 else f"{len(names)} series"
-        text = f"{self.model}\nfitted to {series}: {self.sample.fitted} periods from "
-        text += f"{format_date(dates[0])} to {format_date(dates[self.sample.fitted - 1])}"
-        if self.sample.days > self.sample.fitted:
-            text += f", updated to {format_date(dates[-1])}"
-        return f"{text}{', in two stages' * (self.stages == 2)}\n{self.diagnostics}"
-
-    def __repr__(self) -> str:
-        return self._headline()
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self._headline())}</pre>"
+        text = f"{self.model}\nfitted to {series}: {self._periods()}"
+        if self.stages == 2:
+            text += ", in two stages"
+        return f"{text}\n{self.diagnostics}"

@@ -118,10 +118,12 @@ class Ensemble(Model):
             return dict(self.models)
         models = self.models or ()
         labels = [_label(model) for model in models]
-        return {
-            label + f" #{labels[: k + 1].count(label)}" * (labels.count(label) > 1): model
-            for k, (label, model) in enumerate(zip(labels, models, strict=True))
-        }
+        members = {}
+        for k, (label, model) in enumerate(zip(labels, models, strict=True)):
+            if labels.count(label) > 1:
+                label = f"{label} #{labels[: k + 1].count(label)}"
+            members[label] = model
+        return members
 
     @property
     def joint(self) -> bool:  # type: ignore[override]
@@ -198,7 +200,8 @@ class Ensemble(Model):
     def split(self, draws: Draws) -> tuple[Integers, list[tuple[Model, Draws]]]:
         """Undo `pooled_draws`: each draw's owner, among the members that have any, and those."""
         present, owner = np.unique(draws["member"].astype(int), return_inverse=True)
-        models, parts = list(self.members.values()), []
+        models = list(self.members.values())
+        parts = []
         for place, k in enumerate(present):
             names = [name for name in draws if name.startswith(f"{k}/")]
             parts.append(
@@ -211,7 +214,8 @@ class Ensemble(Model):
         return in_order(owner, (figures(*part) for part in parts))
 
     def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[Law | JointLaw]:
-        (owner, parts), kind = self.split(draws), PooledJoint if self.joint else Pooled
+        owner, parts = self.split(draws)
+        kind = PooledJoint if self.joint else Pooled
         days: Any = zip(*(model.predict(own, sample, start) for model, own in parts), strict=True)
         return (kind(laws, owner) for laws in days)
 
@@ -245,8 +249,9 @@ class Ensemble(Model):
 
 def _refuse_one_model() -> NoReturn:
     raise InputError(
-        "An ensemble has no parameters or PyMC model of its own, and cannot be a margin. Use one "
-        "of its members, from fit.members, or make an ensemble of joint models."
+        "An ensemble has no parameters or PyMC model of its own, and cannot be a margin. Fit it, "
+        "and use fit.pymc_models or fit.members. For several series, make an ensemble of joint "
+        "models."
     )
 
 
@@ -257,9 +262,9 @@ def _label(model: Model) -> str:
         first, *others = model.given_margins()
         alike = all(margin == first for margin in others)
         if family := getattr(model, "family", ""):
-            words = [family, "copula", _label(first) * alike]
-        else:
-            words.insert(1, type(first).__name__ * alike)
+            words = [family, "copula", _label(first) if alike else ""]
+        elif alike:
+            words.insert(1, type(first).__name__)
     return "-".join(filter(None, words))
 
 

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import pandas as pd
+
 from ..data.errors import InputError
 from ..data.validation import as_returns, as_table, check_choice
 from .joint import JointModel
@@ -69,6 +71,10 @@ class Pairwise:
         changes: Any = {"margins": {name: self._margins[name] for name in (self.system, firm)}}
         return replace(self.model, **changes)
 
+    def check_variance_exog(self, regressors: pd.DataFrame) -> None:
+        """Refuse regressors in the variance that a margin cannot take."""
+        self.model.check_variance_exog(regressors)
+
     def pair_sample(self, sample: Observations, firm: str) -> Observations:
         """The system and then this firm, on all the dates."""
         return of_columns(sample, [self.system, firm])
@@ -89,7 +95,8 @@ class Pairwise:
         alone = Observations.of(table[[self.system]], exog, variance_exog)
         alone = alone.treated(rules, [own[self.system]]).without_stale_end()
         self.model.check_variance_exog(alone.variance_exog)
-        table, refused = table.loc[alone.returns.index], {}
+        table = table.loc[alone.returns.index]
+        refused = {}
 
         def sample_of(names: list[str]) -> Observations:
             plain = replace(alone, returns=table[names], trading=None)
@@ -118,7 +125,8 @@ def check_any_left(firms: list[str], failures: Mapping[str, str]) -> None:
 
 def of_columns(sample: Observations, names: list[str]) -> Observations:
     """Some series of a sample, with their halts and zeros treated as before."""
-    trading, positions = sample.trading, sample.returns.columns.get_indexer(names)
+    trading = sample.trading
+    positions = sample.returns.columns.get_indexer(names)
     assert trading is not None
     own: Any = {key: [getattr(trading, key)[i] for i in positions] for key in _BY_SERIES}
     return sample.under(replace(trading, given=trading.given[names], **own))

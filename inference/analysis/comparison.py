@@ -18,15 +18,18 @@ from ...models.predictive.quantile import refuse
 from ...models.quantile.model import QuantileRegression
 from .._compat import smoothed_log_weights
 from ..composite.ensemble_fit import EnsembleFit
-from ..composite.ensembles import find_weights, scored_weights
+from ..composite.ensemble_fitting import find_weights
+from ..composite.parts import PartFitter
+from ..composite.scoring import scored_weights, terms_and_scores
 from ..diagnostics import ConvergenceWarning
 from ..fitting import checked_settings, fit_sample
 from ..posterior import Settings
-from ..result import Fit
+from ..pymc_models import has_own_priors
+from ..result import BaseFit, Fit
 from ..running.progress import Progress
-from ..scoring import terms_and_scores
 
-_MOST_DAYS, _MOST_JOINT_DAYS = 1000, 250  # by default: a joint posterior soon needs a refit
+_MOST_DAYS = 1000  # scored by default
+_MOST_JOINT_DAYS = 250  # a joint posterior soon needs a refit
 _FEWEST_DRAWS = 100  # needed to estimate the Pareto tail
 
 
@@ -36,6 +39,7 @@ class _Run:
     refits: int = 0
     pareto_k: float = 0.0
     converged: bool = True
+    stale_days: int = 0  # scored under an earlier day's posterior, for want of a refit
 
 
 def compare(
@@ -56,7 +60,9 @@ def compare(
     Parameters
     ----------
     fits
-        The fits by name. One made by `fix` is scored at its parameters, with no refit.
+        The fits by name. One made by `fix` is scored at its parameters, with no refit. One made
+        by `from_posterior` cannot be refitted under your priors, so only days that `update` added
+        can be scored.
     days
         How many of the last days to score. By default, those that `update` added to every fit;
         otherwise half the sample, but at most 1000, or 250 for joint models.
@@ -67,7 +73,7 @@ def compare(
     progress
         Whether to show a progress bar.
     fit_options
-        `draws`, `tune`, `chains`, `cores` or `target_accept` for the refits.
+        `draws`, `tune`, `chains`, `cores`, `target_accept` or `sampler` for the refits.
 
     Returns
     -------
@@ -92,8 +98,15 @@ def compare(
     start = _first_scored_day(fits, days)
     draws = check_count("draws", draws, _FEWEST_DRAWS)
     options = {"chains": 2, **(fit_options or {})}
-    for option in options.keys() - {"draws", "tune", "chains", "cores", "target_accept"}:
+    for option in options.keys() - {"draws", "tune", "chains", "cores", "target_accept", "sampler"}:
         raise InputError(f"fit_options cannot set {option!r}.")
+    for name, fit in fits.items():
+        if fit.sample.fitted > start and not _can_refit(fit):
+            raise InputError(
+                f"The draws of {name!r} are your own, and have seen the days to be scored. They "
+                "cannot be sampled again here, as your priors are not known. Sample on the first "
+                f"{start} days, and add the later ones: from_posterior(...).update(later)."
+            )
     runs = {}
     with Progress(progress) as bar:
         for name, fit in fits.items():
@@ -105,12 +118,33 @@ def compare(
     if failed := list(table.index[~table["converged"]]):
         message = f"Some fits of {failed} have not converged. Raise draws in fit_options."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    for name, run in runs.items():
+        if run.stale_days:
+            warnings.warn(
+                f"The draws of {name!r} are your own, and cannot be sampled again here. On "
+                f"{run.stale_days} day(s) they could not be reweighted either, and were used as "
+                "on the last day that allowed it. Its elpd may be too low: score fewer days.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
     return table
 
 
+def _can_refit(fit: Fit) -> bool:
+    """Whether sampling the fit's specification again would be under the priors of its draws."""
+    return not has_own_priors(fit.model, fit.sample.head(fit.sample.fitted), fit.posterior)
+
+
 def _first_scored_day(fits: Mapping[str, Fit], days: int | None) -> int:
-    if not (isinstance(fits, Mapping) and fits and all(isinstance(f, Fit) for f in fits.values())):
+    given = fits.values() if isinstance(fits, Mapping) else []
+    if not given or not all(isinstance(fit, BaseFit) for fit in given):
         raise InputError("compare takes a dict of fits by name, as {'GJR': pr.fit(...), ...}.")
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise InputError(
+                f"{name!r} has no density of all its series. Compare one of its parts, as "
+                "fit.pair(name)."
+            )
     if any(isinstance(fit.model, QuantileRegression) for fit in fits.values()):
         refuse("density")
     (first_name, first), *others = fits.items()
@@ -146,8 +180,12 @@ def pareto_limit(draws: int) -> float:
 def _leave_future_out(fit: Fit, start: int, draws: int, settings: Settings, bar: Progress) -> _Run:
     if isinstance(fit, EnsembleFit):
         return _mixed(fit, start, draws, settings, bar)
-    sample, run, day = fit.sample, _Run(), start
-    zero_width, sampled = sample.head(start).zero_width, bool(fit.posterior.judged)
+    sample = fit.sample
+    run = _Run()
+    day = start
+    zero_width = sample.head(start).zero_width
+    sampled = bool(fit.posterior.judged)
+    can_refit = _can_refit(fit)
     current = fit if sample.fitted <= start or not sampled else None
     while day < sample.days:
         if current is None:
@@ -160,14 +198,20 @@ def _leave_future_out(fit: Fit, start: int, draws: int, settings: Settings, bar:
         log_ratios = terms[:, current.sample.fitted : day].sum(axis=1)
         if sampled and len(terms) < _FEWEST_DRAWS:
             raise InputError(f"A comparison needs {_FEWEST_DRAWS} draws, and has {len(terms)}.")
+        log_weights = np.full(len(terms), -np.log(len(terms)))
         while day < sample.days:
-            log_weights, k = np.full(len(terms), -np.log(len(terms))), 0.0
+            proposed = log_weights
+            k = 0.0
             if np.ptp(log_ratios) > 0:
-                log_weights, k = smoothed_log_weights(log_ratios)
-            if not k <= pareto_limit(len(terms)):
+                proposed, k = smoothed_log_weights(log_ratios)
+            if k <= pareto_limit(len(terms)):
+                log_weights = proposed
+                run.pareto_k = max(run.pareto_k, k)
+            elif can_refit:
                 break
+            else:
+                run.stale_days += 1
             run.scores.append(logsumexp(log_weights + scores[:, day]))
-            run.pareto_k = max(run.pareto_k, k)
             log_ratios = log_ratios + terms[:, day]
             day += 1
             bar.update(day - start)
@@ -177,13 +221,15 @@ def _leave_future_out(fit: Fit, start: int, draws: int, settings: Settings, bar:
 
 def _mixed(fit: EnsembleFit, start: int, draws: int, settings: Settings, bar: Progress) -> _Run:
     """Score each member, and mix them by weights that the scored days had no part in."""
-    weights, problems = fit.posterior.weights, dict[str, tuple[str, ...]]()
+    weights = fit.posterior.weights
+    problems: dict[str, tuple[str, ...]] = {}
     if fit.sample.fitted > start:
         stages = {member.model: member.stages for member in fit.members.values()}
         earlier = fit.sample.head(start)
         if any(member.posterior.judged for member in fit.members.values()):
+            fitter = PartFitter(fit.model, earlier, settings)
             weights, problems = find_weights(
-                fit.model, earlier, settings, lambda m, s, how: fit_sample(m, s, how, stages[m])
+                fit.model, earlier, fitter, lambda m, s, how: fit_sample(m, s, how, stages[m])
             )
         elif fit.model.weights == "score":
             weights = scored_weights(fit.members, earlier, fit.model.scoring_start(earlier))
@@ -198,14 +244,16 @@ def _mixed(fit: EnsembleFit, start: int, draws: int, settings: Settings, bar: Pr
 
 def stacking_weights(scores: Floats) -> Floats:
     """The weights of the mixture with the best log score, from scores by day and model."""
-    densities, count = np.exp(scores - scores.max(axis=1, keepdims=True)), scores.shape[1]
+    densities = np.exp(scores - scores.max(axis=1, keepdims=True))
+    count = scores.shape[1]
 
     def loss(weights: Floats) -> tuple[float, Floats]:
         # At the minimum over positive weights they sum to 1, so no constraint is needed.
         mixed = densities @ weights + 1e-300
         return weights.sum() - np.log(mixed).mean(), 1 - (densities / mixed[:, None]).mean(axis=0)
 
-    start, bounds = np.full(count, 1 / count), [(1e-12, None)] * count
+    start = np.full(count, 1 / count)
+    bounds = [(1e-12, None)] * count
     weights = minimize(loss, start, jac=True, bounds=bounds, tol=1e-14).x
     return np.round(weights / weights.sum(), 10)
 

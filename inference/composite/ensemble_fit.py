@@ -1,24 +1,61 @@
 """A fitted ensemble."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from ...data.errors import InputError
-from ...models.ensemble import Ensemble
+from ...models.arrays import Draws, Floats
+from ...models.ensemble import Ensemble, pooled_draws
+from ...models.predictive.pooled import allot, most_draws
 from ..estimate import Estimate, Provenance
 from ..forecast import Forecast
-from ..pooled_posterior import PooledPosterior
+from ..posterior import Posterior, dataset
 from ..result import Fit
+from ..saving.storage import Contents
+from .composite_fit import CompositeFit
 
-_SHOWN_ALPHA, _SHOWN_JOINT_DRAWS = 0.01, 64
+_SHOWN_ALPHA = 0.01
+_SHOWN_JOINT_DRAWS = 64
+_FEWEST_DRAWS = 1000  # where fewer cannot express the weights, some are repeated
 
 
-class EnsembleFit(Fit):
+class PooledPosterior(Posterior):
+    """The members' posteriors, each with a share of the draws by its weight.
+
+    They follow one another in one chain, and `draws` says whose each draw is.
+    """
+
+    def __init__(self, parts: Mapping[str, Posterior], weights: Floats) -> None:
+        self.parts = dict(parts)
+        self.weights = weights
+        self._sizes = [part.chains * part.draws.sizes["draw"] for part in parts.values()]
+        total = most_draws(weights, self._sizes)
+        if not np.allclose(total * weights, np.round(total * weights)):
+            total = max(total, _FEWEST_DRAWS)
+        draws = dataset({"member": ((), allot(weights, self._sizes, total)[0][None])})
+        draws.attrs["stages"] = max(int(p.draws.attrs.get("stages", 1)) for p in parts.values())
+        super().__init__(draws)
+
+    @property
+    def flat(self) -> Draws:
+        return self.thinned(None)
+
+    def thinned(self, most: int | None) -> Draws:
+        total = self.draws.sizes["draw"]
+        owner, picks = allot(self.weights, self._sizes, min(total, most or total))
+        members = [
+            {name: values[own] for name, values in part.flat.items()}
+            for part, own in zip(self.parts.values(), picks, strict=True)
+        ]
+        return pooled_draws(owner, members)
+
+
+class EnsembleFit(CompositeFit, Fit):
     """The `Fit` of an `Ensemble`, which also gives its members.
 
     Examples
@@ -35,8 +72,12 @@ class EnsembleFit(Fit):
     model: Ensemble
     posterior: PooledPosterior
 
-    def __reduce__(self) -> Any:
-        return EnsembleFit, (self.model, self.sample, self.posterior, self.seed)
+    part_kind = "member"
+
+    @property
+    def parts(self) -> dict[str, Fit]:
+        """The same as `members`."""
+        return self.members
 
     @cached_property
     def members(self) -> dict[str, Fit]:
@@ -50,19 +91,6 @@ class EnsembleFit(Fit):
     def weights(self) -> pd.Series:
         """The weight of each member. They sum to 1, and `update` leaves them as they are."""
         return pd.Series(self.posterior.weights, list(self.members), name="weight", copy=True)
-
-    @property
-    def idata(self) -> NoReturn:
-        """Only the members have one."""
-        raise InputError(
-            "An ensemble's members have no parameter in common. Use that of one member, as "
-            f"fit.members[{next(iter(self.members))!r}].idata."
-        )
-
-    def summary(self, prob: float = 0.9) -> pd.DataFrame:
-        """Tabulate the parameters of each member."""
-        tables = {name: fit.summary(prob) for name, fit in self.members.items()}
-        return pd.concat(tables, names=["member", "parameter"])
 
     def provenance(self, day: int | None = None, horizon: int = 1) -> Provenance:
         return replace(super().provenance(day, horizon), shares=tuple(self.posterior.weights))
@@ -90,10 +118,11 @@ class EnsembleFit(Fit):
         """
         if not callable(measure):
             raise InputError("by_member takes a measure, as fit.by_member(value_at_risk).")
-        tables, single = {}, False
+        tables = {}
         for name, fit in self.members.items():
-            estimate, found = measure(fit.forecast(**forecast or {}), **options), fit.diagnostics
-            table, single = estimate.to_frame(prob).iloc[:, :3], estimate.draws.ndim == 2
+            estimate = measure(fit.forecast(**forecast or {}), **options)
+            found = fit.diagnostics
+            table = estimate.to_frame(prob).iloc[:, :3]
             table.insert(0, "weight", self.weights[name])
             tables[name] = table.assign(
                 r_hat=found.table["r_hat"].max(),
@@ -101,21 +130,39 @@ class EnsembleFit(Fit):
                 converged=found.ok,
             )
         joined = pd.concat(tables, names=["member"])
-        return joined.droplevel(1) if single else joined
+        return joined.droplevel(1) if estimate.draws.ndim == 2 else joined
+
+    def contents(self) -> Contents:
+        members = list(self.posterior.parts.values())
+        facts = {"weights": self.posterior.weights.tolist()}
+        return replace(super().contents(), members=members, facts=facts)
+
+    @classmethod
+    def from_contents(cls, contents: Contents) -> Self:
+        parts = dict(zip(contents.model.members, contents.members, strict=True))
+        pooled = PooledPosterior(parts, np.array(contents.facts["weights"]))
+        return cls(contents.model, contents.sample, pooled, contents.seed)
 
     @cached_property
     def _overview(self) -> str:
-        count, when = len(self.sample.names), dict[str, Any]()
-        title = f"{_SHOWN_ALPHA:.0%} VaR{' of an equal portfolio' * (count > 1)}, next period"
+        count = len(self.sample.names)
+        when: dict[str, Any] = {}
+        title = f"{_SHOWN_ALPHA:.0%} VaR"
+        if count > 1:
+            title += " of an equal portfolio"
+            when["draws"] = _SHOWN_JOINT_DRAWS
         if self.sample.given_regressors:  # those of the next period are not known
-            when["at"], title = self.sample.returns.index[-1], title.replace("next", "last")
+            title += ", last period"
+            when["at"] = self.sample.returns.index[-1]
+        else:
+            title += ", next period"
 
         def var(forecast: Forecast) -> Estimate:
             law = forecast.portfolio(np.full(count, 1 / count)).marginals()[0]
-            each, value = law.quantile(_SHOWN_ALPHA), law.predictive_quantile(_SHOWN_ALPHA)
+            each = law.quantile(_SHOWN_ALPHA)
+            value = law.predictive_quantile(_SHOWN_ALPHA)
             return Estimate.from_draws(title, each, forecast.provenance, value=value)
 
-        when["draws"] = _SHOWN_JOINT_DRAWS if count > 1 else None
         table = self.by_member(var, forecast=when).dropna(axis=1, how="all").rename_axis(None)
         return f"Members, with the {title}:\n{table.to_string(float_format='{:.4g}'.format)}"
 

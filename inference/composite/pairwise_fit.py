@@ -1,20 +1,16 @@
 """A fitted pairwise model."""
 
-import html
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from os import PathLike
-from typing import Any, NoReturn
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ...data.errors import InputError
 from ...data.frames import as_pandas
-from ...data.validation import check_choice, check_count, format_date
-from ...models.observations import Observations
+from ...data.validation import check_choice, check_count
 from ...models.pairwise import Pairwise, of_columns
 from ...models.parallel import in_threads
 from ...models.predictive.pairwise import PairwiseLaw, PathsOnDemand
@@ -23,19 +19,22 @@ from ..diagnostics import OVERSTATED, Diagnostics
 from ..estimate import Provenance
 from ..extending import day_of
 from ..posterior import Posterior
-from ..result import Fit, forecast_marks, updated_sample
-from ..saving.packing import packed
-from ..saving.storage import save
+from ..pymc_models import FIRST_MARGIN_ALONE
+from ..result import Fit, forecast_marks
+from ..saving.storage import Contents
+from .composite_fit import CompositeFit
 from .pairwise_forecast import NOT_FITTED, PairwiseForecast
 
 # Of a forecast over several periods. Those of a joint fit would take longer than the fit itself.
-_DRAWS, _PATHS, _MOST_PATHS = 32, 12_000, 1_000_000
+_DRAWS = 32
+_PATHS = 12_000
+_MOST_PATHS = 1_000_000
 _LAWS_AT_ONCE = 5_000_000  # dates × firms × draws, along the sample
 _LINES_SHOWN = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PairwiseFit:
+class PairwiseFit(CompositeFit):
     """The fit of a `Pairwise` model: that of the system, and that of each firm beside it.
 
     Attributes
@@ -58,22 +57,23 @@ class PairwiseFit:
     {'JPM': -0.82, 'BAC': -0.41}
     """
 
-    model: Pairwise
-    sample: Observations  # of the system and the firms that were fitted
+    model: Pairwise  # `sample` is of the system and the firms that were fitted
     posteriors: dict[str, Posterior]  # the system's own, and each firm's pair
     firms: list[str]
     failures: dict[str, str]
     seed: int
 
-    def __reduce__(self) -> Any:
-        # Without the things that it keeps for speed.
-        own = self.model, self.sample, self.posteriors, self.firms, self.failures, self.seed
-        return PairwiseFit, own
+    part_kind: ClassVar[str] = "series"
+
+    def __post_init__(self) -> None:
+        for name, posterior in self.posteriors.items():
+            if name != self.model.system:  # here, so that the pairs of earlier files get it too
+                posterior.draws.attrs[FIRST_MARGIN_ALONE] = 1
 
     @property
-    def returns(self) -> pd.DataFrame:
-        """The returns that it has seen, those of `update` included."""
-        return self.sample.given.copy()
+    def parts(self) -> dict[str, Fit]:
+        """The fit of the system, and that of each firm's pair."""
+        return {self.model.system: self.system, **self._pairs}
 
     @property
     def stages(self) -> int:
@@ -82,9 +82,9 @@ class PairwiseFit:
 
     @cached_property
     def _pairs(self) -> dict[str, Fit]:
-        model, sample = self.model, self.sample
+        model = self.model
         return {
-            name: Fit(model.pair(name), model.pair_sample(sample, name), posterior, self.seed)
+            name: Fit(model.pair(name), model.pair_sample(self.sample, name), posterior, self.seed)
             for name in self.firms
             if (posterior := self.posteriors.get(name))
         }
@@ -92,7 +92,8 @@ class PairwiseFit:
     @cached_property
     def system(self) -> Fit:
         """The ordinary `Fit` of the system alone, whose draws every pair shares."""
-        name, pair = self.model.system, next(iter(self._pairs.values()))
+        name = self.model.system
+        pair = next(iter(self._pairs.values()))
         margin = self.model.pair(pair.sample.names[1]).margin_models(pair.sample)[0]
         return Fit(margin, of_columns(self.sample, [name]), self.posteriors[name], self.seed)
 
@@ -103,35 +104,18 @@ class PairwiseFit:
             raise InputError(f"{firm!r} could not be fitted. {self.failures[firm]}")
         return self._pairs[firm]
 
-    @property
-    def idata(self) -> NoReturn:
-        """Only the pairs and the system have one."""
-        raise InputError(
-            "The pairs have no posterior in common. Use that of one, as "
-            f"fit.pair({next(iter(self._pairs))!r}).idata, or fit.system.idata."
-        )
+    def holding(self, series: str) -> Fit:
+        return self.system if series == self.model.system else self.pair(series)
 
-    @cached_property
-    def _verdicts(self) -> dict[str, Diagnostics]:
-        """Those of each series, with its name before each line."""
-        fits, verdicts = {self.model.system: self.system, **self._pairs}, {}
-        for name, fit in fits.items():
-            found, table = fit.diagnostics, self._own_rows(name, fit.diagnostics.table)
-            problems, notes = (self._own_lines(name, x) for x in (found.problems, found.notes))
-            verdicts[name] = replace(found, problems=problems, notes=notes, table=table)
-        return verdicts
-
-    def _own_lines(self, name: str, lines: list[str]) -> list[str]:
-        """A pair repeats what there is to say of the system, which is left to the system's."""
-        label, system = f"{name}: ", f"{self.model.system}: "
-        own = [line for line in lines if label == system or not line.startswith(system)]
-        return [label + line.removeprefix(label) for line in own]
+    def _is_borrowed(self, name: str, subject: str) -> bool:
+        return subject == self.model.system and name != subject
 
     def _own_rows(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
         system = self.model.system
         if name == system:
             return table
-        draws, alone = self.posteriors[name].draws, self.posteriors[system].draws
+        draws = self.posteriors[name].draws
+        alone = self.posteriors[system].draws
         shared = [
             f"{key}[{system}"
             for key, x in alone.data_vars.items()
@@ -143,33 +127,15 @@ class PairwiseFit:
         starts = tuple(start + end for start in shared for end in "],")
         return table.loc[[not label.startswith(starts) for label in table.index]]
 
-    @cached_property
-    def diagnostics(self) -> Diagnostics:
-        """Whether the chains of the system and of every pair converged. Each line names its own."""
-        each = self._verdicts
-        failed = [f"{name} could not be fitted. {why}" for name, why in self.failures.items()]
-        notes = [line for found in each.values() for line in found.notes]
-        if overstated := sum(OVERSTATED in line for line in notes):  # it is true of most pairs
-            notes = [line for line in notes if OVERSTATED not in line]
+    def _diagnose(self) -> Diagnostics:
+        found = super()._diagnose()
+        notes = [f"{name} could not be fitted. {why}" for name, why in self.failures.items()]
+        notes += [line for line in found.notes if OVERSTATED not in line]
+        if overstated := sum(OVERSTATED in line for line in found.notes):  # true of most pairs
             notes.append(f"{OVERSTATED} for {overstated} firm(s). Each stage is judged alone too.")
-        return Diagnostics(
-            [line for found in each.values() for line in found.problems],
-            failed + notes,
-            pd.concat({name: x.table for name, x in each.items()}, names=["series", "parameter"]),
-            sum(found.divergences for found in each.values()),
-            "; ".join(dict.fromkeys(each[name].sampler for name in self._pairs)),
-        )
-
-    @property
-    def unconverged(self) -> list[str]:
-        """The series whose chains fail their diagnostics."""
-        return [name for name, found in self._verdicts.items() if not found.ok]
-
-    def summary(self, prob: float = 0.9) -> pd.DataFrame:
-        """Tabulate the parameters of the system, and those that each firm's pair adds."""
-        fits = {self.model.system: self.system, **self._pairs}
-        tables = {name: self._own_rows(name, fit.summary(prob)) for name, fit in fits.items()}
-        return pd.concat(tables, names=["series", "parameter"])
+        # A pair names the system's sampler too.
+        samplers = dict.fromkeys(pair.diagnostics.sampler for pair in self._pairs.values())
+        return replace(found, notes=notes, sampler="; ".join(samplers))
 
     def provenance(self, day: int | None = None, horizon: int = 1) -> Provenance:
         """As `Fit.provenance`."""
@@ -177,7 +143,8 @@ class PairwiseFit:
         return replace(found, problems=tuple(self.diagnostics.problems))
 
     def _forecast(self, alone: Any, pairs: Sequence[Any], day: int, horizon: int) -> Any:
-        names, marks = self.sample.names, forecast_marks(self.sample, day, horizon)
+        names = self.sample.names
+        marks = forecast_marks(self.sample, day, horizon)
         system = names.index(self.model.system)
         members = [k for k in range(len(names)) if k != system]
         marks["absent"] |= dict.fromkeys(self.failures, NOT_FITTED)
@@ -236,54 +203,48 @@ class PairwiseFit:
     ) -> Iterator[tuple[Any, PairwiseForecast]]:
         """Each date from row `start` on, or of `rows`, with its one-period forecast."""
         rows = range(start, self.sample.days) if rows is None else rows
-        fits = [self.system, *self._pairs.values()]
+        fits = list(self.parts.values())
         size = len(next(iter(self.system.draws(draws).values())))
-
-        def laws_on(days: range, fit: Fit) -> list[Any]:
-            laws = fit.predict(fit.draws(draws), fit.sample, days[0])
-            dated = zip(range(days[0], days[-1] + 1), laws, strict=False)
-            return [law for day, law in dated if day in days]
 
         # Some dates at a time, since the filters of all the pairs would not fit in memory at once.
         count = max(1, _LAWS_AT_ONCE // (size * len(fits)))
-        for days in (rows[first : first + count] for first in range(0, len(rows), count)):
-            for day, alone, *pairs in zip(days, *map(partial(laws_on, days), fits), strict=True):
+        for first in range(0, len(rows), count):
+            days = rows[first : first + count]
+            laws = [dict(fit.laws_on(days, draws)) for fit in fits]
+            for day in days:
+                alone, *pairs = [by_day[day] for by_day in laws]
                 yield self.sample.returns.index[day], self._forecast(alone, pairs, day, 1)
 
-    def update(
-        self, new_returns: Any, exog: Any = None, *, variance_exog: Any = None
-    ) -> "PairwiseFit":
-        """Advance every pair over later returns, as `Fit.update` does.
-
-        The returns of a firm that could not be fitted may be there, or not.
-        """
+    def _modelled(self, new_returns: Any) -> Any:
+        """The returns of a firm that could not be fitted may be there, or not."""
         given = as_pandas(new_returns, "new_returns")
-        if self.failures and isinstance(given, pd.DataFrame | pd.Series):
-            axis: Any = given.ndim - 1
-            failed = [name for name in given.axes[axis] if str(name) in self.failures]
-            new_returns = given.drop(failed, axis=axis)
-        sample = updated_sample(self.model.model, self.sample, new_returns, exog, variance_exog)
-        sample.warn_of_zeros(self.sample.days)
-        return replace(self, sample=sample)
+        if not (self.failures and isinstance(given, pd.DataFrame | pd.Series)):
+            return new_returns
+        axis: Any = given.ndim - 1
+        failed = [name for name in given.axes[axis] if str(name) in self.failures]
+        return given.drop(failed, axis=axis)
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write one NetCDF file, atomically, which `load` opens. ArviZ finds the system's draws."""
-        facts, values = zip(*(packed(fit.posterior) for fit in self._pairs.values()), strict=True)
-        pairs = dict(zip(self._pairs, facts, strict=True))
-        header = {"firms": self.firms, "failures": self.failures, "pairs": pairs}
-        groups = {"pairs": xr.Dataset({"numbers": ("number", np.concatenate(values))})}
-        save(self.model, self.sample, self.system.posterior, self.seed, path, header, groups)
+    def contents(self) -> Contents:
+        """ArviZ finds the system's draws in the file."""
+        pairs = {name: fit.posterior for name, fit in self._pairs.items()}
+        facts = {"firms": self.firms, "failures": self.failures}
+        system = self.system.posterior
+        return Contents(self.model, self.sample, self.seed, system, packed=pairs, facts=facts)
 
-    def __repr__(self) -> str:
-        dates, fitted = self.sample.returns.index, self.sample.fitted
-        text = f"{self.model}\nfitted to {len(self._pairs)} of {len(self.firms)} firms: {fitted} "
-        text += f"periods from {format_date(dates[0])} to {format_date(dates[fitted - 1])}"
-        if self.sample.days > fitted:
-            text += f", updated to {format_date(dates[-1])}"
+    @classmethod
+    def from_contents(cls, contents: Contents) -> Self:
+        return cls(
+            contents.model,
+            contents.sample,
+            {contents.model.system: contents.posterior, **contents.packed},
+            contents.facts["firms"],
+            contents.facts["failures"],
+            contents.seed,
+        )
+
+    def _headline(self) -> str:
+        fitted = f"fitted to {len(self._pairs)} of {len(self.firms)} firms: {self._periods()}"
         lines = repr(self.diagnostics).splitlines()
         if (more := len(lines) - _LINES_SHOWN) > 1:
             lines[_LINES_SHOWN:] = [f"There are {more} more lines in fit.diagnostics."]
-        return "\n".join([text, *lines])
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        return "\n".join([str(self.model), fitted, *lines])

@@ -18,9 +18,8 @@ import pandas as pd
 
 from ...data.atomic import atomic_path
 from ...data.errors import InputError
-from .encoding import same_specification
+from .encoding import FORMAT_VERSION, same_specification
 
-FORMAT_VERSION = 5
 _Part = TypeVar("_Part")
 
 
@@ -55,7 +54,8 @@ class CheckpointFolder:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"checkpoint must be the path of a folder, not {path!r}.")
         self._folder = Path(path).expanduser().resolve()
-        self._name, file = repr(os.fspath(path)), self._folder / f"{self.kind}.json"
+        self._name = repr(os.fspath(path))
+        file = self._folder / f"{self.kind}.json"
         header = json.loads(json.dumps({"format_version": version, **run, "seed": seed}))
         if file.exists():
             header = self._matching(file, header, seed_given)
@@ -79,7 +79,8 @@ class CheckpointFolder:
     def _matching(self, file: Path, header: dict[str, Any], seed_given: bool) -> dict[str, Any]:
         try:
             found = json.loads(file.read_text("utf-8"))
-            version, seed = found["format_version"], found["seed"]
+            version = found["format_version"]
+            seed = found["seed"]
         except (KeyError, OSError, TypeError, ValueError) as error:
             raise InputError(
                 f"{self._name} holds a {file.name} that is damaged, or no checkpoint of "

@@ -9,14 +9,25 @@ import numpy as np
 from ...models.catalog import model_class
 from ...models.definition import stated_fields
 
-_PRIOR, _FIRST_PRIOR = "PriorExpression", "Prior"  # in format 2, and in format 1
+FORMAT_VERSION = 6  # the latest, of saved fits and of checkpoints
+_PRIOR = "PriorExpression"
+_FIRST_PRIOR = "Prior"  # in format 1
 # The first format that holds a class, or an option at a value.
-_FIRST_FORMATS = {_PRIOR: 2, "Ensemble": 3, "ComponentGARCH": 4, "SwitchingDCC": 5, "Pairwise": 5}
+_FIRST_FORMATS = {
+    _PRIOR: 2,
+    "Ensemble": 3,
+    "ComponentGARCH": 4,
+    "SwitchingDCC": 5,
+    "Pairwise": 5,
+    "NGARCH": 6,
+    "GAS": 6,
+}
 _OPTION_FORMATS = [
     ("in_mean", True, 4),
     ("corrected", True, 5),
     ("errors", "jsu", 5),
     ("errors", "skewnormal", 5),
+    ("sampler", "nuts", 6),
 ]
 VARIANCE_EXOG_FORMAT = 4
 

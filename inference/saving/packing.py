@@ -9,7 +9,8 @@ import xarray as xr
 from ...models.arrays import Floats
 from ..posterior import Posterior
 
-_GROUPS, _REMARKS = ("draws", "stats"), ("judged", "problems", "notes")
+_GROUPS = ("draws", "stats")
+_REMARKS = ("judged", "problems", "notes")
 _COLUMNS = ["r_hat", "ess_bulk", "ess_tail"]
 
 
@@ -17,7 +18,8 @@ def packed(posterior: Posterior) -> tuple[dict[str, Any], Floats]:
     """The facts, as JSON values, and the numbers. The convergence table is kept, as it is slow."""
     table = posterior.convergence
     facts: dict[str, Any] = {key: getattr(posterior, key) for key in _REMARKS}
-    facts["entries"], parts = list(table.index), [table.to_numpy(float).ravel()]
+    facts["entries"] = list(table.index)
+    parts = [table.to_numpy(float).ravel()]
     for key in _GROUPS:
         group = getattr(posterior, key)
         labelled = [dim for dim in group.coords if dim not in ("chain", "draw", "date")]
@@ -37,7 +39,8 @@ def unpacked(facts: dict[str, Any], values: Floats, dates: pd.Index) -> Posterio
 
     def read(shape: list[int], dtype: str = "float64") -> Any:
         nonlocal at
-        first, at = at, at + int(np.prod(shape))
+        first = at
+        at += int(np.prod(shape))
         return values[first:at].reshape(shape).astype(dtype, copy=False)
 
     table = pd.DataFrame(read([len(facts["entries"]), len(_COLUMNS)]), facts["entries"], _COLUMNS)

@@ -11,28 +11,57 @@ GARCH, and format 5 for the specifications that `encoding.format_version` lists.
 writes it. A change to any of this needs a new version, and a way to read the old ones.
 """
 
+import io
 import json
-from dataclasses import asdict
+import os
+from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ...data.atomic import atomic_path
 from ...data.errors import InputError
-from ...models.base import Model
 from ...models.observations import Observations
-from ...models.pairwise import Pairwise
-from ..pooled_posterior import PooledPosterior
+from ...models.trading import Rules, Trading
 from ..posterior import Posterior
-from .encoding import VARIANCE_EXOG_FORMAT, decode, encode, format_version
-from .zones import zone_name
+from .encoding import FORMAT_VERSION, VARIANCE_EXOG_FORMAT, decode, encode, format_version
+from .packing import packed, unpacked
+from .zones import in_zone, zone_name
 
-FORMAT_VERSION = 5
-SAMPLED_GROUPS = ("posterior", "sample_stats", "log_likelihood")
+_SAMPLED_GROUPS = ("posterior", "sample_stats", "log_likelihood")
+_REMARKS = ("judged", "problems", "notes")
+_TREATED_ZEROS_FORMAT = 3
 _LIBRARIES = ("posterisk", "pymc", "pytensor", "arviz", "nutpie", "numba", "numpy", "scipy")
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What the file of a fit holds.
+
+    Attributes
+    ----------
+    posterior
+        The one that ArviZ finds.
+    members
+        The posteriors of a few parts, each in groups of its own.
+    packed
+        The posteriors of parts that may number hundreds, by name, all in one group.
+    facts
+        Whatever else the fit needs, as JSON values. Once read, it is the whole header.
+    """
+
+    model: Any
+    sample: Observations
+    seed: int
+    posterior: Posterior
+    members: list[Posterior] = field(default_factory=list)
+    packed: dict[str, Posterior] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
 
 
 def _plain_dates(index: pd.Index) -> tuple[Any, dict[str, Any]]:
@@ -44,83 +73,94 @@ def _plain_dates(index: pd.Index) -> tuple[Any, dict[str, Any]]:
     return index.to_numpy(), facts
 
 
-def save(
-    model: Model | Pairwise,
-    sample: Observations,
-    posterior: Posterior,
-    seed: int,
-    path: str | PathLike[str],
-    more_facts: dict[str, Any] | None = None,
-    more_groups: dict[str, xr.Dataset] | None = None,
-) -> None:
+def write(contents: Contents, path: str | PathLike[str]) -> None:
     """Write a fit. An earlier file at the path stays whole until the new one is."""
-    dates, date_facts = _plain_dates(sample.returns.index)
+    dates, date_facts = _plain_dates(contents.sample.returns.index)
+    header = _header(contents) | {"dates": date_facts}
+    groups = _data_groups(contents, dates) | _sampled_groups(contents.posterior, "")
+    if contents.members:
+        header["members"] = [_remarks(member) for member in contents.members]
+        for k, member in enumerate(contents.members):
+            groups |= _sampled_groups(member, f"member{k}_")
+    if contents.packed:
+        facts, values = zip(*map(packed, contents.packed.values()), strict=True)
+        header["pairs"] = dict(zip(contents.packed, facts, strict=True))
+        groups["pairs"] = xr.Dataset({"numbers": ("number", np.concatenate(values))})
+    groups["constant_data"].attrs["posterisk"] = json.dumps(header)
+
+    tree = xr.DataTree.from_dict({name: _writable(data) for name, data in groups.items() if data})
+    tree.attrs["posterisk_format_version"] = header["format_version"]
+    # Checksums, so that damage in the middle of a file is found too.
+    checked = {
+        f"/{name}": {key: {"fletcher32": True} for key in group.data_vars}
+        for name, group in tree.children.items()
+    }
+    with atomic_path(path) as temporary:
+        # In memory first: HDF5 does not survive a write that fails, and takes the process with it.
+        image = io.BytesIO()
+        tree.to_netcdf(image, engine="h5netcdf", encoding=checked)
+        temporary.write_bytes(image.getbuffer())
+
+
+def _header(contents: Contents) -> dict[str, Any]:
+    sample = contents.sample
+    encoded = encode(contents.model)
+    try:
+        known = decode(json.loads(json.dumps(encoded))) == contents.model
+    except KeyError:
+        known = False
+    if not known:
+        raise InputError(
+            f"{contents.model} is not one of posterisk's own models, and cannot be saved."
+        )
     header = {
-        "format_version": format_version(encode(model)),
-        "model": encode(model),
-        "seed": seed,
+        "model": encoded,
+        "seed": contents.seed,
         "fitted": sample.fitted,
         "series": sample.names,
         "regressors": list(sample.exog.columns),
-        "dates": date_facts,
-        **_remarks(posterior),
-        **(more_facts or {}),
+        **_remarks(contents.posterior),
+        **contents.facts,
         "versions": {name: version(name) for name in _LIBRARIES},
     }
+    needed = [format_version(encoded)]
     if trading := sample.trading:
         header["trading"] = {"rules": asdict(trading.rules)} | {
             name: list(getattr(trading, name))
             for name in ("own_zeros", "stale_from", "thin", "spanning")
         }
         if trading.matters:
-            header["format_version"] = max(3, format_version(header["model"]))
+            needed.append(_TREATED_ZEROS_FORMAT)
     if variance_regressors := list(sample.variance_exog.columns):
         header["variance_regressors"] = variance_regressors
-        header["format_version"] = max(VARIANCE_EXOG_FORMAT, format_version(header["model"]))
-    parts = {"": posterior}
-    if isinstance(posterior, PooledPosterior):
-        members = list(posterior.parts.values())
-        header |= {"weights": posterior.weights.tolist(), "members": list(map(_remarks, members))}
-        parts |= {f"member{k}_": part for k, part in enumerate(members)}
-    try:
-        known = decode(json.loads(json.dumps(header["model"]))) == model
-    except KeyError:
-        known = False
-    if not known:
-        raise InputError(f"{model} is not one of posterisk's own models, and cannot be saved.")
+        needed.append(VARIANCE_EXOG_FORMAT)
+    return {"format_version": max(needed), **header}
 
+
+def _data_groups(contents: Contents, dates: Any) -> dict[str, xr.Dataset]:
+    sample = contents.sample
     returns = xr.DataArray(
         sample.given.to_numpy(float), [("date", dates), ("series", sample.names)]
     )
-    data = xr.Dataset({"returns": returns}, attrs={"posterisk": json.dumps(header)})
-    if header["regressors"]:
+    data = xr.Dataset({"returns": returns})
+    if sample.exog.shape[1]:
         data["exog"] = (("date", "regressor"), sample.regressors[: sample.days])
-    if variance_regressors:
+    if sample.variance_exog.shape[1]:
         rows = sample.variance_exog.to_numpy(float)[: sample.days]
         data["variance_exog"] = (("date", "variance_regressor"), rows)
-    observed = returns.copy(data=sample.values)
-    observed = observed if model.joint else observed.isel(series=0, drop=True)
-    groups = {
-        "observed_data": observed[: sample.fitted].to_dataset(name="returns"),
-        "constant_data": data,
-        **(more_groups or {}),
-    }
-    for prefix, part in parts.items():
-        own = part.draws, part.stats, part.log_likelihood
-        groups |= {prefix + name: group for name, group in zip(SAMPLED_GROUPS, own, strict=True)}
-    tree = xr.DataTree.from_dict({name: _writable(data) for name, data in groups.items() if data})
-    tree.attrs["posterisk_format_version"] = header["format_version"]
-    with atomic_path(path) as temporary:
-        # Checksums, so that damage in the middle of a file is found too.
-        checked = {
-            f"/{name}": {key: {"fletcher32": True} for key in group.data_vars}
-            for name, group in tree.children.items()
-        }
-        tree.to_netcdf(temporary, engine="h5netcdf", encoding=checked)
+    observed = returns.copy(data=sample.values)[: sample.fitted]
+    if not contents.model.joint:
+        observed = observed.isel(series=0, drop=True)
+    return {"observed_data": observed.to_dataset(name="returns"), "constant_data": data}
+
+
+def _sampled_groups(posterior: Posterior, prefix: str) -> dict[str, xr.Dataset]:
+    groups = posterior.draws, posterior.stats, posterior.log_likelihood
+    return {prefix + name: group for name, group in zip(_SAMPLED_GROUPS, groups, strict=True)}
 
 
 def _remarks(posterior: Posterior) -> dict[str, Any]:
-    return {"judged": posterior.judged, "problems": posterior.problems, "notes": posterior.notes}
+    return {key: getattr(posterior, key) for key in _REMARKS}
 
 
 def _writable(group: xr.Dataset) -> xr.Dataset:
@@ -130,3 +170,85 @@ def _writable(group: xr.Dataset) -> xr.Dataset:
         if getattr(index, "tz", None)
     }
     return group.drop_encoding().assign_coords(zoned)
+
+
+def read(path: str | PathLike[str]) -> Contents:
+    """Read what `write` wrote, under this release or an earlier one."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(f"There is no file {os.fspath(path)!r}.")
+    with path.open("rb") as file:
+        if file.read(4) != b"\x89HDF":
+            raise InputError(f"{path.name} is not a posterisk fit: it is no NetCDF-4 file.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
+            found = tree.attrs.get("posterisk_format_version")
+            if found is None:
+                raise InputError(f"{path.name} is not a posterisk fit: Fit.save did not write it.")
+            if found > FORMAT_VERSION:
+                raise InputError(
+                    f"{path.name} has format version {found}, from a newer posterisk; this one "
+                    f"reads up to version {FORMAT_VERSION}. Upgrade posterisk."
+                )
+            return _contents(
+                {name: node.to_dataset().load() for name, node in tree.children.items()}
+            )
+    except InputError:
+        raise
+    except (KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path.name} is cut off or damaged ({error}). Use another copy."
+        ) from error
+
+
+def _restored_dates(values: Any, facts: dict[str, Any]) -> pd.Index:
+    index = pd.Index(values, name=facts["name"])
+    if "unit" in facts:
+        index = index.as_unit(facts["unit"])
+    return in_zone(index, facts["zone"]) if facts.get("zone") else index
+
+
+def _contents(groups: dict[str, xr.Dataset]) -> Contents:
+    data = groups["constant_data"]
+    header = json.loads(data.attrs["posterisk"])
+    dates = _restored_dates(data["date"].to_numpy(), header["dates"])
+
+    def regressors(what: str, names: list[str]) -> pd.DataFrame:
+        values = data[what].to_numpy() if names else np.empty((len(dates), 0))
+        return pd.DataFrame(values, dates, names)
+
+    sample = Observations(
+        pd.DataFrame(data["returns"].to_numpy(), dates, header["series"]),
+        regressors("exog", header["regressors"]),
+        header["fitted"],
+        variance_exog=regressors("variance_exog", header.get("variance_regressors", [])),
+    )
+    if found := header.get("trading"):  # an earlier release took every return at face value
+        rules = Rules(**found.pop("rules"))
+        sample = sample.under(Trading(sample.returns, sample.fitted, rules, **found))
+    members = [
+        _posterior(groups, f"member{k}_", remarks, dates)
+        for k, remarks in enumerate(header.get("members", []))
+    ]
+    parts = {}
+    end = 0
+    for name, facts in header.get("pairs", {}).items():
+        start = end
+        end += facts["size"]
+        values = groups["pairs"]["numbers"].to_numpy()[start:end]
+        parts[name] = unpacked(facts, values, dates[: sample.fitted])
+    posterior = _posterior(groups, "", header, dates)
+    model = decode(header["model"])
+    return Contents(model, sample, header["seed"], posterior, members, parts, header)
+
+
+def _posterior(
+    groups: dict[str, xr.Dataset], prefix: str, remarks: dict[str, Any], dates: pd.Index
+) -> Posterior:
+    draws, stats, terms = (groups.get(prefix + name, xr.Dataset()) for name in _SAMPLED_GROUPS)
+    for group in (draws, terms):
+        if "date" in group.coords and getattr(dates, "tz", None):
+            utc = pd.DatetimeIndex(group["date"].to_numpy(), name="date", tz="UTC")
+            group["date"] = utc.as_unit(dates.unit).tz_convert(dates.tz)
+    judged, problems, notes = (tuple(remarks[key]) for key in _REMARKS)
+    return Posterior(draws, stats, judged, problems, notes, terms)

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import posterisk as pr
-from posterisk.inference.completion import completed
-from posterisk.inference.derived import add_derived
+from posterisk.inference.derived import add_derived, completed
 from posterisk.inference.posterior import Posterior, Settings, dataset
 from posterisk.inference.samplers.convergence import until_converged
 
@@ -22,7 +21,8 @@ def stuck_in_their_sum(seed=0):
 def test_a_derived_quantity_counts_in_the_verdict(sp500):
     posterior = stuck_in_their_sum()
     assert posterior.diagnostics().ok
-    fit = completed(MODEL, MODEL.checked_sample(sp500), posterior, 0)
+    sample = MODEL.checked_sample(sp500)
+    fit = pr.Fit(MODEL, sample, completed(MODEL, sample, posterior, 0), 0)
     assert not fit.diagnostics.ok
     assert any("persistence" in line or "half_life" in line for line in fit.diagnostics.problems)
     assert not pr.value_at_risk(fit.forecast()).converged

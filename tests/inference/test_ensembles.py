@@ -10,8 +10,8 @@ from posterisk.backtesting import window
 from posterisk.cli import main
 from posterisk.inference import fitting
 from posterisk.inference.analysis import comparison
-from posterisk.inference.composite.ensembles import fit_ensemble, pool_weights
-from posterisk.inference.pooled_posterior import PooledPosterior
+from posterisk.inference.composite.ensemble_fit import PooledPosterior
+from posterisk.inference.composite.scoring import pool_weights
 from posterisk.reporting.report import analysis
 from posterisk.reporting.report.model_words import parse_model
 
@@ -159,10 +159,11 @@ def test_score_weights_find_the_true_mixture_and_forget_no_member():
 def fitted_to(monkeypatch):
     """Fit members at `PARAMS` in place of sampling, and list the days that each fit has seen."""
     seen = []
+    real = fitting.fit_sample
 
-    def fit_sample(model, sample, settings, stages=None):
+    def fit_sample(model, sample, settings, stages=None, execution=None):
         if isinstance(model, pr.Ensemble):
-            return fit_ensemble(model, sample, settings, fit_sample)
+            return real(model, sample, settings, stages, execution)
         seen.append(sample.days)
         return pr.fix(model, sample.returns, PARAMS["calm" if model == WHITE else "wild"])
 
@@ -305,7 +306,7 @@ def test_the_report_shows_the_members(stocks, tmp_path, monkeypatch, capsys):
             lambda: pr.fit(pr.Copula("t", pr.Ensemble()), RETURNS.to_numpy().reshape(-1, 2)),
             "cannot be a margin",
         ),
-        (lambda: two().idata, r"fit.members\['calm'\]"),
+        (lambda: two().idata, r"fit.parts\['calm'\]"),
         (lambda: parse_model("ensemble-t"), "between commas"),
     ],
 )

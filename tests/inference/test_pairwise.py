@@ -50,8 +50,8 @@ class Counting(Executor):
 
     def submit(self, function, task):
         future = Future()
-        self.firms.append(task.firm)
-        if task.firm in self.lose:
+        self.firms.append(task.name)
+        if task.name in self.lose:
             future.set_exception(ConnectionError("the worker is gone"))
         else:
             future.set_result(function(task))

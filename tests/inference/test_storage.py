@@ -1,6 +1,7 @@
+import gc
 import json
 import pickle
-from pathlib import Path
+from contextlib import contextmanager
 
 import h5py
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import xarray as xr
 
 import posterisk as pr
+from posterisk.backtesting.checkpoint import Checkpoint
 from posterisk.inference.saving.encoding import decode, encode, format_version
 
 PARAMS = {"mu": 0.05, "omega": 0.03, "alpha": 0.03, "gamma": 0.2, "beta": 0.85, "nu": 6}
@@ -56,17 +58,37 @@ def file(sp500, tmp_path):
     return tmp_path / "fit.nc"
 
 
-def test_a_failed_save_leaves_the_old_file(file, gjr_fit, monkeypatch):
-    def fail(self, path, **_):
-        Path(path).write_bytes(b"half")
-        raise OSError("disk full")
+@contextmanager
+def full_disk(room):
+    """Make the system refuse to write beyond so many bytes of any file."""
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
+
+@pytest.mark.parametrize("room", [0, 10_000, 100_000])
+def test_a_full_disk_raises_and_leaves_the_old_file(room, file, gjr_fit):
     before = file.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
-    with pytest.raises(OSError, match="disk full"):
+    with full_disk(room), pytest.raises(OSError, match="too large"):
         gjr_fit.save(file)
+    gc.collect()  # HDF5 used to crash here, on closing the file that had failed
     assert file.read_bytes() == before
     assert list(file.parent.iterdir()) == [file]
+    gjr_fit.save(file)
+    assert pr.load(file).seed == gjr_fit.seed
+
+
+def test_a_full_disk_leaves_a_checkpoint_whole_and_the_run_alive(tmp_path):
+    folder = Checkpoint(tmp_path, {"model": encode(pr.GJR())}, 1, True)
+    folder.keep(0, {}, {"values": np.arange(3)})
+    with pytest.warns(RuntimeWarning, match="could not be kept"), full_disk(1000):
+        folder.keep(0, {}, {"values": np.zeros(1000)})
+    assert folder.kept(0, lambda _, arrays: arrays["values"].tolist()) == [0, 1, 2]
+    assert len(list(tmp_path.iterdir())) == 2
 
 
 @pytest.mark.parametrize("share", [0.01, 0.5, 0.99])
@@ -84,8 +106,8 @@ def test_a_changed_return_is_found(file, sp500):
 
 def test_foreign_newer_and_missing_files_are_named(file):
     with h5py.File(file, "r+") as content:
-        content.attrs["posterisk_format_version"] = 6
-    with pytest.raises(pr.InputError, match="version 6, from a newer posterisk"):
+        content.attrs["posterisk_format_version"] = 7
+    with pytest.raises(pr.InputError, match="version 7, from a newer posterisk"):
         pr.load(file)
     xr.Dataset({"x": ("t", [1.0])}).to_netcdf(file, engine="h5netcdf")
     with pytest.raises(pr.InputError, match="not a posterisk fit"):

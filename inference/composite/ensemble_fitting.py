@@ -1,0 +1,95 @@
+"""Fit the members of an ensemble, and weigh them."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+from ...data.errors import InputError
+from ...data.guards import CLAIMS, trust
+from ...data.validation import check_choice
+from ...models.arrays import Floats
+from ...models.ensemble import Ensemble
+from ...models.observations import Observations
+from ...models.trading import AT_FACE_VALUE
+from ..posterior import Posterior
+from ..result import Fit
+from .ensemble_fit import EnsembleFit, PooledPosterior, member_seed
+from .parts import FitOne, FixOne, Part, PartFitter, posterior_of
+from .scoring import scored_weights
+
+_CHAINS_FOR_FEWER = 4  # with so many chains, a member may start with fewer draws in each
+
+
+def fit_ensemble(
+    model: Ensemble, sample: Observations, fitter: PartFitter, fit_one: FitOne
+) -> EnsembleFit:
+    """Fit each member to a checked sample."""
+    weights, problems = find_weights(model, sample, fitter, fit_one)
+    parts = _fit_members(model, sample, fitter, fit_one, first_number=0)
+    for name, lines in problems.items():
+        parts[name].problems += lines
+    return EnsembleFit(model, sample, PooledPosterior(parts, weights), fitter.seed)
+
+
+def fix_ensemble(
+    model: Ensemble, sample: Observations, params: Any, fix_one: FixOne
+) -> EnsembleFit:
+    """Put each member at the parameter values that stand under its name."""
+    members = model.members
+    if not isinstance(params, Mapping) or not all(name in params for name in members):
+        raise InputError(f"params must hold a dict of parameters for each of {list(members)}.")
+    for name in params:
+        check_choice("model in params", name, members)
+    fits = {name: fix_one(member, sample, params[name]) for name, member in members.items()}
+    weights = model.stated_weights()
+    if model.weights == "score":
+        weights = scored_weights(fits, sample, model.scoring_start(sample))
+    parts = {name: fit.posterior for name, fit in fits.items()}
+    return EnsembleFit(model, sample, PooledPosterior(parts, weights), seed=0)
+
+
+def find_weights(
+    model: Ensemble, sample: Observations, fitter: PartFitter, fit_one: FitOne
+) -> tuple[Floats, dict[str, tuple[str, ...]]]:
+    """The weights that this sample gives, and by member the problems of the fits behind them."""
+    if model.weights != "score":
+        return model.stated_weights(), {}
+    start = model.scoring_start(sample)
+    rules = sample.trading.rules if sample.trading else AT_FACE_VALUE
+    equal = replace(model, weights="equal")
+    try:
+        earlier = sample.head(start)
+        with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
+            equal.checked_sample(earlier.given, **earlier.given_regressors, **asdict(rules))
+    except InputError as error:
+        raise InputError(
+            f"weights='score' first fits the first {start} periods. There: {error}"
+        ) from None
+    parts = _fit_members(model, earlier, fitter, fit_one, first_number=len(model.members))
+    fits = {
+        name: Fit(member, earlier, parts[name], fitter.seed)
+        for name, member in model.members.items()
+    }
+    problems = {
+        name: tuple(f"In the fit behind its weight: {line}" for line in fit.diagnostics.problems)
+        for name, fit in fits.items()
+    }
+    return scored_weights(fits, sample, start), problems
+
+
+def _fit_members(
+    model: Ensemble, sample: Observations, fitter: PartFitter, fit_one: FitOne, first_number: int
+) -> dict[str, Posterior]:
+    """Sample each member. Their files in a checkpoint are numbered from `first_number`."""
+    draw = partial(posterior_of, fit_one)
+    parts = []
+    for k, (name, member) in enumerate(model.members.items()):
+        first_draws = None
+        if fitter.settings.chains >= _CHAINS_FOR_FEWER:
+            first_draws = member.sampler_defaults().member_draws
+        options = fitter.options(member_seed(fitter.seed, k), first_draws)
+        parts.append(Part(name, first_number + k, draw, member, sample, options))
+    if fitter.executor is None:  # a member's chains keep the cores busy, with no process to start
+        return fitter.fit_here(parts)
+    return fitter.fit_on_workers(parts, "Fitting the members")

@@ -1,0 +1,117 @@
+"""The PyMC models whose posteriors a fit holds."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, partial
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from ..models.arrays import Draws, Floats
+from ..models.base import Model
+from ..models.joint import JointModel
+from ..models.observations import Observations
+from ..models.predictive.base import thinned
+from .posterior import Posterior
+from .samplers.density import Density
+
+ONE_STAGE = "model"
+DEPENDENCE = "dependence"
+EXTERNAL = "external"  # the name of the sampler, where the draws are a user's own
+FIRST_MARGIN_ALONE = "first_margin_alone"  # marks a pair's draws: the system held nothing fixed
+_COMPARED_DRAWS = 10
+
+
+class BuiltOnDemand(Mapping[str, pm.Model]):
+    """PyMC models by name. Each is built when it is first asked for, as there may be hundreds."""
+
+    def __init__(self, builders: Mapping[str, Callable[[], pm.Model]]) -> None:
+        self._builders = {name: cache(build) for name, build in builders.items()}
+
+    def __getitem__(self, name: str) -> pm.Model:
+        return self._builders[name]()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._builders)
+
+    def __len__(self) -> int:
+        return len(self._builders)
+
+    def __repr__(self) -> str:
+        return f"PyMC models of {list(self)}"
+
+
+def is_external(posterior: Posterior) -> bool:
+    """Whether the draws came from a user's own sampler."""
+    return bool(posterior.judged) and posterior.draws.attrs.get("sampler") == EXTERNAL
+
+
+def sampled_models(model: Model, sample: Observations, posterior: Posterior) -> BuiltOnDemand:
+    """The model of each stage in which `fit` sampled this posterior, from the fitted days."""
+    if not posterior.judged or is_external(posterior):
+        return BuiltOnDemand({})
+    if isinstance(model, JointModel) and posterior.draws.attrs.get("stages") == 2:
+        return _two_stages(model, sample, posterior)
+    if model.sampler(sample, 1) == "markov":  # it leaves the regimes unordered, and sorts each draw
+        model = model.unordered()  # type: ignore[attr-defined]
+    return BuiltOnDemand({ONE_STAGE: partial(model.pymc_model, sample)})
+
+
+def _two_stages(model: JointModel, sample: Observations, posterior: Posterior) -> BuiltOnDemand:
+    @cache
+    def inputs() -> tuple[list[Draws], Floats]:
+        from .samplers.two_stage.sampler import stage_inputs
+
+        return stage_inputs(model, sample, posterior.flat)
+
+    def margin(series: int) -> pm.Model:
+        alone = model.margin_models(sample)[series]
+        column = sample.column(series)
+        if alone.sampler(column, None) == "markov":
+            alone = alone.unordered()  # type: ignore[attr-defined]
+        whole = alone.pymc_model(column)
+        if series == 0 and posterior.draws.attrs.get(FIRST_MARGIN_ALONE):
+            return whole
+        held = {name: value for name, value in inputs()[0][series].items() if name in whole}
+        return pm.do(whole, held) if held else whole
+
+    def dependence() -> pm.Model:
+        second = model.second_stage()
+        variables = second.variables(sample)
+        data = second.data(sample)
+        observed = pt.constant(model.observed(inputs()[1]))
+        with pm.Model(coords=variables.coords, model=None) as built:
+            values = second.add_variables(data, lambda p: variables.dims[p.name])
+            second.add_returns("innovations", observed, data, values)
+        return built
+
+    builders: dict[str, Callable[[], pm.Model]] = {
+        name: partial(margin, series) for series, name in enumerate(sample.names)
+    }
+    name = DEPENDENCE
+    while name in builders:  # a series has that name
+        name += "_"
+    builders[name] = dependence
+    return BuiltOnDemand(builders)
+
+
+def has_own_priors(model: Model, sample: Observations, posterior: Posterior) -> bool:
+    """Whether a user's draws may rest on other priors than those of the specification.
+
+    They do not if the log density that their sampler recorded is, up to a constant, that of the
+    specification's own PyMC model.
+    """
+    if not is_external(posterior):
+        return False
+    names = [name for name in ("lp", "logp") if name in posterior.stats]  # PyMC's, and nutpie's
+    if not names or model.latent:
+        return True
+    if isinstance(model, JointModel) and model.obstacle_to_one_stage(sample):
+        return True
+    recorded = posterior.stats[names[0]].to_numpy().ravel()
+    rows = thinned(len(recorded), min(len(recorded), _COMPARED_DRAWS))
+    density = Density(model, sample)
+    values = density.variables.to_pymc(posterior.flat)
+    points = [density.unconstrain({name: x[row] for name, x in values.items()}) for row in rows]
+    differences = recorded[rows] - np.array([density(point)[0] for point in points])
+    return not np.ptp(differences) < 1e-3 * np.ptp(recorded[rows])
