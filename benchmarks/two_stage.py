@@ -18,7 +18,7 @@ DAYS = 1000
 
 def value_at_risk(fit: pr.Fit) -> np.ndarray:
     """The draws of the 1% VaR of one unit of each series."""
-    return pr.value_at_risk(fit.forecast(), weights=[1, 1]).draws
+    return np.asarray(pr.value_at_risk(fit.forecast(), weights=[1, 1]).draws)
 
 
 def compare(seed: int) -> dict[str, float]:

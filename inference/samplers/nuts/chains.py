@@ -10,8 +10,7 @@ import numpy as np
 import pyarrow as pa
 from numba import types
 
-from ....models._numba.cache_keys import with_source_digest
-from ....models._numba.compiled import call
+from ....models._numba.compiled import call, callback
 from ....models.arrays import Floats
 from ....models.parallel import in_threads
 from ..._compat import arviz, nutpie_model
@@ -37,14 +36,12 @@ STATS = {
 }
 
 
-@with_source_digest
 def _logp(size: int, x: Any, gradient: Any, value: Any, data: Any) -> int:
     out, addresses = numba.carray(gradient, size), numba.carray(data, _ENTRIES, np.int64)
     value[0] = call(addresses[_DENSITY], (numba.carray(x, size), addresses, out))
     return 0 if np.isfinite(value[0] + out.sum()) else _NOT_FINITE
 
 
-@with_source_digest
 def _expand(size: int, _: int, x: Any, out: Any, data: Any) -> int:
     """Store a draw, and count it."""
     numba.carray(data, _ENTRIES, np.int64)[_COUNT] += 1
@@ -59,7 +56,7 @@ def callbacks() -> tuple[Any, Any]:
     floats, size = types.CPointer(types.double), types.uint64
     logp = types.int64(size, floats, floats, floats, types.voidptr)
     expand = types.int64(size, size, floats, floats, types.voidptr)
-    return numba.cfunc(logp, cache=True)(_logp), numba.cfunc(expand, cache=True)(_expand)
+    return callback(_logp, logp), callback(_expand, expand)
 
 
 @dataclass(frozen=True)
