@@ -31,7 +31,7 @@ from .balance_sheets import Amounts, balance_sheets
 from .contents import Report, Source
 from .losses import Converter
 from .movement import movement
-from .request import Request
+from .request import Request, check_shares
 from .selection import Selection, select
 from .srisk import crisis_horizon, srisk
 from .stress import checked_limits, stress
@@ -239,6 +239,8 @@ def analyse(
     """
     returns = request.period(returns)
     selection = select(returns, request)
+    if source.known:  # weights on other figures, such as changes of yields, may be of any size
+        check_shares(selection.weights)
     _check_size(returns, selection, request)
     limits, sheets = {}, None
     if request.moves:

@@ -9,8 +9,10 @@ from typing import Any
 import pandas as pd
 
 from ...data.errors import InputError
+from ...data.guards import doubt
 from ...data.validation import MIN_OBSERVATIONS, check_alpha, check_choice, check_count, format_date
 from ...inference.fitting import checked_settings
+from ...inference.money import MONEY_WEIGHTS
 from ...inference.simulation import MAX_HORIZON
 from ...models.trading import Reopening, Rules, Zeros
 from .model_words import Models, parse_model
@@ -149,6 +151,20 @@ class Request:
         if self.weights and not any(weights.values()):
             raise InputError("The weights are all zero: there is no portfolio.")
         return {name: weight for name, weight in weights.items() if weight}
+
+
+def check_shares(weights: dict[str, float]) -> None:
+    """Refuse weights that are money or percentages: the report gives changes in value as shares."""
+    gross = sum(abs(weight) for weight in weights.values())
+    if gross < MONEY_WEIGHTS:
+        return
+    shares = ",".join(f"{name}={weight / gross:.6g}" for name, weight in weights.items())
+    doubt(
+        "units",
+        f"--weights takes shares of the position, and the sizes of these add up to {gross:,.15g}. "
+        f"Write --weights {shares}, and if they are money add --position {gross:.15g}.",
+        refuse=True,
+    )
 
 
 def split_list(values: list[str]) -> list[str]:
