@@ -13,7 +13,6 @@ from typing import Any
 from ..data.atomic import atomic_path
 from ..data.datasets import load_dataset
 from ..data.errors import DataWarning, InputError
-from ..data.guards import trust
 from ..data.reading.files import is_data_file
 from ..data.reading.options import listing
 from ..data.reading.returns import read_returns
@@ -165,8 +164,7 @@ def report(
             asked = list(returns.columns), reading
             debt = read_amounts("debt", request.debt, *asked)
             accounts = debt, read_amounts("equity", request.equity, *asked)
-        with trust("prices"):  # the reader has named any bad ones
-            result = analyse(returns, source, request, reword, accounts, writer.begin)
+        result = analyse(returns, source, request, reword, accounts, writer.begin)
         result.warnings = seen
         writer.deliver(result)
 

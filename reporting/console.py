@@ -25,6 +25,7 @@ _PHRASES = {
     "or stationary=True": "or leave out --nonstationary",
     ', or kind="values" to have the figures as they stand': "",
     "Pass np.log(prices).diff(), or read the file with read_returns": "Leave it out of columns=",
+    "Mark the first bars in variance_exog, or use daily returns.": "Use --frequency D.",
     "repair=True": "--repair",
     "trust must be given": "--trust must be given",
     "with institutions=": "with columns=",

@@ -117,7 +117,7 @@ def _convergence(report: Report) -> Section:
             f"Converged: R-hat at most {table['r_hat'].max():.3f}, at least {fewest:,.0f} "
             "effective draws, no divergences."
         )
-    notes += [f"Note: {note}" for note in report.notes]
+    notes += [f"Note: {note}" for note in report.notes if note not in report.doubts]
     return Section("convergence", "Convergence", lead, [], notes)
 
 

@@ -114,7 +114,7 @@ def _checks(report: Report) -> str:
 
 
 def verdict(report: Report) -> Verdict:
-    """Weigh the evidence. The worst of the three kinds decides."""
+    """Weigh the evidence. The worst finding decides."""
     graded: dict[Grade, list[str]] = {"passed": [], "doubtful": [], "rejected": []}
     for result, tests in report.backtests:
         graded[grade(tests)].append(report.tested(result))
@@ -124,6 +124,7 @@ def verdict(report: Report) -> Verdict:
         whose = f" for {joined(astray)}" * (0 < len(astray) < len(report.names))
         sampler = f"Sampler: it has not converged{whose}, so another seed may give other figures."
     reasons = [sampler, _backtests(report, graded), _checks(report)]
+    reasons += [f"Data: {report.reword(doubt)}" for doubt in report.doubts]
 
     if not report.converged or graded["rejected"]:
         causes = ["the sampler has not converged"] * (not report.converged)
@@ -133,12 +134,18 @@ def verdict(report: Report) -> Verdict:
         which = f"the figures for {joined(names)}" if some else "these figures"
         return Verdict("rejected", f"Do not rely on {which}: {joined(causes)}.", reasons)
     refits_sound = all(result.converged for result, _ in report.backtests)
-    causes = ["the model fails checks against the past returns"] * checks_fail(report.checks)
-    causes += ["the backtest leaves doubts"] * bool(graded["doubtful"] or not refits_sound)
-    short = any(breaches(result)[1] < _FEWEST_EXPECTED for result, _ in report.backtests)
-    causes += ["the backtest is too short to show much"] * short
+    causes = []
+    if checks_fail(report.checks):
+        causes.append("the model fails checks against the past returns")
+    if report.doubts:
+        causes.append("the data leave doubts")
+    if graded["doubtful"] or not refits_sound:
+        causes.append("the backtest leaves doubts")
+    if any(breaches(result)[1] < _FEWEST_EXPECTED for result, _ in report.backtests):
+        causes.append("the backtest is too short to show much")
     if causes:
-        causes += ["it has not been backtested"] * (not report.backtests)
+        if not report.backtests:
+            causes.append("it has not been backtested")
         return Verdict("doubtful", f"Use these figures with care: {joined(causes)}.", reasons)
     if untested := _not_backtested(report):
         whose = f" for {joined(untested)}" * bool(report.backtests)

@@ -9,6 +9,8 @@ from typing import Any
 import pandas as pd
 
 from ...data.errors import DataWarning, InputError
+from ...data.guards import doubt, trust, trusted
+from ...data.suspects import describe_suspects, find_suspects
 from ...data.validation import format_date
 from ...inference.composite.ensemble_fit import EnsembleFit
 from ...inference.composite.pairwise_fit import PairwiseFit
@@ -19,6 +21,7 @@ from ...inference.result import Fit
 from ...inference.running.progress import Progress
 from ...inference.scenarios.box import Limits
 from ...models.base import Model
+from ...models.clocks import first_bar_remarks, lag_remarks
 from ...models.pairwise import Pairwise
 from ...models.trading import Rules
 from ...risk.components import component_es
@@ -60,20 +63,21 @@ def _fit(report: Report, model: Model | Pairwise, names: list[str], bar: Progres
     fit: Fit | PairwiseFit
     if isinstance(model, Pairwise):
         checked = model.checked_sample(returns, None, Rules(request.zeros, request.reopening), None)
-        checked[0].warn_of_zeros()
+        checked[0].warn()
         fit = fit_pairs(model, checked, settings, fit_sample)
         for name, reason in fit.failures.items():
             _leave_out(report, name, reason)
         names = fit.sample.names
     else:
         sample = model.checked_sample(returns, None, request.zeros, request.reopening)
-        sample.warn_of_zeros()
+        sample.warn()
         fit = fit_sample(model, sample, settings, request.stages if model.joint else None)
     # A series on holiday is forecast for the same period as the others.
     if len(unseen := returns[returns.index > fit.sample.returns.index[-1]]):
         fit = fit.update(unseen.mask(unseen == 0))  # any zeros there were trimmed as stale
     bar.stage("Forecasting")
     forecast = fit.forecast(request.horizon)
+    report.doubts += [note for _, note in forecast.provenance.notes]
     report.fits |= dict.fromkeys(names, fit)
     report.forecasts |= dict.fromkeys(names, forecast)
     if not fit.diagnostics.ok:
@@ -175,6 +179,18 @@ def _checks(report: Report) -> pd.DataFrame:
     return pd.concat(each, names=["series", "check"])
 
 
+def _doubts(returns: pd.DataFrame, source: Source) -> list[str]:
+    """What speaks against the returns themselves. The reader has warned of any bad prices."""
+    found = []
+    if not (source.rates or trusted("prices")) and (suspects := find_suspects(returns)):
+        found.append(describe_suspects(suspects))
+    if not trusted("clocks"):
+        for remark in lag_remarks(returns) + first_bar_remarks(returns):
+            doubt("clocks", remark)
+            found.append(remark)
+    return found
+
+
 def _check_size(returns: pd.DataFrame, selection: Selection, request: Request) -> None:
     """Refuse at once what would otherwise fail after the fits."""
     if request.backtest:
@@ -258,9 +274,11 @@ def analyse(
             message = f"{name!r} has no return after {format_date(last)}: taken as a holiday."
             warnings.warn(message, DataWarning, stacklevel=2)
 
+    report.doubts = _doubts(returns[selection.together + selection.alone], source)
+
     bar = _Steps(True)
     with Backtests(report, selection.together, selection.alone) as backtests:
-        with bar:
+        with bar, trust("prices", "clocks"):  # which have been judged on the whole table
             _fit_all(report, selection, bar, backtests)
             _compute(report, limits, sheets, bar)
         if backtests.running:

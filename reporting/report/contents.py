@@ -98,6 +98,8 @@ class Report:
         The figures of the returns as they were read, which is how the exports give them.
     shown
         The same as changes in value, for the terminal and the page.
+    doubts
+        What speaks against the returns: bad prices, different clocks, or days that dominate.
     series_notes
         By series, the remarks on its VaR and ES.
     capped
@@ -125,6 +127,7 @@ class Report:
     forecasts: dict[str, Forecast] = field(default_factory=dict)
     modelled: Figures = field(default_factory=Figures)
     shown: Figures = field(default_factory=Figures)
+    doubts: list[str] = field(default_factory=list)
     series_notes: dict[str, list[str]] = field(default_factory=dict)
     capped: list[str] = field(default_factory=list)
     movement: Movement | None = None

@@ -177,6 +177,11 @@ def test_no_table_is_written_into_a_folder_that_is_read(tmp_path, capsys):
         (["--alpha", "0.99"], 1, "did you mean 0.01"),
         (["--weights", "other=1"], 1, "'other'"),
         (["--weights", "index"], 1, "A=0.6,B=0.4"),
+        (
+            ["--weights", "index=5000000"],
+            1,
+            "index=1, and if they are money add --position 5000000",
+        ),
         (["--model", "dcc-sv"], 1, "copula-sv-t"),
         (["--shapley"], 1, "--system"),
         (["--stress", "indx=-7%"], 1, "'index'"),

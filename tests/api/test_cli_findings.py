@@ -253,3 +253,27 @@ def test_rates_refuse_the_figures_of_prices(rates, flags, cause):
     text, document = rates(*flags)
     assert document is None
     assert cause in text
+
+
+def test_a_bad_tick_is_named_and_can_be_repaired(run, returns):
+    returns.iloc[-5:-3, 2] += [-0.6, 0.6]
+    date = f"{returns.index[-5]:%Y-%m-%d}"
+    text, document = run("--model", "garch-normal")
+    (warning,) = document["warnings"]
+    assert date in warning
+    assert "--repair" in warning
+    assert "the data leave doubts" in document["verdict"]["headline"]
+    assert date in document["verdict"]["reasons"][-1]
+
+    for flags in (["--repair"], ["--trust", "prices"]):
+        text, document = run("--model", "garch-normal", *flags)
+        assert "the data leave doubts" not in text
+
+
+def test_a_market_that_follows_the_day_before_is_named(run, returns):
+    returns["A"] = 0.8 * returns["A"] + 1.8 * returns["index"].shift(fill_value=0)
+    _, document = run(*MODEL, "--weights", "equal")
+    (warning,) = document["warnings"]
+    assert "'A' follows 'index'" in warning
+    assert "--trust clocks" in warning
+    assert document["verdict"]["grade"] == "doubtful"
