@@ -9,10 +9,9 @@ import pandas as pd
 
 from ...backtesting.result import Backtest
 from ...backtesting.tails import Tail
-from ...inference.composite.pairwise_fit import PairwiseFit
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
-from ...inference.result import Fit
+from ...inference.result import BaseFit, Fit
 from .request import Request
 from .srisk import Srisk
 from .stress import Stress
@@ -123,7 +122,7 @@ class Report:
     returns: pd.DataFrame
     left_out: dict[str, str]
     weights: dict[str, float]
-    fits: dict[str, Fit | PairwiseFit] = field(default_factory=dict)
+    fits: dict[str, BaseFit] = field(default_factory=dict)
     forecasts: dict[str, Forecast] = field(default_factory=dict)
     modelled: Figures = field(default_factory=Figures)
     shown: Figures = field(default_factory=Figures)
@@ -146,15 +145,13 @@ class Report:
         return [name for name in self.returns if name in self.fits]
 
     @property
-    def distinct_fits(self) -> list[Fit | PairwiseFit]:
+    def distinct_fits(self) -> list[BaseFit]:
         """Each fit once."""
         return list(dict.fromkeys(self.fits[name] for name in self.names))
 
     def ordinary_fit(self, name: str) -> Fit:
         """The fit that holds a series. Of a pairwise fit, it is its pair's, or the system's own."""
-        if not isinstance(fit := self.fits[name], PairwiseFit):
-            return fit
-        return fit.system if name == fit.model.system else fit.pair(name)
+        return self.fits[name].holding(name)
 
     def has_converged(self, name: str) -> bool:
         """Whether the figures of a series rest on chains that passed their diagnostics."""

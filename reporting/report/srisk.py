@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ...data.errors import InputError
-from ...inference.composite.pairwise_fit import PairwiseFit
 from ...inference.estimate import Estimate
-from ...inference.result import Fit
+from ...inference.result import BaseFit
 from ...risk.systemic.srisk import capital_shortfall, lrmes
 from ..text import period
 from .request import Request
@@ -38,9 +37,7 @@ def crisis_horizon(request: Request, index: pd.Index) -> int:
     )
 
 
-def srisk(
-    fit: Fit | PairwiseFit, sheets: pd.DataFrame, request: Request, units: Any, log: bool
-) -> Srisk:
+def srisk(fit: BaseFit, sheets: pd.DataFrame, request: Request, units: Any, log: bool) -> Srisk:
     """Simulate the crisis once, for LRMES. SRISK and its total follow from that in each draw."""
     horizon, k = crisis_horizon(request, fit.sample.returns.index), request.capital_ratio
     forecast = fit.forecast(horizon)
