@@ -121,7 +121,7 @@ def _suspects_of(
     readings = _log_returns(values / whole, compounding)
     impossible = (values < -whole) & (compounding == "simple")
     undone = -1
-    for at in np.flatnonzero((sizes > _TICK / 2 * floor) | impossible):
+    for at in np.flatnonzero((sizes > _TICK / 2 * floor) | impossible).tolist():
         if at == undone:
             continue
         date = moves.index[at]

@@ -138,7 +138,7 @@ def _read_list(
         raise InputError(_NO_LIST)
     figures = np.flatnonzero(numeric[:, entries[0] :].any(axis=1))
     above = np.flatnonzero(wordy[figures, : entries[0]].any(axis=0))
-    header = grid.row(above[-1]) if above.size else [""] * len(columns)
+    header = grid.row(int(above[-1])) if above.size else [""] * len(columns)
     rows = np.flatnonzero(numeric.any(axis=0) | known[naming])
     inside = np.arange(entries[0], rows[-1])
     rows = np.union1d(rows, inside[wordy[figures][:, inside].any(axis=0)])

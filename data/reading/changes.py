@@ -219,7 +219,7 @@ def _repair(returns: pd.DataFrame, suspect: Suspect, options: Options) -> str:
     name = suspect.series
     if suspect.cause == "tick":
         days = returns.loc[suspect.date : suspect.reversal, name].dropna()
-        across = from_log(to_log(days.to_numpy(), options).sum(), options)
+        across = from_log(to_log(days.to_numpy(), options).cumsum(), options)[-1]
         returns.loc[days.index, name] = np.nan
         returns.loc[suspect.reversal, name] = across
         return f"it is now a gap, and the return across it is {across:+.3g}"

@@ -62,9 +62,9 @@ def read_panel(paths: list[Path], options: Options) -> tuple[pd.DataFrame, pd.Da
 
 
 def _is_intraday(moments: Moments) -> bool:
-    """Whether most days have several times, and not only one that was downloaded twice."""
+    """Whether most rows share their day with another, and not only one that was quoted twice."""
     counts = np.unique(moments.astype("datetime64[D]"), return_counts=True)[1]
-    return bool(2 * (counts > 1).sum() > len(counts))
+    return bool(2 * counts[counts > 1].sum() > len(moments))
 
 
 def _check_same_clock(series: dict[str, _Piece]) -> None:
@@ -164,7 +164,8 @@ def _symbol_column(layout: Layout, moments: Moments) -> int | None:
 
     def repeats(position: int) -> int:
         codes = layout.cells(position).dictionary_encode().indices.to_numpy().astype(np.int64)
-        if 2 * (codes.max() + 1) > len(codes):  # remarks, which differ from row to row
+        # Remarks differ from row to row.
+        if 2 * (codes.max() + 1) > len(codes) and kinds[position] != "name":
             return len(codes)
         return len(codes) - len(pd.unique(codes * len(distinct) + when))
 

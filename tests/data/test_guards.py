@@ -7,7 +7,7 @@ from scipy import stats
 
 import posterisk as pr
 from posterisk.cli import main
-from posterisk.data.validation import as_returns, unit_size
+from posterisk.data.validation import as_returns, refuse_equal_moves, refuse_twins, unit_size
 from posterisk.models.observations import Observations
 
 Z = pd.Series(np.random.default_rng(1).normal(size=500), pd.bdate_range("2015-01-05", periods=500))
@@ -46,6 +46,28 @@ def test_doubtful_returns_are_taken_with_a_warning_at_the_users_line(returns, me
     assert caught[0].filename == __file__
     with pr.trust("returns"):
         as_returns(returns)
+
+
+def test_forty_days_that_each_lose_five_percent_are_returns():
+    tests = pr.evaluate(np.full(40, -5.0), -2.0)
+    assert tests.loc["kupiec", "statistic"] == pytest.approx(-2 * 40 * np.log(0.01))
+
+
+@pytest.mark.parametrize(
+    "fund",
+    [-0.002 + Z.cumsum() / 1e5, (WALK / 5000).mask(Z > 2, -0.001), np.linspace(-5.2, -5, 40)],
+    ids=["negative rates", "bills with losses", "limit down"],
+)
+def test_slow_returns_with_losses_are_only_warned_of(fund):
+    with pytest.warns(pr.DataWarning, match="keeps its sign"):
+        np.testing.assert_array_equal(as_returns(fund).iloc[:, 0], fund)
+
+
+def test_equal_moves_are_refused_by_name_but_are_no_twins():
+    moves = pd.DataFrame({"A": (-0.01 + 1e-17 * Z).where(Z > 0, 0)})
+    with pytest.raises(pr.InputError, match=r"'A' hardly trades.*every return is -0\.01"):
+        refuse_equal_moves(moves)
+    refuse_twins(moves.assign(B=2 * moves["A"]))
 
 
 def test_no_stretch_of_real_returns_is_doubted(stocks):

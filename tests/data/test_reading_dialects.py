@@ -153,6 +153,7 @@ def test_downloaded_files_give_their_expected_figures(shared):
 
 def test_tehran_banks_sum_into_517_weeks(shared):
     path = shared / "data" / "tse_banks_logret.csv"
-    weeks = pr.read_returns(path, "returns", frequency="W", week_ends="WED", compounding="log")
+    with pytest.warns(pr.DataWarning, match="'Karafarin' on 2018-02-05"):
+        weeks = pr.read_returns(path, "returns", frequency="W", week_ends="WED", compounding="log")
     assert len(weeks["2009-06-17":"2019-05-08"]) == 517
     np.testing.assert_allclose(weeks.sum(), pd.read_csv(path, index_col=0).sum())

@@ -130,9 +130,120 @@ def test_months_compound(read):
         ({"price": "Shut"}, "one of 'Date', 'A'"),
         ({"kind": "returns", "reference": "A"}, "prices"),
         ({"kind": "returns", "frequency": "M"}, "compounding="),
+        ({"kind": "returns", "repair": True}, "To repair.*compounding="),
+        ({"kind": "rates", "repair": True}, "applies to"),
+        ({"kind": "rates", "units": "percent"}, "units of the file"),
         ({"kind": "returns", "frequency": "M", "compounding": "simple"}, "units="),
     ],
 )
 def test_bad_options_are_refused(read, options, cause):
     with pytest.raises(pr.InputError, match=cause):
         read({"A": np.arange(100, 110)}, pd.date_range("2020", periods=10, freq="ME"), **options)
+
+
+def test_rates_give_changes_in_their_own_units(read):
+    rates = {"2Y": [0.02, 0, nan, -0.03, -0.01, 0.01], "10Y": [1.52, 1.56, 1.5, 1.5, 1.54, 1.6]}
+    changes = read(rates, kind="rates")
+    assert_allclose(changes["2Y"], [-0.02, nan, -0.03, 0.02, 0.02])
+    assert changes["10Y"].tolist() == [0.04, -0.06, 0, 0.04, 0.06]
+    assert read(rates, kind="rates", after_gap="drop")["2Y"].count() == 3
+    assert_allclose(read(rates, kind="rates", frequency="M"), [[-0.01, 0.08]])
+    bond = {"Price": [99.5, 99.1], "Yield": ["4.125%", "4.175%"]}
+    assert read(bond, kind="rates")["file"].tolist() == [0.05]
+
+
+def test_rates_that_are_read_as_prices_are_named(read):
+    with pytest.warns(pr.DataWarning, match="'DGS10'.*kind=\"rates\""):
+        read({"DGS10": [4.1, 4.2, 4.15]})
+    for levels in np.linspace(0.05, -0.06, 20), [0.02, 0.01, 0, 0.01]:
+        with pytest.raises(pr.InputError, match='kind="rates"'):
+            read({"Bund": levels})
+    assert read({"3M": [21, 22], "High Yield": [7.1, 7.2], "Rate": [1.1, 1.2]}).shape == (1, 3)
+
+
+def test_the_treasury_s_yields(shared):
+    path = shared / "data" / "us_par_yields.csv.gz"
+    with pytest.raises(pr.InputError, match='kind="rates"'):
+        pr.read_returns(path)
+    with pytest.warns(pr.DataWarning, match='kind="rates"'):
+        pr.read_returns(path, columns="10Y")
+    changes = pr.read_returns(path, "rates", columns="10Y")["10Y"]
+    assert_allclose(changes, pd.read_csv(path)["10Y"].dropna().diff()[1:], atol=1e-12)
+
+
+@pytest.mark.parametrize("better", ["Adj Close", "RET"])
+def test_a_mostly_empty_column_gives_way_to_a_full_close(read, better):
+    closes = 100.0 + np.arange(20)
+    sparse = closes if better == "Adj Close" else 1 / (closes - 1)
+    with pytest.warns(pr.DataWarning, match=f"'{better}' holds few or no numbers"):
+        returns = read({"Close": closes, better: np.where(closes > 114, sparse, nan)})
+    assert_allclose(returns["file"], np.diff(np.log(closes)))
+
+
+def test_rows_without_an_adjusted_close_are_not_lost_in_silence(read):
+    with pytest.warns(pr.DataWarning, match="empty in 1 row"):
+        returns = read({"Close": [10, 11, 12, 13], "Adj Close": [nan, 10, 11, 12]})
+    assert_allclose(returns["file"], np.log([11 / 10, 12 / 11]))
+
+
+def test_bid_and_ask_give_their_midpoint(read):
+    quotes = {"Bid": [99, 100, 0, 102], "Ask": [101, 104, 103, 104], "High": [105] * 4}
+    assert_allclose(read(quotes)["file"], np.log([102 / 100, 103 / 102]))
+
+
+def test_prices_and_returns_side_by_side_are_told_apart(read):
+    returns = np.random.default_rng(0).normal(0.002, 0.01, 50)
+    prices = 100 * np.exp(returns.cumsum())
+    from_r = {"price.adjusted": prices, "log_ret": returns, "sq_log_ret": returns**2}
+    assert_allclose(read(from_r | {"arit_ret": np.expm1(returns)})["file"], returns[1:])
+    with pytest.warns(pr.DataWarning, match="Left out.*'r'"):
+        assert list(read({"A": prices, "r": returns})) == ["A"]
+    with pytest.warns(pr.DataWarning, match="look like prices: 'A'"):
+        read({"A": prices, "r": returns}, kind="returns")
+
+
+@pytest.mark.parametrize(
+    ("step", "extra", "last"), [("W-MON", 4, 104), ("W-MON", 4, 105), ("MS", 20, 105)]
+)
+def test_a_last_row_that_repeats_its_period_is_joined_to_it(read, step, extra, last):
+    dates = pd.date_range("2020-01-01", periods=5, freq=step)
+    written = dates.append(dates[-1:] + pd.Timedelta(days=extra))
+    with pytest.warns(pr.DataWarning, match="repeats the (week|month)"):
+        returns = read({"A": [100, 101, 102, 103, 104, last]}, written)
+    assert list(returns.index) == list(dates[1:])
+    assert returns["A"].iloc[-1] == pytest.approx(np.log(last / 103))
+
+
+def test_a_month_of_one_day_is_named(read):
+    days = pd.bdate_range("2020-01-01", "2020-06-01")
+    prices = pd.Series(100.0 + np.arange(len(days)), days)
+    with pytest.warns(pr.DataWarning, match="last month, dated 2020-06-30, has only 1 day"):
+        read({"A": prices}, days, frequency="M")
+    ends = prices.groupby(days.month).tail(1)
+    with pytest.warns(pr.DataWarning, match="last month, dated 2020-06-01"):
+        read({"A": ends}, ends.index)
+
+
+@pytest.mark.parametrize("header", ["open_time,close,close_time", "t,close,u"])
+def test_intraday_bars_in_unix_times_give_intraday_returns(tmp_path, header):
+    hours = pd.date_range("2024-01-01 21:00", periods=6, freq="h")
+    opens = hours.as_unit("ms").astype("int64")
+    closes = 100.0 + np.arange(6)
+    rows = [f"{at},{close},{at + 3_599_999}" for at, close in zip(opens, closes, strict=True)]
+    (tmp_path / "coin.csv").write_text("\n".join([header, *rows]))
+    returns = pr.read_returns(tmp_path / "coin.csv")
+    assert list(returns.index) == list(hours[1:])
+    assert_allclose(returns["coin"], np.diff(np.log(closes)))
+    assert_allclose(pr.read_returns(tmp_path / "coin.csv", frequency="D"), [[np.log(105 / 102)]])
+
+
+def test_intraday_and_daily_series_are_not_mixed(read):
+    hours = pd.date_range("2024-01-01 22:00", periods=4, freq="h")
+    with pytest.raises(pr.InputError, match="'A' has several times of day, and 'B' has not"):
+        read({"A": [10, 11, 12, 13], "B": [nan, 20, nan, 21]}, hours)
+
+
+@pytest.mark.parametrize("options", [{}, {"date": "Date"}])
+def test_dates_that_cannot_be_read_are_named(read, options):
+    with pytest.raises(pr.InputError, match=r"Row 2, column 1: 'R7\.3\.3' cannot be read as a"):
+        read({"5年": [1.064, 1.092, 1.083]}, ["R7.3.3", "R7.3.4", "R7.3.5"], **options)
