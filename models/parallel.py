@@ -2,8 +2,9 @@
 
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_STOP: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
 
 
 def available_cores() -> int:
@@ -32,6 +34,13 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return _libraries().limit(limits=1, user_api="blas")
 
 
+def stop_if_cancelled() -> None:
+    """End a function that `in_threads` is running, if its caller has had Ctrl-C or an error."""
+    stop = _STOP.get()
+    if stop is not None and stop.is_set():
+        raise CancelledError
+
+
 def in_threads(
     function: Callable[[_Item], _Result],
     items: Iterable[_Item],
@@ -43,18 +52,21 @@ def in_threads(
     """Map a function over items, in order.
 
     `tick` is called ten times a second. On an error or Ctrl-C, items not yet begun are dropped
-    and `stop` is set: a function that runs for long should watch it.
+    and `stop` is set: a function that runs for long should watch it, or call `stop_if_cancelled`
+    between its steps.
     """
-    with ThreadPoolExecutor(cores or available_cores()) as pool:
+    stop = stop or threading.Event()
+    threads = cores or available_cores()
+    with ThreadPoolExecutor(threads, initializer=_STOP.set, initargs=(stop,)) as pool:
         try:
             futures = [pool.submit(function, item) for item in items]
             while (state := wait(futures, 0.1, "FIRST_EXCEPTION")).not_done:
                 for future in state.done:
                     future.result()
+                stop_if_cancelled()
                 tick()
             return [future.result() for future in futures]
         except BaseException:
-            if stop:
-                stop.set()
+            stop.set()
             pool.shutdown(wait=False, cancel_futures=True)
             raise

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, NoReturn, TypeAlias
+from typing import NoReturn, TypeAlias
 
 import llvmlite
 import numba
@@ -159,9 +159,3 @@ def _opened(value: object, attributes: list[str]) -> object:
         for name in attributes
         if hasattr(value, name)
     }
-
-
-def with_source_digest(function: Any) -> Any:
-    """Put a function's key into the name under which numba caches it."""
-    function.__qualname__ += f"_{function_key(function, {})}"
-    return function

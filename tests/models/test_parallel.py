@@ -2,10 +2,12 @@ import builtins
 import io
 import os
 import sys
+import threading
+import time
 
 import pytest
 
-from posterisk.models.parallel import available_cores
+from posterisk.models.parallel import available_cores, in_threads, stop_if_cancelled
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="control groups are Linux's")
@@ -22,3 +24,25 @@ def test_a_containers_quota_limits_the_cores(quota, cores, monkeypatch):
     monkeypatch.setattr(os.path, "exists", lambda path: path == file or exists(path))
     monkeypatch.setattr(builtins, "open", fake)
     assert available_cores() == cores
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_ctrl_c_ends_the_work_that_has_begun(nested):
+    begun = threading.Event()
+    finished = []
+
+    def work(item):
+        begun.set()
+        for _ in range(3000):
+            stop_if_cancelled()
+            time.sleep(0.01)
+        finished.append(item)
+
+    def interrupt():
+        if begun.is_set():
+            raise KeyboardInterrupt
+
+    function = (lambda item: in_threads(work, [item])) if nested else work
+    with pytest.raises(KeyboardInterrupt):
+        in_threads(function, range(4), cores=2, tick=interrupt)
+    assert not finished
