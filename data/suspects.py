@@ -105,12 +105,13 @@ def _suspects_of(
     name: str, series: pd.Series, compounding: str | None, units: str | None
 ) -> Iterator[Suspect]:
     # A halt, or a wrong price that is repeated, would hide a move from its neighbours.
-    rows = np.flatnonzero(np.isfinite(series) & (series != 0))
+    given = series.to_numpy(float)
+    rows = np.flatnonzero(np.isfinite(given) & (given != 0))
     if not rows.size:
         return
-    moves = series.iloc[rows]
+    dates = series.index[rows]
     periods = np.diff(rows, prepend=rows[0] - 1)
-    values = moves.to_numpy(float)
+    values = given[rows]
     sizes = np.abs(values)
     typical = float(np.median(sizes))
     whole = _whole(typical, units)
@@ -120,11 +121,13 @@ def _suspects_of(
         return
     readings = _log_returns(values / whole, compounding)
     impossible = (values < -whole) & (compounding == "simple")
+    # A simple return is smaller than its log in a fall, so the sieve is set at half.
+    candidates = np.flatnonzero((sizes > _TICK / 2 * floor) | impossible).tolist()
     undone = -1
-    for at in np.flatnonzero((sizes > _TICK / 2 * floor) | impossible).tolist():
+    for at in candidates:
         if at == undone:
             continue
-        date = moves.index[at]
+        date = dates[at]
         value = float(values[at])
         if impossible[at]:
             yield Suspect(name, date, value, "impossible")
@@ -134,7 +137,7 @@ def _suspects_of(
             usual *= np.sqrt(periods[at])
         if floor and any(_is_tick(logs[at : at + 2], usual) for logs in readings):
             undone = at + 1
-            yield Suspect(name, date, value, "tick", reversal=moves.index[undone])
+            yield Suspect(name, date, value, "tick", reversal=dates[undone])
             continue
         # Where the compounding is unknown, the return has the benefit of the doubt.
         log_sizes = [abs(logs[at]) for logs in readings if not np.isnan(logs[at])]

@@ -144,7 +144,7 @@ def _read_list(
     rows = np.union1d(rows, inside[wordy[figures][:, inside].any(axis=0)])
     rows = rows[rows > above.max(initial=-1)]
     totals = [meaning(labels[row]) == "summary" and labels[row] not in names for row in rows]
-    repeated_headers = [grid.row(row) == header for row in rows]
+    repeated_headers = [grid.row(row) == header for row in rows.tolist()]
     rows = rows[~(np.array(totals) | repeated_headers)]
 
     beside = [int(p) for p in figures if numeric[p, rows].any()]

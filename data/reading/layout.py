@@ -418,11 +418,18 @@ class Layout:
         """The columns that keep changing sign, where prices are to be read and others hold them."""
         if self.options.kind != "prices":
             return []
-        samples = {p: x[~np.isnan(x)] for p in figures if len(x := self._roughly(p))}
-        signed = [p for p, x in samples.items() if (x < 0).sum() > 0.15 * len(x)]
-        returns = [p for p in signed if persistence(samples[p]) < 0.5]
-        prices = (x for x in samples.values() if (x > 0).all() and persistence(x) > 0.5)
-        return returns if returns and next(prices, None) is not None else []
+
+        def often_negative(position: int) -> bool:
+            sample = self.samples[position]
+            return bool(pc.starts_with(sample.bare, "-").true_count > 0.15 * sample.present.sum())
+
+        def wanders(position: int) -> bool:
+            values = self._roughly(position)
+            return persistence(values[~np.isnan(values)]) > 0.5
+
+        returns = [p for p in figures if often_negative(p) and not wanders(p)]
+        beside_prices = returns and any(wanders(p) and not often_negative(p) for p in figures)
+        return returns if beside_prices else []
 
     def _note_left_out(self, positions: list[int]) -> None:
         if positions and not self.options.columns:
