@@ -28,7 +28,8 @@ def _version(run: dict[str, Any]) -> int:
 class Checkpoint(CheckpointFolder):
     """The folder of one backtest."""
 
-    kind, part = "backtest", "window"
+    kind = "backtest"
+    part = "window"
 
     def __init__(self, path: Any, run: dict[str, Any], seed: int, seed_given: bool) -> None:
         super().__init__(path, run, seed, seed_given, _version(run))

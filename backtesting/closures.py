@@ -62,7 +62,7 @@ class Closures:
         return self.carry(pd.DataFrame(own))[0].to_numpy()
 
     def sums(self, values: Floats, horizon: int) -> Floats:
-        """Sum each open day's row with those of the next open days. It is NaN where they run out."""
+        """Sum each open day's row with those of the next open days; NaN where they run out."""
         padded = np.pad(values[~self.closed], ((0, horizon - 1), (0, 0)), constant_values=np.nan)
         sums = np.full(values.shape, np.nan)
         windows = np.lib.stride_tricks.sliding_window_view(padded, horizon, axis=0)

@@ -45,7 +45,7 @@ def independence(hits: Flags) -> Test:
 
 
 def conditional_coverage(hits: Flags, alpha: float) -> Test:
-    """Both of those at once (Christoffersen, 1998)."""
+    """Test the share of breaches and their independence together (Christoffersen, 1998)."""
     return _chi_square(kupiec(hits, alpha).statistic + independence(hits).statistic, 2)
 
 
@@ -80,7 +80,8 @@ def mcneil_frey(residuals: Floats, rng: np.random.Generator, two_sided: bool = F
 
     The two-sided p-value is twice that of the nearer side, since the residuals are skewed.
     """
-    count, least = len(residuals), 1e-9 * max(np.abs(residuals).max(), 1e-3)
+    count = len(residuals)
+    least = 1e-9 * max(np.abs(residuals).max(), 1e-3)
     statistic = float(_studentised(residuals, least))
     if count > _MOST_TO_BOOTSTRAP:
         below = stdtr(count - 1, -abs(statistic) if two_sided else statistic)
@@ -121,8 +122,9 @@ def uniformity(transforms: Floats) -> Test:
 
 
 def berkowitz(transforms: Floats) -> Test:
-    """Whether their normal scores have mean 0, variance 1 and no AR(1) term (Berkowitz, 2001)."""
+    """Whether the transforms' normal scores are standard, with no AR(1) term (Berkowitz, 2001)."""
     scores = ndtri(np.clip(transforms, 1e-15, 1 - 1e-15))
-    design, target = np.column_stack([np.ones(len(scores) - 1), scores[:-1]]), scores[1:]
+    design = np.column_stack([np.ones(len(scores) - 1), scores[:-1]])
+    target = scores[1:]
     variance = np.mean((target - design @ np.linalg.lstsq(design, target)[0]) ** 2)
     return _chi_square(target @ target - len(target) * (1 + np.log(max(variance, 1e-300))), 3)

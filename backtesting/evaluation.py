@@ -135,7 +135,7 @@ class Tests(pd.DataFrame):  # type: ignore[misc]
 
 
 def tabulate(rows: dict[str, Row]) -> pd.DataFrame:
-    """Lay tests out."""
+    """Put the results of tests in a table, with a row for each."""
     index = pd.Index(list(rows), name="test")
     return Tests(list(rows.values()), index, ["statistic", "pvalue", "verdict"])
 
@@ -167,7 +167,7 @@ def lined_up(
 
 
 def _check_overlap(returns: pd.Series, horizon: int) -> None:
-    """Sums that share all their days but one have a correlation of 1 - 1 / horizon."""
+    """Check that returns overlap: neighbouring sums have a correlation of 1 - 1 / horizon."""
     if horizon == 1 or returns.count() < _FEWEST_TO_JUDGE or returns.nunique() < 3:
         return
     if returns.autocorr() < (1 - 1 / horizon) / 2:
@@ -208,7 +208,8 @@ def _column(values: Any, name: str) -> pd.Series:
 def _check_dates(first: str, dates: pd.Index, second: str, others: pd.Index) -> None:
     if dates.equals(others):
         return
-    own, other = set(dates), set(others)
+    own = set(dates)
+    other = set(others)
     strays = [(date, first, second) for date in dates if date not in other]
     strays += [(date, second, first) for date in others if date not in own]
     for date, has, lacks in strays[:1]:

@@ -38,7 +38,8 @@ def without_noise(each: Floats, law: Simulated, alpha: float) -> Floats:
     """
     error = np.sqrt(alpha * (1 - alpha) / law.returns.shape[1])
     below, above = law.quantile(np.array([[alpha - error], [alpha + error]]))
-    noise, total = np.mean(above - below) ** 2 / 4, each.var()
+    noise = np.mean(above - below) ** 2 / 4
+    total = each.var()
     kept = np.sqrt(1 - noise / total) if total > noise else 0.0
     centre = law.predictive_quantile(alpha)
     return centre + kept * (each - centre)

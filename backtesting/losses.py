@@ -56,9 +56,11 @@ def penalty(returns: Floats, var: Floats, alpha: float) -> Penalty:
     """The penalty of decimal returns. Φ is zero for a single cluster, however bad."""
     hits = returns < var
     begins = hits & ~np.append(False, hits[:-1])
-    starts, cluster = np.flatnonzero(begins), np.cumsum(begins)[hits] - 1
+    starts = np.flatnonzero(begins)
+    cluster = np.cumsum(begins)[hits] - 1
     depths = np.log1p((var - returns)[hits])
-    sizes, halves = np.bincount(cluster, depths), np.zeros(len(starts))
+    sizes = np.bincount(cluster, depths)
+    halves = np.zeros(len(starts))
     for i in range(len(starts) - 1):
         pairs = np.expm1(sizes[i] + sizes[i + 1 :]) / (starts[i + 1 :] - starts[i])
         halves[i] += pairs.sum() / 2

@@ -16,7 +16,9 @@ from .coverage import LAGS, Flags, Floats, Test
 
 Rows = NDArray[np.intp]
 
-_BATCH, _ENOUGH, _MOST_REPLICATES = 250, 50, 20_000
+_BATCH = 250
+_ENOUGH = 50
+_MOST_REPLICATES = 20_000
 
 
 def subsamples(days: Rows, horizon: int) -> list[Rows]:
@@ -33,7 +35,7 @@ def bonferroni(tests: Iterable[Test]) -> Test:
 
 
 def episodes(days: Rows, horizon: int) -> Rows:
-    """Number the breaches on these days, so that those that share returns share a number."""
+    """Label the breaches on these days. Breaches whose returns overlap get the same label."""
     return np.cumsum(np.diff(days, prepend=days[:1]) >= horizon)
 
 
@@ -41,7 +43,9 @@ def _monte_carlo(
     statistics: Callable[[Flags], Floats], hits: Flags, alpha: float, rng: np.random.Generator
 ) -> Test:
     """Refer a statistic to independent breaches. It stops once the p-value is known well enough."""
-    observed, extreme, done = float(statistics(hits[None])[0]), 0, 0
+    observed = float(statistics(hits[None])[0])
+    extreme = 0
+    done = 0
     while extreme < _ENOUGH and done < _MOST_REPLICATES:
         simulated = statistics(rng.random((_BATCH, len(hits))) < alpha)
         extreme += int(np.sum(simulated >= observed - 1e-7 * (1 + observed)))
@@ -54,7 +58,9 @@ def _count_ratio(count: Floats, days: int, alpha: float) -> Floats:
 
 
 def _transition_ratio(hits: Flags) -> Floats:
-    before, after, days = hits[:, :-1], hits[:, 1:], max(hits.shape[1] - 1, 1)
+    before = hits[:, :-1]
+    after = hits[:, 1:]
+    days = max(hits.shape[1] - 1, 1)
     both, first, second = (x.sum(axis=1) for x in (before & after, before, after))
     counts = np.array([[days - first - second + both, second - both], [first - both, both]])
     expected = counts.sum(axis=1, keepdims=True) * counts.sum(axis=0) / days
@@ -78,7 +84,7 @@ def independence(hits: Flags, rng: np.random.Generator) -> Test:
 
 
 def conditional_coverage(hits: Flags, alpha: float, rng: np.random.Generator) -> Test:
-    """The sum of those two statistics, against independent breaches at the rate alpha."""
+    """Kupiec's plus Christoffersen's statistic, against independent breaches at the rate alpha."""
 
     def statistics(x: Flags) -> Floats:
         return _count_ratio(x.sum(axis=1, dtype=float), len(hits), alpha) + _transition_ratio(x)
@@ -98,7 +104,8 @@ def dynamic_quantile(returns: Floats, var: Floats, alpha: float, rng: np.random.
         excess = np.stack([hits[:, LAGS - k : len(var) - k] for k in range(LAGS + 1)], 1) - alpha
         explained = excess @ basis
         rest = excess @ excess.mT - explained @ explained.mT
-        lags, cross = rest[:, 1:, 1:] + 1e-9 * np.eye(LAGS), rest[:, 1:, :1]
+        lags = rest[:, 1:, 1:] + 1e-9 * np.eye(LAGS)
+        cross = rest[:, 1:, :1]
         by_lags = (cross * np.linalg.solve(lags, cross)).sum(axis=(1, 2))
         return ((explained[:, 0] ** 2).sum(axis=1) + by_lags) / (alpha * (1 - alpha))
 

@@ -10,7 +10,6 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.guards import check_same_units
-from ..data.suspects import check_prices
 from ..data.validation import MIN_OBSERVATIONS, as_table, check_alpha, check_choice, check_count
 from ..inference.fitting import check_model, checked_settings
 from ..inference.forecast import by_name
@@ -383,7 +382,7 @@ def _sample(
         else:  # A checkpoint holds a digest of this product, so its rounding must not change.
             modelled = (used @ weights[held]).rename("portfolio")
     sample = Observations.of(modelled, exog, variance_exog)
-    check_prices(used)
+    replace(sample, returns=used.loc[sample.returns.index]).warn_of_prices_and_clocks()
     if isinstance(model, Model):
         model.check(sample)
         model.check_priors(sample)

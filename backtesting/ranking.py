@@ -133,7 +133,7 @@ def rank(
 
 
 def _agreed(option: str, backtests: Mapping[str, Any], given: Any, default: Any) -> Any:
-    """The tail or the horizon, which those that state one must share."""
+    """Find the tail or the horizon of the forecasts. All that state one must agree."""
     stated = {} if given is None else {"the call": given}
     for name, each in backtests.items():
         if isinstance(each, Backtest):

@@ -130,8 +130,9 @@ def backtest(
     RuntimeWarning
         Once, with their dates, if any windows fail altogether. Their forecasts are NaN.
     DataWarning
-        With the dates of stale zeros, and of any VaR that is implausibly large. Also of prices
-        that seem bad, and of weights that seem to know their own day's returns.
+        With the dates of stale zeros, and of any VaR that is implausibly large. Also, once, of
+        prices that seem bad, of markets on different clocks, and of weights that seem to know
+        their own day's returns.
 
     Examples
     --------

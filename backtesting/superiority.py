@@ -25,7 +25,8 @@ def diebold_mariano(loss: Floats, other: Floats, horizon: int = 1) -> Test:
     difference = loss - other
     if not np.ptp(difference):
         return Test(np.sign(difference[0]) * np.inf, 0.0) if difference[0] else Test(0.0, 1.0)
-    kernel, days = Bartlett(difference), len(difference)
+    kernel = Bartlett(difference)
+    days = len(difference)
     if horizon > 1:
         kernel = Bartlett(difference, bandwidth=max(kernel.bandwidth, _REACH * horizon))
     statistic = float(difference.mean() / np.sqrt(np.squeeze(kernel.cov.long_run) / days))
@@ -50,7 +51,8 @@ def reality_check(losses: Floats, seed: int, horizon: int = 1) -> Floats:
     from arch.bootstrap import RealityCheck
 
     distinct, places = _distinct(losses)
-    pvalues, block = np.ones(distinct.shape[1]), _block(len(losses), horizon)
+    pvalues = np.ones(distinct.shape[1])
+    block = _block(len(losses), horizon)
     for k in range(len(pvalues) if len(pvalues) > 1 else 0):
         others = np.delete(distinct, k, axis=1)
         check = RealityCheck(
@@ -62,7 +64,7 @@ def reality_check(losses: Floats, seed: int, horizon: int = 1) -> Floats:
 
 
 def confidence_set(losses: Floats, seed: int, horizon: int = 1) -> Floats:
-    """The p-value at which each leaves the model confidence set (Hansen, Lunde and Nason, 2011)."""
+    """The p-value at which each model leaves the confidence set (Hansen, Lunde and Nason, 2011)."""
     from arch.bootstrap import MCS
 
     distinct, places = _distinct(losses)
@@ -86,7 +88,7 @@ def predictive_ability(losses: Floats) -> tuple[NDArray[np.intp], Floats]:
 
 
 def standardised_ability(losses: Floats) -> tuple[Floats, Floats]:
-    """That count W of T days as (W - T/2) / sqrt(T/4), and its p-value under the normal law."""
+    """Standardise a count W of T days as (W - T/2) / sqrt(T/4), and give its normal p-value."""
     counts, days = _days_above(losses)
     if not days:
         return np.zeros(len(counts)), np.ones(len(counts))

@@ -18,7 +18,8 @@ Row = tuple[float, float, str]
 
 LEVEL = 0.05
 _NOT_TESTED = "not tested: "
-_FEWEST_DAYS, _FEWEST_BREACHES = 20, 5  # for a regression, and for a bootstrap
+_FEWEST_DAYS = 20  # for a regression
+_FEWEST_BREACHES = 5  # for a bootstrap
 _OTHER_UNITS = 25  # a VaR so many times larger or smaller than the returns suggests them
 
 
@@ -49,7 +50,7 @@ def _scored(table: pd.DataFrame) -> pd.DataFrame:
 def _apart(
     test: Callable[[Rows], Test], rows: pd.DataFrame | pd.Series, horizon: int, fewest: int = 1
 ) -> Test | None:
-    """Test each subsample without overlap that is long enough. Of one day, there is just one."""
+    """Test each subsample without overlap that is long enough. A horizon of 1 has only one."""
     parts = overlap.subsamples(rows.index.to_numpy(), horizon)
     found = [test(part) for part in parts if len(part) >= fewest]
     return overlap.bonferroni(found) if found else None
@@ -112,7 +113,8 @@ def _coverage_tests(
     scored: pd.DataFrame, alpha: float, horizon: int, rng: np.random.Generator
 ) -> dict[str, Any]:
     """The four tests of the breaches, each None if there are too few days for it."""
-    returns, var = scored["return"].to_numpy(), scored["var"].to_numpy()
+    returns = scored["return"].to_numpy()
+    var = scored["var"].to_numpy()
     hits = returns < var
     if horizon == 1:
         enough = len(hits) >= _FEWEST_DAYS
@@ -133,15 +135,18 @@ def _coverage_tests(
 
 
 def _kupiec(test: Test, scored: pd.DataFrame, alpha: float, missing: int, horizon: int) -> Row:
-    returns, var = scored["return"].to_numpy(), scored["var"].to_numpy()
-    count, expected = int(np.sum(returns < var)), alpha * len(var)
+    returns = scored["return"].to_numpy()
+    var = scored["var"].to_numpy()
+    count = int(np.sum(returns < var))
+    expected = alpha * len(var)
     facts = f"{count} in {len(var)} days, {expected:.1f} expected"
     if horizon > 1:
         facts += f"; they overlap, and are tested in {horizon} subsamples"
     if missing:
         facts += f"; {missing} days without a forecast are left out"
     finding = "many breaches, risk is under" if count > expected else "few breaches, risk is over"
-    size, typical = np.abs(var).mean(), 2 * np.abs(returns).mean()
+    size = np.abs(var).mean()
+    typical = 2 * np.abs(returns).mean()
     if max(size, typical) > _OTHER_UNITS * min(size, typical):
         facts += "; is the VaR in the units of the returns?"
     return _row(test, f"the number of breaches fits ({facts})", f"too {finding}stated ({facts})")
@@ -156,7 +161,7 @@ def _independence(test: Test | None, scored: pd.DataFrame, horizon: int) -> Row:
         return _untested("it needs days after a breach, and days after none")
     clusters = second[first].mean() > second[~first].mean()
     finding = "breaches come in clusters" if clusters else "breaches are spaced too evenly"
-    beyond = ", beyond their overlap" * (horizon > 1)
+    beyond = ", beyond their overlap" if horizon > 1 else ""
     return _long_enough(test, horizon, f"no sign that breaches cluster{beyond}", finding + beyond)
 
 
@@ -168,7 +173,9 @@ def _mcneil_frey(
     # Breaches that share returns are one observation: the sum of their residuals.
     residuals = np.bincount(overlap.episodes(each.index.to_numpy(), horizon), each.to_numpy())
     if len(residuals) < _FEWEST_BREACHES:
-        needed = f"{_FEWEST_BREACHES} breaches{' that do not overlap' * (horizon > 1)}"
+        needed = f"{_FEWEST_BREACHES} breaches"
+        if horizon > 1:
+            needed += " that do not overlap"
         found = "is 1" if len(residuals) == 1 else f"are {len(residuals)}"
         return _untested(f"it needs {needed}, and there {found}")
     test = coverage.mcneil_frey(residuals, rng, two_sided)
@@ -182,8 +189,9 @@ def _mcneil_frey(
 
 def _traffic_light(table: pd.DataFrame, alpha: float) -> Row:
     last = table.iloc[-YEAR:]
-    count, missing = int(exceptions(last["return"], last["var"]).sum()), last["var"].isna().sum()
-    found = f"{count} breach{'es' * (count != 1)}"
+    count = int(exceptions(last["return"], last["var"]).sum())
+    missing = last["var"].isna().sum()
+    found = "1 breach" if count == 1 else f"{count} breaches"
     words = f"{zone(count, len(last), alpha)}: {found} in the last {len(last)} days"
     if missing:
         words += f", counting {missing} missing forecasts"
@@ -194,7 +202,8 @@ def shortfall_verdict(
     table: pd.DataFrame, tails: Floats, alpha: float, seed: int, horizon: int = 1
 ) -> Row:
     """Acerbi and Székely's test, given returns simulated beyond each day's VaR."""
-    scored, rng = _scored(table), _generator(seed)
+    scored = _scored(table)
+    rng = _generator(seed)
     returns, var, es = (scored[name].to_numpy() for name in ("return", "var", "es"))
     if not (es < 0).all():
         return _untested("it needs an ES that is a loss on every day")

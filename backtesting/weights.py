@@ -77,7 +77,8 @@ def check_days(table: pd.DataFrame) -> None:
 def warn_of_hindsight(table: pd.DataFrame, returns: pd.DataFrame) -> None:
     """Warn of weights that move with their own day's returns, as market values at the close do."""
     held = table.columns[table.ne(0).any()]
-    moves, own = table[held].diff(), returns[held]
+    moves = table[held].diff()
+    own = returns[held]
     if len(held) > 1:  # a share grows when its series does better than the rest
         own = own.sub(own.mean(axis=1), axis=0)
     moved = (moves.abs() > 0) & own.notna() & own.shift().notna()

@@ -167,7 +167,8 @@ def market_assets(
     leverage = pd.DataFrame({name: published(ratios[name]) for name in market})
     if leverage.isna().all(axis=None):
         raise InputError("No accounts are public on any date of market_equity. Check their dates.")
-    trading, usable = market > 0, (leverage > 0) & (leverage <= max_leverage)
+    trading = market > 0
+    usable = (leverage > 0) & (leverage <= max_leverage)
     begun = trading.cummax()
     # Before anyone's first accounts there is nothing to say of one firm.
     covered = leverage.notna().any(axis=1).cummax().to_numpy()[:, None]

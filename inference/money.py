@@ -21,6 +21,7 @@ MONEY_WEIGHTS = 50  # weights whose sizes add up to this are likelier money than
 
 # The volatility over the horizon up to which a portfolio's figure is within about 5%.
 _HEDGED_LIMIT = 0.03
+_MIXED_LIMIT = 0.05
 _SHORT_LIMIT = 0.10
 _TAIL_MOVE = 2.5  # the volatilities by which those limits expect a series to move
 
@@ -73,7 +74,7 @@ class Portfolio:
     @property
     def hedged(self) -> bool:
         """Whether the smaller side is over a third of the larger, as it is beyond 150/50."""
-        return self.gross > 2 * abs(self.net)
+        return self.gross > 2.001 * abs(self.net)  # rounding must not decide 150/50 itself
 
     def change(self, returns: Floats) -> Floats:
         """The change in value of a position of 1, given the weighted sum of decimal log returns.
@@ -91,7 +92,12 @@ class Portfolio:
         all_long = position * self.net >= abs(position) * self.gross
         if self.count == 1 or all_long:
             return
-        limit = _HEDGED_LIMIT if self.hedged else _SHORT_LIMIT
+        if self.hedged:
+            limit = _HEDGED_LIMIT
+        elif self.gross > abs(self.net):
+            limit = _MIXED_LIMIT
+        else:
+            limit = _SHORT_LIMIT
         if self.volatility > limit * whole:
             scaled = "" if whole == 1 else " / 100"
             raise InputError(

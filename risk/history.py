@@ -13,10 +13,9 @@ import pandas as pd
 
 from ..data.errors import DataWarning, InputError
 from ..data.validation import check_count, format_date
-from ..inference.composite.pairwise_fit import PairwiseFit
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
-from ..inference.result import Fit
+from ..inference.result import BaseFit
 from ..inference.running.progress import Progress
 from ..inference.simulation import MAX_HORIZON
 from ..models.arrays import Floats
@@ -46,20 +45,13 @@ def rows_between(dates: pd.Index, start: Any, end: Any, every: int) -> range:
 
 
 def _forecasts(
-    fit: Fit | PairwiseFit, rows: range, draws: int, horizon: int, paths: int | None
+    fit: BaseFit, rows: range, draws: int, horizon: int, paths: int | None
 ) -> Iterator[tuple[Any, Forecast]]:
-    dates = fit.sample.returns.index[rows]
-    if horizon > 1:
-        yield from ((d, fit.forecast(horizon, at=d, draws=draws, paths=paths)) for d in dates)
-        return
-    if isinstance(fit, PairwiseFit):
+    if horizon == 1:
         yield from fit.forecasts(draws=draws, rows=rows)
         return
-    for date, forecast in fit.forecasts(rows[0], draws):
-        if date in dates:
-            yield date, forecast
-        if date >= dates[-1]:
-            return
+    for date in fit.sample.returns.index[rows]:
+        yield date, fit.forecast(horizon, at=date, draws=draws, paths=paths)
 
 
 def _dated(notes: dict[str, list[Any]], total: int) -> tuple[str, ...]:
@@ -98,7 +90,7 @@ def _each_warning_once() -> Iterator[None]:
 
 def history(
     measure: Callable[..., Estimate],
-    fit: Fit | PairwiseFit,
+    fit: BaseFit,
     *,
     start: Any = None,
     end: Any = None,
@@ -201,7 +193,7 @@ def history(
     remarks = list(_dated(notes, len(rows)))
     if in_sample and later:
         remarks.append(
-            f"The figures from {format_date(later[0])} on are out of sample: update added those days."
+            f"The figures from {format_date(later[0])} on are out of sample: update added them."
         )
 
     # `amount` converts all the dates alike, so it needs the same net and gross weights on each.

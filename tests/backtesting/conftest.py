@@ -14,7 +14,9 @@ def given(monkeypatch):
 
     def fit_sample(model, sample, settings, stages):
         joint = {"a": 0.05, "b": 0.9, "correlation": 0.5 + 0.5 * np.eye(len(sample.names))}
-        fit = pr.fix(model, sample.returns, values | (joint if model.joint else {}), zeros="keep")
+        params = values | (joint if model.joint else {})
+        with pr.trust("prices", "clocks"):  # the sampler that this replaces checks neither
+            fit = pr.fix(model, sample.returns, params, zeros="keep")
         return replace(fit, sample=sample)
 
     monkeypatch.setattr(windows, "fit_sample", fit_sample)

@@ -62,10 +62,10 @@ def test_a_hedge_that_catches_up_on_monday_is_not_widened():
     np.testing.assert_allclose(volatility, 1, rtol=0.12)
 
 
-@pytest.mark.parametrize("model", [pr.HistoricalSimulation(), pr.DCC()], ids=repr)
-def test_a_horizon_counts_the_days_on_which_all_markets_open(model, given):
+@pytest.mark.parametrize(("model", "paths"), [(pr.HistoricalSimulation(), None), (pr.DCC(), 1000)])
+def test_a_horizon_counts_the_days_on_which_all_markets_open(model, paths, given):
     returns = market()
-    result = pr.backtest(model, returns, **RUN, horizon=5)
+    result = pr.backtest(model, returns, **RUN, horizon=5, paths=paths)
     assert (result.returns.index.day_of_week < 5).all()
     week = returns.loc[SATURDAY : SATURDAY + pd.Timedelta(days=6)].sum().mean()
     assert result.returns[MONDAY] == pytest.approx(week)

@@ -60,7 +60,9 @@ class Counting(Executor):
 def test_threads_give_the_same_and_another_seed_does_not(serial):
     with ThreadPoolExecutor(3) as threads:
         assert_same(sampled(executor=threads), serial)
-    assert (sampled(executor=1, seed=2).table()["var"] != serial.table()["var"]).all()
+    with pytest.warns(pr.ConvergenceWarning):
+        other = baseline(pr.GARCH(), RETURNS[:220], fit_options=QUICK, executor=1, seed=2)
+    assert (other.table()["var"] != serial.table()["var"].iloc[:20]).all()
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it looks for processes by their ids")
@@ -278,7 +280,7 @@ def test_damaged_or_foreign_windows_are_computed_again(tmp_path):
 def test_unusable_checkpoints(tmp_path):
     header = tmp_path / "backtest.json"
     for text, message in [
-        (json.dumps({"format_version": 6, "seed": 1}), "format version 6"),
+        (json.dumps({"format_version": 99, "seed": 1}), "format version 99"),
         ("[", "damaged"),
     ]:
         header.write_text(text)

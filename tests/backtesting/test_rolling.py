@@ -143,11 +143,9 @@ def test_a_portfolio_with_a_halt(fixed, stocks):
 def test_a_checkpoint_keeps_the_stages_it_began_with(
     fixed, monkeypatch, tmp_path, series, first_release, stages
 ):
-    returns, asked, fit_sample = (
-        np.random.default_rng(0).normal(size=(110, series)),
-        [],
-        windows.fit_sample,
-    )
+    returns = np.random.default_rng(0).normal(size=(110, series))
+    asked = []
+    fit_sample = windows.fit_sample
     monkeypatch.setattr(windows, "fit_sample", lambda *x: asked.append(x[-1]) or fit_sample(*x))
     options = {"weights": np.ones(series), "executor": 1, "checkpoint": tmp_path}
     pr.backtest(pr.DCC(), returns, 100, **options)

@@ -24,7 +24,7 @@ def revalued(forecast, held):
         (TEN_DAYS, [6e5, 4e5]),
         (TEN_DAYS, [-5e5, -5e5]),
         (TEN_DAYS, [0, -1e6]),
-        (TEN_DAYS, [13e5, -3e5]),
+        (DAY, [13e5, -3e5]),
         (DAY, [5e6, -3e6]),
         (DAY, [1e6, -1e6]),
     ],
@@ -66,6 +66,7 @@ def test_a_short_position_takes_the_upper_tail():
     ("forecast", "weights"),
     [
         (TEN_DAYS, [5, -3]),
+        (TEN_DAYS, [1.3, -0.3]),
         (pr.Forecast.elliptical(60 * DAILY), [-1, -1]),
         (DAY.given({"A": -0.08}), [5, -3]),
     ],
