@@ -5,7 +5,6 @@ attribute. Building the PyMC model again would, but takes as long as a refit. So
 run on placeholders, and all that it declares is described.
 """
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from types import FunctionType
@@ -13,10 +12,17 @@ from types import FunctionType
 import cloudpickle
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.graph import Variable
+from pytensor.graph import Op, Variable
 from pytensor.tensor.random.type import RandomType
 
-from ...models._numba.cache_keys import Uncertain, describe, describe_function, digest, refuse
+from ...models._numba.cache_keys import (
+    Uncertain,
+    describe,
+    describe_function,
+    digest,
+    is_from_library,
+    refuse,
+)
 from ...models._numba.compiled import Routine
 from ...models._pymc.digest import describe_graph
 from ...models.definition import Definition
@@ -59,9 +65,10 @@ def outline(definition: Definition, data: Data, inputs: list[Variable]) -> str |
             return f"{value.arguments} {describe_graph([point], [density], present_state)}"
         if isinstance(value, Parameter | PriorExpression):
             return describe([getattr(value, each.name) for each in fields(value)], part)
-        if isinstance(value, FunctionType) and (value.__closure__ or not _is_ours(value)):
-            return describe_function(value, part)
-        return present_state(value)
+        if isinstance(value, FunctionType) and value.__module__.startswith("posterisk."):
+            closed_over = [cell.cell_contents for cell in value.__closure__ or ()]
+            return f"{value.__module__}.{value.__qualname__} {describe(closed_over, part)}"
+        refuse(value)  # a user's function, say, whose effect shows only in the whole model
 
     likelihood = definition.define(
         Declare(placeholder, definition.priors, data.get("fixed", {})), data
@@ -71,7 +78,7 @@ def outline(definition: Definition, data: Data, inputs: list[Variable]) -> str |
     try:
         declared = describe(parameters, part)
         return digest(declared, describe_graph(inputs, graphs, present_state))
-    except (Uncertain, RecursionError):
+    except Uncertain:
         return None
 
 
@@ -81,13 +88,17 @@ def present_state(value: object) -> str:
         return f"{value} {getattr(value, 'backward', None)}"
     if isinstance(value, SharedVariable):
         return "generator" if isinstance(value.type, RandomType) else describe(value.get_value())
-    if isinstance(value, FunctionType) and (value.__closure__ or not _is_ours(value)):
-        return describe_function(value, present_state)
+    if not isinstance(value, Op):
+        return _pickled(value)
+    # Pickle names a class that can be imported, and so misses the globals that its methods read.
+    classes = [each for each in type(value).__mro__ if not is_from_library(each)]
+    members = [member for each in classes for member in vars(each).values()]
+    methods = [describe_function(x, _pickled) for x in members if isinstance(x, FunctionType)]
+    return digest(_pickled(value), methods)
+
+
+def _pickled(value: object) -> str:
     try:
-        return hashlib.sha256(cloudpickle.dumps(value)).hexdigest()
+        return digest(cloudpickle.dumps(value))
     except Exception:  # a user's object can raise anything
         refuse(value)
-
-
-def _is_ours(function: FunctionType) -> bool:
-    return function.__module__.startswith("posterisk.")

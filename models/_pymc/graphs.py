@@ -29,9 +29,25 @@ def interpreted(inputs: Sequence[Any], outputs: Any) -> Any:
     return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
 
+def density_label(point: Variable, density: Variable) -> str:
+    """A name for a log density, by which specifications are compared. It is no key to a cache.
+
+    Its first part hashes the graph, and is all that earlier releases saved. That misses what some
+    operations hold, so the second part hashes the density's values at points of every size.
+    """
+    sizes = np.geomspace(1e-6, 1e3, 28)
+    shape = [length or 1 for length in point.type.shape]
+    function = interpreted([point], density)
+    with np.errstate(all="ignore"):
+        values = [function(np.full(shape, x, point.dtype)).sum() for x in (*sizes, *-sizes)]
+    rounded = " ".join(f"{value:.7g}" for value in values)
+    return f"{graph_digest([point], [density])} {hashlib.sha256(rounded.encode()).hexdigest()[:16]}"
+
+
 def graph_digest(inputs: Sequence[Any], outputs: Sequence[Any]) -> str:
-    """A hash of what a graph computes: its operations, their order, types and constants."""
-    numbers, digest = {variable: k for k, variable in enumerate(inputs)}, hashlib.sha256()
+    """Hash a graph's operations and constants. Checkpoints hold this, so it must not change."""
+    numbers = {variable: k for k, variable in enumerate(inputs)}
+    digest = hashlib.sha256()
     digest.update(str([variable.type for variable in inputs]).encode())
 
     def number(variable: Any) -> Any:
