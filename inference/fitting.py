@@ -18,6 +18,7 @@ from ..models.ensemble import Ensemble
 from ..models.observations import Observations
 from ..models.pairwise import Pairwise
 from ..models.parallel import one_blas_thread
+from ..models.standstills import Standstills
 from ..models.trading import SHORTEST_HALT, Reopening, Rules, Zeros, zero_runs
 from .composite.ensemble_fit import EnsembleFit
 from .composite.ensemble_fitting import fit_ensemble, fix_ensemble
@@ -156,7 +157,7 @@ def fit(  # type: ignore[misc]
     if isinstance(model, Pairwise):
         _check_pairwise_options(stages, log_likelihood)
         checked = model.checked_sample(returns, exog, Rules(zeros, reopening), variance_exog)
-        checked[0].warn_of_zeros()
+        checked[0].warn()
         warn_of_dates_and_units(returns, checked[0])
         with bar:
             pairs = fit_pairs(model, checked, settings, fit_sample, execution)
@@ -169,7 +170,7 @@ def fit(  # type: ignore[misc]
             "share the cores of this machine: see cores, and keep the result with Fit.save."
         )
     sample = model.checked_sample(returns, exog, zeros, reopening, variance_exog)
-    sample.warn_of_zeros()
+    sample.warn()
     with bar:
         result = fit_sample(model, sample, settings, stages, execution)
     if log_likelihood:
@@ -236,7 +237,7 @@ def fit_sample(
     if isinstance(model := model.for_series(len(sample.names)), Ensemble):
         model.sampler(sample, stages)  # refuse at once what a later member would
         fitter = PartFitter(model, sample, settings, execution, stages)
-        return fit_ensemble(model, sample, fitter, partial(fit_sample, stages=stages))
+        return fit_ensemble(model, fitter.sample, fitter, partial(fit_sample, stages=stages))
     settings.progress.stage("Finding the mode")
     with one_blas_thread(), fewer_collections():
         try:
@@ -298,12 +299,12 @@ def fix(  # type: ignore[misc]
     """
     if isinstance(model, Pairwise):
         checked = model.checked_sample(returns, exog, Rules(zeros, reopening), variance_exog)
-        checked[0].warn_of_zeros()
+        checked[0].warn()
         warn_of_dates_and_units(returns, checked[0])
         return warn_of_pairs(fix_pairs(model, checked, params, _fix_sample))
     check_model(model)
     sample = model.checked_sample(returns, exog, zeros, reopening, variance_exog)
-    sample.warn_of_zeros()
+    sample.warn()
     if isinstance(model := model.for_series(len(sample.names)), Ensemble):
         return fix_ensemble(model, sample, params, _fix_sample)
     return _fix_sample(model, sample, params)
@@ -355,7 +356,7 @@ def from_posterior(
     """
     check_model(model)
     sample = model.checked_sample(returns, exog, zeros, reopening, variance_exog)
-    sample.warn_of_zeros()
+    sample.warn()
     seed = as_seed(seed)
     posterior = completed(model, sample, read_posterior(idata, model, sample, params or {}), seed)
     return checked_for_convergence(Fit(model, sample, posterior, seed))
@@ -400,7 +401,8 @@ def simulate(
     sample = Observations.empty(model.series_in(params), **regressors)
     model.check_variance_exog(sample.variance_exog)
     chances = atom.read(0 if share is None else share, sample.names)[None]
-    simulator = atom.simulator(model.simulator(model.read(params, sample), sample, 0), chances)
+    moving = model.simulator(model.read(params, sample), sample, 0)
+    simulator = atom.simulator(moving, Standstills.independent(chances))
     returns = simulator(0, 1, days, np.random.default_rng(as_seed(seed)))[0]
     frame = pd.DataFrame(returns, dates, sample.names)
     return frame if model.joint else frame.iloc[:, 0]

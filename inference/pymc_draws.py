@@ -213,9 +213,9 @@ def simulate_variable(
     import pytensor
     from pymc.pytensorf import collect_default_updates, find_rng_nodes
     from pytensor.graph import clone_replace
-    from pytensor.link.numba.dispatch import numba_funcify
 
     from ..models._pymc.compat import numba_mode
+    from ..models._pymc.numba_graph import numba_graph
 
     inputs = {model[key]: model[key].type() for key in draws}
     data = {
@@ -238,7 +238,7 @@ def simulate_variable(
         [path.astype("float64").ravel(), *(updates[generator] for generator in own)],
         mode=numba_mode(),
     )
-    one_path = numba_funcify(function.maker.fgraph)
+    one_path = numba_graph(function.maker.fgraph)
     shared = tuple(np.asarray(x.get_value()) for x in function.get_shared())
 
     # A loop over paths is right for any graph, which batching is not. It is numba's, since under

@@ -10,10 +10,12 @@ import pytensor.tensor as pt
 from ..models.arrays import Draws, Floats
 from ..models.base import Model
 from ..models.joint import JointModel
+from ..models.markov.chain import RegimeModel
 from ..models.observations import Observations
 from ..models.predictive.base import thinned
 from .posterior import Posterior
 from .samplers.density import Density
+from .samplers.two_stage.sampler import stage_inputs
 
 ONE_STAGE = "model"
 DEPENDENCE = "dependence"
@@ -41,6 +43,13 @@ class BuiltOnDemand(Mapping[str, pm.Model]):
         return f"PyMC models of {list(self)}"
 
 
+def _as_sampled(model: Model, sample: Observations) -> pm.Model:
+    """The PyMC model of one run. Regimes are sampled without their order, and then sorted."""
+    if isinstance(model, RegimeModel) and model.sampler(sample, 1) == "markov":
+        return model.unordered().pymc_model(sample)
+    return model.pymc_model(sample)
+
+
 def is_external(posterior: Posterior) -> bool:
     """Whether the draws came from a user's own sampler."""
     return bool(posterior.judged) and posterior.draws.attrs.get("sampler") == EXTERNAL
@@ -52,27 +61,21 @@ def sampled_models(model: Model, sample: Observations, posterior: Posterior) -> 
         return BuiltOnDemand({})
     if isinstance(model, JointModel) and posterior.draws.attrs.get("stages") == 2:
         return _two_stages(model, sample, posterior)
-    if model.sampler(sample, 1) == "markov":  # it leaves the regimes unordered, and sorts each draw
-        model = model.unordered()  # type: ignore[attr-defined]
-    return BuiltOnDemand({ONE_STAGE: partial(model.pymc_model, sample)})
+    return BuiltOnDemand({ONE_STAGE: partial(_as_sampled, model, sample)})
 
 
 def _two_stages(model: JointModel, sample: Observations, posterior: Posterior) -> BuiltOnDemand:
     @cache
     def inputs() -> tuple[list[Draws], Floats]:
-        from .samplers.two_stage.sampler import stage_inputs
-
         return stage_inputs(model, sample, posterior.flat)
 
     def margin(series: int) -> pm.Model:
-        alone = model.margin_models(sample)[series]
-        column = sample.column(series)
-        if alone.sampler(column, None) == "markov":
-            alone = alone.unordered()  # type: ignore[attr-defined]
-        whole = alone.pymc_model(column)
+        whole = _as_sampled(model.margin_models(sample)[series], sample.column(series))
         if series == 0 and posterior.draws.attrs.get(FIRST_MARGIN_ALONE):
             return whole
-        held = {name: value for name, value in inputs()[0][series].items() if name in whole}
+        held = {
+            name: value for name, value in inputs()[0][series].items() if name in whole.named_vars
+        }
         return pm.do(whole, held) if held else whole
 
     def dependence() -> pm.Model:

@@ -29,6 +29,7 @@ from .doubts import plausible_sizes
 from .estimate import Estimate, Provenance
 from .extending import day_of, updated_sample, with_future_regressors
 from .forecast import Forecast
+from .influence import with_dominant_days
 from .posterior import Posterior, dataset
 from .pymc_models import has_own_priors, sampled_models
 from .saving.storage import Contents, write
@@ -89,6 +90,11 @@ class BaseFit(ABC):
     @abstractmethod
     def _diagnose(self) -> Diagnostics: ...
 
+    @property
+    @abstractmethod
+    def stages(self) -> int:
+        """In how many stages it was sampled."""
+
     @abstractmethod
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
         """Tabulate the parameters."""
@@ -143,7 +149,7 @@ class BaseFit(ABC):
         """
         sample = updated_sample(self.sample, self._modelled(new_returns), exog, variance_exog)
         self.model.check_variance_exog(sample.variance_exog)
-        sample.warn_of_zeros(self.sample.days)
+        sample.warn(self.sample.days)
         return replace(self, sample=sample)
 
     def _modelled(self, new_returns: Any) -> Any:
@@ -353,7 +359,7 @@ class Fit(BaseFit):
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Callable[..., Floats]:
         """The model's `simulator`, with any atoms at zero."""
         moving = self.model.simulator(draws, sample, start)
-        return atom.simulator(moving, atom.shares(draws, sample))
+        return atom.simulator(moving, atom.standstills(draws, sample))
 
     def log_likelihood(self) -> xr.DataArray:
         """The log density of each day given those before, by chain, draw and date; 0 at a gap."""
@@ -426,7 +432,8 @@ class Fit(BaseFit):
         names = sample.names
         if horizon == 1:
             law = next(self.predict(self.draws(draws), sample, day))
-            return Forecast(law, names, provenance, **forecast_marks(self.sample, day))
+            forecast = Forecast(law, names, provenance, **forecast_marks(self.sample, day))
+            return with_dominant_days(forecast, self.sample, day)
         total = self.posterior.chains * self.posterior.draws.sizes["draw"]
         kept = self.draws(default_size(len(names), total)[0] if draws is None else draws)
         count = len(next(iter(kept.values())))
@@ -438,7 +445,8 @@ class Fit(BaseFit):
         seed = self.seed if seed is None else check_count("seed", seed, 0)
         simulator = self.simulator(kept, sample, day)
         law, fan = simulate_sums(simulator, names, count, paths, horizon, seed)
-        return Forecast(law, names, provenance, fan, **forecast_marks(self.sample, day, horizon))
+        marks = forecast_marks(self.sample, day, horizon)
+        return with_dominant_days(Forecast(law, names, provenance, fan, **marks), self.sample, day)
 
     def forecasts(
         self, start: int = 0, draws: int | None = None, *, rows: range | None = None
@@ -451,7 +459,7 @@ class Fit(BaseFit):
         for day, law in self.laws_on(rows, draws):
             marks = forecast_marks(self.sample, day)
             forecast = Forecast(law, self.sample.names, self.provenance(day), **marks)
-            yield self.sample.returns.index[day], forecast
+            yield self.sample.returns.index[day], with_dominant_days(forecast, self.sample, day)
 
     def laws_on(self, rows: range, draws: int | None) -> Iterator[tuple[int, Law | JointLaw]]:
         """Each of these rising rows with its one-period law, under at most so many draws."""

@@ -18,6 +18,7 @@ from ...models.predictive.simulated import SimulatedJoint
 from ..diagnostics import OVERSTATED, Diagnostics
 from ..estimate import Provenance
 from ..extending import day_of
+from ..influence import with_dominant_days
 from ..posterior import Posterior
 from ..pymc_models import FIRST_MARGIN_ALONE
 from ..result import Fit, forecast_marks
@@ -148,7 +149,7 @@ class PairwiseFit(CompositeFit):
         system = names.index(self.model.system)
         members = [k for k in range(len(names)) if k != system]
         marks["absent"] |= dict.fromkeys(self.failures, NOT_FITTED)
-        return PairwiseForecast(
+        forecast = PairwiseForecast(
             PairwiseLaw(system, alone, dict(zip(members, pairs, strict=True))),
             names,
             self.provenance(day, horizon),
@@ -156,6 +157,7 @@ class PairwiseFit(CompositeFit):
             problems={name: found.problems for name, found in self._verdicts.items()},
             **marks,
         )
+        return with_dominant_days(forecast, self.sample, day)
 
     def forecast(
         self,

@@ -79,10 +79,12 @@ def fit_pairs(
 ) -> PairwiseFit:
     """Fit what `Pairwise.checked_sample` gave, and leave it to the caller to warn."""
     sample, firms, refused = checked
-    samples = {firm: model.pair_sample(sample, firm) for firm in firms if firm not in refused}
-    for firm, pair in samples.items():
-        model.pair(firm).sampler(pair, 2)  # refuse at once a model that has no two stages
+    fitted = [firm for firm in firms if firm not in refused]
+    for firm in fitted:  # refuse at once a model that has no two stages
+        model.pair(firm).sampler(model.pair_sample(sample, firm), 2)
     fitter = PartFitter(model, sample, settings, execution)
+    sample = fitter.sample
+    samples = {firm: model.pair_sample(sample, firm) for firm in fitted}
 
     firm, pair = next(iter(samples.items()))
     first = Part(

@@ -122,6 +122,8 @@ class PartFitter:
     ----------
     seed
         The seed of the whole fit. If the user gave none, it is that of the checkpoint.
+    sample
+        The sample to fit, with its zeros treated as they were when the checkpoint began.
     posteriors, failures
         Of the latest round, by name: the parts that were fitted, and why any other was not.
     """
@@ -138,15 +140,18 @@ class PartFitter:
         self.settings = settings
         self.executor = execution.executor
         self.seed = settings.seed
+        self.sample = sample
         self.posteriors: dict[str, Posterior] = {}
         self.failures: dict[str, str] = {}
         self._store = None
         if execution.checkpoint is not None:
+            assert sample.trading is not None
             run = self._identity(model, sample, stages)
             self._store = _Checkpoint(
                 execution.checkpoint, run, self.seed, execution.seed_given, format_version(run)
             )
             self.seed = self._store.seed
+            self.sample = sample.under_rules(self._store.rules(sample.trading.rules))
 
     def _sampling_options(self) -> dict[str, Any]:
         names = ["draws", "tune", "chains", "target_accept"]

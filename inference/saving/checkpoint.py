@@ -10,6 +10,7 @@ import os
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
@@ -18,6 +19,7 @@ import pandas as pd
 
 from ...data.atomic import atomic_path
 from ...data.errors import InputError
+from ...models.trading import Rules, RulesWithoutTicks
 from .encoding import FORMAT_VERSION, same_specification
 
 _Part = TypeVar("_Part")
@@ -56,7 +58,9 @@ class CheckpointFolder:
         self._folder = Path(path).expanduser().resolve()
         self._name = repr(os.fspath(path))
         file = self._folder / f"{self.kind}.json"
-        header = json.loads(json.dumps({"format_version": version, **run, "seed": seed}))
+        header = json.loads(
+            json.dumps({"format_version": version, **run, "ticks": True, "seed": seed})
+        )
         if file.exists():
             header = self._matching(file, header, seed_given)
         else:
@@ -94,6 +98,8 @@ class CheckpointFolder:
         header = header | {"format_version": version} | ({} if seed_given else {"seed": seed})
         if "zeros" not in found:  # of a release that took every return at face value
             header = {k: v for k, v in header.items() if k not in ("zeros", "reopening")}
+        if "ticks" not in found:  # of a release that gave the zeros of a coarse tick an atom
+            del header["ticks"]
         if same_specification(found.get("model"), header["model"]):
             header["model"] = found["model"]  # as it is written there, so that the digest holds
         if different := [key for key in header | found if found.get(key) != header.get(key)]:
@@ -102,6 +108,10 @@ class CheckpointFolder:
                 f"{', '.join(different)}. Run that one again, or name another folder."
             )
         return header
+
+    def rules(self, rules: Rules) -> Rules:
+        """The rules for halts and zeros as they were understood when the run began."""
+        return rules if "ticks" in self.header else RulesWithoutTicks(**asdict(rules))
 
     def _file(self, number: int) -> Path:
         return self._folder / f"{self.part}-{number:07d}.npz"

@@ -107,6 +107,11 @@ def same_specification(found: Any, wanted: Any) -> bool:
         return bool(found == wanted)
     if (found.get("class"), wanted.get("class")) == (_FIRST_PRIOR, _PRIOR):
         return decode(found).has_density_of(decode(wanted))
+    if found.get("name") == wanted.get("name") == "Unlisted":
+        # Earlier releases wrote only the first part of such a prior's label.
+        *parts, label = found["arguments"]
+        *wanted_parts, wanted_label = wanted["arguments"]
+        return bool(parts == wanted_parts and wanted_label.startswith(label))
     return found.keys() == wanted.keys() and all(
         same_specification(found[k], wanted[k]) for k in found
     )

@@ -181,7 +181,11 @@ def read(path: str | PathLike[str]) -> Contents:
         if file.read(4) != b"\x89HDF":
             raise InputError(f"{path.name} is not a posterisk fit: it is no NetCDF-4 file.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as tree:
+        # From an open file, which HDF5 does not try to lock: some file systems cannot.
+        with (
+            path.open("rb") as file,
+            xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree,
+        ):
             found = tree.attrs.get("posterisk_format_version")
             if found is None:
                 raise InputError(f"{path.name} is not a posterisk fit: Fit.save did not write it.")

@@ -1,4 +1,5 @@
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -146,6 +147,39 @@ def test_sampled_members_keep_their_draws_and_their_verdicts_in_a_file(gjr_fit, 
     assert twice.diagnostics.ok
     assert pooled.value == pytest.approx(alone.value)
     assert pooled.interval() == pytest.approx(alone.interval(), rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::posterisk.ConvergenceWarning")  # 20 draws, to be quick
+def test_members_are_the_same_on_workers_and_resume_from_a_checkpoint(sp500, tmp_path):
+    model = pr.Ensemble({"a": pr.GJR(), "b": pr.GJR()}, "score")
+    returns = sp500[-200:]
+    options = {"draws": 20, "tune": 60, "chains": 2}
+    here = pr.fit(model, returns, seed=1, **options)
+    with ThreadPoolExecutor(2) as threads:
+        spread = pr.fit(model, returns, seed=1, executor=threads, checkpoint=tmp_path, **options)
+    (tmp_path / "series-0000001.npz").unlink()
+    kept = {file: file.stat().st_mtime_ns for file in tmp_path.iterdir()}
+    assert len(kept) == 4  # the header, a member, and the two fits behind the weights
+    resumed = pr.fit(model, returns, checkpoint=tmp_path, **options)
+    assert kept == {file: file.stat().st_mtime_ns for file in kept}
+    for other in (spread, resumed):
+        assert other.summary().equals(here.summary())
+        assert other.weights.equals(here.weights)
+        assert other.diagnostics.problems == here.diagnostics.problems
+    assert here.unconverged == ["a", "b"]
+    with pytest.raises(pr.InputError, match="differs in sampler"):
+        pr.fit(model, returns, checkpoint=tmp_path, sampler="nuts", **options)
+
+
+def test_a_member_that_fails_ends_the_fit_with_its_own_error(monkeypatch):
+    def broken(*_):
+        raise RuntimeError("no start")
+
+    monkeypatch.setattr(fitting, "run_sampler", broken)
+    with ThreadPoolExecutor(1) as threads:
+        for executor in (None, threads):
+            with pytest.raises(RuntimeError, match="no start"):
+                pr.fit(pr.Ensemble(TWO), RETURNS, executor=executor)
 
 
 def test_score_weights_find_the_true_mixture_and_forget_no_member():
