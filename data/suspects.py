@@ -121,8 +121,11 @@ def _suspects_of(
         return
     readings = _log_returns(values / whole, compounding)
     impossible = (values < -whole) & (compounding == "simple")
-    # A simple return is smaller than its log in a fall, so the sieve is set at half.
-    candidates = np.flatnonzero((sizes > _TICK / 2 * floor) | impossible).tolist()
+    # No usual move is below the floor, which rules out nearly every day at once.
+    largest = np.fmax.reduce(np.abs(readings)) * whole
+    large = largest > _TICK * floor
+    paired = large & np.roll(large, -1)
+    candidates = np.flatnonzero(paired | (largest > _SPLIT * floor) | impossible).tolist()
     undone = -1
     for at in candidates:
         if at == undone:
