@@ -46,7 +46,7 @@ def with_dominant_days(forecast: _AnyForecast, sample: Observations, day: int) -
             continue
         # A lull is no measure of what the forecast would be, since models revert to their mean.
         sizes = np.abs(sample.values[: max(day, sample.fitted), series])
-        usual = max(deviation, float(np.median(sizes[sizes > 0])))
+        usual = max(deviation, float(sizes[sizes > 0].mean()))
         factor = _width(forecast.series(name).marginals()[0]) / np.sqrt(forecast.horizon) / usual
         if factor > _WIDER:
             notes[name] = _note(sample.given[name].iloc[rows].to_dict(), name, factor)

@@ -1,5 +1,6 @@
 """Series that stand still on the same days."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
-from posterisk.inference.completion import completed
+from posterisk.inference.derived import completed
 from posterisk.inference.posterior import Posterior
 from posterisk.models.standstills import Standstills, fitted_standstills
 
@@ -29,7 +30,7 @@ def with_draws(fit, size=200):
     """The same parameters in every draw, beside the posterior of the atoms."""
     bare = fit.posterior.draws.drop_vars("zero_probability")
     draws = bare.isel(draw=np.zeros(size, int)).assign_coords(draw=np.arange(size))
-    return completed(fit.model, fit.sample, Posterior(draws), seed=1)
+    return replace(fit, posterior=completed(fit.model, fit.sample, Posterior(draws), seed=1))
 
 
 @pytest.mark.parametrize("horizon", [1, 10])
