@@ -121,9 +121,6 @@ def standstills(draws: Draws, sample: Observations) -> Standstills:
     return sample.trading.standstills.at_shares(found)
 
 
-shares = standstills
-
-
 def laws(
     moving: Iterator[Law | JointLaw], draws: Draws, sample: Observations
 ) -> Iterator[Law | JointLaw]:
@@ -139,18 +136,14 @@ def laws(
             yield JointWithZeros(law, zeros)
 
 
-def simulator(moving: Callable[..., Floats], zeros: Standstills | Floats) -> Callable[..., Floats]:
-    """Add the atoms to a model's paths. As at a gap, the state moves on unseen beneath a zero.
-
-    `zeros` is their law, or the probabilities of independent ones by draw and series.
-    """
-    law = zeros if isinstance(zeros, Standstills) else Standstills.independent(zeros)
+def simulator(moving: Callable[..., Floats], zeros: Standstills) -> Callable[..., Floats]:
+    """Add the atoms to a model's paths. As at a gap, the state moves on unseen beneath a zero."""
 
     def simulate(draw: int, paths: int, horizon: int, rng: np.random.Generator) -> Floats:
         returns = moving(draw, paths, horizon, rng)
-        return law.take([draw]).impose(returns[None], rng)[0]
+        return zeros.take([draw]).impose(returns[None], rng)[0]
 
-    return simulate if law.shares.any() else moving
+    return simulate if zeros.shares.any() else moving
 
 
 def pointwise(terms: Floats, draws: Draws, sample: Observations) -> Floats:
