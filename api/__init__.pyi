@@ -33,9 +33,9 @@ from .inference.diagnostics import ConvergenceWarning as ConvergenceWarning
 from .inference.estimate import Estimate as Estimate
 from .inference.fitting import fit as fit
 from .inference.fitting import fix as fix
+from .inference.fitting import from_posterior as from_posterior
 from .inference.fitting import simulate as simulate
 from .inference.forecast import Forecast as Forecast
-from .inference.importing import from_posterior as from_posterior
 from .inference.loading import load as load
 from .inference.result import Fit as Fit
 from .models.copula.model import Copula as Copula
@@ -44,11 +44,14 @@ from .models.dcc.model import DCC as DCC
 from .models.dcc.switching import SwitchingDCC as SwitchingDCC
 from .models.ensemble import Ensemble as Ensemble
 from .models.garch.aparch import APARCH as APARCH
+from .models.garch.base import VarianceModel as VarianceModel
 from .models.garch.component import ComponentGARCH as ComponentGARCH
 from .models.garch.egarch import EGARCH as EGARCH
 from .models.garch.fiegarch import FIEGARCH as FIEGARCH
+from .models.garch.gas import GAS as GAS
 from .models.garch.gjr import GARCH as GARCH
 from .models.garch.gjr import GJR as GJR
+from .models.garch.ngarch import NGARCH as NGARCH
 from .models.markov.model import MarkovSwitching as MarkovSwitching
 from .models.mean.arma import ARMA as ARMA
 from .models.pairwise import Pairwise as Pairwise

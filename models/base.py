@@ -121,9 +121,17 @@ class Model(Definition):
         """The draws of those variables of the PyMC model that the posterior has only stacked."""
         return {}
 
-    def at_each_draw(self, draws: Draws, sample: Observations) -> Iterator[Any]:
-        """What `define` gives under each draw in turn."""
-        values, data = self.variables(sample).to_pymc(draws), self.data(sample)
+    def dated_parameters(self, sample: Observations) -> list[str]:
+        """The parameters that may have a value for each date, in `observe`.
+
+        `define` is told of such values by an entry "dated" in its data.
+        """
+        return []
+
+    def at_each_draw(self, draws: Draws, sample: Observations, **more: bool) -> Iterator[Any]:
+        """What `define` gives under each draw in turn, with `more` added to its data."""
+        values = self.variables(sample).to_pymc(draws)
+        data = self.data(sample) | more
         for draw in zip(*values.values(), strict=True):
             yield self.define(given(dict(zip(values, draw, strict=True))), data)
 
@@ -207,13 +215,15 @@ class Model(Definition):
         zeros: Zeros = "auto",
         reopening: Reopening = "auto",
     ) -> pm.Model:
-        """Make the PyMC model of these returns, whose log density `fit` samples.
+        """Make the PyMC model of these returns.
 
-        Its free variables are the parameters, in the units of the returns, and its observed
-        variable is "returns". Where zeros have an atom, their count "zeros" is observed too.
+        `fit` samples its posterior, unless it samples in two stages: `Fit.pymc_models` has the
+        models that it did sample. The free variables are the parameters, in the units of the
+        returns, and the observed variable is "returns". Where zeros have an atom, their count
+        "zeros" is observed too.
         """
         sample = self.checked_sample(returns, exog, zeros, reopening, variance_exog)
-        sample.warn_of_zeros()
+        sample.warn()
         return self.pymc_model(sample)
 
     def pymc_model(self, sample: Observations) -> pm.Model:
@@ -252,24 +262,65 @@ class Model(Definition):
             As for `fit`.
         params
             A number or a PyMC variable for each parameter. Keeping them admissible is up to you.
+            In the GARCH family a parameter may have a further, first axis with a value for each
+            row of the returns: that with which the date's mean and variance are computed.
         """
         sample = self.checked_sample(returns, exog, zeros, reopening, variance_exog)
-        sample.warn_of_zeros()
+        sample.warn()
         variables = self.variables(sample)
         variables.check_names(params)
-        shaped = {
-            key: pt.broadcast_to(x, shape) if x.type.shape != shape else x
-            for key, shape in variables.shapes.items()
-            for x in [pt.as_tensor(params[key]).astype("float64")]
-        }
+        shaped = {}
+        more = {}
+        for key, shape in variables.shapes.items():
+            x = pt.as_tensor(params[key]).astype("float64")
+            if x.ndim > len(shape):
+                shaped[key] = self._dated(key, x, shape, returns, sample)
+                more["dated"] = True
+            else:
+                shaped[key] = x if x.type.shape == shape else pt.broadcast_to(x, shape)
         atom.add_to_pymc(sample, f"{name}_")
-        return self._observe(name, sample, known=variables.to_pymc(shaped))[0]
+        return self._observe(name, sample, known=variables.to_pymc(shaped), **more)[0]
+
+    def _dated(
+        self,
+        name: str,
+        x: pt.TensorVariable,
+        shape: tuple[int, ...],
+        returns: Any,
+        sample: Observations,
+    ) -> pt.TensorVariable:
+        """Check a parameter that has a value for each row of the returns, and keep the sample's."""
+        allowed = self.dated_parameters(sample)
+        if name not in allowed:
+            others = f"Only {', '.join(allowed)} may" if allowed else "None of this model's may"
+            raise InputError(
+                f"params[{name!r}] must have the shape {shape}. {others} vary by date."
+            )
+        wanted = (len(returns), *shape)
+        if x.ndim != len(wanted) or x.type.shape[0] not in (None, len(returns)):
+            raise InputError(
+                f"params[{name!r}] has the shape {x.type.shape}. It must have {shape}, or {wanted} "
+                "for a value on each date."
+            )
+        x = pt.specify_shape(x, wanted)
+        labelled = isinstance(returns, pd.Series | pd.DataFrame)
+        rows = (returns.index if labelled else pd.RangeIndex(len(returns))).get_indexer(
+            sample.returns.index
+        )
+        return x if np.array_equal(rows, range(len(returns))) else x[rows]
 
     def _observe(
-        self, name: str, sample: Observations, dims_of: Any = lambda _: None, known: Any = None
+        self,
+        name: str,
+        sample: Observations,
+        dims_of: Any = lambda _: None,
+        known: Any = None,
+        **more: bool,
     ) -> tuple[Any, Any]:
         """Add the variables and the returns, and give the returns and the variables."""
-        model, data, dims = pm.modelcontext(None), self.data(sample), list[str]()
+        model = pm.modelcontext(None)
+        data = self.data(sample) | more
+        dims: list[str] = []
         axes = {"date": sample.returns.index} | ({"series": sample.names} if self.joint else {})
         for dim, labels in axes.items():
             taken = list(model.coords.get(dim) or labels) != list(labels)  # by another series

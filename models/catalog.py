@@ -23,6 +23,8 @@ MODELS = {
     "APARCH": Entry("garch.aparch", "garch", "aparch"),
     "FIEGARCH": Entry("garch.fiegarch", "garch", "fiegarch"),
     "ComponentGARCH": Entry("garch.component", "garch", "component"),
+    "NGARCH": Entry("garch.ngarch", "garch", "ngarch"),
+    "GAS": Entry("garch.gas", "garch", "gas"),
     "SV": Entry("sv.model", "one series", "sv"),
     "MarkovSwitching": Entry("markov.model", "one series", "markov"),
     "DCC": Entry("dcc.model", "joint", "dcc"),

@@ -19,7 +19,7 @@ from .priors import PriorExpression, written
 
 # What a model knows of its sample: arrays, dicts of them, and hashable options.
 Data: TypeAlias = dict[str, Any]
-_POSITIVE = (pm.LogNormal, pm.Gamma, pm.HalfNormal)
+POSITIVE = (pm.LogNormal, pm.Gamma, pm.HalfNormal, pm.Exponential)
 _REGIONS = {
     "simplex": "probabilities that sum to 1 in each row",
     "correlation": "a positive definite correlation matrix",
@@ -101,7 +101,7 @@ class Parameter:
         """Where its prior has mass, before the model's bounds cut it."""
         if self.chosen:
             return self.chosen.support
-        if self.relative or self.distribution not in (pm.Beta, *_POSITIVE):
+        if self.relative or self.distribution not in (pm.Beta, *POSITIVE):
             return self.default_lower, np.inf
         return np.maximum(self.default_lower, 0), 1.0 if self.distribution is pm.Beta else np.inf
 
@@ -203,6 +203,8 @@ class Declare:
         Values that take the place of parameters, such as one that all margins share.
     prefix, series, batch
         For margins of a joint model, as in `Parameter`, and their leading axis if they have one.
+    known
+        Whether every value is given, so that a model need not work out its priors.
     """
 
     value: Callable[[Parameter], Any]
@@ -212,6 +214,7 @@ class Declare:
     series: Any = None
     batch: Mapping[str, Any] = field(default_factory=dict)
     states: Callable[..., Any] = lambda name, make: None
+    known: bool = False
 
     def __call__(self, name: str, distribution: Any, *arguments: Any, **options: Any) -> Any:
         """Declare a parameter, and give its value. One with an empty axis is left out."""
@@ -242,4 +245,4 @@ def given(values: Mapping[str, Any]) -> Declare:
         x = values[parameter.variable]
         return x[..., None] if parameter.one_lag else x
 
-    return Declare(value, states=lambda name, _: values.get(name))
+    return Declare(value, states=lambda name, _: values.get(name), known=True)

@@ -22,9 +22,11 @@ from pytensor.tensor.random.type import RandomType
 from scipy.special import expit
 
 from ..data.errors import InputError
-from ._pymc.graphs import graph_digest, interpreted
+from ._pymc.graphs import density_label, interpreted
+from ._pymc.terms import folded
 
 _FAMILIES = (*pm.distributions.continuous.__all__, "Dirichlet", "Mixture")
+_BY_OPERATION = {getattr(getattr(pm, name), "rv_type", None): name for name in _FAMILIES}
 # By PyTensor's name: the function for graphs, that for numbers, and how it is written.
 _ARITHMETIC: dict[str, tuple[Any, Any, str]] = {
     "Add": (pt.add, np.add, "{} + {}"),
@@ -163,7 +165,7 @@ class PriorExpression:
         if self.name == "Mixture":
             return min(np.min(x[0]) for x in inner), max(np.max(x[1]) for x in inner)
         if self.name not in _ARITHMETIC:
-            return _support(self.dist())
+            return support_of(self.dist())
         # Each operation is monotone on either side of zero.
         points = [*inner[0], *(np.clip(x, *inner[0]) for x in (-1e-300, 0.0, 1e-300))]
         with np.errstate(all="ignore"):
@@ -206,15 +208,15 @@ def _resized(rv: Any, size: Any) -> Any:
     return rv.owner.op(*(_resized(x, size) if _is_random(x) else x for x in rv.owner.inputs))
 
 
-def _support(rv: Any) -> tuple[Any, Any]:
+def support_of(rv: Any) -> tuple[Any, Any]:
     """Read the support off the transform that PyMC gives a distribution."""
     if not isinstance(rv.owner.op, MeasurableOp):
         return -np.inf, np.inf
     model = pm.Model(model=None)
     transform = model.rvs_to_transforms[model.register_rv(rv.owner.clone().outputs[rv.index], "x")]
     if hasattr(transform, "get_a_and_b"):
-        lower, upper = map(_constant, transform.get_a_and_b(rv.owner.inputs)[:2])
-        return np.array(lower), np.array(upper)
+        lower, upper = transform.get_a_and_b(rv.owner.inputs)[:2]
+        return folded(lower), folded(upper)
     ends = {"log": (0.0, np.inf), "logodds": (0.0, 1.0), "simplex": (0.0, 1.0)}
     return ends.get(getattr(transform, "name", ""), (-np.inf, np.inf))
 
@@ -238,19 +240,20 @@ def _expression(variable: Any) -> Any:
         return PriorExpression(type(op.scalar_op).__name__, tuple(map(_expression, node.inputs)))
     if isinstance(op, TruncatedRV):
         _, *arguments, lower, upper = (x for x in node.inputs if not isinstance(x.type, RandomType))
-        base = PriorExpression(_family(op.base_rv_op), tuple(map(_constant, arguments)))
+        base = PriorExpression(family_of(op.base_rv_op), tuple(map(_constant, arguments)))
         return PriorExpression("Truncated", (base, _constant(lower), _constant(upper)))
     if isinstance(op, LKJCorrRV):  # PyMC 5 has it as a vector, and so it is known by its eta
         return PriorExpression("LKJCorr", (_constant(op.dist_params(node)[1]),))
-    name = _family(op)
+    name = family_of(op)
     read = _expression if name == "Mixture" else _constant
     return PriorExpression(name, tuple(map(read, op.dist_params(node))))
 
 
-def _family(op: Any) -> str:
+def family_of(op: Any) -> str:
+    """The name of a PyMC distribution's class. Any other operation raises `LookupError`."""
     if type(op).__name__ == "LogitNormal":  # which PyMC builds as a CustomDist
         return "LogitNormal"
-    return {getattr(getattr(pm, name), "rv_type", None): name for name in _FAMILIES}[type(op)]
+    return _BY_OPERATION[type(op)]
 
 
 def read_prior(name: str, distribution: Any) -> PriorExpression:
@@ -271,8 +274,8 @@ def read_prior(name: str, distribution: Any) -> PriorExpression:
             return _expression(distribution)
     except (NotConstantValueError, NotImplementedError, UserWarning) as error:
         raise refusal from error
-    support = map(frozen, _support(distribution))
-    arguments = (*support, type(distribution.owner.op).__name__, graph_digest([point], [density]))
+    support = map(frozen, support_of(distribution))
+    arguments = (*support, type(distribution.owner.op).__name__, density_label(point, density))
     return PriorExpression("Unlisted", arguments, _Graphs((distribution, point, density)))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ...data.errors import InputError
 from ...data.validation import check_choice, check_count
 from ...models.arrays import Floats
-from ...models.parallel import in_threads
+from ...models.parallel import in_threads, stop_if_cancelled
 from ..estimate import Estimate
 from ..extending import day_of, with_future_regressors
 from ..result import Fit
@@ -111,6 +111,7 @@ def _variances(
     block, (sums, squares) = max(1, _BLOCK_NUMBERS // (horizon * series)), np.zeros((2, *shape[1:]))
     with np.errstate(over="ignore", invalid="ignore"):  # the caller refuses what has overflowed
         for done in range(0, paths, block):
+            stop_if_cancelled()
             returns = simulator(draw, min(block, paths - done), horizon, rng)
             if average:
                 returns = returns.cumsum(axis=1) / np.sqrt(np.arange(1, horizon + 1))[:, None]

@@ -156,8 +156,9 @@ def _translated(op: ps.ScalarOp, arguments: list[Term], dtype: str) -> Term:
 def _refusal(cause: str) -> InputError:
     return InputError(
         f"A step, or its gradient, uses {cause}. A compiled loop works on single numbers, with "
-        "arithmetic, comparisons, switch, abs, sign, maximum, minimum, clip, sqrt, exp, log, expm1, "
-        "log1p, sigmoid, softplus, sin, cos, arctan, sinh, cosh, tanh, arcsinh, erf, erfc and gammaln."
+        "arithmetic, comparisons, switch, abs, sign, maximum, minimum, clip, sqrt, exp, log, "
+        "expm1, log1p, sigmoid, softplus, sin, cos, arctan, sinh, cosh, tanh, arcsinh, erf, erfc "
+        "and gammaln."
     )
 
 
@@ -221,7 +222,7 @@ def evaluated(outputs: Sequence[Variable], values: Mapping[Variable, object]) ->
     known = {variable: np.asarray(value) for variable, value in values.items()}
 
     def value_of(variable: Variable) -> Floats:
-        return known[variable] if variable in known else variable.data
+        return variable.data if isinstance(variable, Constant) else known[variable]
 
     for node in toposort(outputs, values):
         results: list[list[Floats]] = [[np.empty(0)] for _ in node.outputs]

@@ -1,133 +1,76 @@
-"""What the GARCH family shares: everything but the variance recursion."""
+"""The base of the GARCH family: a model gives its priors and one step, and the rest follows."""
 
+import inspect
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from ...data.errors import InputError
 from ...data.validation import check_choice, check_count, format_date
+from .._pymc.graphs import backend
 from ..arrays import Draws, Floats
 from ..base import Derived, Model, Simulator
 from ..definition import SamplerDefaults
 from ..errors.laws import ERROR_LAWS, Errors, StandardErrors
 from ..mean.arma import MAX_ORDER, Mean, as_arma, mean_data
-from ..mean.kernels import Filtered, MeanCoefficients, add_mean, filter_mean
 from ..observations import Observations
 from ..parameters import Data, Declare, given
 from ..predictive.location_scale import LocationScale
-from .extra_terms import ExtraTerms, coming_effects
-from .residuals import standardise
+from .likelihood import Garch
+from .prior import Prior, Value
+from .recursion import Coefficients, Recursion, State, listed
 
 # In standard deviations. Narrower, and the slopes beside a cusp throw NUTS off its path; wider,
 # and the path strays from the true density, against which it is accepted.
 _CUSP_SMOOTHING = 0.001
-_NEAR_BOUND, _SHARE_NEAR_BOUND = 0.995, 0.25
+_NEAR_BOUND = 0.995
+_SHARE_NEAR_BOUND = 0.25
 _NUMBERS_AT_ONCE = 30_000  # of draws × days, so that the filter's arrays stay in the cache
-_NEXT_TO_ZERO = 1e-100
-
-
-class Recursion(Protocol):
-    """A variance recursion at its coefficients: a named tuple, whose intercept is `omega`."""
-
-    def filter(self, residuals: Any, initial: Any, seen: Any) -> Any:
-        """Its path: the variance by row and day, to the day after the sample, then other states."""
-
-    def extended(self, residuals: Any, initial: Any, terms: ExtraTerms, seen: Any) -> Any:
-        """Filter with the extra terms: the residuals less their premia, the path, the premia."""
-
-    def simulate(self, past: Any, initial: Any, seen: Any, effects: Floats, z: Floats) -> Floats:
-        """Turn errors, by path and day after a `past` path of one row, into residuals.
-
-        `effects` is what regressors add to the intercept on each of those days.
-        """
-
-    def persistence(self) -> Floats:
-        """The share of its state that is expected to be left on the next day."""
-
-    def long_run_variance(self) -> Floats:
-        """The variance to which it returns; where there is none, one from which to simulate."""
-
-
-@dataclass(frozen=True, eq=False)
-class Garch:
-    """A mean, a recursion and errors, for one series, for each of several, or for each draw."""
-
-    mean: MeanCoefficients
-    recursion: Recursion
-    errors: StandardErrors
-    data: Data
-    extra: ExtraTerms | None = None
-
-    def filter_mean(self, returns: Any) -> Filtered:
-        """The residuals of returns by day and series, with any volatility in the mean left in."""
-        return filter_mean(self.mean, returns, self.data["regressors"], self.data["fitted"])
-
-    def filter(self, returns: Any) -> tuple[Filtered, Any]:
-        """The residuals, and the variances by row up to the day after the sample."""
-        mean = self.filter_mean(returns)
-        if not self.extra:
-            return mean, self.recursion.filter(mean.residuals, mean.mean_square, mean.seen)[0]
-        residuals, path, premia = self.recursion.extended(
-            mean.residuals, mean.mean_square, self.extra, mean.seen
-        )
-        return mean._replace(residuals=residuals, location=mean.location + premia), path[0]
-
-    def simulate(self, sample: Observations, start: int, z: Floats) -> Floats:
-        """Turn errors, by path and day from `start`, into returns. There is one row."""
-        past, price = self.filter_mean(sample.values), self.extra.price if self.extra else 0
-        initial = past.mean_square if sample.fitted else self.recursion.long_run_variance()
-        if price:
-            z = np.where(z == 0, _NEXT_TO_ZERO, z)  # so that s can be read off each residual
-        before, seen = past.residuals[:, :start], past.seen[:, :start]
-        if self.extra:
-            path = self.recursion.extended(before, initial, self.extra, seen)[1]
-        else:
-            path = self.recursion.filter(before, initial, seen)
-        effects = coming_effects(self.extra, start, z.shape[1])
-        residuals = self.recursion.simulate(path, initial, seen, effects, z)
-        if not price:
-            return add_mean(self.mean, self.data["regressors"], past, start, residuals)
-        full = self.filter(sample.values)[0]
-        if past.deviation.size:  # at a gap the return is taken at its mean, premium included
-            premia = (full.location - past.location)[:, :-1]
-            full = full._replace(deviation=past.deviation + np.where(past.seen, 0, premia))
-        # The mean is linear, so the coming premia can pass through its AR part on their own.
-        ar = MeanCoefficients(np.zeros(1), self.mean.ar, np.empty(0), np.empty(0))
-        returns = add_mean(self.mean, self.data["regressors"], full, start, residuals)
-        return returns + add_mean(ar, np.empty((0, 0)), full, 0, price * residuals / z)
-
-    def terms(self, returns: Any) -> Any:
-        """The log density by row and day."""
-        mean, variance = self.filter(returns)
-        return self.errors.logp(mean.residuals, variance, mean.seen, self.data["smoothing"])
-
-    def logp(self, returns: Any) -> Any:
-        """The log density of each day, summed over the series."""
-        return self.terms(returns).sum(axis=0)
-
-    def standardised(self, returns: Any) -> tuple[Any, Any]:
-        """The errors z by day and series, and each day's log Jacobian from the returns to them."""
-        mean, variance = self.filter(returns)
-        return standardise(mean.residuals, variance, mean.seen)[:2]
-
-    def scores(self, returns: Any) -> Any:
-        """The normal score of each error, by day and series."""
-        return self.errors.scores(self.standardised(returns)[0])
-
-
-def mean_effect(coef: Any, data: Data) -> Any:
-    """What the variance's regressors add to the intercept, at their mean over the fitted days."""
-    return (coef * data["variance_regressor_mean"]).sum(axis=-1)
+_RESERVED = ("mu", "ar", "ma", "coef", "lambda", "variance_coef", "memory")
+# By specification: the dims of the parameters that it declares, and its recursion.
+_TRACED: dict[object, tuple[dict[str, dict[str, int]], Recursion]] = {}
 
 
 @dataclass(frozen=True, repr=False)
-class GarchModel(Model):
-    """A mean, a variance recursion and an error law. `GARCH` describes the options."""
+class VarianceModel(Model):
+    """The base of a GARCH-type model: a subclass gives its `priors` and one `step`.
+
+    The likelihood and its gradient, gaps, regressors, volatility in the mean, simulation and
+    forecasts follow from those two. A subclass has the options of `GARCH`, and each attribute that
+    it annotates is one more. Its parameter "omega" is the intercept, to which regressors add.
+
+    Attributes
+    ----------
+    logarithmic
+        Whether the state that `step` takes and gives is the log of the variance.
+    error_cap
+        In simulation, an error beyond this size moves the variance as one of this size would.
+    regressor_share
+        Unless it is logarithmic: the prior mean of what a regressor adds to the intercept on
+        average, as a share of the variance.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> class Smoothing(pr.VarianceModel):
+    ...     def priors(self, prior, scale, errors):
+    ...         prior("decay", pm.Beta.dist(20, 2))
+    ...
+    ...     def step(self, variance, shock, p):
+    ...         return p.decay * variance + (1 - p.decay) * shock**2
+    >>> returns = pr.load_dataset("markets")["SP500"]
+    >>> fit = pr.fix(Smoothing(errors="normal", mean="zero"), returns, {"decay": 0.94})
+    >>> round(pr.value_at_risk(fit.forecast(), 0.01).value, 4)
+    -0.0411
+    """
 
     p: int = 1
     q: int = 1
@@ -137,10 +80,17 @@ class GarchModel(Model):
     in_mean: bool = field(default=False, kw_only=True, metadata={"only_if_set": True})
 
     by_series = ("centre", "scale", "smoothing")
-    # Whether the recursion is on the log of the variance, which no regressor can make negative.
     logarithmic: ClassVar[bool] = False
-    # Otherwise the prior mean of what a regressor adds on average, as a share of the variance.
+    error_cap: ClassVar[float] = np.inf
     regressor_share: ClassVar[float] = 0.25
+
+    def __init_subclass__(cls) -> None:
+        """Make options of the attributes that a subclass annotates."""
+        super().__init_subclass__()
+        if inspect.get_annotations(cls):
+            dataclass(frozen=True, repr=False)(cls)
+            # The inherited two serve, and a subclass may then still have the decorator itself.
+            del cls.__setattr__, cls.__delattr__
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -151,65 +101,178 @@ class GarchModel(Model):
         check_choice("in_mean", self.in_mean, (True, False))
         object.__setattr__(self, "in_mean", bool(self.in_mean))
         as_arma(self.mean)
+        if (self.p, self.q) != (1, 1) and not any(self._typical()[0].dims.values()):
+            raise InputError(
+                f"{type(self).__name__} has one lag of each kind, not p={self.p} and q={self.q}."
+            )
+
+    @abstractmethod  # type: ignore[misc]
+    def priors(self, prior: Prior, scale: Value, errors: StandardErrors) -> None:
+        """Declare each parameter of the step, as ``prior("beta", pm.Beta.dist(3, 1), upper=...)``.
+
+        `scale` is the standard deviation of the returns, and `errors` gives ``half_moments(power)``
+        of the error law. On a specification, the attribute `priors` is the dict of those that its
+        user chose. It hides this method, which ``super().priors(...)`` still finds.
+        """
 
     @abstractmethod
-    def variance(self, prior: Declare, scale: Any, errors: StandardErrors) -> Recursion:
-        """Declare the parameters of the variance, for returns of this standard deviation."""
+    def step(self, state: State, shock: TensorVariable, p: Coefficients, /) -> State:
+        """Give the next day's state from this day's, and from its shock: the return less its mean.
 
-    def variance_with_regressors(
-        self, prior: Declare, data: Data, errors: StandardErrors
-    ) -> tuple[Any, Any]:
-        """Declare `variance_coef` too. Give the recursion, and those coefficients."""
-        recursion = self.variance(prior, data["scale"], errors)
-        return recursion, self.regressor_weights(prior, data, getattr(recursion, "delta", 2))
+        The state is the variance, unless `to_state` says otherwise. `p` has each parameter as an
+        attribute. All are scalar PyTensor variables. With several lags, the step is taken at the
+        coefficients of each lag, and the results are summed with one intercept.
+        """
 
-    def regressor_weights(self, prior: Declare, data: Data, power: Any) -> Any:
-        """Declare positive coefficients, for a recursion on this power of s."""
-        size = data["variance_regressor_size"]
-        mean = self.regressor_share * data["scale"][..., None] ** power / size
-        options = {"dims": {"variance_regressor": size.shape[0]}, "start": mean / 25, "unit": mean}
-        return prior("variance_coef", pm.Gamma, 1, 1 / mean, lower=0, **options)
+    def expected_step(self, state: State, p: Coefficients, /) -> State:
+        """Give the mean of `step` over the shock. Gaps, the persistence and the long run use it.
+
+        The default takes the mean over a fall, a rise and no change, with the error law's first two
+        moments on each side. That is exact for a step that is quadratic in the shock on each side.
+        """
+        volatility = pt.sqrt(self.to_variance(state, p))
+        calm = listed(self.step(state, pt.zeros(()), p))
+        total = calm
+        for sign, size, square in zip((-1, 1), p.half_moments(1), p.half_moments(2), strict=True):
+            moved = listed(self.step(state, sign * square / size * volatility, p))
+            chance = size**2 / square
+            total = [x + chance * (y - z) for x, y, z in zip(total, moved, calm, strict=True)]
+        return tuple(total)
+
+    def first_step(self, state: State, p: Coefficients, /) -> State:
+        """Give the first day's state, from that of the mean squared residual."""
+        return self.expected_step(state, p)
+
+    def to_state(self, variance: TensorVariable, p: Coefficients) -> State:
+        """Give the state that stands for a variance; a tuple if there are several."""
+        return pt.log(variance) if self.logarithmic else variance
+
+    def to_variance(self, state: State, p: Coefficients) -> TensorVariable:
+        """Give the variance of a state. Of several states, it follows by default from the first."""
+        first = state[0] if isinstance(state, tuple) else state
+        return pt.exp(first) if self.logarithmic else first
+
+    def coefficients(self, parameters: Mapping[str, Value]) -> Mapping[str, Value]:
+        """Give what the step reads, if that is not the parameters themselves."""
+        return parameters
+
+    def _typical(self) -> tuple[Prior, StandardErrors]:
+        """Declare the parameters at typical values, to learn their names and their lags."""
+        declare = Declare(lambda parameter: parameter.moved_inside(parameter.start))
+        errors = ERROR_LAWS[self.errors].define(declare)
+        prior = Prior(declare)
+        type(self).priors(self, prior, np.ones(()), errors)
+        return prior, errors
+
+    def _traced(self, afresh: bool = False) -> tuple[dict[str, dict[str, int]], Recursion]:
+        """The dims of the declared parameters, and the recursion.
+
+        A user's step may read a global that has changed since, and is traced `afresh` for each fit.
+        """
+        options = {name: value for name, value in vars(self).items() if name != "priors"}
+        key = type(self), cloudpickle.dumps(options)
+        if key in _TRACED and not (afresh and not type(self).__module__.startswith(__package__)):
+            return _TRACED[key]
+        prior, _ = self._typical()
+        names = ERROR_LAWS[self.errors].names
+        if taken := [name for name in prior.values if name in (*_RESERVED, *names)]:
+            raise InputError(
+                f"{type(self).__name__} declares {taken[0]!r}, which is the name of a parameter of "
+                "the mean, of the regressors or of the error law. Choose another name."
+            )
+        values = self.coefficients(prior.values)
+        lags = {name: np.shape(x)[0] if np.ndim(x) else None for name, x in values.items()}
+        lags |= dict.fromkeys(names)
+        if self.in_mean:
+            lags |= {"lambda": None, "ar": as_arma(self.mean).p, "ma": as_arma(self.mean).q}
+        recursion = Recursion(self, lags)
+        recursion.recurrence().forward  # noqa: B018 (which refuses what a loop cannot hold)
+        _TRACED[key] = prior.dims, recursion
+        return _TRACED[key]
+
+    @property
+    def depends_on_errors(self) -> bool:
+        """Whether the parameters of the error law enter the variance after a day with a return."""
+        names = ERROR_LAWS[self.errors].names
+        return bool(names) and self._traced()[1].depends_on(names)
+
+    def check(self, sample: Observations) -> None:
+        self._traced(afresh=True)
+        super().check(sample)
 
     def check_variance_exog(self, regressors: pd.DataFrame) -> None:
+        name = type(self).__name__
+        if regressors.shape[1] and ("omega", None) not in self._traced()[1].parameters:
+            raise InputError(f"variance_exog adds to the intercept 'omega', and {name} has none.")
         for row, column in np.argwhere(regressors.to_numpy(float) < 0):
             if not self.logarithmic:
                 raise InputError(
                     f"variance_exog has {regressors.iat[row, column]:g} for "
                     f"{regressors.columns[column]!r} on {format_date(regressors.index[row])}. "
-                    f"Under {type(self).__name__} a negative regressor could make the variance "
+                    f"Under {name} a negative regressor could make the variance "
                     "negative. Use its square or its size, or EGARCH, which takes any sign."
                 )
+
+    def dated_parameters(self, sample: Observations) -> list[str]:
+        fixed = ("ar", "ma", "coef", "variance_coef")
+        return [name for name in self.variables(sample).dims if name not in fixed]
 
     def data(self, sample: Observations) -> Data:
         # Exact zeros pile their cusps into one spike, which narrows as they grow in number.
         zeros = np.count_nonzero(sample.values == 0)
         data = mean_data(sample) | {"smoothing": np.asarray(_CUSP_SMOOTHING / (1 + zeros / 10))}
         if sample.variance_exog.shape[1]:
-            regressors = np.array(sample.variance_exog, dtype=float, order="C")
+            regressors = np.array(sample.variance_exog, dtype=float)
             known = regressors[: sample.fitted or None]  # a simulation has no fitted days
             mean = known.mean(axis=0)
             size = known.std(axis=0) if self.logarithmic else mean
-            data["variance_regressors"], data["variance_regressor_mean"] = regressors - mean, mean
+            # By regressor and day. The step after the last day needs a value, though unused.
+            data["variance_regressors"] = (np.vstack([regressors, mean]) - mean).T.copy()
+            data["variance_regressor_mean"] = mean
             data["variance_regressor_size"] = np.where(size > 0, size, 1)
         return data
 
     def define(self, prior: Declare, data: Data) -> Garch:
+        dims, recursion = self._traced(afresh=not prior.known and backend(data["scale"]) is pt)
         mean = as_arma(self.mean).define(prior, data)
-        price, coef, regressors = np.zeros(()), np.empty(0), np.empty((0, 0))
+        values: dict[str, Value] = {"ar": mean.ar, "ma": mean.ma}
         if self.in_mean:
-            price = prior("lambda", pm.Normal, 0, 0.5, start=0, unit=0.05)
+            values["lambda"] = prior("lambda", pm.Normal, 0, 0.5, start=0, unit=0.05)
         errors = ERROR_LAWS[self.errors].define(prior)
-        if "variance_regressors" in data:
-            recursion, coef = self.variance_with_regressors(prior, data, errors)
-            # So the long-run variance and the news impact are those at the regressors' mean.
-            recursion = recursion._replace(omega=recursion.omega + mean_effect(coef, data))
-            regressors = data["variance_regressors"]
+        values |= zip(ERROR_LAWS[self.errors].names, errors.values, strict=True)
+
+        regressed = "variance_regressors" in data
+        effect = None
+        if regressed and self.logarithmic:  # first, since the intercept's prior depends on them
+            values["variance_coef"] = self.regressor_weights(prior, data, {})
+            effect = _mean_effect(values, data)
+        if prior.known:
+            parameters = {name: prior(name, None, start=None, dims=dims[name]) for name in dims}
         else:
-            recursion = self.variance(prior, data["scale"], errors)
-            if not self.in_mean:
-                return Garch(mean, recursion, errors, data)
-        extra = ExtraTerms(price, mean.ar, mean.ma, coef, regressors)
-        return Garch(mean, recursion, errors, data, extra)
+            declaring = Prior(prior, effect)
+            type(self).priors(self, declaring, data["scale"], errors)
+            parameters = declaring.values
+        values |= self.coefficients(parameters)
+        if regressed and not self.logarithmic:
+            values["variance_coef"] = self.regressor_weights(prior, data, parameters)
+        if regressed:  # so the long-run variance and the news impact are at the regressors' mean
+            values["omega"] = values["omega"] + _mean_effect(values, data)
+        return Garch(mean, recursion, values, errors, data)
+
+    def regressor_weights(
+        self, prior: Declare, data: Data, parameters: Mapping[str, Value], power: float = 2
+    ) -> Value:
+        """Declare `variance_coef`, for a state that is this power of s, or its logarithm."""
+        size = data["variance_regressor_size"]
+        dims = {"variance_regressor": size.shape[0]}
+        if self.logarithmic:
+            return prior(
+                "variance_coef", pm.Normal, 0, 0.5 / size, start=0, dims=dims, unit=0.02 / size
+            )
+        mean = self.regressor_share * data["scale"][..., None] ** power / size
+        return prior(
+            "variance_coef", pm.Gamma, 1, 1 / mean, lower=0, dims=dims, start=mean / 25, unit=mean
+        )
 
     def sampler_defaults(self) -> SamplerDefaults:
         mean = as_arma(self.mean)
@@ -220,7 +283,8 @@ class GarchModel(Model):
 
     def in_batches(self, draws: Draws, sample: Observations) -> Iterator[Garch]:
         """The model under some of the draws at a time, with a row for each."""
-        data, size = self.data(sample), max(1, _NUMBERS_AT_ONCE // max(sample.days, 1))
+        data = self.data(sample)
+        size = max(1, _NUMBERS_AT_ONCE // max(sample.days, 1))
         for first in range(0, len(next(iter(draws.values()))), size):
             yield self.define(given({k: x[first : first + size] for k, x in draws.items()}), data)
 
@@ -229,16 +293,20 @@ class GarchModel(Model):
 
     def moments(self, draws: Draws, sample: Observations, start: int = 0) -> tuple[Floats, Floats]:
         """The mean and the standard deviation by draw, from `start` to the day after the sample."""
-        size, first = len(next(iter(draws.values()))), 0
+        size = len(next(iter(draws.values())))
+        first = 0
         location, scale = np.empty((2, size, sample.days + 1 - start))
         for batch in self.in_batches(draws, sample):
             mean, variance = batch.filter(sample.values)
-            rows, first = slice(first, first + len(variance)), first + len(variance)
-            location[rows], scale[rows] = mean.location[:, start:], np.sqrt(variance[:, start:])
+            rows = slice(first, first + len(variance))
+            location[rows] = mean.location[:, start:]
+            scale[rows] = np.sqrt(variance[:, start:])
+            first = rows.stop
         return location, scale
 
     def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[LocationScale]:
-        errors, (location, scale) = Errors(self.errors, draws), self.moments(draws, sample, start)
+        errors = Errors(self.errors, draws)
+        location, scale = self.moments(draws, sample, start)
         for day in range(sample.last_forecast_day + 1 - start):
             yield LocationScale(location[:, day].copy(), scale[:, day].copy(), errors)
 
@@ -249,11 +317,12 @@ class GarchModel(Model):
         self, draws: Draws, sample: Observations, start: int
     ) -> Callable[[int, Floats], Floats]:
         """What turns errors, by path and day from `start`, into the returns of one draw."""
-        models = list(self.at_each_draw(draws, sample))
+        models = list(self.at_each_draw(draws, sample, dated=True))
         return lambda draw, z: models[draw].simulate(sample, start, z)
 
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
-        drive, errors = self.driver(draws, sample, start), Errors(self.errors, draws)
+        drive = self.driver(draws, sample, start)
+        errors = Errors(self.errors, draws)
 
         def simulate(
             draw: int,
@@ -270,19 +339,23 @@ class GarchModel(Model):
 
     def news_impact(self, draws: Draws, sample: Observations, shocks: Floats) -> Floats:
         """The next volatility by draw and shock, after days at the sample's variance."""
-        recursion, curves = self.define(given(draws), self.data(sample)).recursion, []
+        model = replace(self, in_mean=False).define(given(draws), self.data(sample))
+        recursion = model.recursion
+        constants = model.inputs | {recursion.initial: sample.scale**2}
+        curves = []
         for shock in shocks:
-            curves.append(recursion.filter([[shock]], sample.scale**2, [[1.0]])[0][:, 1])
+            series = {recursion.residual: np.array([shock]), recursion.seen: np.ones(1)}
+            curves.append(recursion.recurrence().run(constants, series)[0][:, 1])
         return np.sqrt(np.column_stack(curves))
 
     def derived(self, draws: Draws, sample: Observations) -> Derived:
-        recursion = self.define(given(draws), self.data(sample)).recursion
-        persistence = recursion.persistence()
+        model = self.define(given(draws), self.data(sample))
+        persistence, variance = model.recursion.long_run(model.inputs, sample.scale[0] ** 2)
         derived: Derived = {"persistence": ((), persistence)}
         if np.all(np.abs(persistence) < 1):
             with np.errstate(divide="ignore"):
                 derived["half_life"] = ((), np.log(0.5) / np.log(np.abs(persistence)))
-            derived["long_run_volatility"] = ((), np.sqrt(recursion.long_run_variance()))
+            derived["long_run_volatility"] = ((), np.sqrt(variance))
         return derived
 
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
@@ -293,3 +366,11 @@ class GarchModel(Model):
             f"{sample.names[0]}: {share:.0%} of the draws have a persistence above {_NEAR_BOUND}, "
             "against the stationarity bound. Consider stationary=False."
         ]
+
+
+GarchModel = VarianceModel
+
+
+def _mean_effect(values: Mapping[str, Value], data: Data) -> Value:
+    """What the variance's regressors add to the intercept, at their mean over the fitted days."""
+    return (values["variance_coef"] * data["variance_regressor_mean"]).sum(axis=-1)

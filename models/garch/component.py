@@ -1,26 +1,27 @@
 """The component GARCH of Engle and Lee."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
-from ...data.errors import InputError
 from ...data.validation import check_choice
-from .._pymc.graphs import backend
 from ..definition import SamplerDefaults
 from ..errors.laws import StandardErrors
-from ..parameters import Declare
-from .base import GarchModel
-from .component_recursion import OMEGA_SHARE, ComponentRecursion
-from .power import OMEGA_SPREAD
+from .base import VarianceModel
+from .power import declare_omega
+from .prior import Prior, Value
+from .recursion import Coefficients, State
 
+_OMEGA_SHARE = 0.01  # a typical omega, as a share of the variance
 _REASON = "the variance stays positive, and its trend outlasts the moves around it"
 
 
-@dataclass(frozen=True, repr=False)
-class ComponentGARCH(GarchModel):
+@dataclass(frozen=True, repr=False)  # only so that type checkers know of its option
+class ComponentGARCH(VarianceModel):
     """GARCH around a slow trend q, with the values of the day before on the right::
 
         q[t] = omega + rho * q + phi * (e² - s²)
@@ -47,34 +48,52 @@ class ComponentGARCH(GarchModel):
 
     asymmetric: bool = field(default=True, kw_only=True)
 
-    regressor_share = 5 * OMEGA_SHARE  # they enter the trend, which forgets slowly
+    regressor_share = 5 * _OMEGA_SHARE  # they enter the trend, which forgets slowly
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         check_choice("asymmetric", self.asymmetric, (True, False))
-        if (self.p, self.q) != (1, 1):
-            raise InputError(
-                f"ComponentGARCH has one lag of each kind, not p={self.p} and q={self.q}."
+        super().__post_init__()
+
+    def priors(self, prior: Prior, scale: Value, errors: StandardErrors) -> None:  # type: ignore[misc]
+        most = 1 if self.stationary else np.inf
+        near_one = pm.Normal.dist(0.99, 0.02)
+        rho = prior("rho", near_one, lower=0, upper=most, start=0.99, unit=0.01, reason=_REASON)
+        weight = partial(prior, unit=0.1, reason=_REASON)
+        alpha = weight("alpha", pm.Beta.dist(1, 3), upper=rho, start=0.05)
+        room = rho - alpha
+        if self.asymmetric:
+            below = errors.half_moments(2.0)[0]
+            gamma = weight(
+                "gamma", pm.Beta.dist(1, 7), lower=-alpha, upper=room / below, start=0.05
             )
+            room = room - gamma * below
+        beta = weight("beta", pm.Beta.dist(3, 1), upper=room, start=0.8)
+        weight("phi", pm.Beta.dist(1.5, 30), upper=beta, start=0.02)
+        declare_omega(prior, typical=_OMEGA_SHARE * scale**2)
+
+    def to_state(self, variance: TensorVariable, p: Coefficients) -> State:
+        """The variance and its trend."""
+        return variance, variance
+
+    def step(self, state: State, shock: TensorVariable, p: Coefficients) -> State:
+        variance, trend = state
+        return self._advance(variance, trend, shock**2, (shock < 0) * shock**2, p)
+
+    def expected_step(self, state: State, p: Coefficients) -> State:
+        variance, trend = state
+        return self._advance(variance, trend, variance, p.half_moments(2)[0] * variance, p)
+
+    def _advance(
+        self, variance: Value, trend: Value, square: Value, fall: Value, p: Coefficients
+    ) -> State:
+        """The step, from the square of the shock and that of its fall."""
+        # Calm days after a huge fall could take the trend below zero, and the variance with it.
+        next_trend = p.omega + pt.maximum(p.rho * trend + p.phi * (square - variance), 0)
+        move = p.alpha * (square - trend) + p.beta * (variance - trend)
+        if self.asymmetric:
+            move += p.gamma * (fall - p.half_moments(2)[0] * trend)
+        return next_trend + move, next_trend
 
     def sampler_defaults(self) -> SamplerDefaults:
         # The trend is weakly identified and mixes slowly, so shorter chains would often fail.
         return replace(super().sampler_defaults(), member_draws=None)
-
-    def variance(self, prior: Declare, scale: Any, errors: StandardErrors) -> ComponentRecursion:
-        def weight(name: str, a: float, b: float, lower: Any, upper: Any, start: float) -> Any:
-            bounds = {"lower": lower, "upper": upper, "relative": True, "reason": _REASON}
-            return prior(name, pm.Beta, a, b, start=start, unit=0.1, **bounds)
-
-        limit = {"upper": 1 if self.stationary else np.inf, "reason": _REASON}
-        rho = prior("rho", pm.Normal, 0.99, 0.02, lower=0, start=0.99, unit=0.01, **limit)
-        alpha = weight("alpha", 1, 3, 0, rho, start=0.05)
-        gamma, below = 0 * alpha, errors.half_moments(2.0)[0]
-        if self.asymmetric:
-            gamma = weight("gamma", 1, 7, -alpha, (rho - alpha) / below, start=0.05)
-        beta = weight("beta", 3, 1, 0, rho - alpha - gamma * below, start=0.8)
-        phi = weight("phi", 1.5, 30, 0, beta, start=0.02)
-        typical = OMEGA_SHARE * scale**2
-        centre, size = backend(scale).log(typical), {"start": typical, "unit": typical}
-        omega = prior("omega", pm.LogNormal, centre, OMEGA_SPREAD, lower=0, **size)
-        return ComponentRecursion(omega, rho, phi, alpha, gamma, beta, below)

@@ -1,27 +1,14 @@
 """GARCH, and its asymmetric form of Glosten, Jagannathan and Runkle."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
-from .._pymc.graphs import backend
 from ..errors.laws import StandardErrors
-from ..parameters import Declare
-from .power import OMEGA_SPREAD, PowerModel, total
-from .power_recursion import OMEGA_SHARE, PowerRecursion
-
-_SQUARE: Any = 2.0  # the power of the recursion
-_HALF: Any = 0.5  # of the variance on each side: any split will do where both weigh the same
+from .power import OMEGA_SHARE, PowerModel, declare_omega, total
+from .prior import Prior, Value
+from .recursion import Coefficients
 
 
-def _omega(prior: Declare, scale: Any) -> Any:
-    typical = OMEGA_SHARE * scale**2
-    centre = backend(scale).log(typical)
-    return prior("omega", pm.LogNormal, centre, OMEGA_SPREAD, lower=0, start=typical, unit=typical)
-
-
-@dataclass(frozen=True, repr=False)
 class GARCH(PowerModel):
     """Bollerslev's GARCH: ``s²[t] = omega + sum(alpha * e²) + sum(beta * s²)``.
 
@@ -51,13 +38,20 @@ class GARCH(PowerModel):
     [mu, alpha, beta, omega]
     """
 
-    def variance(self, prior: Declare, scale: Any, errors: StandardErrors) -> PowerRecursion:
-        alpha = self.shock_weight(prior, "alpha", lower=0, room=1, effect=1, share=1 / 4)
-        beta = self.variance_weight(prior, room=1 - total(alpha))
-        return PowerRecursion(_omega(prior, scale), alpha, alpha, beta, _SQUARE, _HALF, _HALF)
+    def priors(self, prior: Prior, scale: Value, errors: StandardErrors) -> None:
+        alpha = self.shock_weights(prior, "alpha", pm.Beta.dist(1, 3))
+        self.variance_weights(prior, room=1 - total(alpha))
+        declare_omega(prior, typical=OMEGA_SHARE * scale**2)
+
+    def step(
+        self, variance: TensorVariable, shock: TensorVariable, p: Coefficients
+    ) -> TensorVariable:
+        return p.omega + p.alpha * shock**2 + p.beta * variance
+
+    def expected_step(self, variance: TensorVariable, p: Coefficients) -> TensorVariable:
+        return p.omega + (p.alpha + p.beta) * variance
 
 
-@dataclass(frozen=True, repr=False)
 class GJR(GARCH):
     """GARCH in which a fall weighs ``alpha + gamma`` and a rise `alpha`.
 
@@ -74,11 +68,19 @@ class GJR(GARCH):
     [mu, nu, alpha, gamma, beta, omega]
     """
 
-    def variance(self, prior: Declare, scale: Any, errors: StandardErrors) -> PowerRecursion:
-        below, above = errors.half_moments(2.0)  # E[z²; z < 0] and E[z²; z > 0]
-        alpha = self.shock_weight(prior, "alpha", lower=0, room=1, effect=1, share=1 / 4)
-        room, effect = 1 - total(alpha), below[..., None]
-        gamma = self.shock_weight(prior, "gamma", -alpha, room, effect, share=1 / 8)
-        beta = self.variance_weight(prior, room - effect * total(gamma))
-        omega = _omega(prior, scale)
-        return PowerRecursion(omega, alpha, alpha + gamma, beta, _SQUARE, below, above)
+    def priors(self, prior: Prior, scale: Value, errors: StandardErrors) -> None:
+        below = errors.half_moments(2.0)[0][..., None]  # E[z²; z < 0], with an axis for the lags
+        alpha = self.shock_weights(prior, "alpha", pm.Beta.dist(1, 3))
+        room = 1 - total(alpha)
+        gamma = self.shock_weights(prior, "gamma", pm.Beta.dist(1, 7), -alpha, room, effect=below)
+        self.variance_weights(prior, room - below * total(gamma))
+        declare_omega(prior, typical=OMEGA_SHARE * scale**2)
+
+    def step(
+        self, variance: TensorVariable, shock: TensorVariable, p: Coefficients
+    ) -> TensorVariable:
+        return p.omega + (p.alpha + p.gamma * (shock < 0)) * shock**2 + p.beta * variance
+
+    def expected_step(self, variance: TensorVariable, p: Coefficients) -> TensorVariable:
+        below, above = p.half_moments(2)
+        return p.omega + ((p.alpha + p.gamma) * below + p.alpha * above + p.beta) * variance

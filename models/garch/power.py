@@ -1,64 +1,85 @@
-"""The priors that GARCH, GJR and APARCH share."""
+"""What GARCH, GJR and APARCH share: their start, and the bounds on their weights."""
 
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from .._pymc.graphs import backend
-from ..parameters import Declare
-from .base import GarchModel
+from .base import VarianceModel
+from .prior import Prior, Value
+from .recursion import Coefficients
 
+# A typical omega, as a share of the variance.
+OMEGA_SHARE = 0.05
 # The sd of log(omega). That is normal, so that exact zeros cannot pull omega to nothing.
 OMEGA_SPREAD = 1.5
 
 
-def _less_earlier_lags(x: Any, lower: Any, upper: Any, weights: Any) -> tuple[Any, Any]:
+def _less_earlier_lags(x: Value, lower: Value, upper: Value, weights: Value) -> tuple[Value, Value]:
     used = weights * x
     return lower, upper - (backend(used).cumsum(used, axis=-1) - used) / weights
 
 
-def total(lags: Any) -> Any:
+def total(lags: Value) -> Value:
     """Sum over the lags, and keep their axis."""
     return lags.sum(axis=-1, keepdims=True)
 
 
-@dataclass(frozen=True, repr=False)
-class PowerModel(GarchModel):
-    """A model over `PowerRecursion`. Each weight may take what those before it leave of 1."""
+def declare_omega(prior: Prior, typical: Value) -> None:
+    """Declare a positive intercept, with this median."""
+    distribution = pm.LogNormal.dist(backend(typical).log(typical), OMEGA_SPREAD)
+    prior("omega", distribution, start=typical, unit=typical)
+
+
+class PowerModel(VarianceModel):
+    """A model of a power of s. Each weight may take what those before it leave of 1."""
+
+    def first_step(self, state: TensorVariable, p: Coefficients, /) -> TensorVariable:
+        """Before the sample, a fall and a rise of one standard deviation are equally likely."""
+        size = pt.sqrt(self.to_variance(state, p))
+        return pt.add(self.step(state, -size, p), self.step(state, size, p)) / 2
 
     @property
     def _reason(self) -> str:
-        stationary = " and its persistence below 1 (stationary=False lifts that)"
-        return "the variance stays positive" + stationary * self.stationary
+        if self.stationary:
+            return (
+                "the variance stays positive and its persistence below 1 "
+                "(stationary=False lifts that)"
+            )
+        return "the variance stays positive"
 
-    def shock_weight(
-        self, prior: Declare, name: str, lower: Any, room: Any, effect: Any, share: float
-    ) -> Any:
-        """Declare the weights of past shocks, whose prior mean is this `share` of their range.
+    def shock_weights(
+        self,
+        prior: Prior,
+        name: str,
+        distribution: TensorVariable,
+        lower: Value | float = 0,
+        room: Value | float = 1,
+        effect: Value | float = 1,
+    ) -> Value:
+        """Declare the weights of past shocks. Without stationarity their prior is exponential.
 
         Each adds `effect` times itself to the persistence, of which `room` is left.
         """
         start = 0.08 / self.p if name == "alpha" else 0.0
-        common = {"dims": {"lag": self.p}, "relative": True, "reason": self._reason, "unit": 0.1}
+        declare = partial(
+            prior, name, lower=lower, lags=self.p, start=start, unit=0.1, reason=self._reason
+        )
         if not self.stationary:
-            return prior(name, pm.Gamma, 1, 4, lower=lower, start=start, **common)
-        common |= {"sequential": (_less_earlier_lags, effect), "start": start}
-        return prior(name, pm.Beta, 1, 1 / share - 1, lower=lower, upper=room / effect, **common)
+            return declare(pm.Gamma.dist(1, 4), relative=True)
+        return declare(distribution, upper=room / effect, sequential=(_less_earlier_lags, effect))
 
-    def variance_weight(self, prior: Declare, room: Any) -> Any:
-        """Declare beta. Its last lag takes most of the `room` that is left in the persistence."""
+    def variance_weights(self, prior: Prior, room: Value) -> Value:
+        """Declare beta. Its last lag is Beta(3, 1) on the `room` that is left; others are flat."""
         return prior(
             "beta",
-            pm.Beta,
-            np.append(np.ones(self.q)[1:], 3),
-            1,
-            lower=0,
+            pm.Beta.dist(np.append(np.ones(self.q)[1:], 3), 1),
             upper=room if self.stationary else 1,
-            sequential=(_less_earlier_lags, 1.0),
-            relative=True,
-            dims={"lag": self.q},
+            lags=self.q,
             start=0.85 / max(self.q, 1),
+            sequential=(_less_earlier_lags, 1.0),
             reason=self._reason,
         )

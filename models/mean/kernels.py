@@ -109,8 +109,9 @@ def filter_mean_gradient(
     filtered: Filtered,
     residuals_bar: Matrix,
     mean_square_bar: Vector,
-) -> MeanCoefficients:
-    """The gradient in the coefficients."""
+) -> tuple[MeanCoefficients, Matrix]:
+    """The gradients in the coefficients, and in the returns, from which a dated mu is taken."""
+    returns_bar = np.zeros(returns.shape)
     mu_bar, ar_bar, ma_bar = np.zeros(len(mean.mu)), np.zeros_like(mean.ar), np.zeros_like(mean.ma)
     coef_bar, days = np.zeros_like(mean.coef), len(returns)
     for k in range(len(residuals_bar)):
@@ -121,12 +122,12 @@ def filter_mean_gradient(
         factor = 2 * mean_square_bar[k] / count
         for t in range(fitted):
             bar[t] += factor * e[t]
+        deviation_bar = np.zeros(days)
         # From here on, `bar` is the gradient in the location.
         if len(ar) + len(ma) == 0:
             for t in range(days):
                 bar[t] *= -seen[t]
         else:
-            deviation_bar = np.zeros(days)
             for t in range(days - 1, -1, -1):
                 bar[t] = location_bar = -bar[t] if seen[t] else deviation_bar[t]
                 total -= deviation_bar[t]
@@ -140,10 +141,14 @@ def filter_mean_gradient(
         for t in range(days):
             total += bar[t]
         mu_bar[k % len(mu_bar)] += total
+        if returns.shape[1] == 1:  # only the model of one series has dated parameters
+            own_bar = returns_bar.reshape(days)
+            for t in range(days):
+                own_bar[t] += deviation_bar[t] - bar[t]
         for j in range(coef_bar.shape[1]):
             for t in range(days):
                 coef_bar[k % len(coef_bar), j] += bar[t] * exog[t, j]
-    return MeanCoefficients(mu_bar, ar_bar, ma_bar, coef_bar)
+    return MeanCoefficients(mu_bar, ar_bar, ma_bar, coef_bar), returns_bar
 
 
 @Operation
