@@ -21,7 +21,7 @@ _ARRAYS = ("levels", "tails", "scores")
 def _version(run: dict[str, Any]) -> int:
     """The earliest format that holds a run."""
     if "tail" in run or "horizon" in run or isinstance(run.get("weights"), str):
-        return 5
+        return max(format_version(run), 5)
     return max(format_version(run), VARIANCE_EXOG_FORMAT if "variance_exog" in run else 1)
 
 

@@ -165,6 +165,7 @@ def backtest(
     if checkpoint is not None:
         store = Checkpoint(checkpoint, plan.identity(), used, seed_given=seed is not None)
         used = store.seed
+        plan = replace(plan, rules=store.rules(plan.rules))
     windows = plan.windows(used)
     if store and store.at_face_value:
         if plan.rules != AT_FACE_VALUE and any(_treated(each) for each in windows):
