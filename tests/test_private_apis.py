@@ -1,7 +1,7 @@
 """What posterisk takes from other libraries beyond their public interfaces.
 
 Each test states what is relied on, so that it shows what a new release has changed. The tests of
-`models/_numba/cache_faults.py` do so for numba's cache.
+`models/_numba/disk_cache.py` do so for numba's compiler and its machine code.
 """
 
 import ctypes
@@ -13,11 +13,19 @@ from pathlib import Path
 
 import numba
 import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from packaging.requirements import Requirement
-from scipy import special
+from pymc.pytensorf import constant_fold
+from scipy import special, stats
 
+from posterisk.models._numba.cache_keys import named_values
 from posterisk.models._numba.compiled import Routine, call
+from posterisk.models._pymc.compat import numba_mode
+from posterisk.models._pymc.graphs import interpreted
+from posterisk.models._pymc.numba_graph import numba_graph
 
 
 @pytest.mark.parametrize("library", ["joblib", "numba", "nutpie", "pytensor", "scipy"])
@@ -34,9 +42,9 @@ def test_nutpie_samples_from_bare_c_callbacks(gjr_fit):
     given = {"compiled_logp_func", "compiled_expand_func", "initial_point_func", "user_data"}
     given |= {"n_expanded", "shape_info", "_n_dim"}
     assert given <= {field.name for field in fields(CompiledPyMCModel)}
-    stats = gjr_fit.idata.sample_stats
-    assert {"diverging", "energy", "lp", "tree_depth", "n_steps", "step_size"} <= set(stats)
-    assert (stats["n_steps"] < 2 ** (stats["tree_depth"] + 1)).all()
+    found = gjr_fit.idata.sample_stats
+    assert {"diverging", "energy", "lp", "tree_depth", "n_steps", "step_size"} <= set(found)
+    assert (found["n_steps"] < 2 ** (found["tree_depth"] + 1)).all()
 
 
 def test_numba_gives_a_kernel_an_address_that_another_can_call():
@@ -47,24 +55,84 @@ def test_numba_gives_a_kernel_an_address_that_another_can_call():
     assert numba.njit(lambda address: call(address, (5.0, 3.0)))(int(routine)) == 2
 
 
-def test_pytensor_caches_source_under_its_key_and_shows_its_jitted_function():
-    import pytensor
-    import pytensor.tensor as pt
-    from pytensor.link.numba.cache import compile_numba_function_src
+def test_pytensor_shows_the_python_function_of_a_graph_and_the_keys_of_its_operations():
+    from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 
-    from posterisk.models._pymc.compat import numba_mode
+    def compiled(index):
+        x = pt.dvector()
+        graph = pytensor.function([x], [x[index]], mode=numba_mode()).maker.fgraph
+        function = numba_graph(graph).py_func
+        operations = [each for each in named_values(function) if hasattr(each, "py_func")]
+        assert all(each.py_func in CACHED_SRC_FUNCTIONS for each in operations)
+        return function, [each._cache.key for each in operations]
 
-    def compiled(key):
-        source, scope = "def probe(x):\n    return x + 1", {"__name__": "posterisk"}
-        function = compile_numba_function_src(source, "probe", scope, cache_key=key)
-        return numba.cfunc("float64(float64)", cache=True)(function)
+    function, keys = compiled(np.s_[::-1])
+    np.testing.assert_array_equal(numba.njit(function)(np.array([1.0, 2.0]))[0], [2, 1])
+    assert compiled(np.s_[::-1])[1] == keys != compiled(np.s_[1:])[1]
 
-    assert compiled("posterisk_probe").ctypes(1) == 2
-    assert compiled("posterisk_probe").cache_hits == 1
-    x = pt.dvector()
-    graph = pytensor.function([x], [x[::-1]], mode=numba_mode()).vm.jit_fn
-    assert callable(graph.py_func)
-    np.testing.assert_array_equal(graph(np.array([1.0, 2.0]))[0], [2, 1])
+
+def test_pytensor_keys_operations_that_differ_in_a_constant_apart():
+    from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
+
+    def key(factor):
+        x = pt.dvector()
+        function = pytensor.function([x], pt.exp(factor * x) + x, mode=numba_mode())
+        return numba_funcify_and_cache_key(function.maker.fgraph)[1]
+
+    assert key(2.5) == key(2.5) != key(3.5)
+
+
+def test_pymc_turns_a_failed_check_into_minus_infinity_and_differentiates_stably():
+    from pymc.pytensorf import compile, rewrite_pregrad
+
+    x = pt.dscalar()
+    logp = pm.logp(pm.Normal.dist(0, x), 1.0)
+    assert compile([x], logp, mode="FAST_COMPILE")(-1.0) == -np.inf
+    slope = pytensor.grad(rewrite_pregrad(pt.log(1 + pt.exp(x))), x)
+    assert interpreted([x], slope)(1000.0) == 1
+
+
+def test_pymc_shows_a_distributions_arguments_and_takes_them_back():
+    gamma = pm.Gamma.dist(2, 0.25)
+    assert type(gamma.owner.op) is pm.Gamma.rv_type
+    arguments = gamma.owner.op.dist_params(gamma.owner)
+    assert constant_fold(arguments) == (2, 4)  # a scale, where the user gave a rate
+    again = super(pm.Gamma, pm.Gamma).dist(list(arguments))
+    densities = interpreted([], [pm.logp(gamma, 3.0), pm.logp(again, 3.0)])()
+    np.testing.assert_allclose(densities, stats.gamma(2, scale=4).logpdf(3))
+
+
+def test_pymc_shows_the_base_and_the_bounds_of_a_truncation():
+    from pymc.distributions.truncated import TruncatedRV
+    from pymc.logprob.abstract import MeasurableOp
+    from pytensor.tensor.random.type import RandomType
+
+    with pm.Model() as model:
+        node = pm.Truncated("x", pm.Gamma.dist(2, 0.25), lower=3, upper=9).owner
+    assert isinstance(node.op, TruncatedRV)
+    assert isinstance(node.op, MeasurableOp)
+    assert type(node.op.base_rv_op) is pm.Gamma.rv_type
+    _, *numbers = (x for x in node.inputs if not isinstance(x.type, RandomType))
+    assert constant_fold(numbers) == (2, 4, 3, 9)
+    transform = model.rvs_to_transforms[model["x"]]
+    assert constant_fold(transform.get_a_and_b(node.inputs)[:2]) == (3, 9)
+
+
+def test_pymc_has_the_eta_of_an_lkj_prior_second():
+    from pymc.distributions.multivariate import LKJCorrRV
+
+    node = pm.LKJCorr.dist(n=3, eta=2.5).owner
+    assert isinstance(node.op, LKJCorrRV)
+    assert constant_fold([node.op.dist_params(node)[1]]) == (2.5,)
+
+
+def test_pymc_finds_the_generators_of_a_graph_and_their_next_states():
+    from pymc.pytensorf import collect_default_updates, find_rng_nodes
+
+    path = pm.Normal.dist(pm.Normal.dist())
+    generators = find_rng_nodes([path])
+    assert len(generators) == 2
+    assert set(collect_default_updates([path], must_be_shared=False)) == set(generators)
 
 
 def test_scipy_exports_the_bessel_functions_with_this_signature():

@@ -1,6 +1,8 @@
+import errno
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -10,13 +12,15 @@ from posterisk.models._pymc import correlations, sums
 
 # The first process only waits, so the second must have filled the cache.
 SCRIPT = """
-import time
+import pathlib, sys, time
 import numpy as np
-from posterisk.models._numba import second_process
-from posterisk.models._pymc import correlations, sums
+from posterisk.models._numba import compiled, generated, second_process
+from posterisk.models._pymc import sums
 
+sys.path.append(pathlib.Path.cwd())
 second_process._has_spare_core = lambda: True
-routines = [*sums.ROUTINES, correlations.correlation_matrix]
+written = generated.generated("def f(x: float) -> float: return K * x", "f", {"K": 2.0}, "")
+routines = [*sums.ROUTINES, compiled.Routine(compiled.kernel(written))]
 assert not any(routine.is_cached() for routine in routines)
 with second_process.compiled_meanwhile(routines):
     deadline = time.monotonic() + 300
@@ -35,7 +39,9 @@ def test_the_first_process_loads_what_the_second_compiled(tmp_path):
 
 @pytest.mark.parametrize("executable", ["no such program", "false"])
 def test_a_second_process_that_fails_costs_nothing(monkeypatch, executable):
-    routines, linked = [*sums.ROUTINES, correlations.correlation_matrix], []
+    routines = [*sums.ROUTINES, correlations.correlation_matrix]
+    linked = []
+    monkeypatch.setattr(sys, "path", [*sys.path, Path.cwd()])
     monkeypatch.setattr(Routine, "is_cached", lambda _: False)
     monkeypatch.setattr(Routine, "link", lambda routine: linked.append(routine))
     monkeypatch.setattr(second_process, "_has_spare_core", lambda: True)
@@ -43,3 +49,15 @@ def test_a_second_process_that_fails_costs_nothing(monkeypatch, executable):
     with second_process.compiled_meanwhile(routines):
         assert not linked
     assert set(linked) == set(routines)
+
+
+def test_no_lock_is_waited_for_where_files_cannot_be_locked(monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    linked = []
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    monkeypatch.setattr(second_process, "FileLock", None)
+    monkeypatch.setattr(Routine, "link", lambda routine: linked.append(routine))
+    second_process._compile_once(sums.matrix_sums)
+    assert linked == [sums.matrix_sums]
