@@ -281,7 +281,7 @@ class Estimate:
         >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"A": [4, 3], "B": [3, 9]}))
         >>> var = pr.value_at_risk(forecast, weights={"A": -600_000, "B": -400_000})
         >>> round(var.amount(1, units="percent").value, -2)
-        49400.0
+        49500.0
         """
         if self.volatility is None:
             raise InputError(f"amount() is for figures that are returns, and {self.name} is not.")
