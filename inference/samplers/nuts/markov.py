@@ -2,7 +2,6 @@
 
 Under priors that treat the regimes alike, this is the posterior of the ordered model. The order
 is a boundary, though, which a regime with few days cannot cross on its way from calm to volatile.
-A user who asks for plain NUTS gets it on the PyMC model as it stands, with that boundary.
 """
 
 import numpy as np
@@ -17,8 +16,7 @@ from .sampler import sample_modes, unit_free
 
 def run(model: RegimeModel, sample: Observations, settings: Settings) -> Posterior:
     """Draw from the posterior, with a chain at each mode that matters."""
-    sampled = model.unordered() if settings.accelerated else model
-    density, seen, constrain = unit_free(sampled, sample)
+    density, seen, constrain = unit_free(model.unordered(), sample)
     rng = np.random.default_rng(settings.seed)
 
     def in_order(free: Floats) -> Draws:

@@ -10,7 +10,6 @@ import posterisk as pr
 from posterisk.inference._compat import arviz
 from posterisk.inference.fitting import checked_settings, fit_sample
 from posterisk.inference.samplers import run_sampler
-from posterisk.inference.samplers.nuts import markov
 from posterisk.inference.samplers.nuts.sampler import NAME as NUTS
 from posterisk.inference.samplers.two_stage.sampler import run_beside
 
@@ -60,18 +59,6 @@ def test_a_pair_takes_nuts_even_where_it_is_one_of_many(stocks):
     settings = replace(checked_settings(1, 50, 50, 2), quick=True, sampler="nuts")
     system = run_sampler("nuts", model.margin_models(sample)[0], sample.column(0), settings)
     assert run_beside(system, model, sample, settings).draws.attrs["sampler"] == BOTH_STAGES
-
-
-def test_regimes_keep_the_order_that_their_pymc_model_has(sp500, monkeypatch):
-    def stop(sampled, _):
-        raise LookupError(f"ordered is {sampled.ordered}")
-
-    monkeypatch.setattr(markov, "unit_free", stop)
-    model = pr.MarkovSwitching()
-    for sampler, ordered in (("auto", False), ("nuts", True)):
-        settings = replace(checked_settings(1), sampler=sampler)
-        with pytest.raises(LookupError, match=f"ordered is {ordered}"):
-            fit_sample(model, model.checked_sample(sp500), settings)
 
 
 @pytest.mark.slow
