@@ -62,7 +62,7 @@ class CheckpointFolder:
             json.dumps({"format_version": version, **run, "ticks": True, "seed": seed})
         )
         if file.exists():
-            header = self._matching(file, header, seed_given)
+            header = self._matching(file, header | {"model": run["model"]}, seed_given)
         else:
             self._create(file, header)
         self.header: dict[str, Any] = header

@@ -2,18 +2,19 @@
 
 The groups are `posterior`, `sample_stats`, `observed_data` and perhaps `log_likelihood`, as ArviZ
 expects, and `constant_data` with every return and regressor seen. Its attribute `posterisk` holds
-the rest as JSON. Formats 1 and 2 differ only in how they write a user's priors. Format 3 holds two
-things that an earlier release would misread, and is written only where one is needed: an ensemble,
-whose member k has the groups `member<k>_posterior` and so on, and a sample whose halts or zeros are
-treated. Format 4 is likewise for regressors in the variance, volatility in the mean and component
-GARCH, and format 5 for the specifications that `encoding.format_version` lists. Among them is
-`Pairwise`: its `posterior` is the system's, and the group `pairs` holds each pair's as `packing`
-writes it. A change to any of this needs a new version, and a way to read the old ones.
+the rest as JSON. A fit that is made of fits keeps a few parts in the groups `member<k>_posterior`
+and so on, and many in the one group `pairs`, as `packing` writes them.
+
+A file takes the earliest format that holds it, so that no release misreads one. Formats 1 and 2
+differ only in how they write a user's priors. A sample whose halts or zeros are treated needs
+format 3, and regressors in the variance format 4. `encoding.format_version` gives the format of a
+specification. A change to any of this needs a new version, and a way to read the old ones.
 """
 
 import io
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from os import PathLike
@@ -29,7 +30,14 @@ from ...data.errors import InputError
 from ...models.observations import Observations
 from ...models.trading import Rules, Trading
 from ..posterior import Posterior
-from .encoding import FORMAT_VERSION, VARIANCE_EXOG_FORMAT, decode, encode, format_version
+from .encoding import (
+    FORMAT_VERSION,
+    VARIANCE_EXOG_FORMAT,
+    decode,
+    encode,
+    format_version,
+    own_classes,
+)
 from .packing import packed, unpacked
 from .zones import in_zone, zone_name
 
@@ -106,12 +114,13 @@ def _header(contents: Contents) -> dict[str, Any]:
     sample = contents.sample
     encoded = encode(contents.model)
     try:
-        known = decode(json.loads(json.dumps(encoded))) == contents.model
-    except KeyError:
-        known = False
-    if not known:
+        reread = decode(json.loads(json.dumps(encoded)), list(own_classes(encoded)))
+    except (InputError, KeyError, TypeError):
+        reread = None
+    if reread != contents.model:
         raise InputError(
-            f"{contents.model} is not one of posterisk's own models, and cannot be saved."
+            f"{contents.model} cannot be saved. A file holds posterisk's own models, and subclasses "
+            "of VarianceModel whose options are numbers, text or tuples of those."
         )
     header = {
         "model": encoded,
@@ -172,8 +181,11 @@ def _writable(group: xr.Dataset) -> xr.Dataset:
     return group.drop_encoding().assign_coords(zoned)
 
 
-def read(path: str | PathLike[str]) -> Contents:
-    """Read what `write` wrote, under this release or an earlier one."""
+def read(path: str | PathLike[str], own: Sequence[type] = ()) -> Contents:
+    """Read what `write` wrote, under this release or an earlier one.
+
+    `own` holds the classes of any models of the user's own.
+    """
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {os.fspath(path)!r}.")
@@ -194,9 +206,8 @@ def read(path: str | PathLike[str]) -> Contents:
                     f"{path.name} has format version {found}, from a newer posterisk; this one "
                     f"reads up to version {FORMAT_VERSION}. Upgrade posterisk."
                 )
-            return _contents(
-                {name: node.to_dataset().load() for name, node in tree.children.items()}
-            )
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        return _contents(groups, own)
     except InputError:
         raise
     except (KeyError, OSError, RuntimeError, TypeError, ValueError) as error:
@@ -212,7 +223,7 @@ def _restored_dates(values: Any, facts: dict[str, Any]) -> pd.Index:
     return in_zone(index, facts["zone"]) if facts.get("zone") else index
 
 
-def _contents(groups: dict[str, xr.Dataset]) -> Contents:
+def _contents(groups: dict[str, xr.Dataset], own: Sequence[type]) -> Contents:
     data = groups["constant_data"]
     header = json.loads(data.attrs["posterisk"])
     dates = _restored_dates(data["date"].to_numpy(), header["dates"])
@@ -242,7 +253,7 @@ def _contents(groups: dict[str, xr.Dataset]) -> Contents:
         values = groups["pairs"]["numbers"].to_numpy()[start:end]
         parts[name] = unpacked(facts, values, dates[: sample.fitted])
     posterior = _posterior(groups, "", header, dates)
-    model = decode(header["model"])
+    model = decode(header["model"], own)
     return Contents(model, sample, header["seed"], posterior, members, parts, header)
 
 

@@ -139,10 +139,12 @@ def test_only_a_fit_with_priors_needs_the_second_format(sp500, tmp_path):
         (pr.Copula("t", pr.GJR(errors="jsu")), 5),
         (pr.Ensemble([pr.GJR(), pr.GJR(errors="skewnormal")]), 5),
         (pr.SV("dpm", theta=3), 5),
+        (pr.NGARCH(), 6),
+        (pr.DCC(pr.GAS()), 6),
     ],
     ids=str,
 )
-def test_only_what_an_earlier_release_lacks_needs_the_fifth_format(model, version):
+def test_only_what_an_earlier_release_lacks_needs_a_later_format(model, version):
     assert format_version(encode(model)) == version
     assert decode(json.loads(json.dumps(encode(model)))) == model
 
