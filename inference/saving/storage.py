@@ -119,8 +119,8 @@ def _header(contents: Contents) -> dict[str, Any]:
         reread = None
     if reread != contents.model:
         raise InputError(
-            f"{contents.model} cannot be saved. A file holds posterisk's own models, and subclasses "
-            "of VarianceModel whose options are numbers, text or tuples of those."
+            f"{contents.model} cannot be saved. A file holds posterisk's own models, and "
+            "subclasses of VarianceModel whose options are numbers, text or tuples of those."
         )
     header = {
         "model": encoded,

@@ -1,6 +1,7 @@
 """A user's own variance model in saved fits, in checkpoints and on workers."""
 
 from fractions import Fraction
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -63,6 +64,12 @@ def test_it_opens_with_its_class_defined_anew_and_follows_its_equation(file, ret
     assert fit.forecast().covariance().iloc[0, 0] == pytest.approx(expected)
     with h5py.File(file) as content:
         assert content.attrs["posterisk_format_version"] == 6
+
+
+def test_a_fingerprint_that_was_written_earlier_is_still_recognised():
+    """Of `Shifted()` under PyMC 6, on simulated returns. Never write the file anew."""
+    fit = pr.load(Path(__file__).with_name("saved") / "v6-own-model.nc", models=[Shifted])
+    assert fit.model == Shifted()
 
 
 def test_a_class_that_is_not_handed_over_is_named(file):
