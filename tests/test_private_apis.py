@@ -71,15 +71,11 @@ def test_pytensor_shows_the_python_function_of_a_graph_and_the_keys_of_its_opera
     assert compiled(np.s_[::-1])[1] == keys != compiled(np.s_[1:])[1]
 
 
-def test_pytensor_keys_operations_that_differ_in_a_constant_apart():
-    from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
+def test_pytensor_has_numba_number_functions_at_random():
+    """Counted from 1 in each process, two cached operations can get one name, and be merged."""
+    from numba.core.bytecode import FunctionIdentity
 
-    def key(factor):
-        x = pt.dvector()
-        function = pytensor.function([x], pt.exp(factor * x) + x, mode=numba_mode())
-        return numba_funcify_and_cache_key(function.maker.fgraph)[1]
-
-    assert key(2.5) == key(2.5) != key(3.5)
+    assert FunctionIdentity.from_function(lambda: None).unique_id > 2**64
 
 
 def test_pymc_turns_a_failed_check_into_minus_infinity_and_differentiates_stably():
