@@ -132,8 +132,6 @@ class Observations:
         elif since < self.days:
             check_prices(self.traded, self.returns.index[since])
 
-    warn_of_zeros = warn
-
     def warn_of_prices_and_clocks(self) -> None:
         """The warnings that do not depend on how halts and zeros are treated."""
         check_prices(self.traded)
