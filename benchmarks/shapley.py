@@ -10,8 +10,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 import posterisk as pr
-from posterisk.models.errors.laws import Errors
-from posterisk.models.predictive.elliptical import Elliptical
+from posterisk.models.predictive.normal_mixture import NormalMixture
 
 
 def forecast_of(loadings, nu):
@@ -19,7 +18,7 @@ def forecast_of(loadings, nu):
     draws, n = loadings.shape
     matrix = loadings[:, :, None] * loadings[:, None, :]
     matrix[:, range(n), range(n)] = 1
-    law = Elliptical(np.zeros((draws, n)), matrix, Errors("t", {"nu": np.full(draws, nu)}))
+    law = NormalMixture.elliptical(np.zeros((draws, n)), matrix, "t", nu)
     return pr.Forecast(law, ["system", *(f"firm {i}" for i in range(1, n))])
 
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from ..data.errors import DataWarning
 from ..models.arrays import Floats
-from ..models.predictive.base import JointLaw, Law
-from ..models.predictive.simulated import Simulated, SimulatedJoint
+from ..models.predictive.base import JointLaw, Law, Simulated, SimulatedJoint
 
 RANGES = 5  # a VaR or an ES of one period is doubted beyond so many times the sample's range
-_FEW_DRAWS, _FEWEST_DRAWS = 0.01, 20
-_FEW_PATHS, _FEWEST_PATHS = 1e-4, 1000
+_FEW_DRAWS = 0.01
+_FEWEST_DRAWS = 20
+_FEW_PATHS = 1e-4
+_FEWEST_PATHS = 1000
 
 
 def plausible_sizes(returns: Floats, horizon: int = 1) -> Floats:
@@ -44,7 +45,8 @@ def volatility(law: Law) -> float:
 
 def variance_doubts(law: Law | JointLaw, names: Sequence[str]) -> list[str]:
     """A remark on each series whose variance a few draws, or a few paths, dominate."""
-    variances, doubts = law.variance().reshape(law.size, -1), []
+    variances = law.variance().reshape(law.size, -1)
+    doubts = []
     for i, name in enumerate(names):
         if few_draws_dominate(variances[:, i]):
             doubts.append(

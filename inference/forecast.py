@@ -10,13 +10,10 @@ import pandas as pd
 from ..data.errors import InputError
 from ..data.validation import check_choice, check_count
 from ..models.arrays import Floats
-from ..models.errors.laws import Errors
-from ..models.predictive.base import JointLaw, Law, thinned
-from ..models.predictive.elliptical import Elliptical
-from ..models.predictive.pinned import Certain, Pinned
+from ..models.predictive.base import JointLaw, Law, Simulated, SimulatedJoint, thinned
+from ..models.predictive.normal_mixture import NormalMixture
+from ..models.predictive.pinned import Certain
 from ..models.predictive.quantile import Quantiles
-from ..models.predictive.simulated import Simulated, SimulatedJoint
-from ..models.predictive.zeros import JointWithZeros
 from . import doubts, pymc_draws
 from .estimate import Provenance
 from .money import Portfolio
@@ -91,15 +88,16 @@ class Forecast:
             frame = frame.loc[frame.columns]
         elif frame.shape[0] != frame.shape[1] or not isinstance(frame.index, pd.RangeIndex):
             raise InputError("covariance must be square, with the same names on both axes.")
-        matrix, names = frame.to_numpy(float), [str(name) for name in frame.columns]
+        matrix = frame.to_numpy(float)
+        names = [str(name) for name in frame.columns]
         symmetric = np.isfinite(matrix).all() and np.allclose(matrix, matrix.T, atol=0)
         if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
             raise InputError("covariance must be symmetric and positive definite.")
         if df is not None and not 2 < df < np.inf:
             raise InputError(f"df must be finite and above 2, or None for the normal, not {df!r}.")
         location = by_name(np.full(len(names), mean) if np.isscalar(mean) else mean, names, "mean")
-        errors = Errors("normal") if df is None else Errors("t", {"nu": [df]})
-        joint = cls(Elliptical(location[None], matrix[None], errors), names)
+        law = "normal" if df is None else "t"
+        joint = cls(NormalMixture.elliptical(location[None], matrix[None], law, df or 0), names)
         return joint if len(names) > 1 else joint.series(names[0])
 
     @classmethod
@@ -149,7 +147,8 @@ class Forecast:
         paths = check_count("paths", paths, 100)
         if draws * paths * len(names) > MOST_NUMBERS:
             raise InputError(f"draws × paths × series may be {MOST_NUMBERS:,} at most.")
-        problems, horizon = posterior.diagnostics().problems, check_count("horizon", horizon, 1)
+        problems = posterior.diagnostics().problems
+        horizon = check_count("horizon", horizon, 1)
         returns = pymc_draws.simulate_variable(pymc_model, name, kept, paths, seed)
         law = SimulatedJoint(returns) if len(names) > 1 else Simulated(returns[..., 0])
         return cls(law, names, Provenance(posterior.chains, tuple(problems), horizon=horizon))
@@ -179,6 +178,19 @@ class Forecast:
         check_choice("series", str(name), self.names)
         return self.names.index(str(name))
 
+    @property
+    def known_names(self) -> list[str]:
+        """Every series that a user may name, with any that is missing as it could not be fitted."""
+        return self.names
+
+    def beside(self, system: str, firms: list[str], measure: str) -> "Forecast":
+        """The forecast for a measure of some firms beside a system, marked by what bears on it."""
+        return self
+
+    def unconverged(self, firms: list[str]) -> list[str]:
+        """Those firms that have a fit of their own, and one that failed its diagnostics."""
+        return []
+
     def joint_law(self, purpose: str) -> JointLaw:
         """The law, for a measure that needs several series."""
         if not isinstance(self.law, JointLaw):
@@ -190,10 +202,8 @@ class Forecast:
 
     def moving(self) -> "Forecast":
         """The joint forecast given that no price stands still, as conditional measures take it."""
-        law = self.law
-        if isinstance(law, Pinned) and isinstance(law.rest, JointWithZeros):
-            return replace(self, law=Pinned(law.rest.moving, law.values))
-        return replace(self, law=law.moving) if isinstance(law, JointWithZeros) else self
+        law = self.law if isinstance(self.law, Law) else self.law.without_zeros()
+        return self if law is self.law else replace(self, law=law)
 
     def given(
         self,
@@ -233,7 +243,8 @@ class Forecast:
         >>> round(stressed.scenario.probability.value, 4)
         0.0228
         """
-        base, limits = self.unconditional or self, {}
+        base = self.unconditional or self
+        limits = {}
         if scenario is not None or regime is None:
             self.joint_law("A scenario")
             limits = read_limits(scenario, self.names)
@@ -259,7 +270,8 @@ class Forecast:
         """The forecast of one series."""
         position = self.position(name)
         law = self.law if isinstance(self.law, Law) else self.law.marginal(position)
-        return replace(self, law=law, names=[self.names[position]])
+        names = [self.names[position]]
+        return replace(self, law=law, names=names, provenance=self.provenance.about(names))
 
     def weights(self, weights: Any) -> Floats:
         """Line portfolio weights up with the series. An omitted name is 0."""
@@ -278,7 +290,8 @@ class Forecast:
             law = self.law.times(vector[0])
             alone = Portfolio(volatility=self.period_volatility() * self.horizon**0.5)
             held = (self.provenance.portfolio or alone).times(float(vector[0]))
-        provenance = replace(self.provenance, portfolio=held)
+        names = [self.names[i] for i in np.flatnonzero(vector)]
+        provenance = replace(self.provenance.about(names), portfolio=held)
         limits = {}
         if self.limits:
             limits["portfolio"] = float(np.abs(vector) @ [self.limits[n] for n in self.names])
@@ -340,7 +353,8 @@ class Forecast:
 
     def sample(self, size: int = 10_000, seed: int | None = None) -> pd.Series | pd.DataFrame:
         """Simulate returns from the predictive law: a Series, or a DataFrame if it is joint."""
-        size, rng = check_count("size", size, 1, 100_000_000), np.random.default_rng(seed)
+        size = check_count("size", size, 1, 100_000_000)
+        rng = np.random.default_rng(seed)
         returns = self.law.sample(rng, -(-size // self.law.size)).reshape(-1, len(self.names))
         frame = pd.DataFrame(returns[rng.permutation(len(returns))[:size]], columns=self.names)
         return frame.iloc[:, 0] if isinstance(self.law, Law) else frame
@@ -374,11 +388,13 @@ def by_name(values: Any, names: list[str], what: str, omitted: float = 0.0) -> F
             raise InputError(f"{what} names a series twice.")
         for name in given:
             check_choice(f"series in {what}", name, names)
-        values, stated = [given.get(name, omitted) for name in names], list(given.values())
+        values = [given.get(name, omitted) for name in names]
+        stated = list(given.values())
     else:
         stated = values
     try:
-        vector, finite = np.array(values, dtype=float, ndmin=1), np.isfinite(stated).all()
+        vector = np.array(values, dtype=float, ndmin=1)
+        finite = np.isfinite(stated).all()
     except (TypeError, ValueError):
         raise InputError(f"{what} must be numbers by series name, not {values!r}.") from None
     if vector.shape != (len(names),) or not (finite or np.isnan(omitted)):

@@ -6,20 +6,22 @@ import pandas as pd
 from ..data.errors import InputError
 from ..models.arrays import Floats
 from ..models.base import Simulator
-from ..models.parallel import in_threads
-from ..models.predictive.simulated import Simulated, SimulatedJoint
+from ..models.parallel import in_threads, stop_if_cancelled
+from ..models.predictive.base import Simulated, SimulatedJoint, simulated_draws
 
 MAX_HORIZON = 2500
 FAN_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
 # With 20,000 paths the noise in a draw's 1% VaR is about 1.5% of it, against a posterior standard
 # deviation of 4% or more. A fit of few draws has the paths of the missing ones to share.
-_PATHS, _MOST_PATHS, MOST_NUMBERS = 20_000, 1_000_000, 500_000_000
+_PATHS = 20_000
+_MOST_PATHS = 1_000_000
+MOST_NUMBERS = 500_000_000
 _BLOCK_NUMBERS = 2_000_000  # simulated at a time
 
 
 def default_size(series: int, draws: int) -> tuple[int, int]:
     """How many draws to keep, and how many paths to simulate under each."""
-    wanted = 200 if series <= 5 else 100
+    wanted = simulated_draws(series)
     return min(draws, wanted), min(_PATHS * max(1, wanted // draws), _MOST_PATHS)
 
 
@@ -38,6 +40,7 @@ def simulate_sums(
     def run(draw: int) -> Floats:
         rng = np.random.default_rng([seed, draw])
         for first in reversed(range(0, paths, block)):
+            stop_if_cancelled()
             returns = simulator(draw, min(block, paths - first), horizon, rng)
             sums[draw, first : first + block] = np.einsum("pdn->pn", returns)
         return returns[:shown].cumsum(axis=1)

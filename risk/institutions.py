@@ -1,27 +1,23 @@
 """The institutions that a systemic measure covers, and the labelling of its result."""
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..data.errors import InputError
 from ..data.validation import check_choice
-from ..inference.composite.pairwise_forecast import PairwiseForecast
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
 from ..models.arrays import Floats
-from ..models.predictive.base import JointLaw, Law, thinned
-from ..models.predictive.pairwise import PairwiseLaw
-from ..models.predictive.simulated import SimulatedJoint
-from .conditional import pairwise  # noqa: F401 (it registers a law)
+from ..models.predictive.base import JointLaw, Law
+from ..models.predictive.paths import counting_tails
+from .noise import simulation_notes
 from .tail import check_forecast
 
 _NOISE_DRAWS = 24  # how many draws are used to measure simulation noise
-_NOISY = 0.4  # noise of this share of the draws' spread widens an interval by a tenth
 MOVING = "Some series often do not move. The figures are for a period in which all of them do."
 
 
@@ -41,19 +37,6 @@ def check_number(
 def left_out(name: str, reason: str) -> str:
     """The note on an institution that gets no figure."""
     return f"{name} is left out: it {reason}."
-
-
-def _halves(law: SimulatedJoint | PairwiseLaw) -> Sequence[JointLaw]:
-    if isinstance(law, PairwiseLaw):
-        return law.halves()
-    return [SimulatedJoint(half) for half in np.array_split(law.returns, 2, axis=1)]
-
-
-def named_in(forecast: Forecast) -> list[str]:
-    """The series of a forecast, and any firm that is missing as it could not be fitted."""
-    if isinstance(forecast, PairwiseForecast):
-        return [forecast.system, *forecast.firms]
-    return forecast.names
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +59,7 @@ class Institutions:
             forecast.joint_law(measure)
         position = forecast.position(system)
         system = forecast.names[position]
-        if isinstance(forecast, PairwiseForecast) and system != forecast.system:
-            forecast.joint_law(
-                f"{measure} with {system!r} for the system, not {forecast.system!r},"
-            )
-        known = named_in(forecast)
+        known = forecast.known_names
 
         def find(name: Any) -> int:
             check_choice("series", str(name), known)
@@ -104,21 +83,23 @@ class Institutions:
         if len(absent) == len(names):
             reasons = "; ".join(f"{name} {reason}" for name, reason in absent.items())
             raise NothingToMeasure(f"No institution is trading: {reasons}.")
+        forecast = forecast.beside(system, [name for name in names if name not in absent], measure)
         moving = forecast.moving()
-        thin_trading = moving is not forecast
-        if isinstance(moving, PairwiseForecast):
-            measured = [name for name in names if name not in absent]
-            moving = replace(moving, provenance=moving.provenance_of(measured))
-        return cls(moving, position, names, absent, thin_trading).thin(draws)
+        return cls(moving, position, names, absent, moving is not forecast).thin(draws)
 
     def check_joint(self, measure: str) -> None:
         """Refuse a measure of several institutions at once, where their joint law is unknown."""
-        if isinstance(self.forecast, PairwiseForecast) and len(self.trading) > 1:
+        if len(self.trading) > 1:
             self.forecast.joint_law(measure)
 
     def thin(self, draws: int | None) -> "Institutions":
         """A copy whose forecast keeps at most `draws` posterior draws."""
         return self if draws is None else replace(self, forecast=self.forecast.thin(draws))
+
+    @property
+    def law(self) -> JointLaw:
+        """The law of the forecast."""
+        return cast(JointLaw, self.forecast.law)
 
     @property
     def system_name(self) -> str:
@@ -138,17 +119,11 @@ class Institutions:
     @property
     def notes(self) -> tuple[str, ...]:
         """A note for each institution that is left out, with the reason, and one on zeros."""
-        notes = tuple(left_out(name, reason) for name, reason in self.absent.items())
-        if isinstance(self.forecast, PairwiseForecast):
-            doubted = [name for name in self.trading if self.forecast.problems[name]]
-            notes += tuple(f"{name} has not converged." for name in doubted)
-        return notes + (MOVING,) * self.thin_trading
-
-    @property
-    def volatility(self) -> float | None:
-        """The one-period volatility, used to check units, if the law has one."""
-        joint = isinstance(self.forecast.law, JointLaw)
-        return self.forecast.period_volatility() if joint else None
+        notes = [left_out(name, reason) for name, reason in self.absent.items()]
+        notes += [f"{name} has not converged." for name in self.forecast.unconverged(self.trading)]
+        if self.thin_trading:
+            notes.append(MOVING)
+        return tuple(notes)
 
     def pad_absent(self, figures: Floats) -> Floats:
         """Extend the last axis from the trading institutions to all, with NaN for the absent."""
@@ -157,28 +132,27 @@ class Institutions:
         return full
 
     def measure(
-        self, name: str, figures: Callable[[Any], Floats], *notes: str, is_return: bool = True
+        self, name: str, figures: Callable[[JointLaw], Floats], *notes: str, is_return: bool = True
     ) -> Estimate:
         """Compute `figures` of the forecast's law, and return them as an `Estimate`."""
-        draws = figures(self.forecast.law)
-        return self.estimate(name, draws, *notes, *self.noise(figures, draws), is_return=is_return)
+        with counting_tails() as tails:
+            draws = figures(self.law)
+        noise = self.noise(figures, tails, draws)
+        return self.estimate(name, draws, *notes, *noise, is_return=is_return)
 
-    def noise(self, figures: Callable[[Any], Floats], draws: Floats) -> list[str]:
-        """A note if simulation noise widens the intervals, judged from two halves of the paths."""
-        law = self.forecast.law
-        if not isinstance(law, SimulatedJoint | PairwiseLaw) or law.size == 1:
-            return []
-        if not (halves := _halves(law.take(thinned(law.size, _NOISE_DRAWS)))):
-            return []
-        with suppress(InputError):  # too few paths in a half also counts as noisy
-            first, second = map(figures, halves)
-            noise = np.sqrt(np.mean((first - second) ** 2, axis=0)) / 2
-            if np.all(noise <= _NOISY * draws.std(axis=0)):
-                return []
-        return [
-            "Simulation noise widens an interval by more than a tenth. For tighter ones, "
-            "forecast with more paths."
-        ]
+    def noise(
+        self, figures: Callable[[JointLaw], Floats], tails: list[float], draws: Floats
+    ) -> list[str]:
+        """The notes on simulation, whose noise is measured between two halves of the paths."""
+
+        def error() -> Floats | float:
+            try:
+                halves = [figures(half) for half in self.law.thin(_NOISE_DRAWS).halves()]
+            except InputError:  # too few paths in a half also counts as noisy
+                return np.inf
+            return np.sqrt(np.mean((halves[0] - halves[1]) ** 2, axis=0)) / 2 if halves else 0.0
+
+        return simulation_notes(self.forecast, tails, draws.mean(axis=0), draws, error)
 
     def estimate(self, name: str, draws: Floats, *notes: str, is_return: bool = True) -> Estimate:
         """Make an `Estimate` from figures by draw, or by draw and trading institution."""
@@ -190,5 +164,5 @@ class Institutions:
             {"series": self.names} if each else None,
             notes=self.notes + notes,
             rises_with_risk=not is_return,
-            volatility=self.volatility if is_return else None,
+            volatility=self.forecast.period_volatility() if is_return else None,
         )

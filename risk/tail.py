@@ -1,6 +1,7 @@
 """Value at risk and expected shortfall."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -12,9 +13,9 @@ from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
 from ..models.arrays import Floats
 from ..models.predictive.base import Law
-from .conditional import pinned  # noqa: F401 (it registers a law for the systemic measures)
+from ..models.predictive.paths import counting_tails
+from .noise import simulation_notes
 
-_NOISY = 0.4  # noise of this share of the draws' spread widens an interval by a tenth
 Tail = Literal["lower", "upper"]
 
 
@@ -62,29 +63,20 @@ def idle_notes(forecast: Forecast, weights: Any) -> tuple[str, ...]:
     ) + (() if scenario is None else (repr(scenario),))
 
 
-def _noise_notes(forecast: Forecast, alpha: float, sign: int, each: Floats, es: bool) -> list[str]:
-    """A note if a scenario leaves so few paths that their noise widens an interval.
+def _scenario_noise(forecast: Forecast, alpha: float, sign: int, es: bool) -> Floats | float:
+    """The standard error that a scenario's few paths give a draw's figure, by series.
 
     In an exponential tail of n paths, the VaR's standard error is the mean excess over √n. That
     of the ES is √2 times as large.
     """
-    if forecast.scenario is None or np.isinf(forecast.scenario.paths) or len(each) == 1:
-        return []
-    in_tail = alpha * forecast.scenario.paths / (2 if es else 1)
-    for law, draws in zip(forecast.marginals(), each.T, strict=True):
+    if forecast.scenario is None:
+        return 0.0
+    excess = []
+    for law in forecast.marginals():
         turned = law.times(sign)
         quantile = turned.quantile(alpha)
-        excess = np.median(quantile - mean_below(turned, alpha, quantile))
-        if excess / np.sqrt(in_tail) > _NOISY * draws.std() + 1e-9 * abs(draws[0]):
-            cure = "pass more paths to given()"
-            if forecast.horizon > 1:
-                cure = "forecast with more paths"
-            return [
-                f"Simulation noise may widen an interval by more than a tenth: the scenario has "
-                f"{forecast.scenario.paths:,.0f} paths under a typical draw. For tighter ones, "
-                f"{cure}."
-            ]
-    return []
+        excess.append(np.median(quantile - mean_below(turned, alpha, quantile)))
+    return np.array(excess) / np.sqrt(alpha * forecast.scenario.paths / (2 if es else 1))
 
 
 def _estimate(
@@ -98,7 +90,8 @@ def _estimate(
     check_forecast(forecast)
     alpha = check_alpha(alpha)
     check_choice("tail", tail, ("lower", "upper"))
-    volatility, sign = forecast.period_volatility(), 1 if tail == "lower" else -1
+    volatility = forecast.period_volatility()
+    sign = 1 if tail == "lower" else -1
     portfolio = forecast.provenance.portfolio
     if portfolio is not None and forecast.scenario is None:
         # Units are checked against the series held, as weights may be of any size.
@@ -106,18 +99,23 @@ def _estimate(
     notes = idle_notes(forecast, weights)
     if weights is not None:
         forecast = forecast.portfolio(weights)
-    values, draws = zip(
-        *(measure(law.times(sign), alpha) for law in forecast.marginals()), strict=True
-    )
-    value, each = sign * np.array(values), sign * np.column_stack(draws)
+    with counting_tails() as tails:
+        figures = [measure(law.times(sign), alpha) for law in forecast.marginals()]
+    values, draws = zip(*figures, strict=True)
+    value = sign * np.array(values)
+    each = sign * np.column_stack(draws)
     doubted = doubts.figure_doubts(name, forecast.names, value, each, forecast.limits)
     if len(each) > 1:  # parameters that were given may be extreme on purpose
         doubts.warn(doubted, stacklevel=3)
-    noise = _noise_notes(forecast, alpha, sign, each, es=name == "ES")
-    name = f"{100 * alpha:g}% {'upper-tail ' * (sign < 0)}{name}"
+    error = partial(_scenario_noise, forecast, alpha, sign, es=name == "ES")
+    noise = simulation_notes(forecast, tails, value, each, error)
+    name = f"{100 * alpha:g}% {name}" if sign > 0 else f"{100 * alpha:g}% upper-tail {name}"
     labels = {"series": forecast.names}
     if isinstance(forecast.law, Law):
-        name, value, each, labels = f"{name} of {forecast.names[0]}", value[0], each[:, 0], {}
+        name = f"{name} of {forecast.names[0]}"
+        value = value[0]
+        each = each[:, 0]
+        labels = {}
     return Estimate.from_draws(
         name,
         each,

@@ -9,7 +9,6 @@ import numpy as np
 from ...data.errors import InputError
 from ...models.predictive.base import Law
 from ...models.predictive.pairwise import PairwiseLaw, refuse
-from ...models.predictive.zeros import JointWithZeros
 from ..estimate import Provenance
 from ..forecast import Forecast
 
@@ -58,22 +57,31 @@ class PairwiseForecast(Forecast):
 
     def provenance_of(self, names: Iterable[str]) -> Provenance:
         """What marks a figure of the system and these firms."""
-        lines = (line for name in (self.system, *names) for line in self.problems.get(name, ()))
-        return replace(self.provenance, problems=tuple(dict.fromkeys(lines)))
+        names = [self.system, *names]
+        lines = (line for name in names for line in self.problems.get(name, ()))
+        return replace(self.provenance.about(names), problems=tuple(dict.fromkeys(lines)))
 
     def joint_law(self, purpose: str) -> NoReturn:
         refuse(purpose)
 
-    def moving(self) -> "PairwiseForecast":
-        thin = {k: x.moving for k, x in self.law.pairs.items() if isinstance(x, JointWithZeros)}
-        law = replace(self.law, pairs={**self.law.pairs, **thin})
-        return replace(self, law=law) if thin else self
+    @property
+    def known_names(self) -> list[str]:
+        return [self.system, *self.firms]
+
+    def beside(self, system: str, firms: list[str], measure: str) -> "PairwiseForecast":
+        if system != self.system:
+            refuse(f"{measure} with {system!r} for the system, not {self.system!r},")
+        return replace(self, provenance=self.provenance_of(firms))
+
+    def unconverged(self, firms: list[str]) -> list[str]:
+        return [name for name in firms if self.problems[name]]
 
     def marginals(self) -> Any:
         return _Marginals(self.law)
 
     def series(self, name: Any) -> Forecast:
-        law, names = self.law.marginal(self.position(name)), [str(name)]
+        law = self.law.marginal(self.position(name))
+        names = [str(name)]
         marks: Any = {"absent": self.absent, "limits": self.limits, "stretch": self.stretch}
         return Forecast(law, names, self.provenance_of(names), **marks)
 

@@ -1,7 +1,6 @@
 """A scenario as limits on each series, and its reading from what a user gives."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -10,48 +9,15 @@ import pandas as pd
 
 from ...data.errors import InputError
 from ...data.validation import check_choice
-from ...models.arrays import Floats, Integers
+from ...models.predictive.boxes import Box
 from ..doubts import RANGES
 
 Limits: TypeAlias = dict[str, tuple[float, float]]
 
 
-@dataclass(frozen=True, eq=False)
-class Box:
-    """The lowest and the highest return of each series. They are equal for a given value."""
-
-    lower: Floats
-    upper: Floats
-
-    @classmethod
-    def of(cls, limits: Limits, names: list[str]) -> "Box":
-        """Line limits up with the series. One that is left out has none."""
-        return cls(*np.array([limits.get(name, (-np.inf, np.inf)) for name in names]).T)
-
-    @property
-    def pinned(self) -> Integers:
-        """The series that are given a value."""
-        return np.flatnonzero(self.lower == self.upper)
-
-    @property
-    def free(self) -> Integers:
-        """The others."""
-        return np.flatnonzero(self.lower != self.upper)
-
-    @property
-    def ranged(self) -> Integers:
-        """The series that are given a range."""
-        limited = np.isfinite(self.lower) | np.isfinite(self.upper)
-        return np.flatnonzero(limited & (self.lower != self.upper))
-
-    @property
-    def point(self) -> Floats:
-        """The given values, with NaN for the other series, as `JointLaw.logpdf` takes them."""
-        return np.where(self.lower == self.upper, self.lower, np.nan)
-
-    def select(self, series: Integers) -> "Box":
-        """The limits of some of the series."""
-        return Box(self.lower[series], self.upper[series])
+def box_of(limits: Limits, names: list[str]) -> Box:
+    """Line limits up with the series. One that is left out has none."""
+    return Box(*np.array([limits.get(name, (-np.inf, np.inf)) for name in names]).T)
 
 
 def _is_number(value: Any) -> bool:
@@ -102,7 +68,7 @@ def check_limits(
                 "times the range of its returns. Give it in the units of the returns: a fall of "
                 "7% is about -0.07 in decimals, and -7 in percent."
             )
-    if not len(Box.of(limits, names).free):
+    if not len(box_of(limits, names).free):
         raise InputError("The scenario gives every series a value, and leaves none to forecast.")
 
 

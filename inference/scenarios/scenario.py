@@ -1,31 +1,29 @@
 """A scenario: how likely it was, which draws speak for it, and the law under it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from ...data.errors import InputError
 from ...models.arrays import Floats, Integers
-from ...models.predictive.base import JointLaw, Law, thinned
+from ...models.predictive.base import Given, JointLaw, Law, thinned
+from ...models.predictive.paths import effective, require_paths, resample
 from ...models.predictive.pinned import Pinned
-from ...models.predictive.simulated import SimulatedJoint
 from ..estimate import Estimate, Provenance
 from ..simulation import MOST_NUMBERS
-from .base import condition, effective, resample
-from .box import Box, Limits, in_words, or_beyond
-from .composite import has_closed_form
-from .regimes import in_regime
+from .box import Limits, box_of, in_words, or_beyond
 
-_FEWEST_DRAWS, _FEWEST_SHARE = 30, 0.2  # effective draws: a refusal needs fewer than both
+# A scenario is refused if its effective draws are below both this number and this share.
+_FEWEST_DRAWS = 30
+_FEWEST_SHARE = 0.2
 FEWEST_PATHS = 200
 _WEIGHED = 500  # where the law is simulated, the scenario chooses among so many draws
 _FEWEST_KEPT = 1000  # of a closed form: repeating few draws gives them their weights finely
-_PATHS, _PATHS_OF_ONE_DRAW, _MANY_SERIES = 2**15, 2**19, 12
-
-
-class TooFewPaths(InputError):
-    """Too few of a simulated forecast's paths meet the scenario."""
+_PATHS = 2**15
+_PATHS_OF_ONE_DRAW = 2**19
+_MANY_SERIES = 12
+_MOST_OF_ONE_DRAW = 50_000_000  # paths × series, which are simulated at once
 
 
 @dataclass(frozen=True)
@@ -59,6 +57,8 @@ class Scenario:
         How many equally weighted posterior draws those reweighted by the scenario are worth.
     paths
         Likewise for the paths of a typical draw. It is infinite for a closed form.
+    efficiency
+        Those effective paths as a share of the paths that are kept, some of which are repeats.
     """
 
     limits: Limits
@@ -66,6 +66,7 @@ class Scenario:
     probability: Estimate
     draws: float
     paths: float
+    efficiency: float = 1.0
 
     @property
     def pinned(self) -> list[str]:
@@ -75,7 +76,9 @@ class Scenario:
     def joined(self, limits: Limits, regime: int | None) -> tuple[Limits, int | None]:
         """The limits and the regime of this scenario and a further one together."""
         twice = [repr(name) for name in limits if name in self.limits]
-        if twice := twice + ["the regime"] * (regime is not None and self.regime is not None):
+        if regime is not None and self.regime is not None:
+            twice.append("the regime")
+        if twice:
             raise InputError(f"The forecast's scenario has given {twice[0]} already.")
         return self.limits | limits, self.regime if regime is None else regime
 
@@ -88,7 +91,8 @@ class Scenario:
 
 
 def _checked_draws(log_weights: Floats) -> float:
-    worth, total = effective(log_weights), len(log_weights)
+    worth = effective(log_weights)
+    total = len(log_weights)
     if not worth:
         raise InputError("The scenario is impossible under this forecast. Check its units.")
     if worth < min(_FEWEST_DRAWS, _FEWEST_SHARE * total):
@@ -100,35 +104,19 @@ def _checked_draws(log_weights: Floats) -> float:
     return worth
 
 
-def _check_paths(law: JointLaw, found: float) -> None:
-    if found >= FEWEST_PATHS:
-        return
-    if not isinstance(law, SimulatedJoint):
-        raise InputError(
-            f"Too few simulated paths speak for this scenario: a typical draw's are worth "
-            f"{found:.0f}, and {FEWEST_PATHS} are needed. Raise paths, name fewer series, or "
-            "choose a milder scenario."
-        )
-    paths = law.returns.shape[1]
-    enough = float(f"{2 * paths * FEWEST_PATHS / max(found, 1):.1g}")
-    raise TooFewPaths(
-        f"Too few simulated paths: under a typical draw, {found:.0f} of {paths:,} meet the "
-        f"scenario, and {FEWEST_PATHS} are needed. Forecast with paths={enough:.0f} or more (and "
-        "fewer draws, to save memory), or choose a milder scenario. A forecast of one period has "
-        "no such limit."
-    )
-
-
-def _sizes(law: Law | JointLaw, exact: bool, paths: int | None) -> tuple[int, int]:
+def _sizes(law: JointLaw, paths: int | None) -> tuple[int, int]:
     """How many draws to keep, and how many paths to simulate under each."""
+    draws = 100 if law.dimension > _MANY_SERIES else 200
+    default = _PATHS * draws // 200
     if law.size == 1:
-        draws, default = 1, _PATHS_OF_ONE_DRAW
-    elif exact or isinstance(law, Law):
-        return max(law.size, _FEWEST_KEPT), 0
-    else:
-        draws, default = (100, _PATHS // 2) if law.dimension > _MANY_SERIES else (200, _PATHS)
-    if draws * (paths or default) * getattr(law, "dimension", 1) > MOST_NUMBERS:
-        raise InputError(f"draws × paths × series may be {MOST_NUMBERS:,} at most. Lower paths.")
+        draws = 1
+        default = _PATHS_OF_ONE_DRAW
+    most = max(min(_MOST_OF_ONE_DRAW, MOST_NUMBERS // draws) // law.dimension, default)
+    if paths is not None and paths > most:
+        raise InputError(
+            f"paths may be {most:,} at most for {law.dimension} series under {draws} draw(s), "
+            f"not {paths:,}: more would not fit in memory."
+        )
     return draws, paths or default
 
 
@@ -140,7 +128,7 @@ def _marked(provenance: Provenance, words: str, kept: Integers, total: int) -> G
 
 
 def impose(
-    law: Any,
+    law: Law | JointLaw,
     names: list[str],
     provenance: Provenance,
     limits: Limits,
@@ -149,37 +137,46 @@ def impose(
     seed: int,
 ) -> tuple[Law | JointLaw, Provenance, Scenario]:
     """Condition a law on checked limits and a regime. Both reweight the draws."""
-    rng, box, chance = np.random.default_rng(seed), Box.of(limits, names), np.ones(law.size)
-    if regime is not None:
-        law, chance = in_regime(law, regime)
-    exact = not limits or (not len(box.ranged) and has_closed_form(law))
-    if not exact and law.size > _WEIGHED:
-        weighed = thinned(law.size, _WEIGHED)
-        law, chance = law.take(weighed), chance[weighed]
+    rng = np.random.default_rng(seed)
+    box = box_of(limits, names)
+    within, chance = (law, np.ones(law.size)) if regime is None else law.in_regime(regime)
+    law = cast(JointLaw, within)  # of one series there are no limits, and only `take` is used
+    count = 1 if law.size == 1 else max(law.size, _FEWEST_KEPT)
+    if len(box.ranged) or (limits and not law.closed_form):
+        count, paths = _sizes(law, paths)
+        chance = chance[thinned(law.size, _WEIGHED)]
+        law = law.thin(_WEIGHED)
     with np.errstate(divide="ignore"):
         log_weights = np.log(chance)
 
     if limits:
-        conditioning = beyond = condition(law, box, rng)
+        conditioning = beyond = law.given(box, rng)
         if len(box.pinned):
-            beyond = condition(law, Box.of(or_beyond(limits), names), rng)
+            beyond = law.given(box_of(or_beyond(limits), names), rng)
         log_weights += conditioning.log_evidence
         chance = np.minimum(chance * np.exp(beyond.log_evidence), 1)
-    count, paths = _sizes(law, exact, paths)
-    if isinstance(law, SimulatedJoint):  # first, as too few paths make the draws look few too
-        met = (
-            effective(log_weights) and conditioning.given(resample(log_weights, law.size), 0).paths
-        )
-        _check_paths(law, met)
+    if limits and law.own_paths:  # first, as too few paths make the draws look few too
+        met = 0.0
+        if effective(log_weights):
+            met = conditioning.under(resample(log_weights, law.size), FEWEST_PATHS).paths
+        cure = "choose a milder scenario. A forecast of one period has no such limit"
+        require_paths(met, FEWEST_PATHS, law.own_paths, "meet the scenario", cure)
         # A few draws with very many paths must not be repeated until they fill the memory.
         count = max(law.size, min(count, int(count * _PATHS / met)))
-    worth, kept = _checked_draws(log_weights), resample(log_weights, count)
+    worth = _checked_draws(log_weights)
+    kept = resample(log_weights, count)
 
-    given, found = conditioning.given(kept, paths) if limits else (law.take(kept), np.inf)
-    _check_paths(law, found)
+    given, found = conditioning.under(kept, paths or 0) if limits else Given(law.take(kept))
+    if found < FEWEST_PATHS and not law.own_paths:
+        raise InputError(
+            f"Too few simulated paths speak for this scenario: a typical draw's are worth "
+            f"{found:.0f}, and {FEWEST_PATHS} are needed. Raise paths, name fewer series, or "
+            "choose a milder scenario."
+        )
+    efficiency = found / given.own_paths if np.isfinite(found) else 1.0
     if len(box.pinned):
         given = Pinned(given, box.point)
     name = f"Probability of {in_words(or_beyond(limits), regime)}"
     probability = Estimate.from_draws(name, chance, provenance, rises_with_risk=True)
     marked = _marked(provenance, in_words(limits, regime), kept, law.size)
-    return given, marked, Scenario(limits, regime, probability, worth, found)
+    return given, marked, Scenario(limits, regime, probability, worth, found, efficiency)

@@ -2,23 +2,31 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.optimize.elementwise import find_root
+from scipy.special import expit, log_ndtr, logit, logsumexp, ndtri_exp, softmax
 
 from .._numba.compiled import Routine
 from ..arrays import Floats, Integers
 from ..parameters import Declare
+from ..predictive.base import Condition
+from ..predictive.boxes import Box, Groups
+from ..predictive.paths import choose
 from .archimedean_density import log_density
-from .base import SHARED_NORMALS, Dependence, reflection
+from .base import SHARED_NORMALS, Dependence, ScoreSampler, reflection
+from .frailty import Frailty
 from .kernels import to_depths
 from .scores import mapped
 
 # Falling scores, so that the inverse of the generator rises along them.
 _FALLING = np.linspace(8, -8, 129)
 _DEPTHS = -log_ndtr(_FALLING)
-_RISING, _LOG_EXPONENTIALS = _FALLING[::-1].copy(), np.log(_DEPTHS)[::-1].copy()
+_RISING = _FALLING[::-1].copy()
+_LOG_EXPONENTIALS = np.log(_DEPTHS)[::-1].copy()
+_RANKS = 160  # the size of the grid for the system's distribution function
 
 
 def log_expm1(x: Any) -> Floats:
@@ -133,7 +141,8 @@ class Archimedean(Dependence):
         """P(lower[i] < U_i ≤ upper[i] for all i). Each two-sided interval doubles the work."""
         outer, inner = (lower, upper) if self.survival else (upper, lower)
         shape = np.broadcast_shapes(*map(np.shape, [*lower, *upper]), (self.size,))
-        corners, signs = np.full((1, *shape), -np.inf), np.ones(1)
+        corners = np.full((1, *shape), -np.inf)
+        signs = np.ones(1)
         for kept, removed in zip(map(self._log_t, outer), map(self._log_t, inner), strict=True):
             sides = [kept] if np.all(removed == np.inf) else [kept, removed]
             corners = np.concatenate([np.logaddexp(corners, side) for side in sides])
@@ -151,3 +160,90 @@ class Archimedean(Dependence):
         """The inverse of `conditional`."""
         log_t = self._at_slope_ratio(-self._flipped_depth(p), self._log_t(given))
         return self._flipped_probability(self._depth(log_t))
+
+    def fall_chances(self, system: int, members: list[int], rank: Floats, ranks: Floats) -> Floats:
+        return np.broadcast_to(self.conditional(rank, ranks), (len(members), *ranks.shape))
+
+    def system_ranks(
+        self, system: int, groups: Groups, ends: Floats, condition: Condition
+    ) -> Floats:
+        alpha = condition.alpha
+        if condition.distress == "at":
+            return np.tile(self.conditional_quantile(alpha, condition.level), (len(groups), 1))
+        if condition.state == "distress":  # the series are exchangeable, so only size matters
+            members = sorted(set().union(*groups))
+            groups = [tuple(members[: len(group)]) for group in groups]
+        distinct = set(groups)
+        # The closed form has 2^k signed terms for k series, unless all their limits are one-sided.
+        one_term = condition.state == "distress" and not self.survival
+        closed = {group for group in distinct if one_term or len(group) == 1}
+        ranks = {group: self._rank_by_box(ends[..., group].mT, alpha) for group in closed}
+        if others := sorted(distinct - closed):
+            ranks.update(zip(others, self.ranks_by_frailty(ends, others, alpha), strict=True))
+        return np.array([ranks[group] for group in groups])
+
+    def _rank_by_box(self, ends: Floats, alpha: float) -> Floats:
+        """A further series' quantile, given ranks by end, member and draw."""
+        whole = self.box(*ends)
+
+        def excess(log_odds: Floats, draws: Floats) -> Floats:
+            kept = draws.astype(int)
+            lower, upper = ends[..., kept]
+            part = self.take(kept).box([*lower, 0.0], [*upper, expit(log_odds)])
+            return part / whole[kept] - alpha
+
+        # The rank is at least alpha times the probability of the box.
+        bracket = (np.log(alpha * whole) - 1, 30.0)
+        root = find_root(excess, bracket, args=(np.arange(self.size),), tolerances={"xatol": 1e-7})
+        return expit(root.x)
+
+    def ranks_by_frailty(self, ends: Floats, groups: Groups, alpha: float) -> Floats:
+        """As `system_ranks` for groups between their ends, by integrating over the frailty."""
+        members = sorted(set().union(*groups))
+        membership = np.array([np.isin(members, group) for group in groups], float)
+        limits = np.sort(self._log_t(ends[..., members].mT), axis=0)
+        grid = np.linspace(3 * np.log(alpha) - 3, 1.5, _RANKS)  # of the system's log odds
+        log_t = self._log_t(expit(grid)[:, None])
+        rows = np.arange(len(groups))
+        out = np.empty((len(groups), self.size))
+        for d in range(self.size):
+            frailty = Frailty.of(partial(self.log_frailty, d))
+            log_chances = np.maximum(frailty.log_chances(limits[..., d]), -700)
+            given = softmax(frailty.log_mass + membership @ log_chances, axis=1)
+            hazard = np.minimum(frailty.hazard(log_t[:, d]), 600)  # denormals are slow
+            cdf = np.where(given > 1e-20, given, 0) @ self._flipped_probability(hazard).T
+            # On log odds the distribution function is nearly linear, beyond the grid too.
+            left = np.clip((cdf < alpha).sum(axis=1) - 1, 0, _RANKS - 2)
+            first, second = logit(np.clip(cdf[rows, [left, left + 1]], 1e-300, 1 - 1e-15))
+            out[:, d] = grid[left] + (grid[1] - grid[0]) * (logit(alpha) - first) / (second - first)
+        return expit(out)
+
+    def given(
+        self, box: Box, ends: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, ScoreSampler]:
+        turns = np.full((self.size, self.count), -1.0 if self.survival else 1.0)
+        turns[self.theta < 0, 1:] *= -1  # Frank's of a pair is that of -theta, with one turned over
+        copula = replace(self, theta=np.abs(self.theta))
+        with np.errstate(divide="ignore"):
+            limits = np.sort(copula._log_inverse(-log_ndtr(turns * ends).mT), axis=0)
+
+        def posterior(draw: int) -> Frailty:
+            """V given the values, with weights that sum to the probability of the ranges."""
+            frailty = Frailty.of(partial(copula.log_frailty, draw))
+            densities = frailty.log_v - frailty.hazard(limits[0, box.pinned, draw])
+            log_mass = frailty.log_mass + densities.sum(axis=0)
+            chances = frailty.log_chances(limits[:, box.ranged, draw]).sum(axis=0)
+            return Frailty(frailty.log_v, log_mass - logsumexp(log_mass) + chances)
+
+        def simulate(draw: int, uniforms: Floats) -> tuple[Floats, Floats]:
+            frailty = posterior(draw)
+            node = choose(frailty.log_mass, uniforms[0])
+            own = limits[:, box.free, draw]
+            excess = -np.log1p(-uniforms[1:] * frailty.inside(own)[:, node])
+            log_t = np.logaddexp(own[0, :, None], np.log(excess) - frailty.log_v[node])
+            depths = np.clip(copula.take(np.array([draw]))._depth(log_t), 1e-300, 600)
+            return turns[draw, box.free, None] * ndtri_exp(-depths), np.zeros(len(node))
+
+        if not len(box.ranged):
+            return np.zeros(self.size), simulate
+        return np.array([logsumexp(posterior(d).log_mass) for d in range(self.size)]), simulate

@@ -1,10 +1,17 @@
 """What every copula family provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from ..arrays import Floats, Integers
+from ..predictive.base import Condition
+from ..predictive.boxes import Box, Groups
+
+# From a draw and uniforms, the free series' scores by series and path, and the paths' log weights.
+ScoreSampler: TypeAlias = Callable[[int, Floats], tuple[Floats, Floats]]
 
 # How many standard normal numbers a simulated day takes, beyond one for each series.
 SHARED_NORMALS = 2
@@ -55,6 +62,28 @@ class Dependence(ABC):
     @abstractmethod
     def tail_dependence(self, *, upper: bool) -> Floats:
         """The coefficient of tail dependence of the first two series, by draw."""
+
+    @abstractmethod
+    def system_ranks(
+        self, system: int, groups: Groups, ends: Floats, condition: Condition
+    ) -> Floats:
+        """The system's quantile as a rank, by group and draw, given each group's state.
+
+        `ends` holds the members' lowest and highest ranks, by end, draw and series.
+        """
+
+    @abstractmethod
+    def fall_chances(self, system: int, members: list[int], rank: Floats, ranks: Floats) -> Floats:
+        """P(the system's rank ≤ `rank` | a member's is at `ranks`), by member, node and draw."""
+
+    @abstractmethod
+    def given(
+        self, box: Box, ends: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, ScoreSampler]:
+        """The log probability of a box's ranges given its values, by draw, and a sampler within it.
+
+        `ends` holds the box's limits as scores, by end, draw and series.
+        """
 
 
 def reflection(direction: Floats) -> Floats:

@@ -1,12 +1,17 @@
 """The Gaussian and t copulas."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.special import gammainccinv, gammaln, ndtr, stdtr
+from scipy.special import gammainccinv, gammaln, ndtr, ndtri, stdtr, stdtrit
 
 from ..arrays import Floats, Integers
-from .base import SHARED_NORMALS, Dependence, reflection
+from ..predictive.base import Condition
+from ..predictive.boxes import Box, Groups, Within
+from ..predictive.mixing import InverseGamma, mixing_of
+from ..predictive.normal_mixture import NormalMixture
+from .base import SHARED_NORMALS, Dependence, ScoreSampler, reflection
 from .scores import NODES, mapped
 from .student_quantile import t_quantile
 
@@ -34,8 +39,10 @@ class EllipticalCopula(Dependence):
         return replace(self, correlation=self.correlation[:, series][:, :, series])
 
     def logpdf(self, scores: Floats) -> Floats:
-        nu, n = self.nu, self.dimension
-        x, factor = scores if nu is None else t_quantile(scores, nu), self._factor()
+        nu = self.nu
+        n = self.dimension
+        x = scores if nu is None else t_quantile(scores, nu)
+        factor = np.linalg.cholesky(self.correlation)
         distance = (np.linalg.solve(factor, x.T[..., None]) ** 2).sum(axis=(1, 2))
         value = -np.log(np.einsum("dii->di", factor)).sum(axis=1)
         if nu is None:
@@ -44,11 +51,9 @@ class EllipticalCopula(Dependence):
         margins = (nu + 1) / 2 * np.log1p(x**2 / nu).sum(axis=0)
         return value + margins - (nu + n) / 2 * np.log1p(distance / nu)
 
-    def _factor(self, draws: int | slice = slice(None)) -> Floats:
-        return np.linalg.cholesky(self.correlation[draws])
-
     def scores(self, draw: int, normals: Floats, weights: Floats) -> Floats:
-        factor, own = self._factor(draw), normals[SHARED_NORMALS:]
+        own = normals[SHARED_NORMALS:]
+        factor = np.linalg.cholesky(self.correlation[draw])
         factor = factor @ reflection(weights @ factor)
         if self.nu is None:
             return factor @ own
@@ -61,14 +66,58 @@ class EllipticalCopula(Dependence):
         x[0] = first
         return mapped(nodes, NODES, np.arcsinh(factor @ x))
 
+    @cached_property
+    def _latent(self) -> NormalMixture:
+        """The standard normal or t law that has this copula."""
+        zeros = np.zeros((self.size, self.dimension))
+        mixing = mixing_of("normal", self.size)
+        if self.nu is not None:
+            mixing = InverseGamma(-self.nu / 2, self.nu, mixing.psi)
+        return NormalMixture(zeros, zeros, self.correlation, mixing)
+
+    def _to_latent(self, ranks: Floats) -> Floats:
+        """The latent law's quantiles, at ranks whose last axis is that of the draws."""
+        if self.nu is None:
+            return ndtri(ranks)
+        return np.where(ranks > 0, stdtrit(self.nu, ranks), -np.inf)
+
     def kendall_tau(self) -> Floats:
-        return 2 / np.pi * np.arcsin(self.correlation[:, 0, 1])
+        return self._latent.dependence([0, 1], "tau")
 
     def equivalent_correlation(self) -> Floats:
         return self.correlation
 
     def tail_dependence(self, *, upper: bool) -> Floats:
-        if self.nu is None:
-            return np.zeros(self.size)
-        nu, rho = self.nu, self.correlation[:, 0, 1]
-        return 2 * stdtr(nu + 1, -np.sqrt((nu + 1) * (1 - rho) / (1 + rho)))
+        return self._latent.dependence([0, 1], "lower")
+
+    def system_ranks(
+        self, system: int, groups: Groups, ends: Floats, condition: Condition
+    ) -> Floats:
+        latent = self._latent.quantiles_given(
+            system, groups, self._to_latent(ends.mT).mT, condition
+        )
+        return ndtr(latent.T) if self.nu is None else stdtr(self.nu, latent.T)
+
+    def fall_chances(self, system: int, members: list[int], rank: Floats, ranks: Floats) -> Floats:
+        points = self._to_latent(ranks)
+        cutoff = self._to_latent(rank)
+        return np.array([self._latent.beside(system, [i], points).cdf(cutoff) for i in members])
+
+    def given(
+        self, box: Box, ends: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, ScoreSampler]:
+        nu = self.nu
+        if nu is not None:
+            finite = np.isfinite(ends)
+            ends = np.where(finite, t_quantile(np.where(finite, ends, 1), nu[:, None]), ends)
+        rest = self._latent.at(box, ends[0][:, box.pinned])
+        limits = ends[:, :, box.free]
+        within = Within(rest.normals(), *limits)
+
+        def simulate(draw: int, uniforms: Floats) -> tuple[Floats, Floats]:
+            x, log_weights = within.simulate(draw, uniforms)
+            if nu is not None:
+                x = mapped(np.arcsinh(t_quantile(NODES, nu[draw])), NODES, np.arcsinh(x))
+            return x, log_weights
+
+        return rest.log_chance(limits, rng), simulate

@@ -11,7 +11,7 @@ from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 from ..arrays import Draws, Floats, Integers
 from ..base import Model
 from ..errors.laws import ERROR_LAWS, Errors
-from ..garch.base import GarchModel
+from ..garch.base import VarianceModel
 from ..observations import Observations
 from ..parameters import given
 from ..predictive.base import Law, thinned
@@ -45,7 +45,7 @@ class Margin:
 
     def scores(self) -> Floats:
         """The score of each return given those before, by draw and day; NaN at a gap."""
-        if isinstance(self.model, GarchModel):
+        if isinstance(self.model, VarianceModel):
             return self._compiled_scores(self.model)
         if not self.pooled:
             return self._predicted_scores()
@@ -61,14 +61,14 @@ class Margin:
         days = zip(self.column.values[:, 0], laws, strict=False)
         return np.column_stack([score(law, x, rng.random()) for x, law in days])
 
-    def _compiled_scores(self, model: GarchModel) -> Floats:
+    def _compiled_scores(self, model: VarianceModel) -> Floats:
         location, scale = model.moments(self.draws, self.column)
         z = (self.column.values[:, 0] - location[:, :-1]) / scale[:, :-1]
         return ERROR_LAWS[model.errors].define(given(self.draws)).scores(z.T).T
 
     def driver(self, start: int) -> Callable[[int, Floats, np.random.Generator], Floats]:
         """What turns one draw's scores, by path and day from `start`, into returns."""
-        if not isinstance(self.model, GarchModel):
+        if not isinstance(self.model, VarianceModel):
             simulate = self.model.simulator(self.draws, self.column, start)
             return lambda draw, z, rng: simulate(draw, len(z), z.shape[1], rng, ndtr(z))[:, :, 0]
         # The exact quantile of an error would cost many times all the rest.

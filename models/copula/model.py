@@ -11,8 +11,7 @@ from ...data.validation import check_choice
 from ..arrays import Draws, Floats
 from ..base import Model, Simulator
 from ..dcc.dynamics import Dynamics
-from ..errors.laws import ERROR_LAWS
-from ..garch.base import GarchModel
+from ..garch.base import VarianceModel
 from ..garch.gjr import GARCH
 from ..joint import JointModel, MarginGroups, SecondStage
 from ..observations import Observations
@@ -76,7 +75,7 @@ class Copula(JointModel):
         super().__post_init__()
         check_choice("dynamic", self.dynamic, (True, False))
         for margin in self.given_margins() if self._mgarch else ():
-            if not isinstance(margin, GarchModel):
+            if not isinstance(margin, VarianceModel):
                 raise InputError(
                     f"A dynamic {self.family} copula mixes the standardised errors of margins of "
                     f"the GARCH family, and {type(margin).__name__} is not one. Use a margin such "
@@ -122,12 +121,12 @@ class Copula(JointModel):
 
     def innovations(self, margin: Model, draws: Draws, column: Observations) -> Floats:
         if self._mgarch:
-            return residuals(cast(GarchModel, margin), draws, column)
+            return residuals(cast(VarianceModel, margin), draws, column)
         return Margin(margin, draws, column).scores()
 
     def sampler(self, sample: Observations, stages: int | None) -> str:
-        for margin in cast(list[GarchModel], self.given_margins()) if self._mgarch else ():
-            if margin.logarithmic and ERROR_LAWS[margin.errors].names:
+        for margin in cast(list[VarianceModel], self.given_margins()) if self._mgarch else ():
+            if margin.depends_on_errors:
                 if stages == 2:
                     raise InputError(
                         f"stages=2 is not possible: the second stage of a dynamic {self.family} "
@@ -139,7 +138,7 @@ class Copula(JointModel):
 
     def obstacle_to_one_stage(self, sample: Observations) -> str:
         for margin in self.given_margins():
-            if not isinstance(margin, GarchModel):
+            if not isinstance(margin, VarianceModel):
                 return f"it needs margins of the GARCH family, and {type(margin).__name__} is not."
         return ""
 

@@ -2,19 +2,19 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._pymc.graphs import backend, stack
 from ..arrays import Draws, Floats
-from ..errors.laws import ERROR_LAWS, Errors
+from ..catalog import JOINT_ERRORS, imported
+from ..errors.laws import ERROR_LAWS
 from ..errors.nig import NormalInverseGaussian
 from ..parameters import Declare
 from ..predictive.base import JointLaw
-from ..predictive.elliptical import Elliptical
-from ..predictive.nig import JointNig
+from ..predictive.mixing import Mixing, mixing_of
+from ..predictive.normal_mixture import NormalMixture
 from .dynamics import CorrelatedErrors, State
 from .skewed import skewed_log_density
 from .weights import Correlations
@@ -24,7 +24,8 @@ class JointErrors(ABC):
     """A joint law at its parameters, which are PyMC variables, or arrays by draw."""
 
     def __init__(self, name: str, values: Draws) -> None:
-        self.name, self.values = name, values
+        self.name = name
+        self.values = values
 
     @staticmethod
     @abstractmethod
@@ -54,19 +55,19 @@ class EllipticalErrors(JointErrors):
     def likelihood(self, correlations: Correlations, blur: Any) -> Any:
         return CorrelatedErrors(correlations, self.name, stack(list(self.values.values())), blur)
 
-    @cached_property
-    def _errors(self) -> Errors:
-        return Errors(self.name, self.values)
+    _mixing: Mixing | None = None  # the days share it, and so the quantiles that it keeps
 
     def forecast(self, location: Floats, scale: Floats, correlation: Floats) -> JointLaw:
         correlation *= scale[:, :, None] * scale[:, None, :]
-        return Elliptical(location, correlation, self._errors)
+        if self._mixing is None:
+            self._mixing = mixing_of(self.name, len(location), self.values.get("nu", 0.0))
+        return NormalMixture(location, np.zeros(location.shape), correlation, self._mixing)
 
     def spherical(self, draw: int, normal: Floats, rng: np.random.Generator) -> Floats:
         """Turn independent normal numbers into uncorrelated ones of this law, in place."""
-        n, paths, horizon = normal.shape
-        law = Elliptical(np.zeros((1, n)), np.eye(n)[None], self._errors.take(draw))
-        normal *= np.sqrt(law.mixing(rng, paths * horizon)).reshape(paths, horizon)
+        nu = self.values["nu"][draw] if self.values else 0.0
+        w = mixing_of(self.name, 1, nu).sample(rng, normal[0].size)
+        normal *= np.sqrt(w).reshape(normal.shape[1:])
         return normal
 
     def simulate(self, state: State, draw: int, normal: Floats, rng: np.random.Generator) -> Floats:
@@ -88,7 +89,7 @@ class SkewedErrors(JointErrors):
 
     @staticmethod
     def define(name: str, prior: Declare, series: Any) -> list[Any]:
-        return NormalInverseGaussian().define(prior, dims={"series": series}).values
+        return NormalInverseGaussian().priors(prior, dims={"series": series})
 
     @property
     def _lean(self) -> Any:
@@ -100,12 +101,15 @@ class SkewedErrors(JointErrors):
         return _SkewedLikelihood(correlations, self.values["shape"], self._lean)
 
     def forecast(self, location: Floats, scale: Floats, correlation: Floats) -> JointLaw:
-        lean, shape = self._lean, self.values["shape"]
+        lean = self._lean
+        shape = self.values["shape"]
         square = lean[:, None] @ np.linalg.solve(correlation, lean[..., None])
         skew = lean / np.sqrt(1 + square[:, 0])
         correlation -= skew[:, :, None] * skew[:, None, :]
         correlation *= scale[:, :, None] * scale[:, None, :]
-        return JointNig(location, np.sqrt(shape)[:, None] * skew * scale, correlation, shape)
+        drift = np.sqrt(shape)[:, None] * skew * scale
+        mixing = mixing_of(self.name, len(shape), shape)
+        return NormalMixture(location - drift, drift, correlation, mixing)
 
     def simulate(self, state: State, draw: int, normal: Floats, rng: np.random.Generator) -> Floats:
         shape = self.values["shape"][draw]
@@ -114,9 +118,6 @@ class SkewedErrors(JointErrors):
         return state.simulate(draw, normal, (self._lean[draw], np.sqrt(shape) * (mixing - 1)))
 
 
-JOINT_LAWS: dict[str, type[JointErrors]] = {
-    "t": EllipticalErrors,
-    "normal": EllipticalErrors,
-    "laplace": EllipticalErrors,
-    "nig": SkewedErrors,
-}
+def joint_errors(name: str) -> type[JointErrors]:
+    """The class of a joint law that the catalog names."""
+    return imported(JOINT_ERRORS[name])

@@ -14,18 +14,19 @@ from ...data.validation import check_choice
 from .._pymc.python_op import PythonOp
 from ..arrays import Draws, Floats
 from ..base import Derived, Model, Simulator
+from ..catalog import JOINT_ERRORS
 from ..errors.laws import ERROR_LAWS
-from ..garch.base import GarchModel
+from ..garch.base import VarianceModel
 from ..garch.gjr import GARCH
 from ..joint import JointModel, MarginGroups
 from ..observations import Observations
 from ..parameters import Data, Declare
 from ..predictive.base import JointLaw
 from .dynamics import Dynamics, State, correlation_data
-from .laws import JOINT_LAWS, JointErrors
+from .laws import JointErrors, joint_errors
 
-Margins: TypeAlias = GarchModel | Sequence[GarchModel] | Mapping[str, GarchModel]
-_Part: TypeAlias = tuple[GarchModel, Draws, Observations]
+Margins: TypeAlias = VarianceModel | Sequence[VarianceModel] | Mapping[str, VarianceModel]
+_Part: TypeAlias = tuple[VarianceModel, Draws, Observations]
 
 _NUMBERS_AT_ONCE = 8_000_000  # of draws × days × series
 # In standard deviations from the pole of the Laplace density: where a day of nothing but zeros is
@@ -42,14 +43,14 @@ class CorrelationModel(JointModel):
     errors: str = "t"
     own_tails: bool = field(default=False, kw_only=True, metadata={"only_if_set": True})
 
-    margin_type = GarchModel
+    margin_type = VarianceModel
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("errors", self.errors, JOINT_LAWS)
+        check_choice("errors", self.errors, JOINT_ERRORS)
         check_choice("own_tails", self.own_tails, (True, False))
         for margin in () if self.own_tails else self.given_margins():
-            for name in margin.priors.keys() & ERROR_LAWS[cast(GarchModel, margin).errors].names:
+            for name in margin.priors.keys() & ERROR_LAWS[cast(VarianceModel, margin).errors].names:
                 raise InputError(
                     f"A margin has a prior for {name!r}, but the joint law replaces the margins' "
                     f"errors. Give a prior for the joint law as {type(self).__name__}(priors=...), "
@@ -63,7 +64,9 @@ class CorrelationModel(JointModel):
         """How the correlation moves."""
 
     def adapted(self, margin: Model) -> Model:
-        return margin if self.own_tails else replace(cast(GarchModel, margin), errors=self.errors)
+        return (
+            margin if self.own_tails else replace(cast(VarianceModel, margin), errors=self.errors)
+        )
 
     def obstacle_to_one_stage(self, sample: Observations) -> str:
         return _APART if self.own_tails else ""
@@ -83,7 +86,7 @@ class CorrelationModel(JointModel):
             return prior(self._law_names[name], *arguments, **options)
 
         series = data["rough_correlation"].shape[0]
-        values = JOINT_LAWS[self.errors].define(self.errors, cast(Declare, renamed), series)
+        values = joint_errors(self.errors).define(self.errors, cast(Declare, renamed), series)
         return dict(zip(self._law_names.values(), values, strict=True))
 
     def define_shared(self, prior: Declare, data: Data) -> dict[str, Any]:
@@ -94,7 +97,7 @@ class CorrelationModel(JointModel):
 
     def _joint_errors(self, values: Draws) -> JointErrors:
         own = {name: values[called] for name, called in self._law_names.items()}
-        return JOINT_LAWS[self.errors](self.errors, own)
+        return joint_errors(self.errors)(self.errors, own)
 
     def define_dependence(self, prior: Declare, data: Data, **shared: Any) -> Any:
         law = self._joint_errors(self._define_law(prior, data) if self.own_tails else shared)
@@ -118,7 +121,7 @@ class CorrelationModel(JointModel):
         return super().read(params, sample)
 
     def innovations(self, margin: Model, draws: Draws, column: Observations) -> Floats:
-        location, scale = cast(GarchModel, margin).moments(draws, column)
+        location, scale = cast(VarianceModel, margin).moments(draws, column)
         return (column.values[:, 0] - location[:, :-1]) / scale[:, :-1]
 
     def _parts(self, draws: Draws, sample: Observations) -> list[_Part]:
@@ -197,8 +200,8 @@ class CorrelationModel(JointModel):
     def pymc_model(self, sample: Observations) -> pm.Model:
         if self.own_tails:
             raise InputError(
-                f"There is no single PyMC model: {_APART} Use each margin's build, and "
-                "build_dependence."
+                f"There is no single PyMC model: {_APART} Fit it, and use fit.pymc_models, "
+                "which holds the model of each stage."
             )
         model, names = super().pymc_model(sample), list(self.second_stage().variables(sample).dims)
         if self.dynamics.matrix_name == "intercept":
@@ -213,7 +216,7 @@ class CorrelationModel(JointModel):
 
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
         notes = super().notes(draws, sample)
-        given = {cast(GarchModel, margin).errors for margin in self.given_margins()}
+        given = {cast(VarianceModel, margin).errors for margin in self.given_margins()}
         if not self.own_tails and (replaced := sorted(given - {self.errors, GARCH().errors})):
             notes.append(
                 f"The joint {self.errors} law replaces the margins' errors "

@@ -1,80 +1,112 @@
-"""The generalised hyperbolic law, which is what a Laplace or NIG law becomes given some values."""
+"""Kernels for one return that is ``origin + W * drift + sqrt(W) * scale * N(0, 1)``.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+W is generalised inverse Gaussian, as `Mixing` defines it. Its density falls so fast in log W that
+the trapezoid rule excels, so the return is taken as a mixture of normals, one for each node.
+"""
+
+import math
 
 import numpy as np
 
-from ..arrays import Floats, Integers
-from ..errors.laws import Errors
-from .elliptical import Elliptical
-from .joint_mixture import JointMixture
-from .location_scale import LocationScale
-from .mixture import Mixture
+from .._numba import normal
+from .._numba.compiled import kernel, summing_kernel
+from .._numba.elementary import exp
+from ..arrays import Floats
+
+_FEWEST_NODES = 64
+_MOST_NODES = 256
+_STEP = 0.3  # in log W
+_FALL = 40.0  # the nodes reach to where the log of W's density has fallen by at least this much
 
 
-@dataclass(frozen=True, eq=False)
-class NormalsByNode(Sequence[Elliptical]):
-    """``N(origin + w * drift, w * dispersion)`` for each w, by draw and node.
+@summing_kernel
+def nodes(order: float, chi: float, psi: float) -> tuple[Floats, Floats]:
+    """Values of W, and their probabilities."""
+    root = math.sqrt(order**2 + chi * psi)
+    mode = (root + order) / psi if order > 0 else chi / (root - order)
+    # At t from the mode, the log density is lower by inner (e^-t - 1 + t) + outer (e^t - 1 - t).
+    inner = chi / (2 * mode)
+    outer = psi * mode / 2
+    below = min(math.acosh(1 + _FALL / inner), 1 + _FALL / outer)
+    above = min(math.acosh(1 + _FALL / outer), 1 + _FALL / inner)
+    count = min(max(int((below + above) / _STEP), _FEWEST_NODES), _MOST_NODES)
+    step = (below + above) / count
+    w = np.empty(count)
+    mass = np.empty(count)
+    total = 0.0
+    for k in range(count):
+        t = (k + 0.5) * step - below
+        ratio = exp(t)
+        w[k] = mode * ratio
+        mass[k] = exp(order * t + inner * (1 - 1 / ratio) + outer * (1 - ratio))
+        total += mass[k]
+    for k in range(count):
+        mass[k] /= total
+    return w, mass
 
-    Each is made when it is asked for, as their matrices together could fill the memory.
-    """
 
-    origin: Floats
-    drift: Floats
-    dispersion: Floats
-    w: Floats
+@summing_kernel
+def _lower_tail(
+    w: Floats, mass: Floats, drift: float, scale: float, x: float
+) -> tuple[float, float, float]:
+    """The cdf, the density and the partial mean at x, where the origin is zero."""
+    share = density = 1e-290
+    moment = 0.0
+    for k in range(len(w)):
+        deviation = scale * math.sqrt(w[k])
+        precision = 1 / deviation
+        z = min(max((x - w[k] * drift) * precision, -30.0), 30.0)  # denormals are slow
+        below = mass[k] * normal.cdf(z)
+        height = mass[k] * normal.DENSITY_AT_ZERO * exp(-0.5 * z * z)
+        share += below
+        density += height * precision
+        moment += below * w[k] * drift - height * deviation
+    return share, density, moment
 
-    def __len__(self) -> int:
-        return self.w.shape[1]
 
-    def __getitem__(self, node: Any) -> Any:
-        w = self.w[:, node, None]
-        matrix = w[..., None] * self.dispersion
-        return Elliptical(self.origin + w * self.drift, matrix, Errors("normal"))
+@kernel
+def lower_tails(
+    order: Floats, chi: Floats, psi: Floats, drift: Floats, scale: Floats, x: Floats
+) -> Floats:
+    """Two rows, the cdf and the partial mean, where the origin is zero."""
+    out = np.empty((2, len(x)))
+    for i in range(len(x)):
+        w, mass = nodes(order[i], chi[i], psi[i])
+        out[0, i], _, out[1, i] = _lower_tail(w, mass, drift[i], scale[i], x[i])
+    return out
 
 
-@dataclass(frozen=True, eq=False)
-class Hyperbolic(JointMixture):
-    """A mixture of a normal's mean and variance over W, by a quadrature rule."""
-
-    components: NormalsByNode
-
-    def take(self, draws: Integers) -> "Hyperbolic":
-        normals = NormalsByNode(*(x[draws] for x in vars(self.components).values()))
-        return Hyperbolic(self.weights[draws], normals)
-
-    def select(self, series: list[int]) -> "Hyperbolic":
-        own = self.components
-        matrix = own.dispersion[:, series][:, :, series]
-        normals = NormalsByNode(own.origin[:, series], own.drift[:, series], matrix, own.w)
-        return replace(self, components=normals)
-
-    def marginal(self, series: int) -> Mixture:
-        return self.select([series]).portfolio(np.ones(1))
-
-    def portfolio(self, weights: Floats) -> Mixture:
-        own, normal = self.components, Errors("normal")
-        origin, drift = own.origin @ weights, own.drift @ weights
-        variance = own.dispersion @ weights @ weights
-        laws = [LocationScale(origin + w * drift, np.sqrt(w * variance), normal) for w in own.w.T]
-        return Mixture(self.weights, laws)
-
-    def _moment(self, power: int) -> Floats:
-        return (self.weights * self.components.w**power).sum(axis=1, keepdims=True)
-
-    def mean(self) -> Floats:
-        return self.components.origin + self._moment(1) * self.components.drift
-
-    def covariance(self) -> Floats:
-        own, mean = self.components, self._moment(1)[..., None]
-        outer = own.drift[:, :, None] * own.drift[:, None, :]
-        return mean * own.dispersion + (self._moment(2)[..., None] - mean**2) * outer
-
-    def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        own, edges = self.components, np.cumsum(self.weights, axis=1)[:, None, :-1]
-        nodes = (rng.random((self.size, count, 1)) > edges).sum(axis=-1)
-        w = np.take_along_axis(own.w, nodes, axis=1)[..., None]
-        noise = Elliptical(0 * own.origin, own.dispersion, Errors("normal")).sample(rng, count)
-        return own.origin[:, None] + w * own.drift[:, None] + np.sqrt(w) * noise
+@kernel
+def quantiles(
+    order: Floats, chi: Floats, psi: Floats, drift: Floats, scale: Floats, p: Floats
+) -> Floats:
+    """Quantiles where the origin is zero, by Newton's method on the log of the nearer tail."""
+    out = np.empty(len(p))
+    for i in range(len(p)):
+        w, mass = nodes(order[i], chi[i], psi[i])
+        side = 1.0 if p[i] <= 0.5 else -1.0
+        level = min(p[i], 1 - p[i])
+        score = normal.quantile(level) * scale[i]
+        # The nodes' own quantiles bracket the root. The margin is for the rough normal quantile.
+        x = 0.0
+        lowest = math.inf
+        highest = -math.inf
+        for k in range(len(w)):
+            own = side * drift[i] * w[k] + score * math.sqrt(w[k])
+            x += mass[k] * own
+            lowest = min(lowest, own - 0.01 * scale[i])
+            highest = max(highest, own + 0.01 * scale[i])
+        for _ in range(100):
+            share, density, _ = _lower_tail(w, mass, side * drift[i], scale[i], x)
+            excess = math.log(share / level)
+            if excess < 0:
+                lowest = x
+            else:
+                highest = x
+            x -= excess * share / density
+            if not abs(excess) > 1e-6:
+                break
+            if not lowest < x < highest:
+                x = (lowest + highest) / 2
+        out[i] = side * x
+    return out

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...data.errors import InputError
 from ..arrays import Floats, Integers
-from .base import JointLaw, Law
-from .simulated import SimulatedJoint
+from .base import Condition, JointLaw, Law, SimulatedJoint, Transform
+from .boxes import Groups
 
 _MOST_KEPT = 0.25  # the share of a pair's paths, which bounds the memory
 
@@ -38,6 +38,10 @@ class PathsOnDemand:
     def take(self, draws: Integers) -> "PathsOnDemand":
         """The law under some of the draws."""
         return replace(self, draws=self.draws[draws])
+
+    def without_zeros(self) -> "PathsOnDemand":
+        """Itself, since its zeros are among its paths."""
+        return self
 
     def simulated(self) -> SimulatedJoint:
         """The paths."""
@@ -97,11 +101,16 @@ class PairwiseLaw(JointLaw):
     def halves(self) -> list["PairwiseLaw"]:
         """The law under each half of its paths; nothing if it is not simulated."""
         lazy = {k: law for k, law in self.pairs.items() if isinstance(law, PathsOnDemand)}
+        if not lazy:
+            return []
         return [
             replace(self, pairs={k: replace(law, paths=half) for k, law in lazy.items()})
             for half in (slice(0, None, 2), slice(1, None, 2))
-            if lazy
         ]
+
+    def without_zeros(self) -> "PairwiseLaw":
+        pairs = {member: law.without_zeros() for member, law in self.pairs.items()}
+        return self if pairs == self.pairs else replace(self, pairs=pairs)
 
     def member_among(self, series: Iterable[int], purpose: str) -> int:
         """The one of these series that is not the system."""
@@ -122,11 +131,32 @@ class PairwiseLaw(JointLaw):
         member = self.member_among(held, "A portfolio of several firms")
         return self.pair(member).portfolio(weights[[self.system, member]])
 
+    def system_quantiles(self, system: int, groups: Groups, condition: Condition) -> Floats:
+        # Under exposure CoVaR, the series whose quantile is sought is the institution.
+        target = int(system != self.system)
+        pairs = (self.pair(self.member_among([system, *group], "This CoVaR")) for group in groups)
+        return np.hstack(
+            [law.system_quantiles(target, [(1 - target,)], condition) for law in pairs]
+        )
+
+    def tail_means(
+        self, system: int, members: list[int], cutoff: Floats, transform: Transform | None = None
+    ) -> Floats:
+        columns = []
+        for member in members:
+            pair = self.pairs[self.member_among([system, member], "This MES")]
+            law = pair.below(float(cutoff.max())) if isinstance(pair, PathsOnDemand) else pair
+            columns.append(law.tail_means(0, [1], cutoff, transform))
+        return np.hstack(columns)
+
+    def shortfalls(
+        self, system: int, members: list[int], alpha: float, transform: Transform | None = None
+    ) -> Floats:
+        """Each pair has tails of its own, and so a VaR of its own for the system."""
+        return np.hstack([self.pair(k).shortfalls(0, [1], alpha, transform) for k in members])
+
     def logpdf(self, x: Floats) -> Floats:
         refuse("The joint density")
 
-    def covariance(self) -> Floats:
-        refuse("The covariance matrix")
-
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        refuse("Simulating all the series")
+        refuse("A figure of all the series together")

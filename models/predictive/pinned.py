@@ -1,12 +1,24 @@
 """Laws in which a scenario has given some series their returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ...data.errors import InputError
 from ..arrays import Floats, Integers
-from .base import JointLaw, Law
+from .base import (
+    Condition,
+    Conditioning,
+    Given,
+    JointLaw,
+    Law,
+    PairMeasure,
+    Scaled,
+    Transform,
+    Values,
+)
+from .boxes import Box, Groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,19 +38,16 @@ class Certain(Law):
     def times(self, factor: float) -> "Certain":
         return Certain(factor * self.value, self.draws)
 
-    def logpdf(self, x: Any) -> Floats:
+    def logpdf(self, x: Values) -> Floats:
         return np.where(x == self.mean(), np.inf, -np.inf)
 
-    def cdf(self, x: Any) -> Floats:
+    def cdf(self, x: Values) -> Floats:
         return (x >= self.mean()).astype(float)
 
-    def quantile(self, p: Any) -> Floats:
+    def quantile(self, p: Values) -> Floats:
         return self.mean() + np.zeros(np.shape(p))
 
-    def predictive_quantile(self, p: float) -> float:
-        return self.value
-
-    def partial_mean(self, x: Any) -> Floats:
+    def partial_mean(self, x: Values) -> Floats:
         return self.value * self.cdf(x)
 
     def mean(self) -> Floats:
@@ -46,48 +55,6 @@ class Certain(Law):
 
     def variance(self) -> Floats:
         return np.zeros(self.size)
-
-
-@dataclass(frozen=True, eq=False)
-class Shifted(Law):
-    """The law of a return plus a constant."""
-
-    law: Law
-    shift: float
-
-    @property
-    def size(self) -> int:
-        return self.law.size
-
-    def take(self, draws: Integers) -> "Shifted":
-        return Shifted(self.law.take(draws), self.shift)
-
-    def times(self, factor: float) -> "Shifted":
-        return Shifted(self.law.times(factor), factor * self.shift)
-
-    def logpdf(self, x: Any) -> Floats:
-        return self.law.logpdf(x - self.shift)
-
-    def cdf(self, x: Any) -> Floats:
-        return self.law.cdf(x - self.shift)
-
-    def quantile(self, p: Any) -> Floats:
-        return self.law.quantile(p) + self.shift
-
-    def predictive_quantile(self, p: float) -> float:
-        return self.law.predictive_quantile(p) + self.shift
-
-    def partial_mean(self, x: Any) -> Floats:
-        return self.law.partial_mean(x - self.shift) + self.shift * self.cdf(x)
-
-    def mean(self) -> Floats:
-        return self.law.mean() + self.shift
-
-    def variance(self) -> Floats:
-        return self.law.variance()
-
-    def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        return self.law.sample(rng, count) + self.shift
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +77,20 @@ class Pinned(JointLaw):
         """The series of `rest`."""
         return np.flatnonzero(np.isnan(self.values))
 
-    def within_rest(self, series: Any) -> Any:
-        """The positions in `rest` of one free series, or of a list of them."""
+    @property
+    def has_copula(self) -> bool:
+        return self.rest.has_copula
+
+    @property
+    def searches_for_mode(self) -> bool:
+        return self.rest.searches_for_mode
+
+    @property
+    def own_paths(self) -> int:
+        return self.rest.own_paths
+
+    def within_rest(self, series: Sequence[int]) -> list[int]:
+        """The positions in `rest` of some free series."""
         return self.free.searchsorted(series).tolist()
 
     def filled(self, returns: Floats) -> Floats:
@@ -133,13 +112,13 @@ class Pinned(JointLaw):
 
     def marginal(self, series: int) -> Law:
         if series in self.free:
-            return self.rest.marginal(self.within_rest(series))
+            return self.rest.marginal(*self.within_rest([series]))
         return Certain(float(self.values[series]), self.size)
 
     def portfolio(self, weights: Floats) -> Law:
         if not weights[self.free].any():
             return Certain(self.shift(weights), self.size)
-        return Shifted(self.rest.portfolio(weights[self.free]), self.shift(weights))
+        return Scaled(self.rest.portfolio(weights[self.free]), 1.0, self.shift(weights))
 
     def logpdf(self, x: Floats) -> Floats:
         """The density of the free series, which is 0 if another is not at its value."""
@@ -151,7 +130,7 @@ class Pinned(JointLaw):
         return self.filled(self.rest.mean())
 
     def variance(self) -> Floats:
-        return self.filled(self.rest.variance()) * np.isnan(self.values) + 0.0
+        return np.where(np.isnan(self.values), self.filled(self.rest.variance()), 0.0)
 
     def covariance(self) -> Floats:
         matrix = np.zeros((self.size, self.dimension, self.dimension))
@@ -160,3 +139,56 @@ class Pinned(JointLaw):
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self.filled(self.rest.sample(rng, count))
+
+    def halves(self) -> Sequence[JointLaw]:
+        return [Pinned(half, self.values) for half in self.rest.halves()]
+
+    def without_zeros(self) -> JointLaw:
+        rest = self.rest.without_zeros()
+        return self if rest is self.rest else Pinned(rest, self.values)
+
+    def dependence(self, pair: list[int], measure: PairMeasure) -> Floats:
+        if not np.isnan(self.values[pair]).all():
+            return np.full(self.size, np.nan)
+        return self.rest.dependence(self.within_rest(pair), measure)
+
+    def for_portfolio(self, weights: Floats) -> JointLaw:
+        if not weights[self.free].any():
+            return self
+        return Pinned(self.rest.for_portfolio(weights[self.free]), self.values)
+
+    def portfolio_tails(self, weights: Floats, quantiles: Floats) -> Floats:
+        tails = np.ones((3, *quantiles.shape, len(self.free)))
+        if weights[self.free].any():
+            tails = self.rest.portfolio_tails(weights[self.free], quantiles - self.shift(weights))
+        else:  # the portfolio is certain, so its tail is everything
+            tails[:2] = self.rest.mean()
+        sums, edges, shares = self.filled(tails)
+        shares[:] = tails[2, ..., :1]
+        return np.stack([np.where(np.isnan(self.values), sums, shares * sums), edges, shares])
+
+    def system_quantiles(self, system: int, groups: Groups, condition: Condition) -> Floats:
+        (system,) = self.within_rest([system])
+        groups = [tuple(self.within_rest(group)) for group in groups]
+        return self.rest.system_quantiles(system, groups, condition)
+
+    def tail_means(
+        self, system: int, members: list[int], cutoff: Floats, transform: Transform | None = None
+    ) -> Floats:
+        system, *members = self.within_rest([system, *members])
+        return self.rest.tail_means(system, members, cutoff, transform)
+
+    def likeliest(self, weights: Floats, target: float) -> Floats:
+        if not weights[self.free].any():
+            raise InputError("The scenario fixes every series held, and so the portfolio's return.")
+        return self.filled(self.rest.likeliest(weights[self.free], target - self.shift(weights)))
+
+    def given(self, box: Box, rng: np.random.Generator) -> Conditioning:
+        """The box may limit only the free series."""
+        log_evidence, of_rest = self.rest.given(box.select(self.free), rng)
+
+        def under(draws: Integers, count: int) -> Given:
+            rest, paths = of_rest(draws, count)
+            return Given(Pinned(rest, self.values[box.free]), paths)
+
+        return Conditioning(log_evidence, under)

@@ -7,13 +7,23 @@ models, and an interval over the draws spans their disagreement.
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Generic, Self, TypeVar
+from typing import Generic, Self, TypeVar
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ..arrays import Floats, Integers
-from .base import JointLaw, Law
+from .base import (
+    Condition,
+    Conditioning,
+    Given,
+    JointLaw,
+    Law,
+    PairMeasure,
+    Paths,
+    Transform,
+    Values,
+)
+from .boxes import Box, Groups
 
 _Part = TypeVar("_Part", Law, JointLaw)
 
@@ -55,14 +65,28 @@ class Pool(Generic[_Part]):
         """The draws of each part."""
         return [np.flatnonzero(self.owner == k) for k in range(len(self.parts))]
 
-    def take(self, draws: Integers) -> Self:
+    def _shared_out(self, draws: Integers) -> tuple[dict[int, Integers], Integers]:
+        """By part, its own numbers for some draws; and their owners among just those parts."""
         kept, owner = np.unique(self.owner[draws], return_inverse=True)
-        own = [np.searchsorted(self.rows[k], draws[self.owner[draws] == k]) for k in kept]
-        return type(self)([self.parts[k].take(i) for k, i in zip(kept, own, strict=True)], owner)
+        return {k: self.rows[k].searchsorted(draws[self.owner[draws] == k]) for k in kept}, owner
+
+    def take(self, draws: Integers) -> Self:
+        own, owner = self._shared_out(draws)
+        return type(self)([self.parts[k].take(rows) for k, rows in own.items()], owner)
 
     def gather(self, figures: Callable[[_Part], Floats]) -> Floats:
         """The figures of every part, whose first axis is that of the draws."""
         return in_order(self.owner, map(figures, self.parts))
+
+    def _at(self, x: Values, figures: Callable[[_Part, Floats], Floats], axis: int = -1) -> Floats:
+        """The figures of every part at its own x, if the last axis of x is that of the draws."""
+        x = np.asarray(x)
+        by_draw = x.shape[-1:] == (self.size,)
+        values = (
+            figures(part, x[..., rows] if by_draw else x[()])
+            for part, rows in zip(self.parts, self.rows, strict=True)
+        )
+        return in_order(self.owner, values, axis)
 
     def mean(self) -> Floats:
         return self.gather(lambda part: part.mean())
@@ -77,41 +101,20 @@ class Pool(Generic[_Part]):
 class Pooled(Pool[Law], Law):
     """The law of one return under the draws of several models."""
 
-    def _at(self, x: Any, function: Callable[[Law, Any], Floats]) -> Floats:
-        by_draw = np.shape(x)[-1:] == (self.size,)
-        values = (
-            function(part, np.asarray(x)[..., rows] if by_draw else x)
-            for part, rows in zip(self.parts, self.rows, strict=True)
-        )
-        return in_order(self.owner, values, axis=-1)
-
-    def logpdf(self, x: Any) -> Floats:
+    def logpdf(self, x: Values) -> Floats:
         return self._at(x, lambda part, x: part.logpdf(x))
 
-    def cdf(self, x: Any) -> Floats:
+    def cdf(self, x: Values) -> Floats:
         return self._at(x, lambda part, x: part.cdf(x))
 
-    def quantile(self, p: Any) -> Floats:
+    def quantile(self, p: Values) -> Floats:
         return self._at(p, lambda part, p: part.quantile(p))
 
-    def partial_mean(self, x: Any) -> Floats:
+    def partial_mean(self, x: Values) -> Floats:
         return self._at(x, lambda part, x: part.partial_mean(x))
 
     def log_score(self, x: float, zero_width: float) -> Floats:
         return self.gather(lambda part: part.log_score(x, zero_width))
-
-    def predictive_quantile(self, p: float) -> float:
-        def excess(x: float) -> float:
-            return sum(part.cdf(x).sum() for part in self.parts) / self.size - p
-
-        each = self.quantile(p)
-        lowest, highest = float(each.min()), float(each.max())
-        # A simulated law has steps, which may put the root just beyond either end.
-        if excess(lowest) >= 0:
-            return lowest
-        if excess(highest) <= 0:
-            return highest
-        return brentq(excess, lowest, highest, xtol=1e-10 * max(abs(lowest), abs(highest)))
 
 
 class PooledJoint(Pool[JointLaw], JointLaw):
@@ -121,16 +124,42 @@ class PooledJoint(Pool[JointLaw], JointLaw):
     def dimension(self) -> int:
         return self.parts[0].dimension
 
+    @property
+    def closed_form(self) -> bool:
+        return all(part.closed_form for part in self.parts)
+
+    @property
+    def has_copula(self) -> bool:
+        return all(part.has_copula for part in self.parts)
+
+    @property
+    def searches_for_mode(self) -> bool:
+        return any(part.searches_for_mode for part in self.parts)
+
+    @property
+    def own_paths(self) -> int:
+        return max(part.own_paths for part in self.parts)
+
     def select(self, series: list[int]) -> "PooledJoint":
         return PooledJoint([part.select(series) for part in self.parts], self.owner)
 
     def marginal(self, series: int) -> Pooled:
         return Pooled([part.marginal(series) for part in self.parts], self.owner)
 
-    def paths(self, weights: Floats) -> "PooledJoint":
-        """The pool behind a portfolio. A copula keeps its weight, though not all its draws."""
-        parts = [part.paths(weights) if hasattr(part, "paths") else part for part in self.parts]
-        shares, sizes = np.bincount(self.owner) / self.size, [part.size for part in parts]
+    def shock_law(self) -> "PooledJoint":
+        return PooledJoint([part.shock_law() for part in self.parts], self.owner)
+
+    def halves(self) -> Sequence[JointLaw]:
+        each = [part.halves() for part in self.parts]
+        return [PooledJoint(parts, self.owner) for parts in zip(*each, strict=False)]
+
+    def for_portfolio(self, weights: Floats) -> "PooledJoint":
+        """A copula keeps its weight, though not all its draws."""
+        parts = [part.for_portfolio(weights) for part in self.parts]
+        shares = np.bincount(self.owner) / self.size
+        sizes = [part.size for part in parts]
+        if sum(sizes) == self.size:
+            return PooledJoint(parts, self.owner)
         owner, picks = allot(shares, sizes, most_draws(shares, sizes))
         kept = [
             part if len(own) == part.size else part.take(own)
@@ -140,7 +169,7 @@ class PooledJoint(Pool[JointLaw], JointLaw):
         return PooledJoint(kept, np.unique(owner, return_inverse=True)[1])
 
     def portfolio(self, weights: Floats) -> Pooled:
-        pool = self.paths(weights)
+        pool = self.for_portfolio(weights)
         return Pooled([part.portfolio(weights) for part in pool.parts], pool.owner)
 
     def logpdf(self, x: Floats) -> Floats:
@@ -148,3 +177,37 @@ class PooledJoint(Pool[JointLaw], JointLaw):
 
     def covariance(self) -> Floats:
         return self.gather(lambda part: part.covariance())
+
+    def as_paths(self, rng: np.random.Generator, count: int) -> Paths:
+        return self.gather(lambda part: part.as_paths(rng, count))
+
+    def dependence(self, pair: list[int], measure: PairMeasure) -> Floats:
+        return self.gather(lambda part: part.dependence(pair, measure))
+
+    def portfolio_tails(self, weights: Floats, quantiles: Floats) -> Floats:
+        return self._at(quantiles, lambda part, own: part.portfolio_tails(weights, own), axis=-2)
+
+    def system_quantiles(self, system: int, groups: Groups, condition: Condition) -> Floats:
+        return self.gather(lambda part: part.system_quantiles(system, groups, condition))
+
+    def tail_means(
+        self, system: int, members: list[int], cutoff: Floats, transform: Transform | None = None
+    ) -> Floats:
+        return self._at(
+            cutoff, lambda part, own: part.tail_means(system, members, own, transform), 0
+        )
+
+    def likeliest(self, weights: Floats, target: float) -> Floats:
+        return self.gather(lambda part: part.likeliest(weights, target))
+
+    def given(self, box: Box, rng: np.random.Generator) -> Conditioning:
+        parts = [part.given(box, rng) for part in self.parts]
+
+        def under(draws: Integers, count: int) -> Given:
+            own, owner = self._shared_out(draws)
+            laws, paths = zip(
+                *(parts[k].under(rows, count) for k, rows in own.items()), strict=True
+            )
+            return Given(PooledJoint(laws, owner), min(paths))
+
+        return Conditioning(in_order(self.owner, (part.log_evidence for part in parts)), under)

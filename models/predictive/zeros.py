@@ -2,17 +2,31 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import product
+from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ...data.errors import InputError
 from ..arrays import Floats, Integers
 from ..standstills import Standstills
-from .base import JointLaw, Law, thinned
-from .pooled import PooledJoint
-from .simulated import SimulatedJoint
+from .base import (
+    Conditioning,
+    Given,
+    JointLaw,
+    Law,
+    SimulatedJoint,
+    Values,
+    simulated_draws,
+    thinned,
+)
+from .boxes import Box
+from .joint_mixture import mixed
 
-_PATHS, _FEWEST_PATHS = 2**18, 8192  # of a portfolio: over all the draws, and under each
+_PATHS = 2**18  # of a portfolio, over all the draws
+_FEWEST_PATHS = 8192  # and under each
+_MOST_STRADDLING = 3  # series with an atom whose range holds zero: each doubles the work
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,17 +43,21 @@ class WithZeros(Law):
     def take(self, draws: Integers) -> "WithZeros":
         return WithZeros(self.moving.take(draws), self.share[draws])
 
+    def in_regime(self, regime: int) -> tuple[Law, Floats]:
+        moving, chance = self.moving.in_regime(regime)
+        return WithZeros(cast(Law, moving), self.share), chance
+
     def times(self, factor: float) -> "WithZeros":
         return WithZeros(self.moving.times(factor), self.share)
 
-    def logpdf(self, x: Any) -> Floats:
+    def logpdf(self, x: Values) -> Floats:
         """The log density of the continuous part. `log_score` counts the atom too."""
         return np.log1p(-self.share) + self.moving.logpdf(x)
 
-    def cdf(self, x: Any) -> Floats:
+    def cdf(self, x: Values) -> Floats:
         return (1 - self.share) * self.moving.cdf(x) + self.share * (np.asarray(x) >= 0)
 
-    def quantile(self, p: Any) -> Floats:
+    def quantile(self, p: Values) -> Floats:
         rest = 1 - self.share
         losses = rest * self.moving.cdf(0.0)
         at_zero = (losses <= p) & (p <= losses + self.share)
@@ -52,7 +70,7 @@ class WithZeros(Law):
             return 0.0
         return super().predictive_quantile(p)
 
-    def partial_mean(self, x: Any) -> Floats:
+    def partial_mean(self, x: Values) -> Floats:
         return (1 - self.share) * self.moving.partial_mean(x)
 
     def mean(self) -> Floats:
@@ -73,10 +91,6 @@ class JointWithZeros(JointLaw):
     moving: JointLaw
     standstills: Standstills
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.standstills, Standstills):  # probabilities by draw and series
-            object.__setattr__(self, "standstills", Standstills.independent(self.standstills))
-
     @cached_property
     def shares(self) -> Floats:
         """The probability of a zero, by draw and series."""
@@ -90,6 +104,17 @@ class JointWithZeros(JointLaw):
     def dimension(self) -> int:
         return self.moving.dimension
 
+    @property
+    def closed_form(self) -> bool:
+        return self.moving.closed_form
+
+    def without_zeros(self) -> JointLaw:
+        return self.moving
+
+    def in_regime(self, regime: int) -> tuple[JointLaw, Floats]:
+        moving, chance = self.moving.in_regime(regime)
+        return JointWithZeros(cast(JointLaw, moving), self.standstills), chance
+
     def take(self, draws: Integers) -> "JointWithZeros":
         return JointWithZeros(self.moving.take(draws), self.standstills.take(draws))
 
@@ -97,29 +122,22 @@ class JointWithZeros(JointLaw):
         return JointWithZeros(self.moving.select(series), self.standstills.select(series))
 
     def marginal(self, series: int) -> Law:
-        law, share = self.moving.marginal(series), self.shares[:, series]
+        law = self.moving.marginal(series)
+        share = self.shares[:, series]
         return WithZeros(law, share) if share.any() else law
 
-    def affects(self, weights: Floats) -> bool:
-        """Whether a portfolio holds any series with an atom."""
-        return bool(self.shares[:, weights != 0].any())
-
-    def paths(self, weights: Floats) -> SimulatedJoint | PooledJoint:
-        """Returns under thinned draws, the same in every call."""
-        if isinstance(pool := self.moving, PooledJoint):
-            parts = zip(pool.parts, pool.rows, strict=True)
-            each = [JointWithZeros(part, self.standstills.take(rows)) for part, rows in parts]
-            return PooledJoint(each, pool.owner).paths(weights)
-        law = self.take(thinned(self.size, 200 if self.dimension <= 5 else 100))
-        rng, count = np.random.default_rng(0), max(_FEWEST_PATHS, _PATHS // law.size)
-        if hasattr(law.moving, "paths"):  # a copula's, which are more even than random ones
-            return SimulatedJoint(law.standstills.impose(law.moving.paths(weights).returns, rng))
-        return SimulatedJoint(law.sample(rng, count))
+    def for_portfolio(self, weights: Floats) -> JointLaw:
+        """Paths under thinned draws, the same in every call, if a series held has an atom."""
+        if not self.shares[:, weights != 0].any():
+            return self.moving.for_portfolio(weights)
+        law = self.take(thinned(self.size, simulated_draws(self.dimension)))
+        rng = np.random.default_rng(0)
+        count = max(_FEWEST_PATHS, _PATHS >> (law.size - 1).bit_length())
+        returns = law.moving.for_portfolio(weights).as_paths(rng, count)
+        return SimulatedJoint(law.standstills.impose(returns, rng))
 
     def portfolio(self, weights: Floats) -> Law:
-        if not self.affects(weights):
-            return self.moving.portfolio(weights)
-        return self.paths(weights).portfolio(weights)
+        return self.for_portfolio(weights).portfolio(weights)
 
     def logpdf(self, x: Floats) -> Floats:
         """A zero of a series with an atom counts by its probability."""
@@ -135,3 +153,45 @@ class JointWithZeros(JointLaw):
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self.standstills.impose(self.moving.sample(rng, count), rng)
+
+    def given(self, box: Box, rng: np.random.Generator) -> Conditioning:
+        """A value of zero is the atom. A range that holds zero mixes it with a small move."""
+        holds_atom = self.shares.any(axis=0) & (box.lower <= 0) & (box.upper >= 0)
+        straddling = box.ranged[holds_atom[box.ranged]]
+        if len(straddling) > _MOST_STRADDLING:
+            raise InputError(
+                f"At most {_MOST_STRADDLING} series that often do not move may be given a range "
+                "that holds zero."
+            )
+        cases = []
+        for choice in product((False, True), repeat=len(straddling)):
+            still = holds_atom & (box.lower == box.upper)
+            still[straddling] = choice
+            cases.append(self._given_zeros(box, still, rng))
+        if len(cases) == 1:
+            return cases[0]
+        return mixed(np.zeros(1), cases, rng, exact=False)
+
+    def _given_zeros(
+        self, box: Box, still: NDArray[np.bool_], rng: np.random.Generator
+    ) -> Conditioning:
+        """The case in which, of the series in the scenario, just those marked `still` are zero."""
+        moved = (np.isfinite(box.lower) | np.isfinite(box.upper)) & ~still
+        standstills = self.standstills.given(still, moved).select(box.free)
+        # A zero says nothing of how far the other series move.
+        lifted = Box(np.where(still, -np.inf, box.lower), np.where(still, np.inf, box.upper))
+        kept = np.flatnonzero(~still | (box.lower != box.upper))
+        moving = self.moving if len(kept) == self.dimension else self.moving.select(kept.tolist())
+        inner = moving.given(lifted.select(kept), rng)
+
+        def under(draws: Integers, count: int) -> Given:
+            rest, paths = inner.under(draws, count)
+            own = standstills.take(draws)
+            if rest.own_paths:
+                rest = SimulatedJoint(own.impose(rest.as_paths(rng, rest.own_paths), rng))
+            elif own.shares.any():
+                rest = JointWithZeros(rest, own)
+            return Given(rest, paths)
+
+        log_prior = self.standstills.log_probability(still, moved)
+        return Conditioning(log_prior + inner.log_evidence, under)

@@ -14,11 +14,8 @@ import numpy as np
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...models.arrays import Floats
-from ...models.predictive.base import JointLaw, Law
-from ...models.predictive.pairwise import PairwiseLaw
-from ...models.predictive.simulated import SimulatedJoint
+from ...models.predictive.base import JointLaw, Law, SimulatedJoint
 from ...risk.components import component_es
-from ...risk.conditional.tail_means import tail_means
 from ...risk.institutions import Institutions
 from ...risk.tail import lower_quantile, lower_shortfall, mean_below
 from .contents import Source
@@ -145,14 +142,9 @@ class Converter:
         if not self.source.converts:
             return estimate
         firms = Institutions.of("MES", forecast, system, estimate.value.index, _SIMULATED_DRAWS)
-
-        def means(law: Any, system: int, members: list[int]) -> Floats:
-            if isinstance(law, PairwiseLaw):
-                return np.concatenate([means(law.pair(k), 0, [1]) for k in members], axis=-1)
-            asked = law, system, members, law.marginal(system).quantile(alpha)
-            return np.stack([tail_means(*asked), tail_means(*asked, self._simple)])
-
-        log, simple = firms.pad_absent(means(firms.forecast.law, firms.system, firms.members))
+        asked = firms.system, firms.members, alpha
+        log = firms.pad_absent(firms.law.shortfalls(*asked))
+        simple = firms.pad_absent(firms.law.shortfalls(*asked, self._simple))
         return self._tail_mean(estimate, _averaged(log), _averaged(simple))
 
     def mean(self, estimate: Estimate, forecast: Forecast, weights: Any = None) -> Estimate:

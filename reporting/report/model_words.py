@@ -7,10 +7,9 @@ from typing import Any
 from ...data.errors import InputError
 from ...data.validation import check_choice
 from ...models.base import Model
-from ...models.catalog import ERROR_FAMILIES, model_class, words
+from ...models.catalog import ERROR_FAMILIES, JOINT_ERRORS, model_class, words
 from ...models.copula.families import FAMILIES
 from ...models.copula.model import Copula
-from ...models.dcc.laws import JOINT_LAWS
 from ...models.ensemble import Ensemble, default_members
 from ...models.pairwise import Pairwise
 
@@ -99,7 +98,7 @@ def _one_model(text: str, stationary: bool) -> Models:
             raise InputError(f"--model names the {part} twice: {chosen[part]!r} and {word!r}.")
     errors = chosen.get("errors", "t")
     variance = chosen.get("variance", "sv" if errors == "dpm" else "gjr")
-    joint_law = variance in garch and errors in JOINT_LAWS
+    joint_law = variance in garch and errors in JOINT_ERRORS
     dependence = chosen.get("dependence", "dcc" if joint_law else "copula")
     if dependence in correlations and not joint_law:
         raise InputError(

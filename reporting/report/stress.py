@@ -13,7 +13,8 @@ from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...inference.result import Fit
 from ...inference.scenarios.box import Limits, check_limits
-from ...inference.scenarios.scenario import GivenProvenance, Scenario, TooFewPaths
+from ...inference.scenarios.scenario import GivenProvenance, Scenario
+from ...models.predictive.paths import TooFewPaths
 from ...risk.components import component_es
 from ...risk.tail import expected_shortfall, value_at_risk
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,14 +23,12 @@ from ...inference.estimate import Estimate, Provenance
 from ...inference.extending import day_of
 from ...inference.fitting import checked_settings
 from ...inference.forecast import Forecast
+from ...inference.regressions import OTHERS, Question, Regressions
 from ...models.arrays import Floats
 from ...models.observations import Observations
-from ...models.predictive.base import thinned
-from ...models.predictive.quantile import refuse
-from ...models.quantile.model import fewest_observations
+from ...models.predictive.base import JointLaw, thinned
 from ...models.trading import Rules, Trading, Zeros
 from ..institutions import Institutions, check_number
-from .regressions import OTHERS, Question, RegressionLaw, Regressions
 
 _MOST_MULTIPLIERS = 100_000_000  # draws × dates
 _QUANTILES = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
@@ -79,11 +77,13 @@ class QuantileSystem:
         origin = self.sample.returns.index[day - 1] if day else None
         return Provenance(origin=origin, horizon=1, in_sample=day < self.sample.days)
 
-    def _forecast(self, day: int, draws: int | None) -> Forecast:
+    def _law(self, state: Floats, draws: int | None) -> JointLaw:
         total = self.regressions.draws
         kept = thinned(total, total if draws is None else check_count("draws", draws, 1))
-        scale = float(np.median(self.sample.scale))
-        law = RegressionLaw(self.alpha, scale, self.regressions, self.sample.regressors[day], kept)
+        return self.regressions.law(self.alpha, float(np.median(self.sample.scale)), state, kept)
+
+    def _forecast(self, day: int, draws: int | None) -> Forecast:
+        law = self._law(self.sample.regressors[day], draws)
         absent = self.sample.absent(day) | self.short
         return Forecast(law, self.regressions.names, self.provenance(day), absent=absent)
 
@@ -103,17 +103,17 @@ class QuantileSystem:
         too. `horizon` and `paths` are there to match `Fit.forecast`: nothing can be simulated.
         """
         if horizon != 1 or paths is not None:
-            refuse("simulation or longer horizon")
+            raise InputError(
+                "A quantile regression gives one quantile of one period, and so no simulation or "
+                "longer horizon. For that, fit a model of the whole law, such as GJR() or DCC()."
+            )
         if state is not None and at is not None:
             raise InputError("at reads the state of a date, and state gives one. Choose either.")
-        forecast = self._forecast(
-            self.sample.days if at is None else day_of(self.sample, at), draws
-        )
         if state is None:
-            return forecast
-        assert isinstance(forecast.law, RegressionLaw)
-        law = replace(forecast.law, state=_chosen_state(state, self.state))
-        return Forecast(law, forecast.names, self.provenance(), absent=self.short)
+            day = self.sample.days if at is None else day_of(self.sample, at)
+            return self._forecast(day, draws)
+        law = self._law(_chosen_state(state, self.state), draws)
+        return Forecast(law, self.regressions.names, self.provenance(), absent=self.short)
 
     def forecasts(
         self, start: int = 0, draws: int | None = None, *, rows: range | None = None
@@ -154,13 +154,13 @@ class QuantileSystem:
 
     def _regression(self, of: Any, given: Any) -> tuple[Question, list[str]]:
         """The regression that a user means, and the names of its terms."""
-        forecast, given = self.forecast(), [given] if isinstance(given, str) else list(given)
-        law, target = forecast.law, forecast.position(of)
+        forecast = self.forecast()
+        given = [given] if isinstance(given, str) else list(given)
+        target = forecast.position(of)
         group = tuple(sorted({forecast.position(name) for name in given}))
         if target in group:
             raise InputError(f"{of!r} cannot be regressed on itself.")
-        assert isinstance(law, RegressionLaw)
-        question = law.questions(target, group, self.alpha)[0]
+        question = self.regressions.questions(target, group, self.alpha, self.alpha)[0]
         terms = ["intercept", *question.given, *self.sample.exog]
         terms += [f"{name} < 0" for name in question.given if self.regressions.asymmetric]
         return question, terms
@@ -181,7 +181,7 @@ class QuantileSystem:
             own = data.series(name, [firms.system_name]).to_numpy()
             market = data.series(firms.system_name, [name]).to_numpy()
             rows = np.flatnonzero(~np.isnan(own + market))
-            if len(rows) < fewest_observations(self.alpha, 1):
+            if len(rows) < Regressions.fewest_returns(self.alpha, 1):
                 raise InputError(
                     f"{name} and {firms.system_name} share only {len(rows)} dates. Leave it out, "
                     "with institutions=."
@@ -320,7 +320,7 @@ def quantile_system(
         )
     first = max(first, rows[0]) if len(rows) else first
     table, lagged = table.iloc[first:], lagged.iloc[first:]
-    needed = fewest_observations(alpha, 2 + bool(asymmetric) + lagged.shape[1])
+    needed = Regressions.fewest_returns(alpha, 2 + bool(asymmetric) + lagged.shape[1])
     short = {
         name: f"has only {count} returns, where {needed} are needed"
         for name, count in table.count().items()

@@ -9,21 +9,13 @@ from ...data.validation import check_count
 from ...inference.doubts import RANGES
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
-from ...models.predictive.base import JointLaw, thinned
-from ...models.predictive.elliptical import Elliptical
-from ...models.predictive.pinned import Pinned
-from ...models.predictive.pooled import PooledJoint
-from ...models.predictive.simulated import SimulatedJoint
+from ...models.predictive.paths import counting_tails
 from ..institutions import MOVING, check_number
+from ..noise import simulation_notes
 from ..tail import check_forecast, idle_notes
-from .modes import likeliest
 
 _SEARCHED_DRAWS = 200
 _MEANS = "A simulated forecast has no density, so these are the mean returns at that loss."
-
-
-def _parts(law: JointLaw) -> list[JointLaw]:
-    return list(law.parts) if isinstance(law, PooledJoint) else [law]
 
 
 def reverse_stress(
@@ -63,28 +55,19 @@ def reverse_stress(
     check_forecast(forecast)
     forecast.joint_law("reverse_stress")
     loss = check_number("loss", loss, 0, hint="a positive number, such as minus a VaR")
-    vector, portfolio, moving = (
-        forecast.weights(weights),
-        forecast.portfolio(weights),
-        forecast.moving(),
-    )
+    vector = forecast.weights(weights)
+    portfolio = forecast.portfolio(weights)
     if loss > portfolio.limits.get("portfolio", np.inf):
         raise InputError(
             f"A loss of {loss:.4g} is over {RANGES} times the range of the portfolio's returns. "
             "Give it in the units of the weighted returns."
         )
+    moving = forecast.moving()
     law = moving.joint_law("reverse_stress")
-    pinned = law if isinstance(law, Pinned) else Pinned(law, np.full(law.dimension, np.nan))
-    if not vector[pinned.free].any():
-        raise InputError("The scenario fixes every series held, and so the portfolio's return.")
-
-    rest, parts = pinned.rest, _parts(pinned.rest)
     if draws is None:
-        searched = not all(isinstance(part, Elliptical | SimulatedJoint) for part in parts)
-        draws = _SEARCHED_DRAWS if searched else rest.size
-    if check_count("draws", draws, 1) < rest.size:
-        rest = rest.take(thinned(rest.size, draws))
-    returns = likeliest(rest, vector[pinned.free], -loss - pinned.shift(vector))
+        draws = _SEARCHED_DRAWS if law.searches_for_mode else law.size
+    with counting_tails() as tails:
+        returns = law.thin(check_count("draws", draws, 1)).likeliest(vector, -loss)
 
     chances = portfolio.marginals()[0].cdf(-loss)
     lower, upper = np.quantile(chances, [0.05, 0.95])
@@ -92,12 +75,15 @@ def reverse_stress(
         *idle_notes(forecast, weights),
         f"The probability of a loss of {loss:.4g} or more is {chances.mean():.3g} (90% credible "
         f"interval {lower:.3g} to {upper:.3g}).",
-        *[_MEANS] * any(isinstance(part, SimulatedJoint) for part in parts),
-        *[MOVING] * (moving is not forecast),
+        *simulation_notes(forecast, tails, returns.mean(axis=0), returns),
     ]
+    if law.own_paths:
+        notes.append(_MEANS)
+    if moving is not forecast:
+        notes.append(MOVING)
     return Estimate.from_draws(
         f"Likeliest returns behind a loss of {loss:.4g}",
-        pinned.filled(returns),
+        returns,
         forecast.provenance,
         {"series": forecast.names},
         notes=tuple(notes),

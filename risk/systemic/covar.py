@@ -8,15 +8,7 @@ from ...data.validation import check_alpha, check_choice
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...models.arrays import Floats
-from ..conditional import (  # noqa: F401 (they register laws)
-    copula,
-    elliptical,
-    mgarch,
-    mixture,
-    nig,
-    simulated,
-)
-from ..conditional.base import Condition, Distress, Groups, State, group_distress, system_quantiles
+from ...models.predictive.base import Condition, Distress, Groups, JointLaw, State
 from ..institutions import Institutions, check_number
 
 
@@ -40,7 +32,7 @@ def width_words(width: float) -> str:
 
 
 def group_covar(
-    law: Any,
+    law: JointLaw,
     system: int,
     groups: Groups,
     alpha: float,
@@ -49,12 +41,10 @@ def group_covar(
     width: float = 1.0,
 ) -> Floats:
     """The CoVaR by draw and group, or with `delta` the ΔCoVaR."""
-    level = system_quantiles(law, system, groups, Condition(alpha, distress, "distress"))
+    level = law.system_quantiles(system, groups, Condition(alpha, distress, "distress"))
     if not delta:
         return level
-    return level - system_quantiles(
-        law, system, groups, Condition(alpha, distress, "normal", width)
-    )
+    return level - law.system_quantiles(system, groups, Condition(alpha, distress, "normal", width))
 
 
 def _covar_of_each(
@@ -62,8 +52,9 @@ def _covar_of_each(
 ) -> Estimate:
     alpha = check_alpha(alpha)
     check_choice("distress", distress, ("at", "below"))
-    width, groups = check_width(width, distress, delta), [(member,) for member in firms.members]
-    name = f"{100 * alpha:g}% {'Δ' * delta}CoVaR of {firms.system_name}"
+    width = check_width(width, distress, delta)
+    groups = [(member,) for member in firms.members]
+    name = f"{100 * alpha:g}% {'ΔCoVaR' if delta else 'CoVaR'} of {firms.system_name}"
     estimate = firms.measure(
         f"{name}, given each institution {distress} its VaR{width_words(width)}",
         lambda law: group_covar(law, firms.system, groups, alpha, distress, delta, width),
@@ -185,13 +176,13 @@ def multi_covar(
     firms.check_joint("Multi-CoVaR")
     alpha = check_alpha(alpha)
     check_choice("state", state, ("distress", "normal"))
-    distress = group_distress(forecast.law)
+    distress = firms.law.group_distress
     width = check_width(normal_width, distress, state == "normal")
     condition = Condition(alpha, distress, state, width)
     groups = [tuple(sorted(firms.members))]
     given = f"{', '.join(firms.trading)} in {state if state == 'distress' else 'a normal state'}"
     name = f"{100 * alpha:g}% Multi-CoVaR of {firms.system_name}, given {given}{width_words(width)}"
     estimate = firms.measure(
-        name, lambda law: system_quantiles(law, firms.system, groups, condition)[:, 0]
+        name, lambda law: law.system_quantiles(firms.system, groups, condition)[:, 0]
     )
     return replace(estimate, kind="lower")

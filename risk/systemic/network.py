@@ -14,9 +14,10 @@ from ...data.validation import check_alpha, check_choice
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...models.arrays import Floats
-from ..conditional.base import Distress
+from ...models.predictive.base import Distress, JointLaw
+from ...models.predictive.paths import counting_tails
 from ..institutions import MOVING, Institutions, NothingToMeasure, left_out
-from ..quantile.regressions import OTHERS, RegressionLaw
+from ..noise import simulation_notes
 from ..tail import check_forecast
 from .covar import check_width, group_covar, width_words
 
@@ -27,18 +28,7 @@ def _checked(alpha: float, distress: Distress, of: str) -> tuple[float, str]:
     alpha = check_alpha(alpha)
     check_choice("distress", distress, ("at", "below"))
     check_choice("of", of, ("delta", "level"))
-    return alpha, f"{100 * alpha:g}% {'Δ' * (of == 'delta')}CoVaR"
-
-
-def _unfit(law: Any, pairs: list[tuple[int, int]], alpha: float) -> dict[tuple[int, int], str]:
-    """Fit the regressions of all (source, target) pairs at once, and say why any failed."""
-    if not isinstance(law, RegressionLaw):
-        return {}
-    law.check_level(alpha)
-    asked = {pair: law.questions(pair[1], (pair[0],), 0.5) for pair in pairs}
-    law.regressions.prepare(question for questions in asked.values() for question in questions)
-    reasons = {pair: law.regressions.obstacle(questions[0]) for pair, questions in asked.items()}
-    return {pair: reason for pair, reason in reasons.items() if reason}
+    return alpha, f"{100 * alpha:g}% {'Δ' if of == 'delta' else ''}CoVaR"
 
 
 def exposure_covar(
@@ -66,11 +56,13 @@ def exposure_covar(
     firms = Institutions.of("Exposure CoVaR", forecast, system, institutions, draws)
     alpha, name = _checked(alpha, distress, of)
     width = check_width(normal_width, distress, of == "delta")
-    for reason in _unfit(forecast.law, [(firms.system, m) for m in firms.members], alpha).values():
+    pairs = [(firms.system, member) for member in firms.members]
+    for reason in firms.law.obstacles(pairs, alpha).values():
         raise InputError(reason)
 
-    def figures(law: Any) -> Floats:
-        group, delta = [(firms.system,)], of == "delta"
+    def figures(law: JointLaw) -> Floats:
+        group = [(firms.system,)]
+        delta = of == "delta"
         columns = [group_covar(law, m, group, alpha, distress, delta, width) for m in firms.members]
         return np.hstack(columns)
 
@@ -152,12 +144,12 @@ def covar_network(
     {'A': nan, 'B': -2.47, 'C': -0.82}
     """
     check_forecast(forecast)
-    forecast.joint_law("A network")
-    (alpha, name), law = _checked(alpha, distress, of), forecast.moving().thin(draws).law
+    moving = forecast.moving()
+    law = moving.thin(draws).joint_law("A network")
+    alpha, name = _checked(alpha, distress, of)
     width = check_width(normal_width, distress, of == "delta")
-    weighted = isinstance(law, RegressionLaw) and law.regressions.weights is not None
     if institutions is None:
-        institutions = [name for name in forecast.names if not weighted or name != OTHERS]
+        institutions = [name for i, name in enumerate(forecast.names) if i not in law.composites]
     elif isinstance(institutions, set | frozenset):  # whose order differs between runs
         institutions = sorted(institutions, key=forecast.position)
     nodes = [forecast.position(name) for name in np.ravel(institutions)]
@@ -165,18 +157,21 @@ def covar_network(
     if not 2 <= len(set(nodes)) == len(nodes) <= MOST_NODES:
         raise InputError(f"A network takes 2 to {MOST_NODES} institutions, each once, not {names}.")
     notes = [left_out(name, forecast.absent[name]) for name in names if name in forecast.absent]
-    notes += [MOVING] * (forecast.moving() is not forecast)
+    if moving is not forecast:
+        notes.append(MOVING)
     trading = [node for node in nodes if forecast.names[node] not in forecast.absent]
     if len(trading) < 2:
         raise NothingToMeasure(f"Fewer than two institutions are trading. {' '.join(notes)}")
 
-    unfit = _unfit(law, list(permutations(trading, 2)), alpha)
+    unfit = law.obstacles(list(permutations(trading, 2)), alpha)
     table = np.full((law.size, len(nodes), len(nodes)), np.nan)
-    for target in trading:
-        if sources := [s for s in trading if s != target and (s, target) not in unfit]:
-            groups = [(source,) for source in sources]
-            figures = group_covar(law, target, groups, alpha, distress, of == "delta", width)
-            table[:, [nodes.index(source) for source in sources], nodes.index(target)] = figures
+    with counting_tails() as tails:
+        for target in trading:
+            if sources := [s for s in trading if s != target and (s, target) not in unfit]:
+                groups = [(source,) for source in sources]
+                figures = group_covar(law, target, groups, alpha, distress, of == "delta", width)
+                table[:, [nodes.index(source) for source in sources], nodes.index(target)] = figures
+    notes += simulation_notes(forecast, tails, table.mean(axis=0), table)
     estimate = Estimate.from_draws(
         f"{name} of each target, given the source {distress} its VaR{width_words(width)}",
         table,

@@ -11,7 +11,7 @@ from ...data.validation import format_date
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...models.arrays import Floats
-from ..conditional.base import Distress
+from ...models.predictive.base import Distress
 from ..history import history
 from .network import Network, covar_network
 

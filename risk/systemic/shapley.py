@@ -14,12 +14,15 @@ from ...data.validation import check_alpha, check_choice, check_count
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...models.arrays import Floats
-from ..conditional.base import Groups, group_distress
+from ...models.predictive.base import Groups, JointLaw
+from ...models.predictive.paths import counting_tails
 from ..institutions import Institutions, check_number
 from .covar import check_width, group_covar, width_words
 
-MOST_EXACT, MOST_INSTITUTIONS = 12, 40
-_PERMUTATIONS, _FEWEST_CIRCLES = 480, 4
+MOST_EXACT = 12
+MOST_INSTITUTIONS = 40
+_PERMUTATIONS = 480
+_FEWEST_CIRCLES = 4
 _MOST_WORTHS = 50_000_000  # coalitions × draws
 
 
@@ -128,7 +131,9 @@ def shapley(
     """
     firms = Institutions.of("The Shapley value", forecast, system, institutions, None)
     firms.check_joint("The Shapley value")
-    alpha, seed, n = check_alpha(alpha), check_count("seed", seed, 0), len(firms.trading)
+    alpha = check_alpha(alpha)
+    seed = check_count("seed", seed, 0)
+    n = len(firms.trading)
     check_choice("of", of, ("delta", "level"))
     if n > MOST_INSTITUTIONS:
         raise InputError(
@@ -136,7 +141,8 @@ def shapley(
             "some with institutions=, such as the largest by ΔCoVaR."
         )
     firms = firms.thin((1000 if n <= 6 else 200) if draws is None else draws)
-    law, exact = firms.forecast.law, permutations is None and n <= MOST_EXACT
+    law = firms.law
+    exact = permutations is None and n <= MOST_EXACT
     wanted = _PERMUTATIONS if permutations is None else permutations
     wanted = check_count("permutations", wanted, 2, 20_000)
     circles = max(_FEWEST_CIRCLES, math.ceil(wanted / (2 * n)))
@@ -150,25 +156,30 @@ def shapley(
     else:
         coalitions, parts = _sampled_coalitions(n, circles, seed)
 
-    members, names, distress = firms.members, firms.trading, group_distress(law)
+    members = firms.members
+    names = firms.trading
+    distress = law.group_distress
     width = check_width(normal_width, distress, of == "delta")
     groups = [tuple(sorted(members[i] for i in coalition)) for coalition in coalitions]
 
-    def table_of(law: Any) -> Floats:
+    def table_of(law: JointLaw) -> Floats:
         return group_covar(law, firms.system, groups, alpha, distress, of == "delta", width)
 
     def shares(table: Floats) -> Floats:
         return np.array([table[:, rows] @ weights for rows, weights in parts])
 
-    table = table_of(law)
+    with counting_tails() as tails:
+        table = table_of(law)
     each = shares(table)  # by circle, draw and institution
-    values, error, notes = each.mean(axis=0), np.zeros(n), []
+    values = each.mean(axis=0)
+    error = np.zeros(n)
+    notes = []
     if not exact:
         error = each.mean(axis=1).std(axis=0, ddof=1) / math.sqrt(circles)
         notes = ["The orders of the institutions are sampled: see shapley's monte_carlo_error."]
-    notes += firms.noise(lambda law: shares(table_of(law)).mean(axis=0), values)
+    notes += firms.noise(lambda law: shares(table_of(law)).mean(axis=0), tails, values)
 
-    worth = f"{100 * alpha:g}% {'Δ' * (of == 'delta')}Multi-CoVaR of {firms.system_name}"
+    worth = f"{100 * alpha:g}% {'Δ' if of == 'delta' else ''}Multi-CoVaR of {firms.system_name}"
     worth += width_words(width)
     estimate = firms.estimate(f"Shapley value of the {worth}", values, *notes)
     named = [[names[i] for i in coalition] for coalition in coalitions]

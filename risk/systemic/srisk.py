@@ -16,33 +16,15 @@ from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...models.arrays import Floats
 from ...models.predictive.base import JointLaw
-from ...models.predictive.pairwise import PairwiseLaw
-from ..conditional import mgarch, mixture  # noqa: F401 (they register laws)
-from ..conditional.tail_means import tail_means
-from ..institutions import Institutions, NothingToMeasure, check_number, named_in
+from ..institutions import Institutions, NothingToMeasure, check_number
 
 _CAP_MATTERS = 0.01  # a note is added if gains in a crisis exceed the cap more often than this
 
 
-def _joint_institutions(
-    measure: str, forecast: Forecast, system: Any, institutions: Any, draws: int | None
-) -> Institutions:
-    firms = Institutions.of(measure, forecast, system, institutions, draws)
-    if not isinstance(forecast.law, JointLaw):
-        raise InputError(f"{measure} needs the joint law of the returns. Fit a DCC or a Copula.")
-    return firms
-
-
 def _mes(firms: Institutions, law: JointLaw, alpha: float, threshold: float | None) -> Floats:
-    if threshold is not None:
-        return tail_means(law, firms.system, firms.members, np.full(law.size, threshold))
-    if isinstance(law, PairwiseLaw):  # each pair has tails of its own, and so a VaR of its own
-        return np.hstack([_below_var(law.pair(k), 0, [1], alpha) for k in firms.members])
-    return _below_var(law, firms.system, firms.members, alpha)
-
-
-def _below_var(law: JointLaw, system: int, members: list[int], alpha: float) -> Floats:
-    return tail_means(law, system, members, law.marginal(system).quantile(alpha))
+    if threshold is None:
+        return law.shortfalls(firms.system, firms.members, alpha)
+    return law.tail_means(firms.system, firms.members, np.full(law.size, threshold))
 
 
 def mes(
@@ -81,7 +63,7 @@ def mes(
     >>> pr.mes(forecast, system="market").value.round(2).to_dict()
     {'bank': -3.09}
     """
-    firms = _joint_institutions("MES", forecast, system, institutions, draws)
+    firms = Institutions.of("MES", forecast, system, institutions, draws)
     alpha = check_alpha(alpha)
     name = f"{100 * alpha:g}% MES, given {firms.system_name} below its VaR"
     if threshold is not None:
@@ -102,14 +84,14 @@ def _crisis(
     limits = np.array([threshold, gain_cap])
     cutoff, cap = size * (np.log1p(limits) if log else limits)
 
-    def mean(law: Any, transform: Callable[[Floats], Floats]) -> Floats:
-        return tail_means(law, firms.system, firms.members, np.full(law.size, cutoff), transform)
+    def mean(law: JointLaw, transform: Callable[[Floats], Floats]) -> Floats:
+        return law.tail_means(firms.system, firms.members, np.full(law.size, cutoff), transform)
 
     def loss(returns: Floats) -> Floats:
         held = np.minimum(returns, cap) / size
         return -np.expm1(held) if log else -np.maximum(held, -1)
 
-    capped = mean(firms.forecast.thin(20).law, lambda returns: 1.0 * (returns > cap)).mean(axis=0)
+    capped = mean(firms.law.thin(20), lambda returns: 1.0 * (returns > cap)).mean(axis=0)
     notes = [
         f"{name} is so volatile that its figure depends on gain_cap."
         for name, chance in zip(firms.trading, capped, strict=True)
@@ -159,7 +141,7 @@ def lrmes(
     >>> pr.lrmes(month, system="market").value.round(3).to_dict()
     {'bank': 0.091}
     """
-    firms = _joint_institutions("LRMES", forecast, system, institutions, draws)
+    firms = Institutions.of("LRMES", forecast, system, institutions, draws)
     words, figures, notes = _crisis(firms, threshold, units, log, gain_cap)
     return firms.measure(f"LRMES, {words}", figures, *notes, is_return=False)
 
@@ -190,7 +172,7 @@ def _amounts(firms: Institutions, values: Any, what: str) -> tuple[pd.Series, pd
     given = {str(name): value for name, value in values.items()}
     if not set(firms.trading) <= set(given):  # then an unknown name is probably a typo
         for name in given:
-            check_choice(f"series in {what}", name, named_in(firms.forecast))
+            check_choice(f"series in {what}", name, firms.forecast.known_names)
     try:
         amounts = pd.Series([given.get(name) for name in firms.names], firms.names, dtype=float)
     except (TypeError, ValueError):
@@ -300,7 +282,7 @@ def srisk(
     >>> pr.srisk(month, "market", debt={"bank": 950}, equity={"bank": 50}).value.round(1).to_dict()
     {'bank': 34.2}
     """
-    firms = _joint_institutions("SRISK", forecast, system, institutions, draws)
+    firms = Institutions.of("SRISK", forecast, system, institutions, draws)
     k = check_number("k", k, 0, 1, "a fraction between 0 and 1, such as 0.08")
     firms, owed, owned, dated = _balance_sheets(firms, debt, equity)
     words, loss, notes = _crisis(firms, threshold, units, log, gain_cap)
@@ -352,7 +334,7 @@ def ses(
     >>> ses.value.round(2).to_dict()
     {'bank': 5.09}
     """
-    firms = _joint_institutions("SES", forecast, system, institutions, draws)
+    firms = Institutions.of("SES", forecast, system, institutions, draws)
     alpha = check_alpha(alpha)
     firms, owed, owned, dated = _balance_sheets(firms, debt, equity)
     weight, leverage = check_number("mes_weight", mes_weight), (owed + owned) / owned

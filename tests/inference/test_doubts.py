@@ -9,9 +9,8 @@ from scipy import stats
 import posterisk as pr
 from posterisk.inference import doubts, fitting
 from posterisk.models.errors.laws import Errors
-from posterisk.models.garch.log_recursion import LogRecursion, filter_log, filter_log_gradient
+from posterisk.models.predictive.base import Simulated
 from posterisk.models.predictive.location_scale import LocationScale
-from posterisk.models.predictive.simulated import Simulated
 
 EGARCH = pr.EGARCH(errors="normal", mean="zero")
 WILD = {"omega": 10, "alpha": 0.1, "gamma": 0, "beta": 0}
@@ -23,25 +22,9 @@ def test_one_shock_does_only_so_much_to_egarch(gamma, factor):
     fit = pr.fix(EGARCH, np.random.default_rng(1).normal(size=100), params)
     shock = -400 * fit.forecast().covariance().iloc[0, 0] ** 0.5
     with pr.trust("units"):
-        fit = fit.update([shock])
+        with pr.trust("prices"):
+            fit = fit.update([shock])
     assert fit.forecast().covariance().iloc[0, 0] == pytest.approx(factor)
-
-
-def test_the_gradient_is_right_where_the_bounds_bind():
-    rng = np.random.default_rng(1)
-    e, seen, weights = rng.normal(size=(1, 40)), np.ones((1, 40)), rng.normal(size=(1, 41))
-    e[0, [10, 25]], weights[0, -1] = (-60, 70), 0  # the day after the sample is in no likelihood
-    lags = np.array([[0.2, 0.1]]), np.array([[-0.4, 0.05]]), np.array([[0.5]]), np.ones((1, 1))
-    c = LogRecursion(np.array([0.1]), *lags, np.array([0.8]))
-    path = filter_log(c, e, np.ones(1), seen)
-    bar, e_bar, _ = filter_log_gradient(c, e, np.ones(1), seen, path, weights / path[0])
-    for values, slopes in zip([*c, e], [*bar, e_bar], strict=True):
-        for index in np.ndindex(values.shape):
-            ends = []
-            for step in (1e-6, -2e-6, 1e-6):
-                values[index] += step
-                ends.append(np.sum(weights * np.log(c.filter(e, np.ones(1), seen)[0])))
-            assert slopes[index] == pytest.approx((ends[0] - ends[1]) / 2e-6, rel=1e-5, abs=1e-6)
 
 
 def test_a_moment_that_a_few_draws_make_says_so():

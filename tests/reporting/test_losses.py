@@ -7,9 +7,8 @@ from scipy import integrate, stats
 
 import posterisk as pr
 from posterisk.backtesting.result import simple_table
-from posterisk.models.errors.laws import Errors
-from posterisk.models.predictive.elliptical import Elliptical
-from posterisk.models.predictive.simulated import Simulated
+from posterisk.models.predictive.base import Simulated
+from posterisk.models.predictive.normal_mixture import NormalMixture
 from posterisk.reporting.output.tables import Numbers
 from posterisk.reporting.report.contents import Source
 from posterisk.reporting.report.losses import Converter, simple_shortfall
@@ -29,7 +28,7 @@ def forecast():
     """Normal log returns, so wild that the scales differ, under draws of the volatility."""
     scales = np.exp(0.05 * np.random.default_rng(1).standard_normal(1000))
     matrices = scales[:, None, None] ** 2 * COVARIANCE
-    return pr.Forecast(Elliptical(np.zeros((1000, 3)), matrices, Errors("normal")), NAMES)
+    return pr.Forecast(NormalMixture.elliptical(np.zeros((1000, 3)), matrices), NAMES)
 
 
 @pytest.fixture(scope="module")

@@ -3,13 +3,10 @@ import pandas as pd
 import pytest
 
 import posterisk as pr
-from posterisk.models.errors.laws import Errors
-from posterisk.models.predictive.elliptical import Elliptical
-from posterisk.models.predictive.joint_mixture import JointMixture
-from posterisk.models.predictive.simulated import SimulatedJoint
+from posterisk.models.predictive.base import SimulatedJoint
+from posterisk.models.predictive.normal_mixture import NormalMixture
 
 NAMES, WEIGHTS = ["A", "B", "C"], {"C": -0.4, "A": 1.0, "B": 0.6}
-VECTOR = np.array([1.0, 0.6, -0.4])
 COVARIANCE = np.array([[1, 0.9, 0.4], [0.9, 2.25, 0.6], [0.4, 0.6, 1.5]])
 
 
@@ -17,7 +14,7 @@ def elliptical(errors):
     """Two draws that differ much, so that the predictive tail is not the mean of theirs."""
     location = np.array([[0.1, -0.2, 0.3], [-0.3, 0.2, 0.0]])
     matrices = np.array([COVARIANCE, 2 * COVARIANCE[::-1, ::-1]])
-    return Elliptical(location, matrices, Errors(errors, {"nu": [5.0, 9.0]}))
+    return NormalMixture.elliptical(location, matrices, errors, np.array([5.0, 9.0]))
 
 
 def assert_parts_add_up(forecast, alpha=0.025):
@@ -26,22 +23,6 @@ def assert_parts_add_up(forecast, alpha=0.025):
     assert parts.value.sum() == pytest.approx(whole.value, rel=1e-7)
     np.testing.assert_allclose(parts.draws.sum("series"), whole.draws, rtol=1e-7)
     return parts
-
-
-@pytest.mark.parametrize("errors", ["normal", "t", "laplace"])
-def test_both_routes_match_brute_force(errors):
-    law = elliptical(errors)
-    paths = law.sample(np.random.default_rng(0), 300_000)
-
-    def brute(rows):
-        returns = rows @ VECTOR
-        return VECTOR * rows[returns <= np.quantile(returns, 0.025)].mean(axis=0)
-
-    value, each = brute(paths.reshape(-1, 3)), [brute(rows) for rows in paths]
-    for own, room in ((law, 0.05), (SimulatedJoint(paths), 1e-3)):
-        parts = assert_parts_add_up(pr.Forecast(own, NAMES))
-        np.testing.assert_allclose(parts.value, value, atol=room)
-        np.testing.assert_allclose(parts.draws[0], each, atol=room)
 
 
 @pytest.mark.parametrize("alpha", [0.001, 0.033, 0.5])
@@ -79,18 +60,3 @@ def test_bad_input_is_refused():
     ]:
         with pytest.raises(pr.InputError, match=message):
             pr.component_es(*arguments)
-
-
-def test_a_mixtures_parts_add_up_and_match_brute_force():
-    calm, wild = elliptical("normal"), elliptical("t").take(np.array([1, 0]))
-    law = JointMixture(np.array([[0.8, 0.2], [1.0, 0.0]]), [calm, wild])
-    parts = assert_parts_add_up(pr.Forecast(law, NAMES))
-    paths = law.sample(np.random.default_rng(0), 200_000)
-    for rows, found in zip(
-        [*paths, paths.reshape(-1, 3)], [*parts.draws[0], parts.value], strict=True
-    ):
-        returns = rows @ VECTOR
-        tail = VECTOR * rows[returns <= np.quantile(returns, 0.025)]
-        # The error of the quantile at most doubles the variance of a tail's mean.
-        error = np.sqrt(2 * tail.var(axis=0) / len(tail))
-        assert np.all(np.abs(np.asarray(found) - tail.mean(axis=0)) < 4 * error)

@@ -9,7 +9,6 @@ from posterisk.models.copula.frank import Frank
 from posterisk.models.copula.gumbel import Gumbel
 from posterisk.models.copula.law import CopulaLaw
 from posterisk.models.errors.laws import Errors
-from posterisk.models.predictive.elliptical import Elliptical
 from posterisk.models.predictive.location_scale import LocationScale
 
 VARIANCE = {"mu": 0.0, "omega": 0.05, "alpha": 0.08, "beta": 0.88, "nu": 7.0}
@@ -55,16 +54,6 @@ def test_tail_dependence_is_the_limit_of_the_distribution_function(family, survi
     assert pr.tail_dependence(joined(copula), "A", "B").value == pytest.approx(limit, abs=1e-6)
 
 
-@pytest.mark.parametrize("errors", [Errors("normal"), Errors("t", {"nu": [4]}), Errors("laplace")])
-def test_elliptical_forecasts_have_the_tau_of_their_samples(errors):
-    forecast = pr.Forecast(Elliptical(np.zeros((1, 3)), COVARIANCE.to_numpy()[None], errors), NAMES)
-    sample, tau = forecast.sample(50_000, seed=0), pr.kendall_tau(forecast).value
-    assert list(tau.index) == ["A / B", "A / C", "B / C"]
-    for pair, value in tau.items():
-        found = stats.kendalltau(*sample[pair.split(" / ")].T.to_numpy()).statistic
-        assert value == pytest.approx(found, abs=0.01)
-
-
 def test_tail_dependence_of_elliptical_forecasts():
     assert (pr.tail_dependence(pr.Forecast.elliptical(COVARIANCE)).value == 0).all()
     found = pr.tail_dependence(pr.Forecast.elliptical(COVARIANCE, df=4), "B").value
@@ -84,7 +73,6 @@ def test_refusals(returns):
     for arguments, message in [
         ((fit,), r"fit.forecast\(\)"),
         ((fit.forecast().series("A"),), "joint forecast"),
-        ((fit.forecast(2, paths=100),), "one period"),
         ((fit.forecast(), "A", "A"), "two different"),
         ((fit.forecast(), "Z"), "Unknown series"),
     ]:

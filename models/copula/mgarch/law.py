@@ -6,14 +6,27 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...arrays import Floats, Integers
-from ...predictive.base import JointLaw, thinned
-from ...predictive.simulated import Simulated, SimulatedJoint
+from ...predictive.base import (
+    Condition,
+    JointLaw,
+    Law,
+    Paths,
+    SimulatedJoint,
+    Transform,
+    own_simulation,
+    simulated_draws,
+    stand_ins,
+    thinned,
+)
+from ...predictive.boxes import Groups
+from ..law import BLOCKS
 from .margin import MgarchMargin, tabulate
-from .shocks import Paths, Shocks, matrix_power
+from .shocks import Shocks, matrix_power
 
 # The draws under which the shape of the standardised returns is simulated, for a series' own law
 # and the conditional measures. Each stands for its neighbours, with their own means and scales.
 SHAPES = 32
+_MOST_BLOCKS = 2560  # of quasi-random points, over all those draws and series: 80 MB
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +75,25 @@ class MgarchLaw(JointLaw):
 
         That has their mean and covariance, but only approximates the integral over the others.
         """
-        seen, x = self.series[~np.isnan(x)], x[~np.isnan(x)]
+        seen = self.series[~np.isnan(x)]
         if not len(seen):
             return np.zeros(self.size)
+        shocks, log_jacobian = self._unmixed(seen, x[None, None, ~np.isnan(x)])
+        return log_jacobian + self.shocks.logpdf(seen, shocks[0].T)
+
+    def log_densities(self, x: Floats) -> Floats:
+        shocks, log_jacobian = self._unmixed(self.series, x)
+        return log_jacobian + self.shock_law().log_densities(shocks)
+
+    def _unmixed(self, seen: Integers, x: Floats) -> tuple[Floats, Floats]:
+        """The shocks behind some series' returns by point, draw and series; and the Jacobian."""
         r, v = (matrix[:, seen][:, :, seen] for matrix in (self.matrix, self.shocks.covariance))
         unmixing = matrix_power(v, 0.5) @ matrix_power(r, -0.5) / self.scale[:, None, seen]
-        shocks = np.einsum("dij,dj->id", unmixing, x - self.location[:, seen])
-        return np.linalg.slogdet(unmixing)[1] + self.shocks.logpdf(seen, shocks)
+        shocks = np.einsum("dij,pdj->pdi", unmixing, x - self.location[:, seen])
+        return shocks, np.linalg.slogdet(unmixing)[1]
+
+    def shock_law(self) -> JointLaw:
+        return self.shocks.law.select(self.series.tolist())
 
     @cached_property
     def _root(self) -> Floats:
@@ -79,9 +104,9 @@ class MgarchLaw(JointLaw):
         z = [root @ self.shocks.uncorrelated(d, rng, count) for d, root in enumerate(self._root)]
         return self.mean()[:, None] + self.scale[:, None, self.series] * np.swapaxes(z, 1, 2)
 
-    def paths(self, weights: Floats) -> SimulatedJoint:
+    def for_portfolio(self, weights: Floats) -> SimulatedJoint:
         """Quasi-random returns under thinned draws, spread most evenly along this portfolio."""
-        law = self.take(thinned(self.size, 200 if self.scale.shape[1] <= 5 else 100))
+        law = self.take(thinned(self.size, simulated_draws(self.dimension)))
         # Not the day's exposures, so that the days of a backtest can share their shocks.
         direction = np.zeros(self.scale.shape[1])
         direction[self.series] = weights
@@ -90,31 +115,55 @@ class MgarchLaw(JointLaw):
         returns += law.mean()[:, :, None].astype(np.float32)
         return SimulatedJoint(returns.transpose(0, 2, 1))
 
-    def portfolio(self, weights: Floats) -> Simulated:
-        return self.paths(weights).portfolio(weights)
+    def portfolio(self, weights: Floats) -> Law:
+        return self.for_portfolio(weights).portfolio(weights)
 
     @cached_property
     def _shapes(self) -> "MgarchLaw":
         return self.take(thinned(self.size, SHAPES))
 
-    @property
-    def shape_of_draw(self) -> Integers:
-        """For each draw, the row of `standardised` that stands for it."""
-        return np.searchsorted(thinned(self.size, SHAPES), np.arange(self.size), "right") - 1
-
-    def standardised(self, blocks: int) -> Paths:
-        """Standardised returns under `SHAPES` draws, from so many blocks of points for each."""
+    def _standardised(self) -> Paths:
+        """Standardised returns under `SHAPES` draws."""
         law = self._shapes
+        blocks = min(max(_MOST_BLOCKS // law.scale.size, 1), BLOCKS)
         shocks = law.shocks.paths("conditional", np.ones(self.scale.shape[1]), blocks)
         return law._root.astype(np.float32) @ shocks
 
     def _tables(self, series: int) -> Floats:
         # Along an axis the points are not turned, so each shock keeps a coordinate to itself.
-        law, axis = self._shapes, np.eye(self.scale.shape[1])[0]
+        law = self._shapes
+        axis = np.eye(self.scale.shape[1])[0]
         shocks = law.shocks.paths("margins", axis, law.shocks.fair_share)
         z = law._root[:, [series]].astype(np.float32) @ shocks
         return tabulate(z[:, 0], law.shocks.far_quantiles[self.series[series]])
 
     def marginal(self, series: int) -> MgarchMargin:
-        own, tables = self.series[series], partial(self._tables, series)
-        return MgarchMargin(self.location[:, own], self.scale[:, own], tables, self.shape_of_draw)
+        own = self.series[series]
+        tables = partial(self._tables, series)
+        rows = stand_ins(self.size, SHAPES)
+        return MgarchMargin(self.location[:, own], self.scale[:, own], tables, rows)
+
+    def system_quantiles(self, system: int, groups: Groups, condition: Condition) -> Floats:
+        paths = SimulatedJoint(self._standardised().mT)
+        with own_simulation("a larger alpha or a smaller group"):
+            standard = paths.system_quantiles(system, groups, condition)
+        own = self.series[[system]]
+        return self.location[:, own] + self.scale[:, own] * standard[stand_ins(self.size, SHAPES)]
+
+    def tail_means(
+        self, system: int, members: list[int], cutoff: Floats, transform: Transform | None = None
+    ) -> Floats:
+        location = self.mean()
+        scale = self.scale[:, self.series]
+        ends = (cutoff - location[:, system]) / scale[:, system]
+        shapes = stand_ins(self.size, SHAPES)
+        # Only the paths that some draw will count are scaled to each draw's own returns.
+        fallen = [
+            z[:, z[system] <= ends[shapes == k].max()].T for k, z in enumerate(self._standardised())
+        ]
+        means = []
+        with own_simulation("a milder threshold"):
+            for d, shape in enumerate(shapes):
+                paths = SimulatedJoint((location[d] + scale[d] * fallen[shape])[None])
+                means.append(paths.tail_means(system, members, cutoff[[d]], transform))
+        return np.concatenate(means)

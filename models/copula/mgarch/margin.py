@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ...arrays import Floats, Integers
-from ...predictive.base import Law
-from .shocks import FAR_SCORES, Paths
+from ...predictive.base import Law, Paths, Values
+from .shocks import FAR_SCORES
 
 _STEP = 0.125
 SCORES = np.arange(-FAR_SCORES[-1], FAR_SCORES[-1] + _STEP, _STEP)
@@ -74,26 +73,26 @@ class MgarchMargin(Law):
         slope = (end - start) / _STEP
         return start - slope * SCORES[piece], slope
 
-    def _locate(self, x: Any) -> tuple[Integers, Floats]:
+    def _locate(self, x: Values) -> tuple[Integers, Floats]:
         """The piece on which a return lies, and its score."""
         z = (x - self.location) / self.scale
         piece = (z[..., None] >= self._table[self.rows, 1:-1]).sum(axis=-1)
         intercept, slope = self._line(piece)
         return piece, (z - intercept) / slope
 
-    def logpdf(self, x: Any) -> Floats:
+    def logpdf(self, x: Values) -> Floats:
         piece, score = self._locate(x)
         return -(score**2) / 2 - np.log(np.sqrt(2 * np.pi) * self._line(piece)[1] * self.scale)
 
-    def cdf(self, x: Any) -> Floats:
+    def cdf(self, x: Values) -> Floats:
         return ndtr(self._locate(x)[1])
 
-    def quantile(self, p: Any) -> Floats:
+    def quantile(self, p: Values) -> Floats:
         score = ndtri(p) + np.zeros(self.size)
         intercept, slope = self._line(np.searchsorted(SCORES[1:-1], score))
         return self.location + self.scale * (intercept + slope * score)
 
-    def partial_mean(self, x: Any) -> Floats:
+    def partial_mean(self, x: Values) -> Floats:
         slopes = np.diff(self._table) / _STEP
         intercepts = self._table[:, :-1] - slopes * SCORES[:-1]
         parts = intercepts * np.diff(ndtr(_EDGES)) - slopes * np.diff(_normal(_EDGES))

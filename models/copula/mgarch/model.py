@@ -20,7 +20,7 @@ from ...base import Simulator
 from ...dcc.dynamics import Dynamics, State, correlation_data
 from ...dcc.weights import Correlations
 from ...errors.laws import ERROR_LAWS
-from ...garch.base import GarchModel
+from ...garch.base import VarianceModel
 from ...joint import MarginGroups, SecondStage
 from ...observations import Observations
 from ...parameters import Data, Declare
@@ -32,7 +32,7 @@ from .law import MgarchLaw
 from .roots import times_root
 from .shocks import Shocks
 
-Part = tuple[GarchModel, Draws, Observations]
+Part = tuple[VarianceModel, Draws, Observations]
 
 _DYNAMICS = Dynamics()
 _NUMBERS_AT_ONCE = 4_000_000  # of draws × days × series
@@ -150,7 +150,7 @@ class Mgarch:
         return cast(Simulator, simulate)
 
 
-def residuals(margin: GarchModel, draws: Draws, column: Observations) -> Floats:
+def residuals(margin: VarianceModel, draws: Draws, column: Observations) -> Floats:
     """The standardised returns of one series, by draw and day."""
     location, scale = margin.moments(draws, column)
     return (column.values[:, 0] - location[:, :-1]) / scale[:, :-1]

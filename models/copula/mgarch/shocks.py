@@ -13,14 +13,13 @@ from ...arrays import Draws, Floats, Integers
 from ...dcc.recursion import to_correlation
 from ...errors.laws import ERROR_LAWS, Errors
 from ...parameters import given
-from ...predictive.base import thinned
+from ...predictive.base import Paths, thinned
 from ...predictive.location_scale import LocationScale
 from ..archimedean import Archimedean
 from ..base import SHARED_NORMALS
 from ..law import BLOCKS, PATHS, CopulaLaw, quasi_normals
 from .covariance import GRID, covariance, moment_table, span_of
 
-Paths = np.ndarray[Any, Any]  # by draw, series and path, in single precision
 FAR_SCORES = np.arange(1, 12.5) / 2
 
 

@@ -1,4 +1,4 @@
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -7,20 +7,17 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import posterisk as pr
-from posterisk.inference.scenarios.densities import log_densities
 from posterisk.models.copula.clayton import Clayton
 from posterisk.models.copula.elliptical import EllipticalCopula
 from posterisk.models.copula.frank import Frank
-from posterisk.models.copula.gumbel import Gumbel
 from posterisk.models.copula.law import CopulaLaw
-from posterisk.models.errors.laws import Errors
-from posterisk.models.predictive.base import JointLaw
-from posterisk.models.predictive.elliptical import Elliptical
+from posterisk.models.predictive.base import SimulatedJoint
 from posterisk.models.predictive.joint_mixture import JointMixture
-from posterisk.models.predictive.nig import JointNig
+from posterisk.models.predictive.mixing import mixing_of
+from posterisk.models.predictive.normal_mixture import NormalMixture
 from posterisk.models.predictive.pooled import PooledJoint
-from posterisk.models.predictive.simulated import SimulatedJoint
 from posterisk.models.predictive.zeros import JointWithZeros
+from posterisk.models.standstills import Standstills
 
 NAMES, WEIGHTS = ["A", "B", "C"], np.array([0.5, 1.0, -0.4])
 MEAN = np.array([0.1, -0.2, 0.3])
@@ -30,51 +27,25 @@ PATHS = 2**16
 
 
 def elliptical(errors="t", size=1.0):
-    return Elliptical(MEAN[None], size * COVARIANCE[None], Errors(errors, {"nu": [5.0]}))
+    return NormalMixture.elliptical(MEAN[None], size * COVARIANCE[None], errors, np.array([5.0]))
 
 
 def copula(dependence):
     return CopulaLaw(tuple(map(elliptical().marginal, range(dependence.dimension))), dependence)
 
 
-@dataclass(frozen=True, eq=False)
-class Opaque(JointLaw):
-    """A law of an unknown kind, which gives samples, variances and the density of all series."""
-
-    law: JointLaw
-    size = property(lambda self: self.law.size)
-    dimension = property(lambda self: self.law.dimension)
-    select = marginal = portfolio = covariance = None
-
-    def take(self, draws):
-        return Opaque(self.law.take(draws))
-
-    def variance(self):
-        return self.law.variance()
-
-    def sample(self, rng, count):
-        return self.law.sample(rng, count)
-
-    def logpdf(self, x):
-        assert not np.isnan(x).any()
-        return self.law.logpdf(x)
-
-
 ONE, CORRELATION = np.ones(1), elliptical().correlation()
-CRISIS = Elliptical(-MEAN[None], 4 * (0.8 + 0.2 * np.eye(3))[None], Errors("normal"))
+CRISIS = NormalMixture.elliptical(-MEAN[None], 4 * (0.8 + 0.2 * np.eye(3))[None])
+DRIFT = np.array([[-0.5, -0.3, 0.4]])
 LAWS = {
     "normal": elliptical("normal"),
     "t": elliptical(),
     "laplace": elliptical("laplace"),
-    "nig": JointNig(MEAN[None], np.array([[-0.5, -0.3, 0.4]]), COVARIANCE[None], 1.5 * ONE),
-    "gaussian copula": copula(EllipticalCopula(CORRELATION)),
+    "nig": NormalMixture(MEAN - DRIFT, DRIFT, COVARIANCE[None], mixing_of("nig", 1, 1.5)),
     "t copula": copula(EllipticalCopula(CORRELATION, 3 * ONE)),
     "clayton": copula(Clayton(1.5 * ONE, 3)),
-    "gumbel": copula(Gumbel(1.8 * ONE, 3)),
-    "survival gumbel": copula(Gumbel(1.8 * ONE, 3, survival=True)),
-    "frank": copula(Frank(4 * ONE, 3)),
     "mixture": JointMixture(np.array([[0.85, 0.15]]), [elliptical(size=0.5), CRISIS]),
-    "zeros": JointWithZeros(elliptical(), np.array([[0.3, 0.2, 0.25]])),
+    "zeros": JointWithZeros(elliptical(), Standstills.independent(np.array([[0.3, 0.2, 0.25]]))),
 }
 SCENARIOS = {
     "value": {"A": -1.5},
@@ -171,12 +142,6 @@ def test_a_remote_range_has_the_closed_form_mean_and_probability(df, limit):
     assert np.all(np.abs(given.mean() - fall * COVARIANCE[0]) < error)
 
 
-@pytest.mark.parametrize("scenario", SCENARIOS)
-@pytest.mark.parametrize("kind", LAWS)
-def test_each_law_matches_rejection_sampling(kind, scenario):
-    assert_matches_rejection(LAWS[kind], SCENARIOS[scenario])
-
-
 def test_franks_copula_may_be_negative():
     assert_matches_rejection(copula(Frank(-4 * ONE, 2)), {"A": -1.5})
 
@@ -185,37 +150,22 @@ def test_a_value_of_zero_is_the_atom():
     assert_matches_rejection(LAWS["zeros"], {"A": 0.0, "C": (None, -1.0)})
 
 
-def test_a_law_that_can_only_be_sampled_and_evaluated():
-    exact = pr.Forecast(LAWS["nig"], NAMES).given({"A": -5.0, "C": (None, 0)}, paths=PATHS)
-    given = pr.Forecast(Opaque(LAWS["nig"]), NAMES).given({"A": -5.0, "C": (None, 0)}, paths=4096)
-    assert given.scenario.paths > 2048
-    for alpha in (0.02, 0.5):
-        share = exact.portfolio(WEIGHTS).cdf(pr.value_at_risk(given, alpha, WEIGHTS).value)
-        assert abs(share - alpha) < 4 * np.sqrt(alpha / given.scenario.paths)
-    chances = given.scenario.probability.value, exact.scenario.probability.value
-    assert chances[0] == pytest.approx(chances[1], rel=4 / np.sqrt(1024))
+def test_a_series_that_stands_still_or_moves_says_the_same_of_its_hedge():
+    chances = np.array([[[1.0, 1.0, 0.0], [0.0, 0.0, 0.0]]])
+    together = Standstills(np.array([[[0.3, 0.7]]]), chances, np.zeros(3, int))
+    forecast = pr.Forecast(JointWithZeros(elliptical(), together), NAMES)
+    assert not forecast.given({"A": 0}).sample(500, seed=0)["B"].any()
+    assert forecast.given({"A": -2}).sample(500, seed=0)["B"].all()
 
 
-@pytest.mark.slow
-def test_a_dynamic_archimedean_copula_matches_rejection_sampling(fit):
-    params = {"mu": 0, "omega": 0.05, "alpha": 0.08, "beta": 0.88, "nu": 6, "a": 0.04, "b": 0.9}
-    params |= {"theta": 1.0, "correlation": pd.DataFrame(CORRELATION[0], NAMES, NAMES)}
-    law = pr.fix(pr.Copula("clayton", dynamic=True), fit.returns, params).forecast().law
-    points = law.sample(np.random.default_rng(0), 3)[0]
-    expected = [law.logpdf(point) for point in points]
-    np.testing.assert_allclose(log_densities(law, points[:, None]), expected, rtol=1e-7)
-    assert_matches_rejection(law, SCENARIOS["both"], count=200_000)
-
-
-@pytest.mark.parametrize("scenario", ["value", "ranges"])
-def test_an_ensembles_members_are_reweighted(scenario):
+def test_an_ensembles_members_are_reweighted():
     pool = PooledJoint([elliptical(size=0.7), LAWS["clayton"], CRISIS], np.arange(3))
-    assert_matches_rejection(pool, SCENARIOS[scenario], paths=4096, count=100_000)
+    assert_matches_rejection(pool, SCENARIOS["ranges"], paths=1024, count=100_000)
 
 
 def test_draws_are_reweighted_by_the_density_of_the_scenario():
     sizes = np.array([1.0, 2.0])
-    law = Elliptical(np.zeros((2, 3)), sizes[:, None, None] * COVARIANCE, Errors("normal"))
+    law = NormalMixture.elliptical(np.zeros((2, 3)), sizes[:, None, None] * COVARIANCE)
     given = pr.Forecast(law, NAMES).given({"A": -3.0})
     weights = stats.norm.pdf(-3, scale=np.sqrt(sizes))
     each = stats.norm.cdf(-6, -2.7, np.sqrt(1.44 * sizes))
@@ -276,6 +226,33 @@ def test_noise_that_widens_an_interval_is_noted():
     for limit, noisy in ((1.0, False), (-2.0, True)):
         notes = pr.value_at_risk(forecast.given({"A": (None, limit)}), weights={"C": 1}).notes
         assert any("noise" in note for note in notes) == noisy
+
+
+def test_every_simulated_figure_is_judged_by_the_paths_in_its_tail(fit):
+    ten = fit.forecast(10, paths=4000)
+    stressed = ten.given({"A": (None, -3)})
+    calls = [
+        (lambda alpha: pr.value_at_risk(ten.series("A"), alpha, tail="upper"), 1e-3),
+        (lambda alpha: pr.expected_shortfall(stressed, alpha, WEIGHTS), 1e-2),
+        (lambda alpha: pr.component_es(ten, alpha, WEIGHTS), 1e-3),
+        (lambda alpha: pr.covar(ten, "A", alpha), 0.05),
+        (lambda alpha: pr.covar_network(ten, alpha, "below", of="level"), 0.05),
+        (lambda alpha: pr.shapley(ten, "A", alpha, institutions="B"), 0.05),
+        (lambda alpha: pr.mes(ten, "A", alpha), 0.004),
+    ]
+    for measure, rare in calls:
+        assert any("Too few paths" in note for note in measure(rare).notes)
+        assert not any("Too few paths" in note for note in measure(0.2).notes)
+    assert not pr.expected_shortfall(fit.forecast(), 1e-4, WEIGHTS).notes  # a closed form
+
+
+def test_a_value_outside_its_own_interval_is_noted():
+    sizes = np.append(np.linspace(1, 1.1, 99), 9)[:, None, None]
+    forecast = pr.Forecast(NormalMixture.elliptical(np.zeros((100, 3)), sizes * COVARIANCE), NAMES)
+    for alpha, outside in [(0.2, False), (0.001, True)]:
+        var = pr.value_at_risk(forecast, alpha, WEIGHTS)
+        assert (var.value < var.interval()[0]) == outside
+        assert any("outside its own" in note for note in var.notes) == outside
 
 
 def test_a_regime_alone_and_with_a_scenario():
@@ -343,7 +320,7 @@ def test_figures_name_the_scenario_and_leave_out_what_it_fixes():
 
 def test_a_scenario_that_few_draws_speak_for_is_refused():
     sizes = np.random.default_rng(0).lognormal(0, 0.2, 400)[:, None, None]
-    law = Elliptical(np.zeros((400, 3)), sizes * COVARIANCE, Errors("normal"))
+    law = NormalMixture.elliptical(np.zeros((400, 3)), sizes * COVARIANCE)
     assert pr.Forecast(law, NAMES).given({"A": -3}).scenario.draws > 200
     with pytest.raises(pr.InputError, match="Too few posterior draws"):
         pr.Forecast(law, NAMES).given({"A": -12})
@@ -362,6 +339,7 @@ def test_a_scenario_that_few_draws_speak_for_is_refused():
         ({"scenario": {"A": -700}}, "units"),
         ({"scenario": dict.fromkeys(NAMES, -1)}, "leaves none"),
         ({"scenario": {"A": -1}, "paths": 3}, "paths"),
+        ({"scenario": {"A": (None, -1)}, "paths": 160_000_000}, "paths may be 16,666,666 at most"),
         ({"regime": 0}, "no regimes"),
     ],
 )

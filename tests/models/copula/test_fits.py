@@ -11,8 +11,8 @@ from posterisk.inference.samplers.density import Density
 from posterisk.inference.samplers.geometry import find_modes
 from posterisk.models.copula.scores import mapped, score, tabulate
 from posterisk.models.errors.laws import Errors
+from posterisk.models.predictive.base import Simulated
 from posterisk.models.predictive.location_scale import LocationScale
-from posterisk.models.predictive.simulated import Simulated
 
 NAMES = ["A", "B", "C"]
 CORRELATION = np.array([[1, 0.6, 0.3], [0.6, 1, -0.1], [0.3, -0.1, 1]])

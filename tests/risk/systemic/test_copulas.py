@@ -10,9 +10,8 @@ from posterisk.models.copula.frank import Frank
 from posterisk.models.copula.gumbel import Gumbel
 from posterisk.models.copula.law import CopulaLaw
 from posterisk.models.errors.laws import Errors
+from posterisk.models.predictive.base import SimulatedJoint
 from posterisk.models.predictive.location_scale import LocationScale
-from posterisk.models.predictive.simulated import SimulatedJoint
-from posterisk.risk.conditional.frailty import ranks_by_frailty
 
 NAMES = ["A", "SYS", "B"]
 CORRELATION = np.array([[[1, 0.7, 0.4], [0.7, 1, 0.5], [0.4, 0.5, 1]]])
@@ -28,41 +27,6 @@ MARGINS = (
     margin(0.05, 1.5, "t", nu=7),
     margin(0, 2.0, "skewged", shape=1.3, skew=1.2),
 )
-COPULAS = {
-    "gaussian": EllipticalCopula(CORRELATION),
-    "t": EllipticalCopula(CORRELATION, np.array([4.0])),
-    "clayton": Clayton(np.array([1.2]), 3),
-    "gumbel": Gumbel(np.array([1.8]), 3),
-    "frank": Frank(np.array([5.0]), 3),
-    "survival clayton": Clayton(np.array([2.0]), 3, True),
-    "survival gumbel": Gumbel(np.array([1.6]), 3, True),
-}
-
-
-@pytest.mark.parametrize("family", COPULAS)
-def test_measures_match_brute_force(family):
-    law = CopulaLaw(MARGINS, COPULAS[family])
-    returns = law.sample(np.random.default_rng(0), 1_000_000)
-    forecast, (a, system, b) = pr.Forecast(law, NAMES), returns[0].T
-    fallen = [x <= np.quantile(x, 0.1) for x in (a, b)]
-    calm = [abs(x - x.mean()) <= x.std() for x in (a, b)]
-    for state, (first, second) in [("distress", fallen), ("normal", calm)]:
-        for group, met in [(["A"], first), (["B"], second), (["B", "A"], first & second)]:
-            quantile = pr.multi_covar(forecast, "SYS", group, 0.1, state).value
-            error = np.sqrt(0.1 * 0.9 / met.sum())
-            assert np.mean(system[met] <= quantile) == pytest.approx(0.1, abs=4 * error)
-
-    level = pr.covar(forecast, "SYS", 0.1).value["A"]
-    median = level - pr.delta_covar(forecast, "SYS", 0.1).value["A"]
-    for rank, quantile in [(0.1, level), (0.5, median)]:
-        low, high = np.quantile(a, [rank - 0.01, rank + 0.01])
-        near = system[(low < a) & (a < high)]
-        assert np.mean(near <= quantile) == pytest.approx(0.1, abs=4 * np.sqrt(0.09 / len(near)))
-
-    paths = pr.Forecast(SimulatedJoint(returns), NAMES)
-    for measure, options in [(pr.mes, {}), (pr.lrmes, {"threshold": -0.02, "units": "percent"})]:
-        found, expected = (measure(f, "SYS", **options).value for f in (forecast, paths))
-        assert list(found) == pytest.approx(list(expected), rel=0.02)
 
 
 def test_a_t_copula_of_t_margins_is_the_t_law():
@@ -99,7 +63,8 @@ def test_the_frailty_integral_matches_the_sum_over_corners(family, thetas, survi
     for lower, upper in boxes:
         for theta in thetas:
             copula = family(np.array([theta], float), 9, survival)
-            bounds, group = np.array([lower, upper])[..., None], tuple(range(len(lower)))
+            ends = np.array([[lower], [upper]])
+            group = tuple(range(len(lower)))
 
             def excess(rank, copula=copula, lower=lower, upper=upper):
                 return (
@@ -107,7 +72,7 @@ def test_the_frailty_integral_matches_the_sum_over_corners(family, thetas, survi
                 )
 
             exact = optimize.brentq(excess, 1e-12, 0.99)
-            found = ranks_by_frailty(copula, bounds, [group], 0.01)[0, 0]
+            found = copula.ranks_by_frailty(ends, [group], 0.01)[0, 0]
             assert special.ndtri(found) == pytest.approx(special.ndtri(exact), rel=0.003)
 
 

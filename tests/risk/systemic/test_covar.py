@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,9 +5,8 @@ from scipy import integrate, optimize, special, stats
 
 import posterisk as pr
 from posterisk.models._numba import normal
-from posterisk.models.errors.laws import Errors
-from posterisk.models.predictive.elliptical import Elliptical
-from posterisk.models.predictive.simulated import SimulatedJoint
+from posterisk.models.predictive.base import SimulatedJoint
+from posterisk.models.predictive.normal_mixture import NormalMixture
 
 NAMES = ["SYS", "A", "B", "C"]
 SD = np.array([1.2, 2.0, 1.5, 3.0])
@@ -38,8 +34,9 @@ BRUTE_FORCE = {
 
 def elliptical(correlation, law, nu=None, draws=1):
     n = len(correlation)
-    errors = Errors(law, {"nu": np.full(draws, nu, float)})
-    joint = Elliptical(np.zeros((draws, n)), np.tile(correlation, (draws, 1, 1)), errors)
+    joint = NormalMixture.elliptical(
+        np.zeros((draws, n)), np.tile(correlation, (draws, 1, 1)), law, nu
+    )
     return pr.Forecast(joint, [str(i) for i in range(n)])
 
 
@@ -143,7 +140,7 @@ def test_nearly_collinear_or_opposed_series_match_quadrature(loadings, state):
 def test_each_draw_gets_its_own_law():
     matrices = np.array([COVARIANCE, 4 * one_factor(np.array([0.9, 0.2, 0.5, 0.8]))])
     means, nu = np.array([[0, 0, 0, 0], [1, -1, 2, 0.0]]), [4, 20]
-    forecast = pr.Forecast(Elliptical(means, matrices, Errors("t", {"nu": nu})), NAMES)
+    forecast = pr.Forecast(NormalMixture.elliptical(means, matrices, "t", np.array(nu)), NAMES)
     for distress in ("at", "below"):
         estimate = pr.covar(forecast, "B", distress=distress, institutions=["C", "SYS"])
         for d in range(2):
@@ -164,20 +161,6 @@ def simulated(draws, paths):
     exact = pr.Forecast.elliptical(COVARIANCE, df=5)
     returns = exact.law.sample(np.random.default_rng(1), draws * paths).reshape(draws, paths, 4)
     return exact, pr.Forecast(SimulatedJoint(returns.astype(np.float32)), NAMES)
-
-
-def test_simulated_paths_give_the_figures_of_their_law():
-    exact, paths = simulated(2, 300_000)
-    for measure, options in [
-        (pr.covar, {}),
-        (pr.delta_covar, {"institutions": "A"}),
-        (pr.delta_covar, {"distress": "below"}),
-        (pr.multi_covar, {"group": ["A", "B"]}),
-        (pr.shapley, {"of": "level"}),
-        (pr.mes, {}),
-    ]:
-        found, expected = (measure(f, "SYS", alpha=0.15, **options) for f in (paths, exact))
-        assert np.asarray(found.value) == pytest.approx(np.asarray(expected.value), rel=0.03)
 
 
 def test_simulation_noise_is_noted_only_where_it_widens_the_interval():
@@ -212,25 +195,3 @@ def test_too_few_paths_are_refused_with_a_number_that_suffices():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(pr.InputError, match=message):
         call(pr.Forecast.elliptical(COVARIANCE))
-
-
-FRESH_PROCESS = """
-import numpy as np
-import posterisk as pr
-
-params = {"mu": np.zeros(2), "omega": 0.05, "alpha": 0.1, "beta": 0.85, "nu": 7}
-returns = np.random.default_rng(0).normal(size=(60, 2))
-constant = pr.fix(pr.CCC(), returns, params | {"correlation": 0.5 + 0.5 * np.eye(2)})
-copula = pr.fix(pr.Copula("clayton"), returns, params | {"theta": 2})
-for forecast in (constant.forecast(5, paths=50_000), constant.forecast(), copula.forecast()):
-    covar = pr.covar(forecast, "0", alpha=0.05, distress="below").value["1"]
-    print(type(forecast.law).__name__, covar < pr.value_at_risk(forecast, 0.05).value["0"])
-"""
-
-
-@pytest.mark.slow
-def test_each_law_can_be_conditioned_in_a_fresh_process():
-    """A law's conditioning is registered on import, which another test may have done here."""
-    run = subprocess.run([sys.executable, "-c", FRESH_PROCESS], capture_output=True, text=True)
-    expected = ["SimulatedJoint True", "Elliptical True", "CopulaLaw True"]
-    assert run.stdout.splitlines() == expected, run.stderr

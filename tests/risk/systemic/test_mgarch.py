@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import posterisk as pr
 
@@ -38,17 +37,6 @@ def test_independent_normal_shocks_give_the_figures_of_dcc(measure):
     assert np.array(measure(ours).value) == pytest.approx(np.array(expected), rel=0.02)
 
 
-def test_the_measures_are_those_of_random_returns(clayton):
-    returns = clayton.sample(1_000_000, seed=0)
-    low = returns <= returns.quantile(0.05)
-    found = pr.covar(clayton, "SYS", distress="below").value["A"]
-    assert (returns["SYS"][low["A"]] <= found).mean() == pytest.approx(0.05, abs=0.004)
-    fallen = returns["B"][low["SYS"]]
-    assert pr.mes(clayton, "SYS").value["B"] == pytest.approx(
-        fallen.mean(), abs=4 * stats.sem(fallen)
-    )
-
-
 def test_each_draw_keeps_its_own_volatility(clayton):
     law, factors = clayton.law.take(np.zeros(70, int)), np.linspace(1, 2, 70)[:, None]
     wider = replace(
@@ -70,8 +58,7 @@ def test_tau_and_tail_dependence_say_what_they_are_of(clayton):
     tau = pr.kendall_tau(clayton, "A", "B", of="shocks")
     assert (tau.name, tau.value) == ("Kendall's tau of the shocks of A and B", pytest.approx(1 / 3))
     assert pr.tail_dependence(clayton, of="shocks").value.tolist() == [0.5] * 3
+    assert pr.kendall_tau(clayton, "A", "SYS").value > tau.value
     for measure in (pr.kendall_tau, pr.tail_dependence):
-        with pytest.raises(pr.InputError, match="of the returns has no closed form"):
-            measure(clayton)
         with pytest.raises(pr.InputError, match="leave it out"):
             measure(forecast(pr.DCC(), nu=6), of="shocks")

@@ -5,9 +5,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import posterisk as pr
-from posterisk.models.errors.laws import Errors
-from posterisk.models.predictive.elliptical import Elliptical
 from posterisk.models.predictive.joint_mixture import JointMixture
+from posterisk.models.predictive.normal_mixture import NormalMixture
 
 # One factor: given it, W and the regime, the series are independent.
 NAMES, WEIGHTS = ["system", "A", "B", "C"], np.array([0.9, 0.1])
@@ -20,9 +19,10 @@ LAWS = [(None, None), (5.0, 5.0), (None, 4.0)]  # each regime's degrees of freed
 def forecast_of(nus, weights=WEIGHTS):
     components = []
     for mean, loading, own, nu in zip(MEAN, LOADING, OWN, nus, strict=True):
-        errors = Errors("t", {"nu": np.array([nu])}) if nu else Errors("normal")
         matrix = np.outer(loading, loading) + np.diag(own**2)
-        components.append(Elliptical(mean[None], matrix[None], errors))
+        components.append(
+            NormalMixture.elliptical(mean[None], matrix[None], "t" if nu else "normal", nu)
+        )
     return pr.Forecast(JointMixture(np.array([weights]), components), NAMES)
 
 

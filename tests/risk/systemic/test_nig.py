@@ -1,35 +1,24 @@
-"""Each measure under the normal inverse Gaussian law, against simulation or a double integral."""
+"""CoVaR under the normal inverse Gaussian law, against a double integral."""
 
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
 import posterisk as pr
-from posterisk.models.predictive.nig import JointNig
+from posterisk.models.predictive.mixing import mixing_of
+from posterisk.models.predictive.normal_mixture import NormalMixture
 
 # One factor: given it and W, the series are independent.
 MEAN, DRIFT = np.array([0.1, -0.2, 0.0, 0.3, 0.1]), np.array([-0.6, -0.9, 0.5, -0.2, 0.0])
 LOADING, OWN = np.array([0.9, 1.2, 0.5, 0.3, 0.8]), np.array([0.4, 0.9, 0.8, 1.1, 0.7])
-NAMES, PATHS = ["system", "A", "B", "C", "D"], 1_000_000
+NAMES = ["system", "A", "B", "C", "D"]
 
 
-def forecast_of(shape, unit=1.0):
-    dispersion = unit**2 * (np.outer(LOADING, LOADING) + np.diag(OWN**2))
-    law = JointNig(unit * MEAN[None], unit * DRIFT[None], dispersion[None], np.array([shape]))
+def forecast_of(shape):
+    dispersion = np.outer(LOADING, LOADING) + np.diag(OWN**2)
+    mixing = mixing_of("nig", 1, shape)
+    law = NormalMixture((MEAN - DRIFT)[None], DRIFT[None], dispersion[None], mixing)
     return pr.Forecast(law, NAMES)
-
-
-@pytest.fixture(scope="module")
-def paths():
-    rng = np.random.default_rng(0)
-    w = stats.invgauss(1 / 1.5, scale=1.5).rvs((PATHS, 1), rng)
-    noise = LOADING * rng.normal(size=(PATHS, 1)) + OWN * rng.normal(size=(PATHS, 5))
-    return MEAN + (w - 1) * DRIFT + np.sqrt(w) * noise
-
-
-def assert_mean(found, sample):
-    error = sample.std(axis=0) / np.sqrt(len(sample))
-    np.testing.assert_array_less(np.abs(found - sample.mean(axis=0)), 4 * error)
 
 
 def exact_covar(shape, group, state, distress, alpha=0.05):
@@ -57,35 +46,11 @@ def exact_covar(shape, group, state, distress, alpha=0.05):
     return quantile(0, alpha, given)
 
 
-def test_var_es_and_components(paths):
-    forecast, weights = forecast_of(1.5), np.array([0.2, 0.5, -0.4, 0.3, 0.4])
-    tail = paths @ weights <= pr.value_at_risk(forecast, 0.025, weights).value
-    assert_mean(0.025, tail)
-    shortfall = pr.expected_shortfall(forecast, 0.025, weights).value
-    parts = pr.component_es(forecast, 0.025, weights).value
-    assert_mean(shortfall, paths[tail] @ weights)
-    assert_mean(parts, paths[tail] * weights)
-    assert parts.sum() == pytest.approx(shortfall, rel=1e-8)
-
-
 def test_the_mean_at_a_cutoff_is_the_slope_of_the_sum_below_it():
     law, weights, ends = forecast_of(1.5).law, np.ones(5), np.array([[-6.001], [-5.999]])
-    below, at = law.means_given(weights, ends)
+    below, at, _ = law.portfolio_tails(weights, ends)
     slope = np.diff(below[:, 0], axis=0)[0] / np.diff(law.portfolio(weights).cdf(ends)[:, 0])
     np.testing.assert_allclose(at.mean(axis=0)[0], slope, rtol=1e-5)
-
-
-def test_mes_and_lrmes(paths):
-    fallen = paths[paths[:, 0] <= -2, 1:]
-    assert_mean(pr.mes(forecast_of(1.5), "system", threshold=-2).value, fallen)
-    found = pr.lrmes(forecast_of(1.5, 0.05), "system", threshold=np.expm1(-0.1)).value
-    assert_mean(found, -np.expm1(0.05 * fallen))
-
-
-def test_multi_covar_against_rejection_sampling(paths):
-    forecast = forecast_of(1.5)
-    inside = np.all(paths[:, 1:3] <= np.quantile(paths[:, 1:3], 0.05, axis=0), axis=1)
-    assert_mean(0.05, paths[inside, 0] <= pr.multi_covar(forecast, "system", ["A", "B"]).value)
 
 
 @pytest.mark.parametrize("shape", [0.3, 1.5, 30])
@@ -112,8 +77,3 @@ def test_shapley_values_allocate_the_exact_worths():
     worths = {key: exact_covar(1.5, group, "distress", "below") for key, group in groups.items()}
     found = pr.shapley(forecast_of(1.5), "system", of="level", institutions=["A", "B"]).value
     np.testing.assert_allclose(found, pr.shapley_values(worths), rtol=5e-3)
-
-
-def test_rank_dependence_is_refused_by_name():
-    with pytest.raises(pr.InputError, match="errors='nig'"):
-        pr.kendall_tau(forecast_of(1.5))

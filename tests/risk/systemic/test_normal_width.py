@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import posterisk as pr
-from posterisk.models.predictive.simulated import SimulatedJoint
+from posterisk.models.predictive.base import SimulatedJoint
 
 NAMES = ["SYS", "A", "B"]
 RETURNS = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=NAMES)

@@ -117,7 +117,7 @@ def test_paths_on_demand_are_the_pairs_own_and_a_crisis_is_simulated_once(pairs,
         ("Kendall", pr.kendall_tau),
         ("The covariance", lambda day: day.covariance()),
         ("The joint density", lambda day: day.pdf([0, 0, 0, 0])),
-        ("Simulating", lambda day: day.sample()),
+        ("A figure of all", lambda day: day.sample()),
     ],
 )
 def test_what_needs_two_firms_is_refused_by_name(pairs, named, call):

@@ -9,9 +9,7 @@ from hypothesis import strategies as st
 
 import posterisk as pr
 from posterisk.inference.estimate import Provenance
-from posterisk.models.errors.laws import Errors
-from posterisk.models.predictive.elliptical import Elliptical
-from posterisk.risk.conditional.base import system_quantiles
+from posterisk.models.predictive.normal_mixture import NormalMixture
 
 # Naseri, Jabal Ameli and Barkhordary (2020), tables 10 and 11. Coalitions are by size, then in
 # the order of the banks.
@@ -34,9 +32,9 @@ def posterior(n, draws, seed=0):
     loadings = np.linspace(0.85, 0.3, n + 1) + rng.uniform(-0.1, 0.1, (draws, n + 1))
     matrix = loadings[:, :, None] * loadings[:, None, :]
     matrix[:, range(n + 1), range(n + 1)] = 1
-    errors = Errors("t", {"nu": rng.uniform(4, 9, draws)})
+    nu = rng.uniform(4, 9, draws)
     names = ["SYS", *(f"F{i}" for i in range(n))]
-    return pr.Forecast(Elliptical(np.zeros((draws, n + 1)), matrix, errors), names)
+    return pr.Forecast(NormalMixture.elliptical(np.zeros((draws, n + 1)), matrix, "t", nu), names)
 
 
 def test_the_published_table_is_allocated_as_published():
@@ -101,7 +99,7 @@ def test_a_bad_table_is_refused(worths, message):
 
 @pytest.mark.parametrize(("n", "orders"), [(4, None), (5, 40), (13, 2)])
 def test_the_parts_sum_to_the_whole_in_every_draw(n, orders, monkeypatch):
-    monkeypatch.setattr("posterisk.risk.conditional.elliptical._POINTS_IN_ALL", 1)  # for speed
+    monkeypatch.setattr("posterisk.models.predictive.boxes._POINTS_IN_ALL", 1)  # for speed
     forecast = posterior(n, 8)
     distress, calm = (
         pr.multi_covar(forecast, "SYS", forecast.names[:0:-1], state=state).draws.to_numpy()
@@ -130,15 +128,16 @@ def test_the_monte_carlo_error_is_honest_and_apart():
     table = np.array(list(exact.worths.values()))
     rows = {frozenset(forecast.position(n) for n in c): i for i, c in enumerate(exact.worths)}
 
-    class Known:
+    class Known(pr.JointLaw):
         size = 2
+        dimension = 7
+        sample = logpdf = None
 
-        def take(self, draws):
-            return self
+        def system_quantiles(self, system, groups, condition):
+            return np.tile(table[[rows[frozenset(group)] for group in groups]], (2, 1))
 
-    @system_quantiles.register
-    def _(law: Known, system, groups, condition):
-        return np.tile(table[[rows[frozenset(group)] for group in groups]], (2, 1))
+        def variance(self):
+            return np.ones((2, 7))
 
     known = replace(forecast, law=Known())
     runs = [pr.shapley(known, "SYS", of="level", permutations=240, seed=s) for s in range(60)]

@@ -9,8 +9,8 @@ from scipy import stats
 
 import posterisk as pr
 from posterisk.inference.estimate import Provenance
-from posterisk.models.errors.laws import Errors
-from posterisk.models.predictive.simulated import SimulatedJoint
+from posterisk.models.predictive.base import SimulatedJoint
+from posterisk.models.predictive.mixing import mixing_of
 
 NAMES = ["SYS", "A", "B"]
 SD, RHO = np.array([0.06, 0.15, 0.09]), np.array([0.8, -0.3])
@@ -34,9 +34,9 @@ def test_normal_lrmes_has_its_closed_form(threshold):
     assert list(pr.lrmes(MONTH, "SYS", threshold).value) == pytest.approx(1 - gross, rel=1e-3)
 
 
-@pytest.mark.parametrize("errors", [Errors("t", {"nu": [5]}), Errors("laplace")])
+@pytest.mark.parametrize("errors", ["t", "laplace"])
 def test_lrmes_matches_brute_force_under_heavy_tails(errors):
-    law = replace(MONTH.law, errors=errors)
+    law = replace(MONTH.law, mixing=mixing_of(errors, 1, 5.0))
     returns = law.sample(np.random.default_rng(0), 2_000_000)
     arithmetic = np.expm1(returns[0])
     expected = -np.minimum(arithmetic[arithmetic[:, 0] < -0.1, 1:], 1).mean(axis=0)

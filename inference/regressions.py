@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...data.accounts import weighted_return
-from ...data.errors import InputError
-from ...inference.posterior import Settings
-from ...inference.running.progress import Progress
-from ...inference.samplers.quantile import Summary, summarise
-from ...models.arrays import Floats, Integers
-from ...models.observations import Observations
-from ...models.parallel import in_threads, one_blas_thread
-from ...models.predictive.base import JointLaw
-from ...models.predictive.quantile import OneQuantile, Quantiles, refuse
-from ...models.quantile.model import QuantileRegression
-from ..conditional.base import Condition, Distress, Groups, group_distress, system_quantiles
+from ..data.accounts import weighted_return
+from ..data.errors import InputError
+from ..models.arrays import Floats, Integers
+from ..models.observations import Observations
+from ..models.parallel import in_threads, one_blas_thread
+from ..models.predictive.base import Condition, JointLaw
+from ..models.predictive.boxes import Groups
+from ..models.predictive.quantile import OneQuantile, Quantiles, refuse
+from ..models.quantile.model import QuantileRegression, fewest_observations
+from .posterior import Settings
+from .running.progress import Progress
+from .samplers.quantile import Summary, summarise
 
 OTHERS = "others"
 MOST_REGRESSIONS = 10_000  # in one call
@@ -65,13 +65,42 @@ class Regressions:
     @property
     def names(self) -> list[str]:
         """The series that can be asked about."""
-        return [*self.returns, *[OTHERS] * (self.weights is not None)]
+        return [*self.returns] if self.weights is None else [*self.returns, OTHERS]
 
     def series(self, name: str, without: Iterable[str]) -> pd.Series:
         """The returns of a firm, or of the system without some firms."""
         if name != OTHERS or self.weights is None:
             return self.returns[name]
         return weighted_return(self.returns, self.weights, list(without))
+
+    def questions(
+        self, system: int, group: tuple[int, ...], alpha: float, level: float
+    ) -> list[Question]:
+        """The regression of the system on a group, and then those of its members at a level."""
+        names = self.names
+        target = names[system]
+        given = tuple(names[member] for member in group)
+        weighted = self.weights is not None
+        if not weighted or OTHERS not in (target, *given):
+            without: tuple[str, ...] = ()
+        elif set(names) <= {target, *given}:
+            raise InputError(
+                f"A group of all the firms leaves nobody in {OTHERS!r}. Choose fewer institutions, "
+                "or give the returns of an index as the system."
+            )
+        else:
+            without = tuple(name for name in (target, *given) if name != OTHERS)
+        members = [Question(name, (), level, without if name == OTHERS else ()) for name in given]
+        return [Question(target, given, alpha, without), *members]
+
+    def law(self, alpha: float, scale: float, state: Floats, kept: Integers) -> JointLaw:
+        """The forecast of a period in this state, under the draws `kept`."""
+        return RegressionLaw(alpha, scale, self, state, kept)
+
+    @staticmethod
+    def fewest_returns(alpha: float, terms: int) -> int:
+        """How many returns a regression of so many terms needs."""
+        return fewest_observations(alpha, terms)
 
     @cached_property
     def _multipliers(self) -> Floats:
@@ -87,7 +116,8 @@ class Regressions:
         data = series.join(self.state.iloc[:-1].set_axis(series.index))
         rows = np.flatnonzero(data.notna().all(axis=1))
         # An upper quantile is minus the lower one of minus the series.
-        sign, tail = (-1, round(1 - alpha, 15)) if alpha > 0.5 else (1, alpha)
+        sign = -1 if alpha > 0.5 else 1
+        tail = min(alpha, round(1 - alpha, 15))
         sample = Observations(sign * data.iloc[rows, :1], data.iloc[rows, 1:], len(rows))
         model = QuantileRegression(tail, given if self.asymmetric else False)
         # Seeded by name, so that a regression does not depend on those fitted before it.
@@ -97,7 +127,7 @@ class Regressions:
             summary = summarise(model, sample, replace(self.settings, seed=seed))
             return Summary(sign * summary.mean, sign * summary.influence), rows
         except InputError as error:
-            on = f" on {', '.join(given)}" * bool(given)
+            on = f" on {', '.join(given)}" if given else ""
             return f"The regression of {target}{on} cannot be made. {error}"
 
     def prepare(self, questions: Iterable[Question]) -> None:
@@ -110,7 +140,8 @@ class Regressions:
                 f"This takes {len(new):,} quantile regressions, and {MOST_REGRESSIONS:,} is the "
                 "limit. Choose fewer with institutions=."
             )
-        multipliers, before = self._multipliers, len(self._answers)
+        multipliers = self._multipliers
+        before = len(self._answers)
 
         def answer(question: Question) -> None:
             fitted = self._fit(question)
@@ -153,6 +184,8 @@ class RegressionLaw(Quantiles, JointLaw):
     state: Floats
     kept: Integers
 
+    group_distress = "at"
+
     @property
     def size(self) -> int:
         return len(self.kept)
@@ -161,35 +194,23 @@ class RegressionLaw(Quantiles, JointLaw):
     def dimension(self) -> int:
         return len(self.regressions.names)
 
+    @property
+    def composites(self) -> list[int]:
+        return [] if self.regressions.weights is None else [self.dimension - 1]
+
     def take(self, draws: Integers) -> "RegressionLaw":
         return replace(self, kept=self.kept[draws])
 
     def read(self, question: Question, given: list[Floats]) -> Floats:
         """A regression's quantile by draw, at this period's state and these given returns."""
         theta = self.regressions.coefficients(question)[self.kept]
-        count, end = len(given), 1 + len(given) + len(self.state)
+        count = len(given)
+        end = 1 + count + len(self.state)
         total = theta[:, 0] + theta[:, 1 + count : end] @ self.state
         for k, value in enumerate(given):
             below = theta[:, end + k] if self.regressions.asymmetric else theta[:, 1 + k]
             total = total + np.where(value < 0, below, theta[:, 1 + k]) * value
         return total
-
-    def questions(self, system: int, group: tuple[int, ...], level: float) -> list[Question]:
-        """The regression of the system on a group, and then those of its members at a level."""
-        names = self.regressions.names
-        target, given = names[system], tuple(names[member] for member in group)
-        weighted = self.regressions.weights is not None
-        if not weighted or OTHERS not in (target, *given):
-            without: tuple[str, ...] = ()
-        elif set(names) <= {target, *given}:
-            raise InputError(
-                f"A group of all the firms leaves nobody in {OTHERS!r}. Choose fewer institutions, "
-                "or give the returns of an index as the system."
-            )
-        else:
-            without = tuple(name for name in (target, *given) if name != OTHERS)
-        members = [Question(name, (), level, without if name == OTHERS else ()) for name in given]
-        return [Question(target, given, self.alpha, without), *members]
 
     def marginal(self, series: int) -> OneQuantile:
         question = Question(self.regressions.names[series], (), self.alpha)
@@ -198,35 +219,29 @@ class RegressionLaw(Quantiles, JointLaw):
         values = np.full(self.size, np.nan) if unknown else self.read(question, [])
         return OneQuantile(self.alpha, self.scale, values)
 
-    def select(self, series: list[int]) -> JointLaw:
-        refuse("joint law")
+    def system_quantiles(self, system: int, groups: Groups, condition: Condition) -> Floats:
+        self.check_level(condition.alpha)
+        if condition.distress != "at":
+            raise InputError(
+                'A quantile regression puts an institution at its VaR. Pass distress="at", or fit '
+                "a DCC or a Copula."
+            )
+        level = self.alpha if condition.state == "distress" else 0.5
+        asked = [self.regressions.questions(system, group, self.alpha, level) for group in groups]
+        self.regressions.prepare(question for questions in asked for question in questions)
+        members = {question for questions in asked for question in questions[1:]}
+        returns = {member: self.read(member, []) for member in sorted(members)}
+        return np.column_stack([self.read(main, [returns[m] for m in own]) for main, *own in asked])
 
-    def portfolio(self, weights: Floats) -> OneQuantile:
-        refuse("law of a portfolio")
-
-    def covariance(self) -> Floats:
-        refuse("covariance")
+    def obstacles(self, pairs: list[tuple[int, int]], alpha: float) -> dict[tuple[int, int], str]:
+        """Fit the regressions of all the pairs at once, and say why any failed."""
+        self.check_level(alpha)
+        regressions = self.regressions
+        asked = {pair: regressions.questions(pair[1], pair[:1], self.alpha, 0.5) for pair in pairs}
+        regressions.prepare(question for questions in asked.values() for question in questions)
+        reasons = {pair: regressions.obstacle(questions[0]) for pair, questions in asked.items()}
+        return {pair: reason for pair, reason in reasons.items() if reason}
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        refuse("simulation")
-
-
-@system_quantiles.register
-def _(law: RegressionLaw, system: int, groups: Groups, condition: Condition) -> Floats:
-    law.check_level(condition.alpha)
-    if condition.distress != "at":
-        raise InputError(
-            'A quantile regression puts an institution at its VaR. Pass distress="at", or fit a '
-            "DCC or a Copula."
-        )
-    level = law.alpha if condition.state == "distress" else 0.5
-    asked = [law.questions(system, group, level) for group in groups]
-    law.regressions.prepare(question for questions in asked for question in questions)
-    members = {question for questions in asked for question in questions[1:]}
-    returns = {member: law.read(member, []) for member in sorted(members)}
-    return np.column_stack([law.read(main, [returns[m] for m in own]) for main, *own in asked])
-
-
-@group_distress.register
-def _(law: RegressionLaw) -> Distress:
-    return "at"
+        """Every default rests on this, so they all refuse."""
+        refuse("joint law, which simulation, portfolios and MES need")

@@ -1,1 +1,0 @@
-"""How each law is conditioned on a series in distress."""
