@@ -2,7 +2,8 @@
 
 import html
 import math
-from collections.abc import Iterable, Mapping
+import operator
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,10 @@ from ..data.errors import InputError
 from ..data.guards import doubt
 from ..data.validation import Units, check_choice, format_date, unit_size
 from ..models.arrays import Floats
+from ..models.predictive.base import thinned
+from . import arithmetic
 from ._compat import arviz
+from .arithmetic import Known
 from .money import MONEY_WEIGHTS, Kind, Portfolio, conversion_notes
 
 if TYPE_CHECKING:
@@ -22,6 +26,14 @@ if TYPE_CHECKING:
 
 _COLUMNS_AT_ONCE = 32  # of draws to sort, so that they stay in the cache
 _LARGE_POSITION = 1000  # from which a position is money, and no mere factor
+_OPERATIONS: dict[str, Callable[[xr.DataArray, xr.DataArray], xr.DataArray]] = {
+    "+": operator.add,
+    "−": operator.sub,
+    "×": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+}
+_COMPARISONS = {"<": operator.lt, "≤": operator.le, ">": operator.gt, "≥": operator.ge}
 
 
 @dataclass(frozen=True)
@@ -45,6 +57,8 @@ class Provenance:
     notes
         Remarks on the forecast, each after the name of the series that it is about. Every figure
         made from the forecast repeats them.
+    tags
+        A number that identifies each posterior draw, so that two figures can be paired by draw.
     """
 
     chains: int = 1
@@ -55,6 +69,15 @@ class Provenance:
     shares: tuple[float, ...] = (1.0,)
     portfolio: Portfolio | None = None
     notes: tuple[tuple[str, str], ...] = ()
+    tags: Floats | None = field(default=None, compare=False, repr=False)
+
+    def for_draws(self, count: int) -> "Provenance":
+        """Keep the tags of `count` evenly thinned draws. Draws without tags get new ones."""
+        if self.tags is None or len(self.tags) < count:
+            return replace(self, tags=np.random.default_rng().random(count))
+        if len(self.tags) == count:
+            return self
+        return replace(self, tags=self.tags[thinned(len(self.tags), count)])
 
     def about(self, names: Iterable[str]) -> "Provenance":
         """Keep only the notes on these series."""
@@ -77,6 +100,11 @@ class Provenance:
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """A figure, or a table of them, with the posterior draws that give its interval.
+
+    Arithmetic acts within each draw, and so gives an interval too. The other operand may be a
+    number, numbers by name or date, or another estimate. Estimates that do not share their draws
+    are taken as independent, and `notes` says so. ``estimate[name]`` selects, and a comparison
+    gives the posterior probability that it holds.
 
     Attributes
     ----------
@@ -103,6 +131,11 @@ class Estimate:
     >>> var = pr.value_at_risk(pr.Forecast.elliptical(pd.DataFrame({"bank": [4]})))
     >>> round(var.value, 2), round(var.amount(1_000_000, units="percent").value)
     (-4.65, 45461)
+    >>> both = pr.value_at_risk(pr.Forecast.elliptical(pd.DataFrame({"A": [4, 3], "B": [3, 9]})))
+    >>> (both * {"A": 10, "B": 5}).value.round(1).to_dict()
+    {'A': -46.5, 'B': -34.9}
+    >>> (both["B"] < both["A"]).value
+    1.0
     """
 
     name: str
@@ -113,6 +146,11 @@ class Estimate:
     rises_with_risk: bool = False
     volatility: float | None = None
     kind: Kind = "return"
+
+    # So that `series * estimate` and `np.float64(2) * estimate` come here.
+    __pandas_priority__ = 5000
+    __array_priority__ = 100
+    __iter__ = None  # `__getitem__` selects by label, and makes no sequence
 
     @classmethod
     def from_draws(
@@ -137,7 +175,7 @@ class Estimate:
         value = draws.mean(axis=0) if value is None else value
         notes = [*others.get("notes", ()), *(text for _, text in provenance.notes)]
         others["notes"] = tuple(dict.fromkeys(notes))
-        return cls(name, _like(array, value), array, provenance, **others)
+        return cls(name, _like(array, value), array, provenance.for_draws(len(draws)), **others)
 
     @property
     def converged(self) -> bool:
@@ -235,6 +273,199 @@ class Estimate:
             kind=self.kind,
         )
 
+    def sum(self, by: Mapping[str, Hashable] | pd.Series | None = None) -> "Estimate":
+        """The sum over the series, or over each group of them, within each draw.
+
+        Parameters
+        ----------
+        by
+            The group of each series, such as its sector. A series without a figure adds nothing.
+
+        Examples
+        --------
+        >>> forecast = pr.Forecast.elliptical(pd.DataFrame(np.eye(3), list("ABC"), list("ABC")))
+        >>> sectors = {"A": "banks", "B": "banks", "C": "insurers"}
+        >>> pr.value_at_risk(forecast).sum(by=sectors).value.round(2).to_dict()
+        {'banks': -4.65, 'insurers': -2.33}
+        """
+        if "series" not in self.draws.dims:
+            raise InputError(f"sum() needs a figure for each series, and {self.name} has not.")
+        names = self.draws.indexes["series"]
+        groups = pd.Series("all", names)
+        if by is not None:
+            given = pd.Series(by).dropna()
+            found = given.iloc[arithmetic.positions(arithmetic.as_labels(given.index), names)]
+            groups = found.map(str).set_axis(names)
+
+        def summed(figures: xr.DataArray) -> xr.DataArray:
+            if by is None:
+                return figures.sum("series", min_count=1)
+            members = groups.groupby(groups, sort=False).groups
+            sums = [figures.sel(series=own).sum("series", min_count=1) for own in members.values()]
+            return xr.concat(sums, pd.Index(members, name="series")).transpose(*figures.dims)
+
+        notes = []
+        if len(lacking := names[np.atleast_2d(self.value.isna()).any(axis=0)]):
+            notes.append(f"Where {arithmetic.listed(lacking)} has no figure, it adds nothing.")
+        name = f"{self.name}, summed" if by is None else f"{self.name}, summed by group"
+        total = self._with(name, summed(self._value), summed(self._by_draw), self.provenance)
+        return replace(total, notes=(*total.notes, *notes))
+
+    def __getitem__(self, label: Any) -> "Estimate":
+        """The figure of a series or a date, or those of a list of them."""
+        wanted = pd.Index(label if pd.api.types.is_list_like(label) else [label])
+        for dim in reversed(self._value.dims):
+            own = arithmetic.as_labels(self.draws.indexes[dim])
+            rows = own.get_indexer(arithmetic.as_labels(wanted))
+            if (rows >= 0).all():
+                break
+        else:
+            raise InputError(f"{self.name} has no figure for {arithmetic.listed(wanted)}.")
+        several = pd.api.types.is_list_like(label)
+        chosen = {dim: rows if several else rows[0]}
+        part = self._with(
+            self.name if several else f"{self.name}, for {arithmetic.listed(wanted)}",
+            self._value.isel(chosen, drop=True),
+            self._by_draw.isel(chosen, drop=True),
+            self.provenance,
+        )
+        if self.kind == "parts":  # which convert to money only all together
+            return part
+        return replace(part, volatility=self.volatility, kind=self.kind)
+
+    @property
+    def _value(self) -> xr.DataArray:
+        return self.draws.isel(chain=0, draw=0, drop=True).copy(data=np.asarray(self.value, float))
+
+    @property
+    def _by_draw(self) -> xr.DataArray:
+        """The draws with the chains one after another, along the axis "draw"."""
+        value = self._value
+        return xr.DataArray(self._flat, value.coords, ["draw", *value.dims])
+
+    def _with(
+        self, name: str, value: xr.DataArray, draws: xr.DataArray, provenance: Provenance
+    ) -> "Estimate":
+        """A figure that is computed from this one. It keeps the notes, and is no return."""
+        return Estimate.from_draws(
+            name,
+            draws.transpose("draw", *value.dims).to_numpy(),
+            provenance,
+            {str(dim): value.indexes[dim] for dim in value.dims},
+            value.to_numpy(),
+            notes=self.notes,
+            rises_with_risk=self.rises_with_risk,
+        )
+
+    def _lined_up(self, other: "Estimate | Known") -> tuple["Estimate", "Estimate"]:
+        """Both operands as estimates of the same draws. The first has the notes of both."""
+        if not isinstance(other, Estimate):
+            known = arithmetic.labelled(other, self._value)
+            name = "given figures" if known.ndim else f"{float(known):,.10g}"
+            return self, self._with(name, known, known.expand_dims("draw"), Provenance())
+        notes = [*self.notes, *other.notes, *arithmetic.left_out(self._value, other._value)]
+        ours = self.provenance.for_draws(len(self._flat))
+        theirs = other.provenance.for_draws(len(other._flat))
+        assert ours.tags is not None
+        assert theirs.tags is not None
+        pairing = arithmetic.paired(ours.tags, theirs.tags)
+        if len(ours.tags) == 1:
+            ours = replace(ours, chains=theirs.chains, shares=theirs.shares, tags=theirs.tags)
+        else:
+            ours = replace(ours, tags=ours.tags[pairing.left])
+        both = replace(
+            ours,
+            problems=tuple(dict.fromkeys(ours.problems + theirs.problems)),
+            in_sample=ours.in_sample or theirs.in_sample,
+        )
+        if pairing.independent:
+            both = replace(both, tags=None)
+            notes.append(arithmetic.INDEPENDENT)
+        if ours.caption() != theirs.caption():
+            notes.append(f"One of the two figures is {other.name}{theirs.caption()}.")
+        left = self._with(self.name, self._value, self._by_draw[pairing.left], both)
+        right = other._with(other.name, other._value, other._by_draw[pairing.right], both)
+        return replace(left, notes=tuple(dict.fromkeys(notes))), right
+
+    def _computed(self, sign: str, other: "Estimate | Known", swap: bool = False) -> "Estimate":
+        """The result of ``self <sign> other``, or with `swap` that of ``other <sign> self``."""
+        ours, theirs = self._lined_up(other)
+        left, right = (theirs, ours) if swap else (ours, theirs)
+        value = _OPERATIONS[sign](left._value, right._value)
+        value = value.transpose(*max(ours._value.dims, theirs._value.dims, key=len))
+        draws = _OPERATIONS[sign](left._operand, right._operand)
+        result = ours._with(
+            f"({left.name} {sign} {right.name})",
+            value,
+            draws if "draw" in draws.dims else draws.expand_dims("draw"),
+            ours.provenance,
+        )
+        # Which way is riskier turns with the sign of the figure.
+        turned = swap and sign in "−/"
+        if sign in "×/" and (theirs._value < 0).any() and not (theirs._value > 0).any():
+            turned = not turned
+        return replace(result, rises_with_risk=self.rises_with_risk != turned)
+
+    @property
+    def _operand(self) -> xr.DataArray:
+        """The draws, of which a single one stands for all of the other operand's."""
+        return self._by_draw[0] if len(self._flat) == 1 else self._by_draw
+
+    def _compared(self, sign: str, other: "Estimate | Known") -> "Probability":
+        difference = self - other
+        gaps = difference._flat
+        holds = np.where(np.isnan(gaps), np.nan, _COMPARISONS[sign](gaps, 0))
+        rival = other.name if isinstance(other, Estimate) else "the given figure"
+        return Probability(
+            f"P({self.name} {sign} {rival})",
+            _like(difference.draws, holds.mean(axis=0)),
+            difference.draws.copy(data=holds.reshape(difference.draws.shape)),
+            difference.provenance,
+            difference.notes,
+        )
+
+    def __add__(self, other: "Estimate | Known") -> "Estimate":
+        return self._computed("+", other)
+
+    def __radd__(self, other: Known) -> "Estimate":
+        return self._computed("+", other, swap=True)
+
+    def __sub__(self, other: "Estimate | Known") -> "Estimate":
+        return self._computed("−", other)
+
+    def __rsub__(self, other: Known) -> "Estimate":
+        return self._computed("−", other, swap=True)
+
+    def __mul__(self, other: "Estimate | Known") -> "Estimate":
+        return self._computed("×", other)
+
+    def __rmul__(self, other: Known) -> "Estimate":
+        return self._computed("×", other, swap=True)
+
+    def __truediv__(self, other: "Estimate | Known") -> "Estimate":
+        return self._computed("/", other)
+
+    def __rtruediv__(self, other: Known) -> "Estimate":
+        return self._computed("/", other, swap=True)
+
+    def __pow__(self, other: float) -> "Estimate":
+        return self._computed("^", other)
+
+    def __lt__(self, other: "Estimate | Known") -> "Probability":
+        return self._compared("<", other)
+
+    def __le__(self, other: "Estimate | Known") -> "Probability":
+        return self._compared("≤", other)
+
+    def __gt__(self, other: "Estimate | Known") -> "Probability":
+        return self._compared(">", other)
+
+    def __ge__(self, other: "Estimate | Known") -> "Probability":
+        return self._compared("≥", other)
+
+    def __neg__(self) -> "Estimate":
+        return replace(self * -1, name=f"−{self.name}")
+
     def ranks(self) -> pd.DataFrame:
         """The probability that each series holds each rank, where 1 is the riskiest."""
         if self.draws.ndim != 3 or self.draws.dims[2] in ("date", "ahead"):
@@ -297,7 +528,7 @@ class Estimate:
             )
         notes = self.notes
         if log:
-            portfolio.check_convertible(float(held.min()), whole)
+            portfolio.check_convertible(float(held.min()), whole, self._size)
             notes += conversion_notes(self.kind, portfolio)
 
         def loss(figures: Floats) -> Floats:
@@ -320,6 +551,14 @@ class Estimate:
             rises_with_risk=True,
             volatility=None,
         )
+
+    @property
+    def _size(self) -> float:
+        """The typical size of a tail's figure. A replayed return may be of any size."""
+        if self.kind == "return":
+            return np.inf
+        value = np.asarray(self.value)
+        return float(np.nanmedian(np.abs(value.sum(axis=-1) if self.kind == "parts" else value)))
 
     def _held(self, position: float | Mapping[str, float] | pd.Series) -> Floats:
         """Read a position as one number, or as one for each series."""
@@ -385,6 +624,21 @@ class Estimate:
             table = self.to_frame().to_html(float_format=_written, max_rows=24)
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
         return f"<p><b>{html.escape(self._headline())}</b></p>{table}{notes}"
+
+
+class Probability(Estimate):
+    """The result of comparing estimates. Each draw is 1 or 0, and `value` is their mean."""
+
+    def to_frame(self, prob: float = 0.9) -> pd.DataFrame:
+        """Tabulate `value`. A posterior probability has no interval."""
+        return super().to_frame(prob).drop(columns=["lower", "upper"])
+
+    def __bool__(self) -> bool:
+        raise InputError("Comparing estimates gives a probability, not a truth. Use its value.")
+
+    def _headline(self) -> str:
+        title = self.name + self.provenance.caption()
+        return title if self.draws.ndim > 2 else f"{title}: {self.value:.3f}"
 
 
 def _written(number: float) -> str:

@@ -23,6 +23,7 @@ MONEY_WEIGHTS = 50  # weights whose sizes add up to this are likelier money than
 _HEDGED_LIMIT = 0.03
 _MIXED_LIMIT = 0.05
 _SHORT_LIMIT = 0.10
+_CURVATURE_LIMIT = 0.05  # of the figure, for the positions' summed squared returns
 _TAIL_MOVE = 2.5  # the volatilities by which those limits expect a series to move
 
 
@@ -86,8 +87,11 @@ class Portfolio:
             return returns
         return self.net * np.expm1(returns / self.net)
 
-    def check_convertible(self, position: float, whole: float) -> None:
-        """Refuse log returns too wide for `change`. `whole` is the return that stands for 100%."""
+    def check_convertible(self, position: float, whole: float, figure: float) -> None:
+        """Refuse log returns too wide for `change`.
+
+        `whole` is the return that stands for 100%, and `figure` the size of the one to convert.
+        """
         # The error overstates the loss of a portfolio that is all long, so that one has no limit.
         all_long = position * self.net >= abs(position) * self.gross
         if self.count == 1 or all_long:
@@ -98,12 +102,14 @@ class Portfolio:
             limit = _MIXED_LIMIT
         else:
             limit = _SHORT_LIMIT
+        # Positions that diversify one another shrink the figure, but not what `change` leaves out.
+        limit = min(limit, np.sqrt(_CURVATURE_LIMIT * figure / whole / self.gross))
         if self.volatility > limit * whole:
             scaled = "" if whole == 1 else " / 100"
             raise InputError(
                 "amount() cannot convert this portfolio's log returns: it has short positions, and "
                 f"its series have a volatility of {self.volatility / whole:.1%} over the horizon, "
-                f"above the limit of {limit:.0%}. Revalue each position: with `held` as a Series "
+                f"above the limit of {limit:.1%}. Revalue each position: with `held` as a Series "
                 f"of the amounts, `np.expm1(forecast.sample(1_000_000){scaled})[held.index] @ held`"
                 " simulates the profit, whose quantile is the VaR. Or replay without weights, and "
                 "give amount() `held`. log=False gives the linear approximation."

@@ -68,6 +68,7 @@ def test_a_short_position_takes_the_upper_tail():
         (TEN_DAYS, [5, -3]),
         (TEN_DAYS, [1.3, -0.3]),
         (pr.Forecast.elliptical(60 * DAILY), [-1, -1]),
+        (pr.Forecast.elliptical(0.08**2 * np.eye(10), df=6), [-1] * 10),
         (DAY.given({"A": -0.08}), [5, -3]),
     ],
 )
