@@ -49,6 +49,10 @@ PRIORS = {  # M keeps its default
     "mu0": pm.Normal.dist(-1, 0.5),
     "sigma_z2": 1 + pm.Gamma.dist(4, 2),
 }
+BOUNDED = pr.SV(
+    mean="zero",
+    priors={"level": 1 + 0.5 * pm.Beta.dist(2, 3), "phi": pm.Uniform.dist(0, 0.5)},
+)
 SIZE, KAPPA = 4, 0.3
 MIXTURE = ["phi", "sigma", "W", "M", "mu0", "sigma_z2"]
 
@@ -126,7 +130,7 @@ def test_the_hamiltonian_chain_keeps_the_prior(errors, leverage):
     [
         (pr.SV("t", True, pr.ARMA(1, 1)), 1),
         (specify(["mu", "level", "phi", "sigma", "nu"], errors="t"), 0),
-        (pr.SV(mean="zero", priors={"level": pm.Weibull.dist(2, 1)}), 0),
+        (BOUNDED, 0),
     ],
     ids=["default priors", "own priors", "bounded level"],
 )
@@ -151,6 +155,15 @@ def test_the_hamiltonian_chain_moves_on_the_pymc_models_density(model, regressor
         assert value == pytest.approx(logp(point(free)) + np.linalg.slogdet(jacobian)[1], abs=1e-6)
         expected = differences(lambda x: chain.density(x)[0], free)
         np.testing.assert_allclose(gradient, expected, atol=1e-4)
+
+
+def test_a_bounded_prior_binds():
+    """The returns have a level near 0, well below the bounds."""
+    chain, _ = start(PathChain, BOUNDED)
+    list(chain.warm_up(150))
+    draws = chain.draw(300)[0]
+    assert 1 < draws["level"].min() < draws["level"].max() < 1.5
+    assert 0 < draws["phi"].min() < draws["phi"].max() < 0.5
 
 
 def stein_scores(draws, slopes):
@@ -313,7 +326,9 @@ def test_the_mixtures_likelihood_is_the_sum_over_its_clusters(days):
     assert log_likelihood(errors, -3.0, KAPPA, values, mixture) == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize(("shift", "scale"), [(0.03, 1.0), (0.0, 0.97)])
+@pytest.mark.parametrize(
+    ("shift", "scale"), [pytest.param(0.03, 1.0, marks=pytest.mark.slow), (0.0, 0.97)]
+)
 def test_the_test_fails_when_the_paths_conditional_is_broken(shift, scale, monkeypatch):
     sound = gibbs_sweep.draw_path
 

@@ -178,13 +178,6 @@ def test_chains_go_on_when_they_fail_at_default_settings(messy, monkeypatch):
     assert fit.posterior.draws["h"].shape == (4, 21, len(messy))
 
 
-def test_a_bounded_prior_binds(messy):
-    priors = {"level": pm.Uniform.dist(1, 1.5), "phi": pm.Uniform.dist(0, 0.5)}
-    draws = quick(pr.SV(priors=priors), messy).draws()
-    assert 1 < draws["level"].min() < draws["level"].max() < 1.5
-    assert 0 < draws["phi"].min() < draws["phi"].max() < 0.5
-
-
 def test_a_truncation_that_is_felt_warns(messy):
     with pytest.warns(pr.ConvergenceWarning, match="truncation=6"):
         pr.fit(pr.SV("dpm", truncation=3), messy, draws=20, tune=20, seed=1)
