@@ -23,7 +23,7 @@ from .._numba.compiled import Routine, inlined, kernel, summing_kernel
 from .._numba.elementary import exp, log
 from ..arrays import Floats, Matrix, Vector
 from ..parameters import Declare
-from .base import ErrorLaw, StandardErrors
+from .base import ErrorLaw
 from .kernels import Helpers, unit_rule
 from .scores import LEAST_PROBABILITY, asinh
 
@@ -275,9 +275,6 @@ class NormalInverseGaussian(ErrorLaw):
         bounds = {"lower": -_MOST_SKEW, "upper": _MOST_SKEW}
         skew = prior("skew", pm.Normal, 0, 0.3, start=0, **bounds, **skew_options)
         return [shape, skew]
-
-    def define(self, prior: Declare, **skew_options: Any) -> StandardErrors:
-        return StandardErrors(self, self.priors(prior, **skew_options))
 
     def at(self, *values: Any) -> Nig:
         return Nig(*values)
