@@ -369,17 +369,15 @@ class Estimate:
         assert ours.tags is not None
         assert theirs.tags is not None
         pairing = arithmetic.paired(ours.tags, theirs.tags)
-        if len(ours.tags) == 1:
-            ours = replace(ours, chains=theirs.chains, shares=theirs.shares, tags=theirs.tags)
-        else:
-            ours = replace(ours, tags=ours.tags[pairing.left])
         both = replace(
             ours,
+            tags=ours.tags[pairing.left],
             problems=tuple(dict.fromkeys(ours.problems + theirs.problems)),
             in_sample=ours.in_sample or theirs.in_sample,
         )
+        if len(ours.tags) == 1:
+            both = replace(both, chains=theirs.chains, shares=theirs.shares, tags=theirs.tags)
         if pairing.independent:
-            both = replace(both, tags=None)
             notes.append(arithmetic.INDEPENDENT)
         if ours.caption() != theirs.caption():
             notes.append(f"One of the two figures is {other.name}{theirs.caption()}.")
