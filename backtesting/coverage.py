@@ -75,6 +75,11 @@ def _simulated(statistic: float, replicates: Floats) -> Test:
     return Test(float(statistic), float((1 + below) / (1 + len(replicates))))
 
 
+def _two_sided(statistic: float, replicates: Floats) -> float:
+    sides = (_simulated(sign * statistic, sign * replicates).pvalue for sign in (1, -1))
+    return min(2 * min(sides), 1.0)
+
+
 def mcneil_frey(residuals: Floats, rng: np.random.Generator, two_sided: bool = False) -> Test:
     """Whether (r - ES) / s has mean zero on breach days, and not less (McNeil and Frey, 2000).
 
@@ -90,8 +95,7 @@ def mcneil_frey(residuals: Floats, rng: np.random.Generator, two_sided: bool = F
     batches = [rng.choice(centred, (_REPLICATES // 9, count)) for _ in range(9)]
     replicates = np.concatenate([_studentised(batch, least) for batch in batches])
     if two_sided:
-        sides = (_simulated(sign * statistic, sign * replicates).pvalue for sign in (1, -1))
-        return Test(statistic, min(2 * min(sides), 1.0))
+        return Test(statistic, _two_sided(statistic, replicates))
     return _simulated(statistic, replicates)
 
 
@@ -111,6 +115,34 @@ def acerbi_szekely(
     drawn = depths[rng.integers(len(depths), size=counts.sum())]
     sums = np.bincount(np.repeat(np.arange(_REPLICATES), counts), drawn, _REPLICATES)
     return _simulated(statistic, 1 - sums / expected)
+
+
+def binomial(breaches: int, days: int, alpha: float) -> Test:
+    """Whether days are breached at the rate alpha, by the exact law. The statistic is the count."""
+    from scipy.stats import binomtest
+
+    return Test(float(breaches), float(binomtest(breaches, days, alpha).pvalue))
+
+
+def pooled_binomial(
+    breaches: Floats, cases: Floats, alpha: float, rng: np.random.Generator
+) -> Test:
+    """Whether cases are breached at the rate alpha, where those of one date hang together.
+
+    Both arrays are by date, and the statistic is the count. Whole dates are resampled, with those
+    that have too many breaches reweighted until the rate is alpha. A short sample may lack the rare
+    date on which all is breached, so the pool is given one, and one on which nothing is.
+    """
+    excess = breaches - alpha * cases
+    pool = np.append(excess, [(1 - alpha) * cases.max(), -alpha])
+    values, counts = np.unique(pool, return_counts=True)
+    weights = counts.astype(float)
+    above = values > 0
+    weights[above] *= -(weights @ np.minimum(values, 0)) / (weights @ np.maximum(values, 0))
+    replicates = rng.multinomial(len(excess), weights / weights.sum(), _REPLICATES) @ values
+    # Rounded, so that a replicate with the same count is a tie.
+    pvalue = _two_sided(round(float(excess.sum()), 8), replicates.round(8))
+    return Test(float(breaches.sum()), pvalue)
 
 
 def uniformity(transforms: Floats) -> Test:

@@ -19,16 +19,18 @@ Row = tuple[float, float, str]
 LEVEL = 0.05
 _NOT_TESTED = "not tested: "
 _FEWEST_DAYS = 20  # for a regression
-_FEWEST_BREACHES = 5  # for a bootstrap
+FEWEST_BREACHES = 5  # for a bootstrap
 _OTHER_UNITS = 25  # a VaR so many times larger or smaller than the returns suggests them
 
 
-def _row(test: Test, passed: str, rejected: str) -> Row:
+def worded(test: Test, passed: str, rejected: str) -> Row:
+    """The row of a test, with the words that its p-value calls for."""
     words = f"rejected: {rejected}" if test.pvalue < LEVEL else f"not rejected: {passed}"
     return test.statistic, test.pvalue, words
 
 
-def _untested(reason: str) -> Row:
+def untested(reason: str) -> Row:
+    """The row of a test that cannot be run."""
     # Programs compare the p-value with a level, and NaN would read as a rejection in `p > 0.05`.
     return 0.0, 1.0, f"{_NOT_TESTED}{reason}"
 
@@ -38,7 +40,8 @@ def was_run(verdict: str) -> bool:
     return not verdict.startswith(_NOT_TESTED)
 
 
-def _generator(seed: int) -> np.random.Generator:
+def generator(seed: int) -> np.random.Generator:
+    """The random numbers of one test, from a user's seed."""
     return np.random.default_rng(check_count("seed", seed, 0))
 
 
@@ -58,7 +61,7 @@ def _apart(
 
 def _long_enough(test: Test | None, horizon: int, passed: str, rejected: str) -> Row:
     needed = "days" if horizon == 1 else "forecasts that do not overlap"
-    return _row(test, passed, rejected) if test else _untested(f"it needs {_FEWEST_DAYS} {needed}")
+    return worded(test, passed, rejected) if test else untested(f"it needs {_FEWEST_DAYS} {needed}")
 
 
 def var_verdicts(
@@ -81,7 +84,7 @@ def var_verdicts(
             "two_sided needs horizon=1: where forecasts overlap, that test rejects a correct ES "
             "far too often. Use the one-sided test, which is always there."
         )
-    tests = _coverage_tests(scored, alpha, horizon, _generator(seed))
+    tests = _coverage_tests(scored, alpha, horizon, generator(seed))
     missing = table["return"].count() - len(scored)
     rows = {
         "kupiec": _kupiec(tests["kupiec"], scored, alpha, missing, horizon),
@@ -101,11 +104,11 @@ def var_verdicts(
     }
     if "es" in table:
         breaches = scored[scored["return"] < scored["var"]]
-        rows["mcneil_frey"] = _mcneil_frey(breaches, horizon, _generator(seed), False)
+        rows["mcneil_frey"] = _mcneil_frey(breaches, horizon, generator(seed), False)
         if two_sided:
-            rows["mcneil_frey_two_sided"] = _mcneil_frey(breaches, horizon, _generator(seed), True)
+            rows["mcneil_frey_two_sided"] = _mcneil_frey(breaches, horizon, generator(seed), True)
     if horizon > 1:
-        return rows | {"traffic_light": _untested("Basel's zones are for forecasts of one day")}
+        return rows | {"traffic_light": untested("Basel's zones are for forecasts of one day")}
     return rows | {"traffic_light": _traffic_light(table.dropna(subset="return"), alpha)}
 
 
@@ -149,7 +152,7 @@ def _kupiec(test: Test, scored: pd.DataFrame, alpha: float, missing: int, horizo
     typical = 2 * np.abs(returns).mean()
     if max(size, typical) > _OTHER_UNITS * min(size, typical):
         facts += "; is the VaR in the units of the returns?"
-    return _row(test, f"the number of breaches fits ({facts})", f"too {finding}stated ({facts})")
+    return worded(test, f"the number of breaches fits ({facts})", f"too {finding}stated ({facts})")
 
 
 def _independence(test: Test | None, scored: pd.DataFrame, horizon: int) -> Row:
@@ -158,7 +161,7 @@ def _independence(test: Test | None, scored: pd.DataFrame, horizon: int) -> Row:
     first = hits[np.concatenate([part[:-1] for part in parts])]
     second = hits[np.concatenate([part[1:] for part in parts])]
     if first.all() or not first.any():
-        return _untested("it needs days after a breach, and days after none")
+        return untested("it needs days after a breach, and days after none")
     clusters = second[first].mean() > second[~first].mean()
     finding = "breaches come in clusters" if clusters else "breaches are spaced too evenly"
     beyond = ", beyond their overlap" if horizon > 1 else ""
@@ -172,19 +175,19 @@ def _mcneil_frey(
     each = ((breaches["return"] - breaches["es"]) / scale.where(scale > 0)).dropna()
     # Breaches that share returns are one observation: the sum of their residuals.
     residuals = np.bincount(overlap.episodes(each.index.to_numpy(), horizon), each.to_numpy())
-    if len(residuals) < _FEWEST_BREACHES:
-        needed = f"{_FEWEST_BREACHES} breaches"
+    if len(residuals) < FEWEST_BREACHES:
+        needed = f"{FEWEST_BREACHES} breaches"
         if horizon > 1:
             needed += " that do not overlap"
         found = "is 1" if len(residuals) == 1 else f"are {len(residuals)}"
-        return _untested(f"it needs {needed}, and there {found}")
+        return untested(f"it needs {needed}, and there {found}")
     test = coverage.mcneil_frey(residuals, rng, two_sided)
     rejected = "breaches go deeper than the ES, risk is understated"
     if not two_sided:
-        return _row(test, "no sign that breaches go deeper than the ES", rejected)
+        return worded(test, "no sign that breaches go deeper than the ES", rejected)
     if test.statistic > 0:
         rejected = "breaches stop short of the ES, risk is overstated"
-    return _row(test, "the depth of the breaches fits the ES", rejected)
+    return worded(test, "the depth of the breaches fits the ES", rejected)
 
 
 def _traffic_light(table: pd.DataFrame, alpha: float) -> Row:
@@ -203,10 +206,10 @@ def shortfall_verdict(
 ) -> Row:
     """Acerbi and Székely's test, given returns simulated beyond each day's VaR."""
     scored = _scored(table)
-    rng = _generator(seed)
+    rng = generator(seed)
     returns, var, es = (scored[name].to_numpy() for name in ("return", "var", "es"))
     if not (es < 0).all():
-        return _untested("it needs an ES that is a loss on every day")
+        return untested("it needs an ES that is a loss on every day")
     tails = tails[scored.index]
 
     def test(k: Rows) -> Test:
