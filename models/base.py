@@ -11,6 +11,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..data.errors import InputError
+from ..data.frames import as_pandas
+from ..data.validation import as_table
 from . import atom
 from .arrays import Draws, Floats
 from .definition import Definition, stated_fields
@@ -58,7 +60,9 @@ class Model(Definition):
     by_series: ClassVar[tuple[str, ...]] = ()
 
     def __repr__(self) -> str:
-        shown = [f.name for f in stated_fields(self)[1:]] + ["priors"] * bool(self.priors)
+        shown = [each.name for each in stated_fields(self)[1:]]
+        if self.priors:
+            shown.append("priors")
         options = ", ".join(f"{name}={getattr(self, name)!r}" for name in shown)
         return f"{type(self).__name__}({options})"
 
@@ -273,41 +277,18 @@ class Model(Definition):
         more = {}
         for key, shape in variables.shapes.items():
             x = pt.as_tensor(params[key]).astype("float64")
-            if x.ndim > len(shape):
-                shaped[key] = self._dated(key, x, shape, returns, sample)
-                more["dated"] = True
-            else:
+            if x.ndim <= len(shape):
                 shaped[key] = x if x.type.shape == shape else pt.broadcast_to(x, shape)
+                continue
+            if key not in (allowed := self.dated_parameters(sample)):
+                raise InputError(
+                    f"params[{key!r}] must have the shape {shape}. Of this model's parameters, "
+                    f"{', '.join(allowed) or 'none'} may vary by date."
+                )
+            shaped[key] = _on_sample_dates(key, params[key], shape, returns, sample)
+            more["dated"] = True
         atom.add_to_pymc(sample, f"{name}_")
         return self._observe(name, sample, known=variables.to_pymc(shaped), **more)[0]
-
-    def _dated(
-        self,
-        name: str,
-        x: pt.TensorVariable,
-        shape: tuple[int, ...],
-        returns: Any,
-        sample: Observations,
-    ) -> pt.TensorVariable:
-        """Check a parameter that has a value for each row of the returns, and keep the sample's."""
-        allowed = self.dated_parameters(sample)
-        if name not in allowed:
-            others = f"Only {', '.join(allowed)} may" if allowed else "None of this model's may"
-            raise InputError(
-                f"params[{name!r}] must have the shape {shape}. {others} vary by date."
-            )
-        wanted = (len(returns), *shape)
-        if x.ndim != len(wanted) or x.type.shape[0] not in (None, len(returns)):
-            raise InputError(
-                f"params[{name!r}] has the shape {x.type.shape}. It must have {shape}, or {wanted} "
-                "for a value on each date."
-            )
-        x = pt.specify_shape(x, wanted)
-        labelled = isinstance(returns, pd.Series | pd.DataFrame)
-        rows = (returns.index if labelled else pd.RangeIndex(len(returns))).get_indexer(
-            sample.returns.index
-        )
-        return x if np.array_equal(rows, range(len(returns))) else x[rows]
 
     def _observe(
         self,
@@ -339,3 +320,28 @@ class Model(Definition):
         """Simulate the sample's returns afresh, given a value for each PyMC variable."""
         draw = {name: x[None] for name, x in self.variables(sample).from_pymc(values).items()}
         return self.simulator(draw, sample, 0)(0, 1, sample.days, rng)[0]
+
+
+def _on_sample_dates(
+    name: str, value: Any, shape: tuple[int, ...], returns: Any, sample: Observations
+) -> pt.TensorVariable:
+    """Check a parameter with a value for each row of the returns, and give those of the sample.
+
+    The sample runs by rising date, and has no empty rows at its ends.
+    """
+    given = as_pandas(returns)
+    index = given.index if isinstance(given, pd.Series | pd.DataFrame) else None
+    x = pt.as_tensor(value).astype("float64")
+    wanted = (len(given), *shape)
+    if x.ndim != len(wanted) or x.type.shape[0] not in (None, len(given)):
+        raise InputError(
+            f"params[{name!r}] has the shape {x.type.shape}. It must have {shape}, or {wanted} "
+            "for a value on each date."
+        )
+    labelled = isinstance(value, pd.Series | pd.DataFrame) and index is not None
+    if labelled and not value.index.equals(index):
+        raise InputError(f"params[{name!r}] must have the dates of the returns, in their order.")
+    x = pt.specify_shape(x, wanted)
+    positions = as_table(pd.Series(range(len(given)), index))
+    rows = positions.loc[sample.returns.index].to_numpy(int).ravel()
+    return x if np.array_equal(rows, range(len(given))) else x[rows]

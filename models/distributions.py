@@ -5,6 +5,7 @@ distribution scaled or cut to the bounds, which may depend on other parameters.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ _CANDIDATES = 1000  # draws from an uncut prior, of which the first inside the b
 def add_variable(p: Parameter, dims: tuple[str, ...] | None, transformed: bool = True) -> Any:
     """Add a parameter to the PyMC model in context, without its lag axis if that is dropped."""
     shape = p.shape[: len(p.shape) - p.one_lag]
+    if p.chosen and p.one_lag:
+        p = replace(p, chosen=p.chosen.without_last_axis())
     options: dict[str, Any] = {"dims": dims} | ({} if transformed else {"default_transform": None})
     if p.region == "correlation":
         return _correlation(p, options)
@@ -95,7 +98,8 @@ def _bounded(p: Parameter, shape: tuple[Any, ...], options: dict[str, Any]) -> A
 
     def bounds(x: Any, *inputs: Any) -> tuple[Any, Any]:
         lower, upper = p.bounds(x, *inputs[count : count + len(limits)])
-        xp, (least, most) = backend(x, lower, upper), map(np.squeeze, p.support)
+        xp = backend(x, lower, upper)
+        least, most = (np.squeeze(end) if p.one_lag else end for end in p.support)
         lower = lower if _is_open(least) else xp.maximum(lower, least)
         return lower, upper if _is_open(most) else xp.minimum(upper, most)
 

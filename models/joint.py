@@ -20,6 +20,7 @@ from .base import Derived, Model
 from .definition import Definition
 from .observations import Observations
 from .parameters import Data, Declare, given
+from .variables import is_labelled
 
 MAX_SERIES = 60
 
@@ -329,7 +330,7 @@ class JointModel(Model):
     def series_in(self, params: Mapping[str, Any]) -> list[str]:
         names = list(self._margins) if isinstance(self._margins, Mapping) else []
         for value in params.values():
-            labelled = isinstance(value, pd.Series | pd.DataFrame) and value.index.dtype.kind == "O"
+            labelled = isinstance(value, pd.Series | pd.DataFrame) and is_labelled(value.index)
             if labelled or isinstance(value, Mapping):
                 labels = value.index if labelled else value
                 names = max(names, [str(label) for label in labels], key=len)

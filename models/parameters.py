@@ -120,7 +120,7 @@ class Parameter:
         text = f"{self.distribution.__name__}({', '.join(map(written, arguments))})"
         if np.isfinite(self.default_lower).any():
             text += f" above {written(self.default_lower)}"
-        return text + ", relative to its bounds" * self.relative
+        return f"{text}, relative to its bounds" if self.relative else text
 
     def check_prior(self) -> None:
         """Refuse a user's prior that cannot serve this parameter."""
@@ -133,7 +133,8 @@ class Parameter:
                 f"{self.name} cannot have the prior {prior}: its default is {default}."
             )
         own = () if prior.name == "LKJCorr" else prior.shape
-        if own != self.shape[len(self.shape) - len(own) :]:
+        lengths = zip(own[::-1], self.shape[::-1], strict=False)
+        if len(own) > len(self.shape) or any(ours not in (1, theirs) for ours, theirs in lengths):
             raise InputError(f"The prior {prior} does not fit {self.name}, of shape {self.shape}.")
         lower, upper = self.admissible or (self.lower, self.upper)
         if np.any(np.maximum(self.support[0], lower) >= np.minimum(self.support[1], upper)):
@@ -171,9 +172,10 @@ class Parameter:
         bounds = self.admissible or self.bounds(x, self.lower, self.upper, *self.sequential[1:])
         x, lower, upper = np.broadcast_arrays(x, *bounds)
         for k in np.flatnonzero(~((lower <= x) & (x <= upper)))[:1]:
+            reason = f", so that {self.reason}" if self.reason else ""
             raise InputError(
                 f"{self.name} must lie between {lower.flat[k]:.6g} and {upper.flat[k]:.6g}, not at "
-                f"{x.flat[k]:.6g}{f', so that {self.reason}' * bool(self.reason)}."
+                f"{x.flat[k]:.6g}{reason}."
             )
 
 
@@ -229,6 +231,8 @@ class Declare:
                 options |= {"region": "interval", "lower": -1.0, "upper": 1.0}
         where = {"prefix": self.prefix, "series": self.series, "dims": {**self.batch, **dims}}
         chosen = self.chosen.get(name)
+        if chosen and dims and len(chosen.shape) > len(dims):  # a column, for a vector
+            chosen = chosen.without_last_axis()
         return self.value(
             Parameter(name, distribution, arguments, chosen=chosen, **where, **options)
         )

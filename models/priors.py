@@ -49,17 +49,27 @@ _AS_WRITTEN: dict[str, Any] = {
 
 
 def frozen(numbers: Any) -> Any:
-    """Turn a number or an array into a float or nested tuples."""
-    return tuple(map(frozen, numbers)) if np.size(numbers) > 1 else float(np.ravel(numbers)[0])
+    """Turn a number into a float, and an array of several into nested tuples of its shape."""
+    if np.size(numbers) == 1:
+        return float(np.ravel(numbers)[0])
+    return tuple(_nested(row) for row in numbers)
+
+
+def _nested(numbers: Any) -> Any:
+    return tuple(map(_nested, numbers)) if np.ndim(numbers) else float(numbers)
 
 
 def written(value: Any) -> str:
     """Write a number, an array or a prior briefly."""
     if isinstance(value, PriorExpression):
         return f"({value})" if " {}" in _ARITHMETIC.get(value.name, "   ")[2] else repr(value)
-    if np.size(value) > 1:
-        return f"[{', '.join(map(written, value))}]"
-    return f"{frozen(value):.4g}"
+    return _written_array(frozen(value))
+
+
+def _written_array(numbers: Any) -> str:
+    if np.ndim(numbers):
+        return f"[{', '.join(map(_written_array, numbers))}]"
+    return f"{numbers:.4g}"
 
 
 class _Graphs(tuple[Any, ...]):
@@ -112,6 +122,18 @@ class PriorExpression:
         if self.name == "Unlisted" and self.graphs is None:
             return ()
         return tuple(constant_fold([self.dist().shape])[0].tolist())
+
+    def without_last_axis(self) -> "PriorExpression":
+        """A prior that is shaped as a column, for a value that lacks that last axis of length 1."""
+        if self.shape[-1:] != (1,) or self.name == "Unlisted":
+            return self
+        arguments = [
+            x.without_last_axis()
+            if isinstance(x, PriorExpression)
+            else frozen(np.atleast_1d(x)[..., 0])
+            for x in self.arguments
+        ]
+        return PriorExpression(self.name, tuple(arguments))
 
     def _graphs(self) -> tuple[Any, ...]:
         if self.graphs is None:
@@ -234,7 +256,7 @@ def _expression(variable: Any) -> Any:
     if not _is_random(variable):
         return _constant(variable)
     node, op = variable.owner, variable.owner.op
-    if isinstance(op, DimShuffle):
+    if isinstance(op, DimShuffle) and op.is_left_expand_dims:  # as broadcasting would add them
         return _expression(node.inputs[0])
     if isinstance(op, Elemwise) and type(op.scalar_op).__name__ in _ARITHMETIC:
         return PriorExpression(type(op.scalar_op).__name__, tuple(map(_expression, node.inputs)))

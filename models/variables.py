@@ -102,15 +102,10 @@ class Variables:
 
     def read_value(self, name: str, value: Any) -> Any:
         """Line one value up with its dims."""
-        dims, shape = self.dims[name], self.shapes[name]
+        dims = self.dims[name]
+        shape = self.shapes[name]
         try:
-            if isinstance(value, Mapping):
-                value = [value[label] for label in self.coords[dims[0]]]
-            elif isinstance(value, pd.Series | pd.DataFrame) and value.index.dtype.kind == "O":
-                value = value.loc[self.coords[dims[0]]]
-                if dims[1:] == ("other_series",):
-                    value = value[self.coords[dims[1]]]
-            array = np.array(value, dtype=float)
+            array = np.array(_lined_up(value, [self.coords[dim] for dim in dims]), dtype=float)
             if array.squeeze().shape == tuple(length for length in shape if length > 1):
                 return array.reshape(shape)
             if array.shape != shape[1:] or dims[0].endswith("lag"):
@@ -122,3 +117,33 @@ class Variables:
                 f"params[{name!r}] must be {'numbers by ' + wanted if dims else 'one number'}, "
                 f"not {value!r}."
             ) from None
+
+
+def is_labelled(index: pd.Index) -> bool:
+    """Whether an index holds labels, and not merely the positions 0, 1, 2 and so on."""
+    return not index.equals(pd.RangeIndex(len(index)))
+
+
+def _lined_up(value: Any, coords: list[list[Any]]) -> Any:
+    """Put labelled values in the order of the coords. Labels are compared as text, as names are."""
+    if isinstance(value, pd.DataFrame) and len(coords) > 1 and _has(value.columns, coords[1]):
+        value = _lined_up(value.T, coords[1:]).T
+    if isinstance(value, Mapping):
+        by_text = {str(label): each for label, each in value.items()}
+        return [_lined_up(by_text[str(label)], coords[1:]) for label in coords[0]]
+    if not isinstance(value, pd.Series | pd.DataFrame):
+        return value
+    wanted = [str(label) for label in coords[0]] if coords else []
+    texts = value.index.map(str)
+    # Numbers that have nothing in common with the labels can only stand for positions.
+    meant = value.index.dtype.kind == "O" or (is_labelled(value.index) and texts.isin(wanted).any())
+    if meant or _has(value.index, wanted):
+        return value.set_axis(texts).loc[wanted]
+    return value
+
+
+def _has(index: pd.Index, labels: list[Any]) -> bool:
+    """Whether an index has all these labels. One that may be positions must have no others."""
+    own = set(map(str, index))
+    wanted = set(map(str, labels))
+    return own == wanted or (is_labelled(index) and own > wanted)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...data.errors import InputError
-from ...models.garch.base import GarchModel
+from ...models.garch.base import VarianceModel
 from ..estimate import Estimate
 from ..result import Fit
 
@@ -36,7 +36,8 @@ def news_impact(fit: Fit, shocks: Any = None) -> Estimate:
     >>> pr.news_impact(fit, shocks=[-0.03, 0.03]).value.round(4).to_dict()
     {-0.03: 0.0168, 0.03: 0.0121}
     """
-    if not isinstance(fit.model, GarchModel):
+    _check_is_fit(fit, "news_impact")
+    if not isinstance(fit.model, VarianceModel):
         raise InputError(f"A news-impact curve needs a GARCH-family model, not {fit.model}.")
     shocks = fit.sample.scale[0] * np.linspace(-5, 5, 81) if shocks is None else shocks
     shocks = np.array(shocks, dtype=float, ndmin=1)
@@ -49,8 +50,9 @@ def news_impact(fit: Fit, shocks: Any = None) -> Estimate:
 def leverage_probability(fit: Fit) -> float:
     """The posterior probability that a fall raises volatility more than a rise of the same size.
 
-    That is gamma > 0 under GJR, APARCH and component GARCH, gamma < 0 under EGARCH and FIEGARCH,
-    and rho < 0 under SV with leverage. With several lags it concerns the first.
+    That is gamma > 0 under GJR, APARCH, component GARCH and GAS, theta > 0 under NGARCH, gamma < 0
+    under EGARCH and FIEGARCH, and rho < 0 under SV with leverage. With several lags it concerns
+    the first. Any `VarianceModel` is judged by its news impact at one standard deviation.
 
     Examples
     --------
@@ -58,10 +60,20 @@ def leverage_probability(fit: Fit) -> float:
     >>> pr.leverage_probability(pr.fix(pr.GJR(), pr.load_dataset("markets")["SP500"], params))
     1.0
     """
+    _check_is_fit(fit, "leverage_probability")
     draws = fit.draws()
-    if "rho" in draws and not fit.model.joint and not isinstance(fit.model, GarchModel):
+    if isinstance(fit.model, VarianceModel):
+        fall, rise = news_impact(fit, fit.sample.scale[0] * np.array([-1, 1])).draws.to_numpy().T
+        if "gamma" in draws or "theta" in draws or not np.allclose(fall, rise, rtol=1e-12, atol=0):
+            return float((fall > rise).mean())
+    elif "rho" in draws and not fit.model.joint:
         return float(np.mean(draws["rho"] < 0))
-    if "gamma" not in draws or fit.model.joint:
-        raise InputError(f"{fit.model} has no leverage effect of one series. Fit GJR() to it.")
-    fall, rise = news_impact(fit, fit.sample.scale[0] * np.array([-1, 1])).draws.T
-    return float((fall > rise).mean())
+    raise InputError(f"{fit.model} has no leverage effect of one series. Fit GJR() to it.")
+
+
+def _check_is_fit(fit: object, function: str) -> None:
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"{function} takes the Fit of one series, not {type(fit).__name__}. Fit GJR() to the "
+            "series. Of pairs, fit.system is such a fit."
+        )

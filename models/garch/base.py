@@ -359,13 +359,22 @@ class VarianceModel(Model):
         return derived
 
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
+        notes = []
         share = np.mean(draws.get("persistence", np.zeros(1)) > _NEAR_BOUND)
-        if not self.stationary or share < _SHARE_NEAR_BOUND:
-            return []
-        return [
-            f"{sample.names[0]}: {share:.0%} of the draws have a persistence above {_NEAR_BOUND}, "
-            "against the stationarity bound. Consider stationary=False."
-        ]
+        if self.stationary and share >= _SHARE_NEAR_BOUND:
+            notes.append(
+                f"{sample.names[0]}: {share:.0%} of the draws have a persistence above "
+                f"{_NEAR_BOUND}, against the stationarity bound. Consider stationary=False."
+            )
+        if type(self).expected_step is VarianceModel.expected_step:
+            model = self.define(given({k: x[0] for k, x in draws.items()}), self.data(sample))
+            if not model.recursion.is_quadratic(model.inputs, sample.scale[0] ** 2):
+                notes.append(
+                    f"The step of {type(self).__name__} is not quadratic in the shock, so its "
+                    "persistence, its long-run volatility and its variance after a gap are "
+                    "approximate. Give it an expected_step."
+                )
+        return notes
 
 
 GarchModel = VarianceModel

@@ -273,6 +273,14 @@ class Recursion:
             level = by_row([self.model.to_variance(_packed(self._state), self._each_lag[0])])[:, 0]
         return persistence, np.where(stable, level, np.nan)
 
+    def is_quadratic(self, inputs: Mapping[TensorVariable, Value], variance: float) -> bool:
+        """Whether the step, from this variance, is quadratic in the shock on each side of zero."""
+        known = {**inputs, self.initial: variance, self.seen: 1.0, self.premium: 0.0}
+        known |= zip(self._state, evaluated(self._start, known), strict=True)
+        known[self.residual] = np.sqrt(variance) * np.outer([-1, 1], range(4))
+        steps = [np.broadcast_to(x, (2, 4)) for x in evaluated(self._steps[0], known)]
+        return bool(np.all(np.abs(np.diff(steps, 3)) <= 1e-9 * np.abs(steps).max()))
+
     def restart(self, inputs: Mapping[TensorVariable, Value]) -> Floats:
         """A variance from which to simulate where none is stable: that of twenty intercepts."""
         omega = self.parameters.get(("omega", None))
