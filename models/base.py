@@ -11,7 +11,6 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..data.errors import InputError
-from ..data.frames import as_pandas
 from ..data.validation import as_table
 from . import atom
 from .arrays import Draws, Floats
@@ -325,23 +324,16 @@ class Model(Definition):
 def _on_sample_dates(
     name: str, value: Any, shape: tuple[int, ...], returns: Any, sample: Observations
 ) -> pt.TensorVariable:
-    """Check a parameter with a value for each row of the returns, and give those of the sample.
-
-    The sample runs by rising date, and has no empty rows at its ends.
-    """
-    given = as_pandas(returns)
-    index = given.index if isinstance(given, pd.Series | pd.DataFrame) else None
+    """Check a parameter with a value for each row of the returns, and keep those of the sample."""
+    dates = as_table(returns).index
     x = pt.as_tensor(value).astype("float64")
-    wanted = (len(given), *shape)
-    if x.ndim != len(wanted) or x.type.shape[0] not in (None, len(given)):
+    wanted = (len(dates), *shape)
+    if x.ndim != len(wanted) or x.type.shape[0] not in (None, len(dates)):
         raise InputError(
             f"params[{name!r}] has the shape {x.type.shape}. It must have {shape}, or {wanted} "
             "for a value on each date."
         )
-    labelled = isinstance(value, pd.Series | pd.DataFrame) and index is not None
-    if labelled and not value.index.equals(index):
-        raise InputError(f"params[{name!r}] must have the dates of the returns, in their order.")
-    x = pt.specify_shape(x, wanted)
-    positions = as_table(pd.Series(range(len(given)), index))
-    rows = positions.loc[sample.returns.index].to_numpy(int).ravel()
-    return x if np.array_equal(rows, range(len(given))) else x[rows]
+    if isinstance(value, pd.Series | pd.DataFrame) and not as_table(value).index.equals(dates):
+        raise InputError(f"params[{name!r}] must have the dates of the returns.")
+    first = dates.get_loc(sample.returns.index[0])  # the sample has no empty rows at its ends
+    return pt.specify_shape(x, wanted)[first : first + sample.days]

@@ -128,7 +128,13 @@ class Recursion:
         self, step: Callable[..., State], state: Sequence[TensorVariable], *arguments: object
     ) -> list[TensorVariable]:
         """Call one of the model's steps, and check what it gives."""
-        result = listed(step(_packed(state), *arguments))
+        try:
+            result = listed(step(_packed(state), *arguments))
+        except TypeError as error:
+            raise InputError(
+                f"{step.__qualname__} fails on PyTensor variables: {error} Write it with the "
+                "functions of pytensor.tensor, and with pt.switch in place of if."
+            ) from error
         if len(result) != len(state) or any(x.ndim for x in result):
             raise InputError(
                 f"{step.__qualname__} must return one number for each of its {len(state)} states."

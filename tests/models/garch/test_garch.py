@@ -1,200 +1,71 @@
-"""The GARCH family's kernels, against plain loops, finite differences and published figures."""
+"""What is each model's own in the GARCH family, against closed forms and published figures."""
 
-from itertools import pairwise
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.integrate import quad
-from scipy.special import binom
+from scipy import stats
 
 import posterisk as pr
 from posterisk.inference.samplers.density import Density
-from posterisk.models.errors.laws import ERROR_LAWS, Errors
-from posterisk.models.mean.arma import as_arma
 from posterisk.models.observations import Observations
-from posterisk.models.parameters import given
 
-# Each of these costs a compilation. Between them they have every recursion and every error law.
+DAYS = 150
+COMPONENT = {"omega": 0.01, "rho": 0.99, "phi": 0.03, "alpha": 0.04, "gamma": 0.15, "beta": 0.8}
+COMMON = {"mu": 0.03, "nu": 6.0}
+# Lags make a large graph, which takes up to a minute to compile.
 COMPILED = [
     pr.GJR(),
-    pr.GJR(2, 3, errors="skewged", mean=pr.ARMA(2, 3)),
-    pr.APARCH(2, 2, errors="gat", mean=pr.ARMA(0, 1)),
-    pr.APARCH(errors="ged", delta=1, stationary=False),
-    pr.EGARCH(errors="laplace", stationary=False),
-    pr.EGARCH(2, 2, errors="skewt", mean=pr.ARMA(1, 1)),
-    pr.FIEGARCH(2, 1, errors="normal"),
-    pr.GJR(errors="nig"),
-    pr.GJR(errors="skewnormal"),
-    pr.GJR(errors="jsu"),
-]
-# Lags make a large graph, which takes up to a minute to compile.
-SOME_SLOW = [pytest.param(m, marks=pytest.mark.slow) if m != pr.GJR() else m for m in COMPILED]
-MODELS = [
-    *COMPILED,
-    pr.GARCH(errors="normal"),
-    pr.GARCH(2, 0, mean="zero"),
-    pr.GJR(errors="gat", stationary=False, mean=pr.ARMA(5, 5, constant=False)),
-    pr.APARCH(errors="skewt"),
-    pr.FIEGARCH(),
-    pr.FIEGARCH(2, 2, errors="normal"),
+    pytest.param(pr.GJR(2, 3, "skewged", pr.ARMA(2, 3), in_mean=True), marks=pytest.mark.slow),
+    pytest.param(pr.APARCH(2, 2, "gat", pr.ARMA(0, 1)), marks=pytest.mark.slow),
+    pytest.param(pr.EGARCH(2, 2, "skewt"), marks=pytest.mark.slow),
+    pytest.param(pr.FIEGARCH(2, 1, "normal"), marks=pytest.mark.slow),
 ]
 
 
-def sample_for(model, returns, gaps):
-    returns = returns.iloc[-(1100 if isinstance(model, pr.FIEGARCH) else 150) :].copy()
-    if not gaps:
-        return Observations.of(returns)
-    returns.iloc[[1, 20, 21, 22, 90]] = np.nan
-    returns.iloc[50] = 0
-    return Observations.of(returns, np.random.default_rng(0).normal(size=(len(returns), 2)))
+@pytest.fixture(scope="module")
+def returns(sp500):
+    values = sp500.to_numpy()[-DAYS:].copy()
+    values[[1, 20, 21, 22, DAYS - 2]] = np.nan
+    return values
 
 
-def somewhere(model, sample):
-    """One admissible draw near the typical values, with no parameter at a special value."""
-    data, rng = model.data(sample), np.random.default_rng(1)
-
-    def values(parameters):
-        return {p.name: p.start[..., 0] if p.one_lag else p.start for p in parameters}
-
-    moved = {
-        name: x * rng.normal(1, 0.02, x.shape) + rng.uniform(0.005, 0.03, x.shape)
-        for name, x in values(model.declared(data)).items()
-    }
-    return {name: x[None] for name, x in values(model.declared(data, moved)).items()}
+@pytest.fixture(scope="module")
+def regressors():
+    """They run eight days past the returns."""
+    return np.random.default_rng(0).gamma(2, [0.5, 10], (DAYS + 8, 2))
 
 
-def density_of(model, returns):
-    sample = sample_for(model, returns, gaps=True)
-    if model == pr.GJR():  # without regressors it shares its compilation with other tests
-        sample = Observations.of(sample.returns)
-    return Density(model, sample), sample
+@pytest.fixture(scope="module", params=COMPILED, ids=repr)
+def compiled(request, returns, regressors):
+    """A model, its sample and their density. Plain GJR shares its compilation with other tests."""
+    model = request.param
+    x = None if model == pr.GJR() else regressors[:DAYS]
+    sample = model.checked_sample(returns, x, variance_exog=x)
+    return model, sample, Density(model, sample)
 
 
-def plain_terms(model, values, sample):
-    """The definitions, day by day."""
-    r, mean, errors = sample.values[:, 0], as_arma(model.mean), Errors(model.errors, values)
-    v = {name: np.atleast_1d(value) for name, value in values.items()}
-    mu, days = values.get("mu", 0), len(r)
-
-    def past(weights, series, t, before):
-        return sum(w * (series[t - i] if t >= i else before) for i, w in enumerate(weights, 1))
-
-    def expectation(f):
-        mode = 0.0 if errors.name == "nig" else float(-errors._law._m / errors._law._s)
-        cuts = [-np.inf, *sorted([0, mode]), np.inf]
-        parts = pairwise(cuts)
-        return sum(quad(lambda z: f(z) * np.exp(errors.logpdf(z)), *part)[0] for part in parts)
-
-    e, filled = np.zeros(days), r.copy()
-    for t in range(days):
-        m = mu + past(v["ar"] if mean.p else [], filled - mu, t, 0) + past(v.get("ma", []), e, t, 0)
-        m += sample.regressors[t] @ v.get("coef", np.empty(0))
-        filled[t] = m if np.isnan(r[t]) else r[t]
-        e[t] = filled[t] - m
-    seen, h, beta = ~np.isnan(r), np.zeros(days), v.get("beta", [])
-    first = np.mean(e[seen] ** 2)
-
-    if isinstance(model, pr.EGARCH):
-        size, news = expectation(abs), np.zeros((len(v["alpha"]), days))
-        if "d" in v:
-            lags = np.arange(1001)
-            weights = np.convolve(binom(lags + values["d"] - 1, lags), [1, *v["psi"]])
-        for t in range(days):
-            if "d" in v:
-                recent = news[0, :t][::-1][: len(weights)]
-                h[t] = values["level"] * (1 - sum(beta)) + weights[: len(recent)] @ recent
-            else:
-                h[t] = values["omega"] + sum(row[t - i] for i, row in enumerate(news, 1) if t >= i)
-            h[t] += past(beta, h, t, np.log(first))
-            z = e[t] / np.exp(h[t] / 2)
-            news[:, t] = seen[t] * (v["alpha"] * (abs(z) - size) + v["gamma"] * z)
-        s = np.exp(h / 2)
-    else:
-        delta = values.get("delta", getattr(model, "delta", None) or 2)
-        gamma = v.get("gamma", 0 * v["alpha"])
-
-        def impact(x, i):
-            if isinstance(model, pr.APARCH):
-                return v["alpha"][i] * (abs(x) - gamma[i] * x) ** delta
-            return (v["alpha"][i] + gamma[i] * (x < 0)) * x**2
-
-        expected = [expectation(lambda z, i=i: impact(z, i)) for i in range(model.p)]
-        for t in range(days):
-            h[t] = values["omega"] + past(beta, h, t, first ** (delta / 2))
-            for i in range(model.p):
-                day = t - 1 - i
-                if day < 0:
-                    h[t] += (impact(first**0.5, i) + impact(-(first**0.5), i)) / 2
-                else:
-                    h[t] += impact(e[day], i) if seen[day] else expected[i] * h[day]
-        s = h ** (1 / delta)
-    return np.where(seen, errors.logpdf(e / s) - np.log(s), 0)
-
-
-@pytest.mark.parametrize("gaps", [False, True], ids=["whole", "gaps and regressors"])
-@pytest.mark.parametrize("model", MODELS, ids=repr)
-def test_value_matches_a_plain_loop(model, gaps, sp500):
-    sample = sample_for(model, sp500, gaps)
-    draws = somewhere(model, sample)
-    expected = plain_terms(model, {name: x[0] for name, x in draws.items()}, sample)
-    np.testing.assert_allclose(model.pointwise(draws, sample)[0], expected, atol=1e-6)
-
-
-@pytest.mark.parametrize("model", MODELS, ids=repr)
-def test_many_draws_at_once_give_what_each_gives_alone(model, sp500):
-    sample = sample_for(model, sp500, gaps=True)
-    draws = {
-        k: np.concatenate([x, 0.98 * x, 0.95 * x]) for k, x in somewhere(model, sample).items()
-    }
-    alone = [each.logp(sample.values) for each in model.at_each_draw(draws, sample)]
-    np.testing.assert_allclose(model.pointwise(draws, sample), alone, equal_nan=False)
-
-
-def test_the_gradient_of_every_error_law_is_checked():
-    assert {model.errors for model in COMPILED} == set(ERROR_LAWS)
-
-
-@pytest.mark.parametrize("model", SOME_SLOW, ids=repr)
-def test_gradient_matches_finite_differences(model, sp500):
-    density = density_of(model, sp500)[0]
+def test_the_compiled_gradient_matches_finite_differences(compiled):
+    density = compiled[2]
     free = density.centre + density.unit * np.random.default_rng(1).normal(0, 0.1, density.size)
     steps = 1e-6 * np.eye(len(free))
     slopes = [(density(free + step)[0] - density(free - step)[0]) / 2e-6 for step in steps]
     np.testing.assert_allclose(density(free)[1], slopes, rtol=1e-5, atol=1e-5, equal_nan=False)
 
 
-@pytest.mark.parametrize("model", SOME_SLOW, ids=repr)
-def test_the_compiled_density_has_the_likelihood_that_numpy_gives(model, sp500):
+def test_the_compiled_density_has_the_likelihood_that_numpy_gives(compiled):
     """Returns in reverse order have the same prior, which so drops out of the difference."""
-    density, sample = density_of(model, sp500)
-    reverse = Observations(sample.returns[::-1], sample.exog, sample.fitted)
-    free = density.unconstrain({name: x[0] for name, x in somewhere(model, sample).items()})
-    forwards, backwards = (
-        model.pointwise(density.constrain(free[None]), each).sum() for each in (sample, reverse)
-    )
-    assert density(free)[0] - Density(model, reverse)(free)[0] == pytest.approx(
-        forwards - backwards
-    )
+    model, sample, density = compiled
+    reverse = replace(sample, returns=sample.returns[::-1])
+    free = density.centre + 0.1 * density.unit
+    draws = density.constrain(free[None])
+    expected = model.pointwise(draws, sample).sum() - model.pointwise(draws, reverse).sum()
+    assert density(free)[0] - Density(model, reverse)(free)[0] == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("model", MODELS, ids=repr)
-def test_simulation_steps_as_the_filter_does(model, sp500):
-    """Filtering a simulated path gives back the errors that drove it."""
-    sample = sample_for(model, sp500, gaps=False)
-    draws, z = somewhere(model, sample), np.random.default_rng(2).normal(size=(3, 12))
-    path = model.driver(draws, sample, sample.days)(0, z)[-1]
-    longer = pd.DataFrame(np.append(sample.values, path))
-    location, scale = model.moments(
-        draws, Observations(longer, longer[[]], sample.days), sample.days
-    )
-    np.testing.assert_allclose((path - location[0, :-1]) / scale[0, :-1], z[-1], atol=1e-9)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("model", [m for m in COMPILED if m.stationary], ids=repr)
-def test_the_bound_on_beta_is_a_persistence_of_one(model, sp500):
-    density, sample = density_of(model, sp500)
+def test_the_bound_on_beta_is_a_persistence_of_one(compiled):
+    model, sample, density = compiled
     free = np.random.default_rng(3).normal(0, 1.5, (200, density.size))
     slots = np.split(np.arange(density.size), density.offsets[1:])
     for parameter, own in zip(density.variables.parameters, slots, strict=True):
@@ -202,9 +73,10 @@ def test_the_bound_on_beta_is_a_persistence_of_one(model, sp500):
             free[:, own] = density.centre[own] + 0.1
         if parameter.name == "beta":
             free[0, own] = 15
-    recursion = model.define(given(density.constrain(free)), model.data(sample)).recursion
-    assert recursion.persistence()[1:].max() < 1
-    assert recursion.persistence()[0] == pytest.approx(1, abs=1e-5)
+    derived = pr.VarianceModel.derived(model, density.constrain(free), sample)
+    persistence = derived["persistence"][1]
+    assert persistence[1:].max() < 1
+    assert persistence[0] == pytest.approx(1, abs=1e-5)
 
 
 def log_likelihood(model, returns, params):
@@ -228,7 +100,7 @@ EGARCH = {"mu": 0.05, "alpha": 0.2, "gamma": -0.15, "beta": 0.95, "nu": 6}
     [
         (pr.GJR(), GARCH | {"gamma": 0}, pr.GARCH(), GARCH),
         (pr.APARCH(), GARCH | {"gamma": 0, "delta": 2}, pr.GARCH(), GARCH),
-        (pr.GARCH(2, 2), GARCH | {"alpha": [0.15, 0], "beta": [0.8, 0]}, pr.GARCH(), GARCH),
+        (pr.NGARCH(), GARCH | {"theta": 0}, pr.GARCH(), GARCH),
         (pr.GARCH(errors="skewt"), GARCH | {"skew": 1}, pr.GARCH(), GARCH),
         (pr.GARCH(errors="gat"), GARCH | {"skew": 1, "shape": 2, "nu": 3}, pr.GARCH(), GARCH),
         (pr.GARCH(mean=pr.ARMA(1, 1)), GARCH | {"ar": 0, "ma": 0}, pr.GARCH(), GARCH),
@@ -259,9 +131,9 @@ def simulated_variance(model, params, returns, horizon):
     [
         (pr.GARCH(), {}, 0.85),
         (pr.GJR(), {"gamma": 0.1}, 0.9),
-        (pr.APARCH(delta=2), {"gamma": 0.5}, 0.8 + 0.05 * 1.25),
+        (pr.NGARCH(), {"theta": 0.5}, 0.8 + 0.05 * 1.25),
     ],
-    ids=["GARCH", "GJR", "APARCH"],
+    ids=["GARCH", "GJR", "NGARCH"],
 )
 def test_multi_step_variance_has_its_closed_form(model, extra, persistence, sp500):
     params = GARCH | {"alpha": 0.05, "nu": 9} | extra
@@ -277,15 +149,13 @@ def test_multi_step_variance_has_its_closed_form(model, extra, persistence, sp50
 
 
 def test_multi_step_variance_of_normal_egarch(sp500):
-    from scipy.stats import norm
-
     alpha, gamma, beta, omega = 0.2, -0.15, 0.95, -0.03
     params = {"mu": 0, "alpha": alpha, "gamma": gamma, "beta": beta, "omega": omega}
     first, total = simulated_variance(pr.EGARCH(errors="normal"), params, sp500, 10)
 
     def factor(w):  # E exp(w * (omega + news))
         sides = sum(
-            np.exp(c**2 / 2) * norm.cdf(c) for c in (w * (alpha + gamma), w * (alpha - gamma))
+            np.exp(c**2 / 2) * stats.norm.cdf(c) for c in (w * (alpha + gamma), w * (alpha - gamma))
         )
         return np.exp(w * (omega - alpha * np.sqrt(2 / np.pi))) * sides
 
@@ -308,6 +178,8 @@ def test_news_impact_is_the_recursion(sp500):
         (lambda: pr.GJR(mean="arma"), "mean must be"),
         (lambda: pr.ARMA(6, 1), "AR order"),
         (lambda: pr.APARCH(delta=0), "delta"),
+        (lambda: pr.ComponentGARCH(2, 1), "one lag of each kind"),
+        (lambda: pr.NGARCH(1, 0), "one lag of each kind"),
     ],
 )
 def test_bad_options_are_refused(make, message):
@@ -329,3 +201,121 @@ def test_bad_options_are_refused(make, message):
 def test_bad_params_are_refused(params, message, sp500):
     with pytest.raises(pr.InputError, match=message):
         pr.fix(pr.GARCH(), sp500, GARCH | params)
+
+
+def test_symmetric_component_garch_is_a_garch_with_two_lags_of_each_kind(sp500):
+    """The coefficients are Engle and Lee's reduced form."""
+    omega, rho, phi, alpha, _, beta = COMPONENT.values()
+    params = {name: x for name, x in COMPONENT.items() if name != "gamma"} | COMMON
+    h = (
+        pr.fix(pr.ComponentGARCH(asymmetric=False), sp500, params).volatility().value.to_numpy()
+        ** 2
+    )
+    squares, both = (sp500.to_numpy() - COMMON["mu"]) ** 2, alpha + beta
+    expected = omega * (1 - both) + (alpha + phi) * squares[1:-1] + (rho + beta - phi) * h[1:-1]
+    expected += -(phi * both + alpha * rho) * squares[:-2] + (phi * both - beta * rho) * h[:-2]
+    np.testing.assert_allclose(h[2:], expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"), [({"beta": 0.9}, "beta"), ({"phi": 0.85}, "phi"), ({"rho": 1.01}, "rho")]
+)
+def test_component_values_outside_the_bounds_are_refused(change, named, sp500):
+    with pytest.raises(pr.InputError, match=named):
+        pr.fix(pr.ComponentGARCH(), sp500, COMPONENT | COMMON | change)
+
+
+def test_calm_after_a_huge_fall_leaves_the_component_variance_at_its_floor():
+    returns = np.concatenate([[-100.0], np.tile([0.01, -0.01], 150)])
+    params = {"omega": 0.01, "rho": 0.99, "phi": 0.1, "alpha": 0, "gamma": 0.4, "beta": 0.78}
+    model = pr.ComponentGARCH(errors="normal", mean="zero")
+    draws = {name: np.array([x], dtype=float) for name, x in params.items()}
+    variance = model.volatility(draws, Observations.of(returns)) ** 2
+    assert variance.min() >= 0.01
+
+
+@pytest.mark.parametrize(
+    ("model", "params", "expected"),
+    [
+        (pr.ComponentGARCH(), COMPONENT, 1),  # whose rho is not that of stochastic volatility
+        (pr.NGARCH(), {"omega": 0.03, "alpha": 0.05, "theta": -0.5, "beta": 0.8}, 0),
+        (pr.GAS(), {"omega": 0, "alpha": 0.1, "gamma": 0.05, "beta": 0.9}, 1),
+    ],
+    ids=["component", "NGARCH", "GAS"],
+)
+def test_leverage_is_read_from_the_news_impact(model, params, expected, sp500):
+    assert pr.leverage_probability(pr.fix(model, sp500, params | COMMON)) == expected
+
+
+def test_a_symmetric_model_has_no_leverage(sp500):
+    with pytest.raises(pr.InputError, match="no leverage effect"):
+        pr.leverage_probability(pr.fix(pr.GARCH(), sp500, GARCH))
+
+
+def test_the_score_of_gas_is_the_slope_of_students_density():
+    """With these values the next log variance is u, which is twice the score in the log variance."""
+    returns = np.tile([1.0, -1.0], 20)
+    fit = pr.fix(
+        pr.GAS(), returns, {"mu": 0, "nu": 5, "omega": 0, "alpha": 1, "gamma": 0, "beta": 0}
+    )
+    shocks = np.array([-30, -2, 0.3, 4])
+    up, down = (
+        stats.t(5, scale=np.exp(h / 2) * (3 / 5) ** 0.5).logpdf(shocks) for h in (1e-5, -1e-5)
+    )
+    found = np.log(pr.news_impact(fit, shocks).value ** 2)
+    np.testing.assert_allclose(found, 2 * (up - down) / 2e-5, rtol=1e-6)
+
+
+def test_the_term_structure_follows_the_coming_regressors(returns, regressors):
+    coef = [0.05, 0.002]
+    params = {"mu": 0, "omega": 0.03, "alpha": 0.03, "gamma": 0.15, "beta": 0.8}
+    params["variance_coef"] = coef
+    fit = pr.fix(pr.GJR(errors="normal"), returns, params, variance_exog=regressors[:DAYS])
+    coming = regressors[DAYS:] * np.arange(1, 9)[:, None]
+    curve = pr.term_structure(fit, 8, variance_exog=coming, paths=100_000, seed=1).value.to_numpy()
+    expected = 0.03 + coming[1:] @ coef + 0.905 * curve[:-1] ** 2
+    # At a kurtosis under 4, a variance from 100,000 paths has a standard error under 0.55%.
+    np.testing.assert_allclose(curve[1:] ** 2, expected, rtol=4 * np.sqrt(2) * 0.0055)
+    level = (0.03 + regressors[:DAYS].mean(axis=0) @ coef) / (1 - 0.905)
+    assert fit.summary().loc["long_run_volatility", "mean"] == pytest.approx(np.sqrt(level))
+
+
+def test_a_simulation_has_its_regressors_dates_level_and_premium():
+    x = pd.Series(np.tile([0.0, 8.0], 10_000), pd.date_range("1970", periods=20_000), name="x")
+    model = pr.GARCH(1, 0, "normal", "zero", in_mean=True)
+    params = {"omega": 1, "alpha": 0, "variance_coef": 1, "lambda": 0.5}
+    returns = pr.simulate(model, params, len(x), seed=1, variance_exog=x)
+    z = returns / np.sqrt(1 + x) - 0.5
+    assert returns.index.equals(x.index)
+    assert (z.mean(), z.std()) == pytest.approx((0, 1), abs=4 / np.sqrt(len(x)))
+
+
+@pytest.mark.parametrize("kind", [pr.GJR, pr.APARCH, pr.FIEGARCH])
+def test_the_priors_are_the_same_in_any_units(kind, returns, regressors):
+    """Each parameter keeps its place under its prior, when its typical value is converted."""
+    model = kind()
+    places = []
+    for factor, unit in ((1, 1), (0.01, 250)):
+        sample = model.checked_sample(factor * returns, variance_exog=unit * regressors[:DAYS])
+        p = next(p for p in model.variables(sample).parameters if p.name == "variance_coef")
+        if p.relative:
+            places.append(p.upper * unit / factor**1.5)
+        elif kind is pr.GJR:
+            places.append(p.arguments[1] / unit * factor**2)
+        else:
+            places.append(p.arguments[1] * unit)
+    np.testing.assert_allclose(*places)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), [(pr.EGARCH, "omega"), (pr.GAS, "omega"), (pr.FIEGARCH, "level")]
+)
+def test_the_intercepts_prior_makes_up_for_a_regressors_origin(kind, name, returns, regressors):
+    """The log of a regressor moves by a constant when its units change."""
+    model = kind()
+    bounds = []
+    for x in (regressors[:DAYS, 0], regressors[:DAYS, 0] + 30):
+        data = model.data(model.checked_sample(returns, variance_exog=x))
+        declared = model.declared(data, {"variance_coef": np.array([0.2]), "beta": np.array(0.5)})
+        bounds.append(next(p.lower for p in declared if p.name == name))
+    assert bounds[0] - bounds[1] == pytest.approx(6 if name == "omega" else 12)
