@@ -64,6 +64,8 @@ from .reporting.plots.ranking import plot_ranks as plot_ranks
 from .reporting.plots.returns import plot_autocorrelation as plot_autocorrelation
 from .reporting.plots.returns import plot_density as plot_density
 from .reporting.plots.returns import plot_qq as plot_qq
+from .reporting.tabulation import Table as Table
+from .reporting.tabulation import tabulate as tabulate
 from .risk.components import component_es as component_es
 from .risk.dependence import kendall_tau as kendall_tau
 from .risk.dependence import tail_dependence as tail_dependence

@@ -3,7 +3,7 @@
 from ...models.base import Model
 from ...models.catalog import ERROR_FAMILIES
 from ...models.dcc.model import CorrelationModel
-from ...models.garch.base import GarchModel
+from ...models.garch.base import VarianceModel
 from ...models.garch.gjr import GARCH
 from ...models.joint import JointModel
 from ...models.markov.chain import RegimeModel
@@ -16,7 +16,7 @@ from ...models.sv.model import SV
 def advice(check: str, model: Model, sample: Observations, series: int) -> str:
     """The next step for one series of a model."""
     own = model.margin_models(sample)[series] if isinstance(model, JointModel) else model
-    if not isinstance(own, GarchModel | SV | MarkovSwitching):
+    if not isinstance(own, VarianceModel | SV | MarkovSwitching):
         return "Check each member, and add one that passes."
     if check == "autocorrelation":
         return _mean(own)
@@ -30,7 +30,7 @@ def advice(check: str, model: Model, sample: Observations, series: int) -> str:
         return f"Try {nig}, or Copula('t', GJR(errors='skewt'), dynamic=True)."
     if isinstance(model, CorrelationModel):
         return "Give each series its own errors: Copula('t', GJR(errors='skewt'), dynamic=True)."
-    if not isinstance(own, GarchModel):
+    if not isinstance(own, VarianceModel):
         return "Try GJR(errors='skewt'), alone or in an Ensemble with this model."
     if not ERROR_FAMILIES[own.errors][1] or own.errors in ("skewged", "skewnormal"):
         return "Try errors='skewt'."
@@ -38,7 +38,7 @@ def advice(check: str, model: Model, sample: Observations, series: int) -> str:
     return look.capitalize() if own.errors == "gat" else f"Try errors='gat', and {look}"
 
 
-def _mean(model: GarchModel | SV | MarkovSwitching) -> str:
+def _mean(model: VarianceModel | SV | MarkovSwitching) -> str:
     if isinstance(model, MarkovSwitching):
         return f"Try ar={model.ar + 1}."
     if model.errors == "dpm":
@@ -47,20 +47,20 @@ def _mean(model: GarchModel | SV | MarkovSwitching) -> str:
     return "Raise the orders of the mean." if mean.p or mean.q else "Try mean=ARMA(1, 0)."
 
 
-def _clustering(model: GarchModel | SV | MarkovSwitching) -> str:
+def _clustering(model: VarianceModel | SV | MarkovSwitching) -> str:
     if isinstance(model, MarkovSwitching) and model.variance == "constant":
         return "Try variance='garch'."
-    if isinstance(model, GarchModel) and not model.q:
+    if isinstance(model, VarianceModel) and not model.q:
         return "Try q=1."
-    if isinstance(model, GarchModel) and model.p == 1:
+    if isinstance(model, VarianceModel) and model.p == 1 and model.has_lags:
         return "Try p=2, or an Ensemble with other variances."
     return "Try an Ensemble with other variances, or a shorter sample."
 
 
-def _asymmetry(model: GarchModel | SV | MarkovSwitching) -> str:
+def _asymmetry(model: VarianceModel | SV | MarkovSwitching) -> str:
     if isinstance(model, SV) and not model.leverage and model.errors != "dpm":
         return "Try leverage=True."
-    if type(model) is GARCH or not isinstance(model, GarchModel):
+    if type(model) is GARCH or not isinstance(model, VarianceModel):
         return "Try GJR or EGARCH."
     others = [name for name in ("EGARCH", "APARCH") if name != type(model).__name__]
     return f"Try {' or '.join(others)}, or SV(leverage=True)."

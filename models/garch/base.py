@@ -101,7 +101,7 @@ class VarianceModel(Model):
         check_choice("in_mean", self.in_mean, (True, False))
         object.__setattr__(self, "in_mean", bool(self.in_mean))
         as_arma(self.mean)
-        if (self.p, self.q) != (1, 1) and not any(self._typical()[0].dims.values()):
+        if (self.p, self.q) != (1, 1) and not self.has_lags:
             raise InputError(
                 f"{type(self).__name__} has one lag of each kind, not p={self.p} and q={self.q}."
             )
@@ -156,13 +156,18 @@ class VarianceModel(Model):
         """Give what the step reads, if that is not the parameters themselves."""
         return parameters
 
-    def _typical(self) -> tuple[Prior, StandardErrors]:
+    @property
+    def has_lags(self) -> bool:
+        """Whether any parameter is declared with lags, so that `p` and `q` have a meaning."""
+        return any(self._typical().dims.values())
+
+    def _typical(self) -> Prior:
         """Declare the parameters at typical values, to learn their names and their lags."""
         declare = Declare(lambda parameter: parameter.moved_inside(parameter.start))
         errors = ERROR_LAWS[self.errors].define(declare)
         prior = Prior(declare)
         type(self).priors(self, prior, np.ones(()), errors)
-        return prior, errors
+        return prior
 
     def _traced(self, afresh: bool = False) -> tuple[dict[str, dict[str, int]], Recursion]:
         """The dims of the declared parameters, and the recursion.
@@ -173,7 +178,7 @@ class VarianceModel(Model):
         key = type(self), cloudpickle.dumps(options)
         if key in _TRACED and not (afresh and not type(self).__module__.startswith(__package__)):
             return _TRACED[key]
-        prior, _ = self._typical()
+        prior = self._typical()
         names = ERROR_LAWS[self.errors].names
         if taken := [name for name in prior.values if name in (*_RESERVED, *names)]:
             raise InputError(
