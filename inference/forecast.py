@@ -37,7 +37,7 @@ class Forecast:
     Attributes
     ----------
     law
-        A `Law` for one series, or a `JointLaw`.
+        A `Law` for one series, or a `JointLaw`. It may be one of your own.
     names
         The series.
     provenance
@@ -69,6 +69,10 @@ class Forecast:
     stretch: Mapping[str, float] = field(default_factory=dict)
     scenario: Scenario | None = None
     unconditional: "Forecast | None" = None
+
+    def __post_init__(self) -> None:
+        # A thinned law keeps the tags of its draws.
+        object.__setattr__(self, "provenance", self.provenance.for_draws(self.law.size))
 
     @classmethod
     def elliptical(cls, covariance: Any, mean: Any = 0, df: float | None = None) -> "Forecast":
@@ -180,8 +184,8 @@ class Forecast:
 
     @property
     def known_names(self) -> list[str]:
-        """Every series that a user may name, with any that is missing as it could not be fitted."""
-        return self.names
+        """Every series that a user may name, with those that are absent and have no law."""
+        return [*self.names, *(name for name in self.absent if name not in self.names)]
 
     def beside(self, system: str, firms: list[str], measure: str) -> "Forecast":
         """The forecast for a measure of some firms beside a system, marked by what bears on it."""

@@ -124,7 +124,8 @@ def _marked(provenance: Provenance, words: str, kept: Integers, total: int) -> G
     """The provenance under the scenario, which changes the weights of an ensemble's members."""
     ends = np.round(np.cumsum(provenance.shares) * total)
     shares = np.diff(kept.searchsorted(ends), prepend=0) / len(kept)
-    return GivenProvenance.of(replace(provenance, shares=tuple(shares.tolist())), words)
+    resampled = replace(provenance, shares=tuple(shares.tolist()), tags=None)
+    return GivenProvenance.of(resampled, words)
 
 
 def impose(

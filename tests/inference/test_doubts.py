@@ -35,7 +35,7 @@ def test_a_moment_that_a_few_draws_make_says_so():
     assert "few posterior draws" in repr(forecast)
     with pytest.warns(pr.DataWarning, match="ES of x rests on a few"):
         assert "few posterior draws" in repr(pr.expected_shortfall(forecast))
-    assert not pr.value_at_risk(forecast).notes
+    assert "few posterior draws" not in repr(pr.value_at_risk(forecast))
     assert doubts.volatility(law) == 1
 
     paths = np.random.default_rng(1).normal(size=(1, 20_000))
