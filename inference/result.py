@@ -55,6 +55,15 @@ def forecast_marks(sample: Observations, day: int, horizon: int = 1) -> dict[str
     }
 
 
+def tags_of(draws: Draws) -> Floats:
+    """A number that identifies each draw, under any thinning: the sum of some of its values."""
+    firsts = [draws[name].reshape(len(draws[name]), -1)[:, :1] for name in sorted(draws)]
+    tags = np.zeros(len(firsts[0]))
+    for values in np.hstack(firsts).T:  # one by one, so that rounding does not depend on the shape
+        tags += np.where(np.isfinite(values), values, 0)
+    return tags
+
+
 class Specification(Protocol):
     """What every fit needs of its model, be that one `Model` or made of several."""
 
@@ -100,8 +109,13 @@ class BaseFit(ABC):
         """Tabulate the parameters."""
 
     @abstractmethod
-    def provenance(self, day: int | None = None, horizon: int = 1) -> Provenance:
-        """What marks a forecast from row `day` on, or else a figure along the sample."""
+    def provenance(
+        self, day: int | None = None, horizon: int = 1, draws: Draws | None = None
+    ) -> Provenance:
+        """What marks a forecast from row `day` on, or else a figure along the sample.
+
+        `draws` are those from which the figure is computed; by default, all.
+        """
 
     @abstractmethod
     def forecast(
@@ -291,14 +305,22 @@ class Fit(BaseFit):
         """The posterior as arrays by name, chain after chain, thinned evenly to `most` draws."""
         return self.posterior.thinned(None if most is None else check_count("draws", most, 1))
 
-    def provenance(self, day: int | None = None, horizon: int = 1) -> Provenance:
+    def provenance(
+        self, day: int | None = None, horizon: int = 1, draws: Draws | None = None
+    ) -> Provenance:
         """What marks a forecast from row `day` on, or else a figure along the sample."""
         chains = self.posterior.chains
         problems = tuple(self.diagnostics.problems)
+        tags = self._tags if draws is None else tags_of(draws)
         if day is None:
-            return Provenance(chains, problems, in_sample=True)
+            return Provenance(chains, problems, in_sample=True, tags=tags)
         origin = self.sample.returns.index[day - 1] if day else None
-        return Provenance(chains, problems, origin, horizon, in_sample=day < self.sample.fitted)
+        in_sample = day < self.sample.fitted
+        return Provenance(chains, problems, origin, horizon, in_sample=in_sample, tags=tags)
+
+    @cached_property
+    def _tags(self) -> Floats:
+        return tags_of(self.draws())
 
     def draws_along_sample(self, width: int) -> Draws:
         """As many draws as fit in memory with `width` figures for each day."""
@@ -320,7 +342,7 @@ class Fit(BaseFit):
             paths = paths[..., 0]
         # A mixture's empty clusters can make one draw's variance outweigh all the others.
         value = np.median(paths, axis=0) if self.model.latent else None
-        return Estimate.from_draws("Volatility", paths, self.provenance(), labels, value)
+        return Estimate.from_draws("Volatility", paths, self.provenance(draws=kept), labels, value)
 
     def correlation(self, first: str | None = None, second: str | None = None) -> Estimate:
         """The conditional correlation by date: of two series, of one with each other, or of all.
@@ -339,14 +361,16 @@ class Fit(BaseFit):
         if len(pairs) * self.sample.days * _FEWEST_PATH_DRAWS > 2 * _PATH_NUMBERS:
             raise InputError(f"{len(pairs)} pairs are too many to hold. Name one series, or two.")
         rows, columns = np.array([[names.index(name) for name in pair] for pair in pairs]).T
-        days = self.model.correlations(self.draws_along_sample(len(pairs)), self.sample)
+        kept = self.draws_along_sample(len(pairs))
+        provenance = self.provenance(draws=kept)
+        days = self.model.correlations(kept, self.sample)
         paths = np.stack([matrices[:, rows, columns] for matrices in days], axis=1)
         labels = {"date": self.sample.returns.index}
         if len(chosen) == 2:
             name = f"Correlation of {first} and {second}"
-            return Estimate.from_draws(name, paths[..., 0], self.provenance(), labels)
+            return Estimate.from_draws(name, paths[..., 0], provenance, labels)
         labels["pair"] = [" / ".join(pair) for pair in pairs]
-        return Estimate.from_draws("Correlation", paths, self.provenance(), labels)
+        return Estimate.from_draws("Correlation", paths, provenance, labels)
 
     def pointwise(self, draws: Draws) -> Floats:
         """The model's `pointwise`, for the returns as given: with their atoms and halts."""
@@ -428,10 +452,11 @@ class Fit(BaseFit):
         horizon = check_count("horizon", horizon, 1, MAX_HORIZON)
         day = self.sample.days if at is None else day_of(self.sample, at)
         sample = with_future_regressors(self.model, self.sample, day + horizon, exog, variance_exog)
-        provenance = self.provenance(day, horizon)
         names = sample.names
         if horizon == 1:
-            law = next(self.predict(self.draws(draws), sample, day))
+            kept = self.draws(draws)
+            law = next(self.predict(kept, sample, day))
+            provenance = self.provenance(day, horizon, kept)
             forecast = Forecast(law, names, provenance, **forecast_marks(self.sample, day))
             return with_dominant_days(forecast, self.sample, day)
         total = self.posterior.chains * self.posterior.draws.sizes["draw"]
@@ -445,6 +470,7 @@ class Fit(BaseFit):
         seed = self.seed if seed is None else check_count("seed", seed, 0)
         simulator = self.simulator(kept, sample, day)
         law, fan = simulate_sums(simulator, names, count, paths, horizon, seed)
+        provenance = self.provenance(day, horizon, kept)
         marks = forecast_marks(self.sample, day, horizon)
         return with_dominant_days(Forecast(law, names, provenance, fan, **marks), self.sample, day)
 
@@ -456,9 +482,11 @@ class Fit(BaseFit):
         They take one pass of the filter.
         """
         rows = range(start, self.sample.days) if rows is None else rows
+        tags = tags_of(self.draws(draws))
         for day, law in self.laws_on(rows, draws):
+            provenance = replace(self.provenance(day), tags=tags)
             marks = forecast_marks(self.sample, day)
-            forecast = Forecast(law, self.sample.names, self.provenance(day), **marks)
+            forecast = Forecast(law, self.sample.names, provenance, **marks)
             yield self.sample.returns.index[day], with_dominant_days(forecast, self.sample, day)
 
     def laws_on(self, rows: range, draws: int | None) -> Iterator[tuple[int, Law | JointLaw]]:

@@ -92,8 +92,11 @@ class EnsembleFit(CompositeFit, Fit):
         """The weight of each member. They sum to 1, and `update` leaves them as they are."""
         return pd.Series(self.posterior.weights, list(self.members), name="weight", copy=True)
 
-    def provenance(self, day: int | None = None, horizon: int = 1) -> Provenance:
-        return replace(super().provenance(day, horizon), shares=tuple(self.posterior.weights))
+    def provenance(
+        self, day: int | None = None, horizon: int = 1, draws: Draws | None = None
+    ) -> Provenance:
+        found = super().provenance(day, horizon, draws)
+        return replace(found, shares=tuple(self.posterior.weights))
 
     def by_member(
         self,

@@ -11,6 +11,7 @@ import pandas as pd
 from ...data.errors import InputError
 from ...data.frames import as_pandas
 from ...data.validation import check_choice, check_count
+from ...models.arrays import Draws
 from ...models.pairwise import Pairwise, of_columns
 from ...models.parallel import in_threads
 from ...models.predictive.pairwise import PairwiseLaw, PathsOnDemand
@@ -138,9 +139,11 @@ class PairwiseFit(CompositeFit):
         samplers = dict.fromkeys(pair.diagnostics.sampler for pair in self._pairs.values())
         return replace(found, notes=notes, sampler="; ".join(samplers))
 
-    def provenance(self, day: int | None = None, horizon: int = 1) -> Provenance:
-        """As `Fit.provenance`."""
-        found = self.system.provenance(day, horizon)
+    def provenance(
+        self, day: int | None = None, horizon: int = 1, draws: Draws | None = None
+    ) -> Provenance:
+        """As `Fit.provenance`. The draws are the system's, which every pair shares."""
+        found = self.system.provenance(day, horizon, draws)
         return replace(found, problems=tuple(self.diagnostics.problems))
 
     def _forecast(self, alone: Any, pairs: Sequence[Any], day: int, horizon: int) -> Any:
@@ -152,7 +155,7 @@ class PairwiseFit(CompositeFit):
         forecast = PairwiseForecast(
             PairwiseLaw(system, alone, dict(zip(members, pairs, strict=True))),
             names,
-            self.provenance(day, horizon),
+            self.provenance(day, horizon).for_draws(alone.size),
             firms=self.firms,
             problems={name: found.problems for name, found in self._verdicts.items()},
             **marks,

@@ -2,9 +2,11 @@
 
 import inspect
 
+import numpy as np
 import pytest
 
 import posterisk as pr
+from posterisk.inference.composite.ensemble_fit import PooledPosterior
 
 # Every public function of a fit, with the other arguments that it needs.
 REFUSING = {
@@ -59,3 +61,22 @@ def test_history_is_that_of_the_pair(pairs):
 def test_a_network_is_refused_for_want_of_the_firms_joint_law(pairs):
     with pytest.raises(pr.InputError, match="Pairwise"):
         pr.network_history(pairs, every=30)
+
+
+def test_a_draw_keeps_its_tag_under_thinning_updating_and_saving(gjr_fit, tmp_path):
+    model = pr.Ensemble({"a": pr.GJR(), "b": pr.GJR()}, [2, 1])
+    parts = dict.fromkeys("ab", gjr_fit.posterior)
+    mixed = pr.EnsembleFit(model, gjr_fit.sample, PooledPosterior(parts, np.array([2, 1]) / 3), 1)
+    for fit in (gjr_fit, mixed):
+        fit.save(tmp_path / "fit.nc")
+        last = fit.returns.index[-1]
+        later = pr.load(tmp_path / "fit.nc").update(fit.returns.tail(1).shift(2, "D"))
+        whole = pr.value_at_risk(fit.forecast(at=last))
+        by_tag = dict(zip(whole.provenance.tags, whole.draws.to_numpy().ravel(), strict=True))
+        along = next(later.forecasts(len(fit.returns) - 1, 52))[1]
+        for forecast in (later.forecast(at=last, draws=52), along):
+            few = pr.value_at_risk(forecast)
+            figures = zip(few.provenance.tags, few.draws.to_numpy().ravel(), strict=True)
+            shared = [(by_tag[tag], figure) for tag, figure in figures if tag in by_tag]
+            assert len(shared) >= 35  # a member with spare draws may give others when thinned
+            np.testing.assert_allclose(*zip(*shared, strict=True))
