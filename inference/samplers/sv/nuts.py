@@ -29,8 +29,10 @@ class PlainNuts:
         built = model.pymc_model(sample)
         parameters = model.variables(sample).parameters
         starts = {p.variable: p.start[..., 0] if p.one_lag else p.start for p in parameters}
-        # A variable without a transform may be in the units of the returns, where 1 is very far.
-        jittered = {rv for rv in built.free_RVs if built.rvs_to_transforms[rv]}
+        # PyMC scatters a start by up to 1, which is very far for what is in the returns' units.
+        # All else must be scattered, as nutpie refuses a start at which a slope is exactly zero.
+        in_units = {p.variable for p in parameters if np.any(p.unit != 1)}
+        jittered = {rv for rv in built.free_RVs if rv.name not in in_units}
         self._compiled = nutpie.compile_pymc_model(
             built, initial_points=starts, jitter_rvs=jittered
         )
