@@ -16,6 +16,7 @@ _MODULES = {
     "markov": "nuts.markov",
     "sv": "sv.sampler",
     "quantile": "quantile",
+    "point": "point",
     "two_stage": "two_stage.sampler",
 }
 
