@@ -93,9 +93,13 @@ class EllipticalCopula(Dependence):
     def system_ranks(
         self, system: int, groups: Groups, ends: Floats, condition: Condition
     ) -> Floats:
-        latent = self._latent.quantiles_given(
-            system, groups, self._to_latent(ends.mT).mT, condition
-        )
+        if condition.distress == "at":  # one rank for all, and the t quantile is slow
+            limits = np.broadcast_to(
+                self._to_latent(np.array([condition.level]))[:, None], ends.shape
+            )
+        else:
+            limits = self._to_latent(ends.mT).mT
+        latent = self._latent.quantiles_given(system, groups, limits, condition)
         return ndtr(latent.T) if self.nu is None else stdtr(self.nu, latent.T)
 
     def fall_chances(self, system: int, members: list[int], rank: Floats, ranks: Floats) -> Floats:

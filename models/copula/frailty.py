@@ -15,7 +15,8 @@ from ..arrays import Floats
 # A Fibonacci lattice over the two normals that make V, out to 8 standard deviations.
 _COUNT = 17_711
 _STEP = 10_946
-_NORMALS = 16 * ((np.outer([1, _STEP], np.arange(_COUNT)) % _COUNT + 0.5) / _COUNT - 0.5)
+_SQUARE = 16 * ((np.outer([1, _STEP], np.arange(_COUNT)) % _COUNT + 0.5) / _COUNT - 0.5)
+_NORMALS = _SQUARE.compress(np.hypot(*_SQUARE) < 8, axis=1)
 _WEIGHTS = softmax(-0.5 * (_NORMALS**2).sum(axis=0))
 _BIN = 0.05  # lattice points are merged within bins of log V this wide
 _TINY = 1e-290

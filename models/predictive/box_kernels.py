@@ -258,10 +258,14 @@ def box_points(
     One further variable must follow those n.
     """
     count = uniforms.shape[1]
-    unit, coupling = np.empty((2, n + 1, n + 1))
+    unit = np.empty((n + 1, n + 1))
+    coupling = np.empty((n + 1, n + 1))
     limits = np.empty((3, n + 1))
-    pull, pull_slope = np.zeros((2, n + 1))
-    r, weight, centre = np.empty((3, count))
+    pull = np.zeros(n + 1)
+    pull_slope = np.zeros(n + 1)
+    r = np.empty(count)
+    weight = np.empty(count)
+    centre = np.empty(count)
     z = np.empty((n, count))
     _factor(dispersion, bounds, np.arange(n + 1), unit, coupling, limits)
     mode, deviation = _tilt(coupling, limits, n, mixing, pull, pull_slope, 1.0)
@@ -335,14 +339,22 @@ def box_quantiles(
     for k in range(len(points)):
         for p in range(points.shape[1]):
             uniforms[k, p] = ((points[k, p] ^ scrambles[k]) + 0.5) * 0.5**POINT_BITS
-    r, weight, centre = np.empty((3, parts, points.shape[1]))
+    r = np.empty((parts, points.shape[1]))
+    weight = np.empty((parts, points.shape[1]))
+    centre = np.empty((parts, points.shape[1]))
     z = np.empty(points.shape)
-    log_mass, log_tail, slopes, guess, scale = np.empty((5, parts))
+    log_mass = np.empty(parts)
+    log_tail = np.empty(parts)
+    slopes = np.empty(parts)
+    guess = np.empty(parts)
+    scale = np.empty(parts)
     for g, n in enumerate(sizes):
         modes = np.ones(parts)
-        unit, coupling = np.empty((2, parts, n + 1, n + 1))
+        unit = np.empty((parts, n + 1, n + 1))
+        coupling = np.empty((parts, n + 1, n + 1))
         limits = np.empty((parts, 3, n + 1))
-        pull, pull_slope = np.zeros((2, parts, n + 1))
+        pull = np.zeros((parts, n + 1))
+        pull_slope = np.zeros((parts, n + 1))
         for c in range(parts):
             scale[c] = _factor(dispersion[c], bounds[c], orders[g], unit[c], coupling[c], limits[c])
             limits[c, LOWER, n] = -OPEN

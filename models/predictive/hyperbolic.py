@@ -82,7 +82,14 @@ def quantiles(
 ) -> Floats:
     """Quantiles where the origin is zero, by Newton's method on the log of the nearer tail."""
     out = np.empty(len(p))
+    last = 0
     for i in range(len(p)):
+        # The draws of a Laplace law often differ in their scale alone.
+        change = abs(order[i] - order[last]) + abs(chi[i] - chi[last]) + abs(psi[i] - psi[last])
+        if i > 0 and change < 1e-12 and p[i] == p[last] and drift[i] == drift[last] == 0:
+            out[i] = out[last] * scale[i] / scale[last]
+            continue
+        last = i
         w, mass = nodes(order[i], chi[i], psi[i])
         side = 1.0 if p[i] <= 0.5 else -1.0
         level = min(p[i], 1 - p[i])

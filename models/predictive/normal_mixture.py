@@ -98,6 +98,12 @@ class NormalMixture(JointLaw):
     def mean(self) -> Floats:
         return self.origin + self.mixing.mean[:, None] * self.drift
 
+    def variance(self) -> Floats:
+        variances = self.mixing.mean[:, None] * self.diagonal
+        if self.skewed:
+            variances += self.mixing.variance[:, None] * self.drift**2
+        return variances
+
     def covariance(self) -> Floats:
         matrix = self.mixing.mean[:, None, None] * self.dispersion
         if self.skewed:
