@@ -95,6 +95,8 @@ nav:
   - Look-up:
       - from-arch-and-rugarch.md
       - extending.md
+      - laws.md
+      - compiling.md
   # docs/hooks.py adds a page here for each section of api.md.
   - API reference:
       - Overview: api.md

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
-from scipy.stats import hypergeom
 
 from .arrays import Floats, Integers
 
@@ -183,6 +182,8 @@ def _groups(zeros: Floats, moves: Floats) -> Integers:
     alone = zeros[:, thin].T @ traded  # the row's zeros, on the days on which the column trades
     days = np.maximum(traded.T @ traded, 1)
     table = np.array([together, days, alone, alone.T], int)
+    from scipy.stats import hypergeom  # which is slow to import, and seldom needed
+
     tails = np.minimum(hypergeom.cdf(*table), hypergeom.sf(table[0] - 1, *table[1:]))
     linked = np.zeros((len(group), len(group)), bool)
     linked[np.ix_(thin, thin)] = tails < _FALSE_LINKS / (len(thin) * (len(thin) - 1))

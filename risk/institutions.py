@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -40,25 +40,17 @@ def left_out(name: str, reason: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Institutions:
-    """The institutions that a measure covers, with their joint forecast and the system."""
+class Firms:
+    """The institutions that a measure covers, with their joint forecast."""
 
     forecast: Forecast
-    system: int  # its position in the forecast
     names: list[str]  # in the order that the user gave
     absent: dict[str, str]  # those that get no figure, each with the reason
     thin_trading: bool = False  # whether the forecast had atoms at zero, which are set aside
 
     @classmethod
-    def of(
-        cls, measure: str, forecast: Forecast, system: Any, institutions: Any, draws: int | None
-    ) -> "Institutions":
-        """Check a user's arguments. By default, every series but the system is an institution."""
-        check_forecast(forecast)
-        if isinstance(forecast.law, Law):
-            forecast.joint_law(measure)
-        position = forecast.position(system)
-        system = forecast.names[position]
+    def among(cls, forecast: Forecast, system: str | None, institutions: Any) -> "Firms":
+        """Check a user's institutions. By default they are all the series but the system."""
         known = forecast.known_names
 
         def find(name: Any) -> int:
@@ -77,22 +69,18 @@ class Institutions:
         if not names or len(set(names)) < len(names):
             raise InputError(f"Name at least one institution, and each only once, not {names}.")
         idle = forecast.absent
-        if system in idle:
-            raise NothingToMeasure(f"The system {system!r} {idle[system]}.")
         absent = {name: idle[name] for name in names if name in idle}
         if len(absent) == len(names):
             reasons = "; ".join(f"{name} {reason}" for name, reason in absent.items())
             raise NothingToMeasure(f"No institution is trading: {reasons}.")
-        forecast = forecast.beside(system, [name for name in names if name not in absent], measure)
-        moving = forecast.moving()
-        return cls(moving, position, names, absent, moving is not forecast).thin(draws)
+        return cls(forecast, names, absent)
 
     def check_joint(self, measure: str) -> None:
         """Refuse a measure of several institutions at once, where their joint law is unknown."""
         if len(self.trading) > 1:
             self.forecast.joint_law(measure)
 
-    def thin(self, draws: int | None) -> "Institutions":
+    def thin(self, draws: int | None) -> Self:
         """A copy whose forecast keeps at most `draws` posterior draws."""
         return self if draws is None else replace(self, forecast=self.forecast.thin(draws))
 
@@ -100,11 +88,6 @@ class Institutions:
     def law(self) -> JointLaw:
         """The law of the forecast."""
         return cast(JointLaw, self.forecast.law)
-
-    @property
-    def system_name(self) -> str:
-        """The name of the system."""
-        return self.forecast.names[self.system]
 
     @property
     def trading(self) -> list[str]:
@@ -166,3 +149,33 @@ class Institutions:
             rises_with_risk=not is_return,
             volatility=self.forecast.period_volatility() if is_return else None,
         )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Institutions(Firms):
+    """Institutions beside a system, in a period in which all of them move."""
+
+    system: int  # its position in the forecast
+
+    @classmethod
+    def of(
+        cls, measure: str, forecast: Forecast, system: Any, institutions: Any, draws: int | None
+    ) -> "Institutions":
+        """Check a user's arguments. By default, every series but the system is an institution."""
+        check_forecast(forecast)
+        if isinstance(forecast.law, Law):
+            forecast.joint_law(measure)
+        position = forecast.position(system)
+        system = forecast.names[position]
+        if system in forecast.absent:
+            raise NothingToMeasure(f"The system {system!r} {forecast.absent[system]}.")
+        firms = Firms.among(forecast, system, institutions)
+        forecast = forecast.beside(system, firms.trading, measure)
+        moving = forecast.moving()
+        thin_trading = moving is not forecast
+        return cls(moving, firms.names, firms.absent, thin_trading, system=position).thin(draws)
+
+    @property
+    def system_name(self) -> str:
+        """The name of the system."""
+        return self.forecast.names[self.system]

@@ -132,7 +132,7 @@ def replay(
         if count
     ]
     labels = {"date": past.index, "series": names}
-    provenance = fit.provenance()
+    provenance = fit.provenance(draws=fit.draws(draws))
     name = "Replayed cumulative return" if cumulative else "Replayed return"
     if weights is not None or len(names) == 1:
         portfolio = Portfolio.along(vector[held], paths.mean(axis=0))

@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ...data.errors import InputError
-from ...data.validation import check_alpha, check_choice, check_count
+from ...data.validation import Units, check_alpha, check_choice, check_count
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...models.arrays import Floats
-from ...models.predictive.base import Groups, JointLaw
-from ...models.predictive.paths import counting_tails
+from ...models.predictive.base import Groups
 from ..institutions import Institutions, check_number
-from .covar import check_width, group_covar, width_words
+from .games import CovarGame, Game, ShortfallGame
 
 MOST_EXACT = 12
 MOST_INSTITUTIONS = 40
@@ -92,55 +91,79 @@ def _sampled_coalitions(n: int, circles: int, seed: int) -> tuple[Groups, list[t
 
 def shapley(
     forecast: Forecast,
-    system: Any,
+    system: Any = None,
     alpha: float = 0.05,
-    of: Literal["delta", "level"] = "delta",
+    of: Literal["delta", "level", "es"] = "delta",
     *,
     institutions: Any = None,
     draws: int | None = None,
     permutations: int | None = None,
     seed: int = 0,
     normal_width: float = 1.0,
+    sizes: Any = None,
+    units: Units = "decimal",
+    log: bool = True,
 ) -> Shapley:
-    """Share the Multi-CoVaR of all the institutions among them, by the Shapley value.
+    """Share the risk of all the institutions together among them, by the Shapley value.
 
     In every draw, the values sum to the worth of the coalition of all the institutions.
 
     Parameters
     ----------
     forecast, system, alpha, institutions
-        As for `covar`. There may be 40 institutions at most.
+        As for `covar`. There may be 40 institutions at most. ``of="es"`` needs no system.
     of
-        A coalition's worth is its Multi-CoVaR in distress ("level"), or that minus its Multi-CoVaR
-        in the normal state ("delta").
+        What a coalition is worth. "es" is the expected shortfall of its members' summed losses, in
+        money and positive for a loss. "level" is its Multi-CoVaR in distress, and "delta" is that
+        minus its Multi-CoVaR in the normal state. These two ignore size, and favour the
+        institution that is most independent of the rest.
     draws
-        How many posterior draws to use. By default 1000, and 200 beyond six institutions.
+        How many posterior draws to use. By default 1000, and 200 beyond six institutions. For
+        "es", 200 and 100.
     permutations
         How many orders to sample, rounded up to a multiple of twice the institutions. By default
         the values are exact up to twelve institutions, and about 480 orders are sampled beyond.
     seed
-        The seed for sampling the orders.
+        The seed for sampling the orders, and the paths of "es".
     normal_width
         As for `multi_covar`.
+    sizes
+        For "es": each institution's market value, by name. Of a table by date, the last figures up
+        to the forecast's origin are read. An institution without one is left out.
+    units, log
+        For "es": whether the returns are "decimal" or "percent", and whether they are log returns.
 
     Examples
     --------
     >>> cov = pd.DataFrame({"market": [4, 3, 1], "A": [3, 9, 2], "B": [1, 2, 4]})
-    >>> pr.shapley(pr.Forecast.elliptical(cov), "market").value.round(1).to_dict()
+    >>> forecast = pr.Forecast.elliptical(cov)
+    >>> pr.shapley(forecast, "market").value.round(1).to_dict()
     {'A': -1.7, 'B': -0.7}
+    >>> sizes = {"A": 100, "B": 300}
+    >>> pr.shapley(forecast, of="es", sizes=sizes, units="percent").value.round().to_dict()
+    {'market': nan, 'A': 4.0, 'B': 11.0}
     """
-    firms = Institutions.of("The Shapley value", forecast, system, institutions, None)
-    firms.check_joint("The Shapley value")
     alpha = check_alpha(alpha)
     seed = check_count("seed", seed, 0)
-    n = len(firms.trading)
-    check_choice("of", of, ("delta", "level"))
+    check_choice("of", of, ("delta", "level", "es"))
+    game: Game
+    if of == "es":
+        game = ShortfallGame.of(forecast, system, institutions, alpha, sizes, units, log, seed)
+    elif sizes is not None:
+        raise InputError(f'sizes are for of="es". Multi-CoVaR (of={of!r}) ignores size.')
+    elif system is None:
+        raise InputError('Multi-CoVaR is of a system. Name it, or use of="es" with sizes.')
+    else:
+        beside = Institutions.of("The Shapley value", forecast, system, institutions, None)
+        game = CovarGame.of(beside, alpha, of == "delta", normal_width)
+    n = len(game.firms.trading)
     if n > MOST_INSTITUTIONS:
         raise InputError(
             f"The Shapley value takes {MOST_INSTITUTIONS} institutions at most, not {n}. Choose "
             "some with institutions=, such as the largest by ΔCoVaR."
         )
-    firms = firms.thin((1000 if n <= 6 else 200) if draws is None else draws)
+    game = game.thin(draws)
+    firms = game.firms
     law = firms.law
     exact = permutations is None and n <= MOST_EXACT
     wanted = _PERMUTATIONS if permutations is None else permutations
@@ -156,38 +179,32 @@ def shapley(
     else:
         coalitions, parts = _sampled_coalitions(n, circles, seed)
 
-    members = firms.members
-    names = firms.trading
-    distress = law.group_distress
-    width = check_width(normal_width, distress, of == "delta")
-    groups = [tuple(sorted(members[i] for i in coalition)) for coalition in coalitions]
-
-    def table_of(law: JointLaw) -> Floats:
-        return group_covar(law, firms.system, groups, alpha, distress, of == "delta", width)
-
     def shares(table: Floats) -> Floats:
+        """The values by circle, draw and institution."""
         return np.array([table[:, rows] @ weights for rows, weights in parts])
 
-    with counting_tails() as tails:
-        table = table_of(law)
-    each = shares(table)  # by circle, draw and institution
-    values = each.mean(axis=0)
+    table, notes = game.worths(coalitions, lambda table: shares(table).mean(axis=0))
+    each = shares(table)
     error = np.zeros(n)
-    notes = []
     if not exact:
         error = each.mean(axis=1).std(axis=0, ddof=1) / math.sqrt(circles)
-        notes = ["The orders of the institutions are sampled: see shapley's monte_carlo_error."]
-    notes += firms.noise(lambda law: shares(table_of(law)).mean(axis=0), tails, values)
+        sampled = "The orders of the institutions are sampled: see shapley's monte_carlo_error."
+        notes.insert(0, sampled)
 
-    worth = f"{100 * alpha:g}% {'Δ' if of == 'delta' else ''}Multi-CoVaR of {firms.system_name}"
-    worth += width_words(width)
-    estimate = firms.estimate(f"Shapley value of the {worth}", values, *notes)
-    named = [[names[i] for i in coalition] for coalition in coalitions]
+    worth = game.name
+    name = f"Shapley value of the {worth}"
+    estimate = firms.estimate(name, each.mean(axis=0), *notes, is_return=game.is_return)
+    named = [[firms.trading[i] for i in coalition] for coalition in coalitions]
     labels = {"coalition": [" + ".join(coalition) for coalition in named]}
     return Shapley(
         **vars(replace(estimate, volatility=None)),  # a share is not a return, so no amount()
         coalitions=Estimate.from_draws(
-            worth, table, estimate.provenance, labels, notes=firms.notes
+            worth,
+            table,
+            estimate.provenance,
+            labels,
+            notes=firms.notes,
+            rises_with_risk=not game.is_return,
         ),
         worths=dict(zip(map(frozenset, named), table.mean(axis=0).tolist(), strict=True)),
         monte_carlo_error=pd.Series(firms.pad_absent(error), estimate.value.index),

@@ -1,22 +1,19 @@
 """What an institution loses when the system falls: MES, LRMES, SRISK and SES."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ...data.accounts import check_leverage, warn_of_old_amounts
-from ...data.errors import InputError
-from ...data.frames import as_pandas
-from ...data.validation import Units, as_table, check_alpha, check_choice, format_date, unit_size
+from ...data.accounts import check_leverage
+from ...data.validation import Units, check_alpha, unit_size
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...models.arrays import Floats
 from ...models.predictive.base import JointLaw
 from ..institutions import Institutions, NothingToMeasure, check_number
+from .amounts import amounts_of, date_notes
 
 _CAP_MATTERS = 0.01  # a note is added if gains in a crisis exceed the cap more often than this
 
@@ -146,55 +143,6 @@ def lrmes(
     return firms.measure(f"LRMES, {words}", figures, *notes, is_return=False)
 
 
-def _amounts(firms: Institutions, values: Any, what: str) -> tuple[pd.Series, pd.Series]:
-    """Give each institution's amount, NaN where it has none, and the dates of those that have one.
-
-    A table is read at the forecast's origin. Amounts by name have no dates.
-    """
-    values = as_pandas(values, what)
-    dates = pd.Series(dtype=object)
-    if isinstance(values, pd.DataFrame):
-        table = as_table(values, what)
-        origin = firms.forecast.origin
-        try:
-            known = table.loc[table.index <= origin]
-        except TypeError:
-            raise InputError(
-                f"{what} is a table, whose dates must be like the forecast's origin "
-                f"({format_date(origin)}). Or pass one amount for each institution."
-            ) from None
-        values = known.ffill().iloc[-1] if len(known) else pd.Series(np.nan, table.columns)
-        dates = pd.Series({str(name): known[name].last_valid_index() for name in known})
-    elif isinstance(values, Real) and len(firms.names) == 1:
-        values = {firms.names[0]: values}
-    if not isinstance(values, Mapping | pd.Series):
-        raise InputError(f"{what} must be amounts by institution: a dict, Series or dated table.")
-    given = {str(name): value for name, value in values.items()}
-    if not set(firms.trading) <= set(given):  # then an unknown name is probably a typo
-        for name in given:
-            check_choice(f"series in {what}", name, firms.forecast.known_names)
-    try:
-        amounts = pd.Series([given.get(name) for name in firms.names], firms.names, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{what} must hold one number for each institution.") from None
-    if np.isinf(amounts).any():
-        raise InputError(f"The {what} of {np.isinf(amounts).idxmax()!r} is infinite.")
-    return amounts, dates
-
-
-def _date_notes(firms: Institutions, dates: pd.Series, what: str) -> list[str]:
-    """State the dates of the debt or the equity that is used, and warn if they are old."""
-    if dates.empty:
-        return []
-    used = dates[firms.trading].infer_objects()
-    if isinstance(firms.forecast.origin, pd.Timestamp):
-        warn_of_old_amounts(what, used, firms.forecast.origin, what)
-    span = format_date(used.min())
-    if used.nunique() > 1:
-        span += f" ({used.idxmin()}) to {format_date(used.max())}"
-    return [f"The {what} is as of {span}."]
-
-
 def _balance_sheets(
     firms: Institutions, debt: Any, equity: Any
 ) -> tuple[Institutions, Floats, Floats, list[str]]:
@@ -202,8 +150,8 @@ def _balance_sheets(
 
     The notes that follow the debt and the equity state their dates.
     """
-    debt, debt_dates = _amounts(firms, debt, "debt")
-    equity, equity_dates = _amounts(firms, equity, "equity")
+    debt, debt_dates = amounts_of(firms, debt, "debt")
+    equity, equity_dates = amounts_of(firms, equity, "equity")
     faults = {
         "has no figure for debt": debt.isna(),
         "has no figure for equity": equity.isna(),
@@ -218,7 +166,7 @@ def _balance_sheets(
     debt = debt[firms.trading]
     equity = equity[firms.trading]
     check_leverage(debt, equity, "debt and equity")
-    notes = _date_notes(firms, debt_dates, "debt") + _date_notes(firms, equity_dates, "equity")
+    notes = date_notes(firms, debt_dates, "debt") + date_notes(firms, equity_dates, "equity")
     return firms, debt.to_numpy(), equity.to_numpy(), notes
 
 

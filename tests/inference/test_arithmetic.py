@@ -124,3 +124,16 @@ def test_a_label_that_one_figure_lacks_is_left_out_with_a_note():
     found = estimate() / estimate()[["C", "A"]]
     assert found.value.to_dict() == {"A": 1, "C": 1}
     assert "has B, which is left out" in found.notes[0]
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_the_measures_of_one_fit_pair_under_any_thinning(sp500, tmp_path, mixed):
+    model = pr.Ensemble({"a": pr.GJR(), "b": pr.GJR(errors="skewt")}) if mixed else pr.GJR()
+    with pytest.warns(pr.ConvergenceWarning):
+        fit = pr.fit(model, sp500.iloc[-500:], draws=100, chains=2, seed=1)
+    fit.save(tmp_path / "fit.nc")
+    var = pr.value_at_risk(fit.forecast())
+    for forecast in (fit.forecast(draws=70), pr.load(tmp_path / "fit.nc").forecast().thin(50)):
+        difference = var - pr.value_at_risk(forecast)
+        assert not difference.notes
+        assert np.abs(flat(difference)).max() < 1e-9

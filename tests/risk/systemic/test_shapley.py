@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import posterisk as pr
 from posterisk.inference.estimate import Provenance
@@ -174,3 +175,55 @@ def test_the_joint_ranking_compares_measures_draw_by_draw():
     assert table.loc["d", ["CoVaR", "probability"]].isna().all()
     with pytest.raises(pr.InputError, match="one figure for each institution"):
         pr.joint_ranking({"VaR": pr.value_at_risk(posterior(1, 2).series("SYS"))})
+
+
+COVARIANCE = pd.DataFrame([[4, 3, 1], [3, 9, 2], [1, 2, 4]], list("ABC"), list("ABC")) / 10_000
+SIZES = pd.Series({"A": 100.0, "B": 50.0, "C": 300.0})
+
+
+def test_the_shares_of_a_normal_shortfall_match_the_closed_form():
+    found = pr.shapley(pr.Forecast.elliptical(COVARIANCE), of="es", sizes=SIZES, log=False)
+    factor = stats.norm.pdf(stats.norm.ppf(0.05)) / 0.05
+    worths = {}
+    for group in map(sorted, found.worths):
+        variance = SIZES[group] @ COVARIANCE.loc[group, group] @ SIZES[group]
+        worths[frozenset(group)] = factor * np.sqrt(variance)
+    # On 500,000 paths, the standard error of an ES at 5% is 0.17% of it.
+    assert found.worths == pytest.approx(worths, rel=0.007)
+    total = worths[frozenset("ABC")]
+    np.testing.assert_allclose(found.value, pr.shapley_values(worths), atol=0.007 * total)
+    assert found.value.sum() == pytest.approx(found.worths[frozenset("ABC")])
+    assert found.ranks().loc["C", 1] == 1
+
+
+def test_log_returns_are_revalued_in_any_units():
+    month = pr.Forecast.elliptical(22 * 10_000 * COVARIANCE)
+    found = pr.shapley(month, "A", of="es", sizes=SIZES, institutions="B", units="percent")
+    sd = np.sqrt(22 * COVARIANCE.at["B", "B"])
+    kept = np.exp(sd**2 / 2) * stats.norm.cdf(stats.norm.ppf(0.05) - sd) / 0.05
+    assert found.value["B"] == pytest.approx(SIZES["B"] * (1 - kept), rel=0.007)
+
+
+def test_sizes_are_those_known_at_the_origin():
+    day = pr.Forecast.elliptical(COVARIANCE)
+    day = replace(day, provenance=replace(day.provenance, origin=pd.Timestamp("2008-09-12")))
+    table = pd.DataFrame([SIZES, 9 * SIZES], pd.to_datetime(["2008-06-30", "2008-09-30"]))
+    found = pr.shapley(day, of="es", sizes=table[["A", "B"]])
+    same = pr.shapley(day, "C", of="es", sizes=SIZES)
+    np.testing.assert_allclose(found.value, [*same.value, np.nan])
+    assert found.notes == ("C is left out: it has no size.", "The size is as of 2008-06-30.")
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"of": "es"}, "needs sizes"),
+        ({"of": "es", "sizes": -SIZES}, "negative"),
+        ({"of": "es", "sizes": {"D": 1}}, "series in size"),
+        ({"system": "A", "sizes": SIZES}, "ignores size"),
+        ({}, "Name it"),
+    ],
+)
+def test_a_game_that_lacks_its_input_says_so(options, cause):
+    with pytest.raises(pr.InputError, match=cause):
+        pr.shapley(pr.Forecast.elliptical(COVARIANCE), **options)
