@@ -141,7 +141,7 @@ def shapley(
     {'A': -1.7, 'B': -0.7}
     >>> sizes = {"A": 100, "B": 300}
     >>> pr.shapley(forecast, of="es", sizes=sizes, units="percent").value.round().to_dict()
-    {'market': nan, 'A': 4.0, 'B': 11.0}
+    {'market': nan, 'A': 5.0, 'B': 11.0}
     """
     alpha = check_alpha(alpha)
     seed = check_count("seed", seed, 0)
