@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 
 import posterisk as pr
@@ -13,7 +15,7 @@ from posterisk.models import catalog, garch
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW = ("pymc", "systemic-risk", "volatility", "ensembles", "markov-switching")
+SLOW = ("pymc", "systemic-risk", "volatility", "extending", "ensembles", "markov-switching")
 
 
 def blocks(page, language):
@@ -87,24 +89,30 @@ def test_the_manual_names_every_error_law():
     assert all(re.search(rf"[`\"]{law}[`\"]", page) for law in catalog.ERROR_FAMILIES)
 
 
-def test_one_file_and_one_line_add_the_worked_recursion(sp500, tmp_path, monkeypatch, request):
+def test_the_worked_threshold_garch_is_that_of_arch(sp500):
     from arch.univariate import GARCH
 
-    source, line = blocks(ROOT / "docs/extending.md", "py")
-    (tmp_path / "tgarch.py").write_text(source)
+    namespace = {"pr": pr, "pm": pm, "pt": pt, "returns": sp500}
+    exec(blocks(ROOT / "docs/extending.md", "python")[1], namespace)
+    params = namespace["params"]
+    asymmetry = np.subtract(params["fall"], params["rise"])
+    weights = np.hstack([params["omega"], params["rise"], asymmetry, params["beta"]])
+    theirs = np.empty(len(sp500))
+    bounds = np.tile([1e-9, 1e9], (len(sp500), 1))
+    GARCH(p=2, o=2, power=1.0).compute_variance(weights, sp500.to_numpy(), theirs, 1.0, bounds)
+    ours = namespace["threshold"].volatility().value.to_numpy() ** 2
+    np.testing.assert_allclose(ours[300:], theirs[300:], rtol=1e-9)  # past the two starts
+
+
+def test_one_file_and_one_line_add_the_worked_recursion(sp500, tmp_path, monkeypatch, request):
+    page = ROOT / "docs/extending.md"
+    source = blocks(page, "python")[0].partition("\nreturns =")[0]
+    (tmp_path / "agarch.py").write_text(f"import posterisk as pr\n{source}")
     monkeypatch.setattr(garch, "__path__", [*garch.__path__, str(tmp_path)])
-    request.addfinalizer(lambda: sys.modules.pop(f"{garch.__name__}.tgarch", None))
-    for name, entry in eval(f"{{{line}}}", vars(catalog)).items():
+    request.addfinalizer(lambda: sys.modules.pop(f"{garch.__name__}.agarch", None))
+    for name, entry in eval(f"{{{blocks(page, 'py')[0]}}}", vars(catalog)).items():
         monkeypatch.setitem(catalog.MODELS, name, entry)
 
-    pr.fit(pr.TGARCH(), sp500, seed=1).save(tmp_path / "fit.nc")
-    fit = pr.load(tmp_path / "fit.nc")
-    assert fit.model == pr.TGARCH()
-    assert fit.diagnostics.ok
-    draw = {name: x[0] for name, x in fit.draws().items()}
-    theirs, e = np.empty(len(sp500)), sp500.to_numpy() - draw["mu"]
-    weights = np.array([draw["omega"], draw["rise"], draw["fall"] - draw["rise"], draw["beta"]])
-    peer = GARCH(o=1, power=1.0)
-    peer.compute_variance(weights, e, theirs, 1.0, np.tile([1e-9, 1e9], (len(e), 1)))
-    ours = fit.volatility().draws.to_numpy().reshape(-1, len(e))[0]
-    np.testing.assert_allclose(ours[300:] ** 2, theirs[300:], rtol=1e-9)  # past the two starts
+    params = {"mu": 0, "nu": 6, "omega": 0.02, "shift": 0.5, "alpha": 0.1, "beta": 0.85}
+    pr.fix(pr.AGARCH(), sp500, params).save(tmp_path / "fit.nc")
+    assert pr.load(tmp_path / "fit.nc").model == pr.AGARCH()

@@ -95,7 +95,7 @@ def term_structure(
         curves = curves[..., 0]
     name = "Volatility of each period" if kind == "daily" else "Average volatility to each period"
     value = np.median(curves, axis=0) if fit.model.latent else None
-    provenance = fit.provenance(day, horizon)
+    provenance = fit.provenance(day, horizon, kept)
     return Estimate.from_draws(name, curves, provenance, labels, value, notes=tuple(notes))
 
 

@@ -1,6 +1,7 @@
 """What to try when a model fails a check: the nearest model that has what it lacks."""
 
 from ...models.base import Model
+from ...models.baselines import PointModel
 from ...models.catalog import ERROR_FAMILIES
 from ...models.dcc.model import CorrelationModel
 from ...models.garch.base import VarianceModel
@@ -16,6 +17,8 @@ from ...models.sv.model import SV
 def advice(check: str, model: Model, sample: Observations, series: int) -> str:
     """The next step for one series of a model."""
     own = model.margin_models(sample)[series] if isinstance(model, JointModel) else model
+    if isinstance(model, PointModel):
+        return "This is a baseline. Fit a model, such as GJR(errors='skewt')."
     if not isinstance(own, VarianceModel | SV | MarkovSwitching):
         return "Check each member, and add one that passes."
     if check == "autocorrelation":

@@ -12,6 +12,7 @@ In the code that is written here, k is a row (a series or a posterior draw), t i
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -29,7 +30,16 @@ from .terms import SCOPE, Level, Term, leaf, literal, parts_below, statements, t
 _SCOPE = SCOPE | {"convolution": convolution, "Vector": Vector, "Matrix": Matrix}
 _EACH_DAY = "for t in range(days):"
 _BACKWARDS = "for t in range(days):\n    t = days - one - t"
-Values = Mapping[TensorVariable, Floats | TensorVariable]
+Values: TypeAlias = Mapping[TensorVariable, Floats | TensorVariable]
+Leaves: TypeAlias = dict[TensorVariable, Term]
+
+
+class Draw(NamedTuple):
+    """One day of a simulation: how some of the series, and the result, follow from the noise."""
+
+    noise: TensorVariable
+    series: Mapping[TensorVariable, TensorVariable]
+    result: TensorVariable
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +53,8 @@ class Recurrence:
         Every other input, and any of these that `first` uses, has one value for a row.
     states, first, following
         The states, their values on the first day, and their values after a step.
+    draw
+        How to simulate.
     outputs
         How many of the states, from the first, have a gradient.
     memory
@@ -54,6 +66,7 @@ class Recurrence:
     states: Sequence[TensorVariable]
     first: Sequence[TensorVariable]
     following: Sequence[TensorVariable]
+    draw: Draw
     outputs: int = 1
     memory: TensorVariable | None = None
 
@@ -71,9 +84,17 @@ class Recurrence:
             self.forward.gradient(_compiled("backward", self._backward_source()).compiled)
         return tuple(self.forward(*arguments))
 
-    def simulator(self, noise: TensorVariable, drawn: Values, result: TensorVariable) -> "Paths":
-        """Compile the simulation, in which the `drawn` series follow from the states and noise."""
-        return Paths(self, _compiled("simulate", self._simulation_source(noise, drawn, result)))
+    def simulate(self, constants: Values, series: Values, noise: Floats) -> Floats:
+        """Run one row through the first series, and then on with the noise, by path and day.
+
+        Series that are not drawn must reach to the end of the noise.
+        """
+        arguments = self._arguments(constants, series)
+        return self._simulation(*arguments, self.forward(*arguments), noise.T).T
+
+    @cached_property
+    def _simulation(self) -> Operation:
+        return _compiled("simulate", self._simulation_source())
 
     @cached_property
     def forward(self) -> Operation:
@@ -99,10 +120,19 @@ class Recurrence:
             read.add(self.states[-2])
         return [i for i, state in enumerate(self.states) if state in read]
 
-    def _row_leaves(self) -> dict[TensorVariable, Term]:
+    @property
+    def _memory_states(self) -> tuple[int, int]:
+        """The places of the state whose past is summed, and of that sum."""
+        return len(self.states) - 2, len(self.states) - 1
+
+    @property
+    def _paths_type(self) -> str:
+        return f"tuple[{_listed('Matrix', self.states)}]"
+
+    def _row_leaves(self) -> Leaves:
         return {x: leaf(f"coefficient{i}") for i, x in enumerate(self.constants)}
 
-    def _day_leaves(self, state: str, level: Level) -> dict[TensorVariable, Term]:
+    def _day_leaves(self, state: str, level: Level) -> Leaves:
         leaves = self._row_leaves()
         for i, x in enumerate(self.series):
             leaves[x] = leaf(f"series{i}[series{i}_row, t]", Level.DAILY)
@@ -126,17 +156,17 @@ class Recurrence:
         leaves = self._day_leaves("state{}", Level.SERIAL)
         following = terms_of(self.following, leaves)
         first = terms_of(self.first, self._row_leaves())
-        last = len(self.states) - 1
 
         row = self._read_row()
         row += statements({f"path{i}[k, 0] = state{i} =": term for i, term in enumerate(first)})
         stores = [f"path{i}[k, t + one] = state{i} = new{i}" for i in self._carried]
         if self.memory is not None:
-            row.append(f"past = path{last - 1}[k]")
+            summed, total = self._memory_states
+            row.append(f"past = path{summed}[k]")
             recalled = (
                 "convolution.recall(padded, past, np.int64(t) + 1, -1, np.int64(t) + 1, sums)"
             )
-            stores.append(f"path{last}[k, t + one] = state{last} = {recalled}")
+            stores.append(f"path{total}[k, t + one] = state{total} = {recalled}")
         row += _serial_loop(_EACH_DAY, {f"new{i} =": following[i] for i in self._carried}, stores)
 
         stored = {following[i]: f"path{i}[k, t + one]" for i in self._carried}
@@ -148,77 +178,81 @@ class Recurrence:
         body += [f"path{i} = np.empty((rows, series0.shape[1] + 1))" for i in _count(self.states)]
         body.append(_block("for k in range(rows):", row))
         body.append(f"return {_listed('path{}', _count(self.states))}")
-        return self._function("forward", {}, self._paths_type(), body)
+        return self._function("forward", {}, self._paths_type, body)
 
     def _backward_source(self) -> str:
         leaves = self._day_leaves("path{}[k, t]", Level.DAILY)
         following = terms_of(self.following, leaves)
         stored = {x: f"path{i}[k, t + one]" for i, x in enumerate(following) if x.level}
-        bars = [pt.dscalar() for _ in self.states]  # the gradients in the states after a step
-
-        def bar_leaves(carried: str, day: str, level: Level) -> dict[TensorVariable, Term]:
-            """A state that is not carried has only the gradient that the caller gives it."""
-            found = {bar: leaf(f"path{i}_bar[k, {day}]", Level.DAILY) for i, bar in enumerate(bars)}
-            found |= {bar: literal(0.0) for bar in bars[self.outputs :]}
-            return found | {bars[i]: leaf(carried.format(i), level) for i in self._carried}
-
-        # Through the Jacobian, which needs no gradient, the serial loop is a few multiplications.
-        jacobian = [_gradient(each, self.states) for each in self.following]
-        earlier = [
-            pt.add(*(row[j] * bar for row, bar in zip(jacobian, bars, strict=True)))
-            for j in self._carried
-        ]
-        earlier_terms = terms_of(earlier, leaves | bar_leaves("bar{}", "t + one", Level.SERIAL))
-
         row = self._read_row()
-        updates = {}
-        stores = []
-        for i, term in zip(self._carried, earlier_terms, strict=True):
-            given = f"path{i}_bar[k, t]" if i < self.outputs else "0.0"
-            row.append(f"bars{i}[days] = bar{i} = {given.replace(' t]', ' days]')}")
-            updates[f"new{i} = {given} +"] = term
-            stores.append(f"bars{i}[t] = bar{i} = new{i}")
-        last = len(self.states) - 1
-        if self.memory is not None:
-            recalled = (
-                f"convolution.recall(padded, bars{last}, np.int64(t), 1, np.int64(days - t), sums)"
-            )
-            stores.append(f"bars{last - 1}[t] = bar{last - 1} = bar{last - 1} + {recalled}")
-        row += _serial_loop(_BACKWARDS, updates, stores, stored)
-        if self.memory is not None:
-            arrays = f"path{last - 1}[k], bars{last}, weights_bar[weights_row]"
-            row.append(f"convolution.add_weights_gradient({arrays})")
-
-        # The gradients in the inputs: through the first day, and then through each step.
-        slopes = _gradient(_weighted(self.first, bars), self.constants)
-        starts = terms_of(slopes, self._row_leaves() | bar_leaves("bar{}", "0", Level.DAILY))
-        row += statements({f"total{i} =": term for i, term in enumerate(starts)})
-        targets = {x: f"total{i} +=" for i, x in enumerate(self.constants)}
-        targets |= {x: f"series{i}_bar[series{i}_row, t] +=" for i, x in enumerate(self.series)}
-        slopes = _gradient(_weighted(self.following, bars), list(targets))
-        steps = terms_of(slopes, leaves | bar_leaves("bars{}[t + one]", "t + one", Level.DAILY))
-        added = {
-            start: x for start, x in zip(targets.values(), steps, strict=True) if x.number != 0
-        }
-        row += _loop(added, stored)
-        row += [f"constant{i}_bar[constant{i}_row] += total{i}" for i in _count(self.constants)]
+        row += self._state_gradients(leaves, stored)
+        row += self._input_gradients(leaves, stored)
 
         body = [f"{_listed('path{}', _count(self.states))} = paths"]
         body += [f"{name}_bar = np.zeros({name}.shape)" for name in self._inputs]
         body += [f"bars{i} = np.empty(path0.shape[1])" for i in self._carried]
         body.append(_block("for k in range(len(path0)):", row))
         body.append(f"return {_listed('{}_bar', self._inputs)}")
-        more = {"paths": self._paths_type()} | {
-            f"path{i}_bar": "Matrix" for i in range(self.outputs)
-        }
+        more = {"paths": self._paths_type}
+        more |= {f"path{i}_bar": "Matrix" for i in range(self.outputs)}
         result = f"tuple[{_listed('{}', self._inputs.values())}]"
         return self._function("backward", more, result, body)
 
-    def _simulation_source(
-        self, noise: TensorVariable, drawn: Values, result: TensorVariable
-    ) -> str:
+    @cached_property
+    def _bars(self) -> list[TensorVariable]:
+        """Variables for the gradient in each state."""
+        return [pt.dscalar() for _ in self.states]
+
+    def _given_bar(self, i: int, day: str) -> Term:
+        """The gradient in a state that the caller gives."""
+        return leaf(f"path{i}_bar[k, {day}]", Level.DAILY) if i < self.outputs else literal(0.0)
+
+    def _bar_leaves(self, carried: str, day: str, level: Level) -> Leaves:
+        """The whole gradient in each state. Only a carried state has more than what is given."""
+        leaves = {bar: self._given_bar(i, day) for i, bar in enumerate(self._bars)}
+        return leaves | {self._bars[i]: leaf(carried.format(i), level) for i in self._carried}
+
+    def _state_gradients(self, leaves: Leaves, stored: Mapping[Term, str]) -> list[str]:
+        """Sweep back over the days. Given the Jacobian, each takes a few multiplications."""
+        jacobian = [_gradient(each, self.states) for each in self.following]
+        through_step = [_weighted([row[j] for row in jacobian], self._bars) for j in self._carried]
+        leaves = leaves | self._bar_leaves("bar{}", "t + one", Level.SERIAL)
+
+        lines = []
+        updates = {}
+        stores = []
+        for i, term in zip(self._carried, terms_of(through_step, leaves), strict=True):
+            lines.append(f"bars{i}[days] = bar{i} = {self._given_bar(i, 'days').template}")
+            updates[f"new{i} = {self._given_bar(i, 't').template} +"] = term
+            stores.append(f"bars{i}[t] = bar{i} = new{i}")
+        if self.memory is None:
+            return lines + _serial_loop(_BACKWARDS, updates, stores, stored)
+        summed, total = self._memory_states
+        recalled = f"recall(padded, bars{total}, np.int64(t), 1, np.int64(days - t), sums)"
+        stores.append(f"bars{summed}[t] = bar{summed} = bar{summed} + convolution.{recalled}")
+        lines += _serial_loop(_BACKWARDS, updates, stores, stored)
+        arrays = f"path{summed}[k], bars{total}, weights_bar[weights_row]"
+        return [*lines, f"convolution.add_weights_gradient({arrays})"]
+
+    def _input_gradients(self, leaves: Leaves, stored: Mapping[Term, str]) -> list[str]:
+        """Add what reaches each input through the first day, and then through each step."""
+        slopes = _gradient(_weighted(self.first, self._bars), self.constants)
+        first = terms_of(slopes, self._row_leaves() | self._bar_leaves("bar{}", "0", Level.DAILY))
+        lines = statements({f"total{i} =": term for i, term in enumerate(first)})
+
+        targets = {x: f"total{i} +=" for i, x in enumerate(self.constants)}
+        targets |= {x: f"series{i}_bar[series{i}_row, t] +=" for i, x in enumerate(self.series)}
+        slopes = _gradient(_weighted(self.following, self._bars), list(targets))
+        leaves = leaves | self._bar_leaves("bars{}[t + one]", "t + one", Level.DAILY)
+        pairs = zip(targets.values(), terms_of(slopes, leaves), strict=True)
+        lines += _loop({target: term for target, term in pairs if term.number != 0}, stored)
+        lines += [f"constant{i}_bar[constant{i}_row] += total{i}" for i in _count(self.constants)]
+        return lines
+
+    def _simulation_source(self) -> str:
         """No path waits for another, so the inner loop runs over the paths."""
         leaves = self._day_leaves("states{}[path]", Level.DAILY)
+        noise, drawn, result = self.draw
         leaves[noise] = leaf("noise[day, path]", Level.DAILY)
         leaves |= zip(drawn, terms_of(list(drawn.values()), leaves), strict=True)
         terms = terms_of([*self.following, result], leaves)
@@ -233,34 +267,14 @@ class Recurrence:
             f"states{i} = np.full(noise.shape[1], paths[{i}][0, -1])" for i in _count(self.states)
         ]
         if self.memory is not None:
-            last = len(self.states) - 1
+            summed, total = self._memory_states
             body.append("coming = np.empty(noise.shape)")
-            day.append(_block(each_path, [f"coming[day, path] = states{last - 1}[path]"]))
-            arrays = f"weights[0], paths[{last - 1}][0], coming, day, states{last}"
+            day.append(_block(each_path, [f"coming[day, path] = states{summed}[path]"]))
+            arrays = f"weights[0], paths[{summed}][0], coming, day, states{total}"
             day.append(f"convolution.recall_paths({arrays})")
         body += [_block("for day in range(len(noise)):", day), "return results"]
-        more = {"paths": self._paths_type(), "noise": "Matrix"}
+        more = {"paths": self._paths_type, "noise": "Matrix"}
         return self._function("simulate", more, "Matrix", body)
-
-    def _paths_type(self) -> str:
-        return f"tuple[{_listed('Matrix', self.states)}]"
-
-
-@dataclass(frozen=True, eq=False)
-class Paths:
-    """The compiled simulation of a recurrence, for one row."""
-
-    recurrence: Recurrence
-    kernel: Operation
-
-    def __call__(self, constants: Values, series: Values, noise: Floats) -> Floats:
-        """Run through the first series, and then on with the noise, which is by path and day.
-
-        Series that are not drawn must reach to the end of the noise.
-        """
-        arguments = self.recurrence._arguments(constants, series)
-        past = self.recurrence.forward(*arguments)
-        return np.asarray(self.kernel(*arguments, past, noise.T)).T
 
 
 @cache

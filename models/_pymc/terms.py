@@ -146,6 +146,10 @@ def _translated(op: ps.ScalarOp, arguments: list[Term], dtype: str) -> Term:
         raise _refusal(f"the operation {op}")
     if op not in _LOGICAL and all(term.number is not None for term in arguments):
         return literal(float(op.impl(*(np.float64(term.number) for term in arguments))))
+    if type(op) is ps.Switch and arguments[0].number is not None:
+        return arguments[1] if arguments[0].number else last
+    if type(op) is ps.Sub and last.number == 0:
+        return arguments[0]
     if type(op) is ps.Pow and last.number is not None and last.number.is_integer():
         return _applied(f"({{0}} ** {int(last.number)})", arguments[0])
     if template in (_ADD, _MULTIPLY):  # which take any number of arguments

@@ -121,7 +121,7 @@ class VarianceModel(Model):
 
         The state is the variance, unless `to_state` says otherwise. `p` has each parameter as an
         attribute. All are scalar PyTensor variables. With several lags, the step is taken at the
-        coefficients of each lag, and the results are summed with one intercept.
+        coefficients of each lag, and the results are summed. Terms without lags count once.
         """
 
     def expected_step(self, state: State, p: Coefficients, /) -> State:
@@ -380,9 +380,6 @@ class VarianceModel(Model):
                     "approximate. Give it an expected_step."
                 )
         return notes
-
-
-GarchModel = VarianceModel
 
 
 def _mean_effect(values: Mapping[str, Value], data: Data) -> Value:

@@ -97,7 +97,7 @@ class Garch:
             level = self.recursion.long_run(self.inputs, 1.0)[1]
             initial = np.where(np.isfinite(level), level, self.recursion.restart(self.inputs))
         arguments = self._arguments(past.residuals[:, :start], past.seen[:, :start], initial)
-        residuals = self.recursion.simulator(self._daily)(*arguments, z)
+        residuals = self.recursion.recurrence(self._daily).simulate(*arguments, z)
         mean, mu = self._split_mean()
         returns = add_mean(mean, self.data["regressors"], past, start, residuals)
         return returns if mu is None else returns + mu[start : start + z.shape[1]]

@@ -2,8 +2,8 @@
 
 The step is called once, on scalar PyTensor variables, and this module adds what every model shares:
 
-- Lags. The step at the coefficients of lag i, without its intercept, is what a day adds to the
-  state i days later. Further states hold those additions until they are due.
+- Lags. The step at the coefficients of lag i, less its terms that have no lags, is what a day adds
+  to the state i days later. Further states hold those additions until they are due.
 - Gaps, at which the model's `expected_step` stands in for its step.
 - Volatility in the mean. The mean is first filtered without lambda·s. That filter is linear, so
   what it left out can be put right here: a day's "premium" is lambda·s, plus the echo of earlier
@@ -20,7 +20,7 @@ from pytensor.graph import ancestors
 from pytensor.tensor import TensorVariable
 
 from ...data.errors import InputError
-from .._pymc.recurrence import Paths, Recurrence
+from .._pymc.recurrence import Draw, Recurrence
 from .._pymc.terms import evaluated
 from ..arrays import Floats
 from ..errors.laws import StandardErrors
@@ -101,11 +101,11 @@ class Recursion:
         self.seen = pt.dscalar()
         self.premium = pt.dscalar() if "lambda" in lags else pt.zeros(())
         self._recurrences: dict[tuple[TensorVariable, ...], Recurrence] = {}
-        self._simulators: dict[Recurrence, Paths] = {}
 
         own = [count or 1 for name, count in self.lags.items() if name not in ("ar", "ma")]
-        self._each_lag = [self._coefficients(lag) for lag in range(max(own, default=1))]
-        self._start = listed(model.to_state(self.initial, self._each_lag[0]))
+        self._order = max(own, default=1)
+        self._p = self._coefficients(0)
+        self._start = listed(model.to_state(self.initial, self._p))
         self._state = [pt.dscalar() for _ in self._start]
         self.states: list[TensorVariable] = []
         self.first: list[TensorVariable] = []
@@ -113,12 +113,13 @@ class Recursion:
         self._build()
 
     def _coefficients(self, lag: int, remembered: TensorVariable | None = None) -> Coefficients:
+        """The `p` of one lag. A coefficient is zero beyond its last lag."""
         zero = pt.constant(0.0, dtype="float64")
         values = {
             name: self.parameters.get((name, None if count is None else lag), zero)
             for name, count in self.lags.items()
         }
-        if lag:
+        if lag:  # it would cancel, but only to rounding
             values["omega"] = zero
         if remembered is not None:
             values["omega"] += remembered
@@ -141,6 +142,21 @@ class Recursion:
             )
         return result
 
+    def _by_lag(
+        self,
+        step: Callable[..., State],
+        state: Sequence[TensorVariable],
+        p: Coefficients,
+        *shock: TensorVariable,
+    ) -> list[list[TensorVariable]]:
+        """What each lag adds to each state. The terms that have no lags count in the first only."""
+        steps = [self._call(step, state, *shock, p)]
+        for lag in range(1, self._order):
+            whole = self._call(step, state, *shock, self._coefficients(lag))
+            common = self._call(step, state, *shock, self._coefficients(self._order))
+            steps.append([x - y for x, y in zip(whole, common, strict=True)])
+        return steps
+
     def _add(self, state: TensorVariable, first: Value, following: Value, at: int = -1) -> None:
         at = len(self.states) if at < 0 else at
         self.states.insert(at, state)
@@ -160,14 +176,14 @@ class Recursion:
 
     def _build(self) -> None:
         model = self.model
-        p = self._each_lag[0]
+        p = self._p
         remembered = None if self.memory is None else pt.dscalar()
         # The step is not used at a gap, but a shock of zero could give it an infinite gradient.
         shock = pt.switch(self.seen, self.residual, pt.sqrt(self.initial)) - self.premium
-        each_lag = [self._coefficients(0, remembered), *self._each_lag[1:]]
-        before = [self._call(model.first_step, self._start, own) for own in self._each_lag]
-        self._steps = [self._call(model.step, self._state, shock, own) for own in each_lag]
-        gaps = [self._call(model.expected_step, self._state, own) for own in each_lag]
+        today = self._coefficients(0, remembered)
+        before = self._by_lag(model.first_step, self._start, p)
+        self._steps = self._by_lag(model.step, self._state, today, shock)
+        gaps = self._by_lag(model.expected_step, self._state, today)
         for i, state in enumerate(self._state):
             pairs = zip(self._steps, gaps, strict=True)
             daily = [pt.switch(self.seen, step[i], gap[i]) for step, gap in pairs]
@@ -222,27 +238,23 @@ class Recursion:
         key = tuple(daily)
         if key not in self._recurrences:
             series = [self.residual, self.seen, *key]
+            graph = self.states, self.first, self.following, self._draw()
             outputs = 2 if "lambda" in self.lags else 1
-            graph = self.states, self.first, self.following
             self._recurrences[key] = Recurrence(series, *graph, outputs, self.memory)
         return self._recurrences[key]
 
-    def simulator(self, daily: Iterable[TensorVariable] = ()) -> Paths:
-        """What turns errors into residuals that still hold their premia."""
-        recurrence = self.recurrence(daily)
-        if recurrence not in self._simulators:
-            z = pt.dscalar()
-            volatility = pt.sqrt(self.states[0])
-            capped = pt.clip(z, -self.model.error_cap, self.model.error_cap)
-            drawn = {self.residual: self.premium + volatility * capped, self.seen: pt.ones(())}
-            result = self.premium + volatility * z
-            self._simulators[recurrence] = recurrence.simulator(z, drawn, result)
-        return self._simulators[recurrence]
+    def _draw(self) -> Draw:
+        """Turn an error into a residual that still holds its premium, as the filter takes it."""
+        z = pt.dscalar()
+        volatility = pt.sqrt(self.states[0])
+        capped = pt.clip(z, -self.model.error_cap, self.model.error_cap)
+        series = {self.residual: self.premium + volatility * capped, self.seen: pt.ones(())}
+        return Draw(z, series, self.premium + volatility * z)
 
     @cached_property
     def _expected(self) -> list[TensorVariable]:
         """The expected next state after equal days, and then the rows of its Jacobian."""
-        steps = [self._call(self.model.expected_step, self._state, p) for p in self._each_lag]
+        steps = self._by_lag(self.model.expected_step, self._state, self._p)
         totals = [sum(parts) for parts in zip(*steps, strict=True)]
         slopes = [pt.grad(total, self._state, disconnected_inputs="ignore") for total in totals]
         return totals + [slope for row in slopes for slope in row]
@@ -276,7 +288,7 @@ class Recursion:
                     break
                 decay = np.eye(size) - jacobian[stable]
                 state[stable] += np.linalg.solve(decay, change[..., None])[..., 0]
-            level = by_row([self.model.to_variance(_packed(self._state), self._each_lag[0])])[:, 0]
+            level = by_row([self.model.to_variance(_packed(self._state), self._p)])[:, 0]
         return persistence, np.where(stable, level, np.nan)
 
     def is_quadratic(self, inputs: Mapping[TensorVariable, Value], variance: float) -> bool:
@@ -293,7 +305,7 @@ class Recursion:
         if omega is None or self.model.logarithmic:
             return np.ones(1)
         state = _packed([20 * omega for _ in self._state])
-        return evaluated([self.model.to_variance(state, self._each_lag[0])], inputs)[0]
+        return evaluated([self.model.to_variance(state, self._p)], inputs)[0]
 
 
 def _largest_eigenvalue(matrices: Floats) -> Floats:

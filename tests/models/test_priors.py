@@ -144,3 +144,29 @@ def test_a_weibull_and_a_custom_prior_give_the_posterior_of_quadrature(sp500, tm
     assert loaded.idata.posterior["alpha"].equals(fit.idata.posterior["alpha"])
     with pytest.raises(pr.InputError, match="defined by Python code"):
         loaded.model.build(r)
+
+
+COLUMN = np.array([[0.4], [-0.4]])
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        pm.Normal.dist(COLUMN, 0.001),
+        pm.Uniform.dist(COLUMN - 0.001, COLUMN + 0.001),
+        COLUMN + pm.Normal.dist(0, 0.001, shape=(2, 1)),
+    ],
+    ids=["normal", "bounded", "shifted"],
+)
+@pytest.mark.parametrize("lags", [1, 2])
+def test_a_prior_shaped_as_a_column_runs_along_the_first_axis(prior, lags, sp500):
+    model = pr.MarkovSwitching(ar=lags, priors={"ar": prior})
+    assert decode(json.loads(json.dumps(encode(model)))) == model
+    draw = pm.draw(model.build(sp500)["ar"], mode="FAST_COMPILE", random_seed=1)
+    np.testing.assert_allclose(draw.reshape(2, lags), np.tile(COLUMN, lags), atol=0.01)
+
+
+def test_a_column_still_serves_a_vector(sp500):
+    model = pr.GARCH(mean=pr.ARMA(2, 0), priors={"ar": pm.Normal.dist(COLUMN, 0.001)})
+    draw = pm.draw(model.build(sp500)["ar"], mode="FAST_COMPILE", random_seed=1)
+    np.testing.assert_allclose(draw, COLUMN.ravel(), atol=0.01)

@@ -29,7 +29,7 @@ class Threshold(pr.VarianceModel):
         prior("omega", pm.InverseGamma.dist(2, 0.05 * scale))
         prior("rise", pm.HalfNormal.dist(0.1), lags=self.p)
         prior("fall", pm.Uniform.dist(0, 0.5), lags=self.p)
-        prior("beta", 1 - pm.Beta.dist(1, 3), lags=self.q, start=0.5)
+        prior("beta", 1 - pm.Beta.dist(1, 3), start=0.5)
 
     def to_state(self, variance, p):
         return pt.sqrt(variance)
