@@ -3,7 +3,8 @@
 There is no pickle: `backtest.json` says what is being run, and each `window-<row>.npz` holds an
 `Outcome` with a digest of that header. Formats 1 and 2 differ only in how they write a user's
 priors, and 3 to 5 mark what an earlier release cannot run, as in a saved fit. The upper tail, a
-horizon and weights by date take 5. A change to either file needs a new version.
+horizon and weights by date take 5. A change to either file needs a new version. The header of a
+systemic backtest or of `rolling` names a "system", so that any release refuses it for a VaR's.
 
 A window says whether it carried returns over closures. One that did not, and should have, is from a
 release that dropped those returns, and is computed again.
@@ -15,7 +16,7 @@ from ..inference.saving.checkpoint import CheckpointFolder
 from ..inference.saving.encoding import VARIANCE_EXOG_FORMAT, format_version
 from .window import Outcome, Window
 
-_ARRAYS = ("levels", "tails", "scores")
+_OF_EVERY_PART = ("run", "row", "refit")  # the facts that are not the outcome's own
 
 
 def _version(run: dict[str, Any]) -> int:
@@ -26,7 +27,7 @@ def _version(run: dict[str, Any]) -> int:
 
 
 class Checkpoint(CheckpointFolder):
-    """The folder of one backtest."""
+    """The folder of one backtest, or of one run of `rolling`."""
 
     kind = "backtest"
     part = "window"
@@ -38,17 +39,18 @@ class Checkpoint(CheckpointFolder):
 
     def write(self, window: Window, outcome: Outcome) -> None:
         """Keep a window's outcome."""
-        facts = {"refit": outcome.refit, "carried": window.carried}
-        self.keep(window.row, facts, {name: getattr(outcome, name) for name in _ARRAYS})
+        self.keep(window.row, {"refit": outcome.refit, **outcome.facts}, outcome.arrays)
 
     def read(self, window: Window) -> Outcome | None:
         """The outcome that was kept, unless its file is damaged, outdated or of another run."""
 
         def restore(facts: Any, arrays: Any) -> Outcome | None:
-            if window.carried and not facts.get("carried"):
+            own = {name: fact for name, fact in facts.items() if name not in _OF_EVERY_PART}
+            found = {name: arrays[name] for name in arrays if name != "facts"}
+            outcome = Outcome(found, facts["refit"], own)
+            if window.outdates(outcome):
                 self.outdated += 1
                 return None
-            levels, tails, scores = (arrays[name] for name in _ARRAYS)
-            return Outcome(levels, tails, scores, facts["refit"])
+            return outcome
 
         return self.kept(window.row, restore)

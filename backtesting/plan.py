@@ -1,6 +1,6 @@
 """Check what a backtest is asked to do, and cut it into windows."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,22 +11,23 @@ import pandas as pd
 from ..data.errors import InputError
 from ..data.guards import check_same_units
 from ..data.validation import MIN_OBSERVATIONS, as_table, check_alpha, check_choice, check_count
-from ..inference.fitting import check_model, checked_settings
+from ..inference.fitting import check_model
 from ..inference.forecast import by_name
 from ..inference.saving.checkpoint import digest
 from ..inference.saving.encoding import encode
 from ..inference.simulation import MAX_HORIZON, MOST_NUMBERS
 from ..models.arrays import Floats
 from ..models.base import Model
+from ..models.baselines import Baseline
 from ..models.copula.model import Copula
 from ..models.ensemble import Ensemble
 from ..models.observations import Observations
 from ..models.quantile.model import QuantileRegression
 from ..models.trading import FEWEST_MOVES, SHORTEST_HALT, Rules, Trading, zero_runs
-from .baselines import Baseline
 from .capital import VAR_ALPHA
 from .closures import Closures
 from .tails import Tail, tail_sign
+from .var_window import VarWindow
 from .weights import (
     check_days,
     filled,
@@ -35,10 +36,8 @@ from .weights import (
     warn_of_hindsight,
     weights_table,
 )
-from .window import Window
+from .window import checked_fit_options
 
-_FIT_OPTIONS = ("draws", "tune", "chains", "stages", "cores", "target_accept", "sampler")
-_CHAINS = 2
 # Posterior draws behind each forecast. A copula's portfolio is simulated under each, and a latent
 # state is only known by its spread over them.
 _DRAWS = 400
@@ -167,7 +166,7 @@ class Plan:
             weights = None
 
         draws = _default_draws(model, horizon) if draws is None else check_count("draws", draws, 1)
-        options = _fit_options(fit_options)
+        options = checked_fit_options(fit_options)
         if isinstance(model, Model):
             model.sampler(sample, options.get("stages"))
         return cls(
@@ -182,7 +181,7 @@ class Plan:
             widths,
             window,
             check_count("refit_every", refit_every, 1),
-            _alphas(alpha, model),
+            checked_alphas(alpha, model, VAR_ALPHA),
             bool(expanding),
             draws,
             options,
@@ -286,7 +285,7 @@ class Plan:
         sums = self.closures.sums(traded, self.horizon)
         return daily, portfolio_returns(pd.DataFrame(sums), weights).to_numpy()
 
-    def windows(self, seed: int) -> list[Window]:
+    def windows(self, seed: int) -> list[VarWindow]:
         """Each refit, with the days until the next."""
         sign = tail_sign(self.tail)
         # From all the days before, so that models with different windows score a zero alike.
@@ -305,9 +304,10 @@ class Plan:
         windows = []
         for row, sample in zip(rows, samples, strict=True):
             days = slice(row, row + self.refit_every)
-            window = Window(
+            window = VarWindow(
                 model=self.model,
                 row=row,
+                start=self.start(row),
                 sample=sample,
                 daily=sign * daily[days],
                 realised=sign * summed[days],
@@ -358,7 +358,7 @@ def _vector(weights: Any, table: pd.DataFrame) -> Floats | None:
             raise InputError(
                 f"A backtest scores one series or one portfolio, and returns has {len(names)} "
                 f"columns. Give weights, such as weights={{{names[0]!r}: 0.5, {names[1]!r}: 0.5}}, "
-                f"or just {{{names[0]!r}: 1}}."
+                f"or just {{{names[0]!r}: 1}}. To test CoVaR and MES, name the system=."
             )
         return None
     vector = by_name(weights, names, "weights")
@@ -389,10 +389,11 @@ def _sample(
     return sample
 
 
-def _alphas(alpha: Any, model: Model | Baseline) -> tuple[float, ...]:
+def checked_alphas(alpha: Any, model: object, usual: float) -> tuple[float, ...]:
+    """The tail probabilities in rising order: those given, a regression's own, or the usual."""
     own = model.alpha if isinstance(model, QuantileRegression) else None
     if alpha is None:
-        return (own or VAR_ALPHA,)
+        return (own or usual,)
     several = isinstance(alpha, Iterable) and not isinstance(alpha, str)
     alphas = sorted({check_alpha(each) for each in (alpha if several else [alpha])})
     if not alphas:
@@ -400,23 +401,6 @@ def _alphas(alpha: Any, model: Model | Baseline) -> tuple[float, ...]:
     if own and alphas != [own]:
         raise InputError(f"{model} forecasts the {own:g} quantile alone. Leave alpha out.")
     return tuple(alphas)
-
-
-def _fit_options(given: Any) -> dict[str, Any]:
-    if not isinstance(given, Mapping | None):
-        raise InputError(f"fit_options must be a dict such as {{'chains': 4}}, not {given!r}.")
-    options = {"chains": _CHAINS} | {k: v for k, v in (given or {}).items() if v is not None}
-    options.pop("progress", None)  # a refit never shows a bar of its own
-    if options.get("sampler") == "auto":  # the default, which earlier checkpoints do not name
-        del options["sampler"]
-    for name in options:
-        if name in ("seed", "exog", "variance_exog"):
-            raise InputError(f"Give {name} to backtest itself, not in fit_options.")
-        check_choice("fit option", name, _FIT_OPTIONS)
-    check_choice("stages", options.get("stages"), (None, 1, 2))
-    sampling: dict[str, Any] = {name: value for name, value in options.items() if name != "stages"}
-    checked_settings(0, **sampling)
-    return options
 
 
 def _default_draws(model: Model | Baseline, horizon: int) -> int:

@@ -2,16 +2,18 @@
 
 import html
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 
 from ..data.errors import InputError
 from ..data.validation import check_alpha, check_choice, format_date
+from ..models.baselines import EWMA, Baseline, VarianceCovariance
 from .capital import HORIZON, VAR_ALPHA, basel_capital, check_daily, frtb_capital, ten_day_capital
 from .coverage import Floats
 from .evaluation import tabulate, ten_day_shortfall
+from .monitoring import Monitor, monitor
 from .tails import Tail, as_lower, tail_sign
 from .verdicts import density_verdicts, shortfall_verdict, var_verdicts
 
@@ -28,7 +30,76 @@ def score_columns(horizon: int) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
+class BaseBacktest:
+    """What a backtest of any measure has."""
+
+    model: Any
+    alphas: tuple[float, ...]
+    window: int
+    refit_every: int
+    expanding: bool
+    seed: int
+    refits: pd.DataFrame
+
+    _usual_alpha: ClassVar[float] = VAR_ALPHA
+
+    @property
+    def failures(self) -> pd.Series:
+        """Why each window that failed did, by the first date that it should have forecast."""
+        return self.refits.loc[self.refits["error"] != "", "error"]
+
+    @property
+    def converged(self) -> bool:
+        """Whether every refit was made, and passed its diagnostics."""
+        return bool(self.refits["converged"].all())
+
+    @property
+    def _unconverged(self) -> int:
+        return int((self.refits["problems"] != "").sum())
+
+    def level(self, alpha: float | None = None) -> float:
+        """One of `alphas`: that given, or else the only one, or else the usual one."""
+        if alpha is None and len(self.alphas) == 1:
+            return self.alphas[0]
+        wanted = self._usual_alpha if alpha is None else check_alpha(alpha)
+        for own in self.alphas:
+            if abs(own - wanted) < 1e-9 * own:
+                return own
+        raise InputError(
+            f"This backtest has no alpha of {wanted:g}. Choose from {list(self.alphas)}, or run "
+            "it again with that alpha among them."
+        )
+
+    def _marked(self, tests: pd.DataFrame) -> pd.DataFrame:
+        """The table of tests, with a mark on each verdict if any refits have not converged."""
+        if doubtful := self._unconverged:
+            tests["verdict"] += f" [{doubtful} of {len(self.refits)} refits not converged]"
+        return tests
+
+    def _period(self, dates: pd.Index) -> str:
+        """The dates forecast and the windows, in words."""
+        first, last = map(format_date, dates[[0, -1]])
+        kind = "an expanding window from" if self.expanding else "a window of"
+        text = f"{len(dates)} days from {first} to {last}; {kind} {self.window}"
+        if not isinstance(self.model, Baseline):
+            text += f", refitted every {self.refit_every}"
+        return text
+
+    def _doubts(self) -> list[str]:
+        """A line on the refits that have not converged, and one on the windows that failed."""
+        lines = []
+        if doubtful := self._unconverged:
+            lines.append(f"NOT CONVERGED: {doubtful} of {len(self.refits)} refits. See `refits`.")
+        if failed := len(self.failures):
+            lines.append(f"FAILED: {failed} of {len(self.refits)} windows. See `failures`.")
+        return lines
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest(BaseBacktest):
     """Out-of-sample forecasts, by the date forecast, and the returns that followed.
 
     Attributes
@@ -62,15 +133,8 @@ class Backtest:
     2018-12-31  0.0085 -0.042 -0.0482 -0.042 -0.042
     """
 
-    model: Any
-    alphas: tuple[float, ...]
-    window: int
-    refit_every: int
-    expanding: bool
-    seed: int
     returns: pd.Series
     scores: pd.DataFrame
-    refits: pd.DataFrame
     _levels: Floats
     _tails: Floats  # of the short position, for the upper tail
     tail: Tail = "lower"
@@ -82,33 +146,6 @@ class Backtest:
     def daily_returns(self) -> pd.Series:
         """The return of each day alone, whatever the horizon."""
         return self.returns if self._daily is None else self._daily
-
-    @property
-    def failures(self) -> pd.Series:
-        """Why each window that failed did, by the first date that it should have forecast."""
-        return self.refits.loc[self.refits["error"] != "", "error"]
-
-    @property
-    def converged(self) -> bool:
-        """Whether every refit was made, and passed its diagnostics."""
-        return bool(self.refits["converged"].all())
-
-    @property
-    def _unconverged(self) -> int:
-        return int((self.refits["problems"] != "").sum())
-
-    def level(self, alpha: float | None = None) -> float:
-        """One of `alphas`: that given, or else the only one, or else 0.01."""
-        if alpha is None and len(self.alphas) == 1:
-            return self.alphas[0]
-        wanted = VAR_ALPHA if alpha is None else check_alpha(alpha)
-        for own in self.alphas:
-            if abs(own - wanted) < 1e-9 * own:
-                return own
-        raise InputError(
-            f"This backtest has no alpha of {wanted:g}. Choose from {list(self.alphas)}, or run "
-            "it again with that alpha among them."
-        )
 
     def table(self, alpha: float | None = None) -> pd.DataFrame:
         """By date: the `return`, its `var` and `es`, and the VaR's 90% credible interval."""
@@ -160,10 +197,23 @@ class Backtest:
             rows = var_verdicts(table, alpha, seed, horizon, two_sided)
             rows["acerbi_szekely"] = shortfall_verdict(table, tails, alpha, seed, horizon)
             rows |= density_verdicts(table["pit"].to_numpy(), horizon)
-        result = tabulate(rows)
-        if doubtful := self._unconverged:
-            result["verdict"] += f" [{doubtful} of {len(self.refits)} refits not converged]"
-        return result
+        return self._marked(tabulate(rows))
+
+    def monitor(self, alpha: float | None = None) -> Monitor:
+        """The running evidence that the ES is understated, which is valid however often one looks.
+
+        Returns
+        -------
+        Monitor
+            Its `evidence` and `pvalue` by date, the date of the first `alarm`, and a `verdict`.
+
+        Examples
+        --------
+        >>> returns = pr.load_dataset("markets")["SP500"]
+        >>> pr.backtest(pr.EWMA(), returns, window=500).monitor().alarm is not None
+        True
+        """
+        return monitor(as_lower(self.table(alpha), self.tail), self.level(alpha), self.horizon)
 
     def capital(self, rule: Literal["1996", "frtb"] = "1996", es: Any = None) -> pd.DataFrame:
         """A Basel charge for market risk, day by day, in the units of the returns.
@@ -220,8 +270,6 @@ class Backtest:
 
     def _ten_day_shortfall(self, other: "Backtest") -> pd.Series:
         """The ES that today's rule needs, on the dates of a backtest of the same position."""
-        from .baselines import EWMA, VarianceCovariance
-
         if (self.horizon, self.tail) != (HORIZON, other.tail):
             raise InputError(
                 f"es must be a backtest with horizon={HORIZON} and tail={other.tail!r}, and has "
@@ -245,14 +293,10 @@ class Backtest:
         return plot_backtest(self, ax, alpha=alpha)
 
     def __repr__(self) -> str:
-        first, last = map(format_date, self.returns.index[[0, -1]])
-        kind = "an expanding window from" if self.expanding else "a window of"
         lines = [
             f"Backtest of {self.model} on {self.returns.name}",
-            f"{len(self.returns)} days from {first} to {last}; {kind} {self.window}",
+            self._period(self.returns.index),
         ]
-        if self.refits["ess"].notna().any():
-            lines[-1] += f", refitted every {self.refit_every}"
         if self.horizon > 1:
             lines.append(f"Each forecast is of {self.horizon} days, so breaches come in runs.")
         var = "upper-tail VaR" if self.tail == "upper" else "VaR"
@@ -268,14 +312,7 @@ class Backtest:
                 f"On {self.carried} days a market was closed: the others' returns are carried into "
                 "the next day that is scored."
             )
-        if doubtful := self._unconverged:
-            lines.append(f"NOT CONVERGED: {doubtful} of {len(self.refits)} refits. See `refits`.")
-        if failed := len(self.failures):
-            lines.append(f"FAILED: {failed} of {len(self.refits)} windows. See `failures`.")
-        return "\n".join(lines)
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        return "\n".join([*lines, *self._doubts()])
 
 
 def simple_table(backtest: Backtest, whole: float) -> pd.DataFrame:

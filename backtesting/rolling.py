@@ -1,322 +1,409 @@
-"""Rolling out-of-sample forecasts, with periodic refits."""
+"""Any risk measure by date, as it would have been computed then."""
 
+import hashlib
+import inspect
+import threading
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, fields, is_dataclass, replace
+from functools import partial
 from os import PathLike
-from typing import Any
+from types import CodeType, FunctionType, MethodType
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from ..data.errors import DataWarning, InputError
-from ..data.validation import format_date
-from ..inference.diagnostics import ConvergenceWarning
-from ..inference.doubts import RANGES
-from ..inference.fitting import as_seed
-from ..inference.running.execution import checked_executor, run_tasks
-from ..inference.running.progress import Progress
+from ..data.frames import as_pandas
+from ..data.guards import CLAIMS, Claim, trust, trusted
+from ..data.validation import as_table, check_count, format_date
+from ..inference.composite.pairwise_forecast import PairwiseForecast
+from ..inference.estimate import Estimate, Provenance
+from ..inference.forecast import Forecast
+from ..inference.money import Portfolio
+from ..inference.result import BaseFit
+from ..inference.running.execution import checked_executor
 from ..models.base import Model
-from ..models.dcc.model import CorrelationModel
-from ..models.trading import AT_FACE_VALUE, Halts, Reopening, Rules, Zeros, warn_of_halts
-from .baselines import Baseline
-from .checkpoint import Checkpoint
-from .plan import Plan
-from .result import Backtest, score_columns
-from .tails import Tail, tail_sign
-from .window import Outcome, Window, run_window
+from ..models.pairwise import Pairwise
+from ..models.predictive.paths import TooFewPaths
+from ..models.quantile.model import QuantileRegression
+from ..models.trading import Reopening, Rules, Zeros
+from ..risk.history import Figure, by_date, checked_horizon, forecasts_on, rows_between, unlike
+from ..risk.institutions import NothingToMeasure, left_out
+from ..risk.quantile.system import QuantileSystem
+from .panel import Panel, PanelWindow, Refit, idle_days, is_absent
+from .refits import listed_dates, refit_table, report, run_windows
+from .window import Outcome, Window, described
 
-_REFIT_DEFAULTS = {
-    "converged": False,
-    "r_hat": np.nan,
-    "ess": np.nan,
-    "divergences": 0,
-    "problems": "",
-    "notes": "",
-    "attempts": 1,
-    "error": "",
-}
-_ONCE_JOINTLY = 6  # the most series that the first release sampled in one stage by default
-_EARLIER_CHECKPOINT = (
-    "The checkpoint is of a release that took halts and zeros at face value, and these returns "
-    "have some. It is resumed as it began: name another folder to have them treated."
-)
+_DRAWS = 200
+# A longer horizon is simulated anew for every date.
+_HORIZON_DRAWS = 32
+_PATHS = 12_000
+_ACCOUNTS = ("debt", "equity", "sizes")  # options that change over time, if they are not dated
+_ARRAYS = ("band", "value", "tags")  # the fields of a `Figure` that are no JSON values
+_RECORDING = threading.Lock()  # warnings are caught for the whole process, so threads take turns
 
 
-def backtest(
-    model: Model | Baseline,
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MeasureWindow(PanelWindow):
+    """A window that computes a measure on some of its days.
+
+    Its outcome has the arrays of each `Figure`, as "band <row>" and so on. The facts are the
+    rest of the "figures" and the reasons for the "gaps", both by row; the "warnings"; and the
+    first "fault", which is an error that the data do not explain.
+
+    Attributes
+    ----------
+    rows
+        The days to measure, as rows of the whole sample.
+    dates
+        How many the whole run has.
+    claims
+        What the user has vouched for with `trust`, which a worker would not know.
+    """
+
+    measure: Callable[..., Estimate]
+    options: Mapping[str, Any]
+    rows: range
+    dates: int
+    horizon: int
+    paths: int | None
+    claims: tuple[Claim, ...]
+
+    def forecast(self, rng: np.random.Generator, cores: int | None) -> Outcome:
+        fit, reasons, refit = self.fitted(rng, cores)
+        arrays = {}
+        facts: dict[str, Any] = {"figures": {}, "gaps": {}, "fault": ""}
+        with self._recording() as caught:
+            for row, forecast in zip(self.rows, self._forecasts(fit, reasons), strict=True):
+                try:
+                    figure = self._figure(forecast, reasons)
+                except Exception as error:
+                    facts["gaps"][str(row)] = described(error)
+                    if not facts["fault"] and not _is_of_the_data(error, reasons):
+                        facts["fault"] = described(error)
+                    continue
+                rest = asdict(figure)
+                arrays |= {f"{name} {row}": rest.pop(name) for name in _ARRAYS}
+                facts["figures"][str(row)] = rest
+        facts["warnings"] = unlike(str(each.message) for each in caught)
+        return Outcome(arrays, refit, facts)
+
+    @contextmanager
+    def _recording(self) -> Iterator[list[warnings.WarningMessage]]:
+        with _RECORDING, warnings.catch_warnings(record=True) as caught, ExitStack() as stack:
+            warnings.simplefilter("always", UserWarning)
+            if self.claims:
+                stack.enter_context(trust(*self.claims))
+            yield caught
+
+    def _forecasts(self, fit: Refit, reasons: dict[str, str]) -> Iterator[Forecast]:
+        """The forecast of each day, in which a series is absent by the days before it alone."""
+        sample = fit.sample
+        dates = sample.returns.index
+        idle = idle_days(sample)
+        rows = range(self.rows.start - self.start, self.rows.stop - self.start, self.rows.step)
+        forecasts = forecasts_on(cast(BaseFit, fit), rows, self.draws, self.horizon, self.paths)
+        for day, (_, forecast) in zip(rows, forecasts, strict=True):
+            absent = {
+                name: f"has no return after {format_date(dates[day - count - 1])}"
+                for name, count in zip(sample.names, idle[day], strict=True)
+                if is_absent(count)
+            }
+            provenance = replace(forecast.provenance, in_sample=False)
+            forecast = replace(forecast, absent=absent | reasons, provenance=provenance)
+            if isinstance(forecast, PairwiseForecast):
+                firms = [name for name in self.sample.names if name != self.system]
+                forecast = replace(forecast, firms=firms)
+            yield forecast
+
+    def _figure(self, forecast: Forecast, reasons: dict[str, str]) -> Figure:
+        options = {
+            name: _known_at(value, forecast.origin, name) for name, value in self.options.items()
+        }
+        figure = Figure.of(self.measure(forecast, **options), forecast.absent, self.dates)
+        if figure.dim == "series" and figure.labels == forecast.names:  # a figure for every series
+            notes = figure.notes + [left_out(name, why) for name, why in reasons.items()]
+            return replace(figure.under(self.sample.names), notes=notes)
+        return figure
+
+
+def _is_of_the_data(error: Exception, left_out: Mapping[str, str]) -> bool:
+    """Whether a measure was refused for what that date lacks, and not for the user's arguments."""
+    if isinstance(error, NothingToMeasure | TooFewPaths):
+        return True
+    return isinstance(error, InputError) and any(repr(name) in str(error) for name in left_out)
+
+
+def _is_dated(value: object) -> bool:
+    is_pandas = isinstance(value, pd.Series | pd.DataFrame)
+    return is_pandas and isinstance(cast(pd.Series, value).index, pd.DatetimeIndex)
+
+
+def _known_at(value: Any, origin: Any, name: str) -> Any:
+    """An option as it was known at the forecast's origin: a dated one loses its later rows."""
+    if not _is_dated(value):
+        return value
+    known = value.loc[:origin]
+    if known.empty:
+        raise NothingToMeasure(f"{name} starts on {format_date(value.index[0])}.")
+    return known
+
+
+def _checked_options(
+    measure: Callable[..., Estimate], options: Mapping[str, Any], dates: pd.Index
+) -> dict[str, Any]:
+    """Refuse options that the measure does not take, and put tables by date in order."""
+    try:
+        inspect.signature(measure).bind(None, **options)
+    except TypeError as error:
+        name = getattr(measure, "__name__", "The measure")
+        raise InputError(f"{name} cannot be called with these options: {error}.") from None
+    checked = dict(options)
+    for name, value in options.items():
+        if name in _ACCOUNTS and isinstance(table := as_pandas(value, name), pd.DataFrame):
+            checked[name] = value = as_table(table, name)
+        if not _is_dated(value):
+            continue
+        if not isinstance(dates, pd.DatetimeIndex) or bool(dates.tz) != bool(value.index.tz):
+            raise InputError(f"{name} must be dated as the returns are, in a time zone or in none.")
+        checked[name] = value.sort_index()
+    return checked
+
+
+def _fingerprint(value: Any, seen: tuple[object, ...] = ()) -> Any:
+    """A measure or an option as JSON values, by which a checkpoint tells it from another."""
+    if any(value is each for each in seen):
+        return "itself"
+    of = partial(_fingerprint, seen=(*seen, value))
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return hashlib.sha256(value.to_csv().encode()).hexdigest()
+    if isinstance(value, np.ndarray | np.generic):
+        return of(value.tolist())
+    if isinstance(value, Mapping):
+        return [[str(key), of(item)] for key, item in value.items()]
+    if isinstance(value, list | tuple):
+        return [of(item) for item in value]
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, value))
+    if isinstance(value, partial):
+        return of([value.func, value.args, value.keywords])
+    if isinstance(value, MethodType):
+        return of([value.__func__, value.__self__])
+    if isinstance(value, CodeType):
+        return [value.co_code.hex(), value.co_names, of(value.co_consts)]
+    if isinstance(value, FunctionType):
+        if value.__module__.partition(".")[0] == __name__.partition(".")[0]:
+            return value.__qualname__
+        used = inspect.getclosurevars(value)
+        defaults = [value.__defaults__, value.__kwdefaults__]
+        return of([value.__code__, defaults, dict(used.nonlocals), dict(used.globals)])
+    if is_dataclass(value) and not isinstance(value, type):
+        return of({field.name: getattr(value, field.name) for field in fields(value)})
+    if isinstance(value, str | int | float | pd.Timestamp | None):
+        return repr(value)
+    return type(value).__name__
+
+
+def rolling(
+    measure: Callable[..., Estimate],
+    model: Model | Pairwise | QuantileSystem,
     returns: Any,
+    *,
     window: int = 1000,
     refit_every: int = 20,
-    alpha: float | Iterable[float] | None = None,
-    weights: Any = None,
+    every: int = 1,
+    start: Any = None,
+    end: Any = None,
     expanding: bool = False,
+    horizon: int = 1,
+    draws: int | None = None,
+    paths: int | None = None,
     exog: Any = None,
+    variance_exog: Any = None,
+    zeros: Zeros = "auto",
+    reopening: Reopening = "auto",
     fit_options: Mapping[str, Any] | None = None,
     executor: Any = None,
     checkpoint: str | PathLike[str] | None = None,
     seed: int | None = None,
-    *,
-    variance_exog: Any = None,
-    draws: int | None = None,
     progress: bool = True,
-    zeros: Zeros = "auto",
-    reopening: Reopening = "auto",
-    tail: Tail = "lower",
-    horizon: int = 1,
-    paths: int | None = None,
-) -> Backtest:
-    """Forecast every day after the first window, from the days before it alone.
+    **options: Any,
+) -> Estimate:
+    """Give a risk measure by date, each from the returns and accounts known as that date began.
+
+    It is `history` without look-ahead: the model is refitted on a moving window, as in `backtest`.
 
     Parameters
     ----------
+    measure
+        A function from a forecast to an `Estimate`, such as `srisk` or one of your own.
     model
-        A specification, or a baseline: ``HistoricalSimulation()``, ``EWMA()`` or
-        ``VarianceCovariance()``.
+        Any specification that `fit` takes. For a quantile system: one that `quantile_system` made,
+        or a `QuantileRegression` with the state in `exog`.
     returns
-        As for `fit`. A day without a return is forecast, but not scored. Where one market of a
-        portfolio is closed, the others' returns are carried into the next day that is scored.
-    window
-        The number of days in each estimation window.
-    refit_every
-        The days between refits, during which the state is filtered. Baselines update daily.
-    alpha
-        One tail probability or several: by default 0.01, or a quantile regression's own.
-    weights
-        A portfolio, as for `value_at_risk`. A joint model forecasts it from its series; any other
-        is fitted to the portfolio's own returns. A table gives the weights by date, and a row must
-        have been known the day before. The portfolio's past is then that of the day's weights.
-    expanding
-        Whether each refit goes back to the first day.
-    exog
-        Regressors for the mean, a row for each date. Lag them yourself.
-    fit_options
-        Passed to `fit`: `draws`, `tune`, `chains` (default 2), `stages`, `cores`, `target_accept`
-        and `sampler`.
-    executor
-        A ``concurrent.futures.Executor``, a Dask ``Client``, or a number of local processes, of
-        which 1 stays in this one. By default there is one for each core, unless the run is short.
-    checkpoint
-        A folder in which finished windows are kept. The same call then resumes from it.
-    seed
-        The same seed gives the same result, on any executor.
-    variance_exog
-        Regressors for the variance, as for `fit`.
-    draws
-        The posterior draws behind each forecast: by default 400, 50 over a longer horizon, and 32
-        under a copula.
-    progress
-        Whether to show a progress bar, in a terminal or a notebook.
-    zeros, reopening
-        As for `fit`, judged in each window from its own days. A stale zero is not scored.
-    tail
-        "upper" forecasts the value at reward, and a breach is a return above it.
-    horizon
-        The days over which returns are summed. Each day still has a forecast, dated by the first
-        of them, and the tests allow for the overlap. A sum with a gap in it is not scored.
-    paths
-        Those simulated under each draw over such a horizon: by default 100,000 in all, each day.
+        As for `fit`. Series may list, halt and fail on the way.
+    window, refit_every, expanding, exog, variance_exog, zeros, reopening
+        As for `backtest`. A refit that would serve no date is not made.
+    every, start, end
+        The step between the dates kept, in periods, and the first and the last date. They count
+        from the day after the first window.
+    horizon, draws, paths
+        As for `Fit.forecast`. By default one period keeps 200 draws, and more keep 32 with 12,000
+        paths each. Those are simulated anew for each date, so raise `every`.
+    fit_options, executor, checkpoint, seed, progress
+        As for `backtest`.
+    **options
+        Passed to the measure, such as `system`, `debt` and `equity`. Of a table by date, the
+        measure is given the rows up to the forecast's origin. So date accounts by their
+        publication, and not by the end of their period.
+
+    Returns
+    -------
+    Estimate
+        By the date forecast, and by series if the measure is. A series is NaN until a window has
+        enough of its returns, and from its seventh day in a row without one. `notes` names those
+        series, and the dates that have no figure.
 
     Raises
     ------
     InputError
-        For bad input or the checkpoint of another run, before anything compiles; and if every
-        window fails.
+        For bad input; at once, if the measure refuses its options in the first window; and if no
+        date has a figure.
 
     Warns
     -----
-    ConvergenceWarning
-        Once, if any refits fail their diagnostics. Their forecasts are kept.
-    RuntimeWarning
-        Once, with their dates, if any windows fail altogether. Their forecasts are NaN.
-    DataWarning
-        With the dates of stale zeros, and of any VaR that is implausibly large. Also, once, of
-        prices that seem bad, of markets on different clocks, and of weights that seem to know
-        their own day's returns.
+    ConvergenceWarning, RuntimeWarning, DataWarning
+        As `backtest` does; of dates on which the measure failed; and once of each of its warnings.
 
     Examples
     --------
-    >>> result = pr.backtest(pr.EWMA(), pr.load_dataset("markets")["SP500"].tail(750), window=250)
-    >>> result.table().iloc[-1][["return", "var", "es"]].round(3).to_dict()
-    {'return': 0.008, 'var': -0.042, 'es': -0.048}
+    >>> returns = pr.load_dataset("us_stocks").loc["2007":"2008", ["SP500", "JPM", "BAC"]]
+    >>> model = pr.QuantileRegression(0.05)
+    >>> path = pr.rolling(pr.delta_covar, model, returns, window=250, every=60, system="SP500")
+    >>> path.value.shape
+    (5, 2)
     """
-    plan = Plan.of(
+    if not callable(measure) or isinstance(measure, type):
+        raise InputError("rolling takes a measure, a model and returns, as rolling(mes, DCC(), r).")
+    executor = checked_executor(executor)
+    horizon = checked_horizon(horizon, paths)
+    panel = Panel.of(
         model,
         returns,
+        system=options.get("system"),
         window=window,
         refit_every=refit_every,
-        alpha=alpha,
-        weights=weights,
         expanding=expanding,
         exog=exog,
         variance_exog=variance_exog,
-        draws=draws,
         fit_options=fit_options,
         rules=Rules(zeros, reopening),
-        tail=tail,
-        horizon=horizon,
-        paths=paths,
     )
-    executor = checked_executor(executor)
-    if executor is None and isinstance(model, Baseline):
-        executor = 1
-    used = as_seed(seed)
-    store = None
+    options = _checked_options(measure, options, panel.dates)
+    if horizon > 1:
+        _check_longer_horizon(panel, horizon)
+        paths = _PATHS if paths is None else check_count("paths", paths, 100)
+    usual = _DRAWS if horizon == 1 else _HORIZON_DRAWS
+    draws = usual if draws is None else check_count("draws", draws, 1)
+    later = rows_between(panel.dates[panel.window :], start, end, every)
+    rows = range(panel.window + later.start, panel.window + later.stop, later.step)
+
+    computed = {"horizon": horizon, "draws": draws, "paths": paths}
+    asked = {}
     if checkpoint is not None:
-        store = Checkpoint(checkpoint, plan.identity(), used, seed_given=seed is not None)
-        used = store.seed
-        plan = replace(plan, rules=store.rules(plan.rules))
-    windows = plan.windows(used)
-    if store and store.at_face_value:
-        if plan.rules != AT_FACE_VALUE and any(_treated(each) for each in windows):
-            warnings.warn(_EARLIER_CHECKPOINT, DataWarning, stacklevel=2)
-        plan = _with_first_defaults(plan)
-        windows = plan.windows(used)
-    warn_of_halts(_halts(windows), stacklevel=3)
-    outcomes = {each.row: kept for each in windows if store and (kept := store.read(each))}
-    if store and store.outdated:
-        warnings.warn(
-            f"{store.outdated} windows of the checkpoint are computed again: the release that kept "
-            "them dropped the returns of days on which only some markets were open.",
-            DataWarning,
-            stacklevel=2,
+        asked["measure"] = _fingerprint(measure)
+        asked["options"] = _fingerprint(dict(sorted(options.items())))
+        asked["dates"] = [rows.start, rows.stop, rows.step]
+    store, seed = panel.checkpoint(checkpoint, seed, **computed, **asked)
+    windows = [
+        panel.window_at(
+            MeasureWindow,
+            row,
+            measure=measure,
+            options=options,
+            rows=own,
+            dates=len(rows),
+            claims=tuple(filter(trusted, CLAIMS)),
+            seed=seed,
+            **computed,
         )
-    resumed = len(outcomes)
+        for row in range(rows.start, rows.stop, panel.refit_every)
+        if (own := _rows_within(rows, row, row + panel.refit_every))
+    ]
 
-    with Progress(progress) as bar:
+    def check(window: Window, outcome: Outcome) -> None:
+        facts = outcome.facts
+        if window is windows[0] and facts.get("fault") and not facts["figures"]:
+            raise InputError(f"On {format_date(panel.dates[rows.start])}: {facts['fault']}")
 
-        def finish(window: Window, outcome: Outcome) -> None:
-            outcomes[window.row] = outcome
-            if store and not outcome.error:
-                store.write(window, outcome)
-            bar.update(len(outcomes) - resumed)
-
-        left = [each for each in windows if each.row not in outcomes]
-        bar.stage(f"Backtesting {len(left)} windows", len(left))
-        run_tasks(run_window, left, executor, finish)
-
-    result = _assembled(plan, [(each, outcomes[each.row]) for each in windows], used)
-    _report(result)
-    _report_blow_ups(result, plan.realised)
-    return result
+    outcomes = run_windows(windows, executor, store, progress, check)
+    return _assembled(panel, windows, outcomes)
 
 
-def _with_first_defaults(plan: Plan) -> Plan:
-    """The plan as the first release ran it, so that its checkpoints resume as they began."""
-    options = dict(plan.fit_options)
-    if isinstance(plan.model, CorrelationModel) and len(plan.sample.names) <= _ONCE_JOINTLY:
-        options["stages"] = options.get("stages") or 1
-    return replace(plan, rules=AT_FACE_VALUE, fit_options=options)
-
-
-def _treated(window: Window) -> bool:
-    return window.sample.trading is not None and window.sample.trading.matters
-
-
-def _halts(windows: list[Window]) -> Halts:
-    """The stale runs of all the windows, each once and at its full length."""
-    found: Halts = {}
-    for trading in filter(None, (each.sample.trading for each in windows)):
-        for name, runs in trading.halts().items():
-            found.setdefault(name, []).extend(runs)
-    for name, runs in found.items():
-        found[name] = merged = [min(runs)]
-        for first, last in sorted(runs):
-            if first > merged[-1][1]:
-                merged.append((first, last))
-            merged[-1] = merged[-1][0], max(last, merged[-1][1])
-    return found
-
-
-def _assembled(plan: Plan, windows: list[tuple[Window, Outcome]], seed: int) -> Backtest:
-    dates = plan.realised.index
-    sign = tail_sign(plan.tail)
-    daily, realised = (
-        pd.Series(
-            sign * np.concatenate([getattr(window, name) for window, _ in windows]),
-            dates[plan.window :],
-            name=plan.realised.name,
-        )
-        for name in ("daily", "realised")
-    )
-    refits = pd.DataFrame(
-        [
-            {"start": dates[plan.start(window.row)], "end": dates[window.row - 1]}
-            | {"days": len(window.realised), **_REFIT_DEFAULTS, **outcome.refit}
-            for window, outcome in windows
-        ],
-        dates[[window.row for window, _ in windows]],
-    )
-    levels, tails, scores = (
-        np.concatenate([getattr(outcome, name) for _, outcome in windows])
-        for name in ("levels", "tails", "scores")
-    )
-    by_day = pd.DataFrame(scores, realised.index, score_columns(plan.horizon))
-    if sign < 0:  # the windows forecast a short position
-        levels = -levels[..., [0, 1, 3, 2]]
-        by_day["pit"] = 1 - by_day["pit"]
-        by_day[by_day.columns.intersection(["es_975", "var_1_day"])] *= -1
-    closed = plan.closures.closed[plan.window :]
-    # The tests of a longer horizon count overlap in rows, so closed days must not be among them.
-    kept = ~closed if plan.horizon > 1 else np.ones_like(closed)
-    return Backtest(
-        plan.model,
-        plan.alphas,
-        plan.window,
-        plan.refit_every,
-        plan.expanding,
-        seed,
-        realised[kept],
-        by_day[kept],
-        refits,
-        levels[kept],
-        tails[kept],
-        plan.tail,
-        plan.horizon,
-        daily[kept],
-        carried=int(closed.sum()),
-    )
-
-
-def _dates(index: pd.Index, most: int = 8) -> str:
-    more = f" and {len(index) - most} more" if len(index) > most else ""
-    return ", ".join(map(format_date, index[:most])) + more
-
-
-def _report_blow_ups(result: Backtest, returns: pd.Series) -> None:
-    """Warn of a VaR far beyond the returns before it. In a halt it grows by design."""
-    limits = RANGES * (returns.cummax() - returns.cummin()) + returns.expanding().mean().abs()
-    limits = np.sqrt(result.horizon) * limits.shift().loc[result.returns.index]
-    var = result.table(result.alphas[0])["var"]
-    trading = result.daily_returns.shift(fill_value=0).notna()
-    if len(wild := var.index[(var.abs() > limits) & (limits > 0) & trading]):
-        warnings.warn(
-            f"The VaR is over {RANGES} times the range of the returns before it on {_dates(wild)}. "
-            "Look for a wild return, or use a longer window or another model.",
-            DataWarning,
-            stacklevel=3,
-        )
-
-
-def _report(result: Backtest) -> None:
-    refits = result.refits
-    failures = result.failures
-    if len(failures) == len(refits):
+def _check_longer_horizon(panel: Panel, horizon: int) -> None:
+    if isinstance(panel.model, QuantileRegression):
+        raise InputError(f"{panel.model} forecasts one day alone. Leave horizon out.")
+    if panel.sample.given_regressors:
         raise InputError(
-            f"Every window failed. That for {_dates(failures.index[:1])}: {failures.iloc[0]}"
+            f"horizon={horizon} would need the regressors of days that lie ahead of each forecast. "
+            "Leave exog and variance_exog out, or use horizon=1."
         )
-    if len(failures):
+
+
+def _rows_within(rows: range, first: int, stop: int) -> range:
+    before = len(range(rows.start, first, rows.step))
+    return rows[before : len(range(rows.start, stop, rows.step))]
+
+
+def _kept_figure(outcome: Outcome, row: int) -> Figure:
+    rest = dict(outcome.facts["figures"][str(row)])
+    if rest["portfolio"]:
+        rest["portfolio"] = Portfolio(**rest["portfolio"])
+    rest |= {name: outcome.arrays[f"{name} {row}"] for name in _ARRAYS}
+    return Figure(**rest)
+
+
+def _assembled(panel: Panel, windows: list[MeasureWindow], outcomes: list[Outcome]) -> Estimate:
+    """Join the windows' figures, and warn the user of what went wrong in any."""
+    refits = refit_table(windows, outcomes, panel.dates)
+    report(refits, panel.model, see=False)
+    figures = {}
+    gaps = {}
+    for window, outcome in zip(windows, outcomes, strict=True):
+        for row in window.rows:
+            if reason := outcome.error or outcome.facts["gaps"].get(str(row)):
+                gaps[panel.dates[row]] = reason
+            else:
+                figures[panel.dates[row]] = _kept_figure(outcome, row)
+    if not figures:
+        date, reason = next(iter(gaps.items()))
+        raise InputError(f"No date has a figure. On {format_date(date)}: {reason}")
+    faults = pd.Series([outcome.facts.get("fault", "") for outcome in outcomes], refits.index)
+    if len(faults := faults[faults != ""]):
         warnings.warn(
-            f"{len(failures)} of {len(refits)} windows failed, and have no forecasts: those from "
-            f"{_dates(failures.index)}. See `failures`. The first: {failures.iloc[0]}",
+            f"The measure failed on dates of the windows from {listed_dates(faults.index)}, which "
+            f"have no figure. See `notes`. The first: {faults.iloc[0]}",
             RuntimeWarning,
             stacklevel=3,
         )
-    if len(problems := refits.loc[refits["problems"] != "", "problems"]):
-        warnings.warn(
-            f"{len(problems)} of {len(refits)} refits of {result.model} have not converged: those "
-            f"for {_dates(problems.index)}. See `refits`, and change `fit_options`. The first: "
-            f"{problems.iloc[0]}",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+    for message in unlike(text for each in outcomes for text in each.facts.get("warnings", ())):
+        warnings.warn(message, DataWarning, stacklevel=3)
+
+    labels = list(dict.fromkeys(label for figure in figures.values() for label in figure.labels))
+    if set(labels) <= set(panel.sample.names) and any(f.labels != labels for f in figures.values()):
+        labels.sort(key=panel.sample.names.index)
+    figures = {date: each.under(labels) if each.dim else each for date, each in figures.items()}
+    problems = tuple(
+        f"The refit for {format_date(date)}: {text}"
+        for date, text in refits["problems"].items()
+        if text
+    )
+    remarks = [
+        f"{name} has no dates, so the same amounts stand on every date."
+        for name, value in windows[0].options.items()
+        if name in _ACCOUNTS and not isinstance(value, pd.DataFrame)
+    ]
+    return by_date(figures, gaps, Provenance(problems=problems), windows[0].horizon, remarks)

@@ -1,63 +1,51 @@
-"""One refit and the forecasts until the next: the unit of work that goes to a worker."""
+"""One refit and the forecasts until the next: the unit of work that goes to a worker.
 
-import math
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
-from itertools import pairwise
+A subclass of `Window` says what is computed from the refit. Retries, workers and checkpoints know
+only that the outcome is some arrays and some plain facts, and so they serve any measure.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy.special import logsumexp
 
 from ..data.errors import InputError
 from ..data.guards import CLAIMS, trust
-from ..data.validation import MIN_OBSERVATIONS, format_date
-from ..inference.doubts import volatility
+from ..data.validation import check_choice
 from ..inference.fitting import checked_settings, fit_sample
-from ..inference.result import Fit
+from ..inference.posterior import Settings
+from ..inference.result import BaseFit, Fit
 from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.observations import Observations
 from ..models.parallel import one_blas_thread
-from ..models.predictive.base import Law
-from ..models.predictive.quantile import OneQuantile
-from ..models.predictive.simulated import Simulated
-from ..models.quantile.model import QuantileRegression
 from ..models.trading import AT_FACE_VALUE
-from ..risk.tail import lower_quantile, mean_below
-from .baselines import Baseline
-from .capital import ES_ALPHA, VAR_ALPHA
-from .horizon import summed_law, without_noise
-from .result import LEVEL_COLUMNS, score_columns
-from .weights import portfolio_returns
 
-_INTERVAL = (0.05, 0.95)
-_TAIL_DRAWS = 8  # simulated breaches a day, for the Acerbi-Székely test
+_FIT_OPTIONS = ("draws", "tune", "chains", "stages", "cores", "target_accept", "sampler")
+_CHAINS = 2
 # A transient failure must not change the result, so the first retry keeps the seed.
 _SEEDS_OF_ATTEMPTS = (0, 0, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The forecasts of one window, NaN if it failed.
+    """What one window gives. One that failed has no arrays and no facts.
 
     Attributes
     ----------
-    levels
-        `LEVEL_COLUMNS`, by day and alpha.
-    tails
-        Returns simulated given a breach, by day and alpha.
-    scores
-        `score_columns`, by day.
+    arrays
+        The forecasts, by a name that the kind of window chooses.
     refit
         The diagnostics, and the "error" if it failed, as plain values.
+    facts
+        Whatever else must be kept with the arrays, as JSON values.
     """
 
-    levels: Floats
-    tails: Floats
-    scores: Floats
+    arrays: Mapping[str, Floats]
     refit: dict[str, Any]
+    facts: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def error(self) -> str:
@@ -65,77 +53,68 @@ class Outcome:
         return self.refit.get("error", "")
 
 
-@dataclass(frozen=True, eq=False)
-class Window:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Window(ABC):
     """All that a worker needs, and nothing that depends on another window's result.
-
-    It knows the lower tail alone: for the upper, it is given a short position.
 
     Attributes
     ----------
-    row
-        The first day to forecast, as a row of the whole sample.
+    row, start
+        The first day to forecast, and the first to fit, as rows of the whole sample.
     sample
         The days to fit, and then those to forecast.
-    daily, realised, zero_widths
-        For each day to forecast: its own return, that over the horizon, which is scored, and the
-        half-width that censors a zero.
-    daily_widths, widths
-        For each day to forecast: how many times wider than the sample's returns its own return is,
-        and that over the horizon, since the returns of closed days are carried into them.
-    carried
-        Whether any return up to the last of those days is carried.
-    weights
-        For each day to forecast, the weights of the sample's series, or of `assets`.
-    assets
-        Where weights by date meet a model of one series: the returns of what may be held. The
-        sample is then their past under the weights of the first day.
-    length
-        How many returns a baseline uses; None for all.
-    paths
-        How many are simulated for a day, over all the draws, if the horizon is above 1.
+    draws
+        The posterior draws behind each forecast.
     """
 
-    model: Model | Baseline
     row: int
+    start: int
     sample: Observations
-    daily: Floats
-    realised: Floats
-    zero_widths: Floats
-    daily_widths: Floats
-    widths: Floats
-    carried: bool
-    alphas: tuple[float, ...]
-    weights: Floats
-    assets: pd.DataFrame | None
-    length: int | None
     draws: int
     fit_options: Mapping[str, Any]
     seed: int
-    horizon: int
-    paths: int
+
+    @property
+    def days(self) -> int:
+        """The number of days that the refit serves."""
+        return self.sample.days - self.sample.fitted
+
+    @abstractmethod
+    def forecast(self, rng: np.random.Generator, cores: int | None) -> Outcome:
+        """Refit, and compute the figures of the days that follow."""
+
+    def outdates(self, kept: Outcome) -> bool:
+        """Whether an outcome from a checkpoint is one that an earlier release got wrong."""
+        return False
 
     def failed(self, error: BaseException, attempts: int) -> Outcome:
-        """The outcome of a failed window: NaN forecasts, and the error."""
-        text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        days = len(self.realised)
-        alphas = len(self.alphas)
-        return Outcome(
-            np.full((days, alphas, len(LEVEL_COLUMNS)), np.nan),
-            np.full((days, alphas, _TAIL_DRAWS), np.nan),
-            np.full((days, len(score_columns(self.horizon))), np.nan),
-            {"converged": False, "attempts": attempts, "error": text},
-        )
+        """The outcome of a failed window."""
+        return Outcome({}, {"converged": False, "attempts": attempts, "error": described(error)})
+
+    def settings(self, rng: np.random.Generator, cores: int | None) -> Settings:
+        """The sampler's settings for the refit."""
+        options = {"cores": cores, **self.fit_options}
+        options.pop("stages", None)
+        return checked_settings(int(rng.integers(2**62)), **options)
+
+    def refit(self, model: Model, sample: Observations, settings: Settings) -> Fit:
+        """Fit a model to the sample's fitted days, and let it see the later ones."""
+        past = sample.head(sample.fitted)
+        rules = past.trading.rules if past.trading else AT_FACE_VALUE
+        with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
+            model.checked_sample(past.given, **past.given_regressors, **asdict(rules))
+        settings = replace(settings, quick=settings.by_default)
+        fit = fit_sample(model, past, settings, self.fit_options.get("stages"))
+        return replace(fit, sample=sample)
 
 
 def run_window(window: Window, cores: int | None = 1) -> Outcome:
     """Fit and forecast. A failure is retried, and if it persists is returned as the outcome."""
     for attempt, key in enumerate(_SEEDS_OF_ATTEMPTS, 1):
+        rng = np.random.default_rng([window.seed, window.row, key])
         try:
             with one_blas_thread():
-                outcome = _forecast(
-                    window, np.random.default_rng([window.seed, window.row, key]), cores
-                )
+                outcome = window.forecast(rng, cores)
             return replace(outcome, refit=outcome.refit | {"attempts": attempt})
         except Exception as error:
             outcome = window.failed(error, attempt)
@@ -144,114 +123,13 @@ def run_window(window: Window, cores: int | None = 1) -> Outcome:
     return outcome
 
 
-def _forecast(window: Window, rng: np.random.Generator, cores: int | None) -> Outcome:
-    model = window.model
-    refit: dict[str, Any] = {"converged": True}
-    if isinstance(model, Baseline):
-        laws = _baseline_laws(model, window)
-    else:
-        fit = _refit(model, window, int(rng.integers(2**62)), cores)
-        laws = _model_laws(fit, window, rng)
-        refit = _diagnostics(fit)
-    days = []
-    for day, (law, one_day) in enumerate(laws):
-        widened = _widened(law, window.widths[day])
-        alone = _widened(one_day, window.daily_widths[day])
-        days.append(
-            _day(widened, alone, window.realised[day], window.zero_widths[day], window, rng)
-        )
-    levels, tails, scores = map(np.array, zip(*days, strict=True))
-    return Outcome(levels, tails, scores, refit)
+def described(error: BaseException) -> str:
+    """An error in words, with its class unless it is a refusal of the input."""
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
-def _widened(law: Law, width: float) -> Law:
-    if width == 1:
-        return law
-    # A simulated law stays one, since it is scored by ranks.
-    return Simulated(width * law.returns) if isinstance(law, Simulated) else law.times(width)
-
-
-def _refit(model: Model, window: Window, seed: int, cores: int | None) -> Fit:
-    past = window.sample.head(window.sample.fitted)
-    rules = past.trading.rules if past.trading else AT_FACE_VALUE
-    with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
-        model.checked_sample(past.given, **past.given_regressors, **asdict(rules))
-    options = {"cores": cores, **window.fit_options}
-    stages = options.pop("stages", None)
-    settings = checked_settings(seed, **options)
-    fit = fit_sample(model, past, replace(settings, quick=settings.by_default), stages)
-    return replace(fit, sample=window.sample)
-
-
-def _holdings(window: Window) -> Iterator[tuple[Observations, int, Floats]]:
-    """For each run of days that share a past: that sample, their first row in it, their weights.
-
-    The past of a portfolio whose weights change is what today's weights would have returned.
-    """
-    sample = window.sample
-    weights = window.weights
-    if window.assets is None:
-        yield sample, sample.fitted, weights
-        return
-    changes = np.flatnonzero(np.diff(weights, axis=0).any(axis=1)) + 1
-    for first, stop in pairwise([0, *changes, len(weights)]):
-        past = portfolio_returns(window.assets, weights[first]).to_frame()
-        factor = 1.0 if isinstance(window.model, Baseline) else _factor(window, past, first)
-        held = np.full((stop - first, 1), factor)
-        yield _with_returns(sample, past / factor), sample.fitted + first, held
-
-
-def _with_returns(sample: Observations, returns: pd.DataFrame) -> Observations:
-    assert sample.trading is not None
-    return sample.under(replace(sample.trading, given=returns))
-
-
-def _factor(window: Window, past: pd.DataFrame, day: int) -> float:
-    """Give the ratio of a portfolio's scale to the fitted one's, negative if it is its opposite."""
-    fitted = window.sample
-    other = _with_returns(fitted, past)
-    ours = fitted.values[: fitted.fitted, 0]
-    theirs = other.values[: fitted.fitted, 0]
-    if np.sum(np.abs(theirs) > 0) < min(MIN_OBSERVATIONS, int(np.sum(np.abs(ours) > 0))):
-        raise InputError(
-            f"The portfolio of {format_date(past.index[fitted.fitted + day])} has too few returns "
-            "among the fitted days. Hold a series only once it has a past, or refit more often."
-        )
-    short = np.nansum(ours * theirs) < 0 and not isinstance(window.model, QuantileRegression)
-    return float(other.scale[0] / fitted.scale[0] * (-1 if short else 1))
-
-
-def _baseline_laws(model: Baseline, window: Window) -> Iterator[tuple[Law, Law]]:
-    """For each day, the law over the horizon, and that of the day alone."""
-    for sample, first, weights in _holdings(window):
-        returns = sample.values[: first + len(weights), 0]
-        daily = model.laws(returns, first, window.length)
-        if window.horizon == 1:
-            yield from ((law, law) for law in daily)
-        else:
-            summed = model.laws(returns, first, window.length, window.horizon)
-            yield from zip(summed, daily, strict=True)
-
-
-def _model_laws(fitted: Fit, window: Window, rng: np.random.Generator) -> Iterator[tuple[Law, Law]]:
-    """For each day, a fit's law over the horizon, and that of the day alone.
-
-    The return that ends a halt spans the halt, and so its law is widened.
-    """
-    for sample, first, weights in _holdings(window):
-        fit = fitted if sample is fitted.sample else replace(fitted, sample=sample)
-        forecasts = zip(weights, fit.forecasts(first, window.draws), strict=False)
-        for day, (held, (_, forecast)) in enumerate(forecasts, first):
-            stretch = np.array([forecast.stretch.get(name, 1.0) for name in forecast.names])
-            law = one_day = forecast.portfolio(stretch * held).marginals()[0]
-            if window.horizon > 1:
-                draws = fit.draws(window.draws)
-                paths = math.ceil(window.paths / forecast.law.size)
-                law = summed_law(fit, draws, day, held, window.horizon, paths, rng)
-            yield law, one_day
-
-
-def _diagnostics(fit: Fit) -> dict[str, Any]:
+def diagnostics(fit: BaseFit) -> dict[str, Any]:
+    """A refit's row of the table of refits."""
     found = fit.diagnostics
     return {
         "converged": found.ok,
@@ -263,65 +141,19 @@ def _diagnostics(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _day(
-    law: Law,
-    one_day: Law,
-    realised: float,
-    zero_width: float,
-    window: Window,
-    rng: np.random.Generator,
-) -> tuple[Floats, Floats, list[float]]:
-    """The levels, tails and scores of one day."""
-    alphas = window.alphas
-    summed = window.horizon > 1
-    if isinstance(law, OneQuantile):  # a quantile regression has no law beyond its VaR
-        var, each = lower_quantile(law, law.alpha)
-        levels = np.array([[var, np.nan, *np.quantile(each, _INTERVAL)]])
-        return levels, np.full((1, _TAIL_DRAWS), np.nan), [np.nan] * len(score_columns(1))
-    levels = np.array([_level(law, alpha, summed) for alpha in alphas])
-    if not np.isfinite(levels).all():
-        raise FloatingPointError("a forecast is not finite. Look for wild returns in the window.")
-    if ES_ALPHA in alphas:
-        basel_es = levels[alphas.index(ES_ALPHA), 1]
-    elif VAR_ALPHA in alphas or summed:
-        basel_es = mean_below(law, ES_ALPHA, law.predictive_quantile(ES_ALPHA)).mean()
-    else:
-        basel_es = np.nan
-    scores = [volatility(law), *_scores(law, realised, zero_width, rng.random()), basel_es]
-    if summed:
-        scores.append(one_day.predictive_quantile(VAR_ALPHA))
-    return levels, _breaches(law, levels[:, 0], rng), scores
-
-
-def _level(law: Law, alpha: float, summed: bool) -> list[float]:
-    var, each = lower_quantile(law, alpha)
-    if summed and isinstance(law, Simulated):
-        each = without_noise(each, law, alpha)
-    return [var, mean_below(law, alpha, var).mean(), *np.quantile(each, _INTERVAL)]
-
-
-def _breaches(law: Law, var: Floats, rng: np.random.Generator) -> Floats:
-    """Simulate returns below each VaR: pick a draw by its tail mass, then invert its cdf."""
-    masses = np.maximum(law.cdf(var[:, None]), 1e-300)
-    draws = np.array([rng.choice(law.size, _TAIL_DRAWS, p=row / row.sum()) for row in masses])
-    depths = (np.arange(1, _TAIL_DRAWS + 1) - rng.random(draws.shape)) / _TAIL_DRAWS
-    shares = depths * np.take_along_axis(masses, draws, axis=1)
-    return law.take(draws.ravel()).quantile(shares.ravel()).reshape(draws.shape)
-
-
-def _scores(law: Law, x: float, zero_width: float, uniform: float) -> tuple[float, float]:
-    """The probability integral transform, randomised at an atom, and the log score."""
-    if np.isnan(x):
-        return np.nan, np.nan
-    edges = (-zero_width, zero_width) if x == 0 else (np.nextafter(x, -np.inf), x)
-    below, above = law.cdf(np.array(edges)[:, None]).mean(axis=1)
-    if not isinstance(law, Simulated):
-        score = logsumexp(law.log_score(x, zero_width)) - np.log(law.size)
-        return below + uniform * (above - below), score
-    # A finite set of returns: the new one takes a rank among them, and the density is smoothed.
-    count = law.returns.size
-    with np.errstate(divide="ignore", invalid="ignore"):  # no width where most returns are equal
-        score = logsumexp(law.logpdf(x)) - np.log(law.size)
-    if x == 0:
-        score = np.log(np.fmax(above - below, 2 * zero_width * np.exp(score)))
-    return (count * below + uniform * (count * (above - below) + 1)) / (count + 1), score
+def checked_fit_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Check a user's `fit_options`, and fill in the defaults of a refit."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"fit_options must be a dict such as {{'chains': 4}}, not {given!r}.")
+    options = {"chains": _CHAINS} | {k: v for k, v in (given or {}).items() if v is not None}
+    options.pop("progress", None)  # a refit never shows a bar of its own
+    if options.get("sampler") == "auto":  # the default, which earlier checkpoints do not name
+        del options["sampler"]
+    for name in options:
+        if name in ("seed", "exog", "variance_exog"):
+            raise InputError(f"Give {name} to backtest itself, not in fit_options.")
+        check_choice("fit option", name, _FIT_OPTIONS)
+    check_choice("stages", options.get("stages"), (None, 1, 2))
+    sampling: dict[str, Any] = {name: value for name, value in options.items() if name != "stages"}
+    checked_settings(0, **sampling)
+    return options

@@ -6,19 +6,37 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from scipy.stats import binom
 
 from ...data.errors import InputError
-from ...data.validation import check_choice
+from ...data.validation import check_choice, format_date
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
 from ...models.predictive.quantile import Quantiles, refuse
 from ...risk.tail import value_at_risk
 from ..text import counted, level
 from .ranking import plot_intervals, plot_network
-from .style import BAND, BLUE, COLOURS, GREY, INK, RED, along, canvas, describe, legend, short
+from .style import (
+    BAND,
+    BLUE,
+    COLOURS,
+    GREY,
+    INK,
+    RED,
+    along,
+    canvas,
+    describe,
+    legend,
+    rows_height,
+    short,
+)
 
 if TYPE_CHECKING:
+    from ...backtesting.monitoring import Monitor
     from ...backtesting.result import Backtest
+    from ...backtesting.systemic_result import SystemicBacktest
+
+_MOST_FIRMS = 40  # rows of a plot; beyond them, those with the most breaches over the expected
 
 
 def plot_estimate(estimate: Estimate, ax: Axes | None, prob: float, series: Any) -> Axes:
@@ -160,10 +178,13 @@ def plot_backtest(
     `table` stands in for the backtest's own, to draw it on another scale.
     """
     alpha = backtest.level(alpha)
-    table, ax = backtest.table(alpha) if table is None else table, canvas(ax)
-    x, breached = along(ax, table.index), table.index.isin(backtest.breaches(alpha).index)
-    span = f"{backtest.horizon}-day " * (backtest.horizon > 1)
-    var = f"{level(alpha)} {span}{'upper-tail ' * (backtest.tail == 'upper')}VaR"
+    table = backtest.table(alpha) if table is None else table
+    ax = canvas(ax)
+    x = along(ax, table.index)
+    breached = table.index.isin(backtest.breaches(alpha).index)
+    span = f"{backtest.horizon}-day " if backtest.horizon > 1 else ""
+    side = "upper-tail " if backtest.tail == "upper" else ""
+    var = f"{level(alpha)} {span}{side}VaR"
     expected = alpha * len(table.dropna(subset=["return", "var"]))
     drawn: dict[str, Any] = {
         f"{span}return": ax.scatter(
@@ -181,7 +202,95 @@ def plot_backtest(
     ax.margins(x=0.01)
     found = counted(int(breached.sum()), "breach", "breaches")
     title = f"Backtest on {backtest.returns.name}: {found}, {expected:.1f} expected"
-    dated = f"first of the {backtest.horizon} days" * (backtest.horizon > 1)
-    describe(ax, title + " [NOT CONVERGED]" * (not backtest.converged), dated)
+    dated = f"first of the {backtest.horizon} days" if backtest.horizon > 1 else ""
+    describe(ax, _marked(title, backtest.converged), dated)
+    legend(ax, list(drawn.values()), list(drawn))
+    return ax
+
+
+def _marked(title: str, converged: bool) -> str:
+    return title if converged else f"{title} [NOT CONVERGED]"
+
+
+def plot_systemic_backtest(
+    backtest: "SystemicBacktest", ax: Axes | None, alpha: float | None, firm: Any
+) -> Axes:
+    """Draw one firm's CoVaR by date, or each firm's rate of breaches."""
+    alpha = backtest.level(alpha)
+    if firm is None and len(backtest.firms) > 1:
+        return _breach_rates(backtest, ax, alpha)
+    table = backtest.table(firm, alpha)
+    firm = backtest.firms[0] if firm is None else firm
+    system = backtest.system
+    ax = canvas(ax)
+    x = along(ax, table.index)
+    distress = ((table["return"] < table["var"]) & table["system"].notna()).to_numpy()
+    breached = table.index.isin(backtest.breaches(firm, alpha).index)
+    held = distress & ~breached
+    returns = table["system"]
+    drawn: dict[str, Any] = {
+        system: ax.scatter(x[~distress], returns[~distress], 3, GREY, alpha=0.6, linewidths=0),
+        f"with {firm} in distress": ax.scatter(x[held], returns[held], 9, INK, linewidths=0),
+        f"{level(alpha)} VaR": ax.plot(x, table["system_var"], color=COLOURS[1], linewidth=0.8)[0],
+        f"{level(alpha)} CoVaR": ax.plot(x, table["covar"], color=BLUE, linewidth=1)[0],
+        "breach": ax.scatter(x[breached], returns[breached], 18, RED, zorder=3),
+    }
+    ax.margins(x=0.01)
+    found = counted(int(breached.sum()), "breach", "breaches")
+    title = (
+        f"CoVaR of {system}, given {firm} {backtest.distress} its VaR: {found} on "
+        f"{counted(int(distress.sum()), 'day')} of distress, {alpha * distress.sum():.1f} expected"
+    )
+    note = "a breach is of the regression at the firm's return" if backtest.distress == "at" else ""
+    describe(ax, _marked(title, backtest.converged), note)
+    legend(ax, list(drawn.values()), list(drawn))
+    return ax
+
+
+def _breach_rates(backtest: "SystemicBacktest", ax: Axes | None, alpha: float) -> Axes:
+    """Draw each firm's share of breaches, within the range that chance alone would give it."""
+    summary = backtest.summary(alpha)
+    summary = summary[summary["distress"] > 0]
+    if summary.empty:
+        raise InputError("No firm had a day of distress. Plot one by date, with firm=.")
+    rates = (summary["breaches"] / summary["distress"]).sort_values(kind="stable")
+    shown = rates.tail(_MOST_FIRMS)
+    days = summary.loc[shown.index, "distress"].to_numpy()
+    lowest, highest = binom.ppf([[0.025], [0.975]], days, alpha) / days
+    ax = canvas(ax, rows_height(len(shown)) + 0.3)
+    y = np.arange(len(shown))
+    beyond = (shown < lowest) | (shown > highest)
+    drawn: dict[str, Any] = {
+        "breached": ax.scatter(100 * shown, y, 22, np.where(beyond, RED, BLUE), zorder=3),
+        "expected": ax.axvline(100 * alpha, color=INK, linewidth=0.8),
+        "95% range by chance": ax.hlines(y, 100 * lowest, 100 * highest, BLUE, lw=7, alpha=0.18),
+    }
+    ax.set_yticks(y, short(shown.index))
+    ax.set_ylim(-0.7, len(shown) - 0.3)
+    title = f"Breaches of the {level(alpha)} CoVaR of {backtest.system}"
+    if len(shown) < len(rates):
+        title += f": the {len(shown)} highest of {len(rates)} firms"
+    describe(ax, _marked(title, backtest.converged), "percent of the firm's days of distress")
+    legend(ax, list(drawn.values()), list(drawn))
+    return ax
+
+
+def plot_monitor(monitor: "Monitor", ax: Axes | None) -> Axes:
+    """Draw the running evidence that an ES is understated, and the level that raises the alarm."""
+    ax = canvas(ax)
+    evidence = monitor.evidence
+    x = along(ax, evidence.index)
+    limit = 1 / monitor.level
+    drawn: dict[str, Any] = {
+        "evidence": ax.plot(x, evidence, color=BLUE, linewidth=1.2)[0],
+        f"alarm at {limit:g}": ax.axhline(limit, color=RED, linewidth=1),
+    }
+    ax.set_yscale("log")
+    title = "Evidence that the ES is understated: no alarm"
+    if monitor.alarm is not None:
+        day = evidence.index.get_loc(monitor.alarm)
+        ax.scatter(x[day], evidence.iloc[day], 24, RED, zorder=3)
+        title = f"Evidence that the ES is understated: alarm on {format_date(monitor.alarm)}"
+    describe(ax, title, y="e-value")
     legend(ax, list(drawn.values()), list(drawn))
     return ax

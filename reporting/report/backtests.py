@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from ...backtesting.backtest import backtest
 from ...backtesting.result import Backtest
-from ...backtesting.rolling import backtest
 from ...backtesting.tails import Tail
 from ...data.errors import DataWarning, InputError
 from ...data.guards import CLAIMS, trust

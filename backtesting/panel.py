@@ -1,0 +1,311 @@
+"""Windows of many series, some of which list, halt and fail on the way.
+
+Each refit takes the series that have enough returns among its own fitted days, so nothing that
+comes later decides which are modelled.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from os import PathLike
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ..data.errors import InputError
+from ..data.guards import CLAIMS, trust
+from ..data.validation import MIN_OBSERVATIONS, as_table, check_choice, check_count
+from ..inference.composite.pairwise_fit import PairwiseFit
+from ..inference.composite.pairwise_fitting import fit_pairs
+from ..inference.composite.parts import Execution
+from ..inference.fitting import as_seed, check_model, fit_sample
+from ..inference.posterior import Settings
+from ..inference.regressions import Regressions
+from ..inference.result import Fit
+from ..inference.saving.checkpoint import digest
+from ..inference.saving.encoding import encode
+from ..models.arrays import Integers
+from ..models.base import Model
+from ..models.ensemble import Ensemble
+from ..models.joint import JointModel
+from ..models.observations import Observations
+from ..models.pairwise import Pairwise, of_columns
+from ..models.quantile.model import QuantileRegression
+from ..models.trading import FEWEST_MOVES, SHORTEST_HALT, Rules, Trading, warn_of_halts
+from ..risk.quantile.system import QuantileSystem
+from .checkpoint import Checkpoint
+from .window import Window, checked_fit_options, diagnostics
+
+Refit: TypeAlias = Fit | PairwiseFit | QuantileSystem
+_Window = TypeVar("_Window", bound="PanelWindow")
+
+TOO_FEW = "has too few returns in the window"
+_YEAR = 250  # a firm is modelled once it has returns for a fifth of the window, or for this long
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PanelWindow(Window):
+    """A window whose `sample` holds every series as it was given.
+
+    Attributes
+    ----------
+    system
+        The series without which there is nothing to compute, if there is one.
+    fewest
+        How many returns a series needs among the fitted days.
+    """
+
+    model: Model | Pairwise
+    system: str | None
+    rules: Rules
+    fewest: int
+
+    def fitted(
+        self, rng: np.random.Generator, cores: int | None
+    ) -> tuple[Refit, dict[str, str], dict[str, Any]]:
+        """The refit, why each series that it lacks is left out, and its diagnostics."""
+        sample = self._treated()
+        settings = self.settings(rng, cores)
+        left_out = {name: TOO_FEW for name in self.sample.names if name not in sample.names}
+        model = self.model
+        if _is_quantile_system(model, self.sample):
+            assert isinstance(model, QuantileRegression)
+            return self._quantile_system(model, sample, settings), left_out, {"converged": True}
+        fit: Fit | PairwiseFit
+        if isinstance(model, Pairwise):
+            fit = _pairs(model, sample, settings, self.rules)
+            left_out |= {
+                name: f"could not be fitted ({why.rstrip('.')})"
+                for name, why in fit.failures.items()
+            }
+        else:
+            fit = self.refit(_of_series(model, self.sample.names, sample.names), sample, settings)
+        return fit, left_out, diagnostics(fit)
+
+    def _treated(self) -> Observations:
+        """The series that have enough returns, with halts and zeros as the fitted days judge."""
+        given = self.sample
+        sample = given.under(_trading(self.model, given, self.rules))
+        past = sample.traded.iloc[: sample.fitted]
+        enough = (past.count() >= self.fewest) & ((past.abs() > 0).sum() >= FEWEST_MOVES)
+        names = list(past.columns[enough])
+        if self.system is not None and self.system not in names:
+            raise InputError(f"The system {self.system!r} {TOO_FEW}.")
+        if len(names) < min(2, len(given.names)):
+            short = ", ".join(map(repr, past.columns[~enough][:6]))
+            raise InputError(f"The window has fewer than {self.fewest} returns of {short}.")
+        return of_columns(sample, names)
+
+    def _quantile_system(
+        self, model: QuantileRegression, sample: Observations, settings: Settings
+    ) -> QuantileSystem:
+        past = sample.returns.iloc[: sample.fitted]
+        state = sample.exog.iloc[: sample.fitted + 1]
+        draws = max(self.draws, 2)
+        regressions = Regressions(past, state, None, model.asymmetric, draws, settings, False)
+        return QuantileSystem(model.alpha, sample, regressions, {})
+
+
+def idle_days(sample: Observations) -> Integers:
+    """By day and series: how many days have just gone by without a return."""
+    rows = np.arange(1, sample.days + 1)[:, None]
+    last = np.maximum.accumulate(np.where(sample.traded.notna(), rows, 0))
+    return np.pad(rows - last, ((1, 0), (0, 0)))[:-1]
+
+
+def is_absent(idle: Integers) -> Any:
+    """Whether so many idle days are a halt or a failure, and no holiday."""
+    return idle > SHORTEST_HALT
+
+
+def _is_quantile_system(model: Model | Pairwise, sample: Observations) -> bool:
+    return isinstance(model, QuantileRegression) and len(sample.names) > 1
+
+
+def _trading(model: Model | Pairwise, sample: Observations, rules: Rules) -> Trading:
+    owner = model.model if isinstance(model, Pairwise) else model
+    return Trading.of(sample.given, sample.fitted, rules, owner.own_zeros(sample.names))
+
+
+def _pairs(model: Pairwise, sample: Observations, settings: Settings, rules: Rules) -> PairwiseFit:
+    """Fit each firm beside the system on the fitted days, and let the fit see the later ones."""
+    if isinstance(pair := _of_series(model.model, sample.names, sample.names), JointModel):
+        model = replace(model, model=pair)
+    past = sample.head(sample.fitted)
+    regressors = past.given_regressors
+    with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
+        usable, firms, refused = model.checked_sample(
+            past.given, regressors.get("exog"), rules, regressors.get("variance_exog")
+        )
+    checked = of_columns(past, usable.names), firms, refused
+    fit = fit_pairs(model, checked, settings, fit_sample, Execution(settings.cores))
+    return replace(fit, sample=of_columns(sample, fit.sample.names))
+
+
+def _of_series(model: Model, names: list[str], kept: list[str]) -> Model:
+    """The model of the series kept, where it has a margin for each of all the series."""
+    changes: dict[str, Any] = {}
+    if isinstance(model, Ensemble) and kept != names:
+        changes["models"] = {k: _of_series(each, names, kept) for k, each in model.members.items()}
+    elif isinstance(model, JointModel):
+        margins = vars(model)["margins"]
+        if isinstance(margins, Mapping):
+            changes["margins"] = {name: margins[name] for name in kept}
+        elif isinstance(margins, tuple):
+            changes["margins"] = [margins[names.index(name)] for name in kept]
+    return replace(model, **changes) if changes else model
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The checked returns of many series, and how they are cut into windows.
+
+    `sample` holds every series that was given, with those that are too short for any window.
+    """
+
+    model: Model | Pairwise
+    sample: Observations
+    system: str | None
+    window: int
+    refit_every: int
+    expanding: bool
+    fit_options: dict[str, Any]
+    rules: Rules
+
+    @classmethod
+    def of(
+        cls,
+        model: Model | Pairwise | QuantileSystem,
+        returns: Any,
+        *,
+        system: Any,
+        window: int,
+        refit_every: int,
+        expanding: bool,
+        exog: Any,
+        variance_exog: Any,
+        fit_options: Mapping[str, Any] | None,
+        rules: Rules,
+    ) -> "Panel":
+        """Check the arguments that a systemic backtest and `rolling` share."""
+        table = as_table(returns)
+        if isinstance(model, QuantileSystem):
+            model, table, exog = _specification_of(model, table, exog)
+        if isinstance(model, Pairwise):
+            if system is not None and str(system) != model.system:
+                raise InputError(f"The model's system is {model.system!r}, and not {system!r}.")
+            system = model.system
+        else:
+            check_model(model)
+            model = model.for_series(table.shape[1])
+        if system is not None:
+            system = str(system)
+            check_choice("system", system, list(table))
+        check_choice("expanding", expanding, (False, True))
+        window = check_count("window", window, MIN_OBSERVATIONS)
+        options = checked_fit_options(fit_options)
+
+        usable = (table.count() >= MIN_OBSERVATIONS) & (table.nunique() > 1)
+        usable |= (table.columns == system) | (not usable.any())  # so that these are refused
+        checked = Observations.of(table.loc[:, usable], exog, variance_exog)
+        sample = replace(checked, returns=table.loc[checked.returns.index])
+        if window >= sample.days:
+            raise InputError(
+                f"window={window} leaves nothing to forecast among {sample.days} returns. Use a "
+                "shorter window, or more returns."
+            )
+        if _is_quantile_system(model, sample):
+            assert isinstance(model, QuantileRegression)
+            _check_quantile_system(model, sample)
+            rules = replace(rules, reopening="single")
+        elif isinstance(model, Pairwise):
+            model.check_variance_exog(sample.variance_exog)
+            if options.get("stages") == 1:
+                raise InputError("stages=1 is not possible: Pairwise samples the system first.")
+        else:
+            of_usable = _of_series(model, sample.names, checked.names)
+            of_usable.check(checked)
+            of_usable.sampler(checked, options.get("stages"))
+        checked.warn_of_prices_and_clocks()
+        warn_of_halts(_trading(model, sample, rules).halts(), stacklevel=5)
+        refit_every = check_count("refit_every", refit_every, 1)
+        return cls(model, sample, system, window, refit_every, bool(expanding), options, rules)
+
+    @property
+    def dates(self) -> pd.Index:
+        """The dates of the returns."""
+        return self.sample.returns.index
+
+    def checkpoint(
+        self, path: str | PathLike[str] | None, seed: int | None, **computed: Any
+    ) -> tuple[Checkpoint | None, int]:
+        """Open the checkpoint, if there is one, and settle the seed.
+
+        `computed` says what is computed from each refit, as JSON values.
+        """
+        used = as_seed(seed)
+        if path is None:
+            return None, used
+        run = {
+            "model": encode(self.model),
+            "returns": digest(self.sample.returns),
+            **{what: digest(rows) for what, rows in self.sample.given_regressors.items()},
+            "system": self.system,
+            "window": self.window,
+            "refit_every": self.refit_every,
+            "expanding": self.expanding,
+            "fit_options": {k: encode(v) for k, v in self.fit_options.items() if k != "cores"},
+            **asdict(self.rules),
+            **computed,
+        }
+        store = Checkpoint(path, run, used, seed_given=seed is not None)
+        return store, store.seed
+
+    def window_at(self, kind: type[_Window], row: int, **fields: Any) -> _Window:
+        """The window whose refit is made before this row. `fields` are those of its kind."""
+        start = 0 if self.expanding else row - self.window
+        return kind(
+            row=row,
+            start=start,
+            sample=self.sample.between(start, row + self.refit_every, row - start),
+            fit_options=self.fit_options,
+            model=self.model,
+            system=self.system,
+            rules=self.rules,
+            fewest=self._fewest(),
+            **fields,
+        )
+
+    def _fewest(self) -> int:
+        fewest = max(MIN_OBSERVATIONS, min(self.window // 5, _YEAR))
+        if isinstance(self.model, QuantileRegression):
+            terms = 3 + self.sample.exog.shape[1]
+            return max(fewest, Regressions.fewest_returns(self.model.alpha, terms))
+        return fewest
+
+
+def _specification_of(
+    system: QuantileSystem, table: pd.DataFrame, exog: Any
+) -> tuple[Model, pd.DataFrame, pd.DataFrame | None]:
+    """A quantile system as a specification, the returns that its state covers, and that state."""
+    if exog is not None:
+        raise InputError("A quantile system has its own state. Leave exog out.")
+    if system.regressions.weights is not None:
+        raise InputError(
+            "A quantile system with weights has another system for each firm, which cannot be "
+            "refitted here. Leave weights out, and give the returns of an index as the system."
+        )
+    model = QuantileRegression(system.alpha, system.regressions.asymmetric)
+    state = system.state
+    if not state.shape[1]:
+        return model, table, None
+    return model, table.loc[state.index[0] :], state
+
+
+def _check_quantile_system(model: QuantileRegression, sample: Observations) -> None:
+    model.check_variance_exog(sample.variance_exog)
+    if model.priors or not isinstance(model.asymmetric, bool):
+        raise InputError(
+            "For several series, QuantileRegression stands for a quantile system. That takes no "
+            "priors, and asymmetric is True or False: whether a firm's losses have their own slope."
+        )
