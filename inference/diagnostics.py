@@ -16,6 +16,7 @@ MAX_RHAT = 1.01
 MIN_ESS = 400
 # How a two-stage fit's note begins. A pairwise fit finds its pairs' notes by it, to count them.
 OVERSTATED = "Joining the two stages overstates the ESS"
+NO_WIDTH = "A baseline has no posterior, so its intervals have no width."
 _FEWEST_DRAWS = 4  # ArviZ computes nothing from fewer
 
 
@@ -56,6 +57,8 @@ class Diagnostics:
     def __repr__(self) -> str:
         if not self.ok:
             verdict = "NOT CONVERGED."
+        elif self.sampler == "point":
+            verdict = NO_WIDTH
         elif self.table.empty:
             verdict = "Nothing was sampled: the parameters were given."
         else:
@@ -64,7 +67,7 @@ class Diagnostics:
                 f"Converged: R-hat at most {self.table['r_hat'].max():.3f}, "
                 f"at least {least:.0f} effective draws, no divergences."
             )
-        if self.sampler:
+        if self.sampler not in ("", "point"):
             verdict += f" Sampler: {self.sampler}."
         lines = [f"Problem: {line}" for line in self.problems]
         return "\n".join([verdict, *lines, *(f"Note: {line}" for line in self.notes)])

@@ -18,13 +18,14 @@ from ..data.validation import check_choice, check_count, format_date
 from ..models import atom
 from ..models.arrays import Draws, Floats
 from ..models.base import Model
+from ..models.baselines import PointModel
 from ..models.observations import Observations
 from ..models.predictive.base import JointLaw, Law
 from ._compat import inference_data
 from .checks.criteria import information_criteria
 from .checks.predictive import Checks, run_checks
 from .checks.residuals import residual_table
-from .diagnostics import Diagnostics, convergence_table, entries
+from .diagnostics import NO_WIDTH, Diagnostics, convergence_table, entries
 from .doubts import plausible_sizes
 from .estimate import Estimate, Provenance
 from .extending import day_of, updated_sample, with_future_regressors
@@ -312,11 +313,14 @@ class Fit(BaseFit):
         chains = self.posterior.chains
         problems = tuple(self.diagnostics.problems)
         tags = self._tags if draws is None else tags_of(draws)
+        notes: tuple[tuple[str, str], ...] = ()
+        if isinstance(self.model, PointModel):
+            notes = tuple((name, NO_WIDTH) for name in self.sample.names)
         if day is None:
-            return Provenance(chains, problems, in_sample=True, tags=tags)
+            return Provenance(chains, problems, in_sample=True, notes=notes, tags=tags)
         origin = self.sample.returns.index[day - 1] if day else None
         in_sample = day < self.sample.fitted
-        return Provenance(chains, problems, origin, horizon, in_sample=in_sample, tags=tags)
+        return Provenance(chains, problems, origin, horizon, in_sample, notes=notes, tags=tags)
 
     @cached_property
     def _tags(self) -> Floats:

@@ -35,6 +35,10 @@ MODELS = {
     "Pairwise": Entry("pairwise", "other"),
     "QuantileRegression": Entry("quantile.model", "other"),
     "ARMA": Entry("mean.arma", "other"),
+    "FilteredHistoricalSimulation": Entry("filtered", "other"),
+    "HistoricalSimulation": Entry("baselines", "other"),
+    "VarianceCovariance": Entry("baselines", "other"),
+    "EWMA": Entry("baselines", "other"),
 }
 
 # Each law's class under `models.errors`, for most a symmetric family, and whether it is skewed.

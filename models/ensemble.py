@@ -13,6 +13,7 @@ from ..data.validation import MIN_OBSERVATIONS, check_choice
 from . import atom
 from .arrays import Draws, Floats, Integers
 from .base import Model, Simulator
+from .baselines import PointModel
 from .catalog import model_class
 from .joint import JointModel, ModelsByName
 from .observations import Observations
@@ -278,11 +279,11 @@ def _checked_models(models: Any) -> tuple[Model, ...] | ModelsByName:
         if isinstance(model, type):
             raise InputError(f"A member is a specification. Call it: {model.__name__}().")
         if not isinstance(model, Model) or isinstance(
-            model, (Ensemble, model_class("QuantileRegression"))
+            model, (Ensemble, PointModel, model_class("QuantileRegression"))
         ):
             raise InputError(
-                f"An ensemble cannot have {model!r} for a member. Give single models of the whole "
-                "law of the returns, such as GJR() or DCC()."
+                f"An ensemble cannot have {model!r} for a member. Give single models, with a "
+                "posterior, of the whole law of the returns, such as GJR() or DCC()."
             )
     if len({model.joint for model in each}) > 1:
         raise InputError("The models of an ensemble must be all of one series, or all joint.")

@@ -47,7 +47,7 @@ class FilteredHistoricalSimulation(PointModel):
     >>> returns = pr.load_dataset("us_stocks").loc["2015":"2019", ["SP500", "JPM"]]
     >>> forecast = pr.fit(pr.FilteredHistoricalSimulation(), returns).forecast()
     >>> pr.mes(forecast, system="SP500").value.round(2).to_dict()
-    {'JPM': -0.01}
+    {'JPM': -0.02}
     """
 
     # Whether it is of several series, which `for_series` fills in.

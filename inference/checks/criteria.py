@@ -12,6 +12,7 @@ from ...data.errors import InputError
 from ...models import atom
 from ...models.arrays import Draws, Floats
 from ...models.base import Model
+from ...models.baselines import PointModel
 from ...models.ensemble import Ensemble
 from ...models.joint import JointModel
 from ...models.observations import Observations
@@ -54,6 +55,8 @@ def _obstacle(model: Model, sample: Observations) -> str:
         return "its members are fitted apart. Ask each of fit.members, or use compare()."
     if isinstance(model, QuantileRegression):
         return "its likelihood is only a working one. Rank its VaR forecasts with rank()."
+    if isinstance(model, PointModel):
+        return "it is a baseline, without a likelihood. Rank its forecasts with rank()."
     if model.latent:
         return (
             "under stochastic volatility (SV) the likelihood is an integral over hidden states, "

@@ -27,6 +27,7 @@ import xarray as xr
 
 from ...data.atomic import atomic_path
 from ...data.errors import InputError
+from ...models.baselines import PointModel
 from ...models.observations import Observations
 from ...models.trading import Rules, Trading
 from ..posterior import Posterior
@@ -44,6 +45,7 @@ from .zones import in_zone, zone_name
 _SAMPLED_GROUPS = ("posterior", "sample_stats", "log_likelihood")
 _REMARKS = ("judged", "problems", "notes")
 _TREATED_ZEROS_FORMAT = 3
+_BASELINE_FORMAT = 6
 _LIBRARIES = ("posterisk", "pymc", "pytensor", "arviz", "nutpie", "numba", "numpy", "scipy")
 
 
@@ -133,6 +135,8 @@ def _header(contents: Contents) -> dict[str, Any]:
         "versions": {name: version(name) for name in _LIBRARIES},
     }
     needed = [format_version(encoded)]
+    if isinstance(contents.model, PointModel):  # which earlier releases had in checkpoints alone
+        needed.append(_BASELINE_FORMAT)
     if trading := sample.trading:
         header["trading"] = {"rules": asdict(trading.rules)} | {
             name: list(getattr(trading, name))
