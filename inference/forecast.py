@@ -71,6 +71,13 @@ class Forecast:
     unconditional: "Forecast | None" = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.law, Law | JointLaw):
+            raise InputError(
+                f"A Forecast holds a Law or a JointLaw, not {type(self.law).__name__}."
+            )
+        series = self.law.dimension if isinstance(self.law, JointLaw) else 1
+        if len(self.names) != series:
+            raise InputError(f"The law has {series} series, and names is {self.names!r}.")
         # A thinned law keeps the tags of its draws.
         object.__setattr__(self, "provenance", self.provenance.for_draws(self.law.size))
 

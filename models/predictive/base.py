@@ -84,11 +84,25 @@ class Drawn(ABC):
             "forecast of one period. Of an ensemble, take one of fit.members."
         )
 
-    def _sample_of(self, draws: Integers, rng: np.random.Generator, count: int) -> Floats:
-        """Simulate under all the draws, a few paths at a time, and keep some of the draws."""
+    def _sample_of(
+        self, draws: Integers, rng: np.random.Generator, count: int, *series: int
+    ) -> Floats:
+        """Simulate under all the draws, a few paths at a time, and keep some of the draws.
+
+        The sample may be a user's, so it is checked. `series` is the length of any third axis.
+        """
         step = max(1, _NUMBERS_AT_ONCE // (16 * self.size))
-        counts = np.diff([*range(0, count, step), count])
-        return np.concatenate([self.sample(rng, int(each))[draws] for each in counts], axis=1)
+        chunks = []
+        for each in np.diff([*range(0, count, step), count]).tolist():
+            returns = self.sample(rng, each)
+            shape = (self.size, each, *series)
+            if np.shape(returns) != shape or not np.isfinite(returns).all():
+                raise InputError(
+                    f"{type(self).__name__}.sample must give finite returns of shape {shape}, with "
+                    f"the draws first. It gave an array of shape {np.shape(returns)}."
+                )
+            chunks.append(returns[draws])
+        return np.concatenate(chunks, axis=1)
 
 
 class Law(Drawn):
@@ -466,7 +480,9 @@ class JointLaw(Drawn):
     def _simulated(self) -> "SimulatedJoint":
         law = self.thin(simulated_draws(self.dimension))
         count = min(_MOST_PATHS, _MOST_NUMBERS // (law.size * law.dimension))
-        return SimulatedJoint(law.sample(np.random.default_rng(0), count).astype(np.float32))
+        rng = np.random.default_rng(0)
+        returns = law._sample_of(np.arange(law.size), rng, count, law.dimension)
+        return SimulatedJoint(returns.astype(np.float32))
 
     @property
     def _kept(self) -> Integers:
@@ -581,7 +597,7 @@ class JointLaw(Drawn):
     def log_densities(self, x: Floats) -> Floats:
         """The log density by point and draw, at returns by point, draw (or one row) and series."""
         if x.shape[1] == 1:
-            return np.array([self.logpdf(point) for point in x[:, 0]])
+            return np.array([self.logpdf(point) for point in x[:, 0]]).reshape(len(x), self.size)
         draws = np.arange(self.size)[:, None]
         return np.hstack([self.take(draw).log_densities(x[:, draw]) for draw in draws])
 
@@ -673,12 +689,12 @@ class _Part(JointLaw):
         return _Part(self.law, self.draws[draws], self.series)
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        return self.law._sample_of(self.draws, rng, count)[..., self.series]
+        return self.law._sample_of(self.draws, rng, count, self.law.dimension)[..., self.series]
 
     def logpdf(self, x: Floats) -> Floats:
         full = np.full(self.law.dimension, np.nan)
         full[self.series] = x
-        return self.law.logpdf(full)[self.draws]
+        return np.atleast_1d(self.law.logpdf(full))[self.draws]
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,6 +27,7 @@ from posterisk.models.predictive.joint_mixture import JointMixture
 from posterisk.models.predictive.location_scale import LocationScale
 from posterisk.models.predictive.mixing import mixing_of
 from posterisk.models.predictive.normal_mixture import NormalMixture
+from posterisk.models.predictive.paths import window
 from posterisk.models.predictive.pooled import PooledJoint
 from posterisk.models.predictive.zeros import JointWithZeros
 from posterisk.models.standstills import Standstills
@@ -290,7 +291,12 @@ def test_each_draw_is_conditioned_as_by_rejection_sampling(forecast, paths, scen
     assert count > 1000
     for d, own in enumerate(paths):
         inside, volume = rejection(own, box)
-        assert_mean(np.exp(log_evidence[d]) * volume, inside)
+        if forecast.law.own_paths and scenario == "value":  # paths give a window's mean density
+            low, high = window(forecast.law.returns[..., 0], box.lower[0])
+            near = (low <= own[:, 0]) & (own[:, 0] <= high)
+            assert_mean(np.exp(log_evidence[d]) * (high - low), near)
+        else:
+            assert_mean(np.exp(log_evidence[d]) * volume, inside)
         kept = own[inside][:, box.free]
         assert_mean(law.mean()[d], kept, count)
         weights = WEIGHTS[box.free]
@@ -369,3 +375,16 @@ def test_an_outside_law_of_one_series_with_many_draws():
     shortfall = (np.log(ALPHA) + (1 / ALPHA - 1) * np.log1p(-ALPHA)) * scales[::5]
     found = pr.expected_shortfall(forecast.thin(100), ALPHA)
     np.testing.assert_allclose(by_draw(found), shortfall, rtol=0.04)
+
+
+def test_mistakes_in_an_outside_law_are_named():
+    class Turned(Outside):
+        def sample(self, rng, count):
+            return super().sample(rng, count).swapaxes(0, 1)
+
+    with pytest.raises(pr.InputError, match=r"Turned.sample must give .* shape \(2, "):
+        pr.value_at_risk(pr.Forecast(Turned(), NAMES))
+    with pytest.raises(pr.InputError, match="The law has 3 series"):
+        pr.Forecast(Outside(), NAMES[:2])
+    with pytest.raises(pr.InputError, match="holds a Law or a JointLaw"):
+        pr.Forecast(stats.norm(), ["A"])
