@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,24 +16,29 @@ from .coverage import Floats
 from .evaluation import lined_up
 from .overlap import Rows
 from .result import Backtest
+from .systemic_ranking import Measure, rank_systemic
+from .systemic_result import SystemicBacktest
 from .tails import Tail, as_lower
 from .verdicts import LEVEL
 
 _CONSISTENT = ("pinball", "fz0", "log_score")
 _FEWEST_DAYS = 20
 _CONFIDENCE_SET = 0.1
+_UNCONVERGED = "; some refits failed or have not converged"
+_AT_THE_VAR = "; its CoVaR is for a firm at its VaR, which is milder than the distress scored"
 
 
 def rank(
     backtests: Mapping[str, Any],
     alpha: float | None = None,
     *,
-    by: str = "pinball",
+    by: str | None = None,
     units: Units | None = None,
     seed: int = 0,
     benchmark: str | None = None,
     tail: Tail | None = None,
     horizon: int | None = None,
+    firm: str | None = None,
 ) -> pd.DataFrame:
     """Rank forecasts of the same returns, on the days that they have in common.
 
@@ -41,11 +46,14 @@ def rank(
     ----------
     backtests
         By name, a `Backtest`, or any table with the columns `return`, `var` and optionally `es`.
+        Or else backtests of a system, all of them.
     alpha
-        The tail probability. By default it is the backtests' only one, or else 0.01.
+        The tail probability. By default it is the backtests' only one, or else 0.01, and for
+        a system 0.05.
     by
-        The loss to rank by: "pinball", "fz0", "log_score", "penalty", "lopez" or "blanco_ihle".
-        The tests use that loss if it is one of the first three, and otherwise the pinball loss.
+        The loss to rank by: "pinball", the default, "fz0", "log_score", "penalty", "lopez" or
+        "blanco_ihle". The tests use that loss if it is one of the first three, and otherwise the
+        pinball loss. Backtests of a system are ranked by "covar", the default, or by "mes".
     units
         "decimal" or "percent", which the penalty needs. By default the volatility decides.
     seed
@@ -55,6 +63,8 @@ def rank(
         best, and the verdicts say who beats it. Its `reality_check_pvalue` tests that none does.
     tail, horizon
         As for `evaluate`, of tables of your own. Backtests have theirs, which must all agree.
+    firm
+        For backtests of a system: one firm to rank on. By default all are pooled.
 
     Returns
     -------
@@ -67,10 +77,17 @@ def rank(
         `reality_check_pvalue`; `mcs_pvalue`, `in_mcs` at 90%; and a `verdict`. A small p-value
         counts against the model of its row, unless with a negative `dm_statistic`.
 
+        For a system: the `rank`; the `days` and the `distress_days`; the mean `var_loss` of the VaR
+        that defines distress, and the `loss` of the measure; Fissler and Hoga's `statistic` and
+        `pvalue` against the first or the benchmark; the `var_pvalue` of the VaRs alone; and a
+        `verdict`. Models whose VaR is clearly worse than the best come last.
+
     References
     ----------
     Diebold and Mariano (1995). Comparing predictive accuracy. Journal of Business & Economic
         Statistics.
+    Fissler and Hoga (2024). Backtesting systemic risk forecasts using multi-objective
+        elicitability. Journal of Business & Economic Statistics.
     Hansen, Lunde and Nason (2011). The model confidence set. Econometrica.
     Şener, Baronyan and Mengütürk (2012). Ranking the predictive performances of value-at-risk
         estimation methods. International Journal of Forecasting.
@@ -83,7 +100,6 @@ def rank(
     >>> pr.rank(runs)["rank"].to_dict()
     {'EWMA 0.8': 1, 'EWMA 0.97': 2}
     """
-    check_choice("by", by, (*_CONSISTENT, "penalty", "lopez", "blanco_ihle"))
     seed = check_count("seed", seed, 0)
     if not isinstance(backtests, Mapping) or not backtests:
         raise InputError(
@@ -91,6 +107,16 @@ def rank(
         )
     if benchmark is not None:
         check_choice("benchmark", benchmark, list(backtests))
+    if any(isinstance(each, SystemicBacktest) for each in backtests.values()):
+        if units is not None or tail not in (None, "lower") or horizon not in (None, 1):
+            raise InputError("units, tail and horizon are not for a system. Leave them out.")
+        return _rank_systems(backtests, alpha, "covar" if by is None else by, benchmark, firm)
+    if firm is not None or by in get_args(Measure):
+        raise InputError(
+            'firm, by="covar" and by="mes" are for backtests of a system: backtest(system=...).'
+        )
+    by = "pinball" if by is None else by
+    check_choice("by", by, (*_CONSISTENT, "penalty", "lopez", "blanco_ihle"))
     tail = _agreed("tail", backtests, tail, "lower")
     horizon = check_count("horizon", _agreed("horizon", backtests, horizon, 1), 1)
     own = [each.level(alpha) for each in backtests.values() if isinstance(each, Backtest)]
@@ -130,6 +156,33 @@ def rank(
     result.attrs.update(alpha=alpha, by=by, units="percent" if size > 1 else "decimal")
     result.attrs.update(benchmark=benchmark, tail=tail, horizon=horizon)
     return result.sort_values("rank", kind="stable")
+
+
+def _rank_systems(
+    backtests: Mapping[str, Any],
+    alpha: float | None,
+    by: str,
+    benchmark: str | None,
+    firm: str | None,
+) -> pd.DataFrame:
+    check_choice("by", by, get_args(Measure))
+    for name, each in backtests.items():
+        if not isinstance(each, SystemicBacktest):
+            raise InputError(f"{name!r} is not a backtest of a system, as the others are.")
+    alpha = next(iter(backtests.values())).level(alpha)
+    assert alpha is not None
+    tables = {
+        name: each.tables(alpha) if firm is None else {firm: each.table(firm, alpha)}
+        for name, each in backtests.items()
+    }
+    result = rank_systemic(tables, alpha, cast(Measure, by), benchmark)
+    for name, each in backtests.items():
+        if each.distress == "at":
+            result.loc[name, "verdict"] += _AT_THE_VAR
+        if not each.converged:
+            result.loc[name, "verdict"] += _UNCONVERGED
+    result.attrs.update(alpha=alpha, by=by, benchmark=benchmark, firm=firm)
+    return result
 
 
 def _agreed(option: str, backtests: Mapping[str, Any], given: Any, default: Any) -> Any:
@@ -250,7 +303,7 @@ def _verdict(kept: bool, penalty: losses.Penalty, tested: str, given: Any) -> st
     if penalty.clusters == 1:
         words += "; its breaches form one cluster, which the penalty does not see, however bad"
     if isinstance(given, Backtest) and not given.converged:
-        words += "; some refits failed or have not converged"
+        words += _UNCONVERGED
     return words
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import bdtrc, ndtr, stdtr
+from scipy.special import bdtrc, chdtrc, ndtr, stdtr
 
 from .coverage import Floats, Test
 from .overlap import Rows
@@ -33,6 +33,33 @@ def diebold_mariano(loss: Floats, other: Floats, horizon: int = 1) -> Test:
     if horizon == 1:
         return Test(statistic, float(2 * ndtr(-abs(statistic))))
     return Test(statistic, float(2 * stdtr(1.5 * days / kernel.bandwidth, -abs(statistic))))
+
+
+def same_losses(loss: Floats, other: Floats) -> bool:
+    """Whether two series of losses differ by rounding at most."""
+    return bool(np.abs(loss - other).max() <= 1e-9 * np.abs(loss).max())
+
+
+def fissler_hoga(losses: Floats, others: Floats) -> Test:
+    """Whether two models differ in either of two mean losses (Fissler and Hoga, 2024).
+
+    Both arguments are by day and loss. The statistic is Wald's, with Newey and West's covariance.
+    A loss that is the same under both models takes its degree of freedom with it, which leaves
+    Diebold and Mariano's test of the other.
+    """
+    from arch.covariance.kernel import Bartlett
+
+    differs = [not same_losses(*pair) for pair in zip(losses.T, others.T, strict=True)]
+    if not any(differs):
+        return Test(0.0, 1.0)
+    differences = (losses - others)[:, differs]
+    differences = differences / np.sqrt(
+        np.mean(differences**2, axis=0)
+    )  # to free the lags of units
+    means = differences.mean(axis=0)
+    covariance = np.asarray(Bartlett(differences).cov.long_run)
+    statistic = float(len(differences) * means @ np.linalg.pinv(covariance) @ means)
+    return Test(statistic, float(chdtrc(sum(differs), statistic)))
 
 
 def _block(days: int, horizon: int) -> int:
