@@ -36,7 +36,7 @@ def rank_systemic(
     A date's loss is the mean over the firms, so that their distress on one day counts once.
     """
     cases = _common_cases({name: _cases(name, own, by) for name, own in forecasts.items()})
-    daily = {name: _daily_losses(table, alpha, by) for name, table in cases.items()}
+    daily = {name: daily_losses(table, alpha, by) for name, table in cases.items()}
     given, var = _DISTRESS[by]
     result = pd.DataFrame(
         [
@@ -95,7 +95,7 @@ def _common_cases(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     return common
 
 
-def _daily_losses(table: pd.DataFrame, alpha: float, by: Measure) -> Floats:
+def daily_losses(table: pd.DataFrame, alpha: float, by: Measure) -> Floats:
     """The loss of the VaR and that of the measure, by date."""
     given, var = (table[name].to_numpy() for name in _DISTRESS[by])
     if by == "covar":
