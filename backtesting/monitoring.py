@@ -7,6 +7,7 @@ ratio each day. By Ville's inequality it ever reaches 1 / p with a probability o
 """
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,9 @@ from ..data.validation import format_date
 from . import overlap
 from .coverage import Floats
 from .verdicts import LEVEL
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _LARGEST_STAKE = 0.5
 # The forecasts from which a stake is chosen. With all of them, a long good record would hide a
@@ -77,6 +81,12 @@ class Monitor:
             return f"no alarm: the evidence that {subject} has stayed below {threshold} ({facts})"
         date = format_date(self.alarm)
         return f"alarm: the evidence that {subject} reached {threshold} on {date} ({facts})"
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the evidence on a log scale, with the height at which it raises the alarm."""
+        from ..reporting.plots.results import plot_monitor
+
+        return plot_monitor(self, ax)
 
     def __repr__(self) -> str:
         return self.verdict
