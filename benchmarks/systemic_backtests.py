@@ -21,7 +21,7 @@ import posterisk as pr
 SYSTEM = "SP500"
 WINDOW = 1000
 SHORT_CHAINS = {"chains": 1, "draws": 100, "tune": 150}
-DRAWS = 4
+DRAWS = 8
 PAIRS = {
     "DCC-t": pr.DCC(pr.GJR()),
     "default": pr.DCC(pr.GJR(errors="skewt"), errors="nig", own_tails=True),
@@ -47,10 +47,10 @@ def crisis(folder):
 
 
 def sector(folder):
-    """Every sixth financial firm of the S&P 500 of 2021, in the order of the list."""
+    """Every ninth financial firm of the S&P 500 of 2021, in the order of the list."""
     sectors = pd.read_csv(folder / "us504_sectors.csv", index_col=0)["Sector"]
     prices = pd.read_csv(folder / "us504_prices.csv.gz", index_col=0, parse_dates=True)
-    firms = [name for name in sectors.index[sectors == "Financials"] if name in prices][::6]
+    firms = [name for name in sectors.index[sectors == "Financials"] if name in prices][::9]
     returns = np.log(prices[firms]).diff().iloc[1:]
     return 100 * returns.join(pr.load_dataset("us_stocks")[SYSTEM], how="inner")
 
