@@ -134,7 +134,7 @@ def pooled_binomial(
     date on which all is breached, so the pool is given one, and one on which nothing is.
     """
     excess = breaches - alpha * cases
-    pool = np.append(excess, [(1 - alpha) * cases.max(), -alpha])
+    pool = np.append(excess, cases.max() * np.array([1 - alpha, -alpha]))
     values, counts = np.unique(pool, return_counts=True)
     weights = counts.astype(float)
     above = values > 0
