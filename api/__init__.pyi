@@ -1,5 +1,6 @@
 from .backtesting.backtest import backtest as backtest
 from .backtesting.evaluation import evaluate as evaluate
+from .backtesting.monitoring import Monitor as Monitor
 from .backtesting.ranking import rank as rank
 from .backtesting.result import Backtest as Backtest
 from .backtesting.rolling import rolling as rolling

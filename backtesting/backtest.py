@@ -22,11 +22,11 @@ from ..models.quantile.model import QuantileRegression
 from ..models.trading import AT_FACE_VALUE, Halts, Reopening, Rules, Zeros, warn_of_halts
 from ..risk.quantile.system import QuantileSystem
 from .checkpoint import Checkpoint
-from .panel import Panel
+from .panel import ALPHA, Panel
 from .plan import Plan, checked_alphas
 from .refits import listed_dates, refit_table, report, run_windows
 from .result import Backtest, score_columns
-from .systemic import ALPHA, systemic_backtest
+from .systemic import systemic_backtest
 from .systemic_result import SystemicBacktest
 from .tails import Tail, tail_sign
 from .var_window import VarWindow
@@ -111,8 +111,8 @@ def backtest(  # type: ignore[misc]
     variance_exog
         Regressors for the variance, as for `fit`.
     draws
-        The posterior draws behind each forecast: by default 400, 50 over a longer horizon, and 32
-        under a copula or with a `system`.
+        The posterior draws behind each forecast: by default 400, 50 over a longer horizon, 32
+        under a copula, and 24 with a `system`.
     progress
         Whether to show a progress bar, in a terminal or a notebook.
     zeros, reopening

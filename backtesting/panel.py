@@ -39,6 +39,7 @@ from .window import Window, checked_fit_options, diagnostics
 Refit: TypeAlias = Fit | PairwiseFit | QuantileSystem
 _Window = TypeVar("_Window", bound="PanelWindow")
 
+ALPHA = 0.05  # the usual tail probability of a systemic measure
 TOO_FEW = "has too few returns in the window"
 _YEAR = 250  # a firm is modelled once it has returns for a fifth of the window, or for this long
 
@@ -106,6 +107,11 @@ class PanelWindow(Window):
         return QuantileSystem(model.alpha, sample, regressions, {})
 
 
+def not_forecast(why: str) -> str:
+    """The reason for leaving a firm out, from the error that its forecast gave."""
+    return f"could not be forecast ({why.rstrip('.')})"
+
+
 def idle_days(sample: Observations) -> Integers:
     """By day and series: how many days have just gone by without a return."""
     rows = np.arange(1, sample.days + 1)[:, None]
@@ -129,8 +135,6 @@ def _trading(model: Model | Pairwise, sample: Observations, rules: Rules) -> Tra
 
 def _pairs(model: Pairwise, sample: Observations, settings: Settings, rules: Rules) -> PairwiseFit:
     """Fit each firm beside the system on the fitted days, and let the fit see the later ones."""
-    if isinstance(pair := _of_series(model.model, sample.names, sample.names), JointModel):
-        model = replace(model, model=pair)
     past = sample.head(sample.fitted)
     regressors = past.given_regressors
     with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence

@@ -15,7 +15,7 @@ from .coverage import Floats
 from .evaluation import tabulate, ten_day_shortfall
 from .monitoring import Monitor, monitor
 from .tails import Tail, as_lower, tail_sign
-from .verdicts import density_verdicts, shortfall_verdict, var_verdicts
+from .verdicts import LEVEL, density_verdicts, shortfall_verdict, var_verdicts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -199,13 +199,15 @@ class Backtest(BaseBacktest):
             rows |= density_verdicts(table["pit"].to_numpy(), horizon)
         return self._marked(tabulate(rows))
 
-    def monitor(self, alpha: float | None = None) -> Monitor:
+    def monitor(self, alpha: float | None = None, *, level: float = LEVEL) -> Monitor:
         """The running evidence that the ES is understated, which is valid however often one looks.
+
+        `level` is the probability of a false alarm, over any length of time.
 
         Returns
         -------
         Monitor
-            Its `evidence` and `pvalue` by date, the date of the first `alarm`, and a `verdict`.
+            Its `evidence` by date, a `pvalue`, the date of the first `alarm`, and a `verdict`.
 
         Examples
         --------
@@ -213,7 +215,8 @@ class Backtest(BaseBacktest):
         >>> pr.backtest(pr.EWMA(), returns, window=500).monitor().alarm is not None
         True
         """
-        return monitor(as_lower(self.table(alpha), self.tail), self.level(alpha), self.horizon)
+        table = as_lower(self.table(alpha), self.tail)
+        return monitor(table, self.level(alpha), self.horizon, level)
 
     def capital(self, rule: Literal["1996", "frtb"] = "1996", es: Any = None) -> pd.DataFrame:
         """A Basel charge for market risk, day by day, in the units of the returns.

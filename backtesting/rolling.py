@@ -18,7 +18,7 @@ import pandas as pd
 from ..data.errors import DataWarning, InputError
 from ..data.frames import as_pandas
 from ..data.guards import CLAIMS, Claim, trust, trusted
-from ..data.validation import as_table, check_count, format_date
+from ..data.validation import as_table, check_alpha, check_count, format_date
 from ..inference.composite.pairwise_forecast import PairwiseForecast
 from ..inference.estimate import Estimate, Provenance
 from ..inference.forecast import Forecast
@@ -27,13 +27,14 @@ from ..inference.result import BaseFit
 from ..inference.running.execution import checked_executor
 from ..models.base import Model
 from ..models.pairwise import Pairwise
+from ..models.predictive.base import JointLaw
 from ..models.predictive.paths import TooFewPaths
 from ..models.quantile.model import QuantileRegression
 from ..models.trading import Reopening, Rules, Zeros
 from ..risk.history import Figure, by_date, checked_horizon, forecasts_on, rows_between, unlike
 from ..risk.institutions import NothingToMeasure, left_out
 from ..risk.quantile.system import QuantileSystem
-from .panel import Panel, PanelWindow, Refit, idle_days, is_absent
+from .panel import ALPHA, Panel, PanelWindow, Refit, idle_days, is_absent, not_forecast
 from .refits import listed_dates, refit_table, report, run_windows
 from .window import Outcome, Window, described
 
@@ -123,11 +124,28 @@ class MeasureWindow(PanelWindow):
         options = {
             name: _known_at(value, forecast.origin, name) for name, value in self.options.items()
         }
-        figure = Figure.of(self.measure(forecast, **options), forecast.absent, self.dates)
+        try:
+            estimate = self.measure(forecast, **options)
+        except InputError:
+            if not (obstacles := self._obstacles(forecast)):
+                raise
+            forecast = replace(forecast, absent={**obstacles, **forecast.absent})
+            estimate = self.measure(forecast, **options)
+        figure = Figure.of(estimate, forecast.absent, self.dates)
         if figure.dim == "series" and figure.labels == forecast.names:  # a figure for every series
             notes = figure.notes + [left_out(name, why) for name, why in reasons.items()]
             return replace(figure.under(self.sample.names), notes=notes)
         return figure
+
+    def _obstacles(self, forecast: Forecast) -> dict[str, str]:
+        """The firms that have no CoVaR, as a young one may not. They must not stop the others."""
+        if self.system is None or not isinstance(forecast.law, JointLaw):
+            return {}
+        system = forecast.position(self.system)
+        pairs = [(firm, system) for firm in range(len(forecast.names)) if firm != system]
+        alpha = check_alpha(self.options.get("alpha", ALPHA))
+        found = forecast.law.without_zeros().obstacles(pairs, alpha)
+        return {forecast.names[firm]: not_forecast(why) for (firm, _), why in found.items()}
 
 
 def _is_of_the_data(error: Exception, left_out: Mapping[str, str]) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain, islice
 from os import PathLike
 from typing import Any, cast
 
@@ -11,24 +12,25 @@ import pandas as pd
 from ..data.errors import InputError
 from ..data.validation import check_count
 from ..inference.composite.pairwise_fit import PairwiseFit
-from ..inference.doubts import volatility
 from ..inference.regressions import RegressionLaw
 from ..inference.result import Fit
 from ..models.arrays import Floats
 from ..models.predictive.base import Condition, JointLaw, Law
+from ..models.predictive.days import daily_means, daily_quantiles, of_days
 from ..models.quantile.model import QuantileRegression
 from ..models.trading import Flags
 from ..risk.institutions import left_out
 from ..risk.quantile.system import QuantileSystem
 from ..risk.tail import mean_below
-from .panel import Panel, PanelWindow, idle_days, is_absent
+from .panel import Panel, PanelWindow, idle_days, is_absent, not_forecast
 from .refits import refit_table, report, run_windows
 from .systemic_result import FIGURES, SystemicBacktest
-from .window import Outcome
+from .window import NOT_FINITE, Outcome
 
-ALPHA = 0.05
-_DRAWS = 32  # each has an integral to solve for every firm and day
+# Each draw has an integral to solve for every firm and day. Two to four members share them evenly.
+_DRAWS = 24
 _QUANTILE_DRAWS = 400
+_DAYS_AT_ONCE = 20
 # The figures that are in the units of the firm's return. The others are in those of the system's.
 _OF_FIRM = np.isin(FIGURES, ("var", "es", "mes", "volatility"))
 
@@ -67,7 +69,7 @@ class SystemicWindow(PanelWindow):
             except InputError as error:
                 if part is fit:
                     raise
-                reasons[firms[0]] = _not_forecast(str(error))
+                reasons[firms[0]] = not_forecast(str(error))
             # The return that ends a halt spans the halt, and so its law is widened.
             own_widths = stretch[firms].to_numpy()[..., None]
             widths = np.where(_OF_FIRM, own_widths, stretch[[self.system]].to_numpy()[..., None])
@@ -89,62 +91,84 @@ class SystemicWindow(PanelWindow):
         system = sample.names.index(self.system)
         firms = np.delete(np.arange(len(sample.names)), system)
         figures = np.full((*trading.shape, len(self.alphas), len(FIGURES)), np.nan)
-        for day, law in enumerate(self._laws(fit)):
-            if day == 0:
-                pairs = [(firm, system) for firm in firms.tolist()]
-                obstacles = law.without_zeros().obstacles(pairs, self.alphas[0])
-                if len(obstacles) == len(pairs):
-                    raise InputError(obstacles[pairs[0]])
-                for (firm, _), why in obstacles.items():
-                    reasons[sample.names[firm]] = _not_forecast(why)
-                trading = trading & [pair not in obstacles for pair in pairs]
-            if not (members := firms[trading[day]].tolist()):
-                continue
-            for level, alpha in enumerate(self.alphas):
+        laws = self._laws(fit)
+        first = next(laws)
+        pairs = [(firm, system) for firm in firms.tolist()]
+        obstacles = first.obstacles(pairs, self.alphas[0])
+        if len(obstacles) == len(pairs):
+            raise InputError(obstacles[pairs[0]])
+        for (firm, _), why in obstacles.items():
+            reasons[sample.names[firm]] = not_forecast(why)
+        trading = trading & [pair not in obstacles for pair in pairs]
+
+        for days, law, count in _blocks(chain([first], laws)):
+            wanted = trading[days].any(axis=0)
+            members = firms[wanted].tolist()
+            for level, alpha in enumerate(self.alphas if members else ()):
                 if isinstance(law, RegressionLaw):
-                    found = _by_regression(law, system, members, sample.values[sample.fitted + day])
+                    realised = sample.values[sample.fitted + days.start]
+                    found = _by_regression(law, system, members, realised)
                 else:
-                    found = _by_joint_law(law.without_zeros(), system, members, alpha)
+                    found = _by_joint_law(law, count, system, members, alpha)
                 for name, values in found.items():
-                    figures[day, trading[day], level, FIGURES.index(name)] = values
+                    kept = np.broadcast_to(values, (count, len(members)))[: days.stop - days.start]
+                    if name != "covar_given" and not np.isfinite(kept[trading[days, wanted]]).all():
+                        raise FloatingPointError(NOT_FINITE)
+                    figures[days, wanted, level, FIGURES.index(name)] = kept
+        figures[~trading] = np.nan
         return figures
 
     def _laws(self, fit: Fit | QuantileSystem) -> Iterator[JointLaw]:
+        """The law of each day to forecast, given that no price stands still."""
         rows = range(fit.sample.fitted, fit.sample.days)
         if isinstance(fit, QuantileSystem):
             return (cast(JointLaw, each.law) for _, each in fit.forecasts(rows=rows))
-        return (cast(JointLaw, law) for _, law in fit.laws_on(rows, self.draws))
+        return (cast(JointLaw, law).without_zeros() for _, law in fit.laws_on(rows, self.draws))
 
 
-def _not_forecast(why: str) -> str:
-    return f"could not be forecast ({why.rstrip('.')})"
+def _blocks(laws: Iterator[JointLaw]) -> Iterator[tuple[slice, JointLaw, int]]:
+    """Some days, a law that stands for them, and how many days that law has.
+
+    The last block is filled up with its last day. A day's quasi-random points go by its place and
+    the block's size, and so its figures are the same wherever the returns end.
+    """
+    first = 0
+    while block := list(islice(laws, _DAYS_AT_ONCE)):
+        joined = of_days(block + block[-1:] * (_DAYS_AT_ONCE - len(block)))
+        if joined is None:
+            yield from ((slice(day, day + 1), law, 1) for day, law in enumerate(block, first))
+        else:
+            yield slice(first, first + len(block)), joined, _DAYS_AT_ONCE
+        first += len(block)
 
 
-def _alone(law: Law, alpha: float) -> tuple[float, float, float]:
-    """The VaR, the ES and the volatility of one series."""
-    var = law.predictive_quantile(alpha)
-    return var, float(mean_below(law, alpha, var).mean()), volatility(law)
+def _alone(law: Law, days: int, alpha: float) -> Floats:
+    """The VaR, the ES and the volatility of one series, each by day."""
+    var = daily_quantiles(law, days, alpha)
+    es = daily_means(mean_below(law, alpha, np.repeat(var, law.size // days)), days)
+    # The median draw's, since under stochastic volatility one draw can outweigh all the others.
+    deviation = np.sqrt(np.median(law.variance().reshape(days, -1), axis=1))
+    return np.array([var, es, deviation])
 
 
-def _by_joint_law(law: JointLaw, system: int, members: list[int], alpha: float) -> dict[str, Any]:
-    """One day's figures by name, for each member or for all, as the public measures give them."""
-    var, es, deviation = np.transpose([_alone(law.marginal(i), alpha) for i in members])
-    system_var, system_es, system_deviation = _alone(law.marginal(system), alpha)
+def _by_joint_law(
+    law: JointLaw, days: int, system: int, members: list[int], alpha: float
+) -> dict[str, Floats]:
+    """Figures by name, each by day and member, as the public measures give them."""
+    var, es, deviation = np.dstack([_alone(law.marginal(i), days, alpha) for i in members])
+    system_var, system_es, system_deviation = _alone(law.marginal(system), days, alpha)[..., None]
     groups = [(member,) for member in members]
     covar = law.system_quantiles(system, groups, Condition(alpha, "below", "distress"))
-    figures = {
+    return {
         "var": var,
         "system_var": system_var,
-        "covar": covar.mean(axis=0),
-        "mes": law.shortfalls(system, members, alpha).mean(axis=0),
+        "covar": daily_means(covar, days),
+        "mes": daily_means(law.shortfalls(system, members, alpha), days),
         "es": es,
         "system_es": system_es,
         "volatility": deviation,
         "system_volatility": system_deviation,
     }
-    if not all(np.isfinite(values).all() for values in figures.values()):
-        raise FloatingPointError("a forecast is not finite. Look for wild returns in the window.")
-    return figures
 
 
 def _by_regression(

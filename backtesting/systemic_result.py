@@ -12,6 +12,7 @@ from ..models.quantile.model import QuantileRegression
 from .monitoring import Monitor, monitor
 from .result import BaseBacktest
 from .systemic_verdicts import systemic_tests
+from .verdicts import LEVEL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -125,7 +126,9 @@ class SystemicBacktest(BaseBacktest):
         alpha = self.level(alpha)
         return self._marked(systemic_tests(self.tables(alpha), alpha, seed))
 
-    def monitor(self, series: Any = None, alpha: float | None = None) -> Monitor:
+    def monitor(
+        self, series: Any = None, alpha: float | None = None, *, level: float = LEVEL
+    ) -> Monitor:
         """The running evidence that the ES of the system, or of a firm, is understated.
 
         The measures rest on those tails. See `Backtest.monitor`.
@@ -139,7 +142,7 @@ class SystemicBacktest(BaseBacktest):
             columns = {"system": "return", "system_var": "var", "system_es": "es"}
             each = pd.concat(own[list(columns)] for own in self.tables(alpha).values())
             table = each.groupby(level=0).mean().rename(columns=columns)
-        return monitor(table, self.level(alpha))
+        return monitor(table, self.level(alpha), level=level)
 
     def summary(self, alpha: float | None = None) -> pd.DataFrame:
         """Count each firm's days of distress and breaches, and set its MES beside what followed.

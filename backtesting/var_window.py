@@ -27,7 +27,7 @@ from .capital import ES_ALPHA, VAR_ALPHA
 from .horizon import summed_law, without_noise
 from .result import LEVEL_COLUMNS, score_columns
 from .weights import portfolio_returns
-from .window import Outcome, Window, diagnostics
+from .window import NOT_FINITE, Outcome, Window, diagnostics
 
 _INTERVAL = (0.05, 0.95)
 _TAIL_DRAWS = 8  # simulated breaches a day, for the Acerbi-Székely test
@@ -201,7 +201,7 @@ def _day(
         return levels, np.full((1, _TAIL_DRAWS), np.nan), [np.nan] * len(score_columns(1))
     levels = np.array([_level(law, alpha, summed) for alpha in alphas])
     if not np.isfinite(levels).all():
-        raise FloatingPointError("a forecast is not finite. Look for wild returns in the window.")
+        raise FloatingPointError(NOT_FINITE)
     if ES_ALPHA in alphas:
         basel_es = levels[alphas.index(ES_ALPHA), 1]
     elif VAR_ALPHA in alphas or summed:

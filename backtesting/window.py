@@ -23,6 +23,7 @@ from ..models.observations import Observations
 from ..models.parallel import one_blas_thread
 from ..models.trading import AT_FACE_VALUE
 
+NOT_FINITE = "a forecast is not finite. Look for wild returns in the window."
 _FIT_OPTIONS = ("draws", "tune", "chains", "stages", "cores", "target_accept", "sampler")
 _CHAINS = 2
 # A transient failure must not change the result, so the first retry keeps the seed.

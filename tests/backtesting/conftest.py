@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import posterisk as pr
@@ -21,3 +22,15 @@ def given(monkeypatch):
 
     monkeypatch.setattr(windows, "fit_sample", fit_sample)
     return values
+
+
+@pytest.fixture
+def banks():
+    """An index and three firms, of which one lists late and one fails."""
+    correlation = 0.5 + 0.5 * np.eye(4)
+    draws = np.random.default_rng(0).multivariate_normal(np.zeros(4), correlation, 290)
+    dates = pd.bdate_range("2020-01-01", periods=len(draws), name="date")
+    returns = pd.DataFrame(draws, dates, ["index", "old", "young", "failed"])
+    returns.iloc[:180, 2] = np.nan
+    returns.iloc[240:, 3] = np.nan
+    return returns
