@@ -80,10 +80,10 @@ _OUTPUT: list[_Flag] = [
     ("--json", "FILE", str, "write the figures, verdicts and warnings as JSON"),
 ]
 _BACKTEST: list[_Flag] = [
-    ("--backtest", "", bool, "backtest the VaR of the portfolio, or else of each series"),
-    ("--backtest-days", "N", int, "the last periods to forecast (default: 250)"),
+    ("--backtest", "", bool, "backtest the VaR, and with --system the CoVaR and MES"),
+    ("--backtest-days", "N", int, "the last periods to forecast (default: 250; for CoVaR, 500)"),
     ("--window", "N", int, "periods in each refit (default: 1000, or all that there are)"),
-    ("--refit-every", "N", int, "periods between refits (default: 25)"),
+    ("--refit-every", "N", int, "periods between refits (default: 25; for CoVaR, 250)"),
 ]
 _SAMPLING: list[_Flag] = [
     ("--seed", "N", int, "the same seed gives the same report (default: 1)"),

@@ -25,6 +25,7 @@ from ..inference.forecast import Forecast
 from ..inference.money import Portfolio
 from ..inference.result import BaseFit
 from ..inference.running.execution import checked_executor
+from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.pairwise import Pairwise
 from ..models.predictive.base import JointLaw
@@ -75,7 +76,7 @@ class MeasureWindow(PanelWindow):
 
     def forecast(self, rng: np.random.Generator, cores: int | None) -> Outcome:
         fit, reasons, refit = self.fitted(rng, cores)
-        arrays = {}
+        arrays: dict[str, Floats] = {}
         facts: dict[str, Any] = {"figures": {}, "gaps": {}, "fault": ""}
         with self._recording() as caught:
             for row, forecast in zip(self.rows, self._forecasts(fit, reasons), strict=True):

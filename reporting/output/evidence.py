@@ -3,13 +3,15 @@
 import pandas as pd
 
 from ...backtesting.result import Backtest
+from ...backtesting.systemic_result import SystemicBacktest
+from ...backtesting.systemic_verdicts import POOLED
 from ...backtesting.verdicts import was_run
 from ...data.validation import format_date
 from ...inference.checks.predictive import ALARM
 from ..report.contents import Report
 from ..text import counted, joined, level, period, pvalue, times
 from .tables import Numbers, Section, interval
-from .verdict import breaches, grade
+from .verdict import breaches, grade, of_all_firms, systemic_grade
 
 _TESTS = {
     "kupiec": "Number of breaches (Kupiec)",
@@ -62,6 +64,48 @@ def _backtest(report: Report, result: Backtest, tests: pd.DataFrame) -> Section:
     notes = [f"{failed} of {len(result.refits)} refits failed or did not converge."] * bool(failed)
     title = f"Backtest of {report.tested(result)}: {grade(tests)}"
     return Section("backtest", title, lead, table, notes, (2,), result.converged)
+
+
+def _systemic_backtest(report: Report, result: SystemicBacktest, tests: pd.DataFrame) -> Section:
+    dates = result.returns.index
+    unit = period(report.returns.index)
+    lead = (
+        f"The joint model ({report.request.models.name(result.model)}) was refitted every "
+        f"{counted(result.refit_every, unit)} to the {result.window:,} before, and forecast one "
+        f"{unit} at a time from {format_date(dates[0])} to {format_date(dates[-1])}. When a firm "
+        f"is in distress, below its {level(result.level())} VaR, {result.system} should breach the "
+        f"CoVaR of that state {level(result.level())} of the time. When {result.system} is below "
+        "its own VaR, the firm's loss should average its MES."
+    )
+    summary = result.summary()
+    if len(summary) > 1:
+        summary = pd.concat([summary.sum().to_frame(POOLED).T, summary])
+    table = [["Firm", "Distress", "Breaches", "Expected", "p-value", "Loss / MES", "p-value"]]
+    for firm, row in summary.iterrows():
+        covar = tests.xs(firm).loc["covar"]
+        mes = tests.xs(firm).loc["mes"]
+        table.append(
+            [
+                "All firms" if firm == POOLED else str(firm),
+                f"{row['distress']:.0f}",
+                f"{row['breaches']:.0f}",
+                f"{row['expected']:.1f}",
+                pvalue(covar["pvalue"]) if was_run(covar["verdict"]) else "",
+                f"{mes['ratio']:.2f}" if pd.notna(mes["ratio"]) else "",
+                pvalue(mes["pvalue"]) if was_run(mes["verdict"]) else "",
+            ]
+        )
+    verdicts = of_all_firms(tests)["verdict"]
+    notes = [
+        f"{title}: {verdicts[test].partition(' [')[0]}."
+        for test, title in (("covar", "CoVaR"), ("mes", "MES"))
+    ]
+    if (count := len(report.fits[result.system].sample.names) - 1) > len(result.firms):
+        notes.append(f"{len(result.firms)} of the {count} firms are tested, evenly by their order.")
+    if failed := int((~result.refits["converged"]).sum()):
+        notes.append(f"{failed} of {len(result.refits)} refits failed or did not converge.")
+    title = f"Backtest of CoVaR and MES: {systemic_grade(tests)}"
+    return Section("systemic-backtest", title, lead, table, notes, (), result.converged)
 
 
 def _checks(report: Report) -> Section:
@@ -125,6 +169,8 @@ def evidence(report: Report) -> list[Section]:
     """These sections, in order."""
     parts = [_overview(report)] if len(report.backtests) > 1 else []
     parts += [_backtest(report, result, tests) for result, tests in report.backtests]
+    if report.systemic_backtest:
+        parts.append(_systemic_backtest(report, *report.systemic_backtest))
     parts.append(_checks(report))
     if report.members:
         parts.append(_members(report))

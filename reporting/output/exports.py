@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ... import __version__
+from ...backtesting.systemic_result import SystemicBacktest
 from ...backtesting.verdicts import was_run
 from ...data.spreadsheet import csv_text
 from ...data.validation import format_date
@@ -16,7 +17,7 @@ from ...inference.scenarios.box import in_words
 from ..report.contents import Figures, Report
 from ..report.srisk import Srisk
 from .findings import findings
-from .verdict import grade, verdict
+from .verdict import grade, of_all_firms, systemic_grade, verdict
 
 FORMAT_VERSION = 1
 
@@ -113,6 +114,35 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _tests(tests: pd.DataFrame) -> dict[Any, Any]:
+    return {
+        name: test | {"tested": was_run(test["verdict"])}
+        for name, test in tests.to_dict("index").items()
+    }
+
+
+def _systemic_backtest(result: SystemicBacktest, tests: pd.DataFrame) -> dict[str, Any]:
+    return {
+        "system": result.system,
+        "model": repr(result.model),
+        "alpha": result.level(),
+        "window": result.window,
+        "refit_every": result.refit_every,
+        "periods": len(result.returns),
+        "converged": result.converged,
+        "tests": _tests(of_all_firms(tests)),
+        "firms": [
+            {
+                "series": firm,
+                "breaches": list(map(format_date, result.breaches(firm).index)),
+                "tests": _tests(tests.xs(firm)),
+            }
+            for firm in result.firms
+        ],
+        "grade": systemic_grade(tests),
+    }
+
+
 def as_json(report: Report) -> bytes:
     """The figures with the fits' verdicts, the backtests and the warnings."""
     fits = [
@@ -139,10 +169,7 @@ def as_json(report: Report) -> bytes:
             "periods": len(result.returns),
             "breaches": list(map(format_date, result.breaches().index)),
             "converged": result.converged,
-            "tests": {
-                name: test | {"tested": was_run(test["verdict"])}
-                for name, test in tests.to_dict("index").items()
-            },
+            "tests": _tests(tests),
             "grade": grade(tests),
         }
         for result, tests in report.backtests
@@ -180,6 +207,8 @@ def as_json(report: Report) -> bytes:
             for row in shown
             if row["measure"] != "stress_probability"
         ]
+    if report.systemic_backtest:
+        document["systemic_backtest"] = _systemic_backtest(*report.systemic_backtest)
     if report.request.position:
         document["position"] = report.request.position
     if report.stress:

@@ -15,9 +15,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...backtesting.result import Backtest, simple_table
+from ...backtesting.systemic_result import SystemicBacktest
 from ...inference.estimate import Estimate, Provenance
 from ..plots.ranking import plot_ranks
-from ..plots.results import plot_backtest
+from ..plots.results import MOST_FIRMS, plot_backtest
 from ..plots.returns import plot_autocorrelation, plot_qq
 from ..plots.style import rows_height
 from ..report.contents import Report
@@ -111,11 +112,19 @@ class Artist:
             for key, title in (("var", f"{var} VaR"), ("es", f"{es} ES"))
         ]
 
+    def _systemic_backtest(self, result: SystemicBacktest) -> list[str]:
+        if len(result.firms) == 1:
+            return [self._along_dates(result.plot)]
+        rows = min(int((result.summary()["distress"] > 0).sum()), MOST_FIRMS)
+        return [self._narrow(result.plot, height=rows_height(rows) + 0.6)] if rows else []
+
     def section(self, key: str) -> list[str]:
         """The plots of the section that has this key."""
         report, shown = self.report, self.report.shown
         if key == "systemic":
             return self._systemic()
+        if key == "systemic-backtest" and report.systemic_backtest:
+            return self._systemic_backtest(report.systemic_backtest[0])
         if key == "portfolio":
             return self._portfolio(shown.portfolio, "", "of the portfolio")
         if key == "components":

@@ -10,7 +10,7 @@ from ...backtesting.result import Backtest
 from ...backtesting.verdicts import LEVEL, was_run
 from ...inference.checks.predictive import ALARM
 from ..report.contents import Report
-from ..text import joined, times
+from ..text import counted, joined, period, times
 
 Grade = Literal["passed", "doubtful", "rejected"]
 
@@ -56,7 +56,11 @@ def _fault(tests: pd.DataFrame) -> str:
     against = rejections(tests).drop("traffic_light", errors="ignore")
     if against.empty:
         return "too many breaches for Basel's green zone"
-    words = against["verdict"].get("kupiec", against["verdict"].iloc[0])
+    return _finding(against["verdict"].get("kupiec", against["verdict"].iloc[0]))
+
+
+def _finding(words: str) -> str:
+    """A test's verdict without its figures."""
     return words.removeprefix("rejected: ").split(" (")[0].split(" [")[0]
 
 
@@ -85,6 +89,52 @@ def _backtests(report: Report, graded: dict[Grade, list[str]]) -> str:
         text += f" Some refits failed or did not converge, for {joined(names)}."
     if names := _not_backtested(report):
         text += f" {joined(names)} could not be backtested."
+    return text
+
+
+def of_all_firms(tests: pd.DataFrame) -> pd.DataFrame:
+    """A systemic backtest's tests of all its firms, which come first: pooled, or of the only one."""
+    return tests.xs(tests.index[0][0])
+
+
+def firms_rejected(tests: pd.DataFrame) -> list[str]:
+    """The firms whose own tests reject the model, even when the number of tests is allowed for."""
+    own = tests.drop(tests.index[0][0], level="firm")
+    clear = own["pvalue"] * len(own) < LEVEL
+    return list(own.index[clear].unique("firm"))
+
+
+def systemic_grade(tests: pd.DataFrame) -> Grade:
+    """Sum up a systemic backtest. The firms' own tests are many, and so only raise doubt."""
+    found = grade(of_all_firms(tests))
+    return "doubtful" if found == "passed" and firms_rejected(tests) else found
+
+
+def _systemic_backtest(report: Report) -> str:
+    if report.systemic_backtest is None:
+        return "Systemic backtest: it could not be run, so CoVaR and MES are untested."
+    result, tests = report.systemic_backtest
+    totals = result.summary().sum()
+    overall = of_all_firms(tests)
+    text = (
+        f"Systemic backtest: the CoVaR was breached {times(int(totals['breaches']))}, against "
+        f"{totals['expected']:.1f} expected"
+    )
+    if pd.notna(ratio := overall.loc["mes", "ratio"]):
+        days = counted(int(overall["days"]["mes"]), period(report.returns.index))
+        text += (
+            f", and the losses on the system's {days} of distress were {ratio:.2f} times the MES"
+        )
+    faults = joined(_finding(words) for words in rejections(overall)["verdict"])
+    text += {
+        "rejected": f". The tests reject the model: {faults}.",
+        "doubtful": f". There is weaker evidence against the model, which may be chance: {faults}.",
+        "passed": ". That does not reject the model, but rests on few periods.",
+    }[grade(overall)]
+    if names := firms_rejected(tests):
+        text += f" Taken alone, {joined(names)} would reject it."
+    if not result.converged:
+        text += " Some refits failed or did not converge."
     return text
 
 
@@ -124,15 +174,27 @@ def verdict(report: Report) -> Verdict:
         whose = f" for {joined(astray)}" * (0 < len(astray) < len(report.names))
         sampler = f"Sampler: it has not converged{whose}, so another seed may give other figures."
     reasons = [sampler, _backtests(report, graded), _checks(report)]
+    wanted = report.request.backtest and report.request.system is not None
+    if wanted:
+        reasons.append(_systemic_backtest(report))
     reasons += [f"Data: {report.reword(doubt)}" for doubt in report.doubts]
 
+    systemic = systemic_grade(report.systemic_backtest[1]) if report.systemic_backtest else None
     if not report.converged or graded["rejected"]:
-        causes = ["the sampler has not converged"] * (not report.converged)
-        causes += ["the backtest rejects the model"] * bool(graded["rejected"])
+        causes = []
+        if not report.converged:
+            causes.append("the sampler has not converged")
+        if graded["rejected"]:
+            causes.append("the backtest rejects the model")
         names = list(dict.fromkeys(astray + graded["rejected"]))
         some = names and not report.weights and len(names) < len(report.names)
         which = f"the figures for {joined(names)}" if some else "these figures"
+        if some and systemic == "rejected":
+            which += ", or on the systemic figures"
         return Verdict("rejected", f"Do not rely on {which}: {joined(causes)}.", reasons)
+    if systemic == "rejected":
+        headline = "Do not rely on the systemic figures: their backtest rejects the model."
+        return Verdict("rejected", headline, reasons)
     refits_sound = all(result.converged for result, _ in report.backtests)
     causes = []
     if checks_fail(report.checks):
@@ -141,6 +203,10 @@ def verdict(report: Report) -> Verdict:
         causes.append("the data leave doubts")
     if graded["doubtful"] or not refits_sound:
         causes.append("the backtest leaves doubts")
+    if systemic == "doubtful" or (
+        report.systemic_backtest and not report.systemic_backtest[0].converged
+    ):
+        causes.append("the backtest of the systemic figures leaves doubts")
     if any(breaches(result)[1] < _FEWEST_EXPECTED for result, _ in report.backtests):
         causes.append("the backtest is too short to show much")
     if causes:
@@ -150,6 +216,9 @@ def verdict(report: Report) -> Verdict:
     if untested := _not_backtested(report):
         whose = f" for {joined(untested)}" * bool(report.backtests)
         headline = f"The checks find no clear fault, but the model has not been backtested{whose}."
+        return Verdict("not backtested", headline, reasons)
+    if wanted and systemic is None:
+        headline = "The checks find no clear fault, but the systemic figures are not backtested."
         return Verdict("not backtested", headline, reasons)
     headline = "The model holds up: neither its backtest nor its checks find a clear fault."
     return Verdict("passed", headline, reasons)

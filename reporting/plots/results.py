@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from ...backtesting.result import Backtest
     from ...backtesting.systemic_result import SystemicBacktest
 
-_MOST_FIRMS = 40  # rows of a plot; beyond them, those with the most breaches over the expected
+MOST_FIRMS = 40  # rows of a plot; beyond them, those with the most breaches over the expected
 
 
 def plot_estimate(estimate: Estimate, ax: Axes | None, prob: float, series: Any) -> Axes:
@@ -254,7 +254,7 @@ def _breach_rates(backtest: "SystemicBacktest", ax: Axes | None, alpha: float) -
     if summary.empty:
         raise InputError("No firm had a day of distress. Plot one by date, with firm=.")
     rates = (summary["breaches"] / summary["distress"]).sort_values(kind="stable")
-    shown = rates.tail(_MOST_FIRMS)
+    shown = rates.tail(MOST_FIRMS)
     days = summary.loc[shown.index, "distress"].to_numpy()
     lowest, highest = binom.ppf([[0.025], [0.975]], days, alpha) / days
     ax = canvas(ax, rows_height(len(shown)) + 0.3)

@@ -29,7 +29,7 @@ from ...risk.systemic.covar import delta_covar
 from ...risk.systemic.shapley import MOST_INSTITUTIONS, shapley
 from ...risk.systemic.srisk import mes
 from ...risk.tail import expected_shortfall, value_at_risk
-from .backtests import Backtests, backtest_span
+from .backtests import Backtests, backtest_span, systemic_backtest
 from .balance_sheets import Amounts, balance_sheets
 from .contents import Report, Source
 from .losses import Converter
@@ -284,4 +284,5 @@ def analyse(
         if backtests.running:
             meanwhile(report)
         report.backtests = backtests.finish()
+    report.systemic_backtest = systemic_backtest(report)
     return report

@@ -3,12 +3,13 @@
 import warnings
 from concurrent.futures import BrokenExecutor, Future, wait
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
 from ...backtesting.backtest import backtest
 from ...backtesting.result import Backtest
+from ...backtesting.systemic_result import SystemicBacktest
 from ...backtesting.tails import Tail
 from ...data.errors import DataWarning, InputError
 from ...data.guards import CLAIMS, trust
@@ -16,19 +17,29 @@ from ...data.validation import MIN_OBSERVATIONS
 from ...inference.running.execution import Pool
 from ...inference.running.progress import Progress
 from ...models.base import Model
+from ...models.pairwise import Pairwise
 from ...models.parallel import available_cores
+from ...models.predictive.base import thinned
 from .contents import Report
 from .request import Request
 
-_BACKTEST_DAYS, _WINDOW, _REFIT_EVERY = 250, 1000, 25
+_BACKTEST_DAYS = 250
+_WINDOW = 1000
+_REFIT_EVERY = 25
+# CoVaR and MES are tested on one day in twenty, and a joint refit is dear: more days, fewer refits.
+_SYSTEMIC_DAYS = 500
+_SYSTEMIC_REFIT_EVERY = 250
+_MOST_PAIRS = 20
 
 
-def backtest_span(returns: pd.DataFrame, request: Request) -> tuple[pd.DataFrame, int]:
-    """The rows that a backtest needs, and its window."""
+def backtest_span(
+    returns: pd.DataFrame, request: Request, usual: int = _BACKTEST_DAYS
+) -> tuple[pd.DataFrame, int]:
+    """The rows that a backtest needs, and its window. It forecasts the `usual` days if it can."""
     returns = returns.loc[returns.first_valid_index() :]
     count = len(returns)
     room = count - request.window if request.window else count // 2
-    days = request.backtest_days or max(MIN_OBSERVATIONS, min(_BACKTEST_DAYS, room))
+    days = request.backtest_days or max(MIN_OBSERVATIONS, min(usual, room))
     window = request.window or max(MIN_OBSERVATIONS, min(_WINDOW, count - days))
     if window + days > count:
         raise InputError(
@@ -67,6 +78,43 @@ def _backtest(
             reopening=request.reopening,
         )
     return result, result.tests()
+
+
+def systemic_backtest(report: Report) -> tuple[SystemicBacktest, pd.DataFrame] | None:
+    """The backtest of the model behind the systemic figures, and its tests, if one is asked for."""
+    request = report.request
+    system = request.system
+    if system is None or not request.backtest:
+        return None
+    fit = report.fits[system]
+    firms = [name for name in fit.sample.names if name != system]
+    model = cast(Model | Pairwise, fit.model)
+    if isinstance(model, Pairwise):
+        # Not the riskiest, since the days to be tested have had a part in ranking them.
+        firms = [firms[k] for k in thinned(len(firms), _MOST_PAIRS)]
+    returns = report.returns.loc[report.returns[system].first_valid_index() :, [system, *firms]]
+    options = {name: value for name, value in request.sampling.items() if name != "cores"}
+    try:
+        returns, window = backtest_span(returns, request, _SYSTEMIC_DAYS)
+        with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
+            result = backtest(
+                model,
+                returns,
+                window,
+                request.refit_every or _SYSTEMIC_REFIT_EVERY,
+                request.systemic_alpha,
+                fit_options=options | {"stages": request.stages},
+                executor=request.cores,
+                seed=request.seed,
+                zeros=request.zeros,
+                reopening=request.reopening,
+                system=system,
+            )
+        return result, result.tests()
+    except InputError as error:
+        message = f"The systemic figures are not backtested. {error}"
+        warnings.warn(message, DataWarning, stacklevel=2)
+        return None
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...backtesting.result import Backtest
+from ...backtesting.systemic_result import SystemicBacktest
 from ...backtesting.tails import Tail
 from ...inference.estimate import Estimate
 from ...inference.forecast import Forecast
@@ -109,8 +110,8 @@ class Report:
         By series, under an ensemble: each member's weight, VaR and diagnostics.
     checks
         The table of `Fit.checks`, by series and check.
-    backtests
-        Each with its tests.
+    backtests, systemic_backtest
+        Those of the VaR, and that of CoVaR and MES, each with its tests.
     outcome
         The returns that followed, where they are known.
     reword
@@ -135,6 +136,7 @@ class Report:
     members: dict[str, pd.DataFrame] = field(default_factory=dict)
     checks: pd.DataFrame = field(default_factory=pd.DataFrame)
     backtests: list[tuple[Backtest, pd.DataFrame]] = field(default_factory=list)
+    systemic_backtest: tuple[SystemicBacktest, pd.DataFrame] | None = None
     outcome: pd.Series | None = None
     warnings: list[str] = field(default_factory=list)
     reword: Callable[[str], str] = str

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
+from posterisk.backtesting import window as windows
 from posterisk.cli import main
 from posterisk.reporting.report import analysis, backtests
 
@@ -41,7 +42,13 @@ def run(returns, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(analysis, "fit_sample", lambda _, sample, *__: fixed(sample.returns))
 
-    def backtest(model, returns, window, *_, **__):
+    monkeypatch.setattr(windows, "fit_sample", lambda _, sample, *__: fixed(sample.returns))
+
+    def backtest(model, returns, window, *given, system=None, **options):
+        if system is not None:
+            joint = pr.CCC(pr.GARCH(1, 0, "normal", "zero"), "normal")
+            result = pr.backtest(joint, returns, window, *given, system=system, **options)
+            return replace(result, model=model)
         return replace(pr.backtest(pr.VarianceCovariance(), returns, window), model=model)
 
     monkeypatch.setattr(backtests, "backtest", backtest)
@@ -122,6 +129,27 @@ def test_the_model_that_is_backtested_is_the_one_behind_the_figures(run):
     assert {each["model"] for each in document["backtests"]} == {repr(pr.GJR(errors="skewt"))}
     assert "own part of the joint model (GJR-skewt)" in printed
     assert run("--backtest")[1]["backtests"][0]["model"].startswith("Ensemble")
+
+
+def test_the_systemic_figures_are_backtested_and_counted(run, returns, tmp_path):
+    printed, document = run("--system", "index", "--backtest", *MODEL)
+    found = document["systemic_backtest"]
+    assert (found["grade"], found["periods"], found["refit_every"]) == ("passed", 300, 250)
+    assert [firm["series"] for firm in found["firms"]] == ["A", "B"]
+    falls = returns["index"].tail(300) < stats.norm.ppf(0.05, scale=0.01)
+    assert found["tests"]["mes"]["days"] == falls.sum()
+    assert "Backtest of CoVaR and MES: passed" in printed
+
+    # A has the same returns in another order, so that it now falls whenever the index does.
+    later = returns.tail(300)
+    returns.loc[later["index"].sort_values().index, "A"] = np.sort(later["A"])
+    printed, document = run("--system", "index", "--backtest", "--out", "page.html", *MODEL)
+    assert "rejected" not in {each["grade"] for each in document["backtests"]}
+    assert document["systemic_backtest"]["grade"] == document["verdict"]["grade"] == "rejected"
+    assert "Do not rely on the systemic figures" in printed
+    assert "losses go deeper than the MES" in document["verdict"]["reasons"][3]
+    assert "Breaches of the 5% CoVaR of index" in (tmp_path / "page.html").read_text("utf-8")
+    assert "systemic_backtest" not in run("--system", "index", *MODEL)[1]
 
 
 def test_a_short_backtest_is_no_pass(run):
