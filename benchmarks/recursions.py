@@ -73,7 +73,10 @@ def tasks_of(model):
             simulator(draw, 2000, 10, np.random.default_rng(draw))
 
     return {
-        "density": (lambda: _evaluate(density.address, density.centre, density.arrays, gradient), 300),
+        "density": (
+            lambda: _evaluate(density.address, density.centre, density.arrays, gradient),
+            300,
+        ),
         "filter": (lambda: model.volatility(draws, sample), 1),
         "simulation": (simulate, 1),
     }
@@ -125,7 +128,9 @@ def cold(pythons):
             with tempfile.TemporaryDirectory() as folder:
                 caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
                 command = [*python, __file__, "first", name]
-                seconds[side][name] = float(subprocess.check_output(command, env=os.environ | caches))
+                seconds[side][name] = float(
+                    subprocess.check_output(command, env=os.environ | caches)
+                )
     return pd.DataFrame(seconds)
 
 

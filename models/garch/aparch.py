@@ -79,7 +79,7 @@ class APARCH(PowerModel):
         self, powered: TensorVariable, shock: TensorVariable, p: Coefficients
     ) -> TensorVariable:
         size = pt.maximum(abs(shock) - p.gamma * shock, _NEXT_TO_ZERO)
-        return p.omega + p.alpha * self._raised(size, self._power(p)) + p.beta * powered
+        return p.omega + p.alpha * size ** self._power(p) + p.beta * powered
 
     def expected_step(self, powered: TensorVariable, p: Coefficients) -> TensorVariable:
         delta = self._power(p)
@@ -90,14 +90,10 @@ class APARCH(PowerModel):
         return variance ** (self._power(p) / 2)
 
     def to_variance(self, state: TensorVariable, p: Coefficients) -> TensorVariable:
-        return self._raised(state, 2 / self._power(p))
+        return state ** (2 / self._power(p))
 
     def _power(self, p: Coefficients) -> TensorVariable | float:
         return self.delta or p.delta
-
-    def _raised(self, x: TensorVariable, power: TensorVariable | float) -> TensorVariable:
-        """Written through exp, a power serves its own gradient, which is then faster."""
-        return x**power if self.delta in (1, 2) else pt.exp(power * pt.log(x))
 
     def regressor_weights(
         self, prior: Declare, data: Data, parameters: Mapping[str, Value], power: float = 2
