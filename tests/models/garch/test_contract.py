@@ -79,7 +79,7 @@ SLOW = [
 
 
 def equation(model, v, i):
-    """What lag i adds to the state h after the shock e, the state of a variance, and its inverse."""
+    """What lag i adds to the state h after a shock e; the state of a variance; its inverse."""
     alpha, gamma, beta, rise, fall = (
         np.append(v.get(name, 0), np.zeros(5))[i]
         for name in ("alpha", "gamma", "beta", "rise", "fall")

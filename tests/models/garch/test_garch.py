@@ -253,7 +253,7 @@ def test_a_symmetric_model_has_no_leverage(sp500):
 
 
 def test_the_score_of_gas_is_the_slope_of_students_density():
-    """With these values the next log variance is u, which is twice the score in the log variance."""
+    """With these values the next log variance is u: twice the score in the log variance."""
     returns = np.tile([1.0, -1.0], 20)
     fit = pr.fix(
         pr.GAS(), returns, {"mu": 0, "nu": 5, "omega": 0, "alpha": 1, "gamma": 0, "beta": 0}
