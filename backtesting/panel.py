@@ -7,14 +7,14 @@ comes later decides which are modelled.
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from os import PathLike
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from ..data.errors import InputError
 from ..data.guards import CLAIMS, trust
-from ..data.validation import MIN_OBSERVATIONS, as_table, check_choice, check_count
+from ..data.validation import MIN_OBSERVATIONS, as_table, check_choice, check_count, format_date
 from ..inference.composite.pairwise_fit import PairwiseFit
 from ..inference.composite.pairwise_fitting import fit_pairs
 from ..inference.composite.parts import Execution
@@ -40,8 +40,10 @@ Refit: TypeAlias = Fit | PairwiseFit | QuantileSystem
 _Window = TypeVar("_Window", bound="PanelWindow")
 
 ALPHA = 0.05  # the usual tail probability of a systemic measure
-TOO_FEW = "has too few returns in the window"
-_YEAR = 250  # a firm is modelled once it has returns for a fifth of the window, or for this long
+_TOO_FEW = "has too few returns in the window"
+# A firm is modelled once it has returns for a fifth of the window or for a year, and until it has
+# had none for a year.
+_YEAR = 250
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,9 +67,8 @@ class PanelWindow(Window):
         self, rng: np.random.Generator, cores: int | None
     ) -> tuple[Refit, dict[str, str], dict[str, Any]]:
         """The refit, why each series that it lacks is left out, and its diagnostics."""
-        sample = self._treated()
+        sample, left_out = self._treated()
         settings = self.settings(rng, cores)
-        left_out = {name: TOO_FEW for name in self.sample.names if name not in sample.names}
         model = self.model
         if _is_quantile_system(model, self.sample):
             assert isinstance(model, QuantileRegression)
@@ -83,19 +84,25 @@ class PanelWindow(Window):
             fit = self.refit(_of_series(model, self.sample.names, sample.names), sample, settings)
         return fit, left_out, diagnostics(fit)
 
-    def _treated(self) -> Observations:
-        """The series that have enough returns, with halts and zeros as the fitted days judge."""
+    def _treated(self) -> tuple[Observations, dict[str, str]]:
+        """The series to model, with their halts and zeros treated, and why each other is not."""
         given = self.sample
         sample = given.under(_trading(self.model, given, self.rules))
         past = sample.traded.iloc[: sample.fitted]
-        enough = (past.count() >= self.fewest) & ((past.abs() > 0).sum() >= FEWEST_MOVES)
-        names = list(past.columns[enough])
-        if self.system is not None and self.system not in names:
-            raise InputError(f"The system {self.system!r} {TOO_FEW}.")
+        left_out = {}
+        for name in sample.names:
+            returns = past[name]
+            if returns.count() < self.fewest or (returns.abs() > 0).sum() < FEWEST_MOVES:
+                left_out[name] = _TOO_FEW
+            elif not returns.tail(_YEAR).count():
+                left_out[name] = ended(returns.last_valid_index())
+        if self.system in left_out:
+            raise InputError(f"The system {self.system!r} {left_out[self.system]}.")
+        names = [name for name in sample.names if name not in left_out]
         if len(names) < min(2, len(given.names)):
-            short = ", ".join(map(repr, past.columns[~enough][:6]))
-            raise InputError(f"The window has fewer than {self.fewest} returns of {short}.")
-        return of_columns(sample, names)
+            name, reason = next(iter(left_out.items()))
+            raise InputError(f"Too few series can be modelled: {name!r} {reason}.")
+        return of_columns(sample, names), left_out
 
     def _quantile_system(
         self, model: QuantileRegression, sample: Observations, settings: Settings
@@ -105,6 +112,11 @@ class PanelWindow(Window):
         draws = max(self.draws, 2)
         regressions = Regressions(past, state, None, model.asymmetric, draws, settings, False)
         return QuantileSystem(model.alpha, sample, regressions, {})
+
+
+def ended(date: object) -> str:
+    """The reason for leaving out a series whose last return was on this date."""
+    return f"has no return after {format_date(date)}"
 
 
 def not_forecast(why: str) -> str:
@@ -135,6 +147,8 @@ def _trading(model: Model | Pairwise, sample: Observations, rules: Rules) -> Tra
 
 def _pairs(model: Pairwise, sample: Observations, settings: Settings, rules: Rules) -> PairwiseFit:
     """Fit each firm beside the system on the fitted days, and let the fit see the later ones."""
+    pair = _of_series(model.model, sample.names, sample.names)
+    model = replace(model, model=cast(JointModel, pair))
     past = sample.head(sample.fitted)
     regressors = past.given_regressors
     with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence

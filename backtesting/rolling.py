@@ -5,7 +5,7 @@ import inspect
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, fields, is_dataclass, replace
 from functools import partial
 from os import PathLike
@@ -28,14 +28,14 @@ from ..inference.running.execution import checked_executor
 from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.pairwise import Pairwise
-from ..models.predictive.base import JointLaw
+from ..models.predictive.base import JointLaw, stand_ins
 from ..models.predictive.paths import TooFewPaths
 from ..models.quantile.model import QuantileRegression
 from ..models.trading import Reopening, Rules, Zeros
 from ..risk.history import Figure, by_date, checked_horizon, forecasts_on, rows_between, unlike
 from ..risk.institutions import NothingToMeasure, left_out
 from ..risk.quantile.system import QuantileSystem
-from .panel import ALPHA, Panel, PanelWindow, Refit, idle_days, is_absent, not_forecast
+from .panel import ALPHA, Panel, PanelWindow, Refit, ended, idle_days, is_absent, not_forecast
 from .refits import listed_dates, refit_table, report, run_windows
 from .window import Outcome, Window, described
 
@@ -43,6 +43,8 @@ _DRAWS = 200
 # A longer horizon is simulated anew for every date.
 _HORIZON_DRAWS = 32
 _PATHS = 12_000
+# In calm times a crisis is too rare for those. So many times fewer draws, and times more paths:
+_RETRIES = ((2, 4), (4, 16))
 _ACCOUNTS = ("debt", "equity", "sizes")  # options that change over time, if they are not dated
 _ARRAYS = ("band", "value", "tags")  # the fields of a `Figure` that are no JSON values
 _RECORDING = threading.Lock()  # warnings are caught for the whole process, so threads take turns
@@ -62,6 +64,8 @@ class MeasureWindow(PanelWindow):
         The days to measure, as rows of the whole sample.
     dates
         How many the whole run has.
+    paths
+        As the user gave them. By default there are more on the dates that need them.
     claims
         What the user has vouched for with `trust`, which a worker would not know.
     """
@@ -81,11 +85,13 @@ class MeasureWindow(PanelWindow):
         with self._recording() as caught:
             for row, forecast in zip(self.rows, self._forecasts(fit, reasons), strict=True):
                 try:
-                    figure = self._figure(forecast, reasons)
+                    figure = self._with_enough_paths(fit, forecast, row, reasons)
                 except Exception as error:
                     facts["gaps"][str(row)] = described(error)
                     if not facts["fault"] and not _is_of_the_data(error, reasons):
                         facts["fault"] = described(error)
+                    if isinstance(error, TooFewPaths):
+                        warnings.warn(f"Some dates have no figure. {error}", stacklevel=1)
                     continue
                 rest = asdict(figure)
                 arrays |= {f"{name} {row}": rest.pop(name) for name in _ARRAYS}
@@ -107,19 +113,47 @@ class MeasureWindow(PanelWindow):
         dates = sample.returns.index
         idle = idle_days(sample)
         rows = range(self.rows.start - self.start, self.rows.stop - self.start, self.rows.step)
-        forecasts = forecasts_on(cast(BaseFit, fit), rows, self.draws, self.horizon, self.paths)
+        paths = None if self.horizon == 1 else self.paths or _PATHS
+        forecasts = forecasts_on(cast(BaseFit, fit), rows, self.draws, self.horizon, paths)
         for day, (_, forecast) in zip(rows, forecasts, strict=True):
             absent = {
-                name: f"has no return after {format_date(dates[day - count - 1])}"
+                name: ended(dates[day - count - 1])
                 for name, count in zip(sample.names, idle[day], strict=True)
                 if is_absent(count)
             }
-            provenance = replace(forecast.provenance, in_sample=False)
-            forecast = replace(forecast, absent=absent | reasons, provenance=provenance)
-            if isinstance(forecast, PairwiseForecast):
-                firms = [name for name in self.sample.names if name != self.system]
-                forecast = replace(forecast, firms=firms)
-            yield forecast
+            yield self._marked(forecast, absent | reasons)
+
+    def _marked(self, forecast: Forecast, absent: Mapping[str, str]) -> Forecast:
+        """The forecast out of sample, with these series absent. Those left out can be named too."""
+        provenance = replace(forecast.provenance, in_sample=False)
+        forecast = replace(forecast, absent=absent, provenance=provenance)
+        if isinstance(forecast, PairwiseForecast):
+            firms = [name for name in self.sample.names if name != self.system]
+            return replace(forecast, firms=firms)
+        return forecast
+
+    def _with_enough_paths(
+        self, fit: Refit, forecast: Forecast, row: int, reasons: dict[str, str]
+    ) -> Figure:
+        """A date's figure. If it takes more paths, each of fewer draws stands for its neighbours."""
+        try:
+            return self._figure(forecast, reasons)
+        except TooFewPaths as error:
+            if self.horizon == 1 or self.paths is not None:
+                raise
+            refusal = error
+        date = self.sample.returns.index[row - self.start]
+        size = forecast.law.size
+        for fewer, more in _RETRIES:
+            with suppress(InputError):  # still too few, or too many to hold
+                asked: Any = {"draws": max(size // fewer, 1), "paths": more * _PATHS}
+                longer = fit.forecast(self.horizon, at=date, **asked)
+                figure = self._figure(self._marked(longer, forecast.absent), reasons)
+                rows = stand_ins(size, len(figure.band))
+                note = f"The crisis is rare, so the figure has {len(figure.band)} distinct draws."
+                notes = [*figure.notes, note]
+                return replace(figure, band=figure.band[rows], tags=figure.tags[rows], notes=notes)
+        raise refusal
 
     def _figure(self, forecast: Forecast, reasons: dict[str, str]) -> Figure:
         options = {
@@ -271,7 +305,8 @@ def rolling(
         from the day after the first window.
     horizon, draws, paths
         As for `Fit.forecast`. By default one period keeps 200 draws, and more keep 32 with 12,000
-        paths each. Those are simulated anew for each date, so raise `every`.
+        paths each, or where a crisis is too rare for those, fewer draws with more. They are
+        simulated anew for each date, so raise `every`.
     fit_options, executor, checkpoint, seed, progress
         As for `backtest`.
     **options
@@ -324,7 +359,7 @@ def rolling(
     options = _checked_options(measure, options, panel.dates)
     if horizon > 1:
         _check_longer_horizon(panel, horizon)
-        paths = _PATHS if paths is None else check_count("paths", paths, 100)
+        paths = None if paths is None else check_count("paths", paths, 100)
     usual = _DRAWS if horizon == 1 else _HORIZON_DRAWS
     draws = usual if draws is None else check_count("draws", draws, 1)
     later = rows_between(panel.dates[panel.window :], start, end, every)

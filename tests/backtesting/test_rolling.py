@@ -46,6 +46,16 @@ def test_srisk_is_that_of_a_fit_to_the_returns_of_its_time(banks, given, account
     assert path.name.endswith("over 2 periods")
 
 
+def test_a_rare_crisis_gets_more_paths_unless_they_are_given(banks, given):
+    returns = banks[["index", "old"]]
+    crisis = CRISIS | {"threshold": -0.065, "every": 90, "paths": None}
+    path = run(pr.lrmes, returns, **crisis)
+    assert "The crisis is rare" in " ".join(path.notes)
+    assert 0.01 < path.value["old"].item() < 0.065
+    with pytest.raises(pr.InputError, match="No date has a figure"):
+        run(pr.lrmes, returns, **crisis | {"paths": 12_000})
+
+
 def test_firms_list_and_fail_as_it_becomes_known(banks, given):
     path = run(pr.mes, banks, every=1, system="index", institutions=["young", "failed"])
     assert path.value["young"].notna().tolist() == [False] * 45 + [True] * 45

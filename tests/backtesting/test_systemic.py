@@ -67,6 +67,14 @@ def test_firms_list_halt_and_fail(banks, given):
     assert (spanned / single)[FORECASTS[:4]].tolist() == pytest.approx([11**0.5, 1, 1, 11**0.5])
 
 
+def test_a_firm_is_no_longer_fitted_a_year_after_it_failed(banks, given):
+    returns = pd.concat([banks, -banks], ignore_index=True)
+    returns.iloc[240:, 3] = np.nan
+    refits = run(returns, window=480, refit_every=50).refits
+    assert refits["left_out"].tolist() == ["", "failed"]
+    assert "failed is left out: it has no return after 239" in refits["notes"].iloc[1]
+
+
 def test_margins_by_name_serve_a_window_that_lacks_a_firm(banks, given):
     by_name = pr.DCC(dict.fromkeys(banks, pr.GARCH()))
     assert_same(run(banks, by_name), run(banks))
