@@ -124,9 +124,8 @@ class MeasureWindow(PanelWindow):
             yield self._marked(forecast, absent | reasons)
 
     def _marked(self, forecast: Forecast, absent: Mapping[str, str]) -> Forecast:
-        """The forecast out of sample, with these series absent. Those left out can be named too."""
-        provenance = replace(forecast.provenance, in_sample=False)
-        forecast = replace(forecast, absent=absent, provenance=provenance)
+        """The forecast with these series absent. Those left out can be named too."""
+        forecast = replace(forecast, absent=absent)
         if isinstance(forecast, PairwiseForecast):
             firms = [name for name in self.sample.names if name != self.system]
             return replace(forecast, firms=firms)

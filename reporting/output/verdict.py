@@ -93,7 +93,7 @@ def _backtests(report: Report, graded: dict[Grade, list[str]]) -> str:
 
 
 def of_all_firms(tests: pd.DataFrame) -> pd.DataFrame:
-    """A systemic backtest's tests of all its firms, which come first: pooled, or of the only one."""
+    """The systemic tests of all the firms, which come first: pooled, or of the only one."""
     return tests.xs(tests.index[0][0])
 
 

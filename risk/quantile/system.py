@@ -1,8 +1,10 @@
 """A system of quantile regressions, whose forecasts give CoVaR (Adrian and Brunnermeier)."""
 
 import warnings
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,9 +75,17 @@ class QuantileSystem:
     def provenance(self, day: int | None = None) -> Provenance:
         """The provenance of the forecast of row `day`, or else of an in-sample figure."""
         if day is None:
-            return Provenance(in_sample=True)
+            return Provenance(in_sample=True, tags=self._tags)
         origin = self.sample.returns.index[day - 1] if day else None
-        return Provenance(origin=origin, horizon=1, in_sample=day < self.sample.days)
+        return Provenance(
+            origin=origin, horizon=1, in_sample=day < self.sample.fitted, tags=self._tags
+        )
+
+    @cached_property
+    def _tags(self) -> Floats:
+        """The regressions of one system share their draws' errors, so its figures pair by draw."""
+        fitted = zlib.crc32(self.regressions.returns.to_numpy().tobytes())
+        return np.random.default_rng([self.seed, fitted]).random(self.regressions.draws)
 
     def _law(self, state: Floats, draws: int | None) -> JointLaw:
         total = self.regressions.draws
