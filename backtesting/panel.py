@@ -34,7 +34,7 @@ from ..models.quantile.model import QuantileRegression
 from ..models.trading import FEWEST_MOVES, SHORTEST_HALT, Rules, Trading, warn_of_halts
 from ..risk.quantile.system import QuantileSystem
 from .checkpoint import Checkpoint
-from .window import Window, checked_fit_options, diagnostics
+from .window import Window, checked_fit_options, checked_window, diagnostics
 
 Refit: TypeAlias = Fit | PairwiseFit | QuantileSystem
 _Window = TypeVar("_Window", bound="PanelWindow")
@@ -220,18 +220,13 @@ class Panel:
             system = str(system)
             check_choice("system", system, list(table))
         check_choice("expanding", expanding, (False, True))
-        window = check_count("window", window, MIN_OBSERVATIONS)
         options = checked_fit_options(fit_options)
 
         usable = (table.count() >= MIN_OBSERVATIONS) & (table.nunique() > 1)
         usable |= (table.columns == system) | (not usable.any())  # so that these are refused
         checked = Observations.of(table.loc[:, usable], exog, variance_exog)
         sample = replace(checked, returns=table.loc[checked.returns.index])
-        if window >= sample.days:
-            raise InputError(
-                f"window={window} leaves nothing to forecast among {sample.days} returns. Use a "
-                "shorter window, or more returns."
-            )
+        window = checked_window(window, sample.days)
         if _is_quantile_system(model, sample):
             assert isinstance(model, QuantileRegression)
             _check_quantile_system(model, sample)

@@ -36,7 +36,7 @@ from .weights import (
     warn_of_hindsight,
     weights_table,
 )
-from .window import checked_fit_options
+from .window import checked_fit_options, checked_window
 
 # Posterior draws behind each forecast. A copula's portfolio is simulated under each, and a latent
 # state is only known by its spread over them.
@@ -118,7 +118,7 @@ class Plan:
             raise InputError(f"{model} takes no regressors. Leave {what} out.")
         check_choice("expanding", expanding, (False, True))
         horizon = check_count("horizon", horizon, 1, MAX_HORIZON)
-        _check_offered(model, tail, horizon, exog is not None or variance_exog is not None)
+        check_offered(model, tail, horizon, exog is not None or variance_exog is not None)
         table = as_table(returns)
         weights = weights_table(weights, table) if is_dated(weights) else _vector(weights, table)
         by_day = filled(weights) if is_dated(weights) else weights
@@ -127,12 +127,7 @@ class Plan:
         dates = sample.returns.index
         daily_weights = daily_weights[table.index.get_indexer(dates)]
         table = table.loc[dates]
-        window = check_count("window", window, MIN_OBSERVATIONS)
-        if window >= sample.days:
-            raise InputError(
-                f"window={window} leaves nothing to forecast among {sample.days} returns. Use a "
-                "shorter window, or more returns."
-            )
+        window = checked_window(window, sample.days)
         if is_dated(weights):
             check_days(weights.loc[dates[window:]])
             warn_of_hindsight(weights.loc[dates[window:]], table.iloc[window:])
@@ -329,7 +324,7 @@ class Plan:
         return windows
 
 
-def _check_offered(model: Model | Baseline, tail: Any, horizon: int, regressors: bool) -> None:
+def check_offered(model: object, tail: Tail, horizon: int, regressors: bool) -> None:
     """Refuse a tail or a horizon that cannot be forecast."""
     upper = tail_sign(tail) < 0
     if isinstance(model, QuantileRegression) and horizon > 1:

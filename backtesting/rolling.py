@@ -30,12 +30,12 @@ from ..models.base import Model
 from ..models.pairwise import Pairwise
 from ..models.predictive.base import JointLaw, stand_ins
 from ..models.predictive.paths import TooFewPaths
-from ..models.quantile.model import QuantileRegression
 from ..models.trading import Reopening, Rules, Zeros
 from ..risk.history import Figure, by_date, checked_horizon, forecasts_on, rows_between, unlike
 from ..risk.institutions import NothingToMeasure, left_out
 from ..risk.quantile.system import QuantileSystem
 from .panel import ALPHA, Panel, PanelWindow, Refit, ended, idle_days, is_absent, not_forecast
+from .plan import check_offered
 from .refits import listed_dates, refit_table, report, run_windows
 from .window import Outcome, Window, described
 
@@ -134,7 +134,7 @@ class MeasureWindow(PanelWindow):
     def _with_enough_paths(
         self, fit: Refit, forecast: Forecast, row: int, reasons: dict[str, str]
     ) -> Figure:
-        """A date's figure. If it takes more paths, each of fewer draws stands for its neighbours."""
+        """A date's figure. If it needs more paths, fewer draws stand for their neighbours."""
         try:
             return self._figure(forecast, reasons)
         except TooFewPaths as error:
@@ -356,9 +356,8 @@ def rolling(
         rules=Rules(zeros, reopening),
     )
     options = _checked_options(measure, options, panel.dates)
-    if horizon > 1:
-        _check_longer_horizon(panel, horizon)
-        paths = None if paths is None else check_count("paths", paths, 100)
+    check_offered(panel.model, "lower", horizon, bool(panel.sample.given_regressors))
+    paths = None if paths is None else check_count("paths", paths, 100)
     usual = _DRAWS if horizon == 1 else _HORIZON_DRAWS
     draws = usual if draws is None else check_count("draws", draws, 1)
     later = rows_between(panel.dates[panel.window :], start, end, every)
@@ -394,16 +393,6 @@ def rolling(
 
     outcomes = run_windows(windows, executor, store, progress, check)
     return _assembled(panel, windows, outcomes)
-
-
-def _check_longer_horizon(panel: Panel, horizon: int) -> None:
-    if isinstance(panel.model, QuantileRegression):
-        raise InputError(f"{panel.model} forecasts one day alone. Leave horizon out.")
-    if panel.sample.given_regressors:
-        raise InputError(
-            f"horizon={horizon} would need the regressors of days that lie ahead of each forecast. "
-            "Leave exog and variance_exog out, or use horizon=1."
-        )
 
 
 def _rows_within(rows: range, first: int, stop: int) -> range:

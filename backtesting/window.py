@@ -13,7 +13,7 @@ import numpy as np
 
 from ..data.errors import InputError
 from ..data.guards import CLAIMS, trust
-from ..data.validation import check_choice
+from ..data.validation import MIN_OBSERVATIONS, check_choice, check_count
 from ..inference.fitting import checked_settings, fit_sample
 from ..inference.posterior import Settings
 from ..inference.result import BaseFit, Fit
@@ -140,6 +140,17 @@ def diagnostics(fit: BaseFit) -> dict[str, Any]:
         "problems": " ".join(found.problems),
         "notes": " ".join(found.notes),
     }
+
+
+def checked_window(window: int, days: int) -> int:
+    """Check the length of a window, which must leave some of so many days to forecast."""
+    window = check_count("window", window, MIN_OBSERVATIONS)
+    if window >= days:
+        raise InputError(
+            f"window={window} leaves nothing to forecast among {days} returns. Use a shorter "
+            "window, or more returns."
+        )
+    return window
 
 
 def checked_fit_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
