@@ -32,18 +32,18 @@ MODELS = {
     "quantile regression": pr.QuantileRegression(0.05),
     **{name: pr.Pairwise(model, SYSTEM) for name, model in PAIRS.items()},
 }
-REFIT_EVERY = {"crisis": 250, "sector": 500}
+REFIT_EVERY = {"crisis": 265, "sector": 500}
 PERIODS = {
-    "crisis": [("2005", "2007-06"), ("2007-07", "2009"), ("2005", "2009")],
+    "crisis": [("2005", "2007-06"), ("2007-07", "2008"), ("2005", "2008")],
     "sector": [("2003", "2006"), ("2007", "2010"), ("2011", "2021"), ("2003", "2021")],
 }
 
 
 def crisis(folder):
-    """Twenty firms from 2002 to 2009, with Lehman, AIG, Fannie Mae and Freddie Mac."""
+    """Twenty firms from 2002 to 2008, with Lehman, AIG, Fannie Mae and Freddie Mac."""
     prices = pd.read_csv(folder / "us_financials_prices.csv", index_col=0, parse_dates=True)
     prices = prices[prices.diff().ne(0).any(axis=1)]  # some holidays repeat the day before
-    return 100 * np.log(prices.where(prices > 0)).diff().loc["2002":"2009"]
+    return 100 * np.log(prices.where(prices > 0)).diff().loc["2002":"2008"]
 
 
 def sector(folder):
