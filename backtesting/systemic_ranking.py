@@ -113,9 +113,14 @@ def _var_pvalue(own: Floats, other: Floats) -> float:
 
 
 def _ranks(result: pd.DataFrame, daily: Mapping[str, Floats]) -> pd.Series:
-    """Rank by the measure's loss, and put last those whose VaR is clearly worse than the best."""
+    """Rank by the measure's loss, among the models whose VaR is not clearly worse than the best.
+
+    The others follow by their VaR's loss. A VaR that is no better than one of theirs is among them,
+    though it may be too noisy to be told from the best.
+    """
     best = daily[result["var_loss"].idxmin()]
-    behind = np.array([_var_pvalue(own, best) < LEVEL for own in daily.values()])
+    worse = [_var_pvalue(own, best) < LEVEL for own in daily.values()]
+    behind = result["var_loss"] >= result.loc[worse, "var_loss"].min()
     leading = result.loc[~behind, "loss"].rank(method="min")
     trailing = len(leading) + result.loc[behind, "var_loss"].rank(method="min")
     return leading.combine_first(trailing).astype(int)
@@ -125,7 +130,7 @@ def _verdict(result: pd.DataFrame, name: str, other: str, by: Measure) -> str:
     row = result.loc[name]
     if name == other:
         place = "the first" if row["rank"] == 1 else "the benchmark"
-        return f"{place}, on {row['distress_days']} days of distress"
+        return f"{place}, on {row['distress_days']:.0f} days of distress"
     if row["pvalue"] >= LEVEL:
         return f"not told apart from {other}"
     if row["var_pvalue"] < LEVEL:

@@ -16,6 +16,7 @@ from .evaluation import Tests
 from .verdicts import FEWEST_BREACHES, LEVEL, Row, generator, untested, worded
 
 POOLED = "pooled"
+_NOTABLE = 0.05  # a difference between two ratios
 
 
 class Finding(NamedTuple):
@@ -120,6 +121,10 @@ def _mes(tables: Sequence[pd.DataFrame], rng: np.random.Generator) -> Finding:
     facts = f"on the system's {days} days of distress"
     if forecast < 0:
         facts = f"{ratio:.2f} times the forecast {facts}"
+        # The test weighs each day alike, where a few volatile ones can decide the plain ratio.
+        scaled = rows[["return", "mes"]].div(rows["scale"], axis=0).sum()
+        if scaled["mes"] < 0 and abs(scaled["return"] / scaled["mes"] - ratio) > _NOTABLE:
+            facts += f", and {scaled['return'] / scaled['mes']:.2f} times in units of volatility"
     if test.statistic < 0:
         rejected = f"losses go deeper than the MES, systemic risk is understated ({facts})"
     else:

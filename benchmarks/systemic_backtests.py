@@ -32,7 +32,7 @@ MODELS = {
     "quantile regression": pr.QuantileRegression(0.05),
     **{name: pr.Pairwise(model, SYSTEM) for name, model in PAIRS.items()},
 }
-REFIT_EVERY = {"crisis": 265, "sector": 500}
+REFIT_EVERY = {"crisis": 255, "sector": 500}
 PERIODS = {
     "crisis": [("2005", "2007-06"), ("2007-07", "2008"), ("2005", "2008")],
     "sector": [("2003", "2006"), ("2007", "2010"), ("2011", "2021"), ("2003", "2021")],
@@ -42,7 +42,8 @@ PERIODS = {
 def crisis(folder):
     """Twenty firms from 2002 to 2008, with Lehman, AIG, Fannie Mae and Freddie Mac."""
     prices = pd.read_csv(folder / "us_financials_prices.csv", index_col=0, parse_dates=True)
-    prices = prices[prices.diff().ne(0).any(axis=1)]  # some holidays repeat the day before
+    # The file interpolates the prices of holidays, which would give away the next day's return.
+    prices = prices[prices.index.isin(pr.load_dataset("us_stocks").index)]
     return 100 * np.log(prices.where(prices > 0)).diff().loc["2002":"2008"]
 
 

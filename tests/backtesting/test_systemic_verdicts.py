@@ -1,5 +1,6 @@
 """The tests of CoVaR and MES, and their ranking, on made-up forecasts whose truth is known."""
 
+import re
 import subprocess
 import sys
 
@@ -108,6 +109,14 @@ def test_the_verdicts_name_the_direction():
     assert "so few days" in few.loc[("F0", "covar"), "verdict"]
 
 
+def test_a_few_volatile_days_do_not_hide_why_the_mes_is_rejected():
+    table = pd.DataFrame({"return": [-2.0, -2.2] * 10 + [-10.0], "volatility": [1.0] * 20 + [100]})
+    table = table.assign(system=-3.0, system_var=-2.0, var=-2.0, covar=-4, mes=-table["volatility"])
+    verdict = systemic_tests({"bank": table}, ALPHA).loc[("bank", "mes"), "verdict"]
+    assert "0.43 times the forecast" in verdict
+    assert "2.00 times in units of volatility" in verdict
+
+
 def test_gaps_late_listings_and_failures_are_left_out():
     given = tables()
     given["F0"].iloc[:1500, 2:] = np.nan
@@ -174,6 +183,7 @@ def test_the_var_decides_first_and_the_measure_second(by, name):
     found = rank_systemic(forecasts, ALPHA, by)
     assert found["rank"].to_dict() == {"right": 1, "small": 2, "wide": 3}
     assert found["loss"].idxmin() == "wide"
+    assert re.fullmatch(r"the first, on \d+ days of distress", found.loc["right", "verdict"])
     assert found.loc["small", "verdict"].startswith(f"worse than right by the {name}")
     assert found.loc["wide", "verdict"].startswith("worse than right by the VaR")
     against = rank_systemic(forecasts, ALPHA, by, benchmark="small")
