@@ -85,6 +85,7 @@ nav:
       - pairwise.md
       - stress.md
       - backtests.md
+      - systemic-backtests.md
   - Output:
       - plots.md
       - command-line.md

@@ -5,6 +5,7 @@ and plain facts, with a digest of that header.
 """
 
 import hashlib
+import io
 import json
 import os
 import warnings
@@ -119,9 +120,11 @@ class CheckpointFolder:
     def keep(self, number: int, facts: dict[str, Any], arrays: Mapping[str, Any]) -> None:
         """Write a part. If the disk refuses, the run goes on from memory."""
         text = json.dumps({"run": self._digest, "row": number, **facts})
+        content = io.BytesIO()  # as NumPy 2.0 leaves its archive open when a write fails
+        np.savez(content, facts=text, **arrays)
         try:
-            with atomic_path(self._file(number)) as temporary, temporary.open("wb") as file:
-                np.savez(file, facts=text, **arrays)
+            with atomic_path(self._file(number)) as temporary:
+                temporary.write_bytes(content.getvalue())
         except (InputError, OSError) as error:
             message = f"A {self.part} could not be kept in the checkpoint {self._name}: {error}"
             warnings.warn(message, RuntimeWarning, stacklevel=3)

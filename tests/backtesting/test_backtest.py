@@ -8,6 +8,7 @@ from scipy import stats
 
 import posterisk as pr
 from posterisk.backtesting import window as windows
+from posterisk.models.baselines import Baseline
 
 QUICK = {"draws": 30, "tune": 40, "chains": 1}
 HALVES = {"BAC": 0.5, "GE": 0.5}
@@ -79,7 +80,7 @@ def test_no_look_ahead(model, stocks):
     changed = returns.copy()
     changed.iloc[152:] -= 20
     changed.iloc[153], changed.iloc[154], changed.iloc[155] = 1e-7, 0.0, np.nan
-    run = quick if hasattr(model, "priors") else pr.backtest
+    run = pr.backtest if isinstance(model, Baseline) else quick
     first, second = (
         run(model, data, window=150, refit_every=6, weights=HALVES, seed=1, draws=8)
         for data in (returns.iloc[:156], changed)

@@ -21,9 +21,8 @@ def test_one_shock_does_only_so_much_to_egarch(gamma, factor):
     params = {"omega": 0, "alpha": 0.2, "gamma": gamma, "beta": 0}
     fit = pr.fix(EGARCH, np.random.default_rng(1).normal(size=100), params)
     shock = -400 * fit.forecast().covariance().iloc[0, 0] ** 0.5
-    with pr.trust("units"):
-        with pr.trust("prices"):
-            fit = fit.update([shock])
+    with pr.trust("units", "prices"):
+        fit = fit.update([shock])
     assert fit.forecast().covariance().iloc[0, 0] == pytest.approx(factor)
 
 

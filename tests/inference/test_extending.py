@@ -1,5 +1,7 @@
 """What `update` makes of later returns, and `forecast` of a period."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -23,17 +25,19 @@ def var(fit, **options):
     [
         (lambda r: r.iloc[-1:], "dates", "skip from .* to 2018-12-31"),
         (lambda r: r.iloc[[0, 1, 8]], "dates", "skip from"),
-        (lambda r: 135 + r.iloc[:1], "units", "Is it a price"),
+        (lambda r: 135 + r.iloc[:1], "units prices", "Is it a price"),
         (lambda r: 12 + r.iloc[:3] / 10, "returns", "as prices do"),
         (lambda r: r.iloc[:3] / 100, "units", "same units"),
-        (lambda r: r.iloc[:3] * 100, "units", "in other units"),
+        (lambda r: r.iloc[:3] * 100, "units prices", "in other units"),
     ],
 )
 def test_doubtful_updates_are_warned_of_unless_vouched_for(later, claim, message, sp500):
     fit, new = fixed(sp500.iloc[:500]), later(sp500.iloc[500:])
-    with pytest.warns(pr.DataWarning, match=message):
+    with pytest.warns(pr.DataWarning) as caught:
         warned = fit.update(new)
-    with pr.trust(claim):
+    assert len(caught) == len(claim.split())
+    assert re.search(message, str(caught[0].message))
+    with pr.trust(*claim.split()):
         assert fit.update(new).returns.equals(warned.returns)
 
 

@@ -82,6 +82,20 @@ def _refit(
 
 
 @kernel
+def _apart(array: Floats) -> Floats:
+    """A copy that no other array lies close to in memory.
+
+    A vectorised loop falls back to a plain one where its arrays lie close, and then sums in another
+    order. One seed would give results that depend on where the arrays were put.
+    """
+    margin = 128
+    copy = np.empty(len(array) + 2 * margin)[margin:-margin]
+    for k in range(len(array)):
+        copy[k] = array[k]
+    return copy
+
+
+@kernel
 def _race(clusters: Floats, finish: float, rng: np.random.Generator) -> None:
     """Put the clusters in the order of a race that all finish before the last one does."""
     weights, atoms, times = clusters[0], clusters[1], np.empty(clusters.shape[1] - 1)
@@ -114,8 +128,11 @@ def split_and_merge(
         finish += rng.standard_exponential() / (whole + clusters[0, size])
     within, between = kappa * values[SIGMA_Z2], (1 - kappa) * values[SIGMA_Z2]
     weights, atoms, height = clusters[0, :size], clusters[1], (1 - values[W]) / math.sqrt(within)
-    densities = error_densities(binned[0], log_offset, values[W], math.sqrt(within), clusters)
-    trial, chances = np.empty(len(densities)), np.empty(size)
+    densities = _apart(
+        error_densities(binned[0], log_offset, values[W], math.sqrt(within), clusters)
+    )
+    trial = _apart(densities)
+    chances = np.empty(size)
 
     for _ in range(steps):
         heavy, splitting = _pick(weights, rng.random() * whole), rng.random() < 0.5

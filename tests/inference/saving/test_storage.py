@@ -1,7 +1,9 @@
 import gc
 import json
 import pickle
+import sys
 from contextlib import contextmanager
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -65,7 +67,9 @@ def full_disk(room):
     before = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, before[1]))
     try:
-        yield
+        # An import would otherwise leave its bytecode cut off, for every later process.
+        with mock.patch.object(sys, "dont_write_bytecode", True):
+            yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
