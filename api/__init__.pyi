@@ -29,13 +29,13 @@ from .inference.analysis.term_structure import term_structure as term_structure
 from .inference.checks.predictive import Checks as Checks
 from .inference.composite.ensemble_fit import EnsembleFit as EnsembleFit
 from .inference.composite.pairwise_fit import PairwiseFit as PairwiseFit
-from .inference.diagnostics import ConvergenceWarning as ConvergenceWarning
-from .inference.estimate import Estimate as Estimate
+from .inference.draws.diagnostics import ConvergenceWarning as ConvergenceWarning
+from .inference.figures.estimate import Estimate as Estimate
 from .inference.fitting import fit as fit
 from .inference.fitting import fix as fix
 from .inference.fitting import from_posterior as from_posterior
 from .inference.fitting import simulate as simulate
-from .inference.forecast import Forecast as Forecast
+from .inference.forecasting.forecast import Forecast as Forecast
 from .inference.loading import load as load
 from .inference.result import Fit as Fit
 from .models.baselines import EWMA as EWMA

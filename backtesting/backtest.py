@@ -11,8 +11,8 @@ import pandas as pd
 
 from ..data.errors import DataWarning, InputError
 from ..data.validation import as_table
-from ..inference.doubts import RANGES
 from ..inference.fitting import as_seed
+from ..inference.forecasting.doubts import RANGES
 from ..inference.running.execution import checked_executor
 from ..models.base import Model
 from ..models.baselines import Baseline

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..inference.result import Fit
 from ..models.arrays import Draws, Floats
-from ..models.predictive.simulated import Simulated
+from ..models.predictive.base import Simulated
 
 _BLOCK_NUMBERS = 2_000_000  # simulated at a time
 

@@ -18,8 +18,8 @@ from ..data.validation import MIN_OBSERVATIONS, as_table, check_choice, check_co
 from ..inference.composite.pairwise_fit import PairwiseFit
 from ..inference.composite.pairwise_fitting import fit_pairs
 from ..inference.composite.parts import Execution
+from ..inference.draws.posterior import Settings
 from ..inference.fitting import as_seed, check_model, fit_sample
-from ..inference.posterior import Settings
 from ..inference.regressions import Regressions
 from ..inference.result import Fit
 from ..inference.saving.checkpoint import digest

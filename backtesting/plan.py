@@ -12,10 +12,10 @@ from ..data.errors import InputError
 from ..data.guards import check_same_units
 from ..data.validation import MIN_OBSERVATIONS, as_table, check_alpha, check_choice, check_count
 from ..inference.fitting import check_model
-from ..inference.forecast import by_name
+from ..inference.forecasting.forecast import by_name
+from ..inference.forecasting.simulation import MAX_HORIZON, MOST_NUMBERS
 from ..inference.saving.checkpoint import digest
 from ..inference.saving.encoding import encode
-from ..inference.simulation import MAX_HORIZON, MOST_NUMBERS
 from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.baselines import Baseline

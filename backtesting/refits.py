@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..data.errors import DataWarning, InputError
 from ..data.validation import format_date
-from ..inference.diagnostics import ConvergenceWarning
+from ..inference.draws.diagnostics import ConvergenceWarning
 from ..inference.running.execution import run_tasks
 from ..inference.running.progress import Progress
 from .checkpoint import Checkpoint

@@ -20,9 +20,9 @@ from ..data.frames import as_pandas
 from ..data.guards import CLAIMS, Claim, trust, trusted
 from ..data.validation import as_table, check_alpha, check_count, format_date
 from ..inference.composite.pairwise_forecast import PairwiseForecast
-from ..inference.estimate import Estimate, Provenance
-from ..inference.forecast import Forecast
-from ..inference.money import Portfolio
+from ..inference.figures.estimate import Estimate, Provenance
+from ..inference.figures.money import Portfolio
+from ..inference.forecasting.forecast import Forecast
 from ..inference.result import BaseFit
 from ..inference.running.execution import checked_executor
 from ..models.arrays import Floats

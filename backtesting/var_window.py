@@ -12,15 +12,14 @@ from scipy.special import logsumexp
 
 from ..data.errors import InputError
 from ..data.validation import MIN_OBSERVATIONS, format_date
-from ..inference.doubts import volatility
+from ..inference.forecasting.doubts import volatility
 from ..inference.result import Fit
 from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.baselines import Baseline
 from ..models.observations import Observations
-from ..models.predictive.base import Law
+from ..models.predictive.base import Law, Simulated
 from ..models.predictive.quantile import OneQuantile
-from ..models.predictive.simulated import Simulated
 from ..models.quantile.model import QuantileRegression
 from ..risk.tail import lower_quantile, mean_below
 from .capital import ES_ALPHA, VAR_ALPHA

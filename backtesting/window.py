@@ -14,8 +14,8 @@ import numpy as np
 from ..data.errors import InputError
 from ..data.guards import CLAIMS, trust
 from ..data.validation import MIN_OBSERVATIONS, check_choice, check_count
+from ..inference.draws.posterior import Settings
 from ..inference.fitting import checked_settings, fit_sample
-from ..inference.posterior import Settings
 from ..inference.result import BaseFit, Fit
 from ..models.arrays import Floats
 from ..models.base import Model

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import posterisk as pr
-from posterisk.inference.influence import with_dominant_days
+from posterisk.inference.forecasting.influence import with_dominant_days
 from posterisk.models.clocks import lags
 from posterisk.models.trading import Rules, RulesWithoutTicks, Trading
 

@@ -25,14 +25,14 @@ from .composite.ensemble_fitting import fit_ensemble, fix_ensemble
 from .composite.pairwise_fit import PairwiseFit
 from .composite.pairwise_fitting import fit_pairs, fix_pairs, warn_of_dates_and_units, warn_of_pairs
 from .composite.parts import Execution, PartFitter
-from .derived import completed
-from .diagnostics import ConvergenceWarning
-from .posterior import Posterior, Sampler, Settings, labelled
-from .pymc_draws import read_posterior
+from .draws.derived import completed
+from .draws.diagnostics import ConvergenceWarning
+from .draws.posterior import Posterior, Sampler, Settings, labelled
 from .result import Fit
 from .running.execution import checked_executor
 from .running.progress import Progress
 from .samplers import run_sampler
+from .with_pymc.pymc_draws import read_posterior
 
 MAX_SIMULATED_DAYS = 10_000_000
 

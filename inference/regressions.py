@@ -18,7 +18,7 @@ from ..models.predictive.base import Condition, JointLaw
 from ..models.predictive.boxes import Groups
 from ..models.predictive.quantile import OneQuantile, Quantiles, refuse
 from ..models.quantile.model import QuantileRegression, fewest_observations
-from .posterior import Settings
+from .draws.posterior import Settings
 from .running.progress import Progress
 from .samplers.quantile import Summary, summarise
 

@@ -25,16 +25,16 @@ from ._compat import inference_data
 from .checks.criteria import information_criteria
 from .checks.predictive import Checks, run_checks
 from .checks.residuals import residual_table
-from .diagnostics import NO_WIDTH, Diagnostics, convergence_table, entries
-from .doubts import plausible_sizes
-from .estimate import Estimate, Provenance
+from .draws.diagnostics import NO_WIDTH, Diagnostics, convergence_table, entries
+from .draws.posterior import Posterior, dataset
 from .extending import day_of, updated_sample, with_future_regressors
-from .forecast import Forecast
-from .influence import with_dominant_days
-from .posterior import Posterior, dataset
-from .pymc_models import has_own_priors, sampled_models
+from .figures.estimate import Estimate, Provenance
+from .forecasting.doubts import plausible_sizes
+from .forecasting.forecast import Forecast
+from .forecasting.influence import with_dominant_days
+from .forecasting.simulation import MAX_HORIZON, default_size, simulate_sums
 from .saving.storage import Contents, write
-from .simulation import MAX_HORIZON, default_size, simulate_sums
+from .with_pymc.pymc_models import has_own_priors, sampled_models
 
 if TYPE_CHECKING:
     import pymc as pm

@@ -17,7 +17,7 @@ from ..data.reading.files import is_data_file
 from ..data.reading.options import listing
 from ..data.reading.returns import read_returns
 from ..data.validation import unit_size
-from ..inference.diagnostics import ConvergenceWarning
+from ..inference.draws.diagnostics import ConvergenceWarning
 from ..inference.running.progress import Progress
 from .console import complain, write
 from .output.exports import as_csv, as_json

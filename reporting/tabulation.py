@@ -14,7 +14,7 @@ import xlsxwriter
 from ..data.atomic import atomic_path
 from ..data.errors import InputError
 from ..data.validation import format_date
-from ..inference.estimate import Estimate
+from ..inference.figures.estimate import Estimate
 from ..models.arrays import Floats
 from .text import decimals, level
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..data.errors import InputError
 from ..data.validation import check_alpha
-from ..inference.estimate import Estimate
-from ..inference.forecast import Forecast
-from ..inference.money import Portfolio
+from ..inference.figures.estimate import Estimate
+from ..inference.figures.money import Portfolio
+from ..inference.forecasting.forecast import Forecast
 from ..models.arrays import Floats
 from ..models.predictive.base import JointLaw
 from ..models.predictive.paths import counting_tails

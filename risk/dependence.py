@@ -7,8 +7,8 @@ import numpy as np
 
 from ..data.errors import InputError
 from ..data.validation import check_choice
-from ..inference.estimate import Estimate
-from ..inference.forecast import Forecast
+from ..inference.figures.estimate import Estimate
+from ..inference.forecasting.forecast import Forecast
 from ..models.predictive.base import TAIL_LEVEL, PairMeasure
 from ..models.predictive.paths import counting_tails
 from .noise import simulation_notes

@@ -13,12 +13,12 @@ import pandas as pd
 
 from ..data.errors import DataWarning, InputError
 from ..data.validation import check_count, format_date
-from ..inference.estimate import Estimate, Provenance
-from ..inference.forecast import Forecast
-from ..inference.money import Kind, Portfolio
+from ..inference.figures.estimate import Estimate, Provenance
+from ..inference.figures.money import Kind, Portfolio
+from ..inference.forecasting.forecast import Forecast
+from ..inference.forecasting.simulation import MAX_HORIZON
 from ..inference.result import BaseFit
 from ..inference.running.progress import Progress
-from ..inference.simulation import MAX_HORIZON
 from ..models.arrays import Floats
 from ..models.predictive.base import thinned
 from .institutions import NothingToMeasure, left_out

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..data.errors import InputError
 from ..data.validation import check_choice
-from ..inference.estimate import Estimate
-from ..inference.forecast import Forecast
+from ..inference.figures.estimate import Estimate
+from ..inference.forecasting.forecast import Forecast
 from ..models.arrays import Floats
 from ..models.predictive.base import JointLaw, Law
 from ..models.predictive.paths import counting_tails

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..inference.forecast import Forecast
+from ..inference.forecasting.forecast import Forecast
 from ..models.arrays import Floats
 
 _FEWEST_IN_TAIL = 20  # paths of a draw; with fewer, noise rivals the spread of a usual posterior

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..data.errors import InputError
 from ..data.validation import check_alpha, check_choice
-from ..inference import doubts
-from ..inference.estimate import Estimate
-from ..inference.forecast import Forecast
+from ..inference.figures.estimate import Estimate
+from ..inference.forecasting import doubts
+from ..inference.forecasting.forecast import Forecast
 from ..models.arrays import Floats
 from ..models.predictive.base import Law
 from ..models.predictive.paths import counting_tails

@@ -21,12 +21,12 @@ from ..composite.ensemble_fit import EnsembleFit
 from ..composite.ensemble_fitting import find_weights
 from ..composite.parts import PartFitter
 from ..composite.scoring import scored_weights, terms_and_scores
-from ..diagnostics import ConvergenceWarning
+from ..draws.diagnostics import ConvergenceWarning
+from ..draws.posterior import Settings
 from ..fitting import checked_settings, fit_sample
-from ..posterior import Settings
-from ..pymc_models import has_own_priors
 from ..result import BaseFit, Fit
 from ..running.progress import Progress
+from ..with_pymc.pymc_models import has_own_priors
 
 _MOST_DAYS = 1000  # scored by default
 _MOST_JOINT_DAYS = 250  # a joint posterior soon needs a refit

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...data.errors import InputError
 from ...models.garch.base import VarianceModel
-from ..estimate import Estimate
+from ..figures.estimate import Estimate
 from ..result import Fit
 
 

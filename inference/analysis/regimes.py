@@ -5,7 +5,7 @@ from typing import Literal
 from ...data.errors import InputError
 from ...data.validation import check_choice
 from ...models.markov.chain import RegimeModel, durations, transitions
-from ..estimate import Estimate
+from ..figures.estimate import Estimate
 from ..result import Fit
 
 

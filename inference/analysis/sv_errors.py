@@ -11,7 +11,7 @@ from ...models.arrays import Floats
 from ...models.errors.laws import Errors
 from ...models.sv.mixture import clusters
 from ...models.sv.model import SV
-from ..estimate import Estimate
+from ..figures.estimate import Estimate
 from ..result import Fit
 
 _DRAWS, _MOST_POINTS = 1000, 10_000

@@ -9,10 +9,10 @@ from ...data.errors import InputError
 from ...data.validation import check_choice, check_count
 from ...models.arrays import Floats
 from ...models.parallel import in_threads, stop_if_cancelled
-from ..estimate import Estimate
 from ..extending import day_of, with_future_regressors
+from ..figures.estimate import Estimate
+from ..forecasting.simulation import MAX_HORIZON, default_size
 from ..result import Fit
-from ..simulation import MAX_HORIZON, default_size
 
 _BLOCK_NUMBERS = 2_000_000  # simulated at a time
 _NOISY = 0.4  # noise of this share of the draws' spread widens a band by a tenth

@@ -18,7 +18,7 @@ from ...models.joint import JointModel
 from ...models.observations import Observations
 from ...models.parallel import one_blas_thread
 from ...models.quantile.model import QuantileRegression
-from ..diagnostics import ConvergenceWarning
+from ..draws.diagnostics import ConvergenceWarning
 from ..samplers.density import Density
 from ..samplers.geometry import find_modes
 from ..samplers.whitening import Whitening

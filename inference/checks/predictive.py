@@ -20,7 +20,7 @@ from ...models.base import Model
 from ...models.clocks import first_bar_remarks, lag_remarks
 from ...models.observations import Observations
 from ...models.predictive.base import JointLaw, Law
-from ..estimate import Provenance
+from ..figures.estimate import Provenance
 from .residuals import residuals_of
 from .statistics import STATISTICS, all_statistics
 

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, ClassVar, NoReturn
 import pandas as pd
 
 from ...data.errors import InputError
-from ..diagnostics import Diagnostics
-from ..pymc_models import ONE_STAGE, BuiltOnDemand
+from ..draws.diagnostics import Diagnostics
 from ..result import BaseFit, Fit
+from ..with_pymc.pymc_models import ONE_STAGE, BuiltOnDemand
 
 if TYPE_CHECKING:
     import pymc as pm

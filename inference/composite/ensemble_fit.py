@@ -12,9 +12,9 @@ from ...data.errors import InputError
 from ...models.arrays import Draws, Floats
 from ...models.ensemble import Ensemble, pooled_draws
 from ...models.predictive.pooled import allot, most_draws
-from ..estimate import Estimate, Provenance
-from ..forecast import Forecast
-from ..posterior import Posterior, dataset
+from ..draws.posterior import Posterior, dataset
+from ..figures.estimate import Estimate, Provenance
+from ..forecasting.forecast import Forecast
 from ..result import Fit
 from ..saving.storage import Contents
 from .composite_fit import CompositeFit

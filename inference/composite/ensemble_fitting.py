@@ -12,7 +12,7 @@ from ...models.arrays import Floats
 from ...models.ensemble import Ensemble
 from ...models.observations import Observations
 from ...models.trading import AT_FACE_VALUE
-from ..posterior import Posterior
+from ..draws.posterior import Posterior
 from ..result import Fit
 from .ensemble_fit import EnsembleFit, PooledPosterior, member_seed
 from .parts import FitOne, FixOne, Part, PartFitter, posterior_of

@@ -14,16 +14,16 @@ from ...data.validation import check_choice, check_count
 from ...models.arrays import Draws
 from ...models.pairwise import Pairwise, of_columns
 from ...models.parallel import in_threads
+from ...models.predictive.base import SimulatedJoint
 from ...models.predictive.pairwise import PairwiseLaw, PathsOnDemand
-from ...models.predictive.simulated import SimulatedJoint
-from ..diagnostics import OVERSTATED, Diagnostics
-from ..estimate import Provenance
+from ..draws.diagnostics import OVERSTATED, Diagnostics
+from ..draws.posterior import Posterior
 from ..extending import day_of
-from ..influence import with_dominant_days
-from ..posterior import Posterior
-from ..pymc_models import FIRST_MARGIN_ALONE
+from ..figures.estimate import Provenance
+from ..forecasting.influence import with_dominant_days
 from ..result import Fit, forecast_marks
 from ..saving.storage import Contents
+from ..with_pymc.pymc_models import FIRST_MARGIN_ALONE
 from .composite_fit import CompositeFit
 from .pairwise_forecast import NOT_FITTED, PairwiseForecast
 

@@ -19,9 +19,9 @@ from ...models.base import Model
 from ...models.joint import JointModel
 from ...models.observations import Observations
 from ...models.pairwise import Pairwise, check_any_left, of_columns
-from ..derived import add_derived, completed
-from ..diagnostics import ConvergenceWarning
-from ..posterior import Posterior, Settings
+from ..draws.derived import add_derived, completed
+from ..draws.diagnostics import ConvergenceWarning
+from ..draws.posterior import Posterior, Settings
 from ..samplers.two_stage.sampler import run_beside
 from ..saving.packing import packed
 from .pairwise_fit import PairwiseFit

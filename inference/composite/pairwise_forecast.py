@@ -9,8 +9,8 @@ import numpy as np
 from ...data.errors import InputError
 from ...models.predictive.base import Law
 from ...models.predictive.pairwise import PairwiseLaw, refuse
-from ..estimate import Provenance
-from ..forecast import Forecast
+from ..figures.estimate import Provenance
+from ..forecasting.forecast import Forecast
 
 NOT_FITTED = "could not be fitted (see fit.failures)"
 

@@ -13,7 +13,7 @@ from ...data.errors import InputError
 from ...models.base import Model
 from ...models.observations import Observations
 from ...models.parallel import one_blas_thread
-from ..posterior import Posterior, Settings
+from ..draws.posterior import Posterior, Settings
 from ..result import Fit, Specification
 from ..running.execution import run_tasks
 from ..running.progress import Progress

@@ -7,8 +7,8 @@ from typing import Any
 
 from ...models.base import Model
 from ...models.observations import Observations
-from ..derived import add_derived
-from ..posterior import Posterior, Settings
+from ..draws.derived import add_derived
+from ..draws.posterior import Posterior, Settings
 
 # The module of each sampler that a model can name. It is imported when it is first needed.
 _MODULES = {

@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 
 from ...models.parallel import in_threads
-from ..posterior import Posterior, Settings
+from ..draws.posterior import Posterior, Settings
 from .convergence import until_converged
 
 Arrays: TypeAlias = dict[str, Any]

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from ..diagnostics import diagnose
-from ..posterior import Posterior, Settings
+from ..draws.diagnostics import diagnose
+from ..draws.posterior import Posterior, Settings
 
 
 def until_converged(

@@ -16,7 +16,7 @@ from ...models._numba.compiled import call, kernel, summing_kernel
 from ...models._numba.elementary import dot
 from ...models.arrays import Floats, Integers
 from ...models.definition import SamplerDefaults
-from ..posterior import Posterior, Settings, dataset
+from ..draws.posterior import Posterior, Settings, dataset
 from .chains import Arrays, draw_until_converged, in_parallel
 from .density import Density
 from .geometry import rewhiten

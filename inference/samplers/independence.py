@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.special import gammaln, logsumexp, softmax
 
 from ...models.arrays import Floats, Integers
-from ..posterior import Posterior, Settings, dataset
+from ..draws.posterior import Posterior, Settings, dataset
 from .convergence import until_converged
 from .density import Density
 from .whitening import Whitening

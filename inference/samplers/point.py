@@ -2,7 +2,7 @@
 
 from ...models.baselines import PointModel
 from ...models.observations import Observations
-from ..posterior import Posterior, Settings, dataset
+from ..draws.posterior import Posterior, Settings, dataset
 
 
 def run(model: PointModel, sample: Observations, settings: Settings) -> Posterior:

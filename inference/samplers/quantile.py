@@ -13,7 +13,7 @@ from ...data.errors import InputError
 from ...models.arrays import Floats, Integers
 from ...models.observations import Observations
 from ...models.quantile.model import QuantileRegression, rough_fit, side_by_side
-from ..posterior import Posterior, Settings, labelled
+from ..draws.posterior import Posterior, Settings, labelled
 from .density import Density
 from .geometry import find_modes
 from .hamiltonian import sample_split

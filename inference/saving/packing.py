@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from ...models.arrays import Floats
-from ..posterior import Posterior
+from ..draws.posterior import Posterior
 
 _GROUPS = ("draws", "stats")
 _REMARKS = ("judged", "problems", "notes")

@@ -30,7 +30,7 @@ from ...data.errors import InputError
 from ...models.baselines import PointModel
 from ...models.observations import Observations
 from ...models.trading import Rules, Trading
-from ..posterior import Posterior
+from ..draws.posterior import Posterior
 from .encoding import (
     FORMAT_VERSION,
     VARIANCE_EXOG_FORMAT,

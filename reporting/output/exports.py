@@ -13,7 +13,7 @@ from ...backtesting.systemic_result import SystemicBacktest
 from ...backtesting.verdicts import was_run
 from ...data.spreadsheet import csv_text
 from ...data.validation import format_date
-from ...inference.scenarios.box import in_words
+from ...inference.forecasting.limits import in_words
 from ..report.contents import Figures, Report
 from ..report.srisk import Srisk
 from .findings import findings

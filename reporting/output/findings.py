@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 
 from ...data.validation import format_date
-from ...inference.estimate import Estimate
-from ...inference.scenarios.box import in_words, or_beyond
+from ...inference.figures.estimate import Estimate
+from ...inference.forecasting.limits import in_words, or_beyond
 from ..report.contents import Movement, Report
 from ..report.srisk import Srisk
 from ..report.stress import Stress

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from ...backtesting.result import Backtest, simple_table
 from ...backtesting.systemic_result import SystemicBacktest
-from ...inference.estimate import Estimate, Provenance
+from ...inference.figures.estimate import Estimate, Provenance
 from ..plots.ranking import plot_ranks
 from ..plots.results import MOST_FIRMS, plot_backtest
 from ..plots.returns import plot_autocorrelation, plot_qq

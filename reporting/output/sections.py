@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from ...data.validation import format_date
-from ...inference.estimate import Estimate
-from ...inference.scenarios.box import or_beyond
+from ...inference.figures.estimate import Estimate
+from ...inference.forecasting.limits import or_beyond
 from ..report.contents import Movement, Report
 from ..report.srisk import Srisk
 from ..report.stress import Stress

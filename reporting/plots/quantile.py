@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from ...data.errors import InputError
 from ...data.validation import check_choice
-from ...inference.estimate import Estimate
+from ...inference.figures.estimate import Estimate
 from ..text import level
 from .style import BAND, BLUE, GREY, INK, canvas, describe, literal
 

@@ -8,7 +8,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.patches import FancyArrowPatch
 
 from ...data.errors import InputError
-from ...inference.estimate import Estimate
+from ...inference.figures.estimate import Estimate
 from ..text import level
 from .style import BLUE, GREY, INK, RED, SMALL, canvas, describe, rows_height, short
 

@@ -10,8 +10,8 @@ from scipy.stats import binom
 
 from ...data.errors import InputError
 from ...data.validation import check_choice, format_date
-from ...inference.estimate import Estimate
-from ...inference.forecast import Forecast
+from ...inference.figures.estimate import Estimate
+from ...inference.forecasting.forecast import Forecast
 from ...models.predictive.quantile import Quantiles, refuse
 from ...risk.tail import value_at_risk
 from ..text import counted, level

@@ -15,11 +15,11 @@ from ...data.validation import format_date
 from ...inference.composite.ensemble_fit import EnsembleFit
 from ...inference.composite.pairwise_fit import PairwiseFit
 from ...inference.composite.pairwise_fitting import fit_pairs
-from ...inference.diagnostics import ConvergenceWarning
+from ...inference.draws.diagnostics import ConvergenceWarning
 from ...inference.fitting import checked_settings, fit_sample
+from ...inference.forecasting.limits import Limits
 from ...inference.result import Fit
 from ...inference.running.progress import Progress
-from ...inference.scenarios.box import Limits
 from ...models.base import Model
 from ...models.clocks import first_bar_remarks, lag_remarks
 from ...models.pairwise import Pairwise

@@ -10,8 +10,8 @@ import pandas as pd
 from ...backtesting.result import Backtest
 from ...backtesting.systemic_result import SystemicBacktest
 from ...backtesting.tails import Tail
-from ...inference.estimate import Estimate
-from ...inference.forecast import Forecast
+from ...inference.figures.estimate import Estimate
+from ...inference.forecasting.forecast import Forecast
 from ...inference.result import BaseFit, Fit
 from .request import Request
 from .srisk import Srisk

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from ...data.validation import MIN_OBSERVATIONS
-from ...inference.forecast import Forecast
+from ...inference.forecasting.forecast import Forecast
 from ...risk.tail import value_at_risk
 from .contents import Movement, Report
 from .losses import Converter

@@ -11,9 +11,9 @@ import pandas as pd
 from ...data.errors import InputError
 from ...data.guards import doubt
 from ...data.validation import MIN_OBSERVATIONS, check_alpha, check_choice, check_count, format_date
+from ...inference.figures.money import MONEY_WEIGHTS
 from ...inference.fitting import checked_settings
-from ...inference.money import MONEY_WEIGHTS
-from ...inference.simulation import MAX_HORIZON
+from ...inference.forecasting.simulation import MAX_HORIZON
 from ...models.trading import Reopening, Rules, Zeros
 from .model_words import Models, parse_model
 from .stress import Move, read_moves

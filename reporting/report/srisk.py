@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...data.errors import InputError
-from ...inference.estimate import Estimate
+from ...inference.figures.estimate import Estimate
 from ...inference.result import BaseFit
 from ...risk.systemic.srisk import capital_shortfall, lrmes
 from ..text import period

@@ -8,12 +8,12 @@ import pandas as pd
 
 from ...backtesting.tails import Tail
 from ...data.errors import InputError
-from ...inference.doubts import plausible_sizes
-from ...inference.estimate import Estimate
-from ...inference.forecast import Forecast
+from ...inference.figures.estimate import Estimate
+from ...inference.forecasting.doubts import plausible_sizes
+from ...inference.forecasting.forecast import Forecast
+from ...inference.forecasting.limits import Limits, check_limits
+from ...inference.forecasting.scenario import GivenProvenance, Scenario
 from ...inference.result import Fit
-from ...inference.scenarios.box import Limits, check_limits
-from ...inference.scenarios.scenario import GivenProvenance, Scenario
 from ...models.predictive.paths import TooFewPaths
 from ...risk.components import component_es
 from ...risk.tail import expected_shortfall, value_at_risk

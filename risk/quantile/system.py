@@ -21,10 +21,10 @@ from ...data.validation import (
     check_count,
     format_date,
 )
-from ...inference.estimate import Estimate, Provenance
 from ...inference.extending import day_of
+from ...inference.figures.estimate import Estimate, Provenance
 from ...inference.fitting import checked_settings
-from ...inference.forecast import Forecast
+from ...inference.forecasting.forecast import Forecast
 from ...inference.regressions import OTHERS, Question, Regressions
 from ...models.arrays import Floats
 from ...models.observations import Observations

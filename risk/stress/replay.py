@@ -8,9 +8,9 @@ import pandas as pd
 
 from ...data.errors import InputError
 from ...data.validation import check_choice, check_count, format_date
-from ...inference.estimate import Estimate
-from ...inference.forecast import Forecast
-from ...inference.money import Portfolio
+from ...inference.figures.estimate import Estimate
+from ...inference.figures.money import Portfolio
+from ...inference.forecasting.forecast import Forecast
 from ...inference.result import Fit
 from ...models.arrays import Floats
 from ..history import rows_between

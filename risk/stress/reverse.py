@@ -6,9 +6,9 @@ import numpy as np
 
 from ...data.errors import InputError
 from ...data.validation import check_count
-from ...inference.doubts import RANGES
-from ...inference.estimate import Estimate
-from ...inference.forecast import Forecast
+from ...inference.figures.estimate import Estimate
+from ...inference.forecasting.doubts import RANGES
+from ...inference.forecasting.forecast import Forecast
 from ...models.predictive.paths import counting_tails
 from ..institutions import MOVING, check_number
 from ..noise import simulation_notes

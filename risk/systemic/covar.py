@@ -5,8 +5,8 @@ from typing import Any
 
 from ...data.errors import InputError
 from ...data.validation import check_alpha, check_choice
-from ...inference.estimate import Estimate
-from ...inference.forecast import Forecast
+from ...inference.figures.estimate import Estimate
+from ...inference.forecasting.forecast import Forecast
 from ...models.arrays import Floats
 from ...models.predictive.base import Condition, Distress, Groups, JointLaw, State
 from ..institutions import Institutions, check_number

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...data.errors import InputError
 from ...data.validation import Units, unit_size
-from ...inference.forecast import Forecast
+from ...inference.forecasting.forecast import Forecast
 from ...models.arrays import Floats
 from ...models.parallel import in_threads, one_blas_thread
 from ...models.predictive.base import Groups, JointLaw

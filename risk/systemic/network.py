@@ -11,8 +11,8 @@ import pandas as pd
 from ...data.errors import InputError
 from ...data.spreadsheet import write_csv
 from ...data.validation import check_alpha, check_choice
-from ...inference.estimate import Estimate
-from ...inference.forecast import Forecast
+from ...inference.figures.estimate import Estimate
+from ...inference.forecasting.forecast import Forecast
 from ...models.arrays import Floats
 from ...models.predictive.base import Distress, JointLaw
 from ...models.predictive.paths import counting_tails

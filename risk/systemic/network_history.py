@@ -8,8 +8,8 @@ import pandas as pd
 
 from ...data.errors import InputError
 from ...data.validation import format_date
-from ...inference.estimate import Estimate
-from ...inference.forecast import Forecast
+from ...inference.figures.estimate import Estimate
+from ...inference.forecasting.forecast import Forecast
 from ...models.arrays import Floats
 from ...models.predictive.base import Distress
 from ..history import history

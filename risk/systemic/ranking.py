@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...data.errors import InputError
 from ...data.validation import check_count
-from ...inference.estimate import Estimate
+from ...inference.figures.estimate import Estimate
 from ...models.arrays import Floats, Integers
 from ...models.predictive.base import thinned
 

@@ -11,8 +11,8 @@ import pandas as pd
 
 from ...data.errors import InputError
 from ...data.validation import Units, check_alpha, check_choice, check_count
-from ...inference.estimate import Estimate
-from ...inference.forecast import Forecast
+from ...inference.figures.estimate import Estimate
+from ...inference.forecasting.forecast import Forecast
 from ...models.arrays import Floats
 from ...models.predictive.base import Groups
 from ..institutions import Institutions, check_number

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...data.accounts import check_leverage
 from ...data.validation import Units, check_alpha, unit_size
-from ...inference.estimate import Estimate
-from ...inference.forecast import Forecast
+from ...inference.figures.estimate import Estimate
+from ...inference.forecasting.forecast import Forecast
 from ...models.arrays import Floats
 from ...models.predictive.base import JointLaw
 from ..institutions import Institutions, NothingToMeasure, check_number

@@ -11,7 +11,7 @@ import pytest
 
 import posterisk as pr
 from posterisk.cli import main
-from posterisk.inference import simulation
+from posterisk.inference.forecasting import simulation
 from posterisk.models.catalog import ERROR_FAMILIES, model_class, words
 from posterisk.reporting import commands
 from posterisk.reporting.report import analysis

@@ -11,7 +11,7 @@ from scipy import stats
 import posterisk as pr
 from posterisk.backtesting import coverage, losses, overlap, superiority
 from posterisk.backtesting.horizon import without_noise
-from posterisk.models.predictive.simulated import Simulated
+from posterisk.models.predictive.base import Simulated
 
 RUN = {"window": 100, "refit_every": 6, "seed": 1, "executor": 1}
 NORMAL = pr.GARCH(errors="normal")

@@ -12,8 +12,8 @@ import pytest
 from numba.core import event
 
 import posterisk as pr
+from posterisk.inference.draws.posterior import Settings
 from posterisk.inference.fitting import fit_sample
-from posterisk.inference.posterior import Settings
 from posterisk.inference.running.progress import Progress
 from posterisk.models.observations import Observations
 

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
-from posterisk.inference.derived import completed
-from posterisk.inference.posterior import Posterior
+from posterisk.inference.draws.derived import completed
+from posterisk.inference.draws.posterior import Posterior
 from posterisk.models.standstills import Standstills, fitted_standstills
 
 MODEL = pr.CCC(pr.GARCH(errors="normal", mean="zero"), errors="normal")

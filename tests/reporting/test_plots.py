@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import posterisk as pr
-from posterisk.inference.estimate import Provenance
+from posterisk.inference.figures.estimate import Provenance
 
 PARAMS = {"mu": 0.05, "omega": 0.03, "alpha": 0.03, "gamma": 0.2, "beta": 0.85, "nu": 6}
 LONG = [f"{k} International $\\nonsense$ Holdings and Trust Corporation" for k in range(19)]

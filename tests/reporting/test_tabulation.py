@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import posterisk as pr
-from posterisk.inference.estimate import Provenance
+from posterisk.inference.figures.estimate import Provenance
 
 NAMES = ["=SUM(A1)", "AT&T <b>"]
 DRAWS = np.linspace([-2, -4], [-1, -3], 101)

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import posterisk as pr
-from posterisk.inference.posterior import Posterior
+from posterisk.inference.draws.posterior import Posterior
 
 NAMES = ["SYS", "OLD", "GONE", "NEW"]
 DATES = pd.bdate_range("2020-01-01", periods=80)

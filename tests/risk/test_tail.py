@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
-from posterisk.inference.estimate import Provenance
+from posterisk.inference.figures.estimate import Provenance
 from posterisk.models.errors.laws import Errors
 from posterisk.models.predictive.location_scale import LocationScale
 

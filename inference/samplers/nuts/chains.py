@@ -14,7 +14,7 @@ from ....models._numba.compiled import call, callback
 from ....models.arrays import Floats
 from ....models.parallel import in_threads
 from ..._compat import arviz, nutpie_model
-from ...posterior import Settings
+from ...draws.posterior import Settings
 from ..density import Density
 from ..whitening import Whitening, whitened_density
 

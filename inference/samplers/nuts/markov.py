@@ -9,7 +9,7 @@ import numpy as np
 from ....models.arrays import Draws, Floats
 from ....models.markov.chain import RegimeModel
 from ....models.observations import Observations
-from ...posterior import Posterior, Settings
+from ...draws.posterior import Posterior, Settings
 from ..geometry import find_modes, maximise
 from .sampler import sample_modes, unit_free
 

@@ -9,7 +9,7 @@ import xarray as xr
 from ....models.arrays import Draws, Floats
 from ....models.definition import Definition, SamplerDefaults
 from ....models.observations import Observations
-from ...posterior import Posterior, Settings, dataset, named
+from ...draws.posterior import Posterior, Settings, dataset, named
 from ..convergence import until_converged
 from ..density import Density
 from ..geometry import Mode, find_modes, rewhiten, scattered

@@ -13,7 +13,7 @@ from ....models.observations import Observations
 from ....models.parallel import available_cores
 from ....models.sv.model import SV
 from ..._compat import arviz
-from ...posterior import Settings
+from ...draws.posterior import Settings
 from ..chains import Arrays
 from ..nuts.chains import STATS, Phase
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ....models.observations import Observations
 from ....models.sv.model import SV
-from ...posterior import STATE_DIMS, Posterior, Settings, dataset
+from ...draws.posterior import STATE_DIMS, Posterior, Settings, dataset
 from ..chains import Arrays, draw_until_converged, in_parallel
 from ..convergence import until_converged
 from ..nuts.chains import Phase

@@ -24,8 +24,8 @@ from ....models.observations import Observations
 from ....models.parallel import available_cores, in_threads
 from ....models.parameters import Declare, given
 from ....models.predictive.base import thinned
-from ...diagnostics import OVERSTATED, entries
-from ...posterior import Posterior, Settings, dataset, named
+from ...draws.diagnostics import OVERSTATED, entries
+from ...draws.posterior import Posterior, Settings, dataset, named
 from ...running.progress import Progress
 from .. import run_sampler
 from ..density import Density

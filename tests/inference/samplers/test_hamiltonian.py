@@ -5,8 +5,8 @@ import pymc as pm
 import pytest
 from scipy import special
 
+from posterisk.inference.draws.posterior import Posterior, dataset
 from posterisk.inference.fitting import checked_settings
-from posterisk.inference.posterior import Posterior, dataset
 from posterisk.inference.samplers.density import Density
 from posterisk.inference.samplers.hamiltonian import sample_split
 from posterisk.inference.samplers.whitening import Whitening

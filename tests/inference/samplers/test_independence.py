@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from posterisk.inference._compat import arviz
-from posterisk.inference.posterior import Posterior, Settings, dataset
+from posterisk.inference.draws.posterior import Posterior, Settings, dataset
 from posterisk.inference.samplers import independence
 from posterisk.inference.samplers.independence import sample_independent
 from posterisk.inference.samplers.whitening import Whitening

@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
-from posterisk.inference.scenarios.box import box_of
+from posterisk.inference.forecasting.limits import box_of
 from posterisk.models.copula.clayton import Clayton
 from posterisk.models.copula.elliptical import EllipticalCopula
 from posterisk.models.copula.frank import Frank

@@ -10,7 +10,7 @@ import xarray as xr
 
 import posterisk as pr
 from posterisk.inference.composite import pairwise_fit
-from posterisk.inference.posterior import Posterior
+from posterisk.inference.draws.posterior import Posterior
 
 JOINT = pr.DCC(pr.GJR())
 MODEL = pr.Pairwise(JOINT, system="SP500")

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import posterisk as pr
-from posterisk.inference.estimate import Provenance
+from posterisk.inference.figures.estimate import Provenance
 from posterisk.models.predictive.normal_mixture import NormalMixture
 
 # Naseri, Jabal Ameli and Barkhordary (2020), tables 10 and 11. Coalitions are by size, then in

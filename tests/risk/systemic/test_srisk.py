@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
-from posterisk.inference.estimate import Provenance
+from posterisk.inference.figures.estimate import Provenance
 from posterisk.models.predictive.base import SimulatedJoint
 from posterisk.models.predictive.mixing import mixing_of
 

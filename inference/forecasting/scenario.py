@@ -10,9 +10,9 @@ from ...models.arrays import Floats, Integers
 from ...models.predictive.base import Given, JointLaw, Law, thinned
 from ...models.predictive.paths import effective, require_paths, resample
 from ...models.predictive.pinned import Pinned
-from ..estimate import Estimate, Provenance
-from ..simulation import MOST_NUMBERS
-from .box import Limits, box_of, in_words, or_beyond
+from ..figures.estimate import Estimate, Provenance
+from .limits import Limits, box_of, in_words, or_beyond
+from .simulation import MOST_NUMBERS
 
 # A scenario is refused if its effective draws are below both this number and this share.
 _FEWEST_DRAWS = 30

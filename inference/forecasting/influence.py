@@ -12,11 +12,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.special import ndtri
 
-from ..data.validation import format_date
-from ..models.arrays import Floats, Integers
-from ..models.observations import Observations
-from ..models.predictive.base import Law
-from ..models.predictive.quantile import Quantiles
+from ...data.validation import format_date
+from ...models.arrays import Floats, Integers
+from ...models.observations import Observations
+from ...models.predictive.base import Law
+from ...models.predictive.quantile import Quantiles
 from .forecast import Forecast
 
 _AnyForecast = TypeVar("_AnyForecast", bound=Forecast)

@@ -7,18 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..data.errors import InputError
-from ..data.validation import check_choice, check_count
-from ..models.arrays import Floats
-from ..models.predictive.base import JointLaw, Law, Simulated, SimulatedJoint, thinned
-from ..models.predictive.normal_mixture import NormalMixture
-from ..models.predictive.pinned import Certain
-from ..models.predictive.quantile import Quantiles
-from . import doubts, pymc_draws
-from .estimate import Provenance
-from .money import Portfolio
-from .scenarios.box import check_limits, read_limits
-from .scenarios.scenario import Scenario, impose
+from ...data.errors import InputError
+from ...data.validation import check_choice, check_count
+from ...models.arrays import Floats
+from ...models.predictive.base import JointLaw, Law, Simulated, SimulatedJoint, thinned
+from ...models.predictive.normal_mixture import NormalMixture
+from ...models.predictive.pinned import Certain
+from ...models.predictive.quantile import Quantiles
+from ..figures.estimate import Provenance
+from ..figures.money import Portfolio
+from ..with_pymc import pymc_draws
+from . import doubts
+from .limits import check_limits, read_limits
+from .scenario import Scenario, impose
 from .simulation import MOST_NUMBERS
 
 if TYPE_CHECKING:
@@ -372,7 +373,7 @@ class Forecast:
 
     def plot(self, ax: "Axes | None" = None, *, series: str | None = None) -> "Axes":
         """Draw the predictive density of one period, or the fan of a longer horizon."""
-        from ..reporting.plots.results import plot_forecast
+        from ...reporting.plots.results import plot_forecast
 
         shown = self if series is None else self.series(series)
         if isinstance(shown.law, Certain):

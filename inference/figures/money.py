@@ -9,9 +9,9 @@ from typing import Literal
 
 import numpy as np
 
-from ..data.errors import InputError
-from ..models.arrays import Floats
-from ..models.predictive.base import JointLaw
+from ...data.errors import InputError
+from ...models.arrays import Floats
+from ...models.predictive.base import JointLaw
 
 # A plain return; a quantile or a mean of the lower or the upper tail; the parts of a portfolio's
 # lower tail; or the difference of two figures of the lower tail.

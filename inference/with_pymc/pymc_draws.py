@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..data.errors import DataWarning, InputError
-from ..models.arrays import Floats
-from ..models.base import Model
-from ..models.observations import Observations
-from ..models.variables import Variables
-from .posterior import Posterior, labelled
+from ...data.errors import DataWarning, InputError
+from ...models.arrays import Floats
+from ...models.base import Model
+from ...models.observations import Observations
+from ...models.variables import Variables
+from ..draws.posterior import Posterior, labelled
 from .pymc_models import EXTERNAL
 
 
@@ -214,8 +214,8 @@ def simulate_variable(
     from pymc.pytensorf import collect_default_updates, find_rng_nodes
     from pytensor.graph import clone_replace
 
-    from ..models._pymc.compat import numba_mode
-    from ..models._pymc.numba_graph import numba_graph
+    from ...models._pymc.compat import numba_mode
+    from ...models._pymc.numba_graph import numba_graph
 
     inputs = {model[key]: model[key].type() for key in draws}
     data = {

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from ..data.errors import InputError
-from ..models.arrays import Floats
-from ..models.base import Simulator
-from ..models.parallel import in_threads, stop_if_cancelled
-from ..models.predictive.base import Simulated, SimulatedJoint, simulated_draws
+from ...data.errors import InputError
+from ...models.arrays import Floats
+from ...models.base import Simulator
+from ...models.parallel import in_threads, stop_if_cancelled
+from ...models.predictive.base import Simulated, SimulatedJoint, simulated_draws
 
 MAX_HORIZON = 2500
 FAN_LEVELS = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)

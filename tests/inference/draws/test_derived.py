@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import posterisk as pr
-from posterisk.inference.derived import add_derived, completed
-from posterisk.inference.posterior import Posterior, Settings, dataset
+from posterisk.inference.draws.derived import add_derived, completed
+from posterisk.inference.draws.posterior import Posterior, Settings, dataset
 from posterisk.inference.samplers.convergence import until_converged
 
 MODEL = pr.GARCH(errors="normal", mean="zero")

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..models.arrays import Draws
-from ..models.observations import Observations
-from ..models.predictive.base import thinned
-from ..models.variables import Variables
+from ...models.arrays import Draws
+from ...models.observations import Observations
+from ...models.predictive.base import thinned
+from ...models.variables import Variables
+from ..running.progress import Progress
 from .diagnostics import Diagnostics, convergence_table, diagnose
-from .running.progress import Progress
 
 Sampler = Literal["auto", "nuts"]
 STATE_DIMS = {"h": ("date",), "weights": ("cluster",), "atoms": ("cluster",), "working": ("term",)}

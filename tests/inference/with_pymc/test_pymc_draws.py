@@ -8,8 +8,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import posterisk as pr
-from posterisk.inference import pymc_draws
 from posterisk.inference._compat import inference_data
+from posterisk.inference.with_pymc import pymc_draws
 
 SHAPE, NAMES = (4, 500), ["SP500", "BAC", "GE"]
 

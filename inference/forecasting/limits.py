@@ -10,7 +10,7 @@ import pandas as pd
 from ...data.errors import InputError
 from ...data.validation import check_choice
 from ...models.predictive.boxes import Box
-from ..doubts import RANGES
+from .doubts import RANGES
 
 Limits: TypeAlias = dict[str, tuple[float, float]]
 

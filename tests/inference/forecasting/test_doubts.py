@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
-from posterisk.inference import doubts, fitting
+from posterisk.inference import fitting
+from posterisk.inference.forecasting import doubts
 from posterisk.models.errors.laws import Errors
 from posterisk.models.predictive.base import Simulated
 from posterisk.models.predictive.location_scale import LocationScale

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.errors import InputError
-from ..data.validation import format_date
-from ..models.arrays import Floats, Integers
+from ...data.errors import InputError
+from ...data.validation import format_date
+from ...models.arrays import Floats, Integers
 
 Known: TypeAlias = float | Mapping[str, float] | pd.Series | pd.DataFrame
 

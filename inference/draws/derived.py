@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..models import atom
-from ..models.base import Derived, Model
-from ..models.observations import Observations
+from ...models import atom
+from ...models.base import Derived, Model
+from ...models.observations import Observations
 from .posterior import Posterior, dataset
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
-from posterisk.inference.estimate import Provenance
+from posterisk.inference.figures.estimate import Provenance
 
 NAMES = ["A", "B", "C"]
 DATES = pd.bdate_range("2020-01-01", periods=2)

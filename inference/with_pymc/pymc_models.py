@@ -7,15 +7,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from ..models.arrays import Draws, Floats
-from ..models.base import Model
-from ..models.joint import JointModel
-from ..models.markov.chain import RegimeModel
-from ..models.observations import Observations
-from ..models.predictive.base import thinned
-from .posterior import Posterior
-from .samplers.density import Density
-from .samplers.two_stage.sampler import stage_inputs
+from ...models.arrays import Draws, Floats
+from ...models.base import Model
+from ...models.joint import JointModel
+from ...models.markov.chain import RegimeModel
+from ...models.observations import Observations
+from ...models.predictive.base import thinned
+from ..draws.posterior import Posterior
+from ..samplers.density import Density
+from ..samplers.two_stage.sampler import stage_inputs
 
 ONE_STAGE = "model"
 DEPENDENCE = "dependence"

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.errors import InputError
-from ..data.guards import doubt
-from ..data.validation import Units, check_choice, format_date, unit_size
-from ..models.arrays import Floats
-from ..models.predictive.base import thinned
+from ...data.errors import InputError
+from ...data.guards import doubt
+from ...data.validation import Units, check_choice, format_date, unit_size
+from ...models.arrays import Floats
+from ...models.predictive.base import thinned
+from .._compat import arviz
 from . import arithmetic
-from ._compat import arviz
 from .arithmetic import Known
 from .money import MONEY_WEIGHTS, Kind, Portfolio, conversion_notes
 
@@ -596,7 +596,7 @@ class Estimate:
 
         `series` is the name, or the list of names, whose bands to draw.
         """
-        from ..reporting.plots.results import plot_estimate
+        from ...reporting.plots.results import plot_estimate
 
         return plot_estimate(self, ax, prob, series)
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..models.arrays import Floats
-from ._compat import arviz
+from ...models.arrays import Floats
+from .._compat import arviz
 
 MAX_RHAT = 1.01
 MIN_ESS = 400

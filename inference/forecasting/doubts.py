@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..data.errors import DataWarning
-from ..models.arrays import Floats
-from ..models.predictive.base import JointLaw, Law, Simulated, SimulatedJoint
+from ...data.errors import DataWarning
+from ...models.arrays import Floats
+from ...models.predictive.base import JointLaw, Law, Simulated, SimulatedJoint
 
 RANGES = 5  # a VaR or an ES of one period is doubted beyond so many times the sample's range
 _FEW_DRAWS = 0.01

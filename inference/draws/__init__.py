@@ -1,0 +1,1 @@
+"""Posterior draws: what a sampler gives back, what follows from them, and their diagnostics."""

@@ -1,1 +1,0 @@
-"""Conditioning a forecast on a scenario: one file for each kind of law."""
