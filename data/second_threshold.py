@@ -9,7 +9,8 @@ Floats = NDArray[np.float64]
 Places = NDArray[np.intp]
 
 MOST_TRIM = 0.25  # up to which two regimes always leave room for a third
-_GRID, _BATCH = 100, 100
+_GRID = 100
+_BATCH = 100
 
 
 def second_threshold(
@@ -35,7 +36,8 @@ def second_threshold(
     if not np.isfinite(observed):
         return np.nan, np.nan, np.nan, np.nan
 
-    fitted, residuals = np.empty(count), np.empty(count)
+    fitted = np.empty(count)
+    residuals = np.empty(count)
     for regime in (slice(split), slice(split, None)):
         inverse = np.linalg.pinv(x[regime])
         fitted[regime] = x[regime] @ (inverse @ y[regime])
@@ -60,7 +62,8 @@ def _explained(products: Floats, inverses: Floats) -> Floats:
 
 
 def _explained_by_split(y: Floats, x: Floats, sizes: Places) -> Floats:
-    xx, xy = np.cumsum(x[:, :, None] * x[:, None], axis=0), np.cumsum(x * y[:, None], axis=0)
+    xx = np.cumsum(x[:, :, None] * x[:, None], axis=0)
+    xy = np.cumsum(x * y[:, None], axis=0)
     below = _explained(xy[sizes - 1], _inverses(xx[sizes - 1]))
     return below + _explained(xy[-1] - xy[sizes - 1], _inverses(xx[-1] - xx[sizes - 1]))
 
@@ -69,7 +72,8 @@ class _Search:
     """Least squares over regimes that run from one of `edges` to another, for many samples of y."""
 
     def __init__(self, x: Floats, edges: Places, fewest: float) -> None:
-        self._x, self._edges = x, edges
+        self._x = x
+        self._edges = edges
         xx = np.cumsum([x[a:b].T @ x[a:b] for a, b in pairwise([0, *edges])], axis=0)
         lengths = edges - edges[:, None]
         self._inverses = _inverses(np.sign(lengths)[..., None, None] * (xx - xx[:, None]))
@@ -78,7 +82,8 @@ class _Search:
     def statistics(self, y: Floats) -> tuple[Floats, Places]:
         """For each row of y: the statistic, and how many cases lie below each threshold."""
         parts = [y[:, a:b] @ self._x[a:b] for a, b in pairwise([0, *self._edges])]
-        xy, rows = np.cumsum(parts, axis=0).swapaxes(0, 1), np.arange(len(y))
+        xy = np.cumsum(parts, axis=0).swapaxes(0, 1)
+        rows = np.arange(len(y))
 
         def regimes_from(edge: Places) -> Floats:
             """What the regime between this edge and each other explains."""
@@ -97,8 +102,10 @@ class _Search:
         # One threshold, then a second given it, then the first again given the second.
         first = (below + above).argmax(axis=1)
         second = (added := with_another(first)).argmax(axis=1)
-        refined, total = with_another(second), (y**2).sum(axis=1)
-        two, three = total - (below + above)[rows, first], total - refined.max(axis=1)
+        refined = with_another(second)
+        total = (y**2).sum(axis=1)
+        two = total - (below + above)[rows, first]
+        three = total - refined.max(axis=1)
         usable = np.isfinite(added.max(axis=1)) & (three > 1e-12 * total)
         statistics = y.shape[1] * (two / np.where(usable, three, np.nan) - 1)
         return statistics, self._edges[np.column_stack([refined.argmax(axis=1), second])]

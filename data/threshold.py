@@ -130,12 +130,14 @@ def _tsay(y: Floats, x: Floats) -> tuple[float, float]:
     from scipy import stats
 
     count, width = x.shape
-    xx, xy = _outer_sums(x), np.cumsum(x * y[:, None], axis=0)
+    xx = _outer_sums(x)
+    xy = np.cumsum(x * y[:, None], axis=0)
     # Tsay starts from a tenth of the cases plus the order; tied returns may call for more.
     start = count // 10 + width - 1
     while start < count and np.linalg.cond(xx[start - 1]) > 1e10:
         start += 1
-    later, freedom = x[start:], count - start - width
+    later = x[start:]
+    freedom = count - start - width
     if freedom < width or np.linalg.matrix_rank(later) < width:
         return np.nan, np.nan
     gains = np.linalg.solve(xx[start - 1 : -1], later[:, :, None])[:, :, 0]
@@ -161,11 +163,13 @@ def _hansen(
     sizes = sizes[picks.round().astype(int)]
 
     scores = x * _residuals(y, x)[:, None]
-    xx, ss = _outer_sums(x), _outer_sums(scores)
+    xx = _outer_sums(x)
+    ss = _outer_sums(scores)
     # The lower regime's score, less its projection on the linear model, weighs the cases below
     # the threshold by (I - share) and those above by -share.
     share = xx[sizes - 1] @ np.linalg.inv(xx[-1])
-    rest, below = np.eye(width) - share, ss[sizes - 1]
+    rest = np.eye(width) - share
+    below = ss[sizes - 1]
     variance = rest @ below @ rest.mT + share @ (ss[-1] - below) @ share.mT
     precision = np.linalg.pinv(variance, rcond=1e-10, hermitian=True)
 

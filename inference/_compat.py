@@ -38,7 +38,8 @@ def smoothed_log_weights(log_ratios: Floats) -> tuple[Floats, float]:
             try:
                 weights, k = array_stats.psislw(-log_ratios)  # it takes terms to leave out
             except ValueError:  # "All tail values are the same"
-                weights, k = log_ratios, np.inf
+                weights = log_ratios
+                k = np.inf
     if not (np.isfinite(k) and np.isfinite(logsumexp(weights))):
         return log_ratios - logsumexp(log_ratios), np.inf
     return weights, float(k)

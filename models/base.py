@@ -82,7 +82,8 @@ class Model(Definition):
 
     def check(self, sample: Observations) -> None:
         """Refuse a sample that the model cannot take, before anything compiles."""
-        count, name = len(sample.names), type(self).__name__
+        count = len(sample.names)
+        name = type(self).__name__
         if self.joint and count < 2:
             raise InputError(f"{name} needs at least two series, and got only {sample.names[0]!r}.")
         if not self.joint and count > 1:
@@ -200,7 +201,8 @@ class Model(Definition):
 
         Each prior is cut to the region that the model admits.
         """
-        sample, rows = self.checked_sample(returns, exog, zeros, reopening, variance_exog), {}
+        sample = self.checked_sample(returns, exog, zeros, reopening, variance_exog)
+        rows = {}
         for p in self.variables(sample).parameters:
             for k, i in enumerate(np.ravel(p.series)):
                 label = p.name if i is None else f"{p.name}[{sample.names[i]}]"

@@ -86,15 +86,18 @@ def _is_open(bound: Any) -> bool:
 
 
 def _bounded(p: Parameter, shape: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    arguments, relative = _arguments(p), p.relative and not p.chosen
-    count, length = len(arguments), shape[-1] if p.sequential else 1
+    arguments = _arguments(p)
+    relative = p.relative and not p.chosen
+    count = len(arguments)
+    length = shape[-1] if p.sequential else 1
     open_ends = [
         _is_open(a) and _is_open(b) for a, b in zip((p.lower, p.upper), p.support, strict=True)
     ]
     # The default prior's own floor is among the arguments, so that PyMC prints the true bound.
     floor = p.lower if p.chosen or _is_open(p.default_lower) else p.default_lower
     limits = [_tensor(p, x) for x in (floor, p.upper, *p.sequential[1:])]
-    stationary, sign = p.region != "interval", -1 if p.region == "invertible" else 1
+    stationary = p.region != "interval"
+    sign = -1 if p.region == "invertible" else 1
 
     def bounds(x: Any, *inputs: Any) -> tuple[Any, Any]:
         lower, upper = p.bounds(x, *inputs[count : count + len(limits)])
@@ -189,8 +192,10 @@ def _correlation_density(
     matrix: Matrix, determinant_power: float, inverse_power: float, with_gradient: int
 ) -> tuple[Vector, Matrix]:
     """The log of det(R)**a * prod(diag(inverse(R)))**b, which is LKJ's density where b is 0."""
-    (inverse, log_determinant), n = invert(matrix), len(matrix)
-    total, gradient = determinant_power * log_determinant, np.zeros((n, n))
+    (inverse, log_determinant) = invert(matrix)
+    n = len(matrix)
+    total = determinant_power * log_determinant
+    gradient = np.zeros((n, n))
     for k in range(n):
         total += inverse_power * math.log(inverse[k, k])
         for i in range(n):
@@ -215,7 +220,8 @@ def InverseWishartCorr(df: Any, size: Any) -> Any:
 
 def _correlation(p: Parameter, options: dict[str, Any]) -> Any:
     """A correlation matrix: inverse Wishart, LKJ, or with a user's prior on each entry."""
-    prior, eta = p.chosen, p.chosen.arguments[0] if p.chosen and p.chosen.name == "LKJCorr" else 0
+    prior = p.chosen
+    eta = p.chosen.arguments[0] if p.chosen and p.chosen.name == "LKJCorr" else 0
 
     def logp(x: Any, n: Any, *df: Any) -> Any:
         if not prior:

@@ -231,9 +231,12 @@ class JointModel(Model):
         return self.dependence_data(sample) | {"groups": groups, "order": order}
 
     def define(self, prior: Declare, data: Data) -> Any:
-        shared, groups, columns = self.define_shared(prior, data), [], []
+        shared = self.define_shared(prior, data)
+        groups = []
+        columns = []
         for prefix, own in data["groups"].items():
-            margin, series = own["model"], own["series"].astype("int64")
+            margin = own["model"]
+            series = own["series"].astype("int64")
             batch = {"series": series.shape[0]} if series.ndim else {}
             scope = {"prefix": prefix, "series": series, "batch": batch}
             scope["fixed"] = self.shared_with(series, shared)
@@ -253,8 +256,10 @@ class JointModel(Model):
         `innovations` runs over dates and series: standardised residuals for `DCC` and `CCC`, and
         the normal scores of the probability transforms for `Copula`.
         """
-        sample, second = Observations.of(innovations), self.second_stage()
-        variables, data = second.variables(sample), second.data(sample)
+        sample = Observations.of(innovations)
+        second = self.second_stage()
+        variables = second.variables(sample)
+        data = second.data(sample)
         with pm.Model(coords=variables.coords, model=None) as model:
             values = second.add_variables(data, lambda p: variables.dims[p.name])
             second.add_returns(
@@ -266,8 +271,10 @@ class JointModel(Model):
         self, draws: Draws, sample: Observations
     ) -> Iterator[tuple[Model, Draws, Observations]]:
         """Each margin, with its draws as it would have them alone, and its series."""
-        variables, data = self.variables(sample), self.dependence_data(sample)
-        values, shared = variables.to_pymc(draws), self.define_shared(given(draws), data)
+        variables = self.variables(sample)
+        data = self.dependence_data(sample)
+        values = variables.to_pymc(draws)
+        shared = self.define_shared(given(draws), data)
         others = {
             name: x
             for name, x in draws.items()
@@ -282,7 +289,8 @@ class JointModel(Model):
 
     def join(self, margins: list[Draws], dependence: Draws, sample: Observations) -> Draws:
         """Undo `split`. What is no parameter is stacked by series, and padded with NaN."""
-        variables, values = self.variables(sample), dict(dependence)
+        variables = self.variables(sample)
+        values = dict(dependence)
         for p in [p for p in variables.parameters if p.series is not None]:
             each = np.stack([margins[i][p.name] for i in p.series.flat], axis=1)
             values[p.variable] = each if p.series.ndim else each[:, 0]
@@ -302,7 +310,8 @@ class JointModel(Model):
         return self.join(margins, draws, sample)
 
     def pymc_values(self, draws: Draws, sample: Observations) -> Draws:
-        values, parts = self.variables(sample).to_pymc(draws), list(self.split(draws, sample))
+        values = self.variables(sample).to_pymc(draws)
+        parts = list(self.split(draws, sample))
         for prefix, margin, series in self._groups(sample):
             own = parts[series.flat[0]][1]
             values |= {prefix + name: own[name] for name in margin.latent if name in own}

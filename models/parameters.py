@@ -147,14 +147,16 @@ class Parameter:
         """A starting value, moved inside the bounds and the prior's support where it is not."""
         x = np.array(np.broadcast_to(start, self.shape), dtype=float)
         if self.region == "correlation":
-            below, (lower, upper) = np.tril_indices(len(x), -1), self.support
+            below = np.tril_indices(len(x), -1)
+            (lower, upper) = self.support
             if np.any((x <= lower)[below] | (x >= upper)[below]):
                 x[:] = np.mean(np.clip([lower, upper], -1 / len(x), 1))
                 np.fill_diagonal(x, 1)
             return x
         for _ in range(self.shape[-1] if self.sequential else 1):
             lower, upper = self.bounds(x, self.lower, self.upper, *self.sequential[1:])
-            lower, upper = np.maximum(lower, self.support[0]), np.minimum(upper, self.support[1])
+            lower = np.maximum(lower, self.support[0])
+            upper = np.minimum(upper, self.support[1])
             step = 0.1 * np.where(np.isfinite(upper - lower), upper - lower, self.unit)
             x = np.where(x <= lower, lower + step, np.where(x >= upper, upper - step, x))
         return x
@@ -166,7 +168,8 @@ class Parameter:
         if self.region != "interval":
             valid = inside_region(self.region, x)
             if not valid.all():
-                kind, wrong = _REGIONS.get(self.region, self.region), x[~valid][0].tolist()
+                kind = _REGIONS.get(self.region, self.region)
+                wrong = x[~valid][0].tolist()
                 raise InputError(f"{self.name} must be {kind}, and {wrong} is not.")
             return
         bounds = self.admissible or self.bounds(x, self.lower, self.upper, *self.sequential[1:])

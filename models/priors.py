@@ -255,7 +255,8 @@ def _expression(variable: Any) -> Any:
     """Describe a graph. One that no expression describes raises `LookupError`."""
     if not _is_random(variable):
         return _constant(variable)
-    node, op = variable.owner, variable.owner.op
+    node = variable.owner
+    op = variable.owner.op
     if isinstance(op, DimShuffle) and op.is_left_expand_dims:  # as broadcasting would add them
         return _expression(node.inputs[0])
     if isinstance(op, Elemwise) and type(op.scalar_op).__name__ in _ARITHMETIC:

@@ -26,7 +26,8 @@ class Variables:
     """
 
     def __init__(self, parameters: list[Parameter], labels: Mapping[str, list[Any]]) -> None:
-        self.parameters, self.labels = parameters, labels
+        self.parameters = parameters
+        self.labels = labels
         self.dims: dict[str, tuple[str, ...]] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.coords: dict[str, list[Any]] = {}
@@ -46,7 +47,8 @@ class Variables:
             shape = p.shape[: len(p.shape) - p.one_lag]
             self._places[p.variable] = places[rows, *map(slice, block)].reshape(shape)
 
-        labels, series = {}, self.labels["series"]
+        labels = {}
+        series = self.labels["series"]
         if owners:
             dim = "series" if len(owners) == len(series) else f"{name}_series"
             labels[dim] = [series[i] for i in owners]
@@ -73,7 +75,9 @@ class Variables:
         """Undo `to_pymc`."""
         draws: dict[str, Any] = {}
         for p in self.parameters:
-            x, places, shape = values[p.variable], self._places[p.variable], self.shapes[p.name]
+            x = values[p.variable]
+            places = self._places[p.variable]
+            shape = self.shapes[p.name]
             if not p.prefix:
                 draws[p.name] = x
                 continue

@@ -28,7 +28,9 @@ from .report.contents import Report, Source
 from .report.request import Request, split_list
 
 Reword = Callable[[str], str]
-_EVE, _DEMO_DAYS, _DEMO_SERIES = "2008-09-12", 1500, ["SP500", "JPM", "BAC", "GE", "XOM"]
+_EVE = "2008-09-12"
+_DEMO_DAYS = 1500
+_DEMO_SERIES = ["SP500", "JPM", "BAC", "GE", "XOM"]
 
 
 @contextmanager
@@ -146,7 +148,8 @@ def report(
     reword: Reword,
 ) -> None:
     """Read the files with the options `reading`, print their report, and write the `outputs`."""
-    request, writer = Request(**options), _Writer(outputs)
+    request = Request(**options)
+    writer = _Writer(outputs)
     _check_outputs(outputs, [*files, *filter(None, (request.debt, request.equity))])
     kind = reading.get("kind", "prices").lower()
     if kind not in ("prices", "returns", "rates"):
@@ -179,7 +182,8 @@ def demo(options: dict[str, Any], outputs: dict[str, str], reword: Reword) -> No
             returns = load_dataset("us_stocks")[_DEMO_SERIES]
             subject = "The S&P 500 and four of its stocks"
         else:
-            returns, subject = load_dataset("markets"), "The S&P 500, the NASDAQ and oil"
+            returns = load_dataset("markets")
+            subject = "The S&P 500, the NASDAQ and oil"
             complain(
                 "note",
                 "The stock prices come with skfolio, which is not installed (it is the extra "
@@ -187,5 +191,6 @@ def demo(options: dict[str, Any], outputs: dict[str, str], reword: Reword) -> No
             )
         source = Source(f"{subject}, on the eve of 15 September 2008")
         result = analyse(returns, source, request, reword, meanwhile=writer.begin)
-        result.warnings, result.outcome = seen, returns[returns.index > _EVE].iloc[0]
+        result.warnings = seen
+        result.outcome = returns[returns.index > _EVE].iloc[0]
         writer.deliver(result)

@@ -50,7 +50,8 @@ def as_flags(text: str, options: Iterable[str]) -> str:
     text = re.sub(r'`with pr\.trust\("(\w+)"\):`', r"--trust \1", text)
 
     def flag(match: re.Match[str]) -> str:
-        name, value = match["option"] or match["subject"], match["value"]
+        name = match["option"] or match["subject"]
+        value = match["value"]
         if not name:
             return match[0]
         written = "--" + name.replace("_", "-")

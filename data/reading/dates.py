@@ -20,7 +20,8 @@ Moments = NDArray[np.datetime64]
 # Later years of this size are of the lunar Hijri calendar, which is not read.
 _JALALI_YEARS = range(1300, 1430)
 _GREGORIAN_YEARS = range(1700, 2200)
-_EXCEL_EPOCH, _UNIX_EPOCH = date(1899, 12, 30), date(1970, 1, 1)
+_EXCEL_EPOCH = date(1899, 12, 30)
+_UNIX_EPOCH = date(1970, 1, 1)
 _DAYS_TO_1904 = 1462
 
 _CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([AaPp][Mm])?"
@@ -152,7 +153,9 @@ def _from_number(digits: str, fraction: float) -> Spelling | None:
     if abs(int(digits)) >= 10**8:
         return _from_unix(int(digits), abs(int(digits)))
     if len(digits) in (6, 8) and not fraction:
-        year, month, day = int(digits[:4]), int(digits[4:6]), int(digits[6:] or 0)
+        year = int(digits[:4])
+        month = int(digits[4:6])
+        day = int(digits[6:] or 0)
         if _is_year(year) and 1 <= month <= 12 and (len(digits) == 6 or 1 <= day <= 31):
             return Spelling("fixed" if day else "number", (year, month, day))
     if len(digits) == 5 and 0 <= int(digits) < 80_000:
@@ -183,7 +186,8 @@ def _from_text(text: str) -> Spelling | None:
     if three := _EAST_ASIAN.fullmatch(text):
         return Spelling("fixed", (int(three[1]), int(three[2]), int(three[3])))
     if two := _MONTH_ONLY.fullmatch(text):
-        year, month = int(two[1] or two[4]), int(two[2] or two[3])
+        year = int(two[1] or two[4])
+        month = int(two[2] or two[3])
         return Spelling("fixed", (year, month, 0)) if _is_year(year) else None
     if grouped := _GROUPED.fullmatch(text):
         return _from_number("".join(grouped.groups()), 0)
@@ -223,7 +227,8 @@ def _day(spelling: Spelling, order: str, jalali: bool) -> date | None:
         if spelling.form == "short":
             year = _full_year(year, jalali)
     if year in _JALALI_YEARS and 1 <= month <= 12:
-        first, following = _jalali_month(year, month), _jalali_month(year, month + 1)
+        first = _jalali_month(year, month)
+        following = _jalali_month(year, month + 1)
         days = (following - first).days
         return first + timedelta(days=(day or days) - 1) if day <= days else None
     try:

@@ -20,7 +20,9 @@ from .text import read_text
 
 MAX_BYTES = 500_000_000
 _SUFFIXES = ".csv .tsv .txt .prn .dat .xls .xlsx .xlsm .parquet .gz .zip"
-_ZIP, _OLE, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_ZIP = b"PK\x03\x04"
+_OLE = b"\xd0\xcf\x11\xe0"
+_PARQUET = b"PAR1"
 _UNREADABLE = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 

@@ -60,10 +60,13 @@ class Grid:
 
 def grid_of(rows: Iterable[Sequence[str]]) -> Grid:
     """Gather rows of any lengths, a few at a time, as Python's strings are large."""
-    chunks, height, width = [], 0, 0
+    chunks = []
+    height = 0
+    width = 0
     remaining = iter(rows)
     while chunk := list(islice(remaining, 256)):
-        height, width = height + len(chunk), max(width, *map(len, chunk))
+        height = height + len(chunk)
+        width = max(width, *map(len, chunk))
         check_shape(height, width)
         chunks.append(pa.array(chunk, pa.list_(pa.string())))
     if not chunks:

@@ -130,7 +130,8 @@ class Layout:
         return shown[0] if len(shown) == 1 else None
 
     def numbers(self, position: int) -> Floats:
-        column, label = self.column(position), self.label(position)
+        column = self.column(position)
+        label = self.label(position)
         values = to_numbers(column, label, self.table.rows, self.mark, self.options)
         signed = self._crsp and self.options.kind != "returns" and crsp_prices(label)
         return np.abs(values) if signed else values
@@ -351,7 +352,8 @@ class Layout:
         if not 4 <= len(values) <= 12:
             return None
         for high, low in permutations(values, 2):
-            top, bottom = values[high], values[low]
+            top = values[high]
+            bottom = values[low]
             seen = bottom > 0
             if not seen.any() or not 1 < np.median(top[seen] / bottom[seen]) < 1.3:
                 continue

@@ -77,7 +77,8 @@ class NumberColumn:
 
     def evidence(self) -> dict[str, int]:
         """How many cells can be read with each mark only."""
-        point, comma = self.fits["."], self.fits[","]
+        point = self.fits["."]
+        comma = self.fits[","]
         return {".": int((point & ~comma).sum()), ",": int((comma & ~point).sum())}
 
     def read(self, mark: str) -> Floats:
@@ -147,7 +148,8 @@ def to_numbers(
 
 def _without_evidence(column: NumberColumn, name: str, rows: Rows, options: Options) -> Floats:
     """Every mark stands before three digits, so that 1.234 may be 1234."""
-    point, comma = column.read("."), column.read(",")
+    point = column.read(".")
+    comma = column.read(",")
     differ = np.flatnonzero((point < comma) | (point > comma))
     if not differ.size:
         return point

@@ -35,7 +35,8 @@ def read_panel(paths: list[Path], options: Options) -> tuple[pd.DataFrame, pd.Da
     """The figures and their reference prices, by ascending date, without empty rows."""
     pieces: dict[str, list[_Piece]] = {}
     for path, data in (file for given in paths for file in files_at(given, options)):
-        known, turned = len(options.notes), ""
+        known = len(options.notes)
+        turned = ""
         try:
             grid = _grid(data, options)
             turned = " (its rows read as columns)" if grid.was_turned else ""
@@ -54,7 +55,8 @@ def read_panel(paths: list[Path], options: Options) -> tuple[pd.DataFrame, pd.Da
     values, references = np.full((2, len(series), len(moments)), np.nan)
     for position, piece in enumerate(series.values()):
         at = np.searchsorted(moments, piece.moments)
-        values[position, at], references[position, at] = piece.values, piece.references
+        values[position, at] = piece.values
+        references[position, at] = piece.references
     index = pd.DatetimeIndex(moments.astype("datetime64[us]"), name="date")
     return pd.DataFrame(values.T, index, list(series)), pd.DataFrame(
         references.T, index, list(series)
@@ -117,7 +119,8 @@ def _pieces(table: Table, path: Path, options: Options) -> list[tuple[str, _Piec
             references = layout.numbers(source.reference)
         elif source.total_return is not None:
             series = [at[np.argsort(moments[at])] for at in groups.values()]
-            returns, name = layout.numbers(source.total_return), layout.label(source.total_return)
+            returns = layout.numbers(source.total_return)
+            name = layout.label(source.total_return)
             values, references = with_total_returns(values, returns, series, name, options)
         for group, at in groups.items():
             name = group if len(groups) > 1 else source.name or group or unnamed
@@ -261,7 +264,8 @@ def _join(name: str, pieces: list[_Piece], options: Options) -> _Piece:
         )
     if again.size:
         options.notes.append(f"Repeated rows were read once, the first for {days[again[0]]}.")
-        order, days = np.delete(order, again), np.delete(days, again)
+        order = np.delete(order, again)
+        days = np.delete(days, again)
     if options.frequency is None and options.reference is None and _is_intraday(days):
         return _Piece("", rows[order], moments[order], values[order], references[order])
     several = np.flatnonzero(days[1:] == days[:-1])

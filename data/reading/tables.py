@@ -198,7 +198,8 @@ def _trading_days(grid: Grid, labels: dict[int, str], options: Options) -> int:
     columns = {position: DateColumn.of(grid, position) for position in labels}
     dated = np.flatnonzero(np.any([column.dated() for column in columns.values()], axis=0))
     first = _first_figures(grid, dated, [p for p in range(len(grid.columns)) if p not in labels])
-    days, errors = {}, {}
+    days = {}
+    errors = {}
     for position, column in columns.items():
         rows = first + np.flatnonzero(column.dated()[first:])
         try:
@@ -231,7 +232,8 @@ def _trading_days(grid: Grid, labels: dict[int, str], options: Options) -> int:
 
 def _table(grid: Grid, dating: list[int], options: Options) -> Table:
     dates = DateColumn.of(grid, dating[0])
-    dated, reach = dates.dated(), grid.reach
+    dated = dates.dated()
+    reach = grid.reach
     rows = np.flatnonzero(dated)
     figures = [
         position

@@ -27,7 +27,9 @@ _NO_RESULT = re.compile(
 
 def read_xlsx(archive: zipfile.ZipFile, wanted: str | int | None) -> dict[str, Grid]:
     """The grids of the wanted sheet, or of all that are visible."""
-    copy, from_1904, too_large = io.BytesIO(), False, None
+    copy = io.BytesIO()
+    from_1904 = False
+    too_large = None
     with zipfile.ZipFile(copy, "w") as mended:
         for name in archive.namelist():
             part = archive.read(name)
@@ -42,7 +44,8 @@ def read_xlsx(archive: zipfile.ZipFile, wanted: str | int | None) -> dict[str, G
                 part = _with_faults_as_text(part)
             mended.writestr(name, part)
     copy.seek(0)
-    book, grids = calamine.load_workbook(copy), {}
+    book = calamine.load_workbook(copy)
+    grids = {}
     visible = {
         sheet.name: sheet.visible == calamine.SheetVisibleEnum.Visible
         for sheet in book.sheets_metadata

@@ -18,7 +18,9 @@ from ..result import Fit
 from ..samplers.density import Density
 from ..samplers.geometry import maximise
 
-_MOST_LAGS, _DRAWS, _LEVEL = 50, 20, 0.05
+_MOST_LAGS = 50
+_DRAWS = 20
+_LEVEL = 0.05
 
 
 def _at_modes(returns: Any, margins: Margins | None) -> Iterator[tuple[Model, Draws, Observations]]:
@@ -38,7 +40,8 @@ def _residuals(margin: Model, draws: Draws, column: Observations) -> Floats:
 def _whitened(z: Floats) -> Floats:
     """Multiply each day by the inverse square root of the correlation of the series seen."""
     z = (z - np.nanmean(z, axis=0)) / np.nanstd(z, axis=0)
-    correlation, white = np.nan_to_num(pd.DataFrame(z).corr().to_numpy()), z.copy()
+    correlation = np.nan_to_num(pd.DataFrame(z).corr().to_numpy())
+    white = z.copy()
     patterns, which = np.unique(~np.isnan(z), axis=0, return_inverse=True)
     for k, seen in enumerate(patterns):
         values, vectors = np.linalg.eigh(correlation[np.ix_(seen, seen)])
@@ -51,13 +54,16 @@ def _whitened(z: Floats) -> Floats:
 
 def engle_sheppard(z: Floats, lags: int) -> float:
     """The statistic, from standardised residuals by day and series with NaN at gaps."""
-    white, moments, count = _whitened(z), np.zeros((lags + 2, lags + 2)), 0
+    white = _whitened(z)
+    moments = np.zeros((lags + 2, lags + 2))
+    count = 0
     for i in range(1, white.shape[1] if len(z) > lags else 0):
         products = white[:, [i]] * white[:, :i]
         rows = np.lib.stride_tricks.sliding_window_view(products, lags + 1, axis=0)
         rows = np.insert(rows.reshape(-1, lags + 1), 0, 1.0, axis=1)  # 1, the lags, the product
         rows = rows[~np.isnan(rows).any(axis=1)]
-        moments, count = moments + rows.T @ rows, count + len(rows)
+        moments = moments + rows.T @ rows
+        count = count + len(rows)
     if count < MIN_OBSERVATIONS / 2 + lags:
         raise InputError(
             f"Too few runs of {lags + 1} periods have two series without a gap. Lower lags."

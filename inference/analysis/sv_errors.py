@@ -14,7 +14,8 @@ from ...models.sv.model import SV
 from ..figures.estimate import Estimate
 from ..result import Fit
 
-_DRAWS, _MOST_POINTS = 1000, 10_000
+_DRAWS = 1000
+_MOST_POINTS = 10_000
 # The first leaves out zero, where the density of a signed log-normal dips to nothing.
 _GRIDS = {"z": np.linspace(-5.975, 5.975, 240), "log_square": np.linspace(-12, 6, 181)}
 
@@ -48,7 +49,8 @@ def error_density(fit: Fit, *, of: Literal["z", "log_square"] = "z", grid: Any =
         given = fit.model if isinstance(fit, Fit) else type(fit).__name__
         raise InputError(f"error_density takes a fit of SV, not {given}.")
     check_choice("of", of, _GRIDS)
-    points, draws = _GRIDS[of] if grid is None else _checked(grid), fit.draws(_DRAWS)
+    points = _GRIDS[of] if grid is None else _checked(grid)
+    draws = fit.draws(_DRAWS)
     # Both come from the density of log z², which is divided by |z| to give that of z.
     sizes = np.maximum(np.abs(points), 1e-50)
     logs, slopes = (2 * np.log(sizes), 1 / sizes) if of == "z" else (points, np.ones(len(points)))
@@ -95,7 +97,8 @@ def error_moments(fit: Fit) -> Estimate:
         given = fit.model if isinstance(fit, Fit) else type(fit).__name__
         raise InputError(f"error_moments takes a fit of SV(errors='dpm'), not {given}.")
     law = clusters(fit.draws(), fit.model.kappa)
-    weights, within = law.weights, law.deviations**2
+    weights = law.weights
+    within = law.deviations**2
     distances = law.means - (weights * law.means).sum(axis=0)
     second = (weights * (distances**2 + within)).sum(axis=0)
     fourth = (weights * (distances**4 + 6 * distances**2 * within + 3 * within**2)).sum(axis=0)

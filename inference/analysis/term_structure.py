@@ -58,7 +58,8 @@ def term_structure(
     """
     if not isinstance(fit, Fit):
         raise InputError(f"term_structure takes a Fit, not {type(fit).__name__}.")
-    horizon, names = check_count("horizon", horizon, 1, MAX_HORIZON), fit.sample.names
+    horizon = check_count("horizon", horizon, 1, MAX_HORIZON)
+    names = fit.sample.names
     check_choice("kind", kind, ("daily", "average"))
     day = fit.sample.days if at is None else day_of(fit.sample, at)
     sample = with_future_regressors(fit.model, fit.sample, day + horizon, exog, variance_exog)
@@ -71,7 +72,8 @@ def term_structure(
     simulator = fit.simulator(kept, sample, day)
 
     def run(draw: int) -> list[Floats]:
-        rng, shape = np.random.default_rng([entropy, draw]), (each // 2, horizon, len(names))
+        rng = np.random.default_rng([entropy, draw])
+        shape = (each // 2, horizon, len(names))
         return [_variances(simulator, draw, shape, kind == "average", rng) for _ in range(2)]
 
     halves = np.array(in_threads(run, range(count)))  # by draw, half of the paths, day and series
@@ -81,7 +83,8 @@ def term_structure(
             f"Simulated returns overflow within {horizon} periods: the variance is explosive. "
             "Use a shorter horizon, or stationary=True."
         )
-    curves, labels = np.sqrt(halves.mean(axis=1)), dict[str, Any](ahead=range(1, horizon + 1))
+    curves = np.sqrt(halves.mean(axis=1))
+    labels = dict[str, Any](ahead=range(1, horizon + 1))
     notes = [
         f"{name} {reason}: its figure is the model's expectation."
         for name, reason in sample.absent(day).items()
@@ -108,7 +111,8 @@ def _variances(
 ) -> Floats:
     """The variance by day and series, over paths that are simulated a block at a time."""
     paths, horizon, series = shape
-    block, (sums, squares) = max(1, _BLOCK_NUMBERS // (horizon * series)), np.zeros((2, *shape[1:]))
+    block = max(1, _BLOCK_NUMBERS // (horizon * series))
+    (sums, squares) = np.zeros((2, *shape[1:]))
     with np.errstate(over="ignore", invalid="ignore"):  # the caller refuses what has overflowed
         for done in range(0, paths, block):
             stop_if_cancelled()

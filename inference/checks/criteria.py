@@ -24,7 +24,8 @@ from ..samplers.geometry import find_modes
 from ..samplers.whitening import Whitening
 
 _SETTLED = 1e-3  # a search has ended when a fresh one gains less log likelihood than this
-_MOST_SEARCHES, _MOST_STEPS = 12, 400
+_MOST_SEARCHES = 12
+_MOST_STEPS = 400
 
 
 def information_criteria(model: Model, sample: Observations, draws: Draws) -> pd.Series:
@@ -83,7 +84,8 @@ def maximum_likelihood(
     model = _without_priors(model, sample)
     model = getattr(model, "unordered", lambda: model)()  # an order of regimes is only in the way
     # The likelihood is their ratio, in which the Jacobians of PyMC's transforms cancel too.
-    posterior, prior = Density(model, sample), Density(model, sample, returns=None)
+    posterior = Density(model, sample)
+    prior = Density(model, sample, returns=None)
     guesses = model.starts(posterior.variables, np.random.default_rng(0))
     values = posterior.variables.to_pymc(draws)
     each = [dict(zip(values, draw, strict=True)) for draw in zip(*values.values(), strict=True)]
@@ -94,7 +96,8 @@ def maximum_likelihood(
     ]
     height, peak = max((_climb(posterior, prior, start) for start in starts), key=lambda x: x[0])
     for _ in range(_MOST_SEARCHES):
-        before, (height, peak) = height, _climb(posterior, prior, replace(starts[0], centre=peak))
+        before = height
+        (height, peak) = _climb(posterior, prior, replace(starts[0], centre=peak))
         if height < before + _SETTLED:
             break
     else:
@@ -115,7 +118,8 @@ def _climb(posterior: Density, prior: Density, start: Whitening) -> tuple[float,
 
     def loss(move: Floats) -> tuple[float, Floats]:
         point = start.to_free(move)
-        (whole, slope), (part, prior_slope) = posterior(point), prior(point)
+        (whole, slope) = posterior(point)
+        (part, prior_slope) = prior(point)
         # Where the log prior is huge, the difference has lost its digits.
         if math.isfinite(whole + slope.sum()) and min(part, whole - part - first) > -1e6:
             return first - (whole - part), start.factor @ (prior_slope - slope)

@@ -139,7 +139,8 @@ def named(variables: Variables, draws: Draws, stats: xr.Dataset) -> Posterior:
 
 def labelled(variables: Variables, draws: Draws, chains: int, sample: Observations) -> xr.Dataset:
     """Label draws that lie chain after chain, those of latent states among them."""
-    arrays, dates = {}, sample.returns.index.rename("date")
+    arrays = {}
+    dates = sample.returns.index.rename("date")
     for name, x in draws.items():
         own = STATE_DIMS.get(name, ())
         dims = variables.dims.get(name, ("series",) * (x.ndim - 1 - len(own)) + own)

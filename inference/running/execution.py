@@ -84,7 +84,8 @@ def _check_client(client: Any) -> None:
 def _run_locally(run: Run, queue: deque[Task], processes: int | None, finish: Finish) -> None:
     workers = processes or available_cores()
     while queue:
-        task, began = queue.popleft(), time.monotonic()
+        task = queue.popleft()
+        began = time.monotonic()
         outcome = run(task, processes)
         finish(task, outcome)
         worth_it = processes or (time.monotonic() - began) * len(queue) > _WORTH_A_POOL
@@ -156,7 +157,8 @@ def _run_on(
     """Empty the queue. With `workers` known, the kernels are compiled, and no more are sent."""
     running: dict[Future[Outcome], tuple[Task, Executor]] = {}
     losses: Counter[Task] = Counter()
-    broken, at_once = None, workers or 1
+    broken = None
+    at_once = workers or 1
     try:
         while queue or running:
             check()
@@ -169,7 +171,8 @@ def _run_on(
                     and max(map(losses.__getitem__, suspects)) == _SUBMISSIONS - 1
                 ):
                     break
-                task, current = queue.popleft(), executor(broken)
+                task = queue.popleft()
+                current = executor(broken)
                 running[_submit(current, run, task)] = task, current
             # With a timeout, as `wait` can overlook a future that was cancelled from outside.
             wait(running, 1.0, FIRST_COMPLETED)

@@ -37,9 +37,14 @@ class Progress:
 
     def __init__(self, show: bool = False) -> None:
         console = Console(stderr=True)
-        self._text, self._total, self._began, self._shown = "", 0, 0.0, 0.0
+        self._text = ""
+        self._total = 0
+        self._began = 0.0
+        self._shown = 0.0
         self._cell: Any = None
-        self._listening, self._compiling, self._done = ExitStack(), False, 0
+        self._listening = ExitStack()
+        self._compiling = False
+        self._done = 0
         self._in_notebook = show and console.is_jupyter
         self._bar = bars.Progress(
             bars.SpinnerColumn(),
@@ -71,7 +76,10 @@ class Progress:
 
     def stage(self, text: str, total: int = 0) -> None:
         """Begin a stage of so many steps, or of unknown length."""
-        self._text, self._total, self._began, self._shown = text, total, time.monotonic(), 0.0
+        self._text = text
+        self._total = total
+        self._began = time.monotonic()
+        self._shown = 0.0
         self._compiling = False
         if self._in_terminal:
             for task in self._bar.task_ids:
@@ -87,11 +95,13 @@ class Progress:
 
     def _say_compiling(self) -> None:
         if not self._compiling:
-            self._compiling, self._shown = True, 0.0
+            self._compiling = True
+            self._shown = 0.0
             self._show(new=True)
 
     def _show(self, new: bool = False) -> None:
-        now, done = time.monotonic(), self._done
+        now = time.monotonic()
+        done = self._done
         text = _COMPILING if self._compiling else self._text
         if self._in_terminal:
             for task in self._bar.task_ids:

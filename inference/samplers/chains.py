@@ -30,7 +30,8 @@ def in_parallel(
     work: Callable[[int], Iterator[int]], name: str, each: int, settings: Settings
 ) -> None:
     """Exhaust `work` for each chain. It yields its progress, and can be stopped there."""
-    done, stop = np.zeros(settings.chains, int), threading.Event()
+    done = np.zeros(settings.chains, int)
+    stop = threading.Event()
 
     def run(chain: int) -> None:
         for count in work(chain):

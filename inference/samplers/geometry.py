@@ -42,7 +42,8 @@ def maximise(density: Density, start: Floats) -> tuple[float, Floats]:
 
 
 def _laplace(density: Density, height: float, peak: Floats) -> Mode:
-    step, slope = 1e-4, density(peak)[1]
+    step = 1e-4
+    slope = density(peak)[1]
     rows = [(slope - density(peak + move)[1]) / step for move in step * np.diag(density.unit)]
     curvature = np.nan_to_num(rows * density.unit, posinf=0, neginf=0)
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
@@ -74,7 +75,8 @@ def find_modes(density: Density, starts: list[Floats]) -> list[Mode]:
 def scattered(density: Density, mode: Mode, rng: np.random.Generator) -> Floats:
     """A start around a mode, wider than the posterior, so that R-hat has something to see."""
     centre = mode.whitening.centre
-    move, floor = 1.5 * rng.normal(size=len(centre)), density(centre)[0] - 10 - 3 * len(centre)
+    move = 1.5 * rng.normal(size=len(centre))
+    floor = density(centre)[0] - 10 - 3 * len(centre)
     while not density(mode.whitening.to_free(move))[0] > floor:
         move /= 2
     return mode.whitening.to_free(move)
@@ -96,7 +98,8 @@ def rewhiten(
     """
     rows = free.reshape(-1, free.shape[-1])
     rows = rows[:: max(1, len(rows) // max(1000, 2 * rows.shape[1]))]
-    size, slopes = len(whitening.factor), np.array([density(row)[1] for row in rows])
+    size = len(whitening.factor)
+    slopes = np.array([density(row)[1] for row in rows])
     if warp := fitted_warp(rows, slopes) if warped else None:
         rows = warp.inverse(rows)
         slopes = warp.gradient(rows, slopes)
@@ -106,6 +109,7 @@ def rewhiten(
         (centred.T @ centred + 5 * np.eye(size)) / (len(rows) + 5)
         for centred in (x - x.mean(axis=0), slopes - slopes.mean(axis=0))
     )
-    root, inverse_root = _matrix_power(steepness, 0.5), _matrix_power(steepness, -0.5)
+    root = _matrix_power(steepness, 0.5)
+    inverse_root = _matrix_power(steepness, -0.5)
     covariance = inverse_root @ _matrix_power(root @ spread @ root, 0.5) @ inverse_root
     return Whitening(rows.mean(axis=0), _matrix_power(covariance, 0.5) @ whitening.factor, warp)

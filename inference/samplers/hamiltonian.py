@@ -25,7 +25,8 @@ from .whitening import Whitening, whitened_density
 NAME = "split HMC"
 _MOST_STEPS = 100
 # The shortest path and the range of its lengths. Long tails take more than a quarter turn to cross.
-_PATHS, _LONG_PATHS = (1.2, 0.8), (1.4, 1.4)
+_PATHS = (1.2, 0.8)
+_LONG_PATHS = (1.4, 1.4)
 _DIVERGENCE = 1000.0  # in energy, as for NUTS
 _STATS = ("diverging", "energy", "lp", "n_steps", "step_size", "acceptance_rate")
 _CHUNK_NUMBERS = 200_000  # moves × coordinates between looks at the clock
@@ -51,8 +52,10 @@ def integrate(
     value = math.nan
     for _ in range(steps):
         for i in range(len(x)):
-            place, speed = x[i], momentum[i] + 0.5 * step * (gradient[i] + pull * x[i])
-            x[i], momentum[i] = cosine * place + sine * speed, cosine * speed - pull * sine * place
+            place = x[i]
+            speed = momentum[i] + 0.5 * step * (gradient[i] + pull * x[i])
+            x[i] = cosine * place + sine * speed
+            momentum[i] = cosine * speed - pull * sine * place
         value = call(density, (x, arguments, gradient))
         for i in range(len(x)):
             momentum[i] += 0.5 * step * (gradient[i] + pull * x[i])
@@ -76,20 +79,28 @@ def _moves(
     `tuning` holds the step size, its limit, and how many moves have tuned it, or -1 to leave it;
     and then the paths' lengths.
     """
-    x, gradient, stats = start, np.empty(len(start)), np.empty((len(points), len(_STATS)))
+    x = start
+    gradient = np.empty(len(start))
+    stats = np.empty((len(points), len(_STATS)))
     value = call(density, (x, addresses, gradient))
     for move in range(len(points)):
         # The length of the path is random, so that no direction resonates.
-        momentum, time = points[move], tuning[3] + tuning[4] * uniforms[move, 0]
+        momentum = points[move]
+        time = tuning[3] + tuning[4] * uniforms[move, 0]
         steps = math.ceil(min(time / tuning[0], _MOST_STEPS))
-        step, energy = min(time / steps, tuning[0]), dot(momentum, momentum) / 2 - value
-        new, new_gradient = x.copy(), gradient.copy()
+        step = min(time / steps, tuning[0])
+        energy = dot(momentum, momentum) / 2 - value
+        new = x.copy()
+        new_gradient = gradient.copy()
         new_value = integrate(density, addresses, new, momentum, new_gradient, steps, step, True)
         error = dot(momentum, momentum) / 2 - new_value - energy
         diverged = not abs(error) < _DIVERGENCE
         chance = 0.0 if diverged else math.exp(-max(error, 0.0))
         if uniforms[move, 1] < chance:
-            x, gradient, value, energy = new, new_gradient, new_value, energy + error
+            x = new
+            gradient = new_gradient
+            value = new_value
+            energy = energy + error
         if tuning[2] >= 0:
             tuning[2] += 1
             change = math.exp((chance - target_accept) / tuning[2] ** 0.6)
@@ -114,12 +125,13 @@ class HamiltonianChain:
         steps: tuple[float, float] = (math.pi / 8, math.pi / 2),
         paths: tuple[float, float] = _PATHS,
     ) -> None:
-        self.density, self.whitening, self.free, self.rng = density, whitening, free, rng
-        self._target_accept, self._tuning, self.thin = (
-            target_accept,
-            np.array([*steps, -1.0, *paths]),
-            1,
-        )
+        self.density = density
+        self.whitening = whitening
+        self.free = free
+        self.rng = rng
+        self._target_accept = target_accept
+        self._tuning = np.array([*steps, -1.0, *paths])
+        self.thin = 1
         work = len(free) + len(whitening.factor) ** 2 // 100
         self.chunk = max(1, min(_CHUNK_NUMBERS // work, 1000))
         self._at: tuple[Any, ...] = (None, None, None)
@@ -128,7 +140,8 @@ class HamiltonianChain:
         whitening, free, x = self._at
         if whitening is not self.whitening or free is not self.free:
             x = self.whitening.from_free(self.free[None])[0]
-        points, uniforms = self.rng.standard_normal((count, len(x))), self.rng.random((count, 2))
+        points = self.rng.standard_normal((count, len(x)))
+        uniforms = self.rng.random((count, 2))
         target = int(whitened_density), self.whitening.addresses(self.density)
         stats = _moves(*target, x, points, uniforms, self._tuning, self._target_accept)
         found = self.whitening.to_free(points)
@@ -169,7 +182,8 @@ def sample_split(
     attempts: int,
 ) -> Posterior:
     """Learn the posterior's shape from a pilot run, and then sample, as `sample_nuts` does."""
-    tune, accept = settings.tune or defaults.tune, settings.target_accept or defaults.target_accept
+    tune = settings.tune or defaults.tune
+    accept = settings.target_accept or defaults.target_accept
     pairs = zip(starts, rng.spawn(len(starts)), strict=True)
     paths = _LONG_PATHS if defaults.regular else _PATHS
     chains = [HamiltonianChain(density, whitening, x, own, accept, paths=paths) for x, own in pairs]

@@ -20,9 +20,13 @@ from .whitening import Whitening
 
 NAME = "independence Metropolis"
 MOST_PARAMETERS = 6
-_NU, _COMPONENTS, _EM_STEPS = 6.0, 4, 12
+_NU = 6.0
+_COMPONENTS = 4
+_EM_STEPS = 12
 _PILOTS = (40, 50, 60, 70)  # points for each parameter, in each round
-_WIDE_SHARE, _WIDE_SCALE = 0.1, 2.5  # of one more component, which covers what the others miss
+# The share and the scale of one more component, which covers what the others miss.
+_WIDE_SHARE = 0.1
+_WIDE_SCALE = 2.5
 _PRIOR_POINTS = 3.0  # that draw a component's shape towards that of the whole
 _FEWEST_EFFECTIVE = 8  # points for each parameter: weights are flattened until there are as many
 
@@ -43,7 +47,8 @@ class _Mixture:
 
     def terms(self, x: Floats) -> tuple[Floats, Floats]:
         """By component and point: the log of share times density, and the squared distance."""
-        size, z = x.shape[1], (x - self.centres[:, None]) @ np.linalg.inv(self.roots).swapaxes(1, 2)
+        size = x.shape[1]
+        z = (x - self.centres[:, None]) @ np.linalg.inv(self.roots).swapaxes(1, 2)
         distance = (z**2).sum(axis=2)
         level = gammaln((_NU + size) / 2) - gammaln(_NU / 2) - size / 2 * np.log(_NU * np.pi)
         level += np.log(self.shares) - np.log(np.einsum("kii->ki", self.roots)).sum(axis=1)
@@ -61,12 +66,14 @@ def _fitted(x: Floats, log_weights: Floats, rng: np.random.Generator) -> _Mixtur
             break
     centre = weights @ x
     whole = (x - centre).T * weights @ (x - centre) + 1e-9 * np.eye(x.shape[1])
-    root, picks = np.linalg.cholesky(whole), rng.choice(len(x), _COMPONENTS, p=weights)
+    root = np.linalg.cholesky(whole)
+    picks = rng.choice(len(x), _COMPONENTS, p=weights)
     found = _Mixture(np.full(len(picks), 1 / len(picks)), x[picks], np.array([root] * len(picks)))
     for _ in range(_EM_STEPS):
         terms, distance = found.terms(x)
         counts = softmax(terms, axis=0) * weights * effective + 1e-12
-        pulls, total = counts * (_NU + x.shape[1]) / (_NU + distance), counts.sum(axis=1)
+        pulls = counts * (_NU + x.shape[1]) / (_NU + distance)
+        total = counts.sum(axis=1)
         centres = pulls @ x / pulls.sum(axis=1, keepdims=True)
         apart = x - centres[:, None]
         scatter = apart.swapaxes(1, 2) * pulls[:, None] @ apart + _PRIOR_POINTS * whole

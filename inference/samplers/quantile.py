@@ -34,7 +34,8 @@ def run(model: QuantileRegression, sample: Observations, settings: Settings) -> 
     standard = sample if model.priors else _standardised(sample)
     # The graph depends on the priors alone, so the regressions of a system all share one.
     density = Density(QuantileRegression(priors=model.priors), standard, **model.data(standard))
-    variables, rng = model.variables(sample), np.random.default_rng(settings.seed)
+    variables = model.variables(sample)
+    rng = np.random.default_rng(settings.seed)
     design, returns = model.observed(standard)
     units = np.hstack([p.unit for p in variables.parameters])
     units /= np.hstack([p.unit for p in density.variables.parameters])
@@ -89,8 +90,10 @@ def summarise(model: QuantileRegression, data: Observations, settings: Settings)
     if problems := posterior.diagnostics().problems:
         cause = problems[0].split(". ")[0]
         raise InputError(f"Its chains have not converged: {cause}. Look for outliers in the data.")
-    theta, (design, returns) = posterior.flat["working"], model.observed(data)
-    mean, (basis, triangle) = theta.mean(axis=0), np.linalg.qr(design)
+    theta = posterior.flat["working"]
+    (design, returns) = model.observed(data)
+    mean = theta.mean(axis=0)
+    (basis, triangle) = np.linalg.qr(design)
     scores = basis * (model.alpha - (returns < design @ mean))[:, None]
     # The orthonormal matrix nearest to the scores: they then tie regressions together, and leave
     # the covariance of each exactly as the correction has it.

@@ -31,7 +31,8 @@ class Warp(NamedTuple):
 
     def inverse(self, free: Floats) -> Floats:
         """Undo `forward`."""
-        c, rest = free - self.origin + self.skew * self.width, 1 - self.skew**2
+        c = free - self.origin + self.skew * self.width
+        rest = 1 - self.skew**2
         return self.origin + (c - self.skew * np.sqrt(c**2 + rest * self.width**2)) / rest
 
     def slope(self, y: Floats) -> Floats:
@@ -56,7 +57,8 @@ def fitted_warp(rows: Floats, gradients: Floats) -> Warp | None:
         return None
     each = Warp(np.median(rows, axis=0), _WIDTH * rows.std(axis=0), _SKEWS[:, None, None])
     y = each.inverse(rows)
-    spread, slopes = y.std(axis=1, keepdims=True), each.gradient(y, gradients)
+    spread = y.std(axis=1, keepdims=True)
+    slopes = each.gradient(y, gradients)
     alone = (np.log(spread[:, 0]) + np.log(each.slope(y)).mean(axis=1)).argmin(axis=0)
     # The covariances of every column under every skew with every other, of draws and of gradients.
     columns = (x.swapaxes(1, 2).reshape(-1, len(rows)) for x in (y / spread, slopes * spread))

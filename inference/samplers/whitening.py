@@ -36,7 +36,8 @@ class Whitening:
 
     def from_free(self, free: Floats) -> Floats:
         """Map rows from unconstrained to whitened coordinates."""
-        x, size = (self.warp.inverse(free) if self.warp else free) - self.centre, len(self.factor)
+        x = (self.warp.inverse(free) if self.warp else free) - self.centre
+        size = len(self.factor)
         x[:, :size] = np.linalg.solve(self.factor.T, x[:, :size].T).T
         return x
 
@@ -61,20 +62,25 @@ class Whitening:
 def whitened_density(x: Vector, addresses: Integers, gradient: Vector) -> float:
     """Give the log density at a whitened point, and fill its gradient."""
     density, arrays, length, centre, factor_at, size, warp_at = addresses[:7]
-    free, bar = floats_at(centre, len(x)).copy(), np.zeros(len(x))
+    free = floats_at(centre, len(x)).copy()
+    bar = np.zeros(len(x))
     factor = floats_at(factor_at, (size, size))
     for i in range(size):
         for j in range(size):
             free[j] += x[i] * factor[i, j]
     for i in range(max(size, 0), len(x)):
         free[i] += x[i]
-    warp, jacobian = floats_at(warp_at, (3, len(x))), 1.0
+    warp = floats_at(warp_at, (3, len(x)))
+    jacobian = 1.0
     bends = np.empty(len(x) if warp_at else 0)
     for i in range(len(bends)):  # as `Warp` does; `gradient` holds the slopes meanwhile
-        distance, width, skew = free[i] - warp[0, i], warp[1, i], warp[2, i]
+        distance = free[i] - warp[0, i]
+        width = warp[1, i]
+        skew = warp[2, i]
         radius = math.sqrt(distance**2 + width**2)
         free[i] += skew * (radius - width)
-        gradient[i], bends[i] = 1 + skew * distance / radius, skew * width**2 / radius**3
+        gradient[i] = 1 + skew * distance / radius
+        bends[i] = skew * width**2 / radius**3
         jacobian *= gradient[i]
     value = call(density, (free, integers_at(arrays, length), bar)) + math.log(jacobian)
     for i in range(len(bends)):

@@ -15,7 +15,8 @@ from ..arrays import Floats
 from .compiled import inlined
 
 SMALLEST = 0.05
-_TERMS, _MIDDLE = 20, 0.4
+_TERMS = 20
+_MIDDLE = 0.4
 
 
 def _interpolate(function: Callable[[Floats], Floats]) -> Floats:
@@ -35,8 +36,14 @@ def k1_and_ratio(x: float) -> tuple[float, float]:
     stretch = 1.0 + math.sqrt(x)
     t = 1.0 / stretch - _MIDDLE
     # Odd and even powers are summed apart, so that the processor can overlap them.
-    square, odd, even, ratio_odd, ratio_even = t * t, 0.0, 0.0, 0.0, 0.0
+    square = t * t
+    odd = 0.0
+    even = 0.0
+    ratio_odd = 0.0
+    ratio_even = 0.0
     for k in range(0, _TERMS, 2):
-        odd, even = odd * square + _K1[k], even * square + _K1[k + 1]
-        ratio_odd, ratio_even = ratio_odd * square + _RATIO[k], ratio_even * square + _RATIO[k + 1]
+        odd = odd * square + _K1[k]
+        even = even * square + _K1[k + 1]
+        ratio_odd = ratio_odd * square + _RATIO[k]
+        ratio_even = ratio_even * square + _RATIO[k + 1]
     return (odd * t + even) * stretch / x, ratio_odd * t + ratio_even

@@ -57,7 +57,8 @@ def invert(n: int, lower: Floats, reciprocals: Floats, upper: Floats) -> None:
     """Fill `upper` with the transposed inverse of a factor."""
     for i in range(0, n, ROWS_AT_ONCE):
         for j in range(i, n):
-            sums, reciprocal = products(n, lower, j, upper, i, i, j), load(reciprocals, j * WIDTH)
+            sums = products(n, lower, j, upper, i, i, j)
+            reciprocal = load(reciprocals, j * WIDTH)
             for k in range(ROWS_AT_ONCE):
                 unit = 1.0 if i + k == j else 0.0
                 store(upper, cell(n, i + k, j), (unit - sums[k]) * reciprocal)

@@ -37,7 +37,8 @@ def log(x: float) -> float:
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = _from_bits(bits - (exponent << 52))
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    square, c = s * s, _ATANH_SERIES
+    square = s * s
+    c = _ATANH_SERIES
     series = (((c[0] * square + c[1]) * square + c[2]) * square + c[3]) * square + c[4]
     series = ((((series * square + c[5]) * square + c[6]) * square + c[7]) * square + c[8]) * square
     value = exponent * _LOG2_HIGH + (s * (series + c[9]) + exponent * _LOG2_LOW)
@@ -52,7 +53,8 @@ def exp(x: float) -> float:
     shifted = x * 1.4426950408889634 + _ROUNDER
     # Through the bits, because a caller that reorders sums would cancel the rounding.
     whole = _to_bits(shifted) - _to_bits(_ROUNDER)
-    r, c = (x - whole * _LOG2_HIGH) - whole * _LOG2_LOW, _EXP_SERIES
+    r = (x - whole * _LOG2_HIGH) - whole * _LOG2_LOW
+    c = _EXP_SERIES
     series = (((((c[0] * r + c[1]) * r + c[2]) * r + c[3]) * r + c[4]) * r + c[5]) * r + c[6]
     series = (((((series * r + c[7]) * r + c[8]) * r + c[9]) * r + c[10]) * r + c[11]) * r + c[12]
     return series * _from_bits((whole + 1023) << 52)

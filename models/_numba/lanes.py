@@ -89,7 +89,8 @@ def _pointer(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _strided(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    first, stride = _pointer(context, builder, signature, values), values[2]
+    first = _pointer(context, builder, signature, values)
+    stride = values[2]
     return [builder.gep(first, [builder.mul(stride, stride.type(k))]) for k in range(WIDTH)]
 
 
@@ -173,7 +174,8 @@ def root(_: Any, lanes: Any) -> Any:
     """Take the square root of each lane."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{WIDTH}f64"
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        name = f"llvm.sqrt.v{WIDTH}f64"
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
     return _LANES(_LANES), emit

@@ -9,7 +9,9 @@ from .compiled import kernel
 @kernel
 def invert(matrix: Floats) -> tuple[Floats, float]:
     """Give the inverse and the log determinant, by Gauss-Jordan elimination without pivoting."""
-    inverse, n, total = matrix.copy(), len(matrix), 0.0
+    inverse = matrix.copy()
+    n = len(matrix)
+    total = 0.0
     for k in range(n):
         pivot = inverse[k, k]
         total += math.log(pivot)
@@ -18,7 +20,8 @@ def invert(matrix: Floats) -> tuple[Floats, float]:
             inverse[k, j] /= pivot
         for i in range(n):
             if i != k:
-                multiple, inverse[i, k] = inverse[i, k], 0.0
+                multiple = inverse[i, k]
+                inverse[i, k] = 0.0
                 for j in range(n):
                     inverse[i, j] -= multiple * inverse[k, j]
     return inverse, total

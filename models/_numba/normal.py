@@ -44,7 +44,8 @@ _QUANTILE = _interpolate(_scaled_quantile, 23, 26.5)
 @inlined
 def tail_factor(distance: float) -> float:
     """Return P(Z > distance) * exp(distance² / 2), for a distance of 0 or more."""
-    t, series = _BEND / (_BEND + distance), 0.0
+    t = _BEND / (_BEND + distance)
+    series = 0.0
     for k in range(12):
         series = series * (t - 0.5) + _TAIL[k]
     return series * t
@@ -62,7 +63,8 @@ def quantile(p: float) -> float:
     """Invert `cdf`. At p = 0 and 1 it gives large finite numbers."""
     product = 4.0 * p * (1.0 - p)
     distance = math.sqrt(abs(log(product if product > 1e-300 else 1e-300)))
-    t, series = _BEND / (_BEND + distance), 0.0
+    t = _BEND / (_BEND + distance)
+    series = 0.0
     for k in range(24):
         series = series * (t - 0.5) + _QUANTILE[k]
     return (2.0 * p - 1.0) * series * (_BEND + distance)

@@ -26,7 +26,8 @@ def _factor(angles: Floats) -> Floats:
 @summing_kernel
 def correlation_matrix(angles: Matrix) -> Matrix:
     """The matrix whose partial correlations are the tanh of a strictly lower triangle."""
-    factor, matrix = _factor(angles), np.empty(angles.shape)
+    factor = _factor(angles)
+    matrix = np.empty(angles.shape)
     for i in range(len(angles)):
         for j in range(i):
             total = 0.0
@@ -41,14 +42,17 @@ def correlation_matrix(angles: Matrix) -> Matrix:
 @summing_kernel
 def correlation_matrix_gradient(angles: Matrix, matrix: Matrix, matrix_bar: Matrix) -> Matrix:
     """The gradient in the angles."""
-    factor, n, angles_bar = _factor(angles), len(angles), np.zeros(angles.shape)
+    factor = _factor(angles)
+    n = len(angles)
+    angles_bar = np.zeros(angles.shape)
     for i in range(n):
         row_bar = np.zeros(n)
         for j in range(n):
             weight = matrix_bar[i, j] + matrix_bar[j, i] if j != i else 0.0
             for k in range(min(i, j) + 1):
                 row_bar[k] += weight * factor[j, k]
-        later, left = row_bar[i] * factor[i, i], factor[i, i]
+        later = row_bar[i] * factor[i, i]
+        left = factor[i, i]
         for j in range(i - 1, -1, -1):
             stretch = math.cosh(angles[i, j])
             angles_bar[i, j] = row_bar[j] * left / stretch - math.tanh(angles[i, j]) * later

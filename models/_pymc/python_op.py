@@ -22,7 +22,8 @@ class PythonOp(DifferentiableOp):  # type: ignore[misc]
     """
 
     def __init__(self, function: Callable[..., Any], steps: Any = None) -> None:
-        self.function, self.steps = function, steps
+        self.function = function
+        self.steps = steps
 
     def make_node(self, *inputs: Any) -> Any:
         floats = [pt.as_tensor(value).astype("float64") for value in inputs]
@@ -51,7 +52,8 @@ class PythonOp(DifferentiableOp):  # type: ignore[misc]
 
 @numba_funcify.register(PythonOp)  # type: ignore[untyped-decorator]
 def _python_for_numba(op: PythonOp, node: Any, **_: Any) -> Any:
-    result, evaluate = types.Array(types.float64, node.outputs[0].ndim, "C"), op.evaluate
+    result = types.Array(types.float64, node.outputs[0].ndim, "C")
+    evaluate = op.evaluate
 
     def run(*inputs: Any) -> Any:
         with numba.objmode(out=result):

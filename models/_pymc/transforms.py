@@ -17,10 +17,13 @@ from .graphs import backend
 class SequentialInterval(Transform):  # type: ignore[misc]
     """PyMC's interval transform, where the bounds of an entry depend on the entries before it."""
 
-    name, ndim_supp = "interval", 0
+    name = "interval"
+    ndim_supp = 0
 
     def __init__(self, bounds: Callable[..., tuple[Any, Any]], length: int) -> None:
-        self.bounds, self.length, self.interval = bounds, length, Interval(bounds_fn=bounds)
+        self.bounds = bounds
+        self.length = length
+        self.interval = Interval(bounds_fn=bounds)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         return self.interval.forward(value, value, *inputs)
@@ -37,7 +40,8 @@ class SequentialInterval(Transform):  # type: ignore[misc]
 
 def partial_autocorrelations(coefficients: Any, order: int) -> Any:
     """Levinson's recursion, backwards. An autoregression is stationary if all lie within ±1."""
-    rows, partials = [coefficients[..., k] for k in range(order)], list[Any]()
+    rows = [coefficients[..., k] for k in range(order)]
+    partials = list[Any]()
     while rows:
         *rows, last = rows
         rows = [(x + last * y) / (1 - last**2) for x, y in zip(rows, rows[::-1], strict=True)]
@@ -48,10 +52,12 @@ def partial_autocorrelations(coefficients: Any, order: int) -> Any:
 class Stationary(Transform):  # type: ignore[misc]
     """Onto stationary AR coefficients, or with the sign -1 invertible MA ones (Monahan, 1984)."""
 
-    name, ndim_supp = "stationary", 1
+    name = "stationary"
+    ndim_supp = 1
 
     def __init__(self, order: int, sign: int) -> None:
-        self.order, self.sign = order, sign
+        self.order = order
+        self.sign = sign
 
     def forward(self, value: Any, *_: Any) -> Any:
         return pt.arctanh(partial_autocorrelations(self.sign * value, self.order))
@@ -63,7 +69,8 @@ class Stationary(Transform):  # type: ignore[misc]
         return self.sign * pt.stack(rows, axis=-1)
 
     def log_jac_det(self, value: Any, *_: Any) -> Any:
-        r, k = pt.tanh(value), pt.arange(self.order)
+        r = pt.tanh(value)
+        k = pt.arange(self.order)
         return (((k + 1) // 2 + 1) * pt.log1p(-r) + (k // 2 + 1) * pt.log1p(r)).sum(axis=-1)
 
 
@@ -73,16 +80,19 @@ class Correlation(Transform):  # type: ignore[misc]
     PyMC's own transform needs the size when the graph is made. Here it is the first parameter.
     """
 
-    name, ndim_supp = "partial", 2
+    name = "partial"
+    ndim_supp = 2
 
     def _triangle(self, value: Any, size: Any) -> Any:
         n = size.astype("int64")
-        i, j = pt.arange(n)[:, None], pt.arange(n)[None]
+        i = pt.arange(n)[:, None]
+        j = pt.arange(n)[None]
         entries = value[pt.switch(j < i, i * (i - 1) // 2 + j, 0).ravel()]
         return pt.switch(j < i, entries.reshape((n, n)), 0.0)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        factor, n = pt.linalg.cholesky(value), inputs[1].astype("int64")
+        factor = pt.linalg.cholesky(value)
+        n = inputs[1].astype("int64")
         rest = pt.sqrt(pt.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1])
         below = pt.flatnonzero(pt.arange(n)[None] < pt.arange(n)[:, None])
         return pt.arctanh(factor.ravel()[below] / rest.ravel()[below])

@@ -22,19 +22,25 @@ NEARLY_INDEPENDENT = 1e-8
 @kernel
 def clayton(theta: float, depth: Vector, bar: Vector, work: Matrix) -> float:
     """Clayton's copula, whose generator is (1 + t)**(-1 / theta)."""
-    d, deepest, total, product, product_slope = len(depth), 0.0, 0.0, 0.0, 0.0
+    d = len(depth)
+    deepest = 0.0
+    total = 0.0
+    product = 0.0
+    product_slope = 0.0
     theta = max(theta, NEARLY_INDEPENDENT)
     for i in range(d):
         deepest = max(deepest, depth[i])
         total += depth[i]
         product += math.log1p(i * theta)
         product_slope += i / (1 + i * theta)
-    scaled, weighted = (1 - d) * math.exp(-theta * deepest), 0.0
+    scaled = (1 - d) * math.exp(-theta * deepest)
+    weighted = 0.0
     for i in range(d):
         bar[i] = math.exp(theta * (depth[i] - deepest))
         scaled += bar[i]
         weighted += bar[i] * depth[i]
-    logarithm, power = theta * deepest + math.log(scaled), d + 1 / theta
+    logarithm = theta * deepest + math.log(scaled)
+    power = d + 1 / theta
     for i in range(d):
         bar[i] = 1 + theta - power * theta * bar[i] / scaled
     bar[d] = product_slope + total + logarithm / theta**2 - power * weighted / scaled
@@ -47,18 +53,25 @@ def _gumbel_polynomial(alpha: float, d: int, log_x: float, work: Floats) -> tupl
 
     The d-th derivative of exp(-x), where x = t**alpha, is exp(-x) * P(x) / (-t)**d.
     """
-    a, slope = work[0], work[1]
-    a[0], slope[0] = 1.0, 0.0
+    a = work[0]
+    slope = work[1]
+    a[0] = 1.0
+    slope[0] = 0.0
     for n in range(d):
-        a[n + 1], slope[n + 1] = 0.0, 0.0
+        a[n + 1] = 0.0
+        slope[n + 1] = 0.0
         for k in range(n + 1, 0, -1):
             slope[k] = alpha * slope[k - 1] + a[k - 1] + (n - alpha * k) * slope[k] - k * a[k]
             a[k] = alpha * a[k - 1] + (n - alpha * k) * a[k]
         a[0] = 0.0
-    ratio, value, by_x, by_alpha = math.exp(-abs(log_x)), 0.0, 0.0, 0.0
+    ratio = math.exp(-abs(log_x))
+    value = 0.0
+    by_x = 0.0
+    by_alpha = 0.0
     for j in range(d):  # Horner's rule towards the largest power, which is taken out
         k = j + 1 if log_x > 0 else d - j
-        value, by_x = value * ratio + a[k], by_x * ratio + k * a[k]
+        value = value * ratio + a[k]
+        by_x = by_x * ratio + k * a[k]
         by_alpha = by_alpha * ratio + slope[k]
     return math.log(value) + (d if log_x > 0 else 1) * log_x, by_x / value, by_alpha / value
 
@@ -67,7 +80,11 @@ def _gumbel_polynomial(alpha: float, d: int, log_x: float, work: Floats) -> tupl
 @kernel
 def gumbel(theta: float, depth: Vector, bar: Vector, work: Matrix) -> float:
     """Gumbel's copula, whose generator is exp(-t**(1 / theta))."""
-    d, logs, top, total, log_total = len(depth), work[2], -math.inf, 0.0, 0.0
+    d = len(depth)
+    logs = work[2]
+    top = -math.inf
+    total = 0.0
+    log_total = 0.0
     if theta == 1.0:  # where the polynomial is x**d alone, and may underflow
         for i in range(d + 1):
             bar[i] = 0.0
@@ -77,7 +94,8 @@ def gumbel(theta: float, depth: Vector, bar: Vector, work: Matrix) -> float:
         top = max(top, logs[i])
         total += depth[i]
         log_total += logs[i]
-    scaled, weighted = 0.0, 0.0
+    scaled = 0.0
+    weighted = 0.0
     for i in range(d):
         bar[i] = math.exp(theta * (logs[i] - top))
         scaled += bar[i]
@@ -101,7 +119,8 @@ def _eulerian_polynomial(degree: int, h: float, a: Floats) -> tuple[float, float
         a[n] = 0.0
         for k in range(n, 0, -1):
             a[k] = (k + 1) * a[k] + (n + 1 - k) * a[k - 1]
-    value, slope = 0.0, 0.0
+    value = 0.0
+    slope = 0.0
     for k in range(degree, -1, -1):
         value, slope = value * h + a[k], slope * h + value
     return math.log(value), slope / value
@@ -112,8 +131,12 @@ def _eulerian_polynomial(degree: int, h: float, a: Floats) -> tuple[float, float
 def frank(theta: float, depth: Vector, bar: Vector, work: Matrix) -> float:
     """Frank's copula, whose generator is -log(1 - p * exp(-t)) / theta, p = 1 - exp(-theta)."""
     theta = math.copysign(max(abs(theta), NEARLY_INDEPENDENT), theta)
-    d, before, decay, total = len(depth), work[1], work[2], 0.0
-    p, floor = -math.expm1(-theta), math.exp(-theta)
+    d = len(depth)
+    before = work[1]
+    decay = work[2]
+    total = 0.0
+    p = -math.expm1(-theta)
+    floor = math.exp(-theta)
     rest = floor  # 1 - p * exp(-t), built up series by series without a subtraction from 1
     for i in range(d):
         bar[i] = math.exp(-depth[i])
@@ -121,13 +144,16 @@ def frank(theta: float, depth: Vector, bar: Vector, work: Matrix) -> float:
         rest = rest * ((1 - decay[i]) / p) + (decay[i] - floor) / p
         total += bar[i]
     polynomial, slope = _eulerian_polynomial(d - 2, 1 - rest, work[0])
-    rest_bar, after = -slope - d / rest, rest
+    rest_bar = -slope - d / rest
+    after = rest
     bar[d] = (d - 1) * (1 / theta - floor / p) - total
     for i in range(d - 1, -1, -1):
-        u, by_exponent = bar[i], rest_bar * (before[i] - 1) * (decay[i] / p)
+        u = bar[i]
+        by_exponent = rest_bar * (before[i] - 1) * (decay[i] / p)
         bar[d] += by_exponent * u + rest_bar * (1 - after) * (floor / p)
         bar[i] = theta * u * (1 - by_exponent)
-        rest_bar, after = rest_bar * ((1 - decay[i]) / p), before[i]
+        rest_bar = rest_bar * ((1 - decay[i]) / p)
+        after = before[i]
     bar[d] -= rest_bar * floor
     return (d - 1) * math.log(theta / p) - theta * total + polynomial - d * math.log(rest)
 
@@ -141,16 +167,21 @@ def log_density(
 
     A NaN is an unseen series. `density` is the family's routine.
     """
-    n, terms = depth.shape[1], np.empty(len(depth))
-    bar, theta_bar = np.zeros(depth.shape), np.zeros(len(theta))
-    seen, slopes, work = np.empty(n), np.empty(n + 1), np.empty((3, n + 1))
+    n = depth.shape[1]
+    terms = np.empty(len(depth))
+    bar = np.zeros(depth.shape)
+    theta_bar = np.zeros(len(theta))
+    seen = np.empty(n)
+    slopes = np.empty(n + 1)
+    work = np.empty((3, n + 1))
     for t in range(len(depth)):
         d = 0
         for i in range(n):
             if not math.isnan(depth[t, i]):
                 seen[d] = depth[t, i]
                 d += 1
-        terms[t], slopes[0] = 0.0, 0.0
+        terms[t] = 0.0
+        slopes[0] = 0.0
         if d > 1:
             terms[t] = call(density, (row(theta, t), seen[:d], slopes, work))
             theta_bar[t % len(theta)] += slopes[d]

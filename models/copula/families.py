@@ -125,7 +125,8 @@ class CopulaState:
         """What drives the recursion, from scores by draw (from `first` on), day and series."""
         if self._nu is None:
             return scores
-        table, z = student_quantile.coefficients(), np.empty(scores.shape)
+        table = student_quantile.coefficients()
+        z = np.empty(scores.shape)
         unused = np.empty(scores[0].size)
         for nu, given, out in zip(self._nu[first:], scores, z, strict=False):
             student_quantile.quantiles(table, nu, given.ravel(), out.reshape(-1), unused)

@@ -34,7 +34,8 @@ class Frank(Archimedean):
         return np.copysign(np.maximum(abs(self.theta), archimedean.NEARLY_INDEPENDENT), self.theta)
 
     def _log_inverse(self, depth: Any) -> Floats:
-        theta, u = self._theta, np.exp(-depth)
+        theta = self._theta
+        u = np.exp(-depth)
         odds = -np.expm1(theta * np.expm1(-depth)) / np.expm1(theta * u)
         return np.log(np.log1p(np.abs(odds)))
 

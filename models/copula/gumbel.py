@@ -13,7 +13,8 @@ from .archimedean import Archimedean, log_expm1
 from .scores import NODES, mapped
 
 _NEWTON_STEPS = 50
-_ANGLES, _LOG_EXPONENTIALS = np.pi * ndtr(NODES), np.log(-log_ndtr(NODES))
+_ANGLES = np.pi * ndtr(NODES)
+_LOG_EXPONENTIALS = np.log(-log_ndtr(NODES))
 _LOG_SINES = np.log(np.sin(np.pi * ndtr(-np.abs(NODES))))
 
 

@@ -46,13 +46,18 @@ Quantiles = tuple[Matrix, Vector, Vector, Vector]
 @summing_kernel
 def to_quantiles(scores: Matrix, nu: Vector, table: Matrix) -> Quantiles:
     """The margins of an elliptical law at these scores: t, or normal if `nu` is empty."""
-    (days, n), given = scores.shape, scores.reshape(scores.size)
-    z, sums = given.copy(), np.zeros(days)
-    own, log_slope = np.empty(len(given)), np.empty(len(given))
+    (days, n) = scores.shape
+    given = scores.reshape(scores.size)
+    z = given.copy()
+    sums = np.zeros(days)
+    own = np.empty(len(given))
+    log_slope = np.empty(len(given))
     if len(nu):
         quantiles(table, nu[0], given, z, log_slope)
-        unit, constant = math.sqrt(1 - 2 / nu[0]), radial.constants(radial.STUDENT, nu[0], 1)[1, 0]
-        power, inverse = (nu[0] + 1) / 2, 1 / (nu[0] - 2)
+        unit = math.sqrt(1 - 2 / nu[0])
+        constant = radial.constants(radial.STUDENT, nu[0], 1)[1, 0]
+        power = (nu[0] + 1) / 2
+        inverse = 1 / (nu[0] - 2)
         for k in range(len(z)):
             z[k] = given[k] if math.isnan(given[k]) else unit * z[k]
             own[k] = constant - power * log(1 + z[k] * z[k] * inverse)
@@ -71,12 +76,17 @@ def to_quantiles_gradient(
     scores: Matrix, nu: Vector, table: Matrix, result: Quantiles, z_bar: Matrix, sums_bar: Vector
 ) -> tuple[Matrix, Vector]:
     """The gradients in the scores and in nu."""
-    (days, n), (z, _, own, log_slope), nu_bar = scores.shape, result, 0.0
-    scores_bar, df = np.zeros((days, n)), nu[0] if len(nu) else 3.0
+    (days, n) = scores.shape
+    (z, _, own, log_slope) = result
+    nu_bar = 0.0
+    scores_bar = np.zeros((days, n))
+    df = nu[0] if len(nu) else 3.0
     constant, constant_slope = radial.constants(radial.STUDENT, df, 1)[1]
     for t in range(days):
         for i in range(n):
-            x, k, weight = z[t, i], t * n + i, sums_bar[t]
+            x = z[t, i]
+            k = t * n + i
+            weight = sums_bar[t]
             if math.isnan(x):
                 continue
             if not len(nu):

@@ -72,7 +72,8 @@ class Margin:
             simulate = self.model.simulator(self.draws, self.column, start)
             return lambda draw, z, rng: simulate(draw, len(z), z.shape[1], rng, ndtr(z))[:, :, 0]
         # The exact quantile of an error would cost many times all the rest.
-        drive, errors = self.model.driver(self.draws, self.column, start), self.model.errors
+        drive = self.model.driver(self.draws, self.column, start)
+        errors = self.model.errors
         law = LocationScale(np.zeros(self.size), np.ones(self.size), Errors(errors, self.draws))
         scores, quantiles = tabulate(law)
         return lambda draw, z, _: drive(draw, mapped(scores[draw], quantiles[draw], z))

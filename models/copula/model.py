@@ -154,8 +154,10 @@ class Copula(JointModel):
     def pointwise(self, draws: Draws, sample: Observations) -> Floats:
         if self._mgarch:
             return super().pointwise(draws, sample)
-        margins, second = self._margins_of(draws, sample), self.second_stage()
-        names, data = second.variables(sample).dims, second.data(sample)
+        margins = self._margins_of(draws, sample)
+        second = self.second_stage()
+        names = second.variables(sample).dims
+        data = second.data(sample)
         terms = np.zeros((margins[0].size, sample.days))
         for margin in margins:
             terms += margin.model.pointwise(margin.draws, margin.column)
@@ -225,7 +227,8 @@ class Copula(JointModel):
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
         if self._mgarch:
             return super().notes(draws, sample)
-        notes, copula = super().notes(draws, sample), self._family.copula(draws, len(sample.names))
+        notes = super().notes(draws, sample)
+        copula = self._family.copula(draws, len(sample.names))
         if not isinstance(copula, Archimedean):
             return notes
         ranks = sample.returns.iloc[: sample.fitted].rank().corr(min_periods=100).to_numpy()

@@ -7,7 +7,8 @@ import numpy as np
 from .._numba.compiled import kernel
 from ..arrays import Floats
 
-_FEWEST_STEPS, _MOST_STEPS = 1024, 8192
+_FEWEST_STEPS = 1024
+_MOST_STEPS = 8192
 
 
 @kernel
@@ -16,14 +17,17 @@ def _knots(x: Floats, y: Floats) -> Floats:
 
     The slopes are Steffen's: those of a parabola, limited so that the cubic stays monotone.
     """
-    knots, count = np.empty((len(x), 3)), 0
+    knots = np.empty((len(x), 3))
+    count = 0
     for k in range(len(x)):
         if math.isfinite(x[k] + y[k]) and (count == 0 or x[k] > knots[count - 1, 0]):
             knots[count, 0], knots[count, 1] = x[k], y[k]
             count += 1
     for k in range(count):
-        a, b = max(k - 1, 0), min(k, count - 2)
-        left, right = knots[a + 1, 0] - knots[a, 0], knots[b + 1, 0] - knots[b, 0]
+        a = max(k - 1, 0)
+        b = min(k, count - 2)
+        left = knots[a + 1, 0] - knots[a, 0]
+        right = knots[b + 1, 0] - knots[b, 0]
         before = (knots[a + 1, 1] - knots[a, 1]) / left
         after = (knots[b + 1, 1] - knots[b, 1]) / right
         slope = (before * right + after * left) / (left + right)
@@ -37,20 +41,27 @@ def map_points(x: Floats, y: Floats, points: Floats) -> None:
 
     The cubic is laid out on an even grid first, so that a point needs no search.
     """
-    knots, lowest, highest = _knots(x, y), 2**62, -(2**62)
+    knots = _knots(x, y)
+    lowest = 2**62
+    highest = -(2**62)
     for i in range(len(points)):  # in whole numbers, so that it vectorises
         whole = math.floor(points[i])
-        lowest, highest = min(lowest, whole), max(highest, whole + 1)
+        lowest = min(lowest, whole)
+        highest = max(highest, whole + 1)
     steps = min(max(len(points) // 4, _FEWEST_STEPS), _MOST_STEPS)
-    grid, step, k = np.empty(steps + 2), (highest - lowest) / steps, 0
+    grid = np.empty(steps + 2)
+    step = (highest - lowest) / steps
+    k = 0
     for j in range(steps + 2):
         at = lowest + j * step
         while k < len(knots) - 1 and at >= knots[k + 1, 0]:
             k += 1
-        distance, slope = at - knots[k, 0], knots[k, 2]
+        distance = at - knots[k, 0]
+        slope = knots[k, 2]
         if distance > 0 and k < len(knots) - 1:
             inverse = 1 / (knots[k + 1, 0] - knots[k, 0])
-            chord, share = (knots[k + 1, 1] - knots[k, 1]) * inverse, distance * inverse
+            chord = (knots[k + 1, 1] - knots[k, 1]) * inverse
+            share = distance * inverse
             bend = slope + knots[k + 1, 2] - 2 * chord
             slope += share * (chord - slope + (share - 1) * bend)
         grid[j] = knots[k, 1] + distance * slope

@@ -18,8 +18,11 @@ from ..arrays import Floats
 from ..errors.family import beta_prime_tail_inverse
 from ..errors.scores import MAX_SCORE
 
-_OCTAVES, _TERMS = 11, 13  # the last octave reaches on to an infinite nu
-_PIECES_PER_UNIT, _POWERS = 16, 6
+# The last octave reaches on to an infinite nu.
+_OCTAVES = 11
+_TERMS = 13
+_PIECES_PER_UNIT = 16
+_POWERS = 6
 _PIECES = int((math.sqrt(1 + MAX_SCORE) - 1) * _PIECES_PER_UNIT) + 1
 
 
@@ -32,7 +35,8 @@ def t_quantile(scores: Any, nu: Any) -> Floats:
 @cache
 def coefficients() -> Floats:
     """The table: a row for each octave and Chebyshev term, a column for each piece and power."""
-    along, across = chebyshev.chebpts1(_TERMS), (chebyshev.chebpts1(_POWERS) + 1) / 2
+    along = chebyshev.chebpts1(_TERMS)
+    across = (chebyshev.chebpts1(_POWERS) + 1) / 2
     upper = 0.5 ** np.arange(1, _OCTAVES + 1)[:, None]
     lower = np.append(upper[1:], [[0.0]], axis=0)
     nu = 2 / (upper + lower + (upper - lower) * along)
@@ -51,8 +55,12 @@ def quantiles(table: Floats, nu: float, scores: Floats, x: Floats, log_slope: Fl
     upper = 0.5 ** (octave + 1)
     width = upper if octave == _OCTAVES - 1 else upper / 2
     place = 1 - 2 * (upper - 1 / nu) / width
-    value, slope = np.zeros(table.shape[1]), np.zeros(table.shape[1])
-    term, before, term_slope, slope_before = 1.0, place, 0.0, 1.0
+    value = np.zeros(table.shape[1])
+    slope = np.zeros(table.shape[1])
+    term = 1.0
+    before = place
+    term_slope = 0.0
+    slope_before = 1.0
     for row in range(octave * _TERMS, (octave + 1) * _TERMS):
         by_nu = -2 * term_slope / (width * nu * nu)
         for j in range(len(value)):
@@ -65,10 +73,14 @@ def quantiles(table: Floats, nu: float, scores: Floats, x: Floats, log_slope: Fl
         x[i] = (math.sqrt(1 + size) - 1) * _PIECES_PER_UNIT
     for i in range(len(scores)):
         piece = np.uint64(x[i])
-        share, first, second = x[i] - piece, 0.0, 0.0
+        share = x[i] - piece
+        first = 0.0
+        second = 0.0
         for k in range(_POWERS - 1, -1, -1):
             at = piece * np.uint64(_POWERS) + np.uint64(k)
-            first, second = first * share + value[at], second * share + slope[at]
-        x[i], log_slope[i] = first, second
+            first = first * share + value[at]
+            second = second * share + slope[at]
+        x[i] = first
+        log_slope[i] = second
     for i in range(len(scores)):
         x[i] = exp(x[i]) * (scores[i] if abs(scores[i]) <= MAX_SCORE else 0.0)

@@ -47,7 +47,8 @@ def factorise_block(
 
     `series` gets three vectors: the factor's reciprocals, 1 / sqrt(Q[i, i]), and z.
     """
-    n, size = z.shape[1], row_at(z.shape[1])
+    n = z.shape[1]
+    size = row_at(z.shape[1])
     count = spread(0.0)
     for i in range(n):
         for lane in range(WIDTH):
@@ -55,7 +56,8 @@ def factorise_block(
             series[cell(n, 1, i) + lane] = seen
             series[cell(n, 2, i) + lane] = z[first + lane, i] if seen else 0.0
     for i in range(n):
-        at, mask = first * size + row_at(i), load(series, cell(n, 1, i))
+        at = first * size + row_at(i)
+        mask = load(series, cell(n, 1, i))
         scale = mask / root(gather(q, at + i, size) + (1.0 - mask))
         count += mask
         store(series, cell(n, 1, i), scale)
@@ -66,7 +68,8 @@ def factorise_block(
         store(lower, cell(n, i, i), spread(1.0))
         store(lower, cell(n, n, i), load(series, cell(n, 2, i)))
     factorise(n, n + 1, lower, series)
-    distance, determinant = spread(0.0), spread(1.0)
+    distance = spread(0.0)
+    determinant = spread(1.0)
     for i in range(n):
         distance += load(lower, cell(n, n, i)) * load(lower, cell(n, n, i))
         determinant *= load(lower, cell(n, i, i))
@@ -90,8 +93,10 @@ def _score_block(
     law = kind.law
     store(day, NU_SLOPE, spread(0.0))
     for lane in range(min(WIDTH, len(terms) - first)):
-        k, distance = int(day[SEEN + lane]), day[DISTANCE + lane]
-        value, weight = -distance / 2, 1.0
+        k = int(day[SEEN + lane])
+        distance = day[DISTANCE + lane]
+        value = -distance / 2
+        weight = 1.0
         if law == radial.STUDENT:
             value, weight, slope = radial.student(nu, k, distance)
             day[NU_SLOPE + lane] = slope + constants[k, 1]
@@ -143,20 +148,25 @@ def pull_block(
     """Pull back through eight days of the recursion. The ninth row of `q_bar` is the next day's."""
     q, filled, falls, memos, memo_at = history
     n = z.shape[1]
-    size, width = row_at(n), padded(n)
-    filled_bar, falls_bar = scratch[: len(scratch) // 2], scratch[len(scratch) // 2 :]
-    end, corrected = min(first + WIDTH, len(z)), is_corrected(weights, n)
+    size = row_at(n)
+    width = padded(n)
+    filled_bar = scratch[: len(scratch) // 2]
+    falls_bar = scratch[len(scratch) // 2 :]
+    end = min(first + WIDTH, len(z))
+    corrected = is_corrected(weights, n)
     while end > first:
         t = end - 1
         while t > first and not (corrected or has_gap(history, t)):
             t -= 1
-        own_bar, next_bar = q_bar[(t - first) * size :], q_bar[(t + 1 - first) * size :]
+        own_bar = q_bar[(t - first) * size :]
+        next_bar = q_bar[(t + 1 - first) * size :]
         pull_steps(n, weights, history, t, end, own_bar, weights_bar)
         for kind in range(NEWS, FALLS + asymmetric):
             x, x_bar = (filled, filled_bar) if kind == NEWS else (falls, falls_bar)
             for at in range(0, (end - t) * width, WIDTH):
                 store(x_bar, at, spread(0.0))
-            weight, bar = weights[kind * size :], weights_bar[kind * size :]
+            weight = weights[kind * size :]
+            bar = weights_bar[kind * size :]
             pull_products(n, end - t, weight, x[t * width :], next_bar, bar, x_bar)
         if has_gap(history, t):
             pull_expectation(
@@ -175,7 +185,8 @@ def pull_block(
             )
         for k in range(end - t):
             for i in range(n):
-                value, at = z[t + k, i], k * width + i
+                value = z[t + k, i]
+                at = k * width + i
                 slope = filled_bar[at] + falls_bar[at] * (value < 0)
                 if corrected and not math.isnan(value):
                     stretch = math.sqrt(q[t * size + row_at(i) + i])
@@ -192,7 +203,8 @@ def pull_start(
     c: Correlations, weights: Floats, q_bar: Floats, weights_bar: Floats, with_gradient: int
 ) -> Correlations:
     """The gradient of the parameters, from those of the weights and of the first day's Q."""
-    zeros, size = np.zeros_like, row_at(len(c.matrix))
+    zeros = np.zeros_like
+    size = row_at(len(c.matrix))
     c_bar = Correlations(zeros(c.a), zeros(c.g), zeros(c.b), zeros(c.matrix), zeros(c.corrected))
     if with_gradient:
         for at in range(size):
@@ -213,17 +225,26 @@ def weighted_density(
     with_gradient: int,
 ) -> tuple[Floats, Floats, Correlations, Floats]:
     """As `log_density`, but the gradient is of a weighted sum, unless `day_weights` is empty."""
-    (days, n), df = z.shape, nu[0] if len(nu) else 0.0
-    terms, z_bar = np.empty(days), np.empty((days, n))
-    asymmetric, size = min(len(c.g), 1), row_at(n)
-    weights, constants = find_weights(c), radial.constants(kind.law, df, n)
+    (days, n) = z.shape
+    df = nu[0] if len(nu) else 0.0
+    terms = np.empty(days)
+    z_bar = np.empty((days, n))
+    asymmetric = min(len(c.g), 1)
+    size = row_at(n)
+    weights = find_weights(c)
+    constants = radial.constants(kind.law, df, n)
     history = run(weights, asymmetric, long_run(weights, n), z)
 
-    lower, upper = aligned(matrix_size(n)), aligned(matrix_size(n))
-    series, day = aligned(cell(n, 3, 0)), aligned(NU_SLOPE + WIDTH)
+    lower = aligned(matrix_size(n))
+    upper = aligned(matrix_size(n))
+    series = aligned(cell(n, 3, 0))
+    day = aligned(NU_SLOPE + WIDTH)
     scratch = aligned(2 * WIDTH * (padded(n) + WIDTH))
-    q_bar, weights_bar = aligned((WIDTH + 1) * size), aligned(len(weights))
-    block_bar, room, nu_bar = np.empty(WIDTH * n), make_room(n), 0.0
+    q_bar = aligned((WIDTH + 1) * size)
+    weights_bar = aligned(len(weights))
+    block_bar = np.empty(WIDTH * n)
+    room = make_room(n)
+    nu_bar = 0.0
     for first in range(padded(days) - WIDTH, -1, -WIDTH):
         factorise_block(z, first, history[0], lower, series, day)
         _score_block(kind, df, blur, smoothing, constants, first, day, terms)

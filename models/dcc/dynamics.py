@@ -105,7 +105,7 @@ class Dynamics:
         matrix = rho * (1 - news - memory) - falls * expected
         if np.linalg.eigvalsh(matrix)[0] <= 1e-14:
             raise InputError(
-                f"With these values of a, {'g, ' * self.asymmetric}b and correlation, the "
+                f"With these values of a, {'g, ' if self.asymmetric else ''}b and correlation, the "
                 "recursion's intercept is not positive definite. Lower the weights, or bring "
                 "those of the series closer together."
             )
@@ -124,7 +124,8 @@ class State:
 
     def advance(self, z: Floats, first: int = 0) -> None:
         """Move on over z, by draw (from `first` on), day and series, with NaN at a gap."""
-        rows, z = slice(first, first + len(z)), np.ascontiguousarray(z, dtype=float)
+        rows = slice(first, first + len(z))
+        z = np.ascontiguousarray(z, dtype=float)
         recursion.advance(self.weights[rows], int(self.asymmetric), self.q[rows], z)
 
     def correlation(self) -> Floats:
@@ -150,7 +151,8 @@ def define_matrix(prior: Declare, name: str, start: Any, extra_degrees: int = 0)
     years of data.
     """
     n = start.shape[0]
-    dims, degrees = {"series": n, "other_series": n}, n + (1 + extra_degrees)
+    dims = {"series": n, "other_series": n}
+    degrees = n + (1 + extra_degrees)
     return prior(name, InverseWishartCorr, degrees, dims=dims, region="correlation", start=start)
 
 

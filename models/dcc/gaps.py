@@ -38,10 +38,12 @@ def _arrange(
     z: Floats, q: Floats, corrected: bool, seen: int, order: Integers, scale: Floats
 ) -> None:
     """Order the series so that the observed ones come first."""
-    early, late = 0, seen
+    early = 0
+    late = seen
     for i in range(len(z)):
         place = late if math.isnan(z[i]) else early
-        early, late = early + (place < seen), late + (place >= seen)
+        early = early + (place < seen)
+        late = late + (place >= seen)
         order[place], scale[place] = i, 1.0 if corrected else 1 / math.sqrt(q[row_at(i) + i])
 
 
@@ -53,13 +55,15 @@ def _entry(order: Integers, i: int, j: int) -> int:
 @inner()
 def _moments(memo: Floats, order: Integers, seen: int, filled: Floats, out: Floats) -> None:
     for i in range(seen, len(order)):
-        mean, sd = filled[order[i]], math.sqrt(memo[i - seen, i])
+        mean = filled[order[i]]
+        sd = math.sqrt(memo[i - seen, i])
         below = 0.5 * math.erfc(mean / sd / math.sqrt(2.0))
         density = math.exp(-0.5 * (mean / sd) ** 2) / math.sqrt(2 * math.pi)
         fall = mean * below - sd * density
         variance = mean * fall + sd * sd * below - fall * fall
         out[_SD, i], out[_FALL, i], out[_FALL_SD, i] = sd, fall, math.sqrt(variance + 1e-20)
-        out[_BELOW, i], out[_DENSITY, i] = below, density
+        out[_BELOW, i] = below
+        out[_DENSITY, i] = density
 
 
 @inner(summing=True)
@@ -75,9 +79,11 @@ def expect(
     room: Room,
 ) -> None:
     """Put the missing series' means in `filled` and `falls`, and their covariance in the next Q."""
-    n, size = len(z), row_at(len(z))
+    n = len(z)
+    size = row_at(len(z))
     order, m, matrices = room
-    seen, scale = n + 1 - len(memo), m[_SCALE]
+    seen = n + 1 - len(memo)
+    scale = m[_SCALE]
     _arrange(z, q, is_corrected(weights, n), seen, order, scale)
     factor = matrices[0]  # the Cholesky factor's observed columns, with z as a last row
     for i in range(n + 1):
@@ -108,7 +114,8 @@ def expect(
         for i in range(seen, n):
             falls[order[i]] = m[_FALL, i]
             for j in range(seen, i + 1):
-                at, rho = _entry(order, i, j), factor[i, j] / (m[_SD, i] * m[_SD, j])
+                at = _entry(order, i, j)
+                rho = factor[i, j] / (m[_SD, i] * m[_SD, j])
                 link = (joint_falls(rho)[0] - _MEAN_FALL_SQUARED) / _FALL_VARIANCE
                 following[at] += weights[FALLS * size + at] * link * m[_FALL_SD, i] * m[_FALL_SD, j]
 
@@ -125,12 +132,14 @@ def _pull_falls(
     filled_bar: Floats,
     covariance_bar: Floats,
 ) -> None:
-    n, size = len(order), row_at(len(order))
+    n = len(order)
+    size = row_at(len(order))
     seen = n + 1 - len(memo)
     for i in range(seen, n):
         m[_SD_BAR, i] = m[_FALL_SD_BAR, i] = 0.0
         for j in range(seen, i + 1):
-            at, rho = _entry(order, i, j), memo[i - seen, j] / (m[_SD, i] * m[_SD, j])
+            at = _entry(order, i, j)
+            rho = memo[i - seen, j] / (m[_SD, i] * m[_SD, j])
             link, slope = joint_falls(rho)
             link = (link - _MEAN_FALL_SQUARED) / _FALL_VARIANCE
             both = m[_FALL_SD, i] * m[_FALL_SD, j]
@@ -142,8 +151,11 @@ def _pull_falls(
                 m[_FALL_SD_BAR, k] += bar * link / m[_FALL_SD, k]
                 m[_SD_BAR, k] -= rho_bar * rho / m[_SD, k]
     for i in range(seen, n):
-        fall, below, density = m[_FALL, i], m[_BELOW, i], m[_DENSITY, i]
-        fall_bar, share = falls_bar[order[i]], m[_FALL_SD_BAR, i] / m[_FALL_SD, i]
+        fall = m[_FALL, i]
+        below = m[_BELOW, i]
+        density = m[_DENSITY, i]
+        fall_bar = falls_bar[order[i]]
+        share = m[_FALL_SD_BAR, i] / m[_FALL_SD, i]
         filled_bar[order[i]] += fall_bar * below + share * fall * (1 - below)
         sd_bar = m[_SD_BAR, i] - fall_bar * density + share * (m[_SD, i] * below + fall * density)
         covariance_bar[i - seen, i - seen] += sd_bar / (2 * m[_SD, i])
@@ -165,9 +177,11 @@ def pull_expectation(
     room: Room,
 ) -> None:
     """Backpropagate through `expect`. The gradient of the observed z is added to `filled_bar`."""
-    n, size = len(z), row_at(len(z))
+    n = len(z)
+    size = row_at(len(z))
     order, m, matrices = room
-    seen, scale = n + 1 - len(memo), m[_SCALE]
+    seen = n + 1 - len(memo)
+    scale = m[_SCALE]
     corrected = is_corrected(weights, n)
     _arrange(z, q, corrected, seen, order, scale)
     unseen = n - seen
@@ -192,21 +206,25 @@ def pull_expectation(
         )
 
     # With T = [-slopes, I], the covariance moves by T dR T' and the mean by T dR R⁻¹z.
-    left, right, scale_bar = matrices[1], matrices[2], m[_SCALE_BAR]
+    left = matrices[1]
+    right = matrices[2]
+    scale_bar = m[_SCALE_BAR]
     for u in range(unseen):
         mean_bar = filled_bar[order[seen + u]]
         for i in range(seen):
             left[u, i], right[u, i] = -memo[u, i], mean_bar * memo[unseen, i]
             filled_bar[order[i]] += mean_bar * memo[u, i]
         for i in range(seen, n):
-            left[u, i], right[u, i] = i == seen + u, 0.0
+            left[u, i] = i == seen + u
+            right[u, i] = 0.0
         for other in range(u + 1):
             for i in range(n):
                 right[u, i] += covariance_bar[u, other] * left[other, i]
     for i in range(n):
         own = 0.0
         for j in range(i):
-            at, bar = _entry(order, i, j), 0.0
+            at = _entry(order, i, j)
+            bar = 0.0
             for u in range(unseen):
                 bar += left[u, i] * right[u, j] + left[u, j] * right[u, i]
             bar *= scale[i] * scale[j]

@@ -72,14 +72,16 @@ class CorrelationModel(JointModel):
         return _APART if self.own_tails else ""
 
     def dependence_data(self, sample: Observations) -> Data:
-        zeros, seen = (sample.values == 0).sum(axis=1), np.isfinite(sample.values).sum(axis=1)
+        zeros = (sample.values == 0).sum(axis=1)
+        seen = np.isfinite(sample.values).sum(axis=1)
         blur = _ZERO_DAY_DISTANCE**2 * ((zeros == seen) & (seen > 1))
         return correlation_data(sample) | {"blur": blur if self.errors == "laplace" else blur[:0]}
 
     @property
     def _law_names(self) -> dict[str, str]:
         """What this model calls each parameter of the joint law. Margins may have the same."""
-        return {name: "joint_" * self.own_tails + name for name in ERROR_LAWS[self.errors].names}
+        prefix = "joint_" if self.own_tails else ""
+        return {name: prefix + name for name in ERROR_LAWS[self.errors].names}
 
     def _define_law(self, prior: Declare, data: Data) -> dict[str, Any]:
         def renamed(name: str, *arguments: Any, **options: Any) -> Any:
@@ -110,7 +112,8 @@ class CorrelationModel(JointModel):
 
     def read(self, params: Mapping[str, Any], sample: Observations) -> Draws:
         if "correlation" in params and self.dynamics.matrix_name == "intercept":
-            second, params = self.second_stage(), dict(params)
+            second = self.second_stage()
+            params = dict(params)
             params["intercept"] = params.pop("correlation")
             names = second.variables(sample).dims
             draw = second.variables(sample).read({k: x for k, x in params.items() if k in names})
@@ -148,7 +151,8 @@ class CorrelationModel(JointModel):
         self, parts: list[_Part], sample: Observations, start: int
     ) -> Iterator[tuple[int, Floats, Floats]]:
         """Each day that can be forecast, with its means and volatilities by draw and series."""
-        size, end = _size(parts), sample.last_forecast_day + 1
+        size = _size(parts)
+        end = sample.last_forecast_day + 1
         span = max(1, _NUMBERS_AT_ONCE // (size * len(parts)))
         for first in range(start, end, span):
             days = range(first, min(first + span, end))
@@ -160,7 +164,8 @@ class CorrelationModel(JointModel):
                 yield day, location.copy(), scale
 
     def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[JointLaw]:
-        parts, errors = self._parts(draws, sample), self._joint_errors(draws)
+        parts = self._parts(draws, sample)
+        errors = self._joint_errors(draws)
         state = self._state(draws, parts, start)
         for day, location, scale in self._moments(parts, sample, start):
             yield errors.forecast(location, scale, state.correlation())
@@ -168,7 +173,8 @@ class CorrelationModel(JointModel):
                 state.advance(((sample.values[day] - location) / scale)[:, None])
 
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
-        parts, errors = self._parts(draws, sample), self._joint_errors(draws)
+        parts = self._parts(draws, sample)
+        errors = self._joint_errors(draws)
         state = self._state(draws, parts, start)
         return self._driven(parts, start, partial(errors.simulate, state))
 
@@ -203,7 +209,8 @@ class CorrelationModel(JointModel):
                 f"There is no single PyMC model: {_APART} Fit it, and use fit.pymc_models, "
                 "which holds the model of each stage."
             )
-        model, names = super().pymc_model(sample), list(self.second_stage().variables(sample).dims)
+        model = super().pymc_model(sample)
+        names = list(self.second_stage().variables(sample).dims)
         if self.dynamics.matrix_name == "intercept":
 
             def long_run(*values: Floats) -> Floats:

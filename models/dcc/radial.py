@@ -34,7 +34,8 @@ def constants(law: int, nu: float, n: int) -> Floats:
 @inner(inline=True)
 def student(nu: float, k: int, distance: float) -> tuple[float, float, float]:
     """Give the log density less its constant, the weight, and the slope in nu."""
-    logarithm, weight = math.log(1 + distance / (nu - 2)), (nu + k) / (nu - 2 + distance)
+    logarithm = math.log(1 + distance / (nu - 2))
+    weight = (nu + k) / (nu - 2 + distance)
     return -(nu + k) / 2 * logarithm, weight, (weight * distance / (nu - 2) - logarithm) / 2
 
 
@@ -47,9 +48,12 @@ def laplace(k0e: int, k1e: int, k: int, distance: float) -> tuple[float, float]:
     """
     radius = math.sqrt(2 * max(distance, _NEAREST))
     if k % 2:
-        order, scaled, ratio = -0.5, math.sqrt(math.pi / (2 * radius)), 1.0
+        order = -0.5
+        scaled = math.sqrt(math.pi / (2 * radius))
+        ratio = 1.0
     else:
-        order, scaled = 0.0, call(k0e, (radius, 0))
+        order = 0.0
+        scaled = call(k0e, (radius, 0))
         ratio = call(k1e, (radius, 0)) / scaled
     value = math.log(2 * scaled) - radius
     while order < k / 2 - 1:

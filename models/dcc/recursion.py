@@ -57,16 +57,21 @@ def _steps(n: int, weights: Floats, history: History, first: int, end: int, extr
     The days are the innermost loop, so that an entry's weights stay in registers.
     """
     q, filled, falls = history[:3]
-    size, width, at = row_at(n), padded(n), 0
+    size = row_at(n)
+    width = padded(n)
+    at = 0
     for i in range(n):
         for j in range(0, i + 1, WIDTH):
-            a, g = load(weights, NEWS * size + at), load(weights, FALLS * size + at)
-            b, value = load(weights, MEMORY * size + at), load(q, first * size + at)
+            a = load(weights, NEWS * size + at)
+            g = load(weights, FALLS * size + at)
+            b = load(weights, MEMORY * size + at)
+            value = load(q, first * size + at)
             intercept = load(weights, at) + load(extra, at)
             for t in range(first, end):
                 news = repeat(filled, t * width + i) * load(filled, t * width + j)
                 both = repeat(falls, t * width + i) * load(falls, t * width + j)
-                value, intercept = _next(intercept, a, g, b, news, both, value), load(weights, at)
+                value = _next(intercept, a, g, b, news, both, value)
+                intercept = load(weights, at)
                 store(q, (t + 1) * size + at, value)
             store(extra, at, spread(0.0))
             at += WIDTH
@@ -77,7 +82,8 @@ def _filter(
     weights: Floats, asymmetric: int, z: Floats, history: History, extra: Floats, room: Room
 ) -> None:
     q, filled, falls, memos, memo_at = history
-    n, first = z.shape[1], 0
+    n = z.shape[1]
+    first = 0
     corrected = is_corrected(weights, n)
     while first < len(z):
         for i in range(n if corrected else 0):  # every day is then a block of its own
@@ -85,7 +91,8 @@ def _filter(
             filled[first * padded(n) + i] *= stretch
             falls[first * padded(n) + i] *= stretch
         if has_gap(history, first):  # such a day needs its whole Q, so it starts a block
-            day, memo = first * padded(n), memos[memo_at[first] : memo_at[first + 1]]
+            day = first * padded(n)
+            memo = memos[memo_at[first] : memo_at[first + 1]]
             now = q[first * row_at(n) :]
             expect(weights, asymmetric, z[first], now, memo, filled[day:], falls[day:], extra, room)
         end = first + 1
@@ -99,11 +106,13 @@ def _filter(
 def run(weights: Floats, asymmetric: int, first: Floats, z: Floats) -> History:
     """Filter from the matrix `first` to the day after the last."""
     days, n = z.shape
-    size, width = row_at(n), padded(n)
+    size = row_at(n)
+    width = padded(n)
     q = uninitialised((padded(days) + 1) * size)  # the filter fills all but the padding
     for k in range((days + 1) * size, len(q)):
         q[k] = 0.0
-    filled, falls = aligned(padded(days) * width), aligned(padded(days) * width)
+    filled = aligned(padded(days) * width)
+    falls = aligned(padded(days) * width)
     memo_at = np.zeros(days + 1, np.int64)
     for t in range(days):
         unseen = 0
@@ -140,9 +149,11 @@ def pull_steps(
 
     `q_bar` has a row for each day from `first`, and then the total gradient of Q on day `end`.
     """
-    q, size = history[0], row_at(n)
+    q = history[0]
+    size = row_at(n)
     for at in range(0, size, WIDTH):
-        b, bar = load(weights, MEMORY * size + at), load(q_bar, (end - first) * size + at)
+        b = load(weights, MEMORY * size + at)
+        bar = load(q_bar, (end - first) * size + at)
         intercept_bar = b_bar = spread(0.0)
         for k in range(end - first - 1, -1, -1):
             intercept_bar += bar
@@ -161,12 +172,16 @@ def pull_products(
 
     `x_bar` has a row for each of up to eight days, and then zeroed `Lanes` for each.
     """
-    size, width, at = row_at(n), padded(n), 0
+    size = row_at(n)
+    width = padded(n)
+    at = 0
     for i in range(n):
         for j in range(0, i + 1, WIDTH):
-            factor, factor_bar = load(weight, at), spread(0.0)
+            factor = load(weight, at)
+            factor_bar = spread(0.0)
             for t in range(days):
-                product_bar, others = load(next_bar, t * size + at), load(x, t * width + j)
+                product_bar = load(next_bar, t * size + at)
+                others = load(x, t * width + j)
                 own = product_bar * repeat(x, t * width + i)
                 factor_bar += own * others
                 _add(x_bar, t * width + j, factor * own)
@@ -194,7 +209,8 @@ def to_correlation(state: Floats, out: Floats) -> None:
     scale = np.empty(out.shape[1])
     for draw in range(len(state)):
         for i in range(len(scale)):
-            scale[i], out[draw, i, i] = 1 / math.sqrt(state[draw, row_at(i) + i]), 1.0
+            scale[i] = 1 / math.sqrt(state[draw, row_at(i) + i])
+            out[draw, i, i] = 1.0
             for j in range(i):
                 out[draw, i, j] = out[draw, j, i] = state[draw, row_at(i) + j] * scale[i] * scale[j]
 
@@ -205,7 +221,9 @@ def _skew(lean: Floats, drift: Lanes, q: Floats, lower: Floats, shocks: Floats, 
 
     With y = L⁻¹b, they shrink along y by as much as the drift along y adds to their variance.
     """
-    n, square, along = len(lean), spread(1.0), spread(0.0)
+    n = len(lean)
+    square = spread(1.0)
+    along = spread(0.0)
     for i in range(n):
         rest = repeat(lean, i) * root(load(q, cell(n, i, i)))
         for j in range(i):
@@ -246,7 +264,8 @@ def step_paths(n: int, weights: Floats, z: Floats, q: Floats) -> None:
     for i in range(n):
         own = load(z, i * WIDTH)
         for j in range(i + 1):
-            at, other = row_at(i) + j, load(z, j * WIDTH)
+            at = row_at(i) + j
+            other = load(z, j * WIDTH)
             value = _next(
                 repeat(weights, at),
                 repeat(weights, NEWS * size + at),
@@ -265,9 +284,13 @@ def simulate(weights: Floats, first: Floats, shocks: Floats, lean: Floats, drift
 
     `lean` is empty but for a skewed law, whose `drifts` are sqrt(shape) (W - 1) by path and day.
     """
-    (n, paths, horizon), path = shocks.shape, 0
-    q, lower = aligned(matrix_size(n)), aligned(matrix_size(n))
-    spherical, z, reciprocals = aligned(n * WIDTH), aligned(n * WIDTH), aligned(n * WIDTH)
+    (n, paths, horizon) = shocks.shape
+    path = 0
+    q = aligned(matrix_size(n))
+    lower = aligned(matrix_size(n))
+    spherical = aligned(n * WIDTH)
+    z = aligned(n * WIDTH)
+    reciprocals = aligned(n * WIDTH)
     while path < paths:
         whole = path + WIDTH <= paths
         stride = horizon if whole else 0  # a path left over fills every lane

@@ -45,7 +45,8 @@ def _make_block(n: int) -> Block:
 @inner()
 def _solve(z: Floats, first: int, q: Floats, lean: Floats, block: Block) -> None:
     """Factorise eight days' correlations, and solve them for b, which is 0 where z is unseen."""
-    n, (lower, series, day, own) = len(lean), block
+    n = len(lean)
+    (lower, series, day, own) = block
     factorise_block(z, first, q, lower, series, day)
     cross = square = spread(0.0)
     for i in range(n):
@@ -70,12 +71,16 @@ def _solve(z: Floats, first: int, q: Floats, lean: Floats, block: Block) -> None
 @inner(inline=True)
 def _bessel(k: int, radius: float) -> tuple[float, float]:
     """exp(radius) times K of the order (k + 1) / 2, and the ratio of the order below to it."""
-    order, scaled, ratio = 0.5, math.sqrt(math.pi / (2 * radius)), 1.0
+    order = 0.5
+    scaled = math.sqrt(math.pi / (2 * radius))
+    ratio = 1.0
     if k % 2:
-        order, (scaled, ratio) = 1.0, k1_and_ratio(radius)
+        order = 1.0
+        (scaled, ratio) = k1_and_ratio(radius)
     for step in range(k // 2):
         rise = ratio + 2 * (order + step) / radius
-        scaled, ratio = scaled * rise, 1 / rise
+        scaled = scaled * rise
+        ratio = 1 / rise
     return scaled, ratio
 
 
@@ -85,11 +90,16 @@ def _score(shape: float, day: Floats, whole: Floats, terms: Floats) -> float:
 
     `whole` is the `day` of all the series. It is `day` itself where no series is missing.
     """
-    root, shape_bar = math.sqrt(shape), 0.0
+    root = math.sqrt(shape)
+    shape_bar = 0.0
     for lane in range(min(WIDTH, len(terms))):
-        k, shrink = int(day[SEEN + lane]), 1 / math.sqrt(1 + whole[_SQUARE + lane])
-        cross, square = shrink * day[_CROSS + lane], shrink**2 * day[_SQUARE + lane]  # with s
-        stretch, along = 1 / (1 - square), cross + root * square
+        k = int(day[SEEN + lane])
+        shrink = 1 / math.sqrt(1 + whole[_SQUARE + lane])
+        # The products with s.
+        cross = shrink * day[_CROSS + lane]
+        square = shrink**2 * day[_SQUARE + lane]
+        stretch = 1 / (1 - square)
+        along = cross + root * square
         # Given z, W has a density proportional to W**(-(k + 3) / 2) exp(-(chi / W + psi W) / 2).
         chi = shape * (1 + square) + day[DISTANCE + lane] + 2 * root * cross + stretch * along**2
         psi = shape * stretch
@@ -107,7 +117,8 @@ def _score(shape: float, day: Floats, whole: Floats, terms: Floats) -> float:
         cross_bar = 2 * root * chi_bar + along_bar
         root_bar = stretch * along + 2 * cross * chi_bar + along_bar * square
         shape_bar += 1 + chi_bar * (1 + square) + psi_bar * stretch + root_bar / (2 * root)
-        day[WEIGHT + lane], day[_CROSS_BAR + lane] = -2 * chi_bar, shrink * cross_bar
+        day[WEIGHT + lane] = -2 * chi_bar
+        day[_CROSS_BAR + lane] = shrink * cross_bar
         whole[_SQUARE_BAR + lane] = 0.0
         day[_SQUARE_BAR + lane] = shrink**2 * square_bar
         whole[_SQUARE_BAR + lane] -= shrink**2 * (square * square_bar + cross * cross_bar / 2)
@@ -118,9 +129,12 @@ def _score(shape: float, day: Floats, whole: Floats, terms: Floats) -> float:
 def _add_slopes(n: int, block: Block, z_bar: Floats, q_bar: Floats, lean_bar: Floats) -> None:
     """Add to what `slopes_block` gives the slopes that come through z'R⁻¹b and b'R⁻¹b."""
     _, series, day, own = block
-    cross_bar, square_bar, size = load(day, _CROSS_BAR), load(day, _SQUARE_BAR), row_at(n)
+    cross_bar = load(day, _CROSS_BAR)
+    square_bar = load(day, _SQUARE_BAR)
+    size = row_at(n)
     for i in range(n):
-        b, solved = load(own, cell(n, 0, i)), load(own, cell(n, 1, i))
+        b = load(own, cell(n, 0, i))
+        solved = load(own, cell(n, 1, i))
         pull = cross_bar * load(series, cell(n, 0, i)) + square_bar * solved
         store(series, cell(n, 0, i), pull)  # in the place of R⁻¹z
         store(lean_bar, i * WIDTH, load(lean_bar, i * WIDTH) + pull + square_bar * solved)
@@ -140,14 +154,25 @@ def skewed_log_density(
     z: Matrix, c: Correlations, shape: Vector, lean: Vector, with_gradient: int
 ) -> tuple[Vector, Matrix, Correlations, Vector, Vector]:
     """The log density of each day. The gradient in z is 0 at a gap; `shape` has one entry."""
-    (days, n), asymmetric, weights = z.shape, min(len(c.g), 1), find_weights(c)
+    (days, n) = z.shape
+    asymmetric = min(len(c.g), 1)
+    weights = find_weights(c)
     history = run(weights, asymmetric, long_run(weights, n), z)
-    q, memo_at = history[0], history[4]
-    seen, whole, no_gaps = _make_block(n), _make_block(n), np.zeros(z.shape)
-    terms, z_bar, shape_bar = np.empty(days), np.empty(z.shape), np.zeros(1)
-    block_bar, lean_bar, room = np.empty(WIDTH * n), aligned(WIDTH * n), make_room(n)
-    q_bar, weights_bar = aligned((WIDTH + 1) * row_at(n)), aligned(len(weights))
-    scratch, upper = aligned(2 * WIDTH * (padded(n) + WIDTH)), aligned(matrix_size(n))
+    q = history[0]
+    memo_at = history[4]
+    seen = _make_block(n)
+    whole = _make_block(n)
+    no_gaps = np.zeros(z.shape)
+    terms = np.empty(days)
+    z_bar = np.empty(z.shape)
+    shape_bar = np.zeros(1)
+    block_bar = np.empty(WIDTH * n)
+    lean_bar = aligned(WIDTH * n)
+    room = make_room(n)
+    q_bar = aligned((WIDTH + 1) * row_at(n))
+    weights_bar = aligned(len(weights))
+    scratch = aligned(2 * WIDTH * (padded(n) + WIDTH))
+    upper = aligned(matrix_size(n))
     for first in range(padded(days) - WIDTH, -1, -WIDTH):
         end = min(first + WIDTH, days)
         gaps = memo_at[end] > memo_at[first]

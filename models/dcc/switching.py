@@ -57,7 +57,8 @@ class SwitchingErrors:
     def in_each_regime(self, z: Any) -> Any:
         """The log density by day and regime, from z by day and series with NaN at a gap."""
         scales = _scales(self.variances, self.transition)
-        xp, columns = backend(z, scales), []
+        xp = backend(z, scales)
+        columns = []
         seen = (~xp.isnan(z)).sum(axis=1)
         for k, correlations in enumerate(self.correlations):
             own = _rescaled(z, scales[k])
@@ -144,9 +145,11 @@ class SwitchingDCC(CorrelationModel, _FirstOptions, RegimeModel):
         return super().dependence_data(sample) | {"still": still.astype(float)}
 
     def define_dependence(self, prior: Declare, data: Data, **shared: Any) -> SwitchingErrors:
-        count, rough = self.regimes, data["rough_correlation"]
+        count = self.regimes
+        rough = data["rough_correlation"]
         law = self._joint_errors(self._define_law(prior, data) if self.own_tails else shared)
-        weights, extra = self.dynamics.define_weights(prior, {}), _EXTRA_DEGREES * (count > 1)
+        weights = self.dynamics.define_weights(prior, {})
+        extra = _EXTRA_DEGREES * (count > 1)
         correlations = [
             Correlations(*weights, define_matrix(prior, name, rough + k / 10 * (1 - rough), extra))
             for k, name in enumerate(self.matrix_names)
@@ -167,7 +170,8 @@ class SwitchingDCC(CorrelationModel, _FirstOptions, RegimeModel):
 
     def starts(self, variables: Variables, rng: np.random.Generator) -> list[Mapping[str, Any]]:
         """Regimes that differ much or little in variance, and last for days or for months."""
-        count, starts = self.regimes, super().starts(variables, rng)
+        count = self.regimes
+        starts = super().starts(variables, rng)
         for leaving in np.geomspace(0.004, 0.5, _STARTS_PER_REGIME * count * (count > 1)):
             variances = np.exp(np.sort(rng.normal(0, 0.5, count)))
             transition = (1 - leaving) * np.eye(count) + leaving / count
@@ -205,7 +209,8 @@ class SwitchingDCC(CorrelationModel, _FirstOptions, RegimeModel):
         return self.sorted(super().from_pymc(draws, values, sample), sample)
 
     def read(self, params: Mapping[str, Any], sample: Observations) -> Draws:
-        variables, name = self.variables(sample), "relative_variance"
+        variables = self.variables(sample)
+        name = "relative_variance"
         if name in params and name in variables.dims:  # only their ratios matter
             variances = variables.read_value(name, params[name])
             if not np.all((variances > 0) & np.isfinite(variances)):
@@ -223,10 +228,12 @@ class SwitchingDCC(CorrelationModel, _FirstOptions, RegimeModel):
 
     def _planes(self, draws: Draws, sample: Observations, plane: int, days: range) -> Floats:
         """Hamilton's probabilities by draw, day and regime."""
-        second, transition = self.second_stage(), chain.transitions(draws)
+        second = self.second_stage()
+        transition = chain.transitions(draws)
         if not sample.days:
             return chain.long_run_shares(transition)[:, None]
-        data, names = second.data(sample), list(second.variables(sample).dims)
+        data = second.data(sample)
+        names = list(second.variables(sample).dims)
         out = np.empty((len(transition), len(days), self.regimes))
         for first, batch in self._innovations(self._parts(draws, sample), sample.days):
             for d, z in enumerate(batch, first):
@@ -248,7 +255,8 @@ class SwitchingDCC(CorrelationModel, _FirstOptions, RegimeModel):
         return states
 
     def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[JointMixture]:
-        errors, scales = self._joint_errors(draws), self._scales(draws).T[:, :, None]
+        errors = self._joint_errors(draws)
+        scales = self._scales(draws).T[:, :, None]
         shares = self._planes(draws, sample, PREDICTED, range(start, sample.days + 1))
         regimes = list(zip(self._states(draws, sample, start), scales, strict=True))
         for day, location, scale in self._moments(self._parts(draws, sample), sample, start):
@@ -262,7 +270,8 @@ class SwitchingDCC(CorrelationModel, _FirstOptions, RegimeModel):
         return super().volatility(draws, sample) * np.sqrt(variances)
 
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
-        states, scales = self._states(draws, sample, start), self._scales(draws)
+        states = self._states(draws, sample, start)
+        scales = self._scales(draws)
         weights, q = (np.stack([getattr(s, name) for s in states], 1) for name in ("weights", "q"))
         shares = self._planes(draws, sample, PREDICTED, range(start, start + 1))[:, 0]
         errors = cast(EllipticalErrors, self._joint_errors(draws))
@@ -297,7 +306,8 @@ def _calmest_first(matrices: Floats, variances: Floats) -> Integers:
     """
     features = np.dstack([matrices.reshape(*variances.shape, -1), np.log(variances)])
     orders = np.array(list(permutations(range(variances.shape[1]))))
-    rows, centres = np.arange(len(features))[:, None], features[0]
+    rows = np.arange(len(features))[:, None]
+    centres = features[0]
     for _ in range(_MATCHING_ROUNDS):
         likeness = features @ centres.T
         order = orders[likeness[:, orders, orders[0]].sum(axis=2).argmax(axis=1)]

@@ -50,7 +50,9 @@ def draw_regimes(predicted: Floats, transition: Floats, uniforms: Floats) -> Flo
     for path in range(paths):
         regime = -1
         for day in range(horizon):
-            rest, last, regime = uniforms[path, day], regime, 0
+            rest = uniforms[path, day]
+            last = regime
+            regime = 0
             while regime < len(predicted) - 1:
                 rest -= predicted[regime] if last < 0 else transition[last, regime]
                 if rest < 0:
@@ -68,9 +70,15 @@ def simulate(
 
     The weights, the first Q and the scales are by regime. `inside` is from `draw_regimes`.
     """
-    (n, paths, horizon), regimes, size = shocks.shape, len(scales), matrix_size(len(shocks))
-    each, q, lower = aligned(regimes * size), aligned(size), aligned(size)
-    spherical, z, own = aligned(n * WIDTH), aligned(n * WIDTH), aligned(n * WIDTH)
+    (n, paths, horizon) = shocks.shape
+    regimes = len(scales)
+    size = matrix_size(len(shocks))
+    each = aligned(regimes * size)
+    q = aligned(size)
+    lower = aligned(size)
+    spherical = aligned(n * WIDTH)
+    z = aligned(n * WIDTH)
+    own = aligned(n * WIDTH)
     path = 0
     while path < paths:
         whole = path + WIDTH <= paths

@@ -72,11 +72,14 @@ def _roots(c: Correlations) -> Floats:
 @kernel
 def find_weights(c: Correlations) -> Floats:
     """Give the weights."""
-    n, size, roots = len(c.matrix), row_at(len(c.matrix)), _roots(c)
+    n = len(c.matrix)
+    size = row_at(len(c.matrix))
+    roots = _roots(c)
     weights = aligned(MATRICES * size)
     for i in range(n):
         for j in range(i + 1):
-            at, rho = row_at(i) + j, c.matrix[i, j] if j < i else 1.0
+            at = row_at(i) + j
+            rho = c.matrix[i, j] if j < i else 1.0
             for kind in range(LONG_RUN):
                 weights[kind * size + at] = roots[kind, i] * roots[kind, j]
             weights[at] *= rho
@@ -96,11 +99,14 @@ def find_weights(c: Correlations) -> Floats:
 @kernel
 def pull_weights(c: Correlations, weights: Floats, bar: Floats, out: Correlations) -> None:
     """Add to `out` the gradient that comes from `bar`, that of the weights, which it overwrites."""
-    n, size, roots = len(c.matrix), row_at(len(c.matrix)), _roots(c)
+    n = len(c.matrix)
+    size = row_at(len(c.matrix))
+    roots = _roots(c)
     roots_bar = np.zeros((LONG_RUN, n))
     for i in range(n):
         for j in range(i + 1):
-            at, unit = row_at(i) + j, c.matrix[i, j] if j < i else 1.0
+            at = row_at(i) + j
+            unit = c.matrix[i, j] if j < i else 1.0
             if j < i:
                 rho = weights[LONG_RUN * size + at]
                 falls, slope = joint_falls(rho) if len(c.g) else (0.0, 0.0)

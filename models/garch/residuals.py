@@ -18,9 +18,14 @@ Standardised = tuple[Matrix, Vector, Matrix]
 def standardise(residuals: Matrix, variances: Matrix, seen: Matrix) -> Standardised:
     """Divide residuals, by series and day, by their standard deviations."""
     n, days = residuals.shape
-    z, jacobian, precisions = np.empty((days, n)), np.zeros(days), np.empty((n, days))
+    z = np.empty((days, n))
+    jacobian = np.zeros(days)
+    precisions = np.empty((n, days))
     for i in range(n):
-        e, variance, present, precision = residuals[i], variances[i], seen[i], precisions[i]
+        e = residuals[i]
+        variance = variances[i]
+        present = seen[i]
+        precision = precisions[i]
         for t in range(days):
             precision[t] = 1 / np.sqrt(variance[t])
             jacobian[t] += present[t] * log(precision[t])
@@ -40,10 +45,14 @@ def standardise_gradient(
     jacobian_bar: Vector,
 ) -> tuple[Matrix, Matrix]:
     """The gradients in the residuals and the variances. That of z is 0 at a gap."""
-    residuals_bar, variances_bar = np.empty(residuals.shape), np.zeros(variances.shape)
+    residuals_bar = np.empty(residuals.shape)
+    variances_bar = np.zeros(variances.shape)
     for i in range(len(residuals)):
-        e, present, precision = residuals[i], seen[i], result[2][i]
-        e_bar, variance_bar = residuals_bar[i], variances_bar[i]
+        e = residuals[i]
+        present = seen[i]
+        precision = result[2][i]
+        e_bar = residuals_bar[i]
+        variance_bar = variances_bar[i]
         for t in range(len(e)):
             e_bar[t] = z_bar[t, i] * precision[t]
         for t in range(len(e)):

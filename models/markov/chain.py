@@ -29,7 +29,8 @@ from .hamilton import (
 
 MAX_REGIMES = 4
 # Dirichlet weights. With less than 2 on leaving, a duration's posterior may have no mean.
-_STAYING, _LEAVING = 8.0, 2.0
+_STAYING = 8.0
+_LEAVING = 2.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -120,7 +121,9 @@ def chain_summaries(transition: Floats) -> Derived:
 def run(log_densities: Matrix, transition: Matrix) -> tuple[Vector, Stack]:
     """Filter, from log densities by day and regime. Give each day's term and Hamilton's `work`."""
     days, regimes = log_densities.shape
-    work, terms, top = np.zeros((2 * PLANES, regimes, days + 1)), np.empty(days), np.empty(days)
+    work = np.zeros((2 * PLANES, regimes, days + 1))
+    terms = np.empty(days)
+    top = np.empty(days)
     for t in range(days):
         top[t] = log_densities[t, 0]
         for k in range(regimes):
@@ -143,8 +146,10 @@ def summed_out(
     log_densities: Matrix, transition: Matrix, with_gradient: int
 ) -> tuple[Vector, Matrix, Matrix]:
     """The log density of each day given those before, from its log density in each regime."""
-    (terms, work), (days, regimes) = _run(log_densities, transition), log_densities.shape
-    smoothed, transition_bar = np.zeros((days, regimes)), np.zeros((regimes, regimes))
+    (terms, work) = _run(log_densities, transition)
+    (days, regimes) = log_densities.shape
+    smoothed = np.zeros((days, regimes))
+    transition_bar = np.zeros((regimes, regimes))
     if with_gradient:
         bar = work[PLANES:]
         filter_back(transition.reshape(regimes * regimes), regimes, 0, days, work, bar)
@@ -159,7 +164,8 @@ def summed_out(
 @kernel
 def long_run_mean(values: Vector, transition: Matrix) -> float:
     """The mean over time of a value by regime."""
-    inverse, mean = fundamental(transition), 0.0
+    inverse = fundamental(transition)
+    mean = 0.0
     for i, j in np.ndindex(inverse.shape):
         mean += float(inverse[i, j] * values[j])
     return mean
@@ -170,8 +176,11 @@ def long_run_mean(values: Vector, transition: Matrix) -> float:
 def _pull_long_run_mean(
     values: Vector, transition: Matrix, mean: float, bar: float
 ) -> tuple[Vector, Matrix]:
-    inverse, count = fundamental(transition), len(values)
-    shares, solved, transition_bar = np.zeros(count), np.zeros(count), np.empty((count, count))
+    inverse = fundamental(transition)
+    count = len(values)
+    shares = np.zeros(count)
+    solved = np.zeros(count)
+    transition_bar = np.empty((count, count))
     for i, j in np.ndindex(inverse.shape):
         shares[j] += bar * inverse[i, j]
         solved[i] += inverse[i, j] * values[j]

@@ -109,7 +109,8 @@ def _first_variance(c: Regimes, gram: Floats, k: int, weight: float, bar: Regime
 @kernel
 def _stretch_ends(returns: Floats) -> Integers:
     """The gaps, and then the day after the sample."""
-    ends, count = np.empty(len(returns) + 1, np.int64), 0
+    ends = np.empty(len(returns) + 1, np.int64)
+    count = 0
     for t in range(len(returns) + 1):
         ends[count] = t
         count += t == len(returns) or math.isnan(returns[t])
@@ -125,7 +126,8 @@ def filter_forward(
         total = 0.0
         for k in range(regimes):
             total += work[PREDICTED, k, t] * work[DENSITY, k, t]
-        out[t], inverse = total, 1 / total
+        out[t] = total
+        inverse = 1 / total
         for k in range(regimes):
             work[DENSITY, k, t] *= inverse
             work[FILTERED, k, t] = work[PREDICTED, k, t] * work[DENSITY, k, t]
@@ -142,7 +144,8 @@ def filter_back(
 ) -> None:
     """Fill the gradient of each log density, in the plane DENSITY, and of each prediction."""
     for day in range(end - 1, first - 1, -1):
-        t, mean = max(day, 0), 0.0
+        t = max(day, 0)
+        mean = 0.0
         for k in range(regimes):
             total = 0.0
             for j in range(regimes):
@@ -186,9 +189,15 @@ def _log_terms(constant: float, top: Floats, terms: Floats) -> None:
 @summing_kernel
 def run(c: Regimes, returns: Vector, given: Given) -> tuple[Vector, Stack, Vector]:
     """Give each day's log density, `work`, and the lags and returns with their gaps filled."""
-    regimes, lags, days, exog = len(c.mu), max(c.ar.shape[1], 0), len(returns), given.exog
-    work, filled = np.empty((2 * PLANES, regimes, days + 1)), np.full(lags + days, given.centre)
-    shift, top, terms = np.zeros(days + 1), np.empty(days), np.empty(days)
+    regimes = len(c.mu)
+    lags = max(c.ar.shape[1], 0)
+    days = len(returns)
+    exog = given.exog
+    work = np.empty((2 * PLANES, regimes, days + 1))
+    filled = np.full(lags + days, given.centre)
+    shift = np.zeros(days + 1)
+    top = np.empty(days)
+    terms = np.empty(days)
     for t in range(days):
         filled[lags + t] = returns[t]
     for j in range(len(c.coef)):
@@ -196,7 +205,9 @@ def run(c: Regimes, returns: Vector, given: Given) -> tuple[Vector, Stack, Vecto
             shift[t] += exog[t, j] * c.coef[j]
     start_chain(c.transition, work)
     transition = c.transition.reshape(regimes * regimes)
-    student, nu, constant = len(c.nu), c.nu[0] if len(c.nu) else 0.0, -0.5 * math.log(2 * math.pi)
+    student = len(c.nu)
+    nu = c.nu[0] if len(c.nu) else 0.0
+    constant = -0.5 * math.log(2 * math.pi)
     if student:
         constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2)
         constant -= 0.5 * math.log(math.pi * (nu - 2))
@@ -205,19 +216,25 @@ def run(c: Regimes, returns: Vector, given: Given) -> tuple[Vector, Stack, Vecto
     for end in _stretch_ends(returns):
         first = max(first, 0)
         for k in range(regimes):
-            m, h, square = work[LOCATION, k], work[VARIANCE, k], work[SQUARE, k]
-            density, log_base, mu = work[DENSITY, k], work[LOG_BASE, k], c.mu[k]
+            m = work[LOCATION, k]
+            h = work[VARIANCE, k]
+            square = work[SQUARE, k]
+            density = work[DENSITY, k]
+            log_base = work[LOG_BASE, k]
+            mu = c.mu[k]
             for t in range(first, end + 1):
                 m[t] = mu + shift[t]
             for i in range(lags):
-                ar, back = c.ar[k, i], max(lags - 1 - i, 0)
+                ar = c.ar[k, i]
+                back = max(lags - 1 - i, 0)
                 for t in range(first, end + 1):
                     m[t] += ar * filled[back + t]
             for t in range(first, end):
                 square[t] = (filled[lags + t] - m[t]) ** 2
             if len(c.alpha):
                 if first:
-                    news, variance = square[first - 1], h[first - 1]
+                    news = square[first - 1]
+                    variance = h[first - 1]
                 else:
                     news = variance = _first_variance(c, given.gram, k, 0.0, c)
                 for t in range(first, end + 1):
@@ -260,7 +277,8 @@ _run = run.compiled  # as other kernels call it
 @inlined
 def _pull_gap(c: Regimes, t: int, work: Floats, bar: Floats) -> None:
     """Pull back through the return and the squared residuals that are expected at a gap."""
-    (regimes, lags), return_bar = c.ar.shape, 0.0
+    (regimes, lags) = c.ar.shape
+    return_bar = 0.0
     for k in range(regimes):
         for i in range(min(lags, work.shape[2] - 1 - t)):
             return_bar += c.ar[k, i] * bar[LOCATION, k, t + 1 + i]
@@ -269,7 +287,8 @@ def _pull_gap(c: Regimes, t: int, work: Floats, bar: Floats) -> None:
         bar[LOCATION, j, t] += return_bar * work[PREDICTED, j, t]
         for k in range(len(c.alpha)):
             square_bar = c.alpha[k] * bar[VARIANCE, k, t + 1]
-            apart, share = work[LOCATION, j, t] - work[LOCATION, k, t], work[PREDICTED, j, t]
+            apart = work[LOCATION, j, t] - work[LOCATION, k, t]
+            share = work[PREDICTED, j, t]
             bar[PREDICTED, j, t] += square_bar * (work[VARIANCE, j, t] + apart * apart)
             bar[VARIANCE, j, t] += square_bar * share
             bar[LOCATION, j, t] += 2 * square_bar * share * apart
@@ -279,12 +298,16 @@ def _pull_gap(c: Regimes, t: int, work: Floats, bar: Floats) -> None:
 @summing_kernel
 def _sweep_back(c: Regimes, ends: Integers, work: Floats, filled: Floats, out: Regimes) -> Floats:
     """Give the gradients of the first three planes of `work`, and add that of nu to `out`."""
-    regimes, lags, days = len(c.mu), max(c.ar.shape[1], 0), ends[-1]
+    regimes = len(c.mu)
+    lags = max(c.ar.shape[1], 0)
+    days = ends[-1]
     nu = c.nu[0] if len(c.nu) else 0.0
     transition = c.transition.reshape(regimes * regimes)
-    bar, nu_bar = work[PLANES:], 0.0
+    bar = work[PLANES:]
+    nu_bar = 0.0
     for stretch in range(len(ends) - 1, -1, -1):
-        first, end = max(ends[stretch - 1] + 1 if stretch else 0, 0), ends[stretch]
+        first = max(ends[stretch - 1] + 1 if stretch else 0, 0)
+        end = ends[stretch]
         for k in range(regimes):
             bar[LOCATION, k, end] = bar[VARIANCE, k, end] = total = 0.0
             for j in range(regimes if end < days else 0):
@@ -299,8 +322,12 @@ def _sweep_back(c: Regimes, ends: Integers, work: Floats, filled: Floats, out: R
         else:
             filter_back(transition, 4, first, end, work, bar)
         for k in range(regimes):
-            m, h, log_base = work[LOCATION, k], work[VARIANCE, k], work[LOG_BASE, k]
-            m_bar, h_bar, weight = bar[LOCATION, k], bar[VARIANCE, k], bar[DENSITY, k]
+            m = work[LOCATION, k]
+            h = work[VARIANCE, k]
+            log_base = work[LOG_BASE, k]
+            m_bar = bar[LOCATION, k]
+            h_bar = bar[VARIANCE, k]
+            weight = bar[DENSITY, k]
             a, b = (nu - 2, 1.0) if len(c.nu) else (1.0, 0.0)
             for t in range(first, end):
                 e = filled[lags + t] - m[t]
@@ -311,7 +338,8 @@ def _sweep_back(c: Regimes, ends: Integers, work: Floats, filled: Floats, out: R
                 for t in range(first, end):
                     nu_bar += h_bar[t] * h[t] / a - 0.5 * weight[t] * log_base[t]
             if len(c.alpha):
-                alpha, beta = c.alpha[k], c.beta[k]
+                alpha = c.alpha[k]
+                beta = c.beta[k]
                 later = h_bar[end + 1] if end < days else 0.0
                 for t in range(end, first - 1, -1):
                     h_bar[t] = later = h_bar[t] + beta * later
@@ -329,7 +357,9 @@ def log_density(
     c: Regimes, returns: Vector, given: Given, with_gradient: int
 ) -> tuple[Vector, Regimes]:
     """The log density of each day, with the regimes summed out; 0 at a gap."""
-    (terms, work, filled), (regimes, lags), days = _run(c, returns, given), c.ar.shape, len(returns)
+    (terms, work, filled) = _run(c, returns, given)
+    (regimes, lags) = c.ar.shape
+    days = len(returns)
     zeros = np.zeros_like
     variances = zeros(c.omega), zeros(c.alpha), zeros(c.beta)
     out = Regimes(
@@ -340,7 +370,10 @@ def log_density(
     bar = _sweep_back(c, _stretch_ends(returns), work, filled, out)
     pull_transition(c.transition, work, bar, out.transition)
     for k in range(regimes):
-        m_bar, h_bar, m_total, h_total = bar[LOCATION, k][:days], bar[VARIANCE, k][:days], 0.0, 0.0
+        m_bar = bar[LOCATION, k][:days]
+        h_bar = bar[VARIANCE, k][:days]
+        m_total = 0.0
+        h_total = 0.0
         for t in range(days):
             m_total += m_bar[t]
             h_total += h_bar[t]

@@ -31,7 +31,9 @@ from .variances import define_variances, volatility_floor
 
 _STARTS_PER_REGIME = 8
 _BLOCK_NUMBERS = 30_000_000  # that `predict` holds at a time
-_NEAR_BOUND, _NEAR_FLOOR, _SHARE_NEAR = 0.995, 1.1, 0.25
+_NEAR_BOUND = 0.995
+_NEAR_FLOOR = 1.1
+_SHARE_NEAR = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,16 +52,19 @@ class Switching:
         parts = [pt.atleast_1d(x) for x in self.regimes]
 
         def scores(flat: Floats, values: Floats, shapes: Floats) -> Floats:
-            regimes, ends = int(shapes[0]), np.cumsum(shapes[:-1]).astype(int)
+            regimes = int(shapes[0])
+            ends = np.cumsum(shapes[:-1]).astype(int)
             mu, ar, *middle, transition = np.split(flat, ends)
             c = Regimes(mu, ar.reshape(regimes, -1), *middle, transition.reshape(regimes, -1))  # type: ignore[call-arg]
             work = hamilton.run(c, values[:, 0], self.given)[1]
             shares, m, h = work[[PREDICTED, LOCATION, VARIANCE], :, :-1]
-            z, side = (values.T - m) / np.sqrt(h), np.where(values.T > 0, -1, 1)
+            z = (values.T - m) / np.sqrt(h)
+            side = np.where(values.T > 0, -1, 1)
             tail = shares * Errors("t" if len(c.nu) else "normal", {"nu": c.nu}).cdf(side * z)
             return np.clip(side * ndtri(tail.sum(axis=0)), -MAX_SCORE, MAX_SCORE).T
 
-        flat, sizes = pt.concatenate([x.ravel() for x in parts]), [x.size for x in parts]
+        flat = pt.concatenate([x.ravel() for x in parts])
+        sizes = [x.size for x in parts]
         op = PythonOp(scores, steps=lambda x: 1e-6 * np.abs(x) + 1e-11)
         return op(flat, returns, sizes, returns)
 
@@ -122,7 +127,8 @@ class MarkovSwitching(RegimeModel):
         return self.variance == "garch"
 
     def data(self, sample: Observations) -> Data:
-        returns, fitted = np.append(np.full(self.ar, np.nan), sample.values[:, 0]), sample.fitted
+        returns = np.append(np.full(self.ar, np.nan), sample.values[:, 0])
+        fitted = sample.fitted
         now, *lags = (returns[self.ar - i :][:fitted] for i in range(self.ar + 1))
         rows = np.column_stack([now, np.ones(fitted), *lags, sample.regressors[:fitted]])
         rows = np.nan_to_num(rows[~np.isnan(now)], nan=sample.centre[0])
@@ -130,8 +136,11 @@ class MarkovSwitching(RegimeModel):
         return mean_data(sample) | {"gram": gram, "floor": np.asarray(volatility_floor(sample))}
 
     def define(self, prior: Declare, data: Data) -> Switching:
-        count, scale, centre = self.regimes, data["scale"], data["centre"]
-        spread, each = backend(scale).sqrt(scale**2 / 4 + centre**2), {"regime": count}
+        count = self.regimes
+        scale = data["scale"]
+        centre = data["centre"]
+        spread = backend(scale).sqrt(scale**2 / 4 + centre**2)
+        each = {"regime": count}
         mu = prior("mu", pm.Normal, 0, spread, dims=each, start=centre, unit=scale / 10)
         lags = each | {"lag": self.ar}
         ar = prior("ar", pm.Normal, 0, 0.5, dims=lags, region="stationary", start=0)
@@ -146,8 +155,10 @@ class MarkovSwitching(RegimeModel):
 
     def starts(self, variables: Variables, rng: np.random.Generator) -> list[Mapping[str, Any]]:
         """Regimes that differ at random in mean and variance, and last for days or for months."""
-        count, typical = self.regimes, {p.name: p.start for p in variables.parameters}
-        unit, starts = variables.parameters[0].unit, super().starts(variables, rng)
+        count = self.regimes
+        typical = {p.name: p.start for p in variables.parameters}
+        unit = variables.parameters[0].unit
+        starts = super().starts(variables, rng)
         for _ in range(_STARTS_PER_REGIME * count):
             leaving = np.exp(rng.uniform(np.log(0.005), np.log(0.7), (count, 1)))
             spread = np.exp(np.sort(rng.normal(0, 0.4, count)))
@@ -175,7 +186,8 @@ class MarkovSwitching(RegimeModel):
 
     def sorted(self, draws: Draws, sample: Observations) -> Draws:
         order = np.argsort(self.regime_volatility(draws, sample), axis=1)
-        rows, shared = np.arange(len(order))[:, None], ("coef", "nu", "transition")
+        rows = np.arange(len(order))[:, None]
+        shared = ("coef", "nu", "transition")
         draws = {name: x if name in shared else x[rows, order] for name, x in draws.items()}
         return draws | {"transition": chain.reordered(draws["transition"], order)}
 
@@ -205,7 +217,8 @@ class MarkovSwitching(RegimeModel):
         return np.moveaxis(out, 0, -1)
 
     def predict(self, draws: Draws, sample: Observations, start: int) -> Iterator[Mixture]:
-        errors, days = Errors(self.errors, draws), range(start, sample.last_forecast_day + 1)
+        errors = Errors(self.errors, draws)
+        days = range(start, sample.last_forecast_day + 1)
         block = max(1, _BLOCK_NUMBERS // (3 * draws["mu"].size))
         for first in range(0, len(days), block):
             part = days[first : first + block]
@@ -240,7 +253,8 @@ class MarkovSwitching(RegimeModel):
 
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
         models = list(self.at_each_draw(draws, sample))
-        states, errors = self._states(draws, sample, start), Errors(self.errors, draws)
+        states = self._states(draws, sample, start)
+        errors = Errors(self.errors, draws)
 
         def simulate(
             draw: int,
@@ -249,12 +263,17 @@ class MarkovSwitching(RegimeModel):
             rng: np.random.Generator,
             uniforms: Floats | None = None,
         ) -> Floats:
-            law, model = errors.take(draw), models[draw]
-            shape, none = (paths, horizon), np.empty((0, 0))
+            law = errors.take(draw)
+            model = models[draw]
+            shape = (paths, horizon)
+            none = np.empty((0, 0))
             if uniforms is None:
-                z, uniforms, tails = law.sample(rng, shape), rng.random(shape), none
+                z = law.sample(rng, shape)
+                uniforms = rng.random(shape)
+                tails = none
             else:
-                z, tails = none, _tails(law)
+                z = none
+                tails = _tails(law)
             known = model.regimes, model.given.exog, start, *states[draw]
             return simulation.simulate(*known, uniforms, tails, z)[:, :, None]
 
@@ -289,7 +308,9 @@ class MarkovSwitching(RegimeModel):
         return chain.chain_summaries(draws["transition"]) | own
 
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
-        notes, name, floor = [], sample.names[0], volatility_floor(sample)
+        notes = []
+        name = sample.names[0]
+        floor = volatility_floor(sample)
         least = np.sqrt(draws["omega"] / (1 - draws["beta"])) if self._garch else draws["sigma"]
         if np.mean(least.min(axis=1) < _NEAR_FLOOR * floor) > _SHARE_NEAR:
             notes.append(

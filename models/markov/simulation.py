@@ -10,9 +10,11 @@ from ..arrays import Floats, Matrix, Vector
 from .hamilton import Regimes, next_variance
 
 # A table of tails has rows for log P(Z > z) and its slope, at these values of log(1 + z).
-_NODES, _REACH = 513, 16.0
+_NODES = 513
+_REACH = 16.0
 GRID = _REACH * np.linspace(0, 1, _NODES) ** 2
-_MOST_STEPS, _SMALLEST = 100, 1e-16
+_MOST_STEPS = 100
+_SMALLEST = 1e-16
 
 
 @inlined
@@ -21,9 +23,12 @@ def _tail(tails: Floats, z: float) -> tuple[float, float]:
     s = min(math.log(1 + z), _REACH)
     i = min(int(math.sqrt(s / _REACH) * (_NODES - 1)), _NODES - 2)
     width = GRID[i + 1] - GRID[i]
-    u, rise = (s - GRID[i]) / width, tails[0, i + 1] - tails[0, i]
-    a, end = width * tails[1, i], width * tails[1, i + 1]
-    b, c = 3 * rise - 2 * a - end, a + end - 2 * rise
+    u = (s - GRID[i]) / width
+    rise = tails[0, i + 1] - tails[0, i]
+    a = width * tails[1, i]
+    end = width * tails[1, i + 1]
+    b = 3 * rise - 2 * a - end
+    c = a + end - 2 * rise
     tail = math.exp(tails[0, i] + u * (a + u * (b + u * c)))
     return tail, -tail * (a + u * (2 * b + 3 * u * c)) / (width * (1 + z))
 
@@ -34,14 +39,19 @@ def _quantile(
 ) -> float:
     """A quantile of the mixture, by Newton's method. Fills each regime's share of its density."""
     side, p = (1.0, p) if p < 0.5 else (-1.0, 1 - p)  # the upper half is the mirror's lower one
-    p, centre, spread = max(p, _SMALLEST), 0.0, 0.0
+    p = max(p, _SMALLEST)
+    centre = 0.0
+    spread = 0.0
     for k in range(len(m)):
         centre += shares[k] * side * m[k]
         spread += shares[k] * s[k]
     x = centre + 0.55 * spread * math.log(p / (1 - p))
-    lower, upper, reach = -math.inf, math.inf, spread
+    lower = -math.inf
+    upper = math.inf
+    reach = spread
     for _ in range(_MOST_STEPS):
-        below, density = 0.0, 0.0
+        below = 0.0
+        density = 0.0
         for k in range(len(m)):
             z = (x - side * m[k]) / s[k]
             tail, height = _tail(tails, abs(z))
@@ -75,16 +85,23 @@ def simulate(
     first. Without `tails`, the uniforms pick the regimes, which scale the `errors`.
     With them, each return is that quantile of its law given the path so far.
     """
-    regimes, lags, past, out = len(c.mu), len(before), before.copy(), np.empty(uniforms.shape)
-    shares, joint = np.empty(regimes), np.empty(regimes)
-    m, h, s = np.empty(regimes), np.empty(regimes), np.empty(regimes)
+    regimes = len(c.mu)
+    lags = len(before)
+    past = before.copy()
+    out = np.empty(uniforms.shape)
+    shares = np.empty(regimes)
+    joint = np.empty(regimes)
+    m = np.empty(regimes)
+    h = np.empty(regimes)
+    s = np.empty(regimes)
     for path in range(len(out)):
         for k in range(regimes):
             shares[k], h[k] = state[0, k], state[1, k]
         for i in range(lags):
             past[i] = before[i]
         for day in range(out.shape[1]):
-            shift, u = 0.0, uniforms[path, day]
+            shift = 0.0
+            u = uniforms[path, day]
             for j in range(len(c.coef)):
                 shift += exog[start + day, j] * c.coef[j]
             for k in range(regimes):
@@ -98,8 +115,10 @@ def simulate(
                 for k in range(regimes - 1):
                     u -= shares[k]
                     chosen += u >= 0
-                r, joint[chosen] = m[chosen] + s[chosen] * errors[path, day], 1.0
-            out[path, day], total = r, 0.0
+                r = m[chosen] + s[chosen] * errors[path, day]
+                joint[chosen] = 1.0
+            out[path, day] = r
+            total = 0.0
             for k in range(regimes):
                 total += joint[k]
             for j in range(regimes):

@@ -40,11 +40,17 @@ def define_variances(
 
     Values that a user gives are held to no floor and no order.
     """
-    scale, floor, log = data["scale"], data["floor"], backend(data["scale"]).log
-    rising, dims = np.geomspace(0.6, 1.6, regimes), {"regime": regimes}
+    scale = data["scale"]
+    floor = data["floor"]
+    log = backend(data["scale"]).log
+    rising = np.geomspace(0.6, 1.6, regimes)
+    dims = {"regime": regimes}
     common: dict[str, Any] = {"dims": dims, "admissible": (0, np.inf)}
     if not garch:
-        common |= {"sequential": (_above_previous, 0.0, 1.0) * ordered, "start": scale * rising}
+        common |= {
+            "sequential": ((_above_previous, 0.0, 1.0) if ordered else ()),
+            "start": scale * rising,
+        }
         sigma = prior("sigma", pm.LogNormal, log(scale), 0.75, lower=floor, unit=scale, **common)
         return sigma**2, np.empty(0), np.empty(0)
 
@@ -55,6 +61,6 @@ def define_variances(
     room = {"upper": 1 - alpha, "reason": reason} if stationary else {"upper": 1}
     beta = prior("beta", pm.Beta, 3, 1, lower=0, relative=True, dims=dims, start=0.85, **room)
     typical = _OMEGA_SHARE * scale**2
-    common |= {"sequential": (_above_previous, alpha * scale**2, 1 - beta) * ordered}
+    common |= {"sequential": ((_above_previous, alpha * scale**2, 1 - beta) if ordered else ())}
     common |= {"lower": floor**2 * (1 - beta), "start": typical * rising**2, "unit": typical}
     return prior("omega", pm.LogNormal, log(typical), _OMEGA_SPREAD, **common), alpha, beta

@@ -44,7 +44,8 @@ class ARMA:
 
     def define(self, prior: Declare, data: Data) -> MeanCoefficients:
         """Declare those of mu, ar, ma and coef that it has."""
-        scale, mu = data["scale"], np.zeros(())
+        scale = data["scale"]
+        mu = np.zeros(())
         if self.constant:
             mu = prior("mu", pm.Normal, 0, scale, start=data["centre"], unit=scale / 20)
         ar = prior("ar", pm.Normal, 0, 0.3, start=0, dims={"lag": self.p}, region="stationary")
@@ -56,7 +57,8 @@ def regression_coefficients(prior: Declare, data: Data) -> Any:
     """Declare `coef`, with a prior scaled to each regressor. It is empty where there are none."""
     spread = data["regressor_sd"]
     if not isinstance(spread, np.ndarray) or spread.size:
-        unit, dims = data["scale"][..., None] / spread, {"regressor": spread.shape[0]}
+        unit = data["scale"][..., None] / spread
+        dims = {"regressor": spread.shape[0]}
         return prior("coef", pm.Normal, 0, unit, start=0, dims=dims, unit=unit / 20)
     return np.empty(0)
 

@@ -66,13 +66,21 @@ def filter_mean(mean: MeanCoefficients, returns: Matrix, exog: Matrix, fitted: i
     """Filter returns by day and series, with NaN at a gap."""
     days = len(returns)
     rows = max(returns.shape[1], len(mean.mu), len(mean.ar), len(mean.ma), len(mean.coef))
-    residuals, seen, squares = np.empty((rows, days)), np.empty((rows, days)), np.empty(rows)
+    residuals = np.empty((rows, days))
+    seen = np.empty((rows, days))
+    squares = np.empty(rows)
     locations = np.empty((rows, days + 1))
     deviations = np.empty((rows, days if mean.ar.size + mean.ma.size else 0))
-    flat, width = returns.reshape(returns.size), returns.shape[1]
+    flat = returns.reshape(returns.size)
+    width = returns.shape[1]
     for k in range(rows):
-        mu, ar, ma = row(mean.mu, k), row(mean.ar, k), row(mean.ma, k)
-        location, e, deviation, present = locations[k], residuals[k], deviations[k], seen[k]
+        mu = row(mean.mu, k)
+        ar = row(mean.ar, k)
+        ma = row(mean.ma, k)
+        location = locations[k]
+        e = residuals[k]
+        deviation = deviations[k]
+        present = seen[k]
         fill_level(mu, row(mean.coef, k), exog, location)
         if width == 1:  # without a stride the loop vectorises
             for t in range(days):
@@ -91,7 +99,8 @@ def filter_mean(mean: MeanCoefficients, returns: Matrix, exog: Matrix, fitted: i
                 if t < days:
                     deviation[t] = (e[t] if present[t] else location[t]) - mu
                     e[t] = e[t] - location[t] if present[t] else 0.0
-        total, count = 0.0, 0.0
+        total = 0.0
+        count = 0.0
         for t in range(fitted):
             total += e[t] * e[t]
             count += present[t]
@@ -112,11 +121,19 @@ def filter_mean_gradient(
 ) -> tuple[MeanCoefficients, Matrix]:
     """The gradients in the coefficients, and in the returns, from which a dated mu is taken."""
     returns_bar = np.zeros(returns.shape)
-    mu_bar, ar_bar, ma_bar = np.zeros(len(mean.mu)), np.zeros_like(mean.ar), np.zeros_like(mean.ma)
-    coef_bar, days = np.zeros_like(mean.coef), len(returns)
+    mu_bar = np.zeros(len(mean.mu))
+    ar_bar = np.zeros_like(mean.ar)
+    ma_bar = np.zeros_like(mean.ma)
+    coef_bar = np.zeros_like(mean.coef)
+    days = len(returns)
     for k in range(len(residuals_bar)):
-        ar, ma, seen, e = row(mean.ar, k), row(mean.ma, k), filtered.seen[k], filtered.residuals[k]
-        bar, count, total = residuals_bar[k].copy(), 0.0, 0.0
+        ar = row(mean.ar, k)
+        ma = row(mean.ma, k)
+        seen = filtered.seen[k]
+        e = filtered.residuals[k]
+        bar = residuals_bar[k].copy()
+        count = 0.0
+        total = 0.0
         for t in range(fitted):
             count += seen[t]
         factor = 2 * mean_square_bar[k] / count
@@ -157,9 +174,14 @@ def add_mean(
     mean: MeanCoefficients, exog: Matrix, past: Filtered, start: int, residuals: Matrix
 ) -> Matrix:
     """Turn residuals, by path and day from `start`, into returns. There is one row."""
-    returns, end = residuals.copy(), start + residuals.shape[1]
-    level, e, deviation = np.empty(end), np.empty(end), np.empty(end)
-    mu, ar, ma = mean.mu[0], mean.ar[0], mean.ma[0]
+    returns = residuals.copy()
+    end = start + residuals.shape[1]
+    level = np.empty(end)
+    e = np.empty(end)
+    deviation = np.empty(end)
+    mu = mean.mu[0]
+    ar = mean.ar[0]
+    ma = mean.ma[0]
     fill_level(mu, mean.coef[0], exog, level)
     for t in range(start if len(ar) + len(ma) else 0):
         e[t], deviation[t] = past.residuals[0, t], past.deviation[0, t]

@@ -21,13 +21,18 @@ def log_density(
     with_gradient: int,
 ) -> tuple[Vector, Vector]:
     """The design runs over terms and days. A NaN return has the log density 0."""
-    days, constant = len(returns), math.log(alpha * (1.0 - alpha) / scale)
-    terms, slopes, gradient = np.zeros(days), np.empty(days), np.empty(len(coefficients))
+    days = len(returns)
+    constant = math.log(alpha * (1.0 - alpha) / scale)
+    terms = np.zeros(days)
+    slopes = np.empty(days)
+    gradient = np.empty(len(coefficients))
     for j in range(len(coefficients)):
-        coefficient, regressor = coefficients[j], design[j]
+        coefficient = coefficients[j]
+        regressor = design[j]
         for t in range(days):
             terms[t] += coefficient * regressor[t]
-    above, below = alpha / scale, (alpha - 1.0) / scale
+    above = alpha / scale
+    below = (alpha - 1.0) / scale
     for t in range(days):
         residual = returns[t] - terms[t]
         slopes[t] = below if residual < 0.0 else above if residual >= 0.0 else 0.0

@@ -34,7 +34,8 @@ def fewest_observations(alpha: float, terms: int) -> int:
 def rough_fit(design: Floats, returns: Floats, alpha: float) -> tuple[Floats, float]:
     """Coefficients near the least check loss, by reweighted least squares, and their mean loss."""
     basis, triangle = np.linalg.qr(design)
-    position, floor = basis.T @ returns, 1e-4 * returns.std()
+    position = basis.T @ returns
+    floor = 1e-4 * returns.std()
     pull = (2 * alpha - 1) * basis.sum(axis=0)
     for _ in range(_REWEIGHTINGS):
         weighted = basis.T / (np.abs(returns - basis @ position) + floor)
@@ -58,7 +59,8 @@ class LinearQuantile:
 
     def logp(self, returns: Any) -> Any:
         """The asymmetric-Laplace log density of each day."""
-        design, scale = self.data["design"], self.data["working_scale"]
+        design = self.data["design"]
+        scale = self.data["working_scale"]
         return log_density(self.coefficients, design, returns[:, 0], self.data["alpha"], scale)
 
 
@@ -113,7 +115,8 @@ class QuantileRegression(Model):
 
     def design(self, sample: Observations) -> Floats:
         """The terms by day, in the order of the flat parameters."""
-        x, split = sample.regressors, sample.exog.columns.isin(self.split(sample))
+        x = sample.regressors
+        split = sample.exog.columns.isin(self.split(sample))
         if not x.shape[1]:
             return np.ones((sample.days + 1, 1))
         upper = np.where(split, np.maximum(x, 0), x)
@@ -171,8 +174,10 @@ class QuantileRegression(Model):
     def data(self, sample: Observations) -> Data:
         if not sample.fitted:
             refuse("simulation")
-        design, scale = self.observed(sample)[0][:, 1:], float(sample.scale[0])
-        units, count = scale / design.std(axis=0), sample.exog.shape[1]
+        design = self.observed(sample)[0][:, 1:]
+        scale = float(sample.scale[0])
+        units = scale / design.std(axis=0)
+        count = sample.exog.shape[1]
         reach = scale + abs(sample.centre[0]) + units @ np.abs(design.mean(axis=0))
         return {
             "units": dict(zip(_DIMS, (np.array(reach), units[:count], units[count:]), strict=True)),
@@ -208,7 +213,8 @@ class QuantileRegression(Model):
         That is alpha (1 - alpha) S X'X S / scale². Draws that `fit` has corrected stay as they are.
         """
         theta = values.get("working", side_by_side(draws))
-        triangle, mean = np.linalg.qr(self.observed(sample)[0], mode="r"), theta.mean(axis=0)
+        triangle = np.linalg.qr(self.observed(sample)[0], mode="r")
+        mean = theta.mean(axis=0)
         # Where X'X = I, the covariance S becomes a multiple of S², so S^½ is the stretch.
         white = (theta - mean) @ triangle.T
         sizes, vectors = np.linalg.eigh(np.atleast_2d(np.cov(white, rowvar=False)))

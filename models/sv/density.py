@@ -41,7 +41,8 @@ def log_kernel(z: float, nu: float) -> tuple[float, float, float]:
     if nu == math.inf:
         return -0.5 * z * z, -z, 0.0
     ratio = z * z * (1 / (nu - 2))
-    logarithm, weight = log(1 + ratio), (nu + 1) / (nu - 2) / (1 + ratio)
+    logarithm = log(1 + ratio)
+    weight = (nu + 1) / (nu - 2) / (1 + ratio)
     return -0.5 * (nu + 1) * logarithm, -weight * z, 0.5 * (weight * ratio - logarithm)
 
 
@@ -52,23 +53,31 @@ def censored(centre: float, half: float, nu: float) -> tuple[float, float, float
     The t law has no distribution function here, so this is by Gauss-Legendre quadrature: over z
     for the usual narrow interval, and otherwise over asinh(z).
     """
-    start, width, wide = centre - half, 2 * half, 2 * half > _PANEL
+    start = centre - half
+    width = 2 * half
+    wide = 2 * half > _PANEL
     peak = log_kernel(max(abs(centre) - half, 0.0), nu)[0]
     if wide:
-        start, end = math.asinh(centre - half), math.asinh(centre + half)
+        start = math.asinh(centre - half)
+        end = math.asinh(centre + half)
         reach = 3.0 if nu == math.inf else 10.0  # beyond which there is no mass
         start = max(start, min(end, 0.0) - reach)
         width = min(end, max(start, 0.0) + reach) - start
     if not 0.0 < width < 100.0:
         return -math.inf, 0.0, 0.0, 0.0
     panels = math.ceil(width / _PANEL)
-    mass, centre_bar, h_bar, nu_bar = 1e-300, 0.0, 0.0, 0.0
+    mass = 1e-300
+    centre_bar = 0.0
+    h_bar = 0.0
+    nu_bar = 0.0
     for panel in range(panels):
         for k in range(len(_NODES)):
-            z, weight = start + width / panels * (panel + 0.5 + 0.5 * _NODES[k]), _WEIGHTS[k]
+            z = start + width / panels * (panel + 0.5 + 0.5 * _NODES[k])
+            weight = _WEIGHTS[k]
             if wide:
                 rising = math.exp(z)
-                z, weight = 0.5 * (rising - 1 / rising), 0.5 * weight * (rising + 1 / rising)
+                z = 0.5 * (rising - 1 / rising)
+                weight = 0.5 * weight * (rising + 1 / rising)
             value, z_slope, nu_slope = log_kernel(z, nu)
             weight *= math.exp(value - peak)
             mass += weight
@@ -88,8 +97,13 @@ def observe(
     After the densities come their slopes in h and in z, z, exp(-h / 2), and the slope in nu.
     An exact zero return is censored: it lies within `zero_width` of zero.
     """
-    terms, slope, z, scales = np.empty(len(h)), np.empty(len(h)), np.empty(len(h)), np.empty(len(h))
-    (constant, constant_bar), z_bar, nu_bar = log_constant(nu), np.empty(len(seen)), 0.0
+    terms = np.empty(len(h))
+    slope = np.empty(len(h))
+    z = np.empty(len(h))
+    scales = np.empty(len(h))
+    (constant, constant_bar) = log_constant(nu)
+    z_bar = np.empty(len(seen))
+    nu_bar = 0.0
     for t in range(len(seen)):
         scales[t] = exp(-0.5 * h[t])
         z[t] = residual[t] * scales[t]
@@ -124,18 +138,27 @@ def log_joint(
 ) -> tuple[Vector, Matrix, Dynamics, Vector]:
     """A day's term is the density of its return and of the next h. The first adds that of h[0]."""
     level, phi, sigma, nu, rho = dynamics
-    seen, days, h_bar = observed[0], len(h), np.empty(len(h))
+    seen = observed[0]
+    days = len(h)
+    h_bar = np.empty(len(h))
     found = observe(residuals[0], nu, h, seen, returns.reshape(days), zero_width)
     terms, slope, z_bar, z, scales, nu_bar = found
 
     # pull[t] is the slope in h[t] of its density given the day before.
-    pull, base, first = np.zeros(days + 1), 1 / sigma**2, 1 - phi**2
+    pull = np.zeros(days + 1)
+    base = 1 / sigma**2
+    first = 1 - phi**2
     pull[0] = -(h[0] - level) * first * base
     terms[0] += 0.5 * (pull[0] * (h[0] - level) + math.log(first * base) - _LOG_2PI)
-    level_bar, phi_bar = -pull[0], phi * (h[0] - level) ** 2 * base - phi / first
-    sigma_bar, rho_bar = -pull[0] * (h[0] - level) - 1, 0.0
-    constant, log_gain = 0.5 * (math.log(base) - _LOG_2PI), -0.5 * math.log1p(-(rho**2))
-    gain, later, pulls = rho**2 / (1 - rho**2), h[1:], pull[1:]
+    level_bar = -pull[0]
+    phi_bar = phi * (h[0] - level) ** 2 * base - phi / first
+    sigma_bar = -pull[0] * (h[0] - level) - 1
+    rho_bar = 0.0
+    constant = 0.5 * (math.log(base) - _LOG_2PI)
+    log_gain = -0.5 * math.log1p(-(rho**2))
+    gain = rho**2 / (1 - rho**2)
+    later = h[1:]
+    pulls = pull[1:]
     for t in range(days - 1):
         step = later[t] - level - phi * (h[t] - level) - rho * sigma * z[t]
         pulls[t] = force = -step * base * (1 + gain * seen[t])
@@ -170,7 +193,8 @@ def autoregress_gradient(
     innovations: Matrix, phi: float, paths: Matrix, paths_bar: Matrix
 ) -> tuple[Matrix, float]:
     """The gradients in the innovations and in phi."""
-    bar, phi_bar = paths_bar.copy(), 0.0
+    bar = paths_bar.copy()
+    phi_bar = 0.0
     for row in range(len(bar)):
         for t in range(bar.shape[1] - 2, -1, -1):
             bar[row, t] += phi * bar[row, t + 1]

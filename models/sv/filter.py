@@ -21,11 +21,15 @@ from .mixture import comparable_level, error_law, log_squares
 from .student import StudentTails, student_tails
 
 # The grid spans so many stationary standard deviations either way, and at most so far.
-_SPAN, _WIDEST, _COARSEST, _MOST_POINTS = 9.0, 20.0, 0.4, 1000
+_SPAN = 9.0
+_WIDEST = 20.0
+_COARSEST = 0.4
+_MOST_POINTS = 1000
 _FORGOTTEN = 25.0  # a filter starts where the start's effect is down to exp(-25)
 _VAGUE_NOISE = 6.0  # a day says of h at least what an observation with this variance would
 _GOLDEN = (np.sqrt(5) - 1) / 2
-_SMOOTHED_DRAWS, _PATHS_OF_ONE = 200, 1000
+_SMOOTHED_DRAWS = 200
+_PATHS_OF_ONE = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +47,20 @@ class StateFilter:
     """Filters one sample under an `SV` model and each of some draws."""
 
     def __init__(self, model: Any, draws: Draws, sample: Observations) -> None:
-        self.model, self.draws, self.sample = model, draws, sample
-        self.size, self.offset = len(draws["phi"]), model.offset_for(sample, draws)
-        self.returns, self.seen = sample.values[:, 0], ~np.isnan(sample.values[:, 0])
-        zeros, self.phi, self.sigma = np.zeros(self.size), draws["phi"], draws["sigma"]
+        self.model = model
+        self.draws = draws
+        self.sample = sample
+        self.size = len(draws["phi"])
+        self.offset = model.offset_for(sample, draws)
+        self.returns = sample.values[:, 0]
+        self.seen = ~np.isnan(sample.values[:, 0])
+        zeros = np.zeros(self.size)
+        self.phi = draws["phi"]
+        self.sigma = draws["sigma"]
         self.mixture = error_law(draws, model.kappa, self.offset) if model.errors == "dpm" else None
         self.level = zeros if self.mixture else draws["level"]
-        self.nu, self.rho = draws.get("nu", zeros + np.inf), draws.get("rho", zeros)
+        self.nu = draws.get("nu", zeros + np.inf)
+        self.rho = draws.get("rho", zeros)
         self.stationary_sd = self.sigma / np.sqrt(1 - self.phi**2)
         self._zero_widths = np.where(self.returns == 0, sample.zero_width[0], 0.0)
         self._telling = np.flatnonzero(np.abs(self.returns) > 0)
@@ -105,7 +116,8 @@ class StateFilter:
 
     def _first_day(self, draw: int, day: int) -> int:
         """A day so long before this one that the filter has forgotten all that came earlier."""
-        phi, step = abs(self.phi[draw]), self.sigma[draw] ** 2 * (1 - self.rho[draw] ** 2)
+        phi = abs(self.phi[draw])
+        step = self.sigma[draw] ** 2 * (1 - self.rho[draw] ** 2)
         b = _VAGUE_NOISE * (1 - phi**2) - step
         spread = (np.sqrt(b**2 + 4 * step * _VAGUE_NOISE) - b) / 2  # a Kalman filter's, settled
         rate = np.log1p(spread / _VAGUE_NOISE) - np.log(max(phi, 0.5))
@@ -118,7 +130,8 @@ class StateFilter:
         """Filter from day `first`, and keep each result for so many of the last days."""
         grid = self._grid(draw)
         kept = np.empty(states), np.empty((predicted, len(grid))), np.empty((filtered, len(grid)))
-        data, widths = self._data(draw)[first:], self._zero_widths[first:]
+        data = self._data(draw)[first:]
+        widths = self._zero_widths[first:]
         # Evenly spread, over all draws and over any run of them, and the same for every day.
         uniform = (draw + 0.5) * _GOLDEN % 1
         terms = run_filter(
@@ -131,10 +144,14 @@ class StateFilter:
         if not self.mixture:
             return self.run(draw).terms
         # The filter passes over the days of the zero component, and knows no Jacobian.
-        returns, y = self.returns, np.log(self.returns**2 + self.offset)
-        zeros, tiny = returns == 0, (np.abs(returns) > 0) & np.isnan(self._log_squares)
+        returns = self.returns
+        y = np.log(self.returns**2 + self.offset)
+        zeros = returns == 0
+        tiny = (np.abs(returns) > 0) & np.isnan(self._log_squares)
         result = self.run(draw, predicted=(self.sample.days + 1) * int((zeros | tiny).any()))
-        terms, law, days = result.terms, self.mixture.take(np.array([draw])), self._telling
+        terms = result.terms
+        law = self.mixture.take(np.array([draw]))
+        days = self._telling
         for day in np.flatnonzero(tiny):
             heights = np.exp(law.logpdf(y[day] - result.grid[:, None])[:, 0])
             terms[day] = np.log(result.predicted[day] @ heights + 1e-300)
@@ -147,7 +164,9 @@ class StateFilter:
 
     def volatility(self) -> Floats:
         """The standard deviation given h, by draw and day, with h drawn given the whole sample."""
-        days, scales, levels = self.sample.days, np.ones(self.size), np.zeros(self.size)
+        days = self.sample.days
+        scales = np.ones(self.size)
+        levels = np.zeros(self.size)
         if self.mixture:
             levels = comparable_level(self.draws)
             scales = np.sqrt(self.mixture.square_mean(np.full(self.size, self.offset)))
@@ -155,7 +174,8 @@ class StateFilter:
             return scales[:, None] * np.exp(self.draws["h"] / 2)
         if self.size == 1:
             return scales * np.exp(self._smoothed(0, _PATHS_OF_ONE) / 2).mean(axis=0, keepdims=True)
-        picks, paths = thinned(self.size, _SMOOTHED_DRAWS), np.empty((self.size, days))
+        picks = thinned(self.size, _SMOOTHED_DRAWS)
+        paths = np.empty((self.size, days))
         for draw, end in zip(picks, [*picks[1:], self.size], strict=True):
             paths[draw:end] = levels[draw] + self._smoothed(draw, end - draw)
         # Neighbours share a path's law, but each keeps its own mixture's shape: empty clusters
@@ -165,7 +185,8 @@ class StateFilter:
     def _smoothed(self, draw: int, count: int) -> Floats:
         result = self.run(draw, filtered=self.sample.days)
         paths = np.random.default_rng(draw).random((count, self.sample.days))
-        dynamics, data = self._dynamics(draw), self._data(draw)
+        dynamics = self._dynamics(draw)
+        data = self._data(draw)
         sample_paths(result.grid, dynamics, data, result.filtered, paths)
         return paths
 
@@ -183,7 +204,9 @@ class StateFilter:
         That is given the h of the day before: the draw's own on the last fitted day, and
         otherwise one drawn from the filter.
         """
-        days, fitted, mean = self.sample.days, self.sample.fitted, self.filtered_mean(draw)
+        days = self.sample.days
+        fitted = self.sample.fitted
+        mean = self.filtered_mean(draw)
         level, phi, sigma, _, rho = self._dynamics(draw)
         before = max(start - 1, 0)
         states = np.empty(days - before)
@@ -191,7 +214,8 @@ class StateFilter:
             states = self.run(draw, self._first_day(draw, before), states=days - before).states
         if start <= fitted < stop:
             states[fitted - 1 - before] = self.draws["h_last"][draw]
-        states, residuals = states[: stop - 1 - before], mean.residuals[0, before : stop - 1]
+        states = states[: stop - 1 - before]
+        residuals = mean.residuals[0, before : stop - 1]
         means = level + phi * (states - level) + rho * sigma * residuals * np.exp(-states / 2)
         return mean.location[0, start:stop], means if start else np.append(level, means)
 

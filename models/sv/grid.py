@@ -32,7 +32,9 @@ def _aim(
     grid: Floats, scales: Floats, dynamics: Dynamics, lever: float, width: float, aims: Floats
 ) -> None:
     """For each point, the one nearest to its next mean, the weight there, and the ratios beside."""
-    level, phi, inverse = dynamics[0], dynamics[1], 1 / (grid[1] - grid[0])
+    level = dynamics[0]
+    phi = dynamics[1]
+    inverse = 1 / (grid[1] - grid[0])
     for i in range(len(grid)):
         place = (level + phi * (grid[i] - level) + lever * scales[i] - grid[0]) * inverse
         place = min(max(place, 0.0), len(grid) - 1.0)
@@ -49,17 +51,24 @@ def _aim(
 @kernel
 def _spread(belief: Floats, aims: Floats, width: float, padded: Floats) -> None:
     """Move the belief one day on, in place. A normal's values along a grid need only products."""
-    band, decay = int(_REACH * width), math.exp(-1 / width**2)
-    pad, total = (len(padded) - len(belief)) // 2, 0.0
+    band = int(_REACH * width)
+    decay = math.exp(-1 / width**2)
+    pad = (len(padded) - len(belief)) // 2
+    total = 0.0
     for i in range(len(padded)):
         padded[i] = 0.0
     for i in range(len(belief)):
         if belief[i] > _NEGLIGIBLE:
-            at, up, down = np.uint64(pad + aims[0, i]), aims[2, i], aims[3, i]
+            at = np.uint64(pad + aims[0, i])
+            up = aims[2, i]
+            down = aims[3, i]
             above = below = belief[i] * aims[1, i]
             padded[at] += above
             for k in range(np.uint64(1), np.uint64(band + 1)):
-                above, below, up, down = above * up, below * down, up * decay, down * decay
+                above = above * up
+                below = below * down
+                up = up * decay
+                down = down * decay
                 padded[at + k] += above
                 padded[at - k] += below
     for i in range(len(belief)):
@@ -81,7 +90,8 @@ def _read_curve(curve: Floats, origin: float, gap: float, x: float) -> float:
 @summing_kernel
 def _weigh(belief: Floats, logs: Floats) -> float:
     """Update the belief by a day's log densities, and give the log of their mean."""
-    top, total = -math.inf, 0.0
+    top = -math.inf
+    total = 0.0
     for i in range(len(belief)):
         top = logs[i] if belief[i] > 0.0 and logs[i] > top else top
     for i in range(len(belief)):
@@ -113,11 +123,19 @@ def run_filter(
     of each day's h, `filtered` its law, and `predicted` the law of h up to the day after.
     """
     level, phi, sigma, nu, _ = dynamics
-    size, days, spacing = len(grid), len(data), grid[1] - grid[0]
-    belief, scales, logs, terms = np.empty(size), np.empty(size), np.empty(size), np.zeros(days)
+    size = len(grid)
+    days = len(data)
+    spacing = grid[1] - grid[0]
+    belief = np.empty(size)
+    scales = np.empty(size)
+    logs = np.empty(size)
+    terms = np.zeros(days)
     padded = np.empty(size + 2 * int(_REACH * max(sigma / spacing, 1.0) + 1))
-    aims, zero_logs, constant = np.empty((4, size)), np.empty(size), log_constant(nu)[0]
-    aimed, zero_residual = (math.nan, math.nan), math.nan
+    aims = np.empty((4, size))
+    zero_logs = np.empty(size)
+    constant = log_constant(nu)[0]
+    aimed = (math.nan, math.nan)
+    zero_residual = math.nan
     for i in range(size):
         belief[i], scales[i] = 1.0, math.exp(-0.5 * grid[i])
         logs[i] = -0.5 * (1 - phi**2) * ((grid[i] - level) / sigma) ** 2
@@ -137,7 +155,8 @@ def run_filter(
         elif zero_widths[t]:
             for i in range(size if x != zero_residual else 0):
                 zero_logs[i] = censored(x * scales[i], zero_widths[t] * scales[i], nu)[0]
-            terms[t], zero_residual = _weigh(belief, zero_logs) + constant, x
+            terms[t] = _weigh(belief, zero_logs) + constant
+            zero_residual = x
         else:
             for i in range(size):
                 logs[i] = log_kernel(x * scales[i], nu)[0] - 0.5 * grid[i]
@@ -145,7 +164,8 @@ def run_filter(
         for i in range(size if days - t <= len(filtered) else 0):
             filtered[t - days, i] = belief[i]
         if days - t <= len(states):
-            i, below = 0, belief[0]
+            i = 0
+            below = belief[0]
             while below < uniform and i < size - 1:
                 i, below = i + 1, below + belief[i + 1]
             states[t - days] = grid[i]
@@ -162,18 +182,26 @@ def sample_paths(
     grid: Floats, dynamics: Dynamics, data: Floats, filtered: Floats, paths: Floats
 ) -> None:
     """Turn uniforms, by path and day, into paths of h given all the days, in place."""
-    level, phi, size, days = dynamics[0], dynamics[1], len(grid), len(data)
-    scales, means, weights = np.empty(size), np.empty(size), np.empty(size)
+    level = dynamics[0]
+    phi = dynamics[1]
+    size = len(grid)
+    days = len(data)
+    scales = np.empty(size)
+    means = np.empty(size)
+    weights = np.empty(size)
     for i in range(size):
         scales[i] = math.exp(-0.5 * grid[i])
     for t in range(days - 1, -1, -1):
         lever, deviation = _step(dynamics, data[t], grid[1] - grid[0])
-        sharpness, belief = 0.5 / deviation**2 if t < days - 1 else 0.0, filtered[t]
+        sharpness = 0.5 / deviation**2 if t < days - 1 else 0.0
+        belief = filtered[t]
         for i in range(size):
             means[i] = level + phi * (grid[i] - level) + lever * scales[i]
             means[i] = min(max(means[i], grid[0]), grid[size - 1])
         for row in range(len(paths)):
-            later, total, k = paths[row, min(t + 1, days - 1)], 0.0, 0
+            later = paths[row, min(t + 1, days - 1)]
+            total = 0.0
+            k = 0
             for i in range(size):
                 weights[i] = belief[i] * exp(max(-sharpness * (later - means[i]) ** 2, -100.0))
                 total += weights[i]

@@ -62,7 +62,8 @@ class Shape(ABC):
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         """Simulate Y by repetition and draw."""
-        edges, uniforms = self.weights.cumsum(axis=0)[:-1], rng.random((self.means.shape[1], count))
+        edges = self.weights.cumsum(axis=0)[:-1]
+        uniforms = rng.random((self.means.shape[1], count))
         chosen = np.column_stack(list(map(np.searchsorted, edges.T, uniforms)))
         return np.take_along_axis(self.means, chosen, axis=0) + self.noise(rng, chosen)
 
@@ -77,13 +78,16 @@ class Shape(ABC):
     def _solve(self, share: Any) -> Floats:
         """Newton's method on the log odds, which are nearly straight, kept within a bracket."""
         share, y = np.broadcast_arrays(np.clip(share, 1e-300, 1 - 1e-13), self._mixed(self.means))
-        low, high, y = y - _FAR, y + _FAR, y + np.log1p(-np.log(share))
+        low = y - _FAR
+        high = y + _FAR
+        y = y + np.log1p(-np.log(share))
         for _ in range(100):
             tail = np.clip(self.survival(y), 1e-305, 1 - 1e-15)
             done = np.abs(tail - share) < 1e-11 * share
             if done.all():
                 break
-            low, high = np.where(tail > share, y, low), np.where(tail > share, high, y)
+            low = np.where(tail > share, y, low)
+            high = np.where(tail > share, high, y)
             excess = np.log(tail / (1 - tail)) - np.log(share / (1 - share))
             step = excess * tail * (1 - tail) / np.maximum(np.exp(self.logpdf(y)), 1e-300)
             new = y + np.clip(step, -10, 10)
@@ -163,12 +167,14 @@ class NormalMixture(Shape):
 
     def _tilted(self, power: float, y: Floats) -> Floats:
         """E[exp(power * (Y - y)); Y > y]."""
-        z, tilt = self._gaps(y) / self.deviations, power * self.deviations
+        z = self._gaps(y) / self.deviations
+        tilt = power * self.deviations
         return self._mixed(np.exp(tilt * (tilt / 2 - z) + log_ndtr(tilt - z)))
 
     def root_mean(self, y: Floats, offset: Floats) -> Floats:
         # The binomial series of the root. In a tail the ratio is tiny, and two terms are enough.
-        ratio, total = offset * np.exp(-y), self._tilted(0.5, y)
+        ratio = offset * np.exp(-y)
+        total = self._tilted(0.5, y)
         for k in range(1, 40):
             if ratio.max() ** k < 1e-9:
                 break

@@ -20,7 +20,8 @@ from .states import log_variances
 MEAN_LOG_SQUARE = float(digamma(0.5) + np.log(2))  # E[log z²] under normal errors: -1.2704
 # Of the typical variance: the default c, and the square below which a return then counts as zero.
 # The zero component lies wholly below that, and the clusters above.
-OFFSET_SHARE, _ZERO_SHARE = 1e-12, 1e-8
+OFFSET_SHARE = 1e-12
+_ZERO_SHARE = 1e-8
 
 
 def typical_variance(sample: Observations) -> float:
@@ -77,12 +78,14 @@ def define(
         return pm.StickBreakingWeights(name, concentration, size - 1, dims=dim)
 
     def means(name: str, _: str) -> Any:
-        between, dim = pt.sqrt((1 - kappa) * spread), f"{prior.prefix}cluster"
+        between = pt.sqrt((1 - kappa) * spread)
+        dim = f"{prior.prefix}cluster"
         atoms = pm.Normal(name, mu0, between, shape=size, dims=dim)
         pm.Deterministic(f"{prior.prefix}level", (weights * atoms).sum() - MEAN_LOG_SQUARE)
         return atoms
 
-    h, weights = log_variances(prior, 0.0, phi, sigma, data), prior.state("weights", sticks)
+    h = log_variances(prior, 0.0, phi, sigma, data)
+    weights = prior.state("weights", sticks)
     values = {"W": share, "sigma_z2": spread, "weights": weights}
     return GivenClusters(values | {"atoms": prior.state("atoms", means)}, h, kappa, data)
 
@@ -99,7 +102,8 @@ class GivenClusters:
     def _components(self, returns: Any) -> tuple[Any, ...]:
         """|r|, y = log(r² + c), and for each component its weight, mean and standard deviation."""
         share, spread, weights, atoms = self.values.values()
-        size, offset = pt.switch(pt.isnan(returns), 0.0, pt.abs(returns)), self.data["offset"]
+        size = pt.switch(pt.isnan(returns), 0.0, pt.abs(returns))
+        offset = self.data["offset"]
         deviations = pt.concatenate([pt.sqrt(self.kappa * spread) * pt.ones_like(atoms), [1.0]])
         means = pt.concatenate([atoms, [np.log(offset)]]) + self.h[:, None]
         weights = pt.concatenate([(1 - share) * weights, [share]])
@@ -123,7 +127,8 @@ class GivenClusters:
 
     def simulate(self, rng: np.random.Generator) -> Floats:
         """Draw the returns."""
-        draw, offset = {name: x[None] for name, x in self.values.items()}, self.data["offset"]
+        draw = {name: x[None] for name, x in self.values.items()}
+        offset = self.data["offset"]
         y = self.h + error_law(draw, self.kappa, offset).sample(rng, len(self.h))[:, 0]
         return rng.choice([-1.0, 1.0], len(y)) * np.sqrt(np.maximum(np.exp(y) - offset, 0))
 
@@ -156,7 +161,8 @@ def clusters(draws: Draws, kappa: float) -> NormalMixture:
 
 def error_law(draws: Draws, kappa: float, offset: float) -> NormalMixture:
     """The law of the error, with the zero component last."""
-    own, share = clusters(draws, kappa), draws["W"]
+    own = clusters(draws, kappa)
+    share = draws["W"]
     return NormalMixture(
         np.vstack([own.weights * (1 - share), share]),
         np.vstack([own.means, np.full_like(share, np.log(offset))]),

@@ -120,7 +120,7 @@ class SV(Model):
 
     def __repr__(self) -> str:
         shown = self._mixture_options() if self.errors == "dpm" else ["leverage", "mean"]
-        names = ["errors", *shown] + ["priors"] * bool(self.priors)
+        names = ["errors", *shown] + (["priors"] if self.priors else [])
         return f"SV({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     @property

@@ -18,12 +18,14 @@ class PathSimulator:
     """A `Simulator` from day `start` on, which can also tell the log variances."""
 
     def __init__(self, states: StateFilter, start: int) -> None:
-        self.states, self.start = states, start
+        self.states = states
+        self.start = start
         self._opening = cache(self._find_opening)
 
     def _find_opening(self, draw: int) -> tuple[Floats, Floats, float]:
         """The law of the first day's h: a mixture of normals, by their weights, means and sd."""
-        states, start = self.states, self.start
+        states = self.states
+        start = self.start
         if not start:
             return np.ones(1), states.level[[draw]], states.stationary_sd[draw]
         if not states.sampled:
@@ -50,10 +52,12 @@ class PathSimulator:
         A uniform sets the quantile of the return, which both of them move. So it picks its pair
         from a pool that is sorted by the return.
         """
-        (weights, means, deviation), count = law, shape[0] * shape[1]
+        (weights, means, deviation) = law
+        count = shape[0] * shape[1]
         if uniforms is not None and count:
             count = max(count, _SMALLEST_POOL)
-        news, z = deviation * rng.standard_normal(count), self._errors(draw, count, rng)
+        news = deviation * rng.standard_normal(count)
+        z = self._errors(draw, count, rng)
         news += rng.choice(means, count, p=weights) if len(means) > 1 else means
         if uniforms is None:
             return news.reshape(shape), z.reshape(shape)
@@ -70,7 +74,8 @@ class PathSimulator:
         uniforms: Floats | None = None,
     ) -> tuple[Floats, Floats]:
         """Give returns and log variances, each by path and day."""
-        states, model = self.states, self.states.model
+        states = self.states
+        model = self.states.model
         first, rest = (None, None) if uniforms is None else (uniforms[:, :1], uniforms[:, 1:])
         step = np.ones(1), np.zeros(1), states.step_sd(seen=True)[draw]
         opening = self._shocks(draw, self._opening(draw), (paths, 1), rng, first)
@@ -84,7 +89,8 @@ class PathSimulator:
         returns = np.exp(h / 2) * z
         if states.mixture:
             return np.sign(z) * np.sqrt(np.maximum(returns**2 - states.offset, 0)) + 0.0, h
-        past, exog = states.filtered_mean(draw), states.sample.regressors
+        past = states.filtered_mean(draw)
+        exog = states.sample.regressors
         return add_mean(states.mean(draw), exog, past, self.start, returns), h
 
     def __call__(

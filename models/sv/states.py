@@ -30,7 +30,8 @@ def _shocks(h: Any, level: Any, phi: Any, sigma: Any) -> Any:
 class NonCentred(Transform):  # type: ignore[misc]
     """Move the path of a `pm.AR` of order one by its standardised shocks."""
 
-    name, ndim_supp = "shocks", 1
+    name = "shocks"
+    ndim_supp = 1
 
     def __init__(self, constant: bool) -> None:
         self.constant = constant
@@ -81,7 +82,8 @@ class GivenPath:
 
     def logp(self, returns: Any) -> Any:
         """The kernel's joint density, less that of the path, which the variable h already has."""
-        mean, (level, phi, sigma, _, _) = self.filter_mean(returns), self.dynamics
+        mean = self.filter_mean(returns)
+        (level, phi, sigma, _, _) = self.dynamics
         observed = mean.seen, returns, self.data["zero_width"]
         own = pm.logp(pm.Normal.dist(), _shocks(self.h, level, phi, sigma))
         own -= pt.log(_scales(phi, sigma, self.h))
@@ -96,10 +98,12 @@ class GivenPath:
 
     def simulate(self, rng: np.random.Generator) -> Floats:
         """Draw the returns. Under leverage each error leans on the next shock to h."""
-        (level, phi, sigma, nu, rho), h = self.dynamics, self.h
+        (level, phi, sigma, nu, rho) = self.dynamics
+        h = self.h
         errors = Errors("t" if self.errors.values else "normal", {"nu": nu})
         z = errors.sample(rng, h.shape)
-        eta, spread = (h[1:] - level - phi * (h[:-1] - level)) / sigma, np.sqrt(1 - rho**2)
+        eta = (h[1:] - level - phi * (h[:-1] - level)) / sigma
+        spread = np.sqrt(1 - rho**2)
         if errors.name == "normal":
             z[:-1] = rho * eta + spread * z[:-1]
         elif rho:

@@ -77,9 +77,12 @@ def _sum_tails(
     sizes: bool,
 ) -> Floats:
     """`StudentTails.beyond`, for each row of y. The loops are short, so that they vectorise."""
-    count, totals = len(nu), np.zeros(y.shape)
-    edges, squares = np.empty(count), np.empty(count)
-    terms, places = np.empty(count), np.empty(count)
+    count = len(nu)
+    totals = np.zeros(y.shape)
+    edges = np.empty(count)
+    squares = np.empty(count)
+    terms = np.empty(count)
+    places = np.empty(count)
     for row in range(len(y)):
         for d in range(count):
             edges[d] = exp(min(y[row, d], 400.0)) / (nu[d] - 2)

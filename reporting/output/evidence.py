@@ -27,7 +27,8 @@ _TESTS = {
 def _overview(report: Report) -> Section:
     table = [["Series", "Breaches", "Expected", "Basel zone", "Verdict"]]
     for result, tests in report.backtests:
-        (seen, due), light = breaches(result), tests.at["traffic_light", "verdict"]
+        (seen, due) = breaches(result)
+        light = tests.at["traffic_light", "verdict"]
         zone = str(light).partition(":")[0]
         table.append([report.tested(result), str(seen), f"{due:.1f}", zone, grade(tests)])
     breach = "a change above" if report.source.rates else "a return below"
@@ -41,7 +42,9 @@ def _overview(report: Report) -> Section:
 
 
 def _backtest(report: Report, result: Backtest, tests: pd.DataFrame) -> Section:
-    dates, unit, (seen, due) = result.returns.index, period(report.returns.index), breaches(result)
+    dates = result.returns.index
+    unit = period(report.returns.index)
+    (seen, due) = breaches(result)
     margin = not report.weights and report.fits[report.tested(result)].model.joint
     subject = "This series' own part of the joint model" if margin else "The model"
     lead = (
@@ -59,9 +62,11 @@ def _backtest(report: Report, result: Backtest, tests: pd.DataFrame) -> Section:
     for name, row in tests.iterrows():
         title = _TESTS.get(name, name.replace("_", " ").capitalize())
         verdict = row["verdict"].partition(" [")[0]  # what follows is in the note
-        table.append([title, pvalue(row["pvalue"]) * was_run(verdict), verdict])
+        table.append([title, (pvalue(row["pvalue"]) if was_run(verdict) else ""), verdict])
     failed = int((~result.refits["converged"]).sum())
-    notes = [f"{failed} of {len(result.refits)} refits failed or did not converge."] * bool(failed)
+    notes = []
+    if failed:
+        notes.append(f"{failed} of {len(result.refits)} refits failed or did not converge.")
     title = f"Backtest of {report.tested(result)}: {grade(tests)}"
     return Section("backtest", title, lead, table, notes, (2,), result.converged)
 
@@ -110,7 +115,8 @@ def _systemic_backtest(report: Report, result: SystemicBacktest, tests: pd.DataF
 
 def _checks(report: Report) -> Section:
     checks = report.checks
-    count, failed = len(checks.index.unique("series")), checks[checks["alarm"]]
+    count = len(checks.index.unique("series"))
+    failed = checks[checks["alarm"]]
     whose = "Each series is"
     if count < len(report.names):
         whose = f"The system, and the {count - 1} series that are riskiest by ΔCoVaR, are each"
@@ -119,23 +125,25 @@ def _checks(report: Report) -> Section:
         "of large moves, the response to falls and rises, skew, and the numbers of bad and of "
         f"extreme returns. A check fails at a p-value below {ALARM:g}, so a right model fails up "
         f"to one in {1 / ALARM:.0f}. Of these {len(checks)}, {len(failed) or 'none'} "
-        f"fail{'s' * (len(failed) < 2)}."
+        f"fail{'s' if len(failed) < 2 else ''}."
     )
     notes = []
     for finding, rows in failed.reset_index().groupby("finding", sort=False):
         pvalues = zip(rows["series"], map(pvalue, rows["pvalue"]), strict=True)
-        named = [f"{name} (p {'= ' * p[0].isdigit()}{p})" for name, p in pvalues]
+        named = [f"{name} (p {'= ' if p[0].isdigit() else ''}{p})" for name, p in pvalues]
         notes.append(f"{finding} This was found for {joined(named, len(named))}.")
     return Section("checks", "Model checks", lead, [], notes, (), report.converged)
 
 
 def _members(report: Report) -> Section:
-    var, numbers = level(report.request.levels[0]), Numbers.of_returns(report)
+    var = level(report.request.levels[0])
+    numbers = Numbers.of_returns(report)
     table = [["Series", "Member", "Weight", f"{var} VaR", interval(report), "Converged"]]
     for name, members in report.members.items():
         shown = report.source.shown(members[["value", "lower", "upper"]])
         for member, row in members.iterrows():
-            cells, verdict = numbers.cells(shown.loc[member]), "yes" if row["converged"] else "NO"
+            cells = numbers.cells(shown.loc[member])
+            verdict = "yes" if row["converged"] else "NO"
             table.append([name, member, f"{row['weight']:.2f}", *cells, verdict])
     if report.converged:
         table = [row[:-1] for row in table]
@@ -144,16 +152,17 @@ def _members(report: Report) -> Section:
 
 
 def _convergence(report: Report) -> Section:
-    fits, notes = report.distinct_fits, []
+    fits = report.distinct_fits
+    notes = []
     for fit in fits:
         own = "" if fit.model.joint else f"{fit.sample.names[0]}: "
-        whose = own * (len(fits) > 1)
+        whose = own if len(fits) > 1 else ""
         for kind, lines in (("Problem", fit.diagnostics.problems), ("Note", fit.diagnostics.notes)):
             bare = (line.replace(whose, "", 1) for line in lines)
             notes += [f"{kind}: {whose}{report.reword(line)}" for line in bare]
     table = pd.concat([fit.diagnostics.table for fit in fits])
     if failed := sum(not fit.diagnostics.ok for fit in fits):
-        share = f" ({failed} of {len(fits)} fits)" * (len(fits) > 1)
+        share = f" ({failed} of {len(fits)} fits)" if len(fits) > 1 else ""
         lead = f"NOT CONVERGED{share}. Do not rely on the figures so marked."
     else:
         fewest = table[["ess_bulk", "ess_tail"]].min(axis=None)

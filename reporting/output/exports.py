@@ -27,7 +27,8 @@ _Table = tuple[str, float, pd.DataFrame]
 
 
 def _tables(report: Report, found: Figures) -> list[_Table]:
-    request, (var_alpha, es_alpha) = report.request, report.request.levels
+    request = report.request
+    (var_alpha, es_alpha) = report.request.levels
     tables = [("var", var_alpha, found.var), ("es", es_alpha, found.es)]
     for measure, estimate in found.systemic.items():
         tables.append((measure, request.systemic_alpha, estimate.to_frame(request.prob)))
@@ -41,7 +42,8 @@ def _tables(report: Report, found: Figures) -> list[_Table]:
 
 
 def _rows(report: Report, tables: list[_Table], **changes: Any) -> list[dict[str, Any]]:
-    request, rows = report.request, []
+    request = report.request
+    rows = []
     for measure, alpha, table in tables:
         for name, row in table.iterrows():
             whose = name or next(iter(report.weights or request.moves or [str(request.system)]))
@@ -63,7 +65,8 @@ def _rows(report: Report, tables: list[_Table], **changes: Any) -> list[dict[str
 
 
 def _srisk_rows(report: Report, srisk: Srisk) -> list[dict[str, Any]]:
-    prob, system = report.request.prob, report.request.system
+    prob = report.request.prob
+    system = report.request.system
     marks: dict[str, Any] = {"horizon": srisk.horizon, "system": system}
     total = [("total_srisk", math.nan, srisk.total.to_frame(prob).set_axis([""]))]
     whole = {"model": report.request.models.name(report.fits[str(system)].model)}

@@ -62,11 +62,13 @@ def _figures(report: Report) -> str:
     if name is None:
         var, es = (_row(report, shown.portfolio[f"portfolio_{key}"]) for key in ("var", "es"))
     else:
-        var, es = shown.var.loc[name], shown.es.loc[name]
+        var = shown.var.loc[name]
+        es = shown.es.loc[name]
     who = name or "the portfolio"
     if name and not report.request.system and len(report.names) > 1:
         who += f", the riskiest of the {len(report.names)} series,"
-    sign, (alpha, es_alpha) = 1 if var["value"] > 0 else -1, map(level, report.request.levels)
+    sign = 1 if var["value"] > 0 else -1
+    (alpha, es_alpha) = map(level, report.request.levels)
     lower, upper = map(numbers, sorted([sign * var["lower"], sign * var["upper"]]))
     worse = f"{'gaining less' if sign > 0 else 'losing more'} than {numbers(abs(var['value']))}"
     text = (
@@ -86,7 +88,8 @@ def _movement(report: Report, movement: Movement) -> str:
     numbers = Numbers.of_portfolio(report)
     var = -movement.var if report.source.rates else movement.var  # so that risk is negative
     row: Any = movement.portfolio if name is None else var.loc[name]
-    now, earlier = row["now"], row.drop("now").dropna()
+    now = row["now"]
+    earlier = row.drop("now").dropna()
     if earlier.empty or (row >= 0).any():
         return ""
     nearest = "a month" if "a month" in earlier else earlier.index[-1]
@@ -94,7 +97,7 @@ def _movement(report: Report, movement: Movement) -> str:
     moved = "is much the same as" if abs(ratio - 1) < _UNCHANGED else ""
     moved = moved or f"is {'higher' if ratio > 1 else 'lower'} than"
     figures = joined(f"{numbers(-x)} {ago} before" for ago, x in earlier.iloc[::-1].items())
-    own = f"one-{period(report.returns.index)} " * (report.request.horizon > 1)
+    own = f"one-{period(report.returns.index)} " if report.request.horizon > 1 else ""
     text = f"Its risk {moved} {nearest} ago: the {own}VaR is {numbers(-now)}, against {figures}."
     losses = var[(var[["now", nearest]] < 0).all(axis=1)]
     ratios = losses["now"] / losses[nearest]
@@ -110,14 +113,16 @@ def _movement(report: Report, movement: Movement) -> str:
 
 
 def _components(report: Report, parts: Estimate) -> str:
-    name, total = parts.value.idxmin(), parts.value.sum()
+    name = parts.value.idxmin()
+    total = parts.value.sum()
     share = f": {parts.value[name] / total:.0%} of it" if total < 0 else ""
     weight = level(round(report.weights[name], 3))
     return f"{name} contributes most to the portfolio's ES{share}, on a weight of {weight}."
 
 
 def _systemic(report: Report, covar: Estimate) -> str:
-    system, name = report.request.system, covar.value.idxmin()
+    system = report.request.system
+    name = covar.value.idxmin()
     size = Numbers.of_returns(report)(abs(value := covar.value[name]))
     effect = f"{system} stands to lose {f'a further {size}' if value < 0 else f'{size} less'} at "
     effect += f"its {level(report.request.systemic_alpha)} VaR (ΔCoVaR)"
@@ -136,12 +141,14 @@ def _systemic(report: Report, covar: Estimate) -> str:
 
 def crisis(report: Report, srisk: Srisk) -> str:
     """The crisis of SRISK, in words."""
-    request, length = report.request, counted(srisk.horizon, period(report.returns.index))
+    request = report.request
+    length = counted(srisk.horizon, period(report.returns.index))
     return f"{request.system} fell by {level(request.crisis)} or more over {length}"
 
 
 def _srisk(report: Report, srisk: Srisk) -> str:
-    each, total = srisk.each.value.dropna(), _row(report, srisk.total)
+    each = srisk.each.value.dropna()
+    total = _row(report, srisk.total)
     if (lacking := each[each > 0]).empty:
         return f"If {crisis(report, srisk)}, no institution would be expected to lack capital."
     money = Numbers.of_money(float(each.abs().median()))
@@ -191,7 +198,8 @@ def _outcome(report: Report, outcome: pd.Series) -> str:
 
 def findings(report: Report) -> list[str]:
     """The figures, how they have moved, and who contributes most."""
-    shown, found = report.shown, [_figures(report)]
+    shown = report.shown
+    found = [_figures(report)]
     if report.movement:
         found.append(_movement(report, report.movement))
     if "component_es" in shown.portfolio:

@@ -82,7 +82,8 @@ def _opening(report: Report) -> str:
 
 
 def _description(report: Report) -> list[Section]:
-    table, numbers = describe(report.returns[report.names]), Numbers.of_returns(report)
+    table = describe(report.returns[report.names])
+    numbers = Numbers.of_returns(report)
     record = [["Series", "Returns", "Gaps", "Zeros", "Lowest", "Highest"]]
     shape = [["Series", "Mean", "SD", "Skew", "Excess kurtosis", "Normal, p", "No ARCH, p"]]
     for name, own in table.items():
@@ -107,7 +108,8 @@ def _description(report: Report) -> list[Section]:
 
 def _series_in_detail(report: Report, artist: Artist) -> Iterator[str]:
     for name in report.names[:_MOST_SERIES_DRAWN]:
-        opened, title = " open" * (name == report.names[0]), escape(printable(name))
+        opened = " open" if name == report.names[0] else ""
+        title = escape(printable(name))
         plots = _plots(artist.series(name))
         heading = f"<summary><bdi>{title}</bdi></summary>"
         yield f'<details class="series"{opened}>{heading}{plots}</details>'
@@ -124,7 +126,9 @@ def data_sections(report: Report) -> str:
 
 def as_html(report: Report, data: str = "") -> str:
     """Lay the report out as a page. `data` are its `data_sections`, if they have been drawn."""
-    artist, backtests, body = Artist(report, "risk"), iter(report.backtests), [_opening(report)]
+    artist = Artist(report, "risk")
+    backtests = iter(report.backtests)
+    body = [_opening(report)]
     for section in sections(report):
         if section.key == "backtest":
             body.append(_section(section, before=_plots([artist.backtest(next(backtests)[0])])))

@@ -29,20 +29,26 @@ from .tables import Numbers
 Plot = Callable[[Axes], Axes]
 
 # In inches. A narrow plot is legible on a phone, and two of them fill the width of a page.
-_NARROW, _WIDE = 4.2, 8.6
-_BAND_DRAWS, _RISKIEST_DRAWN, _MOST_RANKED = 200, 25, 20
+_NARROW = 4.2
+_WIDE = 8.6
+_BAND_DRAWS = 200
+_RISKIEST_DRAWN = 25
+_MOST_RANKED = 20
 
 
 class Artist:
     """Draws the plots of a report. Its `name` keeps their ids apart from another artist's."""
 
     def __init__(self, report: Report, name: str) -> None:
-        self.report, self.name, self.count = report, name, 0
+        self.report = report
+        self.name = name
+        self.count = 0
         self._volatility: tuple[Any, Estimate] | None = None
 
     def _svg(self, plot: Plot, size: tuple[float, float], returns: str, kind: str = "") -> str:
         """Draw one plot. `returns` names the axes that hold returns."""
-        ax, source = plot(Figure(size, layout="constrained").add_subplot()), self.report.source
+        ax = plot(Figure(size, layout="constrained").add_subplot())
+        source = self.report.source
         for name in returns if source.units else "":
             axis = getattr(ax, f"{name}axis")
             axis.set_major_formatter(lambda x, _: f"{100 * x / source.whole:z.6g}%")
@@ -66,7 +72,8 @@ class Artist:
 
     def _along_dates(self, plot: Plot, height: float = 2.9) -> str:
         """Draw it twice, for the style sheet to choose by the width of the screen."""
-        wide, narrow = (_WIDE, height), (_NARROW, height + 0.2)
+        wide = (_WIDE, height)
+        narrow = (_NARROW, height + 0.2)
         return self._svg(plot, wide, "y", "wide") + self._svg(plot, narrow, "y", "phone")
 
     def _titled(self, estimate: Estimate, title: str) -> Estimate:
@@ -120,7 +127,8 @@ class Artist:
 
     def section(self, key: str) -> list[str]:
         """The plots of the section that has this key."""
-        report, shown = self.report, self.report.shown
+        report = self.report
+        shown = self.report.shown
         if key == "systemic":
             return self._systemic()
         if key == "systemic-backtest" and report.systemic_backtest:
@@ -155,10 +163,12 @@ class Artist:
 
     def series(self, name: str) -> list[str]:
         """The volatility of a series, and its returns against the normal law and independence."""
-        report, fit = self.report, self.report.ordinary_fit(name)
+        report = self.report
+        fit = self.report.ordinary_fit(name)
         if self._volatility is None or self._volatility[0] is not fit:
             self._volatility = fit, fit.volatility(draws=_BAND_DRAWS)
-        volatility, returns = self._volatility[1], pd.Series(report.returns[name])
+        volatility = self._volatility[1]
+        returns = pd.Series(report.returns[name])
         if fit.model.joint:
             draws = volatility.draws.sel(series=name, drop=True)
             volatility = replace(volatility, value=volatility.value[name].rename(None), draws=draws)
@@ -167,7 +177,8 @@ class Artist:
         )
 
         def qq(ax: Axes) -> Axes:
-            plot_qq(returns, ax).yaxis.label.set_text("log " * report.source.converts + "return")
+            label = "log return" if report.source.converts else "return"
+            plot_qq(returns, ax).yaxis.label.set_text(label)
             return ax
 
         shape = self._narrow(qq, "xy"), self._narrow(partial(plot_autocorrelation, returns))

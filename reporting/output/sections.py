@@ -19,15 +19,19 @@ from .tables import Numbers, Section, interval, position, span
 
 def summary(report: Report) -> str:
     """What was fitted to what."""
-    source, index, models = report.source, report.returns.index, report.request.models
+    source = report.source
+    index = report.returns.index
+    models = report.request.models
     kind = f"{source.compounding} returns" if source.compounding else "returns"
     if source.rates:
         kind = "changes"
     joint = [fit for fit in report.distinct_fits if fit.model.joint]
     alone = len(report.distinct_fits) - len(joint)
-    fitted = [models.name(fit.model) + ", in two stages" * (fit.stages == 2) for fit in joint]
+    fitted = [
+        models.name(fit.model) + (", in two stages" if fit.stages == 2 else "") for fit in joint
+    ]
     if alone:
-        others = " for each other series" if joint else " for each series" * (alone > 1)
+        others = " for each other series" if joint else (" for each series" if alone > 1 else "")
         fitted.append(models.single_name + others)
     return (
         f"Fitted to {len(index):,} {kind} from {format_date(index[0])} to "
@@ -44,7 +48,8 @@ def scale(report: Report) -> str:
             "a rise, in which a lender loses. For a fall, or for money, give --weights."
         )
     if not source.known:
-        lacking = ["--compounding"] * (not source.compounding) + ["--units"] * (not source.units)
+        stated = {"--compounding": source.compounding, "--units": source.units}
+        lacking = [flag for flag, value in stated.items() if not value]
         return (
             "The figures are returns as the file has them. To have them as changes in value, "
             f"state {' and '.join(lacking)}."
@@ -54,8 +59,10 @@ def scale(report: Report) -> str:
             "Losses are changes in value (simple returns, so -50% is a halving), converted from "
             "the model's log returns."
         )
-    summed = " Their sum over the horizon stands for the compound return."
-    return "Losses are changes in value (simple returns)." + summed * (report.request.horizon > 1)
+    text = "Losses are changes in value (simple returns)."
+    if report.request.horizon > 1:
+        text += " Their sum over the horizon stands for the compound return."
+    return text
 
 
 def _frames(report: Report, estimates: dict[str, Estimate]) -> dict[str, pd.DataFrame]:
@@ -70,7 +77,8 @@ def _capped(report: Report, names: Any, figure: str) -> list[str]:
 
 
 def _by_series(report: Report, numbers: Numbers) -> list[list[str]]:
-    (var, es), shown = map(level, report.request.levels), report.shown
+    (var, es) = map(level, report.request.levels)
+    shown = report.shown
     table = [["Series", f"{var} VaR", interval(report), f"{es} ES", interval(report)]]
     for name in report.names:
         figures = numbers.cells(shown.var.loc[name]) + numbers.cells(shown.es.loc[name])
@@ -95,7 +103,8 @@ def _tail(report: Report, numbers: Numbers) -> Section:
             "how well the figure is known, if the model is right."
         )
     notes = [f"{name} is left out. {reason}" for name, reason in report.left_out.items()]
-    title, table = f"VaR and ES for {span(report)}", _by_series(report, numbers)
+    title = f"VaR and ES for {span(report)}"
+    table = _by_series(report, numbers)
     return Section("tail", title, lead, table, notes, (5,), report.converged)
 
 
@@ -121,17 +130,22 @@ def _movement(report: Report, movement: Movement, numbers: Numbers) -> Section:
 
 
 def _systemic(report: Report, numbers: Numbers) -> Section:
-    request, covar = report.request, report.shown.systemic["delta_covar"]
+    request = report.request
+    covar = report.shown.systemic["delta_covar"]
     titles = {"delta_covar": "ΔCoVaR", "mes": "MES", "shapley": "Shapley"}
-    frames, first = _frames(report, report.shown.systemic), covar.ranks()[1]
+    frames = _frames(report, report.shown.systemic)
+    first = covar.ranks()[1]
     table = [["Series", *(cell for key in frames for cell in (titles[key], interval(report)))]]
     table[0].insert(3, "P(first)")
     for name in covar.value.dropna().sort_values(kind="stable").index:
         row = [name, *(cell for each in frames.values() for cell in numbers.cells(each.loc[name]))]
         row.insert(3, chance(first[name]))
         table.append(row)
-    alpha, system = level(request.systemic_alpha), request.system
-    share = f", as a share of the value that {system} would have had left" * report.source.converts
+    alpha = level(request.systemic_alpha)
+    system = request.system
+    share = ""
+    if report.source.converts:
+        share = f", as a share of the value that {system} would have had left"
     lead = (
         f"ΔCoVaR is how much deeper the {alpha} VaR of {system} lies when a series is in distress "
         f"(at its own {alpha} VaR) than when it is at its median{share}. P(first) is the "
@@ -140,14 +154,16 @@ def _systemic(report: Report, numbers: Numbers) -> Section:
     )
     if "shapley" in frames:
         lead += " Shapley is its share of the ΔCoVaR when all are in distress together."
-    title, notes = f"Systemic risk to {system}", _capped(report, covar.value.index, "The MES")
+    title = f"Systemic risk to {system}"
+    notes = _capped(report, covar.value.index, "The MES")
     return Section("systemic", title, lead, table, notes, (), covar.converged)
 
 
 def _srisk(report: Report, srisk: Srisk) -> list[Section]:
     frames = _frames(report, {"each": srisk.each, "total": srisk.total})
     each = frames["each"].dropna().sort_values("value", ascending=False, kind="stable")
-    money, trusted = Numbers.of_money(float(each["value"].abs().median())), srisk.each.converged
+    money = Numbers.of_money(float(each["value"].abs().median()))
+    trusted = srisk.each.converged
     table = [["Institution", "SRISK", interval(report), "Equity lost"]]
     for name, row in each.iterrows():
         table.append([name, *money.cells(row), f"{srisk.lrmes.value[name]:z.1%}"])
@@ -165,7 +181,8 @@ def _srisk(report: Report, srisk: Srisk) -> list[Section]:
     money = replace(money, places=max(money.places, 0))
     table = [["Institution", "Debt", "Equity", "Debt / equity"]]
     for name, row in srisk.sheets.loc[each.index].iterrows():
-        debt, equity = row["debt"], row["equity"]
+        debt = row["debt"]
+        equity = row["equity"]
         table.append([name, money(debt), money(equity), f"{debt / equity:,.1f}"])
     lead = "Debt is book liabilities, and equity is market value."
     for flag in dated:
@@ -186,11 +203,10 @@ def _held(report: Report, header: list[str], rows: list[tuple[list[str], Any]]) 
 
 
 def _portfolio(report: Report) -> list[Section]:
-    frames, weights = _frames(report, report.shown.portfolio), report.weights
-    (var, es), trusted = (
-        map(level, report.request.levels),
-        report.has_converged(next(iter(weights))),
-    )
+    frames = _frames(report, report.shown.portfolio)
+    weights = report.weights
+    (var, es) = map(level, report.request.levels)
+    trusted = report.has_converged(next(iter(weights)))
     titles = {"portfolio_var": f"{var} VaR", "portfolio_es": f"{es} ES"}
     rows = [([title], frames[key].iloc[0]) for key, title in titles.items()]
     lead = (
@@ -214,8 +230,10 @@ def _portfolio(report: Report) -> list[Section]:
 
 
 def _stress(report: Report, stress: Stress, numbers: Numbers) -> list[Section]:
-    frames, limits = _frames(report, report.shown.stress), stress.scenario.limits
-    (var, es), trusted = map(level, report.request.levels), stress.forecast.converged
+    frames = _frames(report, report.shown.stress)
+    limits = stress.scenario.limits
+    (var, es) = map(level, report.request.levels)
+    trusted = stress.forecast.converged
     kinds = {"mean": "Mean", "var": f"{var} VaR", "es": f"{es} ES"}
     table = [["Series", *(cell for title in kinds.values() for cell in (title, interval(report)))]]
     for name in stress.forecast.names:
@@ -238,7 +256,8 @@ def _stress(report: Report, stress: Stress, numbers: Numbers) -> list[Section]:
             parts = frames["stress_component_es"].sort_values("value", kind="stable")
             rows += [([f"ES from {name}"], row) for name, row in parts.iterrows()]
             lead += " The parts add up to the ES."
-        title, table = "Portfolio under the scenario", _held(report, ["Measure", "Portfolio"], rows)
+        title = "Portfolio under the scenario"
+        table = _held(report, ["Measure", "Portfolio"], rows)
         sections.append(Section("stressed-portfolio", title, lead, table, trusted=trusted))
     return sections
 
@@ -247,7 +266,8 @@ def _outcome(report: Report, outcome: pd.Series, numbers: Numbers) -> Section:
     var = level(report.request.levels[0])
     table = [["Series", "Change", f"{var} VaR", "Breached", "Chance of a day as bad"]]
     for name, seen in outcome.dropna().items():
-        change, limit = report.source.shown(seen), report.shown.var.loc[name, "value"]
+        change = report.source.shown(seen)
+        limit = report.shown.var.loc[name, "value"]
         tail = odds(report.forecasts[name].series(name).cdf(seen))
         table.append(
             [name, numbers(change), numbers(limit), "yes" if change < limit else "no", tail]

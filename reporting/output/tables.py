@@ -97,6 +97,7 @@ def position(report: Report) -> str:
 
 def span(report: Report) -> str:
     """The periods that the figures are for."""
-    index, count = report.returns.index, report.request.horizon
+    index = report.returns.index
+    count = report.request.horizon
     unit = period(index)
     return f"the {unit if count == 1 else f'{count} {unit}s'} after {format_date(index[-1])}"

@@ -12,7 +12,8 @@ from .sections import scale, sections, summary
 from .tables import Section
 from .verdict import verdict
 
-_WIDEST, _NARROWEST_COLUMN = 88, 30
+_WIDEST = 88
+_NARROWEST_COLUMN = 30
 
 
 def _width() -> int:
@@ -32,11 +33,13 @@ def _table(section: Section) -> list[str]:
     def padded(cell: str, column: int) -> str:
         gap = " " * (widths[column] - cell_len(cell))
         # Without the mark, the figures after a Persian name would be laid out from the right too.
-        cell += "\N{LEFT-TO-RIGHT MARK}" * is_right_to_left(cell)
+        if is_right_to_left(cell):
+            cell += "\N{LEFT-TO-RIGHT MARK}"
         return cell + gap if column in (0, *section.words) else gap + cell
 
     # A last column of sentences is wrapped within the room that the others leave.
-    start, lines = sum(widths[:-1]) + 2 * len(widths), []
+    start = sum(widths[:-1]) + 2 * len(widths)
+    lines = []
     room = max(_NARROWEST_COLUMN, _width() - start)
     for *cells, last in rows:
         first, *rest = (len(cells) in section.words and textwrap.wrap(last, room)) or [last]
@@ -61,9 +64,12 @@ def as_text(report: Report, *, bold: bool = False) -> str:
     lines += ["", heading("Can the model be trusted?"), *points(judged.reasons)]
     lines += ["", *_paragraph(f"{scale(report)} {summary(report)}")]
     for section in sections(report):
-        lines += ["", heading(section.title + " [NOT CONVERGED]" * (not section.trusted))]
+        title = section.title if section.trusted else f"{section.title} [NOT CONVERGED]"
+        lines += ["", heading(title)]
         lines += _paragraph(section.lead)
         if section.table:
-            lines += ["", *_table(section), *[""] * bool(section.notes)]
+            lines += ["", *_table(section)]
+            if section.notes:
+                lines.append("")
         lines += [line for note in section.notes for line in _paragraph(note, "  ")]
     return "\n".join(lines)

@@ -70,7 +70,7 @@ def _backtests(report: Report, graded: dict[Grade, list[str]]) -> str:
         return f"Backtest: none was run, so the forecasts are untested on unseen returns.{advice}"
     counts = [breaches(result) for result, _ in report.backtests]
     seen, due = (sum(each) for each in zip(*counts, strict=True))
-    over = f" over {len(counts)} series" * (len(counts) > 1)
+    over = f" over {len(counts)} series" if len(counts) > 1 else ""
     text = f"Backtest: the VaR was breached {times(seen)}{over}, against {due:.1f} "
     text += "expected."
     tests = {report.tested(result): table for result, table in report.backtests}
@@ -84,7 +84,7 @@ def _backtests(report: Report, graded: dict[Grade, list[str]]) -> str:
         text += f" For {joined(names)} there is weaker evidence against it, which may be chance."
     if len(graded["passed"]) == len(counts):
         some = not all(was_run(words) for each in tests.values() for words in each["verdict"])
-        text += f" No test{' that could be run' * some} rejects the model."
+        text += f" No test{' that could be run' if some else ''} rejects the model."
     if names := [report.tested(result) for result, _ in report.backtests if not result.converged]:
         text += f" Some refits failed or did not converge, for {joined(names)}."
     if names := _not_backtested(report):
@@ -155,7 +155,8 @@ def _checks(report: Report) -> str:
     if (failed := checks[checks["alarm"]]).empty:
         return f"Model checks: all {len(checks)} pass, so no misfit to the past returns was found."
     names = joined(dict.fromkeys(failed.index.get_level_values("series")))
-    text = f"Model checks: {len(failed)} of {len(checks)} fail{'s' * (len(failed) == 1)}, for "
+    verb = "fails" if len(failed) == 1 else "fail"
+    text = f"Model checks: {len(failed)} of {len(checks)} {verb}, for "
     if not checks_fail(checks):
         return f"{text}{names}, which chance can explain."
     name, _ = worst = failed["pvalue"].idxmin()
@@ -171,7 +172,7 @@ def verdict(report: Report) -> Verdict:
     astray = [name for name in report.names if not report.has_converged(name)]
     sampler = "Sampler: it has converged."
     if not report.converged:
-        whose = f" for {joined(astray)}" * (0 < len(astray) < len(report.names))
+        whose = f" for {joined(astray)}" if 0 < len(astray) < len(report.names) else ""
         sampler = f"Sampler: it has not converged{whose}, so another seed may give other figures."
     reasons = [sampler, _backtests(report, graded), _checks(report)]
     wanted = report.request.backtest and report.request.system is not None
@@ -214,7 +215,7 @@ def verdict(report: Report) -> Verdict:
             causes.append("it has not been backtested")
         return Verdict("doubtful", f"Use these figures with care: {joined(causes)}.", reasons)
     if untested := _not_backtested(report):
-        whose = f" for {joined(untested)}" * bool(report.backtests)
+        whose = f" for {joined(untested)}" if report.backtests else ""
         headline = f"The checks find no clear fault, but the model has not been backtested{whose}."
         return Verdict("not backtested", headline, reasons)
     if wanted and systemic is None:

@@ -12,14 +12,17 @@ _REACH = 5  # in half ranges: a statistic that lies further out is drawn at the 
 
 def plot_checks(checks: Checks, ax: Axes | None) -> Axes:
     """Draw a row for each check, on a scale where its replicated range runs from -1 to 1."""
-    table, title = checks.table, f"Model checks{checks.provenance.caption()}"
+    table = checks.table
+    title = f"Model checks{checks.provenance.caption()}"
     if len(table) > _MOST_ROWS:
         title += f": the {_MOST_ROWS} lowest p-values of {len(table)}"
         table = table[(table["pvalue"].rank(method="first") <= _MOST_ROWS).to_numpy()]
     half = (table["upper"] - table["lower"]).replace(0, 1) / 2  # a count may never vary
     distance = ((table["observed"] - (table["upper"] + table["lower"]) / 2) / half).to_numpy()
-    rows, alarm = np.arange(len(table)), table["alarm"].to_numpy()
-    x, far = np.clip(distance, -_REACH, _REACH), np.abs(distance) > _REACH
+    rows = np.arange(len(table))
+    alarm = table["alarm"].to_numpy()
+    x = np.clip(distance, -_REACH, _REACH)
+    far = np.abs(distance) > _REACH
 
     ax = canvas(ax, rows_height(len(table)) + 0.5)
     handles: list[object] = [ax.axvspan(-1, 1, color=GREY, **BAND)]

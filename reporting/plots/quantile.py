@@ -31,18 +31,21 @@ def plot_coefficients(estimate: Estimate, terms: Any = None, *, prob: float = 0.
 
     if not isinstance(estimate, Estimate) or estimate.draws.dims[2:] != ("quantile", "term"):
         raise InputError("plot_coefficients takes the result of system.coefficients_by_quantile().")
-    value, (lower, upper) = estimate.value, estimate.interval(prob)
+    value = estimate.value
+    (lower, upper) = estimate.interval(prob)
     names = list(value) if terms is None else [str(name) for name in np.ravel(terms)]
     if not names:
         raise InputError(f"Name at least one of the terms {list(value)}.")
     for name in names:
         check_choice("term", name, list(value))
 
-    columns, rows = min(len(names), _COLUMNS), -(-len(names) // _COLUMNS)
+    columns = min(len(names), _COLUMNS)
+    rows = -(-len(names) // _COLUMNS)
     figure = plt.figure(figsize=(max(7.5, 3 * columns), 0.6 + 2.4 * rows), layout="constrained")
     title = f"{estimate.name}{estimate.provenance.caption()}, with {level(prob)} bands"
     figure.suptitle(literal(title), x=0.01, ha="left", fontsize=10, color=INK)
-    axes, x = [], value.index.to_numpy()
+    axes = []
+    x = value.index.to_numpy()
     for place, name in enumerate(names, 1):
         ax = canvas(figure.add_subplot(rows, columns, place))
         ax.fill_between(x, lower[name], upper[name], color=BLUE, **BAND)

@@ -13,7 +13,9 @@ from ..text import level
 from .style import BLUE, GREY, INK, RED, SMALL, canvas, describe, rows_height, short
 
 _EDGES_A_NODE = 2  # more edges would hide one another
-_LINE, _LETTER = 20, 0.021  # letters on a line of a label, and the share of the radius for each
+# Letters on a line of a label, and the share of the radius for each.
+_LINE = 20
+_LETTER = 0.021
 
 
 def plot_intervals(estimate: Estimate, ax: Axes | None, prob: float) -> Axes:
@@ -24,7 +26,8 @@ def plot_intervals(estimate: Estimate, ax: Axes | None, prob: float) -> Axes:
     regimes = estimate.draws.dims[2] == "regime"
     if not regimes:
         table = table.sort_values("value", ascending=not estimate.rises_with_risk, kind="stable")
-    ax, rows = canvas(ax, rows_height(len(table))), np.arange(len(table))
+    ax = canvas(ax, rows_height(len(table)))
+    rows = np.arange(len(table))
     ax.hlines(rows, table["lower"], table["upper"], color=BLUE, alpha=0.45, linewidth=3.5)
     ax.plot(table["value"], rows, "o", color=BLUE, markersize=4.5)
     if table["lower"].min() < 0 < table["upper"].max():
@@ -35,7 +38,9 @@ def plot_intervals(estimate: Estimate, ax: Axes | None, prob: float) -> Axes:
     ax.set_ylim(len(table) - 0.4, -0.6)
     ax.grid(color=GREY, alpha=0.2, linewidth=0.6)
     title = estimate.name + estimate.provenance.caption()
-    return describe(ax, title, f"with {level(prob)} credible intervals", "regime" * regimes)
+    return describe(
+        ax, title, f"with {level(prob)} credible intervals", ("regime" if regimes else "")
+    )
 
 
 def plot_ranks(estimate: Estimate, ax: Axes | None = None) -> Axes:
@@ -54,8 +59,10 @@ def plot_ranks(estimate: Estimate, ax: Axes | None = None) -> Axes:
         raise InputError(f"plot_ranks takes an Estimate, not {type(estimate).__name__}.")
     ranks = estimate.ranks()
     ranks = ranks.loc[(ranks @ ranks.columns.to_numpy()).sort_values(kind="stable").index]
-    count, shares = len(ranks), ranks.to_numpy()
-    ax, edges = canvas(ax, rows_height(count)), np.arange(count + 1) + 0.5
+    count = len(ranks)
+    shares = ranks.to_numpy()
+    ax = canvas(ax, rows_height(count))
+    edges = np.arange(count + 1) + 0.5
     shades = LinearSegmentedColormap.from_list("ranks", ["white", BLUE])
     ax.pcolormesh(edges, edges, shares, cmap=shades, vmin=0, vmax=1)
     for row, column in np.argwhere(shares >= (0.01 if count <= 25 else 0.5)):
@@ -73,7 +80,8 @@ def plot_ranks(estimate: Estimate, ax: Axes | None = None) -> Axes:
 def plot_network(network: Estimate, ax: Axes | None, prob: float) -> Axes:
     """Draw the strongest edges whose interval lies below zero, between nodes on a circle."""
     sent = network.value.sum(axis=1).sort_values(kind="stable")
-    count, labels = len(sent), short(sent.index)
+    count = len(sent)
+    labels = short(sent.index)
     table = network.to_frame(prob)
     clear = table[table["upper"] < 0]
     edges = clear["value"].nsmallest(_EDGES_A_NODE * count)

@@ -61,7 +61,8 @@ def _title(estimate: Estimate) -> str:
 
 
 def _posterior(estimate: Estimate, ax: Axes, prob: float) -> Axes:
-    draws, (lower, upper) = estimate.draws.to_numpy().ravel(), estimate.interval(prob)
+    draws = estimate.draws.to_numpy().ravel()
+    (lower, upper) = estimate.interval(prob)
     draws = draws[np.isfinite(draws)]
     handles: list[Any] = [ax.axvline(estimate.value, color=INK, linewidth=1.4)]
     labels = ["value"]
@@ -83,7 +84,8 @@ def _curves(estimate: Estimate, ax: Axes | None, prob: float, series: Any) -> Ax
     value, lower, upper = (
         part if several else part.to_frame() for part in (estimate.value, *estimate.interval(prob))
     )
-    names, others = list(value.columns), []
+    names = list(value.columns)
+    others = []
     if series is not None:
         by_text = {str(name): name for name in names}
         wanted = [str(name) for name in np.ravel(series)]
@@ -92,15 +94,20 @@ def _curves(estimate: Estimate, ax: Axes | None, prob: float, series: Any) -> Ax
         names = [by_text[name] for name in wanted]
     if len(names) > len(COLOURS):
         order = value[names].abs().mean().sort_values(ascending=False, kind="stable").index
-        names, others = list(order[: len(COLOURS) - 1]), list(order[len(COLOURS) - 1 :])
+        names = list(order[: len(COLOURS) - 1])
+        others = list(order[len(COLOURS) - 1 :])
 
     ax = canvas(ax)
-    x, handles, labels = along(ax, value.index), list[Any](), short(names)
+    x = along(ax, value.index)
+    handles = list[Any]()
+    labels = short(names)
     if estimate.draws.dims[-1] == "regime":
         labels = [f"regime {label}" for label in labels]
     for name, colour in zip(names, COLOURS, strict=False):
         ax.fill_between(x, lower[name], upper[name], color=colour, rasterized=len(x) > 2000, **BAND)
-        handles += ax.plot(x, value[name], color=colour, linewidth=1, marker="o" * (len(x) == 1))
+        handles += ax.plot(
+            x, value[name], color=colour, linewidth=1, marker=("o" if len(x) == 1 else "")
+        )
     if others:
         handles.append(ax.plot(x, value[others], color=GREY, alpha=0.4, lw=0.5, zorder=0.9)[0])
         labels.append(f"{len(others)} others")
@@ -132,15 +139,18 @@ def plot_forecast(forecast: Forecast, ax: Axes | None, series: str | None) -> Ax
     if series is None and len(forecast.names) > 1:
         raise InputError(f"Name the series to plot, as series={forecast.names[0]!r}.")
     one = forecast.series(forecast.names[0] if series is None else series)
-    ax, title = canvas(ax), f"Forecast of {one.names[0]}{one.provenance.caption()}"
+    ax = canvas(ax)
+    title = f"Forecast of {one.names[0]}{one.provenance.caption()}"
     return _density(one, ax, title) if one.fan is None else _fan(one, ax, title)
 
 
 def _fan(forecast: Forecast, ax: Axes, title: str) -> Axes:
     fan: Any = forecast.fan
     fan = fan[forecast.names[0]].reindex(range(len(fan) + 1), fill_value=0.0)
-    x, levels = along(ax, fan.index), list(fan.columns)
-    handles, labels = list[Any](ax.plot(x, fan[0.5], color=INK, linewidth=1)), ["median"]
+    x = along(ax, fan.index)
+    levels = list(fan.columns)
+    handles = list[Any](ax.plot(x, fan[0.5], color=INK, linewidth=1))
+    labels = ["median"]
     for step, (low, high) in enumerate(zip(levels[:3], levels[::-1], strict=False), 1):
         band = ax.fill_between(x, fan[low], fan[high], color=BLUE, alpha=0.14 * step, linewidth=0)
         handles.append(band)
@@ -156,7 +166,8 @@ def _density(forecast: Forecast, ax: Axes, title: str) -> Axes:
     reach = [value_at_risk(forecast, 0.002, tail=tail).value for tail in ("lower", "upper")]
     # Differences of the distribution function work for simulated laws and atoms too.
     edges = np.linspace(reach[0], reach[1], 161)
-    x, density = (edges[1:] + edges[:-1]) / 2, np.diff(forecast.thin(200).cdf(edges))
+    x = (edges[1:] + edges[:-1]) / 2
+    density = np.diff(forecast.thin(200).cdf(edges))
     density /= edges[1] - edges[0]
     ax.fill_between(x, density, color=BLUE, **BAND)
     ax.plot(x, density, color=BLUE, linewidth=1.2)

@@ -56,7 +56,8 @@ def plot_density(returns: Any, ax: Axes | None = None) -> Axes:
     """
     seen = _one_series(returns).dropna()
     edges = np.linspace(seen.min(), seen.max(), 1 + min(120, int(2 * np.sqrt(len(seen)))))
-    ax, x = canvas(ax), np.linspace(edges[0], edges[-1], 400)
+    ax = canvas(ax)
+    x = np.linspace(edges[0], edges[-1], 400)
     bars = ax.stairs(np.histogram(seen, edges, density=True)[0], edges, fill=True, color=BLUE)
     bars.set_alpha(0.55)
     curve = ax.plot(x, stats.norm.pdf(x, seen.mean(), seen.std()), color=RED, linewidth=1.2)
@@ -85,7 +86,9 @@ def plot_autocorrelation(returns: Any, ax: Axes | None = None, *, lags: int | No
     series = _one_series(returns)
     count = int(series.count())
     lags = min(50, count // 4) if lags is None else check_count("lags", lags, 1, count - 1)
-    ax, x, handles = canvas(ax), np.arange(1, lags + 1), list[Any]()
+    ax = canvas(ax)
+    x = np.arange(1, lags + 1)
+    handles = list[Any]()
     for values, colour in ((series, BLUE), (series.abs(), RED)):
         moments = acovf(values.to_numpy(), missing="conservative", fft=True)[: lags + 1]
         handles += ax.plot(x, moments[1:] / (moments[0] or np.nan), ".-", color=colour, lw=0.7)

@@ -10,7 +10,10 @@ from matplotlib.axes import Axes
 
 from ..text import printable
 
-BLUE, RED, GREY, INK = "#2b5d8a", "#b5402f", "#8a9097", "#30353b"
+BLUE = "#2b5d8a"
+RED = "#b5402f"
+GREY = "#8a9097"
+INK = "#30353b"
 # These stay distinct under red-green colour blindness.
 COLOURS = (BLUE, "#d98b2b", "#3f9b8e", RED, "#7b62a3", "#6b7078")
 BAND: dict[str, Any] = {"alpha": 0.22, "linewidth": 0}
@@ -43,7 +46,8 @@ def literal(text: object) -> str:
 
 def short(names: Iterable[object]) -> list[str]:
     """Names as labels. A long one loses its middle, unless two would then look alike."""
-    whole, half = [str(name) for name in names], _LONGEST_NAME // 2
+    whole = [str(name) for name in names]
+    half = _LONGEST_NAME // 2
     cut = [n if len(n) <= _LONGEST_NAME else f"{n[: half + 3]}…{n[4 - half :]}" for n in whole]
     return [literal(c if cut.count(c) == 1 else n) for n, c in zip(whole, cut, strict=True)]
 
@@ -93,8 +97,9 @@ def along(ax: Axes, index: pd.Index) -> Any:
     index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     if not isinstance(index, pd.DatetimeIndex):
         return index.to_numpy()
-    most = 9 if _inches(ax) > 4.5 else 6
-    locator = mdates.AutoDateLocator(minticks=3, maxticks=most)  # type: ignore[no-untyped-call]
+    # A narrower range between the two leaves some spans of time without any spacing that fits.
+    fewest, most = (3, 9) if _inches(ax) > 4.5 else (2, 6)
+    locator = mdates.AutoDateLocator(minticks=fewest, maxticks=most)  # type: ignore[no-untyped-call]
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     return index.tz_localize(None).to_numpy()

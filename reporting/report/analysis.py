@@ -39,7 +39,9 @@ from .selection import Selection, select
 from .srisk import crisis_horizon, srisk
 from .stress import checked_limits, stress
 
-_SYSTEMIC_DRAWS, _MEMBER_DRAWS, _CHECK_DRAWS = 2000, 800, 50
+_SYSTEMIC_DRAWS = 2000
+_MEMBER_DRAWS = 800
+_CHECK_DRAWS = 50
 _PAIRS_CHECKED = 20
 
 
@@ -58,7 +60,8 @@ class _Steps(Progress):
 
 
 def _fit(report: Report, model: Model | Pairwise, names: list[str], bar: Progress) -> None:
-    request, returns = report.request, report.returns[names]
+    request = report.request
+    returns = report.returns[names]
     settings = checked_settings(request.seed, **request.sampling, progress=bar)
     fit: Fit | PairwiseFit
     if isinstance(model, Pairwise):
@@ -108,7 +111,8 @@ def _each_series(report: Report, convert: Converter) -> None:
 
 
 def _members(report: Report) -> dict[str, pd.DataFrame]:
-    request, tables = report.request, {}
+    request = report.request
+    tables = {}
     size = {"draws": _MEMBER_DRAWS} if request.horizon == 1 else {"horizon": request.horizon}
     asked: dict[str, Any] = {"prob": request.prob, "forecast": size, "tail": report.source.tail}
     for fit in report.distinct_fits:
@@ -120,11 +124,13 @@ def _members(report: Report) -> dict[str, pd.DataFrame]:
 
 
 def _systemic(report: Report, system: str, convert: Converter) -> None:
-    forecast, alpha = report.forecasts[system], report.request.systemic_alpha
+    forecast = report.forecasts[system]
+    alpha = report.request.systemic_alpha
     asked = forecast.thin(_SYSTEMIC_DRAWS), system, alpha
     # By name, so that a series which a pairwise fit has left out gets no row.
     firms = [name for name in forecast.names if name != system]
-    modelled, shown = report.modelled.systemic, report.shown.systemic
+    modelled = report.modelled.systemic
+    shown = report.shown.systemic
     modelled["delta_covar"] = delta_covar(*asked, institutions=firms)
     shown["delta_covar"] = convert.quantile(modelled["delta_covar"])
     modelled["mes"] = mes(*asked, institutions=firms)
@@ -135,7 +141,9 @@ def _systemic(report: Report, system: str, convert: Converter) -> None:
 
 
 def _portfolio(report: Report, convert: Converter) -> None:
-    levels, weights, figures = report.request.levels, report.weights, report.modelled.portfolio
+    levels = report.request.levels
+    weights = report.weights
+    figures = report.modelled.portfolio
     forecast = report.forecasts[next(iter(weights))]
     figures["portfolio_var"] = value_at_risk(forecast, levels[0], weights)
     figures["portfolio_es"] = expected_shortfall(forecast, levels[1], weights)
@@ -145,10 +153,13 @@ def _portfolio(report: Report, convert: Converter) -> None:
 
 
 def _stress(report: Report, name: str, limits: Limits, convert: Converter) -> None:
-    levels, weights, shown = report.request.levels, report.weights, report.shown.stress
+    levels = report.request.levels
+    weights = report.weights
+    shown = report.shown.stress
     asked = limits, weights, levels, report.request.seed, report.source.tail
     report.stress = stress(report.ordinary_fit(name), report.forecasts[name], *asked)
-    given, figures = report.stress.forecast, report.stress.figures
+    given = report.stress.forecast
+    figures = report.stress.figures
     report.modelled.stress = figures
     convert = replace(
         convert, given=max(x for ends in limits.values() for x in (0, *ends) if x < inf)
@@ -167,7 +178,8 @@ def _stress(report: Report, name: str, limits: Limits, convert: Converter) -> No
 
 def _checks(report: Report) -> pd.DataFrame:
     """The model checks of each series. Of a pairwise fit, those of the system and the riskiest."""
-    names, tables = report.names, {}
+    names = report.names
+    tables = {}
     if isinstance(report.fits[names[0]], PairwiseFit):
         riskiest = report.shown.systemic["delta_covar"].value.nsmallest(_PAIRS_CHECKED).index
         names = [name for name in names if name == report.request.system or name in riskiest]
@@ -219,7 +231,8 @@ def _fit_all(report: Report, selection: Selection, bar: _Steps, backtests: Backt
 
 
 def _compute(report: Report, limits: Limits, sheets: pd.DataFrame | None, bar: Progress) -> None:
-    request, source = report.request, report.source
+    request = report.request
+    source = report.source
     bar.stage("Computing the figures")
     convert = Converter(source)
     _each_series(report, convert)
@@ -258,7 +271,8 @@ def analyse(
     if source.known:  # weights on other figures, such as changes of yields, may be of any size
         check_shares(selection.weights)
     _check_size(returns, selection, request)
-    limits, sheets = {}, None
+    limits = {}
+    sheets = None
     if request.moves:
         asked = source.units, source.converts, request.horizon
         limits = checked_limits(request.moves, returns[selection.together], *asked)

@@ -150,7 +150,8 @@ class Backtests:
     """
 
     def __init__(self, report: Report, together: list[str], alone: list[str]) -> None:
-        models, names = report.request.models, together + alone
+        models = report.request.models
+        names = together + alone
         # A verdict on the figures needs a backtest of the model that they come from.
         self.models = dict.fromkeys(together, models.margin or models.single)
         self.models |= dict.fromkeys(alone, models.single)
@@ -202,7 +203,8 @@ class Backtests:
             return []
         if report.weights:
             fit = report.ordinary_fit(next(iter(report.weights)))
-            returns, models = report.returns[fit.sample.names], report.request.models
+            returns = report.returns[fit.sample.names]
+            models = report.request.models
             model = models.joint if fit.model.joint else models.single
             return [_backtest(model, returns, report.request, "lower", report.weights)]
         with Progress(bool(self.running)) as bar:

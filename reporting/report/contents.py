@@ -179,6 +179,7 @@ class Report:
         notes = [note for own in self.series_notes.values() for note in own]
         notes += [note for each in estimates for note in each.notes]
         if self.stress:  # whose probability has a place of its own
-            stated, figures = repr(self.stress.scenario), self.stress.figures.values()
+            stated = repr(self.stress.scenario)
+            figures = self.stress.figures.values()
             notes += [note for each in figures for note in each.notes if note != stated]
         return list(dict.fromkeys(map(self.reword, notes)))

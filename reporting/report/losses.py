@@ -23,8 +23,12 @@ from .contents import Source
 # A figure's value, and the figure under each draw.
 Figure: TypeAlias = tuple[Any, Floats]
 
-_DRAWS, _SIMULATED_DRAWS = 200, 50
-_PATHS, _TAIL_PATHS, _MOST_PATHS = 10_000, 20, 100_000  # under each draw
+_DRAWS = 200
+_SIMULATED_DRAWS = 50
+# The paths that are simulated under each draw.
+_PATHS = 10_000
+_TAIL_PATHS = 20
+_MOST_PATHS = 100_000
 _CAP_MATTERS = 0.001
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
@@ -35,7 +39,8 @@ def simple_shortfall(law: Law, alpha: float, whole: float = 1.0) -> Figure:
     With q for the quantile and F for the distribution function, it is
     ``exp(q) - 1 - ∫ exp(x) F(x) dx / alpha`` over the x below q.
     """
-    u, weights = (_NODES[:, None] + 1) / 2, _WEIGHTS[:, None] / 2
+    u = (_NODES[:, None] + 1) / 2
+    weights = _WEIGHTS[:, None] / 2
 
     def below(quantile: Any) -> Floats:
         excess = max(np.median(quantile - mean_below(law, alpha, quantile)) / whole, 0.0)
@@ -59,7 +64,8 @@ def _corrected(estimate: Estimate, before: Figure, after: Figure) -> Estimate:
     """
     draws = _flat(estimate).reshape(len(_flat(estimate)), -1)
     old, new = (np.sort(each.reshape(len(each), -1), axis=0) for _, each in (before, after))
-    centre, shift = old.mean(axis=0), new - old
+    centre = old.mean(axis=0)
+    shift = new - old
     spread = old.var(axis=0) + (1e-9 * centre) ** 2 + 1e-300  # a given value has none
     slope = np.mean((old - centre) * (shift - shift.mean(axis=0)), axis=0) / spread
     draws = draws + shift.mean(axis=0) + slope * (draws - centre)
@@ -76,7 +82,8 @@ def _averaged(draws: Floats) -> Figure:
 
 def _paths(forecast: Forecast, alpha: float = 0.5) -> Iterator[Floats]:
     """For each of a few draws, returns by path and series."""
-    law, rng = forecast.thin(_SIMULATED_DRAWS).law, np.random.default_rng(0)
+    law = forecast.thin(_SIMULATED_DRAWS).law
+    rng = np.random.default_rng(0)
     count = int(np.clip(_TAIL_PATHS / alpha, _PATHS, _MOST_PATHS))
     for draw in range(law.size):
         yield law.take(np.array([draw])).sample(rng, count).reshape(count, -1)

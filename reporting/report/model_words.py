@@ -59,7 +59,8 @@ def parse_model(text: str, *, stationary: bool = True, stages: int | None = None
         return _one_model(text, stationary)
     weights = "score" if "ensemble-score" in items else "equal"
     each = [_one_model(item, stationary) for item in listed]
-    singles, joints = [models.single for models in each], [models.joint for models in each]
+    singles = [models.single for models in each]
+    joints = [models.joint for models in each]
     if not listed:
         singles = default_members(False, stationary=stationary)
         joints = default_members(True, stationary=stationary, own_tails=own_tails)
@@ -76,14 +77,16 @@ def _defaults(stationary: bool, own_tails: bool) -> Models:
     margin = model_class("GJR")(errors="skewt" if own_tails else "t", stationary=stationary)
     joint = model_class("DCC")(margin, "nig", own_tails=own_tails)
     alone = parse_model("ensemble", stationary=stationary)
-    alone = replace(alone, joint=joint, joint_name="DCC-GJR-nig" + " with own tails" * own_tails)
+    name = "DCC-GJR-nig with own tails" if own_tails else "DCC-GJR-nig"
+    alone = replace(alone, joint=joint, joint_name=name)
     return replace(alone, margin=margin, margin_name=f"GJR-{margin.errors}")
 
 
 def _one_model(text: str, stationary: bool) -> Models:
     """Read up to three words, in any order: the variance, the errors and the dependence."""
     chosen: dict[str, str] = {}
-    garch, variances = words("garch"), words("garch", "one series")
+    garch = words("garch")
+    variances = words("garch", "one series")
     correlations = {word: name for word, name in words("joint").items() if name != "Copula"}
     correlations["adcc"] = "DCC"
     parts = {
@@ -108,7 +111,8 @@ def _one_model(text: str, stationary: bool) -> Models:
     if not stationary and variance not in garch:
         raise InputError(f"--nonstationary is for the GARCH family, not for {variance}.")
 
-    kind, options = model_class(variances[variance]), {} if stationary else {"stationary": False}
+    kind = model_class(variances[variance])
+    options = {} if stationary else {"stationary": False}
     single = kind(errors=errors, **options)
     stem = "Markov" if variance == "markov" else variances[variance]
     if dependence in correlations:
@@ -116,8 +120,10 @@ def _one_model(text: str, stationary: bool) -> Models:
         joint = model_class(correlations[dependence])(kind(**options), errors=errors, **asymmetry)
         name = f"{'ADCC' if asymmetry else type(joint).__name__}-{stem}-{errors}"
     elif dependence == "copula":
-        joint, name = Copula("t", single, dynamic=True), f"{stem}-{errors} with a dynamic t copula"
+        joint = Copula("t", single, dynamic=True)
+        name = f"{stem}-{errors} with a dynamic t copula"
     else:
         family = dependence.title().replace("Survival_", "survival ")
-        joint, name = Copula(dependence, single), f"{stem}-{errors} with a {family} copula"
+        joint = Copula(dependence, single)
+        name = f"{stem}-{errors} with a {family} copula"
     return Models(single, joint, f"{stem}-{errors}", name, "dependence" in chosen)

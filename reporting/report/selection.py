@@ -71,7 +71,8 @@ def _compatible(
 
 def _pairwise(request: Request, system: str, count: int) -> Pairwise:
     """Each series beside the system, unless a flag needs their joint law."""
-    model, why = request.models.joint, f"{count} series are too many for a joint model"
+    model = request.models.joint
+    why = f"{count} series are too many for a joint model"
     flags = {
         "--weights": request.weights,
         "--stress": request.moves,
@@ -90,7 +91,9 @@ def _pairwise(request: Request, system: str, count: int) -> Pairwise:
 
 def select(returns: pd.DataFrame, request: Request) -> Selection:
     """Sort the series. One that the system, portfolio or scenario needs cannot be left out."""
-    names, system, models = list(returns.columns), request.system, request.models
+    names = list(returns.columns)
+    system = request.system
+    models = request.models
     if system is not None:
         check_choice("--system", system, names)
     for name in request.moves:
@@ -111,7 +114,8 @@ def select(returns: pd.DataFrame, request: Request) -> Selection:
     if system is not None and len(usable) > MAX_SERIES:
         return Selection(usable, [], left_out, weights, _pairwise(request, system, len(usable)))
     asker = "--system" if system is not None else "--stress" if request.moves else ""
-    asker = asker or f"--model {request.model}" * models.always_joint
+    if not asker and models.always_joint:
+        asker = f"--model {request.model}"
     together = usable if asker else needed
     if len(together) > 1:
         together = _compatible(returns, models.joint, together, needed, request.zeros)

@@ -39,7 +39,8 @@ def crisis_horizon(request: Request, index: pd.Index) -> int:
 
 def srisk(fit: BaseFit, sheets: pd.DataFrame, request: Request, units: Any, log: bool) -> Srisk:
     """Simulate the crisis once, for LRMES. SRISK and its total follow from that in each draw."""
-    horizon, k = crisis_horizon(request, fit.sample.returns.index), request.capital_ratio
+    horizon = crisis_horizon(request, fit.sample.returns.index)
+    k = request.capital_ratio
     forecast = fit.forecast(horizon)
     firms = [name for name in sheets.index if name in forecast.names]
     try:
@@ -53,7 +54,8 @@ def srisk(fit: BaseFit, sheets: pd.DataFrame, request: Request, units: Any, log:
     sheets = sheets.loc[firms]
     debt, equity = (sheets[column].to_numpy(float) for column in ("debt", "equity"))
     lacking = capital_shortfall(debt, equity, loss.draws.to_numpy().reshape(-1, len(firms)), k)
-    name, marks = loss.name.replace("LRMES", "SRISK", 1), loss.provenance
+    name = loss.name.replace("LRMES", "SRISK", 1)
+    marks = loss.provenance
     each = Estimate.from_draws(name, lacking, marks, {"series": firms}, rises_with_risk=True)
     total = np.nansum(np.maximum(lacking, 0), axis=1)
     whole = Estimate.from_draws(f"Total {name}", total, marks, rises_with_risk=True)

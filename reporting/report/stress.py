@@ -19,7 +19,10 @@ from ...risk.components import component_es
 from ...risk.tail import expected_shortfall, value_at_risk
 
 # Where a scenario leaves a horizon's forecast too few paths, it is made again with more.
-_AMPLE_PATHS, _DRAWS, _MOST_PATHS, _NUMBERS = 2000, 64, 200_000, 100_000_000
+_AMPLE_PATHS = 2000
+_DRAWS = 64
+_MOST_PATHS = 200_000
+_NUMBERS = 100_000_000
 
 
 @dataclass(frozen=True)

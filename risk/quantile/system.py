@@ -159,7 +159,8 @@ class QuantileSystem:
             if obstacle := self.regressions.obstacle(each):
                 raise InputError(f"At the {each.alpha:g} quantile: {obstacle}")
         draws = np.stack([self.regressions.coefficients(each) for each in questions], axis=1)
-        name, labels = f"Coefficients of the quantiles of {question.target}", {"quantile": levels}
+        name = f"Coefficients of the quantiles of {question.target}"
+        labels = {"quantile": levels}
         return Estimate.from_draws(name, draws, self.provenance(), labels | {"term": terms})
 
     def _regression(self, of: Any, given: Any) -> tuple[Question, list[str]]:
@@ -184,7 +185,8 @@ class QuantileSystem:
         forecast = self.forecast()
         over_sample = Forecast(forecast.law, forecast.names, self.provenance(), absent=self.short)
         firms = Institutions.of("MES", over_sample, system, institutions, None)
-        data, rng = self.regressions, np.random.default_rng([self.seed, 1])
+        data = self.regressions
+        rng = np.random.default_rng([self.seed, 1])
         masses = rng.standard_exponential((data.draws, self.sample.days))
 
         def shortfall(name: str) -> Floats:
@@ -205,7 +207,8 @@ class QuantileSystem:
         return firms.estimate(name, np.column_stack([shortfall(name) for name in firms.trading]))
 
     def __repr__(self) -> str:
-        dates, kind = self.sample.returns.index, "asymmetric " * self.regressions.asymmetric
+        dates = self.sample.returns.index
+        kind = "asymmetric " if self.regressions.asymmetric else ""
         text = (
             f"System of {kind}{100 * self.alpha:g}% quantile regressions: "
             f"{self.regressions.returns.shape[1]} series and {self.sample.exog.shape[1]} state "
@@ -221,12 +224,14 @@ def _chosen_state(state: Any, seen: pd.DataFrame) -> Floats:
     median = isinstance(state, str) and state == "median"
     if not (median or isinstance(state, Mapping | pd.Series)):
         raise InputError(f'state must be "median", or values by name, not {state!r}.')
-    names, given = list(seen), {} if median else {str(k): value for k, value in state.items()}
+    names = list(seen)
+    given = {} if median else {str(k): value for k, value in state.items()}
     if given and not names:
         raise InputError("This system has no state variables. Give quantile_system a state.")
     for name, value in given.items():
         check_choice("state variable", name, names)
-        low, high = seen[name].min(), seen[name].max()
+        low = seen[name].min()
+        high = seen[name].max()
         if not low <= check_number(f"The state variable {name!r}", value) <= high:
             warnings.warn(
                 f"The state variable {name!r} ran from {low:.4g} to {high:.4g}, so the figures at "
@@ -241,7 +246,8 @@ def _lagged_state(state: Any, dates: pd.Index) -> pd.DataFrame:
     """The state known before each date, and then before the period after the last."""
     if state is None:
         return pd.DataFrame(index=range(len(dates) + 1))
-    table, columns = as_table(state, "state"), {}
+    table = as_table(state, "state")
+    columns = {}
     # Only the dates before each one are looked up, so the last may stand for the one after it.
     ahead = dates.append(dates[-1:])
     for name in table:
@@ -302,7 +308,8 @@ def quantile_system(
     >>> pr.delta_covar(system.forecast(), "SP500").value.index.tolist()
     ['NASDAQ', 'WTI']
     """
-    alpha, table = check_alpha(alpha), as_table(returns)
+    alpha = check_alpha(alpha)
+    table = as_table(returns)
     settings = checked_settings(seed, cores=cores)
     check_choice("asymmetric", asymmetric, (False, True))
     draws = check_count("draws", draws, 2, _MOST_MULTIPLIERS // len(table))
@@ -313,7 +320,7 @@ def quantile_system(
     trading = Trading.of(table, len(table), Rules(zeros, "single"), [True] * table.shape[1])
     trading.warn()
     table, lagged = trading.modelled, _lagged_state(state, table.index)
-    names = [*table, *lagged, *[OTHERS] * (weights is not None)]
+    names = [*table, *lagged, *([OTHERS] if weights is not None else [])]
     for name in pd.Index(names)[pd.Index(names).duplicated()]:
         raise InputError(
             f"{name!r} names two of the series, the state variables and the system of the "
@@ -329,7 +336,8 @@ def quantile_system(
             stacklevel=2,
         )
     first = max(first, rows[0]) if len(rows) else first
-    table, lagged = table.iloc[first:], lagged.iloc[first:]
+    table = table.iloc[first:]
+    lagged = lagged.iloc[first:]
     needed = Regressions.fewest_returns(alpha, 2 + bool(asymmetric) + lagged.shape[1])
     short = {
         name: f"has only {count} returns, where {needed} are needed"

@@ -101,7 +101,8 @@ class Network(Estimate):
 
     def _total(self, over: str, what: str) -> Estimate:
         sums = self.draws.sum(over, min_count=1).to_numpy()
-        flat, labels = sums.reshape(-1, sums.shape[-1]), {"series": self.value.index}
+        flat = sums.reshape(-1, sums.shape[-1])
+        labels = {"series": self.value.index}
         return Estimate.from_draws(what, flat, self.provenance, labels, notes=self.notes)
 
     def sent(self) -> Estimate:

@@ -54,7 +54,8 @@ class NetworkHistory(Estimate):
         return Estimate.from_draws(name, draws, self.provenance, labels, notes=self.notes)
 
     def _total(self, end: int, name: str) -> Estimate:
-        ends, sums = np.nonzero(~np.eye(len(self.institutions), dtype=bool))[end], []
+        ends = np.nonzero(~np.eye(len(self.institutions), dtype=bool))[end]
+        sums = []
         for node in range(len(self.institutions)):
             edges = self._flat[..., ends == node]
             sums.append(np.where(np.isnan(edges).all(axis=-1), np.nan, np.nansum(edges, axis=-1)))

@@ -66,7 +66,8 @@ def joint_ranking(measures: Mapping[str, Estimate], top: int = 5) -> pd.DataFram
     }
     # Thinning to the smallest count selects the same draws that a thinned measure used.
     count = min((len(each) for each in draws.values() if len(each) > 1), default=1)
-    table, always = pd.DataFrame(index=ranked), np.ones((count, len(ranked)), bool)
+    table = pd.DataFrame(index=ranked)
+    always = np.ones((count, len(ranked)), bool)
     for name, estimate in measures.items():
         table[name] = _ranks(estimate.value[ranked].to_numpy(), estimate)
         always &= _ranks(draws[name][thinned(len(draws[name]), count)], estimate) <= top

@@ -52,7 +52,8 @@ class Shapley(Estimate):
 
     def to_frame(self, prob: float = 0.9) -> pd.DataFrame:
         """Tabulate like any `Estimate`, with `monte_carlo_error` where there is one."""
-        frame, error = super().to_frame(prob), self.monte_carlo_error
+        frame = super().to_frame(prob)
+        error = self.monte_carlo_error
         return frame.assign(monte_carlo_error=error) if (error > 0).any() else frame
 
 
@@ -74,10 +75,13 @@ def _sampled_coalitions(n: int, circles: int, seed: int) -> tuple[Groups, list[t
     gives 2n orders in antithetic pairs, in which every player comes at every position twice. Their
     coalitions are the arcs of the circle, which the two directions share.
     """
-    rng, rows, parts = np.random.default_rng(seed), dict[tuple[int, ...], int](), []
+    rng = np.random.default_rng(seed)
+    rows = dict[tuple[int, ...], int]()
+    parts = []
     for _ in range(circles):
         seats = np.tile(rng.permutation(n), 3).tolist()
-        arcs, weights = list[int](), np.zeros((n * n, n))
+        arcs = list[int]()
+        weights = np.zeros((n * n, n))
         for start in range(n, 2 * n):
             for end in range(start + 1, start + n + 1):
                 row = weights[len(arcs)]
@@ -248,6 +252,7 @@ def shapley_values(worths: Mapping[Any, float] | pd.Series) -> pd.Series:
             f"worths has {len(table)} of the {2 ** len(players) - 1} coalitions of "
             f"{list(players)}. It lacks {lacking}, for one."
         )
-    order, (groups, weights) = list(players), _all_coalitions(len(players))
+    order = list(players)
+    (groups, weights) = _all_coalitions(len(players))
     known = np.array([table[frozenset(order[i] for i in group)] for group in groups])
     return pd.Series(known @ weights, order, name="shapley")

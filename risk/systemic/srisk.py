@@ -285,7 +285,8 @@ def ses(
     firms = Institutions.of("SES", forecast, system, institutions, draws)
     alpha = check_alpha(alpha)
     firms, owed, owned, dated = _balance_sheets(firms, debt, equity)
-    weight, leverage = check_number("mes_weight", mes_weight), (owed + owned) / owned
+    weight = check_number("mes_weight", mes_weight)
+    leverage = (owed + owned) / owned
     intercept = check_number("intercept", intercept)
     fixed = intercept + check_number("leverage_weight", leverage_weight) * leverage
     return firms.measure(

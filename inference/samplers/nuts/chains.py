@@ -37,7 +37,8 @@ STATS = {
 
 
 def _logp(size: int, x: Any, gradient: Any, value: Any, data: Any) -> int:
-    out, addresses = numba.carray(gradient, size), numba.carray(data, _ENTRIES, np.int64)
+    out = numba.carray(gradient, size)
+    addresses = numba.carray(data, _ENTRIES, np.int64)
     value[0] = call(addresses[_DENSITY], (numba.carray(x, size), addresses, out))
     return 0 if np.isfinite(value[0] + out.sum()) else _NOT_FINITE
 
@@ -53,7 +54,8 @@ def _expand(size: int, _: int, x: Any, out: Any, data: Any) -> int:
 @cache
 def callbacks() -> tuple[Any, Any]:
     """Compile, or load, the two C functions that nutpie calls."""
-    floats, size = types.CPointer(types.double), types.uint64
+    floats = types.CPointer(types.double)
+    size = types.uint64
     logp = types.int64(size, floats, floats, floats, types.voidptr)
     expand = types.int64(size, size, floats, floats, types.voidptr)
     return callback(_logp, logp), callback(_expand, expand)
@@ -89,8 +91,10 @@ def run_chains(
     arviz()  # first, since it inspects the call stack, which is slow from deep in nutpie's imports
     import nutpie
 
-    points, (logp, expand) = whitening.from_free(starts), callbacks()
-    seeds, stop = rng.integers(2**62, size=len(points)).tolist(), threading.Event()
+    points = whitening.from_free(starts)
+    (logp, expand) = callbacks()
+    seeds = rng.integers(2**62, size=len(points)).tolist()
+    stop = threading.Event()
     data = np.tile([*whitening.addresses(density), int(whitened_density), 0], (len(points), 1))
 
     def run(chain: int) -> tuple[Any, Any] | None:

@@ -21,7 +21,9 @@ NAME = "NUTS (nutpie)"
 _PILOT_SHARE = 0.3  # of the warm-up, for tuning the pilot and again for its draws
 _CAREFUL_ACCEPT = (0.95, 0.99)  # for each further attempt, after divergences
 # Split HMC in place of NUTS. The posterior of a volatility model is skewed, so its steps are short.
-_QUICK_TUNE, _QUICK_ACCEPT, _QUICK_ATTEMPTS = 200, 0.9, 2
+_QUICK_TUNE = 200
+_QUICK_ACCEPT = 0.9
+_QUICK_ATTEMPTS = 2
 
 
 def run(model: Definition, sample: Observations, settings: Settings, **changes: Any) -> Posterior:
@@ -41,7 +43,8 @@ def unit_free(
     the unit of each coordinate. Its chains take the very same steps in any units, where rounding
     would otherwise set them apart by their Monte Carlo error.
     """
-    own, standard = Density(model, sample, **changes), sample.standardised()
+    own = Density(model, sample, **changes)
+    standard = sample.standardised()
     if any(p.chosen for p in own.variables.parameters):  # a user's prior is in the user's units
         return own, sample, own.constrain
     other = Density(model, standard, **changes)
@@ -69,7 +72,8 @@ def sample_modes(
     def finish(free: Floats, stats: xr.Dataset) -> Posterior:
         return named(density.variables, constrain(free), stats)
 
-    defaults, whitening = density.definition.sampler_defaults(), modes[0].whitening
+    defaults = density.definition.sampler_defaults()
+    whitening = modes[0].whitening
     shared = settings, rng, finish
     split = defaults.split or _quick_defaults(defaults, len(modes), settings)
     if split and settings.accelerated:
@@ -106,7 +110,8 @@ def sample_nuts(
     `finish` names the draws, which come by chain, draw and unconstrained coordinate.
     """
     tune, free, careful = settings.tune or defaults.tune, starts[:, None], iter(_CAREFUL_ACCEPT)
-    accept, pilot = settings.target_accept or defaults.target_accept, int(_PILOT_SHARE * tune)
+    accept = settings.target_accept or defaults.target_accept
+    pilot = int(_PILOT_SHARE * tune)
     if pilot >= 20:
         phase = Phase("Warming up", pilot, pilot, accept)
         free = run_chains(density, whitening, starts, phase, settings, rng)[0]
@@ -133,7 +138,8 @@ def sample_nuts(
     # The longest run may be the first to diverge, and then smaller steps have not been tried.
     untried = not settings.draws and phase.target_accept < _CAREFUL_ACCEPT[-1]
     if untried and found.diagnostics().divergences:
-        notes, found = found.notes, further(longer=False, diverged=True)
+        notes = found.notes
+        found = further(longer=False, diverged=True)
         settings.derive(found)
         found.notes = notes
     return found

@@ -25,7 +25,8 @@ _CHUNK_NUMBERS = 100_000  # moves × days between updates of the progress bar
 class GibbsChain:
     """Sweeps over the labels, phi and sigma, the path and the mixture, under PyMC's priors."""
 
-    name, tune = "blocked Gibbs", 300
+    name = "blocked Gibbs"
+    tune = 300
 
     def __init__(
         self,
@@ -35,21 +36,29 @@ class GibbsChain:
         keep_path: bool = True,
         target_accept: float | None = None,
     ) -> None:
-        self._rng, self._kappa, self._keep_path = rng, float(model.kappa), keep_path
+        self._rng = rng
+        self._kappa = float(model.kappa)
+        self._keep_path = keep_path
         self._prior = prior = Density(model, sample, transformed=False, returns=None)
         least = max(float(prior.variables.parameters[SIGMA_Z2].support[0]), 0.0)
         self.priors = Priors(prior.address, prior.arrays, least)
         self.y, self.zeros = log_squares(sample, model.offset)
         self._log_offset = np.log(model.offset_for(sample))
-        self._has_offset, self.reach = model.offset is not None, 20.0  # the largest |h| / sigma
-        self.step, self.typical = 1.0, np.array([np.sqrt(6 * self._kappa), 3.0])
-        self.sweeps, self.thin, self.chunk = 1, 1, max(1, _CHUNK_NUMBERS // sample.days)
+        self._has_offset = model.offset is not None
+        self.reach = 20.0  # the largest |h| / sigma
+        self.step = 1.0
+        self.typical = np.array([np.sqrt(6 * self._kappa), 3.0])
+        self.sweeps = 1
+        self.thin = 1
+        self.chunk = max(1, _CHUNK_NUMBERS // sample.days)
         if self._has_offset:  # it takes more to pass between modes; short samples have cheap sweeps
-            self.sweeps, self.thin = int(np.clip(80 / np.sqrt(sample.days), 4, 8)), 2
+            self.sweeps = int(np.clip(80 / np.sqrt(sample.days), 4, 8))
+            self.thin = 2
 
         factors = np.exp(rng.standard_normal(prior.size) * [0.03, 0.5, 0.5, 0.5, 0.1, 0.2])
         scattered = dict(zip(prior.variables.dims, prior.centre * factors, strict=True))
-        self.values, guess = prior.unconstrain(scattered), rough_path(sample)
+        self.values = prior.unconstrain(scattered)
+        guess = rough_path(sample)
         self.h = guess - guess.mean()
         errors = (self.y - self.h)[(sample.values[:, 0] != 0) & ~np.isnan(self.y)]
         weights = 0.85 ** np.arange(model.truncation).clip(max=100)
@@ -64,7 +73,8 @@ class GibbsChain:
         if self._has_offset:
             self.cross_modes()
         state = self._log_offset, self._kappa, self.priors, self.values, self.mixture
-        errors, rng = (self.y - self.h)[~np.isnan(self.y)], self._rng
+        errors = (self.y - self.h)[~np.isnan(self.y)]
+        rng = self._rng
         sizes = self.step, self.typical
         chance, fit = reshape_mixture(int(steer_mixture), errors, self.zeros, *state, *sizes, rng)
         path_chance = 0.0
@@ -83,7 +93,8 @@ class GibbsChain:
     def warm_up(self, moves: int) -> Iterator[int]:
         """Burn in, and tune the Hamiltonian moves. Yields the moves made."""
         for done in range(moves):
-            (chance, path_chance, _), gain = self.move(), (done + 10) ** -0.6
+            (chance, path_chance, _) = self.move()
+            gain = (done + 10) ** -0.6
             self.step = min(self.step * np.exp(gain * (chance - _TARGET_ACCEPT)), 5.0)
             self.path_tuning.learn(self.values, self.mixture, self.h, path_chance, done)
             now = np.sqrt(self._kappa * self.values[SIGMA_Z2]), self.values[M]

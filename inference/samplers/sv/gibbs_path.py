@@ -40,17 +40,22 @@ def kalman_likelihoods(phi: Floats, sigma: Floats, centred: Floats, noise: Float
     The filters run side by side, so that they vectorise and cost little more than one.
     """
     count = len(phi)
-    total, product, mean, spread = np.zeros(count), np.ones(count), np.zeros(count), np.empty(count)
+    total = np.zeros(count)
+    product = np.ones(count)
+    mean = np.zeros(count)
+    spread = np.empty(count)
     for k in range(count):
         spread[k] = sigma[k] ** 2 / (1 - phi[k] ** 2)
     for t in range(len(centred)):
-        y, variance = centred[t], noise[t]
+        y = centred[t]
+        variance = noise[t]
         if math.isnan(y):
             for k in range(count):
                 mean[k], spread[k] = phi[k] * mean[k], phi[k] ** 2 * spread[k] + sigma[k] ** 2
         else:
             for k in range(count):
-                both, error = spread[k] + variance, y - mean[k]
+                both = spread[k] + variance
+                error = y - mean[k]
                 inverse = 1 / both
                 gain = spread[k] * inverse
                 product[k] *= both
@@ -75,16 +80,19 @@ def draw_dynamics(
     tuning.
     """
     reach = math.exp(0.6 * rng.standard_normal()) / math.sqrt(len(centred))
-    phi_reach, sigma_reach = 5 * reach, 2.5 * reach
+    phi_reach = 5 * reach
+    sigma_reach = 2.5 * reach
     phi_centre = math.atanh(values[PHI]) + phi_reach * rng.standard_normal()
     sigma_centre = math.log(values[SIGMA]) + sigma_reach * rng.standard_normal()
-    phi, sigma = np.empty(_CANDIDATES), np.empty(_CANDIDATES)
+    phi = np.empty(_CANDIDATES)
+    sigma = np.empty(_CANDIDATES)
     phi[0], sigma[0] = values[PHI], values[SIGMA]
     for k in range(1, _CANDIDATES):
         phi[k] = math.tanh(phi_centre + phi_reach * rng.standard_normal())
         sigma[k] = math.exp(sigma_centre + sigma_reach * rng.standard_normal())
     likelihoods = kalman_likelihoods(phi, sigma, centred, noise)
-    best, point = -math.inf, values.copy()
+    best = -math.inf
+    point = values.copy()
     for k in range(_CANDIDATES):
         point[PHI] = phi[k]
         score = log_prior(priors, point, np.int64(SIGMA), sigma[k]) + likelihoods[k]
@@ -99,14 +107,21 @@ def draw_path(
     values: Floats, centred: Floats, noise: Floats, h: Floats, rng: np.random.Generator
 ) -> None:
     """Draw the path by forward filtering and backward sampling."""
-    phi, step, days = values[PHI], values[SIGMA] ** 2, len(h)
-    spreads, mean, spread = np.empty(days), 0.0, step / (1 - phi**2)
+    phi = values[PHI]
+    step = values[SIGMA] ** 2
+    days = len(h)
+    spreads = np.empty(days)
+    mean = 0.0
+    spread = step / (1 - phi**2)
     for t in range(days):
         if not math.isnan(centred[t]):
             gain = spread / (spread + noise[t])
-            mean, spread = mean + gain * (centred[t] - mean), gain * noise[t]
-        h[t], spreads[t] = mean, spread
-        mean, spread = phi * mean, phi**2 * spread + step
+            mean = mean + gain * (centred[t] - mean)
+            spread = gain * noise[t]
+        h[t] = mean
+        spreads[t] = spread
+        mean = phi * mean
+        spread = phi**2 * spread + step
     h[days - 1] += math.sqrt(spreads[days - 1]) * rng.standard_normal()
     for t in range(days - 2, -1, -1):
         share = spreads[t] / (phi**2 * spreads[t] + step)
@@ -129,15 +144,19 @@ def shift_location(
     The path's prior and the days of the zero component make the amount normal, and the prior of
     mu0 accepts it or not. The atoms must be drawn afresh afterwards.
     """
-    phi, step = values[PHI], values[SIGMA] ** 2
-    precision, pull = (1 - phi**2 + (len(h) - 1) * (1 - phi) ** 2) / step, -(1 - phi**2) * h[0]
+    phi = values[PHI]
+    step = values[SIGMA] ** 2
+    precision = (1 - phi**2 + (len(h) - 1) * (1 - phi) ** 2) / step
+    pull = -(1 - phi**2) * h[0]
     for t in range(1, len(h)):
         pull -= (1 - phi) * (h[t] - phi * h[t - 1])
     pull /= step
     for t in range(len(h)):
         if labels[t] == zero_label:
-            precision, pull = precision + 1, pull + centred[t] - h[t]
-    shift, mu0 = pull / precision + rng.standard_normal() / math.sqrt(precision), np.int64(MU0)
+            precision = precision + 1
+            pull = pull + centred[t] - h[t]
+    shift = pull / precision + rng.standard_normal() / math.sqrt(precision)
+    mu0 = np.int64(MU0)
     odds = log_prior(priors, values, mu0, values[MU0] - shift)
     odds -= log_prior(priors, values, mu0, values[MU0])
     if math.log(rng.random()) < odds:

@@ -24,7 +24,8 @@ from .gibbs_path import (
     shift_location,
 )
 
-_ATTEMPTS, _ORDER_PASSES = 20, 4
+_ATTEMPTS = 20
+_ORDER_PASSES = 4
 _SLICE_WIDTHS = np.array([0.0, 0.0, 25.0, 4.0, 8.0, 2.0])  # by parameter, on its free scale
 _SLICE_ORDER = np.array([W, W, W, W, M, MU0, SIGMA_Z2])  # without zeros, W's log odds range widely
 
@@ -35,7 +36,10 @@ def _envelope(components: Floats, low: float, high: float, logs: Floats, sums: F
 
     `components` holds rows of log heights, means and half precisions.
     """
-    heights, means, sharpness, top = components[0], components[1], components[2], -math.inf
+    heights = components[0]
+    means = components[1]
+    sharpness = components[2]
+    top = -math.inf
     for j in range(len(logs)):
         distance = max(max(low - means[j], means[j] - high), 0.0)
         logs[j] = heights[j] - sharpness[j] * distance * distance
@@ -56,12 +60,16 @@ def draw_labels(
     Weighing every component for every day would be most of a sweep. So days share bounds by bin,
     and are drawn exactly by rejection; one that keeps failing gets a bin of its own.
     """
-    low, high, size = math.inf, -math.inf, components.shape[1]
+    low = math.inf
+    high = -math.inf
+    size = components.shape[1]
     for t in range(len(errors)):
-        low, high = errors[t] if errors[t] < low else low, errors[t] if errors[t] > high else high
+        low = errors[t] if errors[t] < low else low
+        high = errors[t] if errors[t] > high else high
     bins = min(24 + len(errors) // 40, 128)
     width = (high - low) / bins * (1 + 1e-9) + 1e-300
-    logs, sums = np.empty((bins + 1, size)), np.zeros((bins + 1, size))
+    logs = np.empty((bins + 1, size))
+    sums = np.zeros((bins + 1, size))
     for t in range(len(errors)):
         labels[t], error = -1, errors[t]
         if math.isnan(error):
@@ -73,12 +81,14 @@ def draw_labels(
             if attempt == _ATTEMPTS:
                 row = bins
                 _envelope(components, error, error, logs[row], sums[row])
-            target, j = rng.random() * sums[row, size - 1], 0
+            target = rng.random() * sums[row, size - 1]
+            j = 0
             while sums[row, j] <= target:
                 j += 1
             labels[t] = j
             loss = components[0, j] - components[2, j] * (error - components[1, j]) ** 2
-            loss, chance = loss - logs[row, j], rng.random()
+            loss = loss - logs[row, j]
+            chance = rng.random()
             if chance < 1 + loss or chance < math.exp(loss):
                 break
 
@@ -91,7 +101,8 @@ def _log_conditional(
 
     `sums` holds each cluster's sum of errors, and last their sum of squares within clusters.
     """
-    size, members = len(counts) - 1, 0.0
+    size = len(counts) - 1
+    members = 0.0
     for j in range(size):
         members += counts[j]
     if which == W:
@@ -126,9 +137,12 @@ def _slice(
     value = values[which]
     start = value if which == MU0 else math.log(value / (1 - value) if which == W else value)
     low = start - _SLICE_WIDTHS[which] * rng.random()
-    high, free, floor = low + _SLICE_WIDTHS[which], start, 0.0
+    high = low + _SLICE_WIDTHS[which]
+    free = start
+    floor = 0.0
     for attempt in range(200):
-        value, slope = free, 1.0
+        value = free
+        slope = 1.0
         if which != MU0:
             value = 1 / (1 + math.exp(-free)) if which == W else math.exp(free)
             slope = value * (1 - value) if which == W else value
@@ -151,13 +165,15 @@ def _reorder(concentration: float, counts: Floats, sums: Floats, rng: np.random.
     for _ in range(_ORDER_PASSES):
         beyond = concentration
         for j in range(last, 0, -1):
-            ahead, behind = counts[j - 1], counts[j]
+            ahead = counts[j - 1]
+            behind = counts[j]
             odds = (beyond + behind) / (beyond + ahead)
             if j == last:  # which takes all that is left of the stick
                 odds = math.lgamma(beyond + ahead) - math.lgamma(1 + ahead)
                 odds = math.exp(odds - math.lgamma(beyond + behind) + math.lgamma(1 + behind))
             if ahead + behind and rng.random() * (1 + odds) < odds:
-                counts[j - 1], counts[j] = behind, ahead
+                counts[j - 1] = behind
+                counts[j] = ahead
                 sums[j - 1], sums[j] = sums[j], sums[j - 1]
             beyond += counts[j]
 
@@ -174,8 +190,11 @@ def _draw_mixture(
     rng: np.random.Generator,
 ) -> int:
     """Draw W, M, mu0, sigma_z2, the weights and the atoms, and count the clusters in use."""
-    size, members, used = mixture.shape[1], 0.0, 0
-    counts, sums = np.zeros(size + 1), np.zeros(size + 1)
+    size = mixture.shape[1]
+    members = 0.0
+    used = 0
+    counts = np.zeros(size + 1)
+    sums = np.zeros(size + 1)
     counts[size] = zeros
     for t in range(len(errors)):
         if labels[t] >= 0:
@@ -189,10 +208,14 @@ def _draw_mixture(
     _reorder(values[M], counts, sums, rng)
     for which in _SLICE_ORDER:
         _slice(which, values, priors, counts, sums, kappa, rng)
-    within, between, rest = kappa * values[SIGMA_Z2], (1 - kappa) * values[SIGMA_Z2], 1.0
+    within = kappa * values[SIGMA_Z2]
+    between = (1 - kappa) * values[SIGMA_Z2]
+    rest = 1.0
     for j in range(size):
-        members, used = members - counts[j], used + (counts[j] > 0)
-        taken, left = rng.standard_gamma(1 + counts[j]), rng.standard_gamma(values[M] + members)
+        members = members - counts[j]
+        used = used + (counts[j] > 0)
+        taken = rng.standard_gamma(1 + counts[j])
+        left = rng.standard_gamma(values[M] + members)
         mixture[0, j] = max(rest * taken / (taken + left) if j < size - 1 else rest, 1e-300)
         rest *= left / (taken + left)
         precision = 1 / between + counts[j] / within
@@ -215,15 +238,22 @@ def sweep(
     rng: np.random.Generator,
 ) -> int:
     """Move `values`, the rows of weights and atoms in `mixture`, and h, and count the clusters."""
-    days, size, used = len(y), mixture.shape[1], 0
-    errors, centred, noise = np.empty(days), np.empty(days), np.empty(days)
-    labels, components = np.empty(days, np.int64), np.empty((3, size + 1))
+    days = len(y)
+    size = mixture.shape[1]
+    used = 0
+    errors = np.empty(days)
+    centred = np.empty(days)
+    noise = np.empty(days)
+    labels = np.empty(days, np.int64)
+    components = np.empty((3, size + 1))
     for _ in range(sweeps):
         within = kappa * values[SIGMA_Z2]
         for j in range(size):
             components[0, j] = math.log(mixture[0, j] * (1 - values[W]) / math.sqrt(within))
-            components[1, j], components[2, j] = mixture[1, j], 0.5 / within
-        components[0, size], components[1, size] = math.log(values[W]), log_offset
+            components[1, j] = mixture[1, j]
+            components[2, j] = 0.5 / within
+        components[0, size] = math.log(values[W])
+        components[1, size] = log_offset
         components[2, size] = 0.5
         for t in range(days):
             errors[t] = y[t] - h[t]

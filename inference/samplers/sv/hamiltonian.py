@@ -53,9 +53,11 @@ class Rescaled(Definition):
     model: SV
 
     def data(self, sample: Observations) -> Data:
-        guess, seen = rough_path(sample), ~np.isnan(sample.values[:, 0])
+        guess = rough_path(sample)
+        seen = ~np.isnan(sample.values[:, 0])
         sites = np.array([0.5 * seen, 0.5 * seen * guess, 0 * guess, 0 * guess])
-        centre, precision = np.array(guess.mean()), np.array(1 / 9)
+        centre = np.array(guess.mean())
+        precision = np.array(1 / 9)
         if prior := self.priors.get("level"):  # its precision is the curvature of its log density
             below, at, above = prior.log_densities(centre + np.array([-0.5, 0, 0.5]))
             precision = np.array(
@@ -74,7 +76,9 @@ class Rescaled(Definition):
             return prior.value(p)
 
         model = self.model.define(replace(prior, value=value, chosen=self.priors), data)
-        (level, phi, sigma, _, _), days, scale = model.dynamics, data["days"], 1.0
+        (level, phi, sigma, _, _) = model.dynamics
+        days = data["days"]
+        scale = 1.0
         if original:
             noise = sigma**2 / ((1 - phi) ** 2 * (days - 1) + 1 - phi**2) + 2 / days
             scale = (data["level_precision"] + 1 / noise) ** -0.5
@@ -96,7 +100,8 @@ class Rescaled(Definition):
 class PathChain:
     """Moves the parameters and the path together."""
 
-    name, tune = f"{NAME} on the rescaled path", 500
+    name = f"{NAME} on the rescaled path"
+    tune = 500
 
     def __init__(
         self,
@@ -107,13 +112,17 @@ class PathChain:
         target_accept: float | None = None,
     ) -> None:
         self.density = density = Density(Rescaled(model, priors=model.priors), sample)
-        self.sites, self._seen = density.data["sites"], ~np.isnan(sample.values[:, 0])
-        self._size, start, self._keep_path = density.size - sample.days, density.centre, keep_path
+        self.sites = density.data["sites"]
+        self._seen = ~np.isnan(sample.values[:, 0])
+        self._size = density.size - sample.days
+        start = density.centre
+        self._keep_path = keep_path
         for _ in range(_NEWTON_STEPS):  # towards the path's mode, which a crash puts far off
             h, slope, z = self.paths(start[None])[1][:, 0]
             self._set_sites(h, slope, np.maximum(0.5 * self._seen, slope), z)
 
-        slope, nudges = density(start)[1], 1e-4 * np.eye(self._size, density.size) * density.unit
+        slope = density(start)[1]
+        nudges = 1e-4 * np.eye(self._size, density.size) * density.unit
         curvature = [(slope - density(start + d)[1]) @ d / 1e-8 for d in nudges]
         scales = np.maximum(np.abs(np.nan_to_num(curvature)), 2.0) ** -0.5
         whitening = Whitening(start, np.diag(scales * density.unit[: self._size]))
@@ -123,7 +132,8 @@ class PathChain:
 
     def paths(self, free: Floats) -> tuple[Arrays, Floats]:
         """The parameters at some points; and h, each day's slope in it, and z, by point and day."""
-        draws, data = self.density.constrain(free), self.density.data
+        draws = self.density.constrain(free)
+        data = self.density.data
         found = self.density.definition.define(given(draws), data)
         mean = found.model.filter_mean(data["returns"])
         dynamics = np.transpose(np.broadcast_arrays(*found.dynamics))
@@ -134,7 +144,9 @@ class PathChain:
     def warm_up(self, moves: int) -> Iterator[int]:
         """Learn the sites, the parameters' shape and the step size. Yields the moves made."""
         for window, share in enumerate(_WINDOWS, 1):
-            count, sums, parts = max(round(share * moves), 2), np.zeros((5, len(self._seen))), []
+            count = max(round(share * moves), 2)
+            sums = np.zeros((5, len(self._seen)))
+            parts = []
             for free in self.moves.tune(count):
                 draws, (h, slope, z) = self.paths(free)
                 sums += [x.sum(axis=0) for x in (h, h * h, slope, slope * h, z)]
@@ -150,7 +162,8 @@ class PathChain:
 
         A day that has hardly moved keeps its curvature, or gets enough to move by at most 1.
         """
-        safe, ridge = np.maximum(self.sites[CURVATURE], slope), 0.003
+        safe = np.maximum(self.sites[CURVATURE], slope)
+        ridge = 0.003
         curvature = (slope * h - both + ridge * safe) / (square - h * h + ridge)
         self._set_sites(h, slope, np.maximum(curvature, 0), z)
 
@@ -159,11 +172,14 @@ class PathChain:
 
     def _rewhiten(self, free: Floats, level: float) -> None:
         """Whiten by the draws, shrunk towards the old shape, and start afresh in the middle."""
-        factor, centre, size = self.moves.whitening.factor, free.mean(axis=0), self._size
+        factor = self.moves.whitening.factor
+        centre = free.mean(axis=0)
+        size = self._size
         spread = (free - centre).T @ (free - centre) + (size + 2) * factor.T @ factor
         for p, at in zip(self.density.variables.parameters, self.density.offsets, strict=True):
             if p.name == "level" and p.distribution is pm.Flat:
-                centre[at], self.density.data["level_centre"][...] = 0.0, level
+                centre[at] = 0.0
+                self.density.data["level_centre"][...] = level
         factor = np.linalg.cholesky(spread / (len(free) + size + 2)).T
         shocks = np.zeros(len(self._seen))
         self.moves.whitening = Whitening(np.append(centre, shocks), factor)

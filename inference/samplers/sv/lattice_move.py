@@ -24,7 +24,8 @@ _JUMP = 4  # the most points of the lattice that the path crosses in a day
 _PROPOSALS = 3
 # Many zeros leave a second mode, with a flat path and phi around 0. So this share of the proposals
 # reflect atanh phi, between 0 and the persistence that is usual for returns.
-_LEAPS, _MIRROR = 1 / 3, math.atanh(0.975)
+_LEAPS = 1 / 3
+_MIRROR = math.atanh(0.975)
 
 
 @summing_kernel
@@ -38,10 +39,15 @@ def _filter(
     squared change of x and a multiple of each x², so that a day's transition is a convolution.
     """
     days, points = filtered.shape
-    before, logs, taps = np.zeros(points + 2 * _JUMP), np.empty(points), np.empty(2 * _JUMP + 1)
-    total, scale = 0.5 * math.log(1 - phi**2), 1.0
+    before = np.zeros(points + 2 * _JUMP)
+    logs = np.empty(points)
+    taps = np.empty(2 * _JUMP + 1)
+    total = 0.5 * math.log(1 - phi**2)
+    scale = 1.0
     for t in range(days):
-        row, first, place = filtered[t], lowest[t], places[t]
+        row = filtered[t]
+        first = lowest[t]
+        place = places[t]
         pull = 0.5 * (1 - phi) * (1 if t == 0 or t == days - 1 else 1 - phi)
         for k in range(points):
             logs[k] = -pull * (first + SPACING * k) ** 2
@@ -64,7 +70,8 @@ def _filter(
             mass += row[k]
         for k in range(points):  # the floor keeps clear of denormal numbers, which are slow
             before[_JUMP + k] = max(row[k], 1e-100 * mass)
-        total, scale = total + log(mass), 1 / mass
+        total = total + log(mass)
+        scale = 1 / mass
     return total
 
 
@@ -72,14 +79,18 @@ def _filter(
 def _sample_back(phi: float, lowest: Floats, filtered: Floats, rng: np.random.Generator) -> Floats:
     """Draw x = h / sigma from the filtered weights."""
     days, points = filtered.shape
-    x, sums, start, stop = np.empty(days), np.empty(points), 0, points
+    x = np.empty(days)
+    sums = np.empty(points)
+    start = 0
+    stop = points
     for t in range(days - 1, -1, -1):
         total = 0.0
         for k in range(start, stop):
             change = x[t + 1] - lowest[t] - SPACING * k if t < days - 1 else 0.0
             total += filtered[t, k] * exp(-0.5 * phi * change**2)
             sums[k] = total
-        target, k = rng.random() * total, start
+        target = rng.random() * total
+        k = start
         while k < stop - 1 and sums[k] <= target:
             k += 1
         x[t], start, stop = lowest[t] + SPACING * k, max(k - _JUMP, 0), min(k + _JUMP + 1, points)
@@ -102,30 +113,39 @@ def move_on_lattice(
 
     A path that does not fit on the lattice is left as it is. No move leads to one either.
     """
-    days, lowest, previous = len(y), np.empty(len(y)), 0
+    days = len(y)
+    lowest = np.empty(len(y))
+    previous = 0
     for t in range(days):
         k = math.floor(h[t] / values[SIGMA] / SPACING + points / 2)
         if not 0 <= k < points or (t and abs(k - previous) > _JUMP):
             return False
-        lowest[t], previous = h[t] / values[SIGMA] - SPACING * k, k
+        lowest[t] = h[t] / values[SIGMA] - SPACING * k
+        previous = k
 
-    deviation, seen = math.sqrt(kappa * values[SIGMA_Z2]), np.flatnonzero(~np.isnan(y))
+    deviation = math.sqrt(kappa * values[SIGMA_Z2])
+    seen = np.flatnonzero(~np.isnan(y))
     table, low, width = tabulate(y, log_offset, values[W], deviation, mixture)
-    places, state = (y - low) / width, values.copy()
+    places = (y - low) / width
+    state = values.copy()
 
-    filtered, spare, height = np.empty((days, points)), np.empty((days, points)), -math.inf
+    filtered = np.empty((days, points))
+    spare = np.empty((days, points))
+    height = -math.inf
     for attempt in range(_PROPOSALS + 1):
         point = state.copy()
         if attempt:  # a random reach needs no tuning
             reach = math.exp(0.8 * rng.standard_normal()) * min(6 / math.sqrt(days), 0.4)
-            along, across = reach * rng.standard_normal(), reach * rng.standard_normal()
+            along = reach * rng.standard_normal()
+            across = reach * rng.standard_normal()
             if rng.random() < _LEAPS:
                 point[PHI] = math.tanh(_MIRROR - math.atanh(state[PHI]) + 2 * along)
                 point[SIGMA] *= math.exp(0.7 * across)
             else:
                 point[PHI] = math.tanh(math.atanh(state[PHI]) + 2 * along)
                 point[SIGMA] *= math.exp(0.7 * across - 0.4 * along)
-        phi, sigma = point[PHI], point[SIGMA]
+        phi = point[PHI]
+        sigma = point[SIGMA]
         new = log_prior(priors, point, np.int64(PHI), phi) + math.log((1 - phi**2) * sigma)
         if math.isfinite(new):
             new += _filter(phi, sigma / width, places, lowest, table, spare)
@@ -133,7 +153,8 @@ def move_on_lattice(
             state, height, filtered, spare = point, new, spare, filtered
         elif not attempt:
             return False
-    path, odds = state[SIGMA] * _sample_back(state[PHI], lowest, filtered, rng), 0.0
+    path = state[SIGMA] * _sample_back(state[PHI], lowest, filtered, rng)
+    odds = 0.0
     for sign, each in ((1, path), (-1, h)):
         errors = (y - each)[seen]
         exact = error_densities(errors, log_offset, values[W], deviation, mixture)

@@ -13,9 +13,12 @@ from ....models._numba.elementary import exp, log
 from ....models.arrays import Floats
 from .gibbs_path import SIGMA_Z2, W
 
-_MARGIN, _MOST_ENTRIES = 8.0, 4000  # of the table, beyond the range of y
+_MARGIN = 8.0  # by which the table reaches beyond the range of y
+_MOST_ENTRIES = 4000
 _MOST_BINS = 2000
-_BIN, _TERMS = 0.25, 14  # of a Taylor series: its width in standard deviations, and its length
+# The width of a Taylor series in standard deviations, and its length.
+_BIN = 0.25
+_TERMS = 14
 _FACTORS = np.array([1 / math.factorial(n) for n in range(_TERMS)])
 
 
@@ -24,11 +27,15 @@ def error_densities(
     errors: Floats, log_offset: float, share: float, deviation: float, mixture: Floats
 ) -> Floats:
     """The density of each error, up to a constant factor."""
-    size, totals = mixture.shape[1], np.zeros(len(errors))
+    size = mixture.shape[1]
+    totals = np.zeros(len(errors))
     for j in range(size + 1):
-        weight, mean, sharpness = share, log_offset, 0.5
+        weight = share
+        mean = log_offset
+        sharpness = 0.5
         if j < size:
-            weight, mean = (1 - share) * mixture[0, j] / deviation, mixture[1, j]
+            weight = (1 - share) * mixture[0, j] / deviation
+            mean = mixture[1, j]
             sharpness = 0.5 / deviation**2
         for t in range(len(errors)):
             exponent = -sharpness * (errors[t] - mean) ** 2
@@ -52,9 +59,12 @@ def _expanded_densities(
     exp(-d² / 2) * exp(-z² / 2) * exp(d * z). The series is that of the last factor. It is exact to
     rounding within five deviations of a cluster, and to 1e-11 within eight.
     """
-    series, terms, distances = np.zeros((_TERMS, bins)), np.empty(bins), np.empty(bins)
+    series = np.zeros((_TERMS, bins))
+    terms = np.empty(bins)
+    distances = np.empty(bins)
     for j in range(mixture.shape[1]):
-        weight, place = (1 - share) * mixture[0, j] / deviation, (mixture[1, j] - low) / deviation
+        weight = (1 - share) * mixture[0, j] / deviation
+        place = (mixture[1, j] - low) / deviation
         for b in range(bins):
             distances[b] = z = place - _BIN * (b + 0.5)
             terms[b] = max(weight * exp(max(-0.5 * z * z, -500.0)), 1e-250)
@@ -62,10 +72,12 @@ def _expanded_densities(
             for b in range(bins):
                 series[n, b] += terms[b]
                 terms[b] *= distances[b]
-    totals, offsets = np.empty(len(errors)), np.empty(len(errors))
+    totals = np.empty(len(errors))
+    offsets = np.empty(len(errors))
     for t in range(len(errors)):
         place = (errors[t] - low) * (1 / deviation)
-        own, total = np.uint64(place * (1 / _BIN)), 0.0
+        own = np.uint64(place * (1 / _BIN))
+        total = 0.0
         offsets[t] = d = place - _BIN * (own + 0.5)
         for n in range(_TERMS - 1, -1, -1):
             total = total * d + series[n, own] * _FACTORS[n]
@@ -79,9 +91,11 @@ def _expanded_densities(
 @inlined
 def _ends(x: Floats) -> tuple[float, float]:
     """The least and the greatest number, passing over NaN."""
-    low, high = math.inf, -math.inf
+    low = math.inf
+    high = -math.inf
     for t in range(len(x)):
-        low, high = x[t] if x[t] < low else low, x[t] if x[t] > high else high
+        low = x[t] if x[t] < low else low
+        high = x[t] if x[t] > high else high
     return low, high
 
 
@@ -90,7 +104,9 @@ def log_likelihood(
     errors: Floats, log_offset: float, kappa: float, values: Floats, mixture: Floats
 ) -> float:
     """The log-likelihood of errors without gaps, up to a constant."""
-    deviation, (low, high), total = math.sqrt(kappa * values[SIGMA_Z2]), _ends(errors), 0.0
+    deviation = math.sqrt(kappa * values[SIGMA_Z2])
+    (low, high) = _ends(errors)
+    total = 0.0
     bins = (high - low) / deviation / _BIN + 2
     if 0 < 4 * bins < len(errors):
         padded = (int(bins) + 15) // 16 * 16  # so that loops vectorise
@@ -110,7 +126,8 @@ def tabulate(
 ) -> tuple[Floats, float, float]:
     """The error's log density on a grid that does not depend on h, its first point and spacing."""
     low, high = _ends(y)
-    low, high = low - _MARGIN, high + _MARGIN
+    low = low - _MARGIN
+    high = high + _MARGIN
     width = max(0.15 * min(deviation, 1.0), (high - low) / _MOST_ENTRIES)
     table = np.empty(math.ceil((high - low) / width))
     for k in range(len(table)):
@@ -132,7 +149,9 @@ def look_up(table: Floats, place: float) -> float:
 @kernel
 def histogram(errors: Floats, width: float) -> Floats:
     """The mean and the count of each bin in use, and then empty ones, so that loops vectorise."""
-    sums, counts, used = np.zeros(_MOST_BINS), np.zeros(_MOST_BINS), 0
+    sums = np.zeros(_MOST_BINS)
+    counts = np.zeros(_MOST_BINS)
+    used = 0
     for error in errors:
         k = math.floor(error / width) % _MOST_BINS
         used, sums[k], counts[k] = used + (counts[k] == 0), sums[k] + error, counts[k] + 1
@@ -149,7 +168,8 @@ def binned_log_likelihood(
     binned: Floats, log_offset: float, kappa: float, values: Floats, mixture: Floats
 ) -> float:
     """The `log_likelihood` of a `histogram`."""
-    deviation, total = math.sqrt(kappa * values[SIGMA_Z2]), 0.0
+    deviation = math.sqrt(kappa * values[SIGMA_Z2])
+    total = 0.0
     densities = error_densities(binned[0], log_offset, values[W], deviation, mixture)
     for b in range(len(densities)):
         total += binned[1, b] * log(densities[b])

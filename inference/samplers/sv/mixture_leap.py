@@ -48,14 +48,20 @@ class Target(NamedTuple):
 @inner()
 def _unpack(point: Floats, priors: Priors, values: Floats, mixture: Floats, work: Floats) -> None:
     """Fill W, M, mu0, sigma_z2, the weights and atoms, and the sticks."""
-    size, rest, log_concentration = mixture.shape[1], 1.0, point[-2]
+    size = mixture.shape[1]
+    rest = 1.0
+    log_concentration = point[-2]
     values[W], values[M] = 1 / (1 + math.exp(-point[-3])), math.exp(log_concentration)
     values[MU0], values[SIGMA_Z2] = point[-4], priors.least_spread + math.exp(point[-1])
-    sticks, rates, taken, left = point[size:], work[RATE], work[TAKEN], work[LEFT]
+    sticks = point[size:]
+    rates = work[RATE]
+    taken = work[TAKEN]
+    left = work[LEFT]
     for j in range(size):
         rates[j] = exp(sticks[j] - log_concentration)
     for j in range(size):
-        r, left[j] = rates[j], exp(-rates[j])
+        r = rates[j]
+        left[j] = exp(-rates[j])
         series = r * (1 - r * (1 / 2 - r * (1 / 6 - r * (1 / 24 - r * (1 / 120)))))
         taken[j] = series if r < 0.005 else 1 - left[j]
     taken[size - 1] = 1.0
@@ -77,27 +83,38 @@ def _bell(z: Lanes) -> Lanes:
 @inner()
 def _share_out(target: Target, share: float, deviation: float) -> float:
     """Fill the clusters' moments, and give the expected number of errors in the zero component."""
-    errors, counts, heights, pulls = target.data[0], target.data[1], target.heights, target.pulls
-    work, stride, unit, in_zero = target.work, target.work.shape[1], 1 / deviation, 0.0
+    errors = target.data[0]
+    counts = target.data[1]
+    heights = target.heights
+    pulls = target.pulls
+    work = target.work
+    stride = target.work.shape[1]
+    unit = 1 / deviation
+    in_zero = 0.0
     for b in range(len(errors)):
         pulls[b] = share * exp(max(-0.5 * (errors[b] - target.log_offset) ** 2, -400.0))
     bins = len(errors)
     while bins and not counts[bins - 1]:
         bins -= 1
     for b in range(bins):
-        density, error = spread(0.0), spread(errors[b] * unit)
+        density = spread(0.0)
+        error = spread(errors[b] * unit)
         for j in range(0, stride, WIDTH):
             height = load(work, HEIGHT * stride + j) * _bell(error - load(work, PLACE * stride + j))
             store(heights, b * stride + j, height)
             density += height
         pull = counts[b] / (lanes.total(density) + pulls[b])
-        in_zero, pulls[b] = in_zero + pull * pulls[b], pull
+        in_zero = in_zero + pull * pulls[b]
+        pulls[b] = pull
     for j in range(0, stride, WIDTH):
         members = first = second = spread(0.0)
         place = load(work, PLACE * stride + j)
         for b in range(bins):
-            part, z = load(heights, b * stride + j) * repeat(pulls, b), errors[b] * unit - place
-            members, first, second = members + part, first + part * z, second + part * z * z
+            part = load(heights, b * stride + j) * repeat(pulls, b)
+            z = errors[b] * unit - place
+            members = members + part
+            first = first + part * z
+            second = second + part * z * z
         store(work, MEMBERS * stride + j, members)
         store(work, FIRST * stride + j, first)
         store(work, SECOND * stride + j, second)
@@ -116,8 +133,11 @@ def steer_mixture(x: Vector, target: Target, slope: Vector) -> float:
     for i in range(len(x)):
         point[i] = x[i] * scales[i]
     _unpack(point, priors, values, mixture, work)
-    share, concentration, variance = values[W], values[M], values[SIGMA_Z2]
-    deviation, between = math.sqrt(kappa * variance), (1 - kappa) * variance
+    share = values[W]
+    concentration = values[M]
+    variance = values[SIGMA_Z2]
+    deviation = math.sqrt(kappa * variance)
+    between = (1 - kappa) * variance
     for j in range(size):  # the floor keeps clear of denormal numbers, which are slow
         work[HEIGHT, j] = max(mixture[0, j], 1e-100) * ((1 - share) / deviation)
         work[PLACE, j] = point[j] * (1 / deviation)
@@ -125,20 +145,26 @@ def steer_mixture(x: Vector, target: Target, slope: Vector) -> float:
 
     total = call(priors.address, (values, priors.arrays, prior_slopes))
     total += (zeros + 1) * math.log(share) + math.log1p(-share) + point[-2] + point[-1]
-    apart, squares, misfit, mu0 = 0.0, 0.0, 0.0, values[MU0]
+    apart = 0.0
+    squares = 0.0
+    misfit = 0.0
+    mu0 = values[MU0]
     for j in range(size):
         apart += point[j] - mu0
         slope[j] = work[FIRST, j] * (1 / deviation) - (point[j] - mu0) * (1 / between)
         squares += (point[j] - mu0) ** 2 * (1 / between)
         misfit += work[SECOND, j] - work[MEMBERS, j]
     total -= 0.5 * (squares + size * math.log(variance))
-    later, pulls = work[MEMBERS, size - 1], 0.0
+    later = work[MEMBERS, size - 1]
+    pulls = 0.0
     for j in range(size - 2, -1, -1):
-        rate, members = work[RATE, j], work[MEMBERS, j]
+        rate = work[RATE, j]
+        members = work[MEMBERS, j]
         pull = rate * (members * work[LEFT, j] / work[TAKEN, j] - later)
         total += point[size + j] - rate * concentration
         slope[size + j] = pull + 1 - rate * concentration
-        later, pulls = later + members, pulls + pull
+        later = later + members
+        pulls = pulls + pull
     slope[-4] = prior_slopes[MU0] + apart / between
     slope[-3] = (prior_slopes[W] * share + in_zero + zeros + 1) * (1 - share) - (later + 1) * share
     slope[-2] = prior_slopes[M] * concentration + 1 - pulls
@@ -169,27 +195,40 @@ def leap(
 
     `fit` is their `binned_log_likelihood`. Gives the acceptance rate, and the fit afterwards.
     """
-    size, days, deviation, concentration = mixture.shape[1], binned[1].sum(), typical[0], typical[1]
-    point, scales, beyond = np.empty(2 * size + 3), np.empty(2 * size + 3), mixture[0, size - 1]
+    size = mixture.shape[1]
+    days = binned[1].sum()
+    deviation = typical[0]
+    concentration = typical[1]
+    point = np.empty(2 * size + 3)
+    scales = np.empty(2 * size + 3)
+    beyond = mixture[0, size - 1]
     step *= 0.6 + 0.4 * rng.random()
     tight = step / math.sqrt(max(days, 1.0))
     for j in range(size - 1, -1, -1):
         # Later sticks are lighter, so the data hold them less tightly.
         loose = min(tight * math.exp(j / (4 + 1.2 * concentration)), 0.3)
-        point[j], scales[j], scales[size + j] = mixture[1, j], loose * deviation, loose
+        point[j] = mixture[1, j]
+        scales[j] = loose * deviation
+        scales[size + j] = loose
         if j < size - 1:
             point[size + j] = math.log(values[M] * math.log1p(mixture[0, j] / beyond))
             beyond += mixture[0, j]
     point[-4], point[-3] = values[MU0], math.log(values[W] / (1 - values[W]))
     point[-2], point[-1] = math.log(values[M]), math.log(values[SIGMA_Z2] - priors.least_spread)
     scales[-4] = 0.2 * step * deviation * math.sqrt((1 - kappa) / kappa / size)
-    scales[-3], scales[-2], scales[-1] = 2 * tight, tight, 2 * tight
-    slope, momentum, x = np.empty(len(point)), np.empty(len(point)), point.copy()
+    scales[-3] = 2 * tight
+    scales[-2] = tight
+    scales[-1] = 2 * tight
+    slope = np.empty(len(point))
+    momentum = np.empty(len(point))
+    x = point.copy()
     for i in range(len(point)):
         momentum[i], x[i] = rng.standard_normal(), point[i] / scales[i]
 
     stride = lanes.padded(size)
-    new_values, new_mixture, bins = values.copy(), mixture.copy(), binned.shape[1]
+    new_values = values.copy()
+    new_mixture = mixture.copy()
+    bins = binned.shape[1]
     work = aligned(WORK_ROWS * stride).reshape(WORK_ROWS, stride)
     room = point, np.empty(len(values)), work, aligned(bins * stride), np.empty(bins)
     model = zeros, log_offset, kappa, priors, new_values, new_mixture

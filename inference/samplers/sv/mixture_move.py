@@ -20,7 +20,8 @@ from .mixture_leap import leap
 from .split_move import split_and_merge
 
 _LEAPS = 3  # several short ones, each with the clusters in a new order, do more than one long one
-_MOST_STEPS, _MOST_SPLITS = 120, 250
+_MOST_STEPS = 120
+_MOST_SPLITS = 250
 
 
 @kernel
@@ -45,9 +46,12 @@ def reshape_mixture(
     """
     # More days hold the mixture more tightly, and so need more steps and finer bins.
     root = math.sqrt(len(errors))
-    steps, splits = min(int(0.7 * root) + 4, _MOST_STEPS), min(int(1.7 * root), _MOST_SPLITS)
+    steps = min(int(0.7 * root) + 4, _MOST_STEPS)
+    splits = min(int(1.7 * root), _MOST_SPLITS)
     binned = histogram(errors, min(2 / math.sqrt(root), 0.35) * typical[0])
-    new_values, new_mixture, chances = values.copy(), mixture.copy(), 0.0
+    new_values = values.copy()
+    new_mixture = mixture.copy()
+    chances = 0.0
     first = rough = binned_log_likelihood(binned, log_offset, kappa, values, mixture)
     state = log_offset, kappa, priors, new_values, new_mixture
     for done in range(_LEAPS):

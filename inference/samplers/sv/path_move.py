@@ -22,7 +22,9 @@ from .gibbs_path import PHI, SIGMA, SIGMA_Z2, Priors, W
 from .mixture_density import log_likelihood, look_up, tabulate
 from .rescaling import CURVATURE, LINEAR, H, from_path, to_path, to_path_gradient
 
-_MOST_STEPS, _LARGEST_STEP, _TARGET_ACCEPT = 12, 0.7, 0.85
+_MOST_STEPS = 12
+_LARGEST_STEP = 0.7
+_TARGET_ACCEPT = 0.85
 
 
 class Guess(NamedTuple):
@@ -59,8 +61,12 @@ class Target(NamedTuple):
 @summing_kernel
 def _path_prior(phi: float, sigma: float, h: Floats, h_bar: Floats) -> tuple[float, float, float]:
     """The log prior of h, and its slopes in phi and sigma. That in h is added to `h_bar`."""
-    first, precision, later, later_bar = 1 - phi**2, 1 / sigma**2, h[1:], h_bar[1:]
-    squares, products = first * h[0] ** 2, phi * h[0] ** 2
+    first = 1 - phi**2
+    precision = 1 / sigma**2
+    later = h[1:]
+    later_bar = h_bar[1:]
+    squares = first * h[0] ** 2
+    products = phi * h[0] ** 2
     h_bar[0] -= first * h[0] * precision
     for t in range(len(later)):
         shock = later[t] - phi * h[t]
@@ -84,7 +90,9 @@ def steer_path(x: Vector, target: Target, slope: Vector) -> float:
         return -math.inf
     values[PHI], values[SIGMA], dynamics = phi, sigma, Dynamics(0.0, phi, sigma, math.inf, 0.0)
     work, total = to_path(dynamics, x[2:], sites, seen)
-    h_bar, prior_slopes, stretch = np.empty(len(h)), np.empty(len(values)), 1 / width
+    h_bar = np.empty(len(h))
+    prior_slopes = np.empty(len(values))
+    stretch = 1 / width
     for t in range(len(h)):
         h[t] = work[H, t]
         h_bar[t] = seen[t] * look_up(slopes, places[t] - stretch * work[H, t])
@@ -102,7 +110,9 @@ def steer_path(x: Vector, target: Target, slope: Vector) -> float:
 @kernel
 def _fit_sites(slopes: Floats, places: Floats, width: float, h: Floats, deviation: float) -> Floats:
     """For each day, the line that fits the slope of its log density best around this h."""
-    means, tilts, reach = np.zeros(len(slopes)), np.zeros(len(slopes)), deviation / width
+    means = np.zeros(len(slopes))
+    tilts = np.zeros(len(slopes))
+    reach = deviation / width
     for node, weight in ((-math.sqrt(3), 1 / 6), (0.0, 2 / 3), (math.sqrt(3), 1 / 6)):  # Hermite's
         for k in range(len(slopes)):
             value = weight * look_up(slopes, k + node * reach)
@@ -136,20 +146,27 @@ def move_path(
 
     `fit` is their present `log_likelihood`, and `density` the address of `steer_path`.
     """
-    days, (centre, root, path, deviation) = len(y), guess
-    within, level = math.sqrt(kappa * values[SIGMA_Z2]), dot(mixture[0], mixture[1])
+    days = len(y)
+    (centre, root, path, deviation) = guess
+    within = math.sqrt(kappa * values[SIGMA_Z2])
+    level = dot(mixture[0], mixture[1])
     table, low, width = tabulate(y, log_offset, values[W], within, mixture)
-    slopes, places, seen = np.empty(len(table) - 1), np.empty(days), np.empty(days)
+    slopes = np.empty(len(table) - 1)
+    places = np.empty(days)
+    seen = np.empty(days)
     for k in range(len(slopes)):  # each lies halfway between two entries
         slopes[k] = (table[k] - table[k + 1]) / width
-    new_values, new_h = values.copy(), np.empty(days)
+    new_values = values.copy()
+    new_h = np.empty(days)
     for t in range(days):
         places[t], seen[t] = (y[t] - low) / width - 0.5, not math.isnan(y[t])
         new_h[t] = path[t] - level
     sites = _fit_sites(slopes, places, width, new_h, deviation)
     target = Target(guess, sites, slopes, places, width, seen, priors, new_values, new_h)
 
-    x, slope, momentum = np.empty(days + 2), np.empty(days + 2), np.empty(days + 2)
+    x = np.empty(days + 2)
+    slope = np.empty(days + 2)
+    momentum = np.empty(days + 2)
     x[0] = (math.atanh(values[PHI]) - centre[0]) / root[0, 0]
     x[1] = (math.log(values[SIGMA]) - centre[1] - root[1, 0] * x[0]) / root[1, 1]
     u = from_path(Dynamics(0.0, values[PHI], values[SIGMA], math.inf, 0.0), h, sites, seen)
@@ -163,7 +180,8 @@ def move_path(
     odds += integrate(density, target, x, momentum, slope, steps, min(time / steps, step), True)
     if not math.isfinite(odds):
         return 0.0
-    errors, count = np.empty(days), 0
+    errors = np.empty(days)
+    count = 0
     for t in range(days):
         errors[count], count = y[t] - new_h[t], count + int(seen[t])
     odds += log_likelihood(errors[:count], log_offset, kappa, values, mixture)
@@ -181,7 +199,8 @@ class PathTuning:
 
     def __init__(self, values: Floats, mixture: Floats, h: Floats) -> None:
         point, path = self._coordinates(values, mixture, h)
-        self._covariance, self.step = np.eye(2) * min(40 / len(h), 0.2), 0.3
+        self._covariance = np.eye(2) * min(40 / len(h), 0.2)
+        self.step = 0.3
         self.guess = Guess(point, np.linalg.cholesky(self._covariance), path, 0.5)
 
     @staticmethod
@@ -192,8 +211,10 @@ class PathTuning:
     def learn(self, values: Floats, mixture: Floats, h: Floats, chance: float, done: int) -> None:
         """Take in the state after so many moves, and the last one's acceptance rate."""
         point, path = self._coordinates(values, mixture, h)
-        old, gain = self.guess, 3 / (done + 12)  # which forgets the start quickly
-        point, path = point - old.centre, path - old.path
+        old = self.guess
+        gain = 3 / (done + 12)  # which forgets the start quickly
+        point = point - old.centre
+        path = path - old.path
         # A rare trip of phi towards 1 would widen the guess until steps elsewhere are unstable.
         distance = np.linalg.norm(np.linalg.solve(old.root, point))
         point *= 2.5 / max(distance, 2.5)

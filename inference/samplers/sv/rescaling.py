@@ -28,22 +28,32 @@ _log_joint = log_joint.compiled  # as other kernels call it
 @summing_kernel
 def to_path(dynamics: Dynamics, u: Floats, sites: Floats, seen: Floats) -> tuple[Floats, float]:
     """Make the path from u. Give `work`, and the log Jacobian."""
-    (level, phi, sigma, _, rho), work = dynamics, np.empty((WORK_ROWS, len(u)))
+    (level, phi, sigma, _, rho) = dynamics
+    work = np.empty((WORK_ROWS, len(u)))
     h = work[H]
-    drift, carry, variance = work[DRIFT], work[CARRY], work[VARIANCE]
-    precision, shift, shrink, spread = work[PRECISION], work[SHIFT], work[SHRINK], work[SPREAD]
-    drift[0], carry[0], variance[0] = level, 0.0, sigma**2 / (1 - phi**2)
+    drift = work[DRIFT]
+    carry = work[CARRY]
+    variance = work[VARIANCE]
+    precision = work[PRECISION]
+    shift = work[SHIFT]
+    shrink = work[SHRINK]
+    spread = work[SPREAD]
+    drift[0] = level
+    carry[0] = 0.0
+    variance[0] = sigma**2 / (1 - phi**2)
     for t in range(len(seen) - 1):
         drift[t + 1] = level * (1 - phi) + rho * sigma * sites[Z_INTERCEPT, t]
         carry[t + 1] = phi + rho * sigma * sites[Z_SLOPE, t]
         variance[t + 1] = sigma**2 * (1 - rho**2 * seen[t])
-    known, pull = 0.0, 0.0
+    known = 0.0
+    pull = 0.0
     for t in range(len(seen) - 1, -1, -1):
         precision[t] = known = known + sites[CURVATURE, t]
         shift[t] = pull = pull + sites[LINEAR, t]
         shrink[t] = factor = 1 / (1 + variance[t] * known)
         known, pull = carry[t] ** 2 * known * factor, carry[t] * factor * (pull - known * drift[t])
-    total, last = 0.0, 0.0
+    total = 0.0
+    last = 0.0
     for t in range(len(seen)):
         spread[t] = math.sqrt(variance[t] * shrink[t])
         total += log(spread[t])
@@ -56,11 +66,13 @@ def to_path(dynamics: Dynamics, u: Floats, sites: Floats, seen: Floats) -> tuple
 @kernel
 def from_path(dynamics: Dynamics, h: Floats, sites: Floats, seen: Floats) -> Floats:
     """Invert `to_path`."""
-    u, last = np.zeros(len(h)), 0.0
+    u = np.zeros(len(h))
+    last = 0.0
     work = to_path(dynamics, u, sites, seen)[0]
     for t in range(len(h)):
         apart = h[t] - work[H, t]
-        u[t], last = (apart - work[SHRINK, t] * work[CARRY, t] * last) / work[SPREAD, t], apart
+        u[t] = (apart - work[SHRINK, t] * work[CARRY, t] * last) / work[SPREAD, t]
+        last = apart
     return u
 
 
@@ -69,24 +81,40 @@ def to_path_gradient(
     dynamics: Dynamics, u: Floats, sites: Floats, seen: Floats, work: Floats, h_bar: Floats
 ) -> tuple[Dynamics, Floats]:
     """Pull the gradient in h, and that of the log Jacobian, back to the parameters and to u."""
-    (level, phi, sigma, _, rho), h, u_bar, carried = dynamics, work[H], np.empty(len(u)), 0.0
+    (level, phi, sigma, _, rho) = dynamics
+    h = work[H]
+    u_bar = np.empty(len(u))
+    carried = 0.0
     for t in range(len(seen) - 1, -1, -1):
         h_bar[t] = carried = h_bar[t] + carried
         carried *= work[SHRINK, t] * work[CARRY, t]
-    known_bar, pull_bar, last = 0.0, 0.0, 0.0
-    level_bar, phi_bar, lever_bar, log_variance_bar, seen_bar = 0.0, 0.0, 0.0, 0.0, 0.0
+    known_bar = 0.0
+    pull_bar = 0.0
+    last = 0.0
+    level_bar = 0.0
+    phi_bar = 0.0
+    lever_bar = 0.0
+    log_variance_bar = 0.0
+    seen_bar = 0.0
     for t in range(len(seen)):
-        d, f, v, k = work[DRIFT, t], work[CARRY, t], work[VARIANCE, t], work[SHRINK, t]
-        known, pull, own = work[PRECISION, t], work[SHIFT, t], h_bar[t]
+        d = work[DRIFT, t]
+        f = work[CARRY, t]
+        v = work[VARIANCE, t]
+        k = work[SHRINK, t]
+        known = work[PRECISION, t]
+        pull = work[SHIFT, t]
+        own = h_bar[t]
         u_bar[t] = own * work[SPREAD, t]
-        root_bar, rest = 0.5 * (u_bar[t] * u[t] + 1), pull - known * d
+        root_bar = 0.5 * (u_bar[t] * u[t] + 1)
+        rest = pull - known * d
         log_k_bar = root_bar + k * (own * (d + f * last + v * pull) + pull_bar * f * rest)
         log_k_bar += known_bar * (k * f * f * known)
         log_v_bar = root_bar + v * k * (own * pull - log_k_bar * known)
         d_bar = k * (own - pull_bar * f * known)
         f_bar = k * (own * last + 2 * known_bar * f * known + pull_bar * rest)
         known_bar = known_bar * (k * f * f) - k * (pull_bar * f * d + log_k_bar * v)
-        pull_bar, last = k * (own * v + pull_bar * f), h[t]
+        pull_bar = k * (own * v + pull_bar * f)
+        last = h[t]
         log_variance_bar += log_v_bar
         if t:
             level_bar += d_bar * (1 - phi)
@@ -94,7 +122,8 @@ def to_path_gradient(
             lever_bar += d_bar * sites[Z_INTERCEPT, t - 1] + f_bar * sites[Z_SLOPE, t - 1]
             seen_bar += log_v_bar * seen[t - 1]
         else:
-            level_bar, phi_bar = d_bar, log_v_bar * 2 * phi / (1 - phi**2)
+            level_bar = d_bar
+            phi_bar = log_v_bar * 2 * phi / (1 - phi**2)
     sigma_bar = lever_bar * rho + 2 * log_variance_bar / sigma
     rho_bar = lever_bar * sigma - seen_bar * 2 * rho / (1 - rho**2)
     return Dynamics(level_bar, phi_bar, sigma_bar, 0.0, rho_bar), u_bar
@@ -135,7 +164,8 @@ def paths_of(
     zero_width: float,
 ) -> Stack:
     """For each row of u: h, the slope in it of each day's own density, and z."""
-    out, flat = np.empty((3, *u.shape)), returns.reshape(len(returns))
+    out = np.empty((3, *u.shape))
+    flat = returns.reshape(len(returns))
     for k in range(len(u)):
         level, phi, sigma, nu, rho = dynamics[k]
         h = to_path(Dynamics(level, phi, sigma, nu, rho), u[k], sites, seen[0])[0][H]

@@ -15,7 +15,8 @@ from .gibbs import GibbsChain
 from .hamiltonian import PathChain
 from .nuts import PlainNuts
 
-_DRAWS, _FURTHER_RUNS = 1000, 3
+_DRAWS = 1000
+_FURTHER_RUNS = 3
 _MOST_STATES = 25_000_000  # chains × draws × days of h that a fit keeps, as float32: 100 MB
 _NUTS_TUNE = 1000
 _NUTS_ACCEPT = 0.9

@@ -39,8 +39,11 @@ def _partners(
 
     That is the density of the pair's gap and of the log odds of its weights.
     """
-    weights, atoms, total = clusters[0], clusters[1], 0.0
-    weight, atom = weights[heavy], atoms[heavy]
+    weights = clusters[0]
+    atoms = clusters[1]
+    total = 0.0
+    weight = weights[heavy]
+    atom = atoms[heavy]
     for k in range(len(chances)):
         share = weights[k] / (weights[k] + weight)
         precision = _gap_precision(share, weights[k] + weight, days, within, between)
@@ -55,7 +58,8 @@ def _pick(chances: Floats, target: float) -> int:
     """The entry at which the running sum passes the target."""
     k = 0
     while k < len(chances) - 1 and target >= chances[k]:
-        target, k = target - chances[k], k + 1
+        target = target - chances[k]
+        k = k + 1
     return k
 
 
@@ -70,7 +74,10 @@ def _refit(
     trial: Floats,
 ) -> float:
     """Fill the densities with one pair's weights and atoms replaced, and give the log's change."""
-    errors, counts, sharpness, total = binned[0], binned[1], -0.5 / within, 0.0
+    errors = binned[0]
+    counts = binned[1]
+    sharpness = -0.5 / within
+    total = 0.0
     for b in range(len(errors)):
         change = new[0] * exp(max(sharpness * (errors[b] - new[1]) ** 2, -500.0))
         change += new[2] * exp(max(sharpness * (errors[b] - new[3]) ** 2, -500.0))
@@ -98,14 +105,20 @@ def _apart(array: Floats) -> Floats:
 @kernel
 def _race(clusters: Floats, finish: float, rng: np.random.Generator) -> None:
     """Put the clusters in the order of a race that all finish before the last one does."""
-    weights, atoms, times = clusters[0], clusters[1], np.empty(clusters.shape[1] - 1)
+    weights = clusters[0]
+    atoms = clusters[1]
+    times = np.empty(clusters.shape[1] - 1)
     for j in range(len(times)):
-        weight, atom, at = weights[j], atoms[j], j
+        weight = weights[j]
+        atom = atoms[j]
+        at = j
         time = -math.log1p(rng.random() * math.expm1(-weight * finish)) / weight
         while at and times[at - 1] > time:
             times[at], weights[at], atoms[at] = times[at - 1], weights[at - 1], atoms[at - 1]
             at -= 1
-        times[at], weights[at], atoms[at] = time, weight, atom
+        times[at] = time
+        weights[at] = weight
+        atoms[at] = atom
 
 
 @kernel
@@ -119,15 +132,22 @@ def split_and_merge(
     rng: np.random.Generator,
 ) -> float:
     """Move all clusters but the last, and give the gain in the log-likelihood of a `histogram`."""
-    size, days, mu0, gained = clusters.shape[1] - 1, binned[1].sum(), values[MU0], 0.0
+    size = clusters.shape[1] - 1
+    days = binned[1].sum()
+    mu0 = values[MU0]
+    gained = 0.0
     if size < 2:
         return gained
-    whole, finish = 0.0, rng.standard_exponential() / clusters[0, size]
+    whole = 0.0
+    finish = rng.standard_exponential() / clusters[0, size]
     for j in range(size - 1, -1, -1):
         whole += clusters[0, j]
         finish += rng.standard_exponential() / (whole + clusters[0, size])
-    within, between = kappa * values[SIGMA_Z2], (1 - kappa) * values[SIGMA_Z2]
-    weights, atoms, height = clusters[0, :size], clusters[1], (1 - values[W]) / math.sqrt(within)
+    within = kappa * values[SIGMA_Z2]
+    between = (1 - kappa) * values[SIGMA_Z2]
+    weights = clusters[0, :size]
+    atoms = clusters[1]
+    height = (1 - values[W]) / math.sqrt(within)
     densities = _apart(
         error_densities(binned[0], log_offset, values[W], math.sqrt(within), clusters)
     )
@@ -135,9 +155,11 @@ def split_and_merge(
     chances = np.empty(size)
 
     for _ in range(steps):
-        heavy, splitting = _pick(weights, rng.random() * whole), rng.random() < 0.5
+        heavy = _pick(weights, rng.random() * whole)
+        splitting = rng.random() < 0.5
         if splitting:
-            other, partners = (heavy + 1 + int(rng.random() * (size - 1))) % size, 0.0
+            other = (heavy + 1 + int(rng.random() * (size - 1))) % size
+            partners = 0.0
         else:
             partners = _partners(clusters, heavy, days, within, between, chances)
             other = _pick(chances, rng.random() * partners)

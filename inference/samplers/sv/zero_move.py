@@ -30,7 +30,8 @@ _NEAR = 4.0
 @kernel
 def _path_sums(h: Floats) -> Floats:
     """For h[t]², h[t] * h[t-1] and the inner h[t]²: the sums, as polynomials in a shift of h."""
-    sums, days = np.zeros((3, 3)), len(h)
+    sums = np.zeros((3, 3))
+    days = len(h)
     for t in range(days):
         for row in range(3):
             if row == 0 or (t and (row == 1 or t < days - 1)):
@@ -44,7 +45,8 @@ def _path_sums(h: Floats) -> Floats:
 @kernel
 def _log_shared(priors: Priors, values: Floats, shift: float, sums: Floats) -> float:
     """The log prior of the path and the parameters, by atanh phi and log W."""
-    phi, squares = values[PHI], 0.0
+    phi = values[PHI]
+    squares = 0.0
     for row, factor in enumerate((1.0, -2 * phi, phi**2)):
         squares += factor * (sums[row, 0] + shift * (sums[row, 1] + shift * sums[row, 2]))
     total = log_prior(priors, values, np.int64(MU0), values[MU0] - shift)
@@ -76,21 +78,26 @@ def _chance_placed(weight: float, rests: Floats) -> float:
 @kernel
 def _place(clusters: Floats, chosen: int, rests: Floats, rng: np.random.Generator) -> None:
     """Draw the position of a cluster among the sticks, given its weight."""
-    weight, atom = clusters[0, chosen], clusters[1, chosen]
-    target, position, chance = rng.random() * _chance_placed(weight, rests), -1, 0.0
+    weight = clusters[0, chosen]
+    atom = clusters[1, chosen]
+    target = rng.random() * _chance_placed(weight, rests)
+    position = -1
+    chance = 0.0
     while chance <= target and position < len(rests) - 1:
         position += 1
         chance += (1 - chance) * weight / (rests[position] + weight)
     step = 1 if position > chosen else -1
     for j in range(chosen, position, step):
         clusters[0, j], clusters[1, j] = clusters[0, j + step], clusters[1, j + step]
-    clusters[0, position], clusters[1, position] = weight, atom
+    clusters[0, position] = weight
+    clusters[1, position] = atom
 
 
 @summing_kernel
 def _add(totals: Floats, errors: Floats, weight: float, mean: float, deviation: float) -> None:
     """Add a component to the densities."""
-    height, sharpness = weight / deviation, 0.5 / deviation**2
+    height = weight / deviation
+    sharpness = 0.5 / deviation**2
     for t in range(len(errors)):
         exponent = -sharpness * (errors[t] - mean) ** 2
         totals[t] += height * exp(exponent if exponent > -500.0 else -500.0)
@@ -119,8 +126,11 @@ def _propose(
 
     Last comes the log ratio of the backward proposal's density to this one's.
     """
-    kind, size = rng.random(), math.exp(0.7 * rng.standard_normal())
-    a, b, c = size * rng.standard_normal(), size * rng.standard_normal(), rng.standard_normal()
+    kind = rng.random()
+    size = math.exp(0.7 * rng.standard_normal())
+    a = size * rng.standard_normal()
+    b = size * rng.standard_normal()
+    c = rng.standard_normal()
     if kind < 0.3:  # they change roles
         return 0.3 * a - odds, place + 0.2 * b, atom + 0.2 * size * c, 0.0
     if kind < 0.6:
@@ -145,16 +155,27 @@ def trade_zeros(
     rng: np.random.Generator,
 ) -> None:
     """Move W, phi, the mixture and the mean of h, given errors without gaps."""
-    size, state, clusters, shift = mixture.shape[1], values.copy(), mixture.copy(), 0.0
+    size = mixture.shape[1]
+    state = values.copy()
+    clusters = mixture.copy()
+    shift = 0.0
     deviation = math.sqrt(kappa * values[SIGMA_Z2])
-    mu0, between = values[MU0], math.sqrt((1 - kappa) * values[SIGMA_Z2])
+    mu0 = values[MU0]
+    between = math.sqrt((1 - kappa) * values[SIGMA_Z2])
     # Bins and `near` are measured from the least error, so that a shift leaves them as they are.
-    least, sums, rests = errors.min(), _path_sums(h), np.empty(size - 1)
-    binned, near = histogram(errors - least, 0.3 * min(deviation, 1.0)), least + _NEAR
-    centres, counts = binned[0] + least, binned[1]
+    least = errors.min()
+    sums = _path_sums(h)
+    rests = np.empty(size - 1)
+    binned = histogram(errors - least, 0.3 * min(deviation, 1.0))
+    near = least + _NEAR
+    centres = binned[0] + least
+    counts = binned[1]
     densities = error_densities(centres, log_offset, state[W], deviation, mixture)
-    fit, shared = _log_sum(densities, counts), _log_shared(priors, state, shift, sums)
-    first_fit, trial, point = fit, densities.copy(), state.copy()
+    fit = _log_sum(densities, counts)
+    shared = _log_shared(priors, state, shift, sums)
+    first_fit = fit
+    trial = densities.copy()
+    point = state.copy()
     for j in range(size):
         clusters[0, j] *= 1 - state[W]
 
@@ -162,11 +183,14 @@ def trade_zeros(
         favours = 0.0
         for j in range(size - 1):
             favours += _FAVOUR if clusters[1, j] < near else 1.0
-        target, chosen = rng.random() * favours, -1
+        target = rng.random() * favours
+        chosen = -1
         while target >= 0 and chosen < size - 2:
             chosen += 1
             target -= _FAVOUR if clusters[1, chosen] < near else 1.0
-        weight, atom, place = clusters[0, chosen], clusters[1, chosen], log_offset + shift
+        weight = clusters[0, chosen]
+        atom = clusters[1, chosen]
+        place = log_offset + shift
         odds, new_atom, new_place, gain = _propose(
             math.log(state[W] / weight), atom, place, mu0, between, rng
         )
@@ -175,7 +199,8 @@ def trade_zeros(
         point[PHI] = math.tanh(math.atanh(state[PHI]) + 0.25 * rng.standard_normal() * rng.random())
         if not min(point[W], new_weight) > 1e-290:
             continue
-        old, new = _FAVOUR if atom < near else 1.0, _FAVOUR if new_atom < near else 1.0
+        old = _FAVOUR if atom < near else 1.0
+        new = _FAVOUR if new_atom < near else 1.0
         _rests(clusters, chosen, rests)
         placed = _chance_placed(new_weight, rests) / _chance_placed(weight, rests)
         gain += math.log(placed * new / old * favours / (favours + new - old))
@@ -191,7 +216,8 @@ def trade_zeros(
         if math.log(rng.random()) < gain + new_shared - shared + new_fit - fit:
             densities, trial, fit, shared = trial, densities, new_fit, new_shared
             state[W], state[PHI], shift = point[W], point[PHI], new_place - log_offset
-            clusters[0, chosen], clusters[1, chosen] = new_weight, new_atom
+            clusters[0, chosen] = new_weight
+            clusters[1, chosen] = new_atom
             _place(clusters, chosen, rests, rng)
 
     for j in range(size):

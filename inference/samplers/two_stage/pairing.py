@@ -38,7 +38,8 @@ def daily_scores(coordinates: Floats, terms: Floats) -> Floats:
 def matched_orders(coordinates: list[Floats], scores: list[Floats], chains: int) -> list[Integers]:
     """For each margin, the order in which to take its draws. None leaves its half of a chain."""
     basis = np.hstack([_orthonormal(own) for own in scores])
-    sizes, draws = [own.shape[1] for own in coordinates], len(coordinates[0])
+    sizes = [own.shape[1] for own in coordinates]
+    draws = len(coordinates[0])
     blocks = [
         block
         for chain in np.split(np.arange(draws), chains)

@@ -38,7 +38,8 @@ from .pairing import daily_scores, matched_orders, spherical
 from .smoothing import smoothed
 
 # The response is computed at this many draws, or at so many for each parameter of the margins.
-_PROBES, _PROBES_PER_PARAMETER = 100, 3
+_PROBES = 100
+_PROBES_PER_PARAMETER = 3
 # Parameters of the dependence (seven series) up to which a user's own settings bring NUTS.
 _MOST_FOR_NUTS = 30
 # For split HMC. A few parameters are further from normal than many, and need shorter steps.
@@ -75,7 +76,8 @@ class _Margin:
 
 def run(model: JointModel, sample: Observations, settings: Settings) -> Posterior:
     """Draw from the cut posterior of a joint model."""
-    rng, held = np.random.default_rng(settings.seed), _shared_at_mode(model, sample)
+    rng = np.random.default_rng(settings.seed)
+    held = _shared_at_mode(model, sample)
     margins = _sample_margins(model.margin_models(sample), held, sample, settings, rng)
     return _joined(model, sample, margins, settings, rng)
 
@@ -87,8 +89,10 @@ def run_beside(
 
     If the settings are `quick`, the dependence too tries a cheaper sampler before NUTS.
     """
-    rng, held = np.random.default_rng(settings.seed), _shared_at_mode(model, sample)
-    models, columns = model.margin_models(sample), [sample.column(i) for i in range(2)]
+    rng = np.random.default_rng(settings.seed)
+    held = _shared_at_mode(model, sample)
+    models = model.margin_models(sample)
+    columns = [sample.column(i) for i in range(2)]
     own = replace(settings, seed=int(rng.integers(2**62)))
     posteriors = first, _sample_margin(models[1], columns[1], held[1], own)
     parts = zip(models, columns, posteriors, strict=True)
@@ -165,7 +169,8 @@ def _shared_at_mode(model: JointModel, sample: Observations) -> list[Draws]:
 
     Each would otherwise fit its variances to tails of its own, which the joint law then replaces.
     """
-    data, series = model.dependence_data(sample), range(len(sample.names))
+    data = model.dependence_data(sample)
+    series = range(len(sample.names))
     if not model.define_shared(Declare(lambda parameter: parameter.start), data):
         return [{} for _ in series]
     density = Density(model, sample)
@@ -188,7 +193,8 @@ class _Watch(Progress):
 def _sample_margin(
     margin: Model, column: Observations, fixed: Draws, settings: Settings
 ) -> Posterior:
-    name, options = margin.sampler(column, None), {"fixed": fixed} if fixed else {}
+    name = margin.sampler(column, None)
+    options = {"fixed": fixed} if fixed else {}
     posterior = run_sampler(name, margin, column, settings, **options)
     shape = posterior.chains, posterior.draws.sizes["draw"]
     posterior.draws.update(dataset({key: ((), np.full(shape, x)) for key, x in fixed.items()}))
@@ -203,8 +209,10 @@ def _sample_margins(
     rng: np.random.Generator,
 ) -> list[_Margin]:
     columns = [sample.column(i) for i in range(len(margins))]
-    seeds, watch = rng.integers(2**62, size=len(margins)).tolist(), _Watch()
-    cores, done = settings.cores or available_cores(), dict[int, Posterior]()
+    seeds = rng.integers(2**62, size=len(margins)).tolist()
+    watch = _Watch()
+    cores = settings.cores or available_cores()
+    done = dict[int, Posterior]()
     settings = replace(settings, quick=settings.by_default)
 
     def run(i: int, cores: int) -> None:
@@ -247,7 +255,9 @@ def _sample_dependence(
     density: Density, settings: Settings, rng: np.random.Generator, hasty: bool = False
 ) -> tuple[Posterior, Floats, Whitening]:
     """Give the posterior at fixed innovations, its draws in free coordinates, and their shape."""
-    runs, settings = [], replace(settings, derive=lambda _: None)  # those need the margins too
+    runs = []
+    # The derived quantities need the margins too.
+    settings = replace(settings, derive=lambda _: None)
 
     def finish(free: Floats, stats: xr.Dataset) -> Posterior:
         runs.append(free)
@@ -303,7 +313,8 @@ def _responses(
     settings: Settings,
 ) -> Floats:
     """How far each set of innovations moves the posterior: its covariance times the new slope."""
-    centre, factor = whitening.centre, whitening.factor
+    centre = whitening.centre
+    factor = whitening.factor
     slopes = in_threads(lambda z: density_at(z)(centre)[1], innovations, cores=settings.cores)
     return (np.array(slopes) - density(centre)[1]) @ factor.T @ factor
 
@@ -311,7 +322,9 @@ def _responses(
 def _orders(margins: list[_Margin], chains: int) -> list[Integers]:
     """How to pair the draws. A margin with latent states, whose filter is slow, is left alone."""
     orders = [np.arange(chains * margin.length) for margin in margins]
-    rows, coordinates, scores = thinned(len(orders[0]), 2 * _PROBES), {}, []
+    rows = thinned(len(orders[0]), 2 * _PROBES)
+    coordinates = {}
+    scores = []
     for i, margin in enumerate(margins):
         if not margin.model.latent:
             coordinates[i] = spherical(margin.features())
@@ -329,7 +342,8 @@ def _extended(responses: Floats, known: Floats, wanted: Floats, rng: np.random.G
 
     What a line does not explain, as the part of latent states, is dealt out at random.
     """
-    centre, spread = wanted.mean(axis=0), wanted.std(axis=0)
+    centre = wanted.mean(axis=0)
+    spread = wanted.std(axis=0)
     known, wanted = (np.insert((x - centre) / spread, 0, 1.0, axis=1) for x in (known, wanted))
     slopes = np.linalg.lstsq(known, responses)[0]
     return wanted @ slopes + rng.choice(responses - known @ slopes, len(wanted))
@@ -347,7 +361,8 @@ def _stretched(data: xr.Dataset, length: int) -> xr.Dataset:
 def _labelled(
     model: JointModel, sample: Observations, draws: Draws, margins: list[_Margin]
 ) -> xr.Dataset:
-    variables, arrays = model.variables(sample), {}
+    variables = model.variables(sample)
+    arrays = {}
     parts = [margin.posterior.draws for margin in margins]
     coords = variables.coords | {"series": sample.names}
     for name, values in draws.items():
@@ -373,7 +388,8 @@ def _assembled(
     second: Posterior,
 ) -> Posterior:
     """Each stage is judged on its own too, as pairing the draws could hide its faults."""
-    length, stages = draws.sizes["draw"], [*(margin.posterior for margin in margins), second]
+    length = draws.sizes["draw"]
+    stages = [*(margin.posterior for margin in margins), second]
     stats = _stretched(second.stats, length)
     diverging = np.zeros(stats["diverging"].shape, bool)
     for stage in stages:
@@ -392,7 +408,8 @@ def _assembled(
     sampler = f"{first} for the margins, then {second.draws.attrs['sampler']} for the dependence"
     draws.attrs.update(second.draws.attrs, stages=2, sampler=sampler)
     whole = [str(name) for name, x in draws.items() if name in parameters or x.notnull().all()]
-    problems, notes = remarks(lambda s: s.diagnostics().problems), remarks(lambda s: s.notes)
+    problems = remarks(lambda s: s.diagnostics().problems)
+    notes = remarks(lambda s: s.notes)
     posterior = Posterior(draws, stats, tuple(n for n in whole if n in judged), problems, notes)
     apart, paired = (
         min(part.convergence[["ess_bulk", "ess_tail"]].min(axis=None) for part in parts)

@@ -23,7 +23,9 @@ from ...dcc.weights import row_at
 from ...parameters import Declare
 from ..archimedean import Archimedean
 
-_TERMS, _THETAS = 16, 48  # of Hermite's series, and of Chebyshev's in theta
+# The lengths of Hermite's series, and of Chebyshev's in theta.
+_TERMS = 16
+_THETAS = 48
 _ROOTS = np.sqrt(np.arange(_TERMS + 2.0))
 # The errors at which a law's scores are needed, and the trapezoid rule's weights for them.
 _REACH = np.linspace(-1, 1, 141)
@@ -58,13 +60,16 @@ def _hermite(scores: Floats) -> Floats:
 @cache
 def moment_table(kind: type[Archimedean], survival: bool) -> Floats:
     """The Chebyshev coefficients of G, from a quadrature over two independent normals."""
-    span, nodes = span_of(kind), chebyshev.chebpts1(_THETAS)
+    span = span_of(kind)
+    nodes = chebyshev.chebpts1(_THETAS)
     copula = kind(span.independence + span.scale * np.tan(span.centre + span.half * nodes))
-    logs, weights = log_ndtr(_SCORES), softmax(-(_SCORES**2) / 2)
+    logs = log_ndtr(_SCORES)
+    weights = softmax(-(_SCORES**2) / 2)
     with np.errstate(divide="ignore", over="ignore"):
         given = copula._log_inverse(-logs[:, None, None])
         depths = copula._depth(copula._at_slope_ratio(logs[:, None], given))
-    sign, second = -1 if survival else 1, np.clip(ndtri_exp(-np.abs(depths)), -10, 10)
+    sign = -1 if survival else 1
+    second = np.clip(ndtri_exp(-np.abs(depths)), -10, 10)
     expected = np.einsum("j,ijtm->itm", weights, _hermite(sign * second))
     moments = np.einsum("ik,itm->tkm", weights[:, None] * _hermite(sign * _SCORES), expected)
     moments = (moments + moments.swapaxes(1, 2)) / 2
@@ -75,10 +80,14 @@ def moment_table(kind: type[Archimedean], survival: bool) -> Floats:
 @summing_kernel
 def _moments(theta: float, table: Floats, span: Span) -> Floats:
     """G, and its slope in theta."""
-    ratio, out = (theta - span.independence) / span.scale, np.zeros((2, _TERMS, _TERMS))
+    ratio = (theta - span.independence) / span.scale
+    out = np.zeros((2, _TERMS, _TERMS))
     x = (math.atan(ratio) - span.centre) / span.half
     rate = 1 / (span.half * span.scale * (1 + ratio * ratio))
-    value, before, slope, slope_before = 1.0, x, 0.0, rate
+    value = 1.0
+    before = x
+    slope = 0.0
+    slope_before = rate
     for degree in range(len(table)):
         for k in range(_TERMS):
             for m in range(_TERMS):
@@ -98,7 +107,8 @@ def _weighted_hermite(scores: Floats, series: int, out: Floats) -> None:
     for j in range(len(own)):
         out[0, j], out[1, j] = 0.0, _WIDTHS[j] * exp(-0.5 * own[j] ** 2) / math.sqrt(2 * math.pi)
     for k in range(1, _TERMS + 1):
-        lower, inverse = _ROOTS[k - 1], 1 / _ROOTS[k]
+        lower = _ROOTS[k - 1]
+        inverse = 1 / _ROOTS[k]
         for j in range(len(own)):
             out[k + 1, j] = (own[j] * out[k, j] - lower * out[k - 1, j]) * inverse
 
@@ -111,8 +121,11 @@ def covariance(scores: Matrix, theta: float, table: Stack, span: Span) -> tuple[
     `scores` holds the score of each error of `GRID`, by node and series. By parts, the coefficient
     of h_k is the integral of φ(score) h_(k-1)(score) / sqrt(k) over the errors.
     """
-    n, g = scores.shape[1], _moments(theta, table, span)[0]
-    v, c, work = np.zeros((1, row_at(n))), np.zeros((n, _TERMS)), np.empty((_TERMS + 2, len(GRID)))
+    n = scores.shape[1]
+    g = _moments(theta, table, span)[0]
+    v = np.zeros((1, row_at(n)))
+    c = np.zeros((n, _TERMS))
+    work = np.empty((_TERMS + 2, len(GRID)))
     for i in range(n):
         _weighted_hermite(scores, i, work)
         for k in range(_TERMS):
@@ -141,8 +154,12 @@ def covariance_gradient(
     v_bar: Matrix,
 ) -> tuple[Matrix, float]:
     """The gradients in the scores and in theta."""
-    n, g, c, theta_bar = scores.shape[1], _moments(theta, table, span), result[1], 0.0
-    scores_bar, work = np.zeros(scores.shape), np.empty((_TERMS + 2, len(GRID)))
+    n = scores.shape[1]
+    g = _moments(theta, table, span)
+    c = result[1]
+    theta_bar = 0.0
+    scores_bar = np.zeros(scores.shape)
+    work = np.empty((_TERMS + 2, len(GRID)))
     for i in range(n):
         others = np.zeros(_TERMS)
         for j in range(n):

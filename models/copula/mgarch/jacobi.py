@@ -14,7 +14,8 @@ _NEGLIGIBLE = 1e-24  # of the sum of squares off the diagonal
 
 @inner(inline=True)
 def _turn(array: Floats, first: int, second: int, cosine: Lanes, sine: Lanes) -> None:
-    x, y = load(array, first), load(array, second)
+    x = load(array, first)
+    y = load(array, second)
     store(array, first, cosine * x - sine * y)
     store(array, second, sine * x + cosine * y)
 
@@ -22,7 +23,9 @@ def _turn(array: Floats, first: int, second: int, cosine: Lanes, sine: Lanes) ->
 @inner(inline=True)
 def _rotate(n: int, lower: Floats, vectors: Floats, p: int, q: int) -> None:
     """Clear entry (q, p), by the smaller of the two angles that do."""
-    entry, first, second = load(lower, cell(n, q, p)), cell(n, p, p), cell(n, q, q)
+    entry = load(lower, cell(n, q, p))
+    first = cell(n, p, p)
+    second = cell(n, q, q)
     gap = load(lower, second) - load(lower, first) + 1e-60  # so that it has a sign
     size = gap - 2.0 * negative_part(gap)
     tangent = 2.0 * entry * gap / (size * (size + root(gap * gap + 4.0 * entry * entry)))
@@ -80,7 +83,8 @@ def from_eigenbasis(
     for i in range(n):
         store(out, i * WIDTH, spread(0.0))
     for k in range(n):
-        x, factor = load(along, k * WIDTH), load(roots, k * WIDTH)
+        x = load(along, k * WIDTH)
+        factor = load(roots, k * WIDTH)
         x = x / factor if inverse else x * factor
         for i in range(n):
             store(out, i * WIDTH, load(out, i * WIDTH) + x * load(vectors, cell(n, k, i)))

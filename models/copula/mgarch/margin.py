@@ -29,8 +29,10 @@ def tabulate(paths: Paths, far: Floats) -> Floats:
     """
     count = paths.shape[1]
     inside = np.flatnonzero(count * ndtr(-np.abs(SCORES)) >= _FEWEST_BEYOND)
-    place, ordered = count * ndtr(SCORES[inside]) - 0.5, np.sort(paths, axis=1)
-    below, table = place.astype(int), np.empty((len(paths), len(SCORES)))
+    place = count * ndtr(SCORES[inside]) - 0.5
+    ordered = np.sort(paths, axis=1)
+    below = place.astype(int)
+    table = np.empty((len(paths), len(SCORES)))
     table[:, inside] = ordered[:, below] + (place - below) * (
         ordered[:, below + 1] - ordered[:, below]
     )
@@ -60,7 +62,8 @@ class MgarchMargin(Law):
         return len(self.scale)
 
     def take(self, draws: Integers) -> "MgarchMargin":
-        location, scale = self.location[draws], self.scale[draws]
+        location = self.location[draws]
+        scale = self.scale[draws]
         return replace(self, location=location, scale=scale, rows=self.rows[draws])
 
     @cached_property
@@ -69,7 +72,8 @@ class MgarchMargin(Law):
 
     def _line(self, piece: Integers) -> tuple[Floats, Floats]:
         """The intercept and the slope of z in the score, on each draw's piece."""
-        start, end = self._table[self.rows, piece], self._table[self.rows, piece + 1]
+        start = self._table[self.rows, piece]
+        end = self._table[self.rows, piece + 1]
         slope = (end - start) / _STEP
         return start - slope * SCORES[piece], slope
 

@@ -59,10 +59,12 @@ class Mixing:
         v = covariance(on_grid, self.theta, self.table, span_of(self.family.kind))[0]
         uncorrelated, shrinking = times_root(paths.q_path(z, self.correlations), z, 1)[:2]
         shocks, growing = times_root(v, uncorrelated, 0)[:2]
-        scores, terms = [], shrinking + growing
+        scores = []
+        terms = shrinking + growing
         for law, own in errors.with_returns(shocks):
             gaps = xp.isnan(own.T)
-            values, seen = xp.where(gaps, 0.0, own.T), xp.where(gaps, 0.0, 1.0)
+            values = xp.where(gaps, 0.0, own.T)
+            seen = xp.where(gaps, 0.0, 1.0)
             seen = seen if xp is np else disconnected_grad(seen)
             terms += law.logp(values, xp.ones_like(values), seen, _CUSP_SMOOTHING).sum(axis=0)
             scores.append(law.scores(own))
@@ -114,8 +116,10 @@ class Mgarch:
         self, draws: Draws, parts: list[Part], sample: Observations, start: int
     ) -> Iterator[MgarchLaw]:
         """As `Model.predict`."""
-        shocks, state = self._shocks(draws, parts), self._state(draws, parts, start)
-        series, end = np.arange(len(parts)), sample.last_forecast_day + 1
+        shocks = self._shocks(draws, parts)
+        state = self._state(draws, parts, start)
+        series = np.arange(len(parts))
+        end = sample.last_forecast_day + 1
         span = max(1, _NUMBERS_AT_ONCE // (len(state.q) * len(parts)))
         for first in range(start, end, span):
             days = range(first, min(first + span, end))
@@ -131,7 +135,8 @@ class Mgarch:
 
     def simulator(self, draws: Draws, parts: list[Part], start: int) -> Simulator:
         """As `Model.simulator`."""
-        shocks, state = self._shocks(draws, parts), self._state(draws, parts, start)
+        shocks = self._shocks(draws, parts)
+        state = self._state(draws, parts, start)
         drivers = [margin.driver(own, column, start) for margin, own, column in parts]
 
         def simulate(
@@ -175,7 +180,8 @@ class ShockStage(SecondStage):
         return super().data(sample) | {"groups": groups, "order": order}
 
     def define(self, prior: Declare, data: Data) -> Any:
-        laws, columns = [], []
+        laws = []
+        columns = []
         for prefix, own in data["groups"].items():
             series = own["series"].astype("int64")
             scope = {"prefix": prefix, "series": series, "batch": {"series": series.shape[0]}}

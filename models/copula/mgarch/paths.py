@@ -18,7 +18,8 @@ from .jacobi import diagonalise, from_eigenbasis, to_eigenbasis
 @kernel
 def q_path(z: Matrix, c: Correlations) -> Matrix:
     """Each day's Q, from z by day and series with NaN at a gap."""
-    (days, n), weights = z.shape, find_weights(c)
+    (days, n) = z.shape
+    weights = find_weights(c)
     q = run(weights, min(len(c.g), 1), long_run(weights, n), z)[0]
     return q[: days * row_at(n)].reshape(days, row_at(n))
 
@@ -29,11 +30,17 @@ def q_path_gradient(
     z: Matrix, c: Correlations, path: Matrix, path_bar: Matrix
 ) -> tuple[Matrix, Correlations]:
     """The gradients in z, which is 0 at a gap, and in the parameters."""
-    (days, n), size, asymmetric = z.shape, path.shape[1], min(len(c.g), 1)
-    weights, z_bar, room = find_weights(c), np.zeros(z.shape), make_room(n)
+    (days, n) = z.shape
+    size = path.shape[1]
+    asymmetric = min(len(c.g), 1)
+    weights = find_weights(c)
+    z_bar = np.zeros(z.shape)
+    room = make_room(n)
     history = run(weights, asymmetric, long_run(weights, n), z)
-    q_bar, weights_bar = aligned((WIDTH + 1) * size), aligned(len(weights))
-    scratch, flat = aligned(2 * WIDTH * (padded(n) + WIDTH)), path_bar.reshape(path_bar.size)
+    q_bar = aligned((WIDTH + 1) * size)
+    weights_bar = aligned(len(weights))
+    scratch = aligned(2 * WIDTH * (padded(n) + WIDTH))
+    flat = path_bar.reshape(path_bar.size)
     for first in range(padded(days) - WIDTH, -1, -WIDTH):
         for at in range(0, min(WIDTH, days - first) * size, WIDTH):
             store(q_bar, at, load(flat, first * size + at))
@@ -47,9 +54,14 @@ def simulate(weights: Floats, first: Floats, shocks: Floats) -> None:
 
     The recursion starts from the matrix `first`.
     """
-    (n, paths, horizon), path = shocks.shape, 0
-    q, lower, vectors = aligned(matrix_size(n)), aligned(matrix_size(n)), aligned(matrix_size(n))
-    z, along, roots = aligned(n * WIDTH), aligned(n * WIDTH), aligned(n * WIDTH)
+    (n, paths, horizon) = shocks.shape
+    path = 0
+    q = aligned(matrix_size(n))
+    lower = aligned(matrix_size(n))
+    vectors = aligned(matrix_size(n))
+    z = aligned(n * WIDTH)
+    along = aligned(n * WIDTH)
+    roots = aligned(n * WIDTH)
     while path < paths:
         whole = path + WIDTH <= paths
         stride = horizon if whole else 0  # a path left over fills every lane

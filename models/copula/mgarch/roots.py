@@ -50,7 +50,8 @@ def _correlations(matrices: Floats, x: Floats, first: int, scale: Floats, lower:
         q = matrices[t % len(matrices)]
         for i in range(n):
             own = 0.0 if math.isnan(x[t, i]) else 1 / math.sqrt(q[row_at(i) + i])
-            scale[i * WIDTH + lane], lower[cell(n, i, i) + lane] = own, 1.0
+            scale[i * WIDTH + lane] = own
+            lower[cell(n, i, i) + lane] = 1.0
             for j in range(i):
                 lower[cell(n, i, j) + lane] = q[row_at(i) + j] * own * scale[j * WIDTH + lane]
 
@@ -60,16 +61,19 @@ def _correlations(matrices: Floats, x: Floats, first: int, scale: Floats, lower:
 def times_root(matrices: Matrix, x: Matrix, inverse: int) -> Products:
     """Multiply by the root or by its inverse. There is one matrix for all days, or one for each."""
     days, n = x.shape
-    size, stale = cell(n, n + 1, 0), True
-    y, determinants, bases = (
-        np.empty((days, n)),
-        np.empty(days),
-        aligned(padded(days) * n * (n + 1)),
-    )
-    lower, given, along = aligned(size), aligned(n * WIDTH), aligned(n * WIDTH)
+    size = cell(n, n + 1, 0)
+    stale = True
+    y = np.empty((days, n))
+    determinants = np.empty(days)
+    bases = aligned(padded(days) * n * (n + 1))
+    lower = aligned(size)
+    given = aligned(n * WIDTH)
+    along = aligned(n * WIDTH)
     for first in range(0, days, WIDTH):
-        at, gaps = first // WIDTH * size, _read(x, x, first, given)
-        vectors, roots = bases[at:], bases[at + cell(n, n, 0) :]
+        at = first // WIDTH * size
+        gaps = _read(x, x, first, given)
+        vectors = bases[at:]
+        roots = bases[at + cell(n, n, 0) :]
         if stale or gaps:
             _correlations(matrices, x, first, along, lower)
             diagonalise(n, lower, vectors, roots)
@@ -97,10 +101,12 @@ def _slopes(
     `along_bar` ends with the gradient of the log determinant. The slopes take the first n rows of
     `work`, which has twice as many.
     """
-    roots, half = basis[cell(n, n, 0) :], work[cell(n, n, 0) :]
+    roots = basis[cell(n, n, 0) :]
+    half = work[cell(n, n, 0) :]
     for k in range(n):
         for m in range(k + 1):
-            one, other = load(roots, k * WIDTH), load(roots, m * WIDTH)
+            one = load(roots, k * WIDTH)
+            other = load(roots, m * WIDTH)
             bar = load(along_bar, k * WIDTH) * load(along, m * WIDTH)
             bar += load(along_bar, m * WIDTH) * load(along, k * WIDTH)
             bar /= (0.0 - one) * other * (one + other) if inverse else one + other
@@ -130,7 +136,8 @@ def _pull_scaling(
     n = x.shape[1]
     for lane in range(min(WIDTH, len(x) - first)):
         t = first + lane
-        q, q_bar = matrices[t % len(matrices)], bar[t % len(bar)]
+        q = matrices[t % len(matrices)]
+        q_bar = bar[t % len(bar)]
         for i in range(n):
             scale[i] = 0.0 if math.isnan(x[t, i]) else 1 / math.sqrt(q[row_at(i) + i])
             whole = 0.0
@@ -154,8 +161,11 @@ def times_root_gradient(
 ) -> tuple[Matrix, Matrix]:
     """The gradients in the matrices and in x, which is 0 at a gap."""
     days, n = x.shape
-    matrices_bar, x_bar = np.zeros(matrices.shape), np.empty((days, n))
-    lanes, along, along_bar = aligned(n * WIDTH), aligned(n * WIDTH), aligned((n + 1) * WIDTH)
+    matrices_bar = np.zeros(matrices.shape)
+    x_bar = np.empty((days, n))
+    lanes = aligned(n * WIDTH)
+    along = aligned(n * WIDTH)
+    along_bar = aligned((n + 1) * WIDTH)
     work = aligned(cell(n, 2 * n, 0))
     for first in range(0, days, WIDTH):
         basis = result[2][first * n * (n + 1) :]

@@ -39,7 +39,8 @@ class Shocks:
     @classmethod
     def of(cls, errors: Sequence[tuple[str, Draws]], copula: Archimedean) -> "Shocks":
         """From the name of each series' error law, with draws that hold its parameters."""
-        zeros, ones = np.zeros(copula.size), np.ones(copula.size)
+        zeros = np.zeros(copula.size)
+        ones = np.ones(copula.size)
         return cls(CopulaLaw(tuple(LocationScale(zeros, ones, Errors(*x)) for x in errors), copula))
 
     @property
@@ -83,8 +84,10 @@ class Shocks:
     @cached_property
     def covariance(self) -> Floats:
         """V, by draw."""
-        kind, (size, n) = type(self.copula), (self.law.size, self.law.dimension)
-        table, grid = moment_table(kind, self.copula.survival), np.tile(GRID[:, None], size)
+        kind = type(self.copula)
+        (size, n) = (self.law.size, self.law.dimension)
+        table = moment_table(kind, self.copula.survival)
+        grid = np.tile(GRID[:, None], size)
         scores = np.array([self._scores(i, grid) for i in range(n)])
         rows = zip(scores.T, self.copula.theta, strict=True)
         packed = [covariance(own, theta, table, span_of(kind))[0][0] for own, theta in rows]
@@ -112,8 +115,10 @@ class Shocks:
         """The same from so many blocks of quasi-random points, most even along a direction."""
 
         def make() -> Paths:
-            size, n = self.law.size, self.law.dimension
-            out, points = np.empty((size, n, blocks, PATHS), np.float32), cycle(quasi_normals(n))
+            size = self.law.size
+            n = self.law.dimension
+            out = np.empty((size, n, blocks, PATHS), np.float32)
+            points = cycle(quasi_normals(n))
             for draw, k in np.ndindex(size, blocks):
                 shocks = self.law.returns(draw, next(points).astype(float), direction)
                 out[draw, :, k] = self._whitening[draw] @ shocks
