@@ -118,8 +118,8 @@ class PriorExpression:
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        """The shape that its arguments give it."""
-        if self.name == "Unlisted" and self.graphs is None:
+        """The shape that its arguments give it. A law of whole matrices takes the parameter's."""
+        if self.name == "LKJCorr" or (self.name == "Unlisted" and self.graphs is None):
             return ()
         return tuple(constant_fold([self.dist().shape])[0].tolist())
 
