@@ -93,6 +93,7 @@ class Variables:
 
     def check_names(self, names: Any, what: str = "params") -> None:
         """Refuse values that leave a parameter out, or name another."""
+        names = list(names.keys())  # a Series would iterate over its values
         expected = f"The parameters are {', '.join(self.dims)}."
         for name in [name for name in self.dims if name not in names]:
             raise InputError(f"{what} lacks {name!r}. {expected}")

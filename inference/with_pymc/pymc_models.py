@@ -117,4 +117,6 @@ def has_own_priors(model: Model, sample: Observations, posterior: Posterior) -> 
     values = density.variables.to_pymc(posterior.flat)
     points = [density.unconstrain({name: x[row] for name, x in values.items()}) for row in rows]
     differences = recorded[rows] - np.array([density(point)[0] for point in points])
+    if np.allclose(differences, 0, atol=1e-6):  # even if the chain has not moved
+        return False
     return not np.ptp(differences) < 1e-3 * np.ptp(recorded[rows])

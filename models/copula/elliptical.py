@@ -79,7 +79,8 @@ class EllipticalCopula(Dependence):
         """The latent law's quantiles, at ranks whose last axis is that of the draws."""
         if self.nu is None:
             return ndtri(ranks)
-        return np.where(ranks > 0, stdtrit(self.nu, ranks), -np.inf)
+        # At 0 and at 1, what SciPy gives depends on its version.
+        return np.select([ranks <= 0, ranks >= 1], [-np.inf, np.inf], stdtrit(self.nu, ranks))
 
     def kendall_tau(self) -> Floats:
         return self._latent.dependence([0, 1], "tau")

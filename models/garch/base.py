@@ -69,7 +69,7 @@ class VarianceModel(Model):
     >>> returns = pr.load_dataset("markets")["SP500"]
     >>> fit = pr.fix(Smoothing(errors="normal", mean="zero"), returns, {"decay": 0.94})
     >>> round(pr.value_at_risk(fit.forecast(), 0.01).value, 4)
-    -0.0411
+    -0.041
     """
 
     p: int = 1

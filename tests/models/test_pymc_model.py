@@ -19,6 +19,8 @@ MODELS = {
     "copula": pr.Copula("clayton", [pr.FIEGARCH(errors="normal"), pr.MarkovSwitching()]),
     "copula_dpm": pr.Copula("gaussian", [pr.SV("dpm", truncation=5), pr.GARCH(1, 0, "normal")]),
 }
+LARGE = ("markov", "dcc")  # whose kernels and densities no other test compiles
+CASES = [pytest.param(name, marks=pytest.mark.slow) if name in LARGE else name for name in MODELS]
 QUIET = {"progressbar": False}
 
 
@@ -36,7 +38,7 @@ def returns(stocks):
     return returns
 
 
-@pytest.fixture(scope="module", params=MODELS)
+@pytest.fixture(scope="module", params=CASES)
 def case(request, returns):
     spec = MODELS[request.param]
     own = returns if spec.joint else returns["SP500"]

@@ -37,6 +37,7 @@ def assert_recovered(fit, truth):
     assert (np.diff(fit.draws()["sigma"]) > 0).all()
 
 
+@pytest.mark.slow
 def test_recovers_its_parameters(fit):
     assert_recovered(fit, TRUTH | {"share": [2 / 3, 1 / 3], "duration": [25, 12.5]})
     assert (fit.draws()["sigma"].std(axis=0) < [0.03, 0.15]).all()

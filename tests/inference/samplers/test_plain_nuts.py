@@ -45,6 +45,7 @@ def test_a_quantile_regression_keeps_its_correction(sp500):
     assert plain.flat["coef"].std() == pytest.approx(fast.flat["coef"].std(), rel=4 * error)
 
 
+@pytest.mark.slow
 def test_both_of_two_stages_take_nuts(stocks):
     model = pr.DCC()
     fast, plain = both_ways(model, model.checked_sample(stocks.iloc[-500:, :2]))

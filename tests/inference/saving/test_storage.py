@@ -42,7 +42,7 @@ def test_a_loaded_fit_is_the_same_fit_and_arviz_opens_it(gjr_fit, tmp_path):
     ids=["numbers", "zoned"],
 )
 def test_priors_regressors_gaps_names_and_dates_survive(dates, sp500, tmp_path):
-    returns = pd.Series(sp500.to_numpy()[:60], dates, name="بانک/ملت")
+    returns = pd.Series(sp500.to_numpy()[:60].copy(), dates, name="بانک/ملت")
     returns.iloc[9] = np.nan
     exog = pd.DataFrame({"a/b": np.sin(np.arange(60))}, dates)
     model = pr.GJR(mean=pr.ARMA(2, 0), priors={"ar": pm.Normal.dist([0.1, 0], 0.2)})

@@ -223,7 +223,8 @@ def test_normal_scores_are_those_of_each_days_law(gappy):
 def test_a_wild_return_leaves_the_filter_finite(sp500):
     returns = sp500.iloc[:100].copy()
     returns.iloc[50] = -90
-    fit = pr.fix(pr.MarkovSwitching(), returns, TWO | {"sigma": [0.5, 1]})
+    with pytest.warns(pr.DataWarning, match="A price may be wrong"):
+        fit = pr.fix(pr.MarkovSwitching(), returns, TWO | {"sigma": [0.5, 1]})
     assert terms(fit)[50] == pytest.approx(-0.5 * 89.7**2, rel=2e-3)
     assert pr.regime_probabilities(fit, "smoothed").value.iloc[50, 1] == pytest.approx(1)
 
@@ -284,7 +285,7 @@ def test_uniforms_give_the_quantiles_of_each_days_law(gappy, exog, errors):
     uniforms = np.append(np.random.default_rng(0).random(27), [0.5, 1 - 1e-6, 1e-9])
     sample = early.update(gappy.iloc[120:], exog.iloc[120:]).sample
     path = model.simulator(early.draws(), sample, 120)(0, 1, 30, None, uniforms[None])[0, :, 0]
-    with pr.trust("units"):  # the path has extreme quantiles on purpose
+    with pr.trust("units", "prices"):  # the path has extreme quantiles on purpose
         fit = early.update(pd.Series(path, gappy.index[120:], name=gappy.name), exog.iloc[120:])
     found = [forecast.cdf(r) for (_, forecast), r in zip(fit.forecasts(120), path, strict=True)]
     np.testing.assert_allclose(stats.norm.ppf(found), stats.norm.ppf(uniforms), atol=1e-5)

@@ -134,6 +134,7 @@ def test_the_hamiltonian_chain_keeps_the_prior(errors, leverage):
     ],
     ids=["default priors", "own priors", "bounded level"],
 )
+@pytest.mark.slow
 def test_the_hamiltonian_chain_moves_on_the_pymc_models_density(model, regressors):
     """The two densities differ by the log Jacobian of the change of variables, and nothing else."""
     rng = np.random.default_rng(0)
@@ -187,6 +188,7 @@ def stein_scores(draws, slopes):
 
 
 @pytest.mark.parametrize("offset", [None, 0.05])
+@pytest.mark.slow
 def test_the_gibbs_sweep_draws_from_the_pymc_models_density(offset, monkeypatch):
     rng, model = np.random.default_rng(0), mixture_model(offset)
     built = remove_value_transforms(model.build(returns := ticks(rng), zeros="keep"))
@@ -240,8 +242,9 @@ def gibbs_scores(offset, moves, crossing=False):
 
 @pytest.mark.parametrize(
     ("offset", "crossing"),
-    [(None, False), (0.05, False), pytest.param(0.05, True, marks=pytest.mark.slow)],
+    [(None, False), (0.05, False), (0.05, True)],
 )
+@pytest.mark.slow
 def test_the_gibbs_chain_keeps_the_prior(offset, crossing):
     scores = gibbs_scores(offset, MOVES, crossing)
     assert scores.abs().max() < LIMIT, scores
@@ -326,9 +329,8 @@ def test_the_mixtures_likelihood_is_the_sum_over_its_clusters(days):
     assert log_likelihood(errors, -3.0, KAPPA, values, mixture) == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("shift", "scale"), [pytest.param(0.03, 1.0, marks=pytest.mark.slow), (0.0, 0.97)]
-)
+@pytest.mark.parametrize(("shift", "scale"), [(0.03, 1.0), (0.0, 0.97)])
+@pytest.mark.slow
 def test_the_test_fails_when_the_paths_conditional_is_broken(shift, scale, monkeypatch):
     sound = gibbs_sweep.draw_path
 

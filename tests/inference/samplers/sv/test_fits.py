@@ -119,7 +119,11 @@ def messy(sp500):
     return returns
 
 
-@pytest.fixture(scope="module", params=[pr.SV("t", True, pr.ARMA(1, 0)), pr.SV("dpm")], ids=repr)
+@pytest.fixture(
+    scope="module",
+    params=[pr.SV("t", True, pr.ARMA(1, 0)), pytest.param(pr.SV("dpm"), marks=pytest.mark.slow)],
+    ids=repr,
+)
 def fit(request, messy):
     return quick(request.param, messy[:300], draws=400)
 
@@ -178,6 +182,7 @@ def test_chains_go_on_when_they_fail_at_default_settings(messy, monkeypatch):
     assert fit.posterior.draws["h"].shape == (4, 21, len(messy))
 
 
+@pytest.mark.slow
 def test_a_truncation_that_is_felt_warns(messy):
     with pytest.warns(pr.ConvergenceWarning, match="truncation=6"):
         pr.fit(pr.SV("dpm", truncation=3), messy, draws=20, tune=20, seed=1)
