@@ -27,7 +27,7 @@ from ...models._numba.second_process import compiled_meanwhile
 from ...models._pymc import ops, sums
 from ...models._pymc.compat import numba_mode
 from ...models._pymc.digest import describe_graph, graph_digest
-from ...models._pymc.graphs import interpreted
+from ...models._pymc.graphs import interpreted, unconstraining
 from ...models._pymc.numba_graph import numba_graph
 from ...models.arrays import Draws, Floats, Integers
 from ...models.definition import Definition
@@ -99,13 +99,7 @@ class _Compiled:
         self.transforms = [model.rvs_to_transforms[rv] for rv in model.free_RVs]
         self.function = _machine_code(self.free, self.inputs, model.logp())
 
-        natural = [rv.type() for rv in model.free_RVs]
-        forward = [
-            transform.forward(rv, *rv.owner.inputs) if transform else rv
-            for rv, transform in zip(model.free_RVs, self.transforms, strict=True)
-        ]
-        pairs = dict(zip(model.free_RVs, natural, strict=True))
-        self.forward = interpreted(natural + self.inputs, clone_replace(forward, pairs))
+        self.forward = unconstraining(model, self.inputs)
         batch = {x: pt.tensor(dtype="float64", shape=(None, *x.type.shape)) for x in self.free}
         backward = vectorize_graph(model.replace_rvs_by_values(model.free_RVs), batch)
         self.backward = interpreted([*batch.values(), *self.inputs], backward)

@@ -7,14 +7,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from ...models.arrays import Draws, Floats
+from ...data.errors import InputError
+from ...models._pymc.graphs import interpreted, unconstraining
+from ...models.arrays import Draws, Floats, Integers
 from ...models.base import Model
 from ...models.joint import JointModel
 from ...models.markov.chain import RegimeModel
 from ...models.observations import Observations
 from ...models.predictive.base import thinned
 from ..draws.posterior import Posterior
-from ..samplers.density import Density
 from ..samplers.two_stage.sampler import stage_inputs
 
 ONE_STAGE = "model"
@@ -109,14 +110,24 @@ def has_own_priors(model: Model, sample: Observations, posterior: Posterior) -> 
     names = [name for name in ("lp", "logp") if name in posterior.stats]  # PyMC's, and nutpie's
     if not names or model.latent:
         return True
-    if isinstance(model, JointModel) and model.obstacle_to_one_stage(sample):
+    try:
+        built = model.pymc_model(sample)
+    except InputError:  # the specification has no single model that the draws could be from
+        return True
+    values = model.variables(sample).to_pymc(posterior.flat)
+    if any(variable.name not in values for variable in built.free_RVs):
         return True
     recorded = posterior.stats[names[0]].to_numpy().ravel()
     rows = thinned(len(recorded), min(len(recorded), _COMPARED_DRAWS))
-    density = Density(model, sample)
-    values = density.variables.to_pymc(posterior.flat)
-    points = [density.unconstrain({name: x[row] for name, x in values.items()}) for row in rows]
-    differences = recorded[rows] - np.array([density(point)[0] for point in points])
+    differences = recorded[rows] - _log_densities(built, values, rows)
     if np.allclose(differences, 0, atol=1e-6):  # even if the chain has not moved
         return False
     return not np.ptp(differences) < 1e-3 * np.ptp(recorded[rows])
+
+
+def _log_densities(built: pm.Model, values: Draws, rows: Integers) -> Floats:
+    """What a sampler records for some draws: the log density of their unconstrained values."""
+    unconstrain = unconstraining(built)
+    log_density = interpreted(built.value_vars, [built.logp()])
+    draws = [[values[variable.name][row] for variable in built.free_RVs] for row in rows]
+    return np.array([log_density(*unconstrain(*draw))[0] for draw in draws])

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph import Constant, FunctionGraph, Variable
+from pymc import Model
+from pytensor.graph import Constant, FunctionGraph, Variable, clone_replace
 
 
 def backend(*values: Any) -> Any:
@@ -27,6 +28,19 @@ def interpreted(inputs: Sequence[Any], outputs: Any) -> Any:
     """A function that runs a graph in NumPy, for work that would not repay compiling."""
     mode = pytensor.compile.Mode(linker="py", optimizer=None)
     return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+
+
+def unconstraining(model: Model, inputs: Sequence[Variable] = ()) -> Any:
+    """A function from the values of a model's free variables to those that a sampler sees.
+
+    Its further arguments are any other `inputs` of the model's graph.
+    """
+    natural = {variable: variable.type() for variable in model.free_RVs}
+    free = []
+    for variable in natural:
+        transform = model.rvs_to_transforms[variable]
+        free.append(transform.forward(variable, *variable.owner.inputs) if transform else variable)
+    return interpreted([*natural.values(), *inputs], clone_replace(free, natural))
 
 
 def density_label(point: Variable, density: Variable) -> str:
