@@ -27,7 +27,7 @@ _PHRASES = {
     "Pass np.log(prices).diff(), or read the file with read_returns": "Leave it out of columns=",
     "Mark the first bars in variance_exog, or use daily returns.": "Use --frequency D.",
     ' For shares of losses in money, use of="es".': "",
-    " For tighter ones, ask for a milder tail.": "",
+    ", or for more paths where they can be chosen.": ".",
     "repair=True": "--repair",
     "trust must be given": "--trust must be given",
     "with institutions=": "with columns=",
