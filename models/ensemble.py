@@ -16,14 +16,14 @@ from .base import Model, Simulator
 from .baselines import PointModel
 from .catalog import model_class
 from .joint import JointModel, ModelsByName
+from .joint_default import joint_default
 from .observations import Observations
 from .parameters import Data, Declare
 from .predictive.base import JointLaw, Law
 from .predictive.pooled import Pooled, PooledJoint, in_order
+from .single_default import single_default
 from .trading import Reopening, Zeros
 
-# Each default member's variance and errors. docs/evidence.md says how they were chosen.
-_DEFAULT_MEMBERS = {"GJR": "skewged", "EGARCH": "skewt", "ComponentGARCH": "skewt"}
 _MOST_MEMBERS = 20
 _MOST_SCORED_DAYS = 1000
 
@@ -37,14 +37,9 @@ class _WeightsByName(dict[str, float]):
 
 def default_members(joint: bool, *, stationary: bool = True, own_tails: bool = True) -> list[Model]:
     """The default set, for one series or for several."""
-    models = [
-        model_class(name)(errors=law, stationary=stationary)
-        for name, law in _DEFAULT_MEMBERS.items()
-    ]
-    if not joint:
-        return models
-    margins = models if own_tails else [replace(model, errors="t") for model in models]
-    return [model_class("DCC")(margin, "nig", own_tails=own_tails) for margin in margins]
+    if joint:
+        return joint_default(stationary=stationary, own_tails=own_tails)
+    return single_default(Observations.empty(["returns"]), stationary=stationary)
 
 
 def pooled_draws(owner: Integers, members: Sequence[Draws]) -> Draws:
@@ -137,7 +132,14 @@ class Ensemble(Model):
         return tuple({name: None for model in self.members.values() for name in model.latent})
 
     def for_series(self, count: int) -> "Ensemble":
-        return replace(self, models=default_members(count > 1)) if self.models is None else self
+        return self.for_sample(Observations.empty([str(i) for i in range(count)]))
+
+    def for_sample(self, sample: Observations) -> "Ensemble":
+        """The ensemble with the default members for this sample, if it names none."""
+        if self.models is not None:
+            return self
+        members = joint_default() if len(sample.names) > 1 else single_default(sample)
+        return replace(self, models=members)
 
     def stated_weights(self) -> Floats:
         """The weights that were given, or else equal ones, summing to 1."""
@@ -155,7 +157,7 @@ class Ensemble(Model):
         return [all(flags) for flags in zip(*each, strict=True)]
 
     def check(self, sample: Observations) -> None:
-        for model in self.for_series(len(sample.names)).members.values():
+        for model in self.for_sample(sample).members.values():
             model.check(sample)
         start = self.scoring_start(sample)
         counts = sample.returns.iloc[:start].count()
@@ -171,7 +173,7 @@ class Ensemble(Model):
             model.check_variance_exog(regressors)
 
     def check_priors(self, sample: Observations) -> None:
-        for model in self.for_series(len(sample.names)).members.values():
+        for model in self.for_sample(sample).members.values():
             model.check_priors(sample)
 
     def sampler(self, sample: Observations, stages: int | None) -> str:
@@ -189,7 +191,7 @@ class Ensemble(Model):
         """List the priors of each of its models, by name."""
         options: dict[str, Any] = {"exog": exog, "zeros": zeros, "reopening": reopening}
         options["variance_exog"] = variance_exog
-        members = self.for_series(len(self.checked_sample(returns, **options).names)).members
+        members = self.for_sample(self.checked_sample(returns, **options)).members
         return pd.concat({k: m.describe_priors(returns, **options) for k, m in members.items()})
 
     def data(self, sample: Observations) -> Data:
