@@ -17,6 +17,7 @@ from ..inference.running.execution import checked_executor
 from ..models.base import Model
 from ..models.baselines import Baseline
 from ..models.dcc.model import CorrelationModel
+from ..models.observations import Inputs
 from ..models.pairwise import Pairwise
 from ..models.quantile.model import QuantileRegression
 from ..models.trading import AT_FACE_VALUE, Halts, Reopening, Rules, Zeros, warn_of_halts
@@ -62,6 +63,7 @@ def backtest(  # type: ignore[misc]
     seed: int | None = None,
     *,
     variance_exog: Any = None,
+    realized: Any = None,
     draws: int | None = None,
     progress: bool = True,
     zeros: Zeros = "auto",
@@ -110,6 +112,9 @@ def backtest(  # type: ignore[misc]
         The same seed gives the same result, on any executor.
     variance_exog
         Regressors for the variance, as for `fit`.
+    realized
+        Realised measures, as for `fit`. A forecast sees those of the days before it alone. A model
+        of one series that is fitted to a portfolio needs the portfolio's own.
     draws
         The posterior draws behind each forecast: by default 400, 50 over a longer horizon, 32
         under a copula, and 24 with a `system`.
@@ -157,36 +162,31 @@ def backtest(  # type: ignore[misc]
     {'return': 0.008, 'var': -0.042, 'es': -0.048}
     """
     executor = checked_executor(executor)
+    inputs = Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening))
     if system is not None or isinstance(model, Pairwise | QuantileSystem):
         _check_systemic(model, returns, system, weights, tail, horizon, paths)
         assert not isinstance(model, Baseline)
         panel = Panel.of(
             model,
-            returns,
+            inputs,
             system=system,
             window=window,
             refit_every=refit_every,
             expanding=expanding,
-            exog=exog,
-            variance_exog=variance_exog,
             fit_options=fit_options,
-            rules=Rules(zeros, reopening),
         )
         alphas = checked_alphas(alpha, panel.model, ALPHA)
         return systemic_backtest(panel, alphas, draws, executor, checkpoint, seed, progress)
     plan = Plan.of(
         model,
-        returns,
+        inputs,
         window=window,
         refit_every=refit_every,
         alpha=alpha,
         weights=weights,
         expanding=expanding,
-        exog=exog,
-        variance_exog=variance_exog,
         draws=draws,
         fit_options=fit_options,
-        rules=Rules(zeros, reopening),
         tail=tail,
         horizon=horizon,
         paths=paths,

@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.guards import CLAIMS, trust
+from ..data.measures import as_measures
 from ..data.validation import MIN_OBSERVATIONS, as_table, check_choice, check_count, format_date
 from ..inference.composite.pairwise_fit import PairwiseFit
 from ..inference.composite.pairwise_fitting import fit_pairs
@@ -25,10 +26,10 @@ from ..inference.result import Fit
 from ..inference.saving.checkpoint import digest
 from ..inference.saving.encoding import encode
 from ..models.arrays import Integers
-from ..models.base import Model
+from ..models.base import Model, check_realized
 from ..models.ensemble import Ensemble
 from ..models.joint import JointModel
-from ..models.observations import Observations
+from ..models.observations import Inputs, Observations
 from ..models.pairwise import Pairwise, of_columns
 from ..models.quantile.model import QuantileRegression
 from ..models.trading import FEWEST_MOVES, SHORTEST_HALT, Rules, Trading, warn_of_halts
@@ -194,19 +195,21 @@ class Panel:
     def of(
         cls,
         model: Model | Pairwise | QuantileSystem,
-        returns: Any,
+        inputs: Inputs,
         *,
         system: Any,
         window: int,
         refit_every: int,
         expanding: bool,
-        exog: Any,
-        variance_exog: Any,
         fit_options: Mapping[str, Any] | None,
-        rules: Rules,
+        **old: Any,
     ) -> "Panel":
         """Check the arguments that a systemic backtest and `rolling` share."""
-        table = as_table(returns)
+        if old:
+            inputs = Inputs(inputs, **old)
+        table = as_table(inputs.returns)
+        exog = inputs.exog
+        rules = inputs.rules
         if isinstance(model, QuantileSystem):
             model, table, exog = _specification_of(model, table, exog)
         if isinstance(model, Pairwise):
@@ -215,7 +218,6 @@ class Panel:
             system = model.system
         else:
             check_model(model)
-            model = model.for_series(table.shape[1])
         if system is not None:
             system = str(system)
             check_choice("system", system, list(table))
@@ -224,8 +226,13 @@ class Panel:
 
         usable = (table.count() >= MIN_OBSERVATIONS) & (table.nunique() > 1)
         usable |= (table.columns == system) | (not usable.any())  # so that these are refused
-        checked = Observations.of(table.loc[:, usable], exog, variance_exog)
+        realized = None if inputs.realized is None else as_measures(inputs.realized, table)
+        usable_inputs = replace(inputs, returns=table.loc[:, usable], exog=exog, realized=realized)
+        checked = Observations.of(usable_inputs)
         sample = replace(checked, returns=table.loc[checked.returns.index])
+        check_realized(model.model if isinstance(model, Pairwise) else model, sample)
+        if isinstance(model, Model):
+            model = model.for_sample(sample)
         window = checked_window(window, sample.days)
         if _is_quantile_system(model, sample):
             assert isinstance(model, QuantileRegression)
@@ -262,7 +269,7 @@ class Panel:
         run = {
             "model": encode(self.model),
             "returns": digest(self.sample.returns),
-            **{what: digest(rows) for what, rows in self.sample.given_regressors.items()},
+            **{what: digest(rows) for what, rows in self.sample.tables.items()},
             "system": self.system,
             "window": self.window,
             "refit_every": self.refit_every,

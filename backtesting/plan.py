@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.guards import check_same_units
+from ..data.measures import as_measures
 from ..data.validation import MIN_OBSERVATIONS, as_table, check_alpha, check_choice, check_count
 from ..inference.fitting import check_model
 from ..inference.forecasting.forecast import by_name
@@ -17,11 +18,11 @@ from ..inference.forecasting.simulation import MAX_HORIZON, MOST_NUMBERS
 from ..inference.saving.checkpoint import digest
 from ..inference.saving.encoding import encode
 from ..models.arrays import Floats
-from ..models.base import Model
+from ..models.base import Model, check_realized
 from ..models.baselines import Baseline
 from ..models.copula.model import Copula
 from ..models.ensemble import Ensemble
-from ..models.observations import Observations
+from ..models.observations import Inputs, Observations
 from ..models.quantile.model import QuantileRegression
 from ..models.trading import FEWEST_MOVES, SHORTEST_HALT, Rules, Trading, zero_runs
 from .capital import VAR_ALPHA
@@ -93,18 +94,15 @@ class Plan:
     def of(
         cls,
         model: Any,
-        returns: Any,
+        inputs: Inputs,
         *,
         window: Any,
         refit_every: Any,
         alpha: Any,
         weights: Any,
         expanding: Any,
-        exog: Any,
-        variance_exog: Any,
         draws: Any,
         fit_options: Any,
-        rules: Rules,
         tail: Any,
         horizon: Any,
         paths: Any,
@@ -112,18 +110,20 @@ class Plan:
         """Check the arguments of `backtest`."""
         if not isinstance(model, Baseline):
             check_model(model)
-            model = model.for_series(as_table(returns).shape[1])
-        elif exog is not None or variance_exog is not None:
-            what = "variance_exog" if exog is None else "exog"
-            raise InputError(f"{model} takes no regressors. Leave {what} out.")
+        elif inputs.regressors_given:
+            raise InputError(
+                f"{model} takes no regressors. Leave {inputs.regressors_given[0]} out."
+            )
+        elif inputs.realized is not None:
+            raise InputError(f"{model} takes no realised measure. Leave realized out.")
         check_choice("expanding", expanding, (False, True))
         horizon = check_count("horizon", horizon, 1, MAX_HORIZON)
-        check_offered(model, tail, horizon, exog is not None or variance_exog is not None)
-        table = as_table(returns)
+        check_offered(model, tail, horizon, bool(inputs.regressors_given))
+        table = as_table(inputs.returns)
         weights = weights_table(weights, table) if is_dated(weights) else _vector(weights, table)
         by_day = filled(weights) if is_dated(weights) else weights
         daily_weights = np.broadcast_to(1.0 if weights is None else by_day, table.shape)
-        sample = _sample(model, table, by_day, exog, variance_exog)
+        model, sample = _checked(model, replace(inputs, returns=table), by_day)
         dates = sample.returns.index
         daily_weights = daily_weights[table.index.get_indexer(dates)]
         table = table.loc[dates]
@@ -146,6 +146,7 @@ class Plan:
                 f"After the first window there are no {horizon} days in a row with a return. Use "
                 "a shorter horizon or window, or drop the dates on which the market was closed."
             )
+        rules = inputs.rules
         if isinstance(model, Baseline):
             rules = replace(rules, reopening="single")
         halts_widen = rules.reopening != "single"
@@ -188,7 +189,6 @@ class Plan:
 
     def identity(self) -> dict[str, Any]:
         """Everything that the result depends on, except the seed."""
-        variance = self.sample.variance_exog
         weights = self.weights
         if isinstance(weights, pd.DataFrame):
             weights = digest(weights)
@@ -197,7 +197,7 @@ class Plan:
         return {
             "model": encode(self.model),
             "returns": digest(self.given),
-            "exog": digest(self.sample.exog) if self.sample.exog.shape[1] else None,
+            "exog": None,  # unless it is among the tables below
             "weights": weights,
             "window": self.window,
             "refit_every": self.refit_every,
@@ -207,7 +207,7 @@ class Plan:
             "fit_options": {k: encode(v) for k, v in self.fit_options.items() if k != "cores"},
             **asdict(self.rules),
             # Only where there are any, so that the checkpoints of earlier releases still resume.
-            **({"variance_exog": digest(variance)} if variance.shape[1] else {}),
+            **{what: digest(table) for what, table in self.sample.tables.items()},
             **({"tail": self.tail} if self.tail != "lower" else {}),
             **({"horizon": self.horizon, "paths": self.paths} if self.horizon > 1 else {}),
         }
@@ -362,13 +362,14 @@ def _vector(weights: Any, table: pd.DataFrame) -> Floats | None:
     return vector
 
 
-def _sample(
-    model: Model | Baseline, table: pd.DataFrame, weights: Any, exog: Any, variance_exog: Any
-) -> Observations:
-    """Check the returns once for all the windows, and give those that the model is fitted to."""
+def _checked(
+    model: Model | Baseline, inputs: Inputs, weights: Any
+) -> tuple[Model | Baseline, Observations]:
+    """Check the inputs once for all the windows. Give the model in full, and what it is to see."""
+    table = inputs.returns
     used = table
-    modelled = table
-    if weights is not None and not _is_joint(model):
+    joint = isinstance(model, Model) and model.for_series(table.shape[1]).joint
+    if weights is not None and not joint:
         held = np.atleast_2d(weights).any(axis=0)
         used = table.loc[:, held]
         check_same_units(used)
@@ -376,12 +377,31 @@ def _sample(
             modelled = portfolio_returns(table, weights.to_numpy())
         else:  # A checkpoint holds a digest of this product, so its rounding must not change.
             modelled = (used @ weights[held]).rename("portfolio")
-    sample = Observations.of(modelled, exog, variance_exog)
+        inputs = replace(inputs, returns=modelled, realized=_own_measure(inputs, used, weights))
+    sample = Observations.of(inputs)
     replace(sample, returns=used.loc[sample.returns.index]).warn_of_prices_and_clocks()
     if isinstance(model, Model):
+        check_realized(model, sample)
+        model = model.for_sample(sample)
         model.check(sample)
         model.check_priors(sample)
-    return sample
+    return model, sample
+
+
+def _own_measure(inputs: Inputs, held: pd.DataFrame, weights: Any) -> Any:
+    """The realised measure of a portfolio that is modelled as one series."""
+    if inputs.realized is None:
+        return None
+    if not is_dated(weights):
+        if held.shape[1] == 1:  # the units of a measure do not matter, and so neither does a weight
+            return as_measures(inputs.realized, inputs.returns).get(held.columns[0])
+        names = set(as_table(inputs.realized, "realized"))
+        if "portfolio" in names or names.isdisjoint(inputs.returns):
+            return inputs.realized
+    raise InputError(
+        "The realised measures of the holdings do not give that of the portfolio. Use a joint "
+        "model, such as DCC(RealizedGARCH()), or under constant weights its own measure."
+    )
 
 
 def checked_alphas(alpha: Any, model: object, usual: float) -> tuple[float, ...]:

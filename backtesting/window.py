@@ -6,13 +6,12 @@ only that the outcome is some arrays and some plain facts, and so they serve any
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..data.errors import InputError
-from ..data.guards import CLAIMS, trust
 from ..data.validation import MIN_OBSERVATIONS, check_choice, check_count
 from ..inference.draws.posterior import Settings
 from ..inference.fitting import checked_settings, fit_sample
@@ -21,7 +20,6 @@ from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.observations import Observations
 from ..models.parallel import one_blas_thread
-from ..models.trading import AT_FACE_VALUE
 
 NOT_FINITE = "a forecast is not finite. Look for wild returns in the window."
 _FIT_OPTIONS = ("draws", "tune", "chains", "stages", "cores", "target_accept", "sampler")
@@ -101,9 +99,7 @@ class Window(ABC):
     def refit(self, model: Model, sample: Observations, settings: Settings) -> Fit:
         """Fit a model to the sample's fitted days, and let it see the later ones."""
         past = sample.head(sample.fitted)
-        rules = past.trading.rules if past.trading else AT_FACE_VALUE
-        with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
-            model.checked_sample(past.given, **past.given_regressors, **asdict(rules))
+        model.check_part(past)
         settings = replace(settings, quick=settings.by_default)
         fit = fit_sample(model, past, settings, self.fit_options.get("stages"))
         return replace(fit, sample=sample)
@@ -162,7 +158,7 @@ def checked_fit_options(given: Mapping[str, Any] | None) -> dict[str, Any]:
     if options.get("sampler") == "auto":  # the default, which earlier checkpoints do not name
         del options["sampler"]
     for name in options:
-        if name in ("seed", "exog", "variance_exog"):
+        if name in ("seed", "exog", "variance_exog", "realized"):
             raise InputError(f"Give {name} to backtest itself, not in fit_options.")
         check_choice("fit option", name, _FIT_OPTIONS)
     check_choice("stages", options.get("stages"), (None, 1, 2))

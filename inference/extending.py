@@ -14,6 +14,7 @@ import pandas as pd
 from ..data.errors import InputError
 from ..data.frames import as_pandas
 from ..data.guards import OTHER_UNITS, check_not_prices, doubt, sign_of_prices, typical_size
+from ..data.measures import as_measures, check_measures_continue
 from ..data.validation import (
     MIN_OBSERVATIONS,
     as_regressors,
@@ -24,7 +25,7 @@ from ..data.validation import (
 )
 from ..models.arrays import Floats
 from ..models.base import Model
-from ..models.observations import Observations
+from ..models.observations import Inputs, Observations
 
 _ENOUGH_MOVES = 10  # to refuse on; fewer could be a crash, or a lull
 # In standard deviations. The S&P 500 fell by about 20 in October 1987; a price looks like a rise.
@@ -112,23 +113,40 @@ def _appended(known: pd.DataFrame, given: Any, dates: pd.Index, what: str) -> pd
     return pd.concat([known, _with_columns(rows, names, named, what)])
 
 
-def updated_sample(
-    old: Observations, new_returns: Any, exog: Any, variance_exog: Any
-) -> Observations:
+def _appended_measures(sample: Observations, given: object, new: pd.DataFrame) -> pd.DataFrame:
+    known = sample.realized[sample.measured]
+    if not sample.measured:
+        if given is not None:
+            raise InputError("The fit has no realised measure. Leave realized out, or fit again.")
+        return known
+    if given is None and new[sample.measured].notna().any(axis=None):
+        raise InputError(
+            f"The fit has a realised measure of {sample.measured}. Pass realized for the new days "
+            "too, with NaN where it is not known."
+        )
+    if isinstance(given, pd.Series) and set(map(str, given.index)) >= set(sample.measured):
+        given = given.to_frame().T  # one row of a table
+    elif given is not None and not isinstance(given, Mapping) and np.ndim(given) == 0:
+        given = np.full(new.shape, given)
+    rows = as_measures(given, new).reindex(columns=sample.measured)
+    check_measures_continue(known.iloc[: sample.fitted], rows)
+    return pd.concat([known, rows])
+
+
+def updated_sample(old: Observations, later: Inputs) -> Observations:
     """A sample with later returns, whose halts and zeros are treated by the same rules."""
     traded = replace(old, returns=old.traded, trading=None)
-    sample = _with_new_returns(traded, new_returns, exog, variance_exog)
+    sample = _with_new_returns(traded, later)
     if not old.trading:
         return sample
     given = pd.concat([old.given, sample.returns.iloc[old.days :]])
     return sample.under(replace(old.trading, given=given))
 
 
-def _with_new_returns(
-    sample: Observations, given: Any, exog: Any, variance_exog: Any
-) -> Observations:
+def _with_new_returns(sample: Observations, inputs: Inputs) -> Observations:
     """Append later returns, which were not fitted."""
     old = sample.returns
+    given = inputs.returns
     returns = as_pandas(given, "new_returns")
     plain = not isinstance(returns, pd.Series | pd.DataFrame)
     if plain and np.ndim(returns) < 2 and np.size(returns) % old.shape[1] == 0:
@@ -151,10 +169,15 @@ def _with_new_returns(
     if getattr(new.index, "tz", None):
         new.index = new.index.tz_convert(old.index.tz)
 
-    exog = _appended(sample.exog, exog, new.index, "exog")
-    variance_exog = _appended(sample.variance_exog, variance_exog, new.index, "variance_exog")
+    exog = _appended(sample.exog, inputs.exog, new.index, "exog")
+    variance_exog = _appended(
+        sample.variance_exog, inputs.variance_exog, new.index, "variance_exog"
+    )
     check_continues(old.iloc[: sample.fitted], old.index[-1:], new)
-    return Observations(pd.concat([old, new]), exog, sample.fitted, variance_exog=variance_exog)
+    realized = _appended_measures(sample, inputs.realized, new)
+    return Observations(
+        pd.concat([old, new]), exog, sample.fitted, variance_exog=variance_exog, realized=realized
+    )
 
 
 def check_continues(fitted: pd.DataFrame, last: pd.Index, new: pd.DataFrame) -> None:

@@ -15,7 +15,7 @@ from ..models import atom
 from ..models._garbage import fewer_collections
 from ..models.base import Model
 from ..models.ensemble import Ensemble
-from ..models.observations import Observations
+from ..models.observations import Inputs, Observations
 from ..models.pairwise import Pairwise
 from ..models.parallel import one_blas_thread
 from ..models.standstills import Standstills
@@ -71,6 +71,7 @@ def fit(  # type: ignore[misc]
     progress: bool = True,
     exog: Any = None,
     variance_exog: Any = None,
+    realized: Any = None,
     stages: int | None = None,
     cores: int | None = None,
     target_accept: float | None = None,
@@ -103,6 +104,11 @@ def fit(  # type: ignore[misc]
     variance_exog
         Regressors for the variance of a GARCH-family model, or of each margin. A date's row is
         what was known before its return. Only EGARCH and FIEGARCH take negative values.
+    realized
+        A realised measure of each day's variance, such as `realized_variance` gives, for
+        `RealizedGARCH` and `Ensemble()`. Date it by the day on which it was observed, without a
+        lag. It may be in any units, and have gaps and zeros. Of several series, those that have
+        one name its columns.
     stages
         For a joint model: 1 for the joint posterior, or 2, the default, to sample the margins
         first. Two stages forecast real returns better. `SwitchingDCC` defaults to 1.
@@ -154,6 +160,7 @@ def fit(  # type: ignore[misc]
     execution = Execution(checked_executor(executor), checkpoint, seed_given=seed is not None)
     bar = Progress(progress)
     settings = checked_settings(seed, draws, tune, chains, cores, target_accept, bar, sampler)
+    inputs = Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening))
     if isinstance(model, Pairwise):
         _check_pairwise_options(stages, log_likelihood)
         checked = model.checked_sample(returns, exog, Rules(zeros, reopening), variance_exog)
@@ -169,7 +176,7 @@ def fit(  # type: ignore[misc]
             f"whose parts are fitted one by one. {type(model).__name__} is one run, whose chains "
             "share the cores of this machine: see cores, and keep the result with Fit.save."
         )
-    sample = model.checked_sample(returns, exog, zeros, reopening, variance_exog)
+    sample = model.checked_sample(inputs)
     sample.warn()
     with bar:
         result = fit_sample(model, sample, settings, stages, execution)
@@ -234,7 +241,7 @@ def fit_sample(
 ) -> Fit:
     """Fit a checked sample, and leave it to the caller to warn."""
     check_choice("stages", stages, (None, 1, 2))
-    if isinstance(model := model.for_series(len(sample.names)), Ensemble):
+    if isinstance(model := model.for_sample(sample), Ensemble):
         model.sampler(sample, stages)  # refuse at once what a later member would
         fitter = PartFitter(model, sample, settings, execution, stages)
         return fit_ensemble(model, fitter.sample, fitter, partial(fit_sample, stages=stages))
@@ -271,6 +278,7 @@ def fix(  # type: ignore[misc]
     *,
     exog: Any = None,
     variance_exog: Any = None,
+    realized: Any = None,
     zeros: Zeros = "auto",
     reopening: Reopening = "auto",
 ) -> Fit | PairwiseFit:
@@ -278,7 +286,7 @@ def fix(  # type: ignore[misc]
 
     Parameters
     ----------
-    model, returns, exog, variance_exog, zeros, reopening
+    model, returns, exog, variance_exog, realized, zeros, reopening
         As for `fit`.
     params
         A value for each parameter, by name, in the units of the returns. Where zeros have an
@@ -297,15 +305,16 @@ def fix(  # type: ignore[misc]
     >>> pr.fix(model, returns, {"omega": 1, "alpha": 0.75}).forecast().covariance().iloc[0, 0]
     np.float64(4.0)
     """
+    inputs = Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening))
     if isinstance(model, Pairwise):
         checked = model.checked_sample(returns, exog, Rules(zeros, reopening), variance_exog)
         checked[0].warn()
         warn_of_dates_and_units(returns, checked[0])
         return warn_of_pairs(fix_pairs(model, checked, params, _fix_sample))
     check_model(model)
-    sample = model.checked_sample(returns, exog, zeros, reopening, variance_exog)
+    sample = model.checked_sample(inputs)
     sample.warn()
-    if isinstance(model := model.for_series(len(sample.names)), Ensemble):
+    if isinstance(model := model.for_sample(sample), Ensemble):
         return fix_ensemble(model, sample, params, _fix_sample)
     return _fix_sample(model, sample, params)
 
@@ -324,6 +333,7 @@ def from_posterior(
     params: Mapping[str, Any] | None = None,
     exog: Any = None,
     variance_exog: Any = None,
+    realized: Any = None,
     seed: int | None = 0,
     zeros: Zeros = "auto",
     reopening: Reopening = "auto",
@@ -332,7 +342,7 @@ def from_posterior(
 
     Parameters
     ----------
-    model, returns, exog, variance_exog, zeros, reopening
+    model, returns, exog, variance_exog, realized, zeros, reopening
         As for `fit`.
     idata
         What `pm.sample` returned. Each parameter is read from the variable of its name. In a
@@ -355,7 +365,8 @@ def from_posterior(
     'external'
     """
     check_model(model)
-    sample = model.checked_sample(returns, exog, zeros, reopening, variance_exog)
+    inputs = Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening))
+    sample = model.checked_sample(inputs)
     sample.warn()
     seed = as_seed(seed)
     posterior = completed(model, sample, read_posterior(idata, model, sample, params or {}), seed)

@@ -19,7 +19,7 @@ from ..models import atom
 from ..models.arrays import Draws, Floats
 from ..models.base import Model
 from ..models.baselines import PointModel
-from ..models.observations import Observations
+from ..models.observations import Inputs, Observations
 from ..models.predictive.base import JointLaw, Law
 from ._compat import inference_data
 from .checks.criteria import information_criteria
@@ -142,7 +142,9 @@ class BaseFit(ABC):
     def holding(self, series: str) -> "Fit":
         """The ordinary fit that holds a series: this one, or one of its parts."""
 
-    def update(self, new_returns: Any, exog: Any = None, *, variance_exog: Any = None) -> Self:
+    def update(
+        self, new_returns: Any, exog: Any = None, *, variance_exog: Any = None, realized: Any = None
+    ) -> Self:
         """Advance the state over later returns, without fitting again.
 
         Parameters
@@ -151,6 +153,8 @@ class BaseFit(ABC):
             Returns of the same series, all dated after the last one seen. NaN is a gap.
         exog, variance_exog
             Their regressors, if the model has any.
+        realized
+            Their realised measures, if the fit has any. Other dates are ignored.
 
         Returns
         -------
@@ -162,7 +166,8 @@ class BaseFit(ABC):
         DataWarning
             Of skipped dates, and of what may be a price or in other units. See `trust`.
         """
-        sample = updated_sample(self.sample, self._modelled(new_returns), exog, variance_exog)
+        inputs = Inputs(self._modelled(new_returns), exog, variance_exog, realized)
+        sample = updated_sample(self.sample, inputs)
         self.model.check_variance_exog(sample.variance_exog)
         sample.warn(self.sample.days)
         return replace(self, sample=sample)

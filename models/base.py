@@ -11,11 +11,12 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..data.errors import InputError
+from ..data.guards import CLAIMS, trust
 from ..data.validation import as_table
 from . import atom
 from .arrays import Draws, Floats
 from .definition import Definition, stated_fields
-from .observations import Observations
+from .observations import Inputs, Observations
 from .parameters import Parameter, given
 from .predictive.base import JointLaw, Law
 from .trading import Reopening, Rules, Zeros
@@ -79,6 +80,15 @@ class Model(Definition):
     def for_series(self, count: int) -> "Model":
         """The specification, with whatever it leaves to the number of series filled in."""
         return self
+
+    def for_sample(self, sample: Observations) -> "Model":
+        """The specification, with whatever it leaves to the series and their measures filled in."""
+        return self.for_series(len(sample.names))
+
+    @property
+    def uses_realized(self) -> bool:
+        """Whether it, or any model of which it is made, reads a realised measure."""
+        return False
 
     def check(self, sample: Observations) -> None:
         """Refuse a sample that the model cannot take, before anything compiles."""
@@ -174,19 +184,31 @@ class Model(Definition):
 
     def checked_sample(
         self,
-        returns: Any,
+        inputs: Inputs | object,
         exog: Any = None,
         zeros: Zeros = "auto",
         reopening: Reopening = "auto",
         variance_exog: Any = None,
     ) -> Observations:
-        """A user's input, checked against this model, with its halts and zeros treated."""
-        sample = Observations.of(returns, exog, variance_exog)
-        sample = sample.treated(Rules(zeros, reopening), self.own_zeros(sample.names))
-        sample = sample.without_stale_end()
-        self.check(sample)
-        self.check_priors(sample)
+        """Check inputs, or returns alone, against this model, and treat their halts and zeros."""
+        if not isinstance(inputs, Inputs):
+            inputs = Inputs(inputs, exog, variance_exog, rules=Rules(zeros, reopening))
+        sample = Observations.of(inputs)
+        check_realized(self, sample)
+        model = self.for_sample(sample)
+        sample = sample.treated(inputs.rules, model.own_zeros(sample.names)).without_stale_end()
+        model.check(sample)
+        model.check_priors(sample)
         return sample
+
+    def check_part(self, part: Observations) -> None:
+        """Refuse a part of a checked sample, such as a window, if the model cannot take it."""
+        inputs = part.inputs
+        with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
+            sample = Observations.of(inputs)
+            sample = sample.treated(inputs.rules, self.own_zeros(sample.names)).without_stale_end()
+            self.check(sample)
+            self.check_priors(sample)
 
     def describe_priors(
         self,
@@ -194,6 +216,7 @@ class Model(Definition):
         *,
         exog: Any = None,
         variance_exog: Any = None,
+        realized: Any = None,
         zeros: Zeros = "auto",
         reopening: Reopening = "auto",
     ) -> pd.Series:
@@ -201,7 +224,11 @@ class Model(Definition):
 
         Each prior is cut to the region that the model admits.
         """
-        sample = self.checked_sample(returns, exog, zeros, reopening, variance_exog)
+        inputs = Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening))
+        return self.listed_priors(self.checked_sample(inputs))
+
+    def listed_priors(self, sample: Observations) -> pd.Series:
+        """The prior of each parameter for a checked sample, as text."""
         rows = {}
         for p in self.variables(sample).parameters:
             for k, i in enumerate(np.ravel(p.series)):
@@ -217,6 +244,7 @@ class Model(Definition):
         *,
         exog: Any = None,
         variance_exog: Any = None,
+        realized: Any = None,
         zeros: Zeros = "auto",
         reopening: Reopening = "auto",
     ) -> pm.Model:
@@ -227,7 +255,8 @@ class Model(Definition):
         returns, and the observed variable is "returns". Where zeros have an atom, their count
         "zeros" is observed too.
         """
-        sample = self.checked_sample(returns, exog, zeros, reopening, variance_exog)
+        inputs = Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening))
+        sample = self.checked_sample(inputs)
         sample.warn()
         return self.pymc_model(sample)
 
@@ -254,6 +283,7 @@ class Model(Definition):
         *,
         exog: Any = None,
         variance_exog: Any = None,
+        realized: Any = None,
         zeros: Zeros = "auto",
         reopening: Reopening = "auto",
     ) -> Any:
@@ -263,14 +293,15 @@ class Model(Definition):
         ----------
         name
             The name of the observed variable.
-        returns, exog, variance_exog, zeros, reopening
+        returns, exog, variance_exog, realized, zeros, reopening
             As for `fit`.
         params
             A number or a PyMC variable for each parameter. Keeping them admissible is up to you.
             In the GARCH family a parameter may have a further, first axis with a value for each
             row of the returns: that with which the date's mean and variance are computed.
         """
-        sample = self.checked_sample(returns, exog, zeros, reopening, variance_exog)
+        inputs = Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening))
+        sample = self.checked_sample(inputs)
         sample.warn()
         variables = self.variables(sample)
         variables.check_names(params)
@@ -321,6 +352,29 @@ class Model(Definition):
         """Simulate the sample's returns afresh, given a value for each PyMC variable."""
         draw = {name: x[None] for name, x in self.variables(sample).from_pymc(values).items()}
         return self.simulator(draw, sample, 0)(0, 1, sample.days, rng)[0]
+
+
+class TakesMeasures(Protocol):
+    """A specification of any kind, as `check_realized` sees it."""
+
+    @property
+    def uses_realized(self) -> bool:
+        """Whether it reads a realised measure."""
+
+
+def check_realized(model: TakesMeasures, sample: Observations) -> None:
+    """Refuse a realised measure that would go unused, and the lack of one that is needed."""
+    if sample.measured and not model.uses_realized:
+        raise InputError(
+            f"{model} takes no realised measure. Leave realized out, or use RealizedGARCH(), on "
+            "its own or as a margin, or Ensemble()."
+        )
+    settled = model.for_sample(sample) if isinstance(model, Model) else model
+    if settled.uses_realized and not sample.measured:
+        raise InputError(
+            f"{model} needs a realised measure. Pass realized=, which realized_variance makes from "
+            "bars or from intraday prices."
+        )
 
 
 def _on_sample_dates(

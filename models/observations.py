@@ -10,11 +10,12 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.guards import check_same_units, doubt
+from ..data.measures import as_measures, usable_measures, warn_of_shifted_measures
 from ..data.suspects import check_prices
 from ..data.validation import as_regressors, as_returns, as_table, format_date
 from .arrays import Floats
 from .clocks import first_bar_remarks, lag_remarks
-from .trading import Rules, Trading
+from .trading import AT_FACE_VALUE, Rules, Trading
 
 _LONGEST_HOLIDAY = 5  # a longer gap at the end of a sample is a halt or a failure
 # The arguments that give regressors, for the mean and for the variance. Each is a field here too.
@@ -22,8 +23,32 @@ REGRESSORS = ("exog", "variance_exog")
 
 
 @dataclass(frozen=True, eq=False)
+class Inputs:
+    """Returns and all that goes with them, as a user gave them. `fit` describes each.
+
+    A public function gathers its keywords here, and `Observations` is what the checks make of them.
+    """
+
+    returns: Any
+    exog: Any = None
+    variance_exog: Any = None
+    realized: Any = None
+    rules: Rules = field(default_factory=Rules)
+
+    @classmethod
+    def of(cls, inputs: object) -> "Inputs":
+        """Take inputs as they are, and anything else for returns alone."""
+        return inputs if isinstance(inputs, Inputs) else cls(inputs)
+
+    @property
+    def regressors_given(self) -> list[str]:
+        """The arguments that give regressors."""
+        return [what for what in REGRESSORS if getattr(self, what) is not None]
+
+
+@dataclass(frozen=True, eq=False)
 class Observations:
-    """Checked returns and regressors.
+    """Checked returns, with their regressors and realised measures.
 
     Attributes
     ----------
@@ -32,6 +57,9 @@ class Observations:
     exog, variance_exog
         The regressors of the mean, and those of the variance: a row for each day, then one for
         each day ahead that is to be forecast.
+    realized
+        The realised measure of each day, for the series that have one. A series finds its own by
+        name, so the table may have columns that the returns have lost.
     fitted
         How many of the first days the parameters were fitted to. Scaling, start-up values and
         priors use these days alone, so that later returns cannot change an earlier forecast.
@@ -45,18 +73,23 @@ class Observations:
     fitted: int
     trading: Trading | None = None
     variance_exog: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    realized: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
 
     @classmethod
-    def of(cls, returns: Any, exog: Any = None, variance_exog: Any = None) -> "Observations":
-        """Check a user's input."""
-        given = as_table(returns)
+    def of(
+        cls, inputs: Inputs | object, exog: Any = None, variance_exog: Any = None
+    ) -> "Observations":
+        """Check a user's inputs, or returns alone. Halts and zeros are left to `treated`."""
+        inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs, exog, variance_exog)
+        given = as_table(inputs.returns)
         frame = as_returns(given)
         check_same_units(frame)
         mean, variance = (
-            _independent(as_regressors(regressors, frame.index, given.index, what))
-            for what, regressors in zip(REGRESSORS, (exog, variance_exog), strict=True)
+            _independent(as_regressors(getattr(inputs, what), frame.index, given.index, what))
+            for what in REGRESSORS
         )
-        return cls(frame, mean, len(frame), variance_exog=variance)
+        realized = usable_measures(as_measures(inputs.realized, given).loc[frame.index], frame)
+        return cls(frame, mean, len(frame), variance_exog=variance, realized=realized)
 
     @classmethod
     def empty(cls, names: list[str], exog: Any = None, variance_exog: Any = None) -> "Observations":
@@ -65,10 +98,14 @@ class Observations:
         return cls(returns, pd.DataFrame(exog), 0, variance_exog=pd.DataFrame(variance_exog))
 
     def between(self, start: int, stop: int, fitted: int) -> "Observations":
-        """Some rows of the returns as they were given, with their regressors."""
-        exog = self.exog.iloc[start:stop]
-        variance = self.variance_exog.iloc[start:stop]
-        return Observations(self.given.iloc[start:stop], exog, fitted, variance_exog=variance)
+        """Some rows of the returns as they were given, with all that goes with them."""
+        return Observations(
+            self.given.iloc[start:stop],
+            self.exog.iloc[start:stop],
+            fitted,
+            variance_exog=self.variance_exog.iloc[start:stop],
+            realized=self.realized.iloc[start:stop],
+        )
 
     def under(self, trading: Trading) -> "Observations":
         """The sample that a model sees of these returns, with the same regressors."""
@@ -110,6 +147,26 @@ class Observations:
         """The tables of regressors that it has, by the name of their argument."""
         return {what: getattr(self, what) for what in REGRESSORS if getattr(self, what).shape[1]}
 
+    @property
+    def measured(self) -> list[str]:
+        """The series that have a realised measure."""
+        return [name for name in self.names if name in self.realized]
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that go with the returns, by the name of their argument."""
+        realized = {"realized": self.realized[self.measured]} if self.measured else {}
+        return self.given_regressors | realized
+
+    @property
+    def inputs(self) -> Inputs:
+        """The returns, regressors and rules again, to check a part of a sample as a whole is.
+
+        The measures are left out, since a part may have none of them.
+        """
+        rules = self.trading.rules if self.trading else AT_FACE_VALUE
+        return Inputs(self.given, **self.given_regressors, rules=rules)
+
     @cached_property
     def traded(self) -> pd.DataFrame:
         """The returns as they were given, with gaps for stale zeros: those that can be scored."""
@@ -135,6 +192,7 @@ class Observations:
     def warn_of_prices_and_clocks(self) -> None:
         """The warnings that do not depend on how halts and zeros are treated."""
         check_prices(self.traded)
+        warn_of_shifted_measures(self.realized[self.measured], self.traded)
         # Regressors may already allow for a clock. The checks of a fit tell, by its residuals.
         remarks = [] if self.exog.shape[1] else lag_remarks(self.returns)
         remarks += [] if self.variance_exog.shape[1] else first_bar_remarks(self.returns)
@@ -165,6 +223,16 @@ class Observations:
     def regressors(self) -> Floats:
         """The regressors as an array."""
         return np.array(self.exog, dtype=float, order="C")
+
+    @cached_property
+    def log_measures(self) -> Floats:
+        """The log of the realised measures by day and series.
+
+        It is NaN where a measure is missing or zero, as on a day without trades, and where the
+        model sees no return.
+        """
+        measures = self.realized.reindex(self.returns.index, columns=self.names).to_numpy(float)
+        return np.log(np.where((measures > 0) & ~np.isnan(self.values), measures, np.nan))
 
     @cached_property
     def centre(self) -> Floats:
@@ -212,7 +280,11 @@ class Observations:
         regressors = self.variance_exog
         if regressors.shape[1]:
             regressors = _rounded(regressors / regressors.abs().max().replace(0, 1))
-        return replace(self, returns=returns, trading=None, variance_exog=regressors)
+        logs = pd.DataFrame(self.log_measures, self.returns.index, self.names)[self.measured]
+        realized = np.exp(_rounded(logs - logs.mean()))
+        return replace(
+            self, returns=returns, trading=None, variance_exog=regressors, realized=realized
+        )
 
     def head(self, days: int) -> "Observations":
         """The first days, as a sample to be fitted."""
