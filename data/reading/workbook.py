@@ -53,7 +53,7 @@ def read_xlsx(archive: zipfile.ZipFile, wanted: str | int | None) -> dict[str, G
     }
     for name in chosen_sheets(visible, wanted):
         try:
-            sheet = book.get_sheet_by_name(name)
+            sheet = book.get_sheet_by_name(name, load_merged_cells=False)
         except calamine.CalamineError as error:
             raise too_large or error from None
         margin = [""] * (sheet.start or (0, 0))[1]
