@@ -19,6 +19,7 @@ from ...models.sv.laws import LatentVolatilityLaw
 from ..result import Fit
 
 _SCORING_DRAWS = 400
+_WAIC_DRAWS = 50  # their noise averages out over the days
 
 
 def terms_and_scores(fit: Fit, most: int, start: int, zero_width: Floats) -> tuple[Floats, Floats]:
@@ -53,6 +54,17 @@ def scored_weights(fits: Mapping[str, Fit], sample: Observations, start: int) ->
         scores = terms_and_scores(later, _SCORING_DRAWS, start, sample.zero_width)[1][:, start:]
         columns.append(logsumexp(scores, axis=0) - np.log(len(scores)))
     return pool_weights(np.column_stack(columns))
+
+
+def waic_scores(fit: Fit) -> Floats:
+    """Estimate the log score that each fitted day would have had if it had not been fitted.
+
+    It is Watanabe's (2010): the log of the day's mean density, less the variance of its log density
+    over the draws. A day's density is given the days before it, so no second fit is needed.
+    """
+    scores = terms_and_scores(fit, _WAIC_DRAWS, 0, fit.sample.zero_width)[1]
+    penalty = scores.var(axis=0, ddof=1) if len(scores) > 1 else 0.0
+    return logsumexp(scores, axis=0) - np.log(len(scores)) - penalty
 
 
 def pool_weights(scores: Floats) -> Floats:
