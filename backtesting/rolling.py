@@ -27,6 +27,7 @@ from ..inference.result import BaseFit
 from ..inference.running.execution import checked_executor
 from ..models.arrays import Floats
 from ..models.base import Model
+from ..models.observations import Inputs
 from ..models.pairwise import Pairwise
 from ..models.predictive.base import JointLaw, stand_ins
 from ..models.predictive.paths import TooFewPaths
@@ -275,6 +276,7 @@ def rolling(
     paths: int | None = None,
     exog: Any = None,
     variance_exog: Any = None,
+    realized: Any = None,
     zeros: Zeros = "auto",
     reopening: Reopening = "auto",
     fit_options: Mapping[str, Any] | None = None,
@@ -297,7 +299,7 @@ def rolling(
         or a `QuantileRegression` with the state in `exog`.
     returns
         As for `fit`. Series may list, halt and fail on the way.
-    window, refit_every, expanding, exog, variance_exog, zeros, reopening
+    window, refit_every, expanding, exog, variance_exog, realized, zeros, reopening
         As for `backtest`. A refit that would serve no date is not made.
     every, start, end
         The step between the dates kept, in periods, and the first and the last date. They count
@@ -345,15 +347,12 @@ def rolling(
     horizon = checked_horizon(horizon, paths)
     panel = Panel.of(
         model,
-        returns,
+        Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening)),
         system=options.get("system"),
         window=window,
         refit_every=refit_every,
         expanding=expanding,
-        exog=exog,
-        variance_exog=variance_exog,
         fit_options=fit_options,
-        rules=Rules(zeros, reopening),
     )
     options = _checked_options(measure, options, panel.dates)
     check_offered(panel.model, "lower", horizon, bool(panel.sample.given_regressors))

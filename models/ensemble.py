@@ -17,12 +17,12 @@ from .baselines import PointModel
 from .catalog import model_class
 from .joint import JointModel, ModelsByName
 from .joint_default import joint_default
-from .observations import Observations
+from .observations import Inputs, Observations
 from .parameters import Data, Declare
 from .predictive.base import JointLaw, Law
 from .predictive.pooled import Pooled, PooledJoint, in_order
 from .single_default import single_default
-from .trading import Reopening, Zeros
+from .trading import Reopening, Rules, Zeros
 
 _MOST_MEMBERS = 20
 _MOST_SCORED_DAYS = 1000
@@ -131,6 +131,11 @@ class Ensemble(Model):
         """Those of its models."""
         return tuple({name: None for model in self.members.values() for name in model.latent})
 
+    @property
+    def uses_realized(self) -> bool:
+        """Whether a member reads a realised measure. The default set does, where there is one."""
+        return self.models is None or any(model.uses_realized for model in self.members.values())
+
     def for_series(self, count: int) -> "Ensemble":
         return self.for_sample(Observations.empty([str(i) for i in range(count)]))
 
@@ -185,14 +190,15 @@ class Ensemble(Model):
         *,
         exog: Any = None,
         variance_exog: Any = None,
+        realized: Any = None,
         zeros: Zeros = "auto",
         reopening: Reopening = "auto",
     ) -> pd.Series:
         """List the priors of each of its models, by name."""
-        options: dict[str, Any] = {"exog": exog, "zeros": zeros, "reopening": reopening}
-        options["variance_exog"] = variance_exog
-        members = self.for_sample(self.checked_sample(returns, **options)).members
-        return pd.concat({k: m.describe_priors(returns, **options) for k, m in members.items()})
+        inputs = Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening))
+        sample = self.checked_sample(inputs)
+        members = self.for_sample(sample).members
+        return pd.concat({name: model.listed_priors(sample) for name, model in members.items()})
 
     def data(self, sample: Observations) -> Data:
         _refuse_one_model()

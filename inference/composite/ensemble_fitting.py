@@ -1,17 +1,15 @@
 """Fit the members of an ensemble, and weigh them."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from ...data.errors import InputError
-from ...data.guards import CLAIMS, trust
 from ...data.validation import check_choice
 from ...models.arrays import Floats
 from ...models.ensemble import Ensemble
 from ...models.observations import Observations
-from ...models.trading import AT_FACE_VALUE
 from ..draws.posterior import Posterior
 from ..result import Fit
 from .ensemble_fit import EnsembleFit, PooledPosterior, member_seed
@@ -56,12 +54,10 @@ def find_weights(
     if model.weights != "score":
         return model.stated_weights(), {}
     start = model.scoring_start(sample)
-    rules = sample.trading.rules if sample.trading else AT_FACE_VALUE
     equal = replace(model, weights="equal")
     try:
         earlier = sample.head(start)
-        with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
-            equal.checked_sample(earlier.given, **earlier.given_regressors, **asdict(rules))
+        equal.check_part(earlier)
     except InputError as error:
         raise InputError(
             f"weights='score' first fits the first {start} periods. There: {error}"
