@@ -38,7 +38,7 @@ def as_measures(realized: object, returns: pd.DataFrame) -> pd.DataFrame:
             f"realized has the columns {list(table)}, and the returns {names}. Name each measure "
             "after its series. From bars or intraday prices, realized_variance makes one."
         )
-    table = table[shared].reindex(returns.index)
+    table = _on_dates(table[shared], returns.index)
     for row, column in np.argwhere(table.to_numpy() < 0):
         raise InputError(
             f"realized is {table.iat[row, column]:g} for {shared[column]!r} on "
@@ -46,6 +46,17 @@ def as_measures(realized: object, returns: pd.DataFrame) -> pd.DataFrame:
             "gap with NaN."
         )
     return table
+
+
+def _on_dates(table: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:
+    """Line rows up with these dates. Daily ones match by their day, in any zone and at any hour."""
+    if isinstance(dates, pd.DatetimeIndex) and isinstance(table.index, pd.DatetimeIndex):
+        own = table.index.tz_convert(dates.tz) if table.index.tz and dates.tz else table.index
+        days = own.tz_localize(None).normalize()
+        wanted = dates.tz_localize(None).normalize()
+        if days.is_unique and wanted.is_unique:
+            return table.set_axis(days).reindex(wanted).set_axis(dates)
+    return table.reindex(dates)
 
 
 def usable_measures(measures: pd.DataFrame, returns: pd.DataFrame) -> pd.DataFrame:
@@ -57,7 +68,7 @@ def usable_measures(measures: pd.DataFrame, returns: pd.DataFrame) -> pd.DataFra
         first, last = map(format_date, returns.index[[0, -1]])
         raise InputError(
             f"realized has no value above zero on any date of the returns, {first} to {last}. "
-            "Date each measure as the return of its day is dated, in the same time zone or in none."
+            "Date each measure as the return of its day is dated."
         )
     return measures.loc[:, usable]
 

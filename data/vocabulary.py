@@ -27,6 +27,16 @@ def fold(text: str) -> str:
     return "".join(words(text))
 
 
+_BAR_NAMES = {
+    "open": """open, opening, first, px open, adj open, اولین, اولین قیمت, باز, بازگشایی,
+        قیمت بازگشایی, eröffnung, erster, ouverture, apertura, abertura, otwarcie, açılış, открытие,
+        откр, 开盘, 开盘价, 始値, 시가, opnprc, openprc, prcod, ch opening price""",
+    "high": """high, px high, adj high, بیشترین, بیشترین قیمت, بالاترین, hoch, plus haut, máximo,
+        máxima, massimo, najwyższy, yüksek, макс, 最高, 最高价, 高値, 고가, hiprc, askhi, prchd,
+        ch trade high price""",
+    "low": """low, px low, adj low, کمترین, کمترین قیمت, پایین ترین, tief, plus bas, mínimo, mínima,
+        najniższy, düşük, мин, 最低, 最低价, 安値, 저가, loprc, bidlo, prcld, ch trade low price""",
+}
 _MEANINGS = {
     "adjusted": """adj close, adjusted close, adjusted, close adj, close adjusted, adj price,
         adjusted price, adj final, adjusted closing price, قیمت تعدیل شده, پایانی تعدیل شده,
@@ -43,15 +53,9 @@ _MEANINGS = {
         cours, dernier, precio, preço, último, prezzo, cena, ostatnio, koers, fiyat, şimdi, цена""",
     # These name a price only where nothing else could be one.
     "value": "value, obs value, nav, mid, rate, level, index value, مقدار, wert, valeur, valor",
-    "range": """open, opening, first, high, low, bid, ask, vwap, px open, px high, px low,
-        adj open, adj high, adj low, yesterday, previous, prev close, previous close, اولین,
-        اولین قیمت, باز, بازگشایی, قیمت بازگشایی, بیشترین, کمترین, بیشترین قیمت, کمترین قیمت,
-        بالاترین, پایین ترین, دیروز, قیمت دیروز, قیمت پایانی دیروز, eröffnung, erster, hoch, tief,
-        ouverture, plus haut, plus bas, apertura, abertura, máximo, mínimo, máxima, mínima,
-        massimo, minimo, otwarcie, najwyższy, najniższy, açılış, yüksek, düşük, открытие, откр,
-        макс, мин, 开盘, 开盘价, 最高, 最高价, 最低, 最低价, 始値, 高値, 安値, 시가, 고가, 저가,
-        opnprc, hiprc, loprc, openprc, bidlo, askhi, prcod, prchd, prcld, px bid, px ask,
-        ch opening price, ch trade high price, ch trade low price, ch previous cls price""",
+    "range": ", ".join(_BAR_NAMES.values())
+    + """, bid, ask, vwap, yesterday, previous, prev close, previous close, دیروز, قیمت دیروز,
+        قیمت پایانی دیروز, px bid, px ask, ch previous cls price""",
     "total return": "ret, dlyret, mthret, dretwd, mretwd",
     "total": "total return",  # returns, or an index of them
     "return": """return, returns, retx, log return, daily return, change %, % change, chg %,
@@ -77,7 +81,9 @@ _MEANINGS = {
         lowest, count, جمع, جمع کل, مجموع, میانگین, summe""",
 }
 _MEANING = {fold(name): key for key, names in _MEANINGS.items() for name in names.split(",")}
+_BAR_FIELD = {fold(name): key for key, names in _BAR_NAMES.items() for name in names.split(",")}
 
+BAR_FIELDS = tuple(_BAR_NAMES)
 PRICES = ("adjusted", "close", "price")  # in order of preference
 RETURNS = ("total return", "return")
 FIELDS = (*PRICES, *RETURNS, "total", "value", "range", "other")
@@ -86,11 +92,20 @@ FIELDS = (*PRICES, *RETURNS, "total", "value", "range", "other")
 @lru_cache(maxsize=4096)
 def meaning(name: str) -> str | None:
     """What a column of this name holds, if the name is a usual one."""
+    return _looked_up(name, _MEANING)
+
+
+def bar_field(name: str) -> str | None:
+    """Whether a column of this name holds the "open", the "high" or the "low"."""
+    return _looked_up(name, _BAR_FIELD)
+
+
+def _looked_up(name: str, meanings: dict[str, str]) -> str | None:
     # "4. close", "Close (USD)", "Close Price" and "price.close" are all the close.
     bare = fold(re.sub(r"^\d\w?\. |[(\[（][^%]*[)\]）]$", "", name))
     for key in (fold(name), bare, bare.removesuffix("price"), bare.removeprefix("price")):
-        if key in _MEANING:
-            return _MEANING[key]
+        if key in meanings:
+            return meanings[key]
     return None
 
 

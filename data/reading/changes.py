@@ -55,7 +55,7 @@ def _by_period(changes: pd.DataFrame, traded: pd.DataFrame, options: Options) ->
     """Sum changes that add up into the periods asked for, and deal with gaps."""
     if options.frequency:
         changes = _sums(changes, options)
-        traded = _periods(traded, options, lambda groups: groups.sum()) > 0
+        traded = periods(traded, options, lambda groups: groups.sum()) > 0
     changes = _after_gaps(changes, traded, options)
     if changes.isna().all(axis=None):
         raise InputError(
@@ -77,7 +77,7 @@ def from_returns(returns: pd.DataFrame, options: Options) -> pd.DataFrame:
 
 def from_values(values: pd.DataFrame, options: Options) -> pd.DataFrame:
     """Figures as they stand, or the last of each period."""
-    return _periods(values, options, lambda groups: groups.last()) if options.frequency else values
+    return periods(values, options, lambda groups: groups.last()) if options.frequency else values
 
 
 def to_log(returns: Floats, options: Options) -> Floats:
@@ -289,11 +289,11 @@ def _note_short_period(
 
 def _sums(changes: pd.DataFrame, options: Options) -> pd.DataFrame:
     """Sum the changes of each period, and name a first or last one that has hardly begun."""
-    sums = _periods(changes, options, lambda groups: groups.sum(min_count=1))
+    sums = periods(changes, options, lambda groups: groups.sum(min_count=1))
     days = changes.dropna(how="all").index.normalize().unique()
     if options.frequency == "D" or days.empty:
         return sums
-    counts = _periods(pd.DataFrame({"days": 1}, days), options, lambda rows: rows.sum())["days"]
+    counts = periods(pd.DataFrame({"days": 1}, days), options, lambda rows: rows.sum())["days"]
     period = "week" if options.frequency == "W" else "month"
     for end, row in (("first", 0), ("last", -1)):
         if counts.iloc[row] <= counts.median() / 4:
@@ -301,7 +301,7 @@ def _sums(changes: pd.DataFrame, options: Options) -> pd.DataFrame:
     return sums
 
 
-def _periods(
+def periods(
     frame: pd.DataFrame, options: Options, combine: Callable[[Any], pd.DataFrame]
 ) -> pd.DataFrame:
     """Combine the rows of each week or month, under the date of its last day."""

@@ -1,7 +1,9 @@
 """Which columns of a table are series, and what the series are called."""
 
+import dataclasses
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
 
@@ -12,6 +14,7 @@ import pyarrow.compute as pc
 from ..errors import InputError
 from ..guards import persistence
 from ..vocabulary import (
+    BAR_FIELDS,
     FIELDS,
     PRICES,
     RETURNS,
@@ -39,6 +42,7 @@ class Source:
     reference: int | None = None
     total_return: int | None = None
     ask: int | None = None  # with the bid at `position`, where their midpoint is read
+    fields: Mapping[int, str] = dataclasses.field(default_factory=dict)  # all its columns, named
 
 
 class Layout:
@@ -161,7 +165,7 @@ class Layout:
         if symbol is not None or self._is_one_series(fields):
             return [self._source(self._common_name(figures), fields)]
         if close := self._unnamed_close(figures):
-            return [Source("", close)]
+            return [Source("", close, fields=dict(zip(figures, BAR_FIELDS, strict=False)))]
         if len(figures) == 1 and not self.names[figures[0]]:
             return [Source("", figures[0])]
         sources = self._wide(figures, [p for p in self.others if p not in figures])
@@ -248,6 +252,13 @@ class Layout:
         return groups if symbol is None else {}
 
     def _source(self, name: str, fields: dict[int, str]) -> Source:
+        """The series that has these fields."""
+        source = self._chosen_field(name, fields)
+        if self.options.bars and not any(fields.values()) and self._unnamed_close(list(fields)):
+            fields = dict(zip(fields, BAR_FIELDS, strict=False))
+        return replace(source, fields=fields)
+
+    def _chosen_field(self, name: str, fields: dict[int, str]) -> Source:
         """Choose the column to read among the fields of a series."""
         options = self.options
 

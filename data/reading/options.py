@@ -43,6 +43,7 @@ class Options:
     encoding: str | None = None
     sheet: str | int | None = None
     table: int | None = None
+    bars: bool = False  # whether the opens, highs and lows are read too
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..vocabulary import FIELDS, fold, meaning
+from ..vocabulary import BAR_FIELDS, FIELDS, fold, meaning
 from .changes import from_log, to_log
 from .dates import Moments, is_ordered, parse_time
 from .files import files_at, read_sheets
@@ -16,6 +16,7 @@ from .grid import STORED, Grid, Rows
 from .layout import Layout
 from .numbers import Floats
 from .options import Options, listing
+from .ranges import relative_ranges
 from .tables import Table, dated_rows, find_tables, upright
 from .vendors import with_total_returns
 
@@ -29,10 +30,31 @@ class _Piece:
     moments: Moments
     values: Floats
     references: Floats
+    ranges: Floats  # as `relative_ranges` gives them; without columns, unless bars are read
 
 
 def read_panel(paths: list[Path], options: Options) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The figures and their reference prices, by ascending date, without empty rows."""
+    return _panel(_series(paths, options))
+
+
+def read_ranges(
+    paths: list[Path], options: Options
+) -> tuple[pd.DataFrame, pd.DataFrame, dict[str, pd.DataFrame]]:
+    """What `read_panel` gives, and by series the open, high and low as multiples of the close."""
+    series = _series(paths, options)
+    ranges = {
+        name: pd.DataFrame(piece.ranges, _index(piece.moments), BAR_FIELDS)
+        for name, piece in series.items()
+    }
+    return *_panel(series), ranges
+
+
+def _index(moments: Moments) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(moments.astype("datetime64[us]"), name="date")
+
+
+def _series(paths: list[Path], options: Options) -> dict[str, _Piece]:
     pieces: dict[str, list[_Piece]] = {}
     for path, data in (file for given in paths for file in files_at(given, options)):
         known = len(options.notes)
@@ -51,13 +73,17 @@ def read_panel(paths: list[Path], options: Options) -> tuple[pd.DataFrame, pd.Da
     if not series:
         raise InputError(f"{listing(paths)}: every figure is missing. Check the file and missing=.")
     _check_same_clock(series)
+    return series
+
+
+def _panel(series: dict[str, _Piece]) -> tuple[pd.DataFrame, pd.DataFrame]:
     moments = np.unique(np.concatenate([piece.moments for piece in series.values()]))
     values, references = np.full((2, len(series), len(moments)), np.nan)
     for position, piece in enumerate(series.values()):
         at = np.searchsorted(moments, piece.moments)
         values[position, at] = piece.values
         references[position, at] = piece.references
-    index = pd.DatetimeIndex(moments.astype("datetime64[us]"), name="date")
+    index = _index(moments)
     return pd.DataFrame(values.T, index, list(series)), pd.DataFrame(
         references.T, index, list(series)
     )
@@ -122,9 +148,12 @@ def _pieces(table: Table, path: Path, options: Options) -> list[tuple[str, _Piec
             returns = layout.numbers(source.total_return)
             name = layout.label(source.total_return)
             values, references = with_total_returns(values, returns, series, name, options)
+        ranges = relative_ranges(layout, source) if options.bars else np.empty((len(values), 0))
         for group, at in groups.items():
             name = group if len(groups) > 1 else source.name or group or unnamed
-            piece = _Piece(path.name, table.rows[at], moments[at], values[at], references[at])
+            piece = _Piece(
+                path.name, table.rows[at], moments[at], values[at], references[at], ranges[at]
+            )
             pieces.append((name, piece))
     _note_disorder(table, list(groups.values()), options)
     names = [name for name, _ in pieces if not name.isascii() and name != unnamed]
@@ -246,9 +275,9 @@ def _chosen(names: list[str], options: Options) -> list[str]:
 
 def _join(name: str, pieces: list[_Piece], options: Options) -> _Piece:
     """One series in order of time, with each moment once."""
-    rows, moments, values, references = (
+    rows, moments, values, references, ranges = (
         np.concatenate([getattr(piece, part) for piece in pieces])
-        for part in ("rows", "moments", "values", "references")
+        for part in ("rows", "moments", "values", "references", "ranges")
     )
     files = np.repeat(np.arange(len(pieces)), [len(piece.rows) for piece in pieces])
     order = np.argsort(moments, kind="stable")
@@ -267,7 +296,9 @@ def _join(name: str, pieces: list[_Piece], options: Options) -> _Piece:
         order = np.delete(order, again)
         days = np.delete(days, again)
     if options.frequency is None and options.reference is None and _is_intraday(days):
-        return _Piece("", rows[order], moments[order], values[order], references[order])
+        return _Piece(
+            "", rows[order], moments[order], values[order], references[order], ranges[order]
+        )
     several = np.flatnonzero(days[1:] == days[:-1])
     if several.size and (options.frequency is None or options.reference is not None):
         raise InputError(
@@ -281,4 +312,8 @@ def _join(name: str, pieces: list[_Piece], options: Options) -> _Piece:
     if several.size and options.kind == "returns":
         daily = pd.Series(to_log(values[order], options)).groupby(days).sum()
         totals = from_log(daily.to_numpy(), options)
-    return _Piece("", rows[kept], np.delete(days, several), totals, references[kept])
+    if several.size and options.bars:
+        levels = pd.DataFrame(ranges[order] * values[order, None], days, BAR_FIELDS)
+        daily_bars = levels.groupby(level=0).agg({"open": "first", "high": "max", "low": "min"})
+        ranges[kept] = daily_bars.div(totals, axis=0)
+    return _Piece("", rows[kept], np.delete(days, several), totals, references[kept], ranges[kept])

@@ -136,7 +136,7 @@ def read_returns(
         sheet=sheet,
         table=table,
     )
-    figures, references = read_panel(_paths(path), options)
+    figures, references = read_panel(as_paths(path, "read_returns"), options)
     if options.kind == "prices":
         result = from_prices(figures, references, options)
     elif options.kind == "returns":
@@ -150,11 +150,12 @@ def read_returns(
     return result
 
 
-def _paths(given: Any) -> list[Path]:
+def as_paths(given: Any, reader: str) -> list[Path]:
+    """Check the paths that a reader of this name was given."""
     several = isinstance(given, Iterable) and not isinstance(given, str | pd.DataFrame | io.IOBase)
     items = list(given) if several else [given]
     if not items or not all(isinstance(item, str | os.PathLike) for item in items):
-        raise InputError("read_returns takes the path of a file, or a list of one or more paths.")
+        raise InputError(f"{reader} takes the path of a file, or a list of one or more paths.")
     if any("://" in str(item) for item in items):
-        raise InputError("read_returns downloads nothing. Save the file, and pass its path.")
+        raise InputError(f"{reader} downloads nothing. Save the file, and pass its path.")
     return [Path(item).expanduser() for item in items]
