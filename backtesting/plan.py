@@ -423,9 +423,9 @@ def _default_draws(model: Model | Baseline, horizon: int) -> int:
         return len(model.members) * min(_default_draws(m, horizon) for m in model.members.values())
     draws = _DRAWS
     if isinstance(model, Copula):
-        draws = _LATENT_COPULA_DRAWS if model.latent else _COPULA_DRAWS
+        draws = _LATENT_COPULA_DRAWS if model.hidden else _COPULA_DRAWS
     # A latent state needs its draws over any horizon.
-    latent = isinstance(model, Model) and model.latent
+    latent = isinstance(model, Model) and model.hidden
     return draws if horizon == 1 or latent else min(draws, _HORIZON_DRAWS)
 
 

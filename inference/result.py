@@ -297,7 +297,7 @@ class Fit(BaseFit):
     def summary(self, prob: float = 0.9) -> pd.DataFrame:
         """Tabulate each parameter's mean, sd, interval, R-hat, effective draws and median."""
         draws = self.posterior.draws
-        draws = draws.drop_vars(self.model.latent, errors="ignore")
+        draws = draws.drop_vars(self.model.hidden, errors="ignore")
         labels, values = zip(*entries(draws), strict=True)
         flat = np.stack([value.ravel() for value in values], axis=1)
         table = Estimate.from_draws("", flat, Provenance(), {"parameter": labels}).to_frame(prob)
@@ -350,7 +350,7 @@ class Fit(BaseFit):
         else:
             paths = paths[..., 0]
         # A mixture's empty clusters can make one draw's variance outweigh all the others.
-        value = np.median(paths, axis=0) if self.model.latent else None
+        value = np.median(paths, axis=0) if self.model.hidden else None
         return Estimate.from_draws("Volatility", paths, self.provenance(draws=kept), labels, value)
 
     def correlation(self, first: str | None = None, second: str | None = None) -> Estimate:

@@ -55,7 +55,7 @@ class Model(Definition):
 
     joint: ClassVar[bool] = False
     # Variables of the posterior that are states or labelled parts, and so stay out of the summary.
-    latent: ClassVar[tuple[str, ...]] = ()
+    hidden: ClassVar[tuple[str, ...]] = ()
     # If one `define` can serve several margins at once: the data that then run over the series.
     by_series: ClassVar[tuple[str, ...]] = ()
 

@@ -127,9 +127,9 @@ class Ensemble(Model):
         return any(model.joint for model in self.members.values())
 
     @property
-    def latent(self) -> tuple[str, ...]:  # type: ignore[override]
+    def hidden(self) -> tuple[str, ...]:  # type: ignore[override]
         """Those of its models."""
-        return tuple({name: None for model in self.members.values() for name in model.latent})
+        return tuple({name: None for model in self.members.values() for name in model.hidden})
 
     @property
     def uses_realized(self) -> bool:

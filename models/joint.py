@@ -98,9 +98,9 @@ class JointModel(Model):
         return vars(self)["margins"]  # a field of the subclass, which chooses its position
 
     @property
-    def latent(self) -> tuple[str, ...]:  # type: ignore[override]
+    def hidden(self) -> tuple[str, ...]:  # type: ignore[override]
         """Those of the margins."""
-        return tuple({name: None for margin in self.given_margins() for name in margin.latent})
+        return tuple({name: None for margin in self.given_margins() for name in margin.hidden})
 
     @abstractmethod
     def dependence_data(self, sample: Observations) -> Data:
@@ -314,7 +314,7 @@ class JointModel(Model):
         parts = list(self.split(draws, sample))
         for prefix, margin, series in self._groups(sample):
             own = parts[series.flat[0]][1]
-            values |= {prefix + name: own[name] for name in margin.latent if name in own}
+            values |= {prefix + name: own[name] for name in margin.hidden if name in own}
         return {name: x for name, x in values.items() if name not in draws}
 
     def replicate(self, values: Draws, sample: Observations, rng: np.random.Generator) -> Floats:

@@ -97,7 +97,7 @@ def term_structure(
     else:
         curves = curves[..., 0]
     name = "Volatility of each period" if kind == "daily" else "Average volatility to each period"
-    value = np.median(curves, axis=0) if fit.model.latent else None
+    value = np.median(curves, axis=0) if fit.model.hidden else None
     provenance = fit.provenance(day, horizon, kept)
     return Estimate.from_draws(name, curves, provenance, labels, value, notes=tuple(notes))
 

@@ -58,7 +58,7 @@ def _obstacle(model: Model, sample: Observations) -> str:
         return "its likelihood is only a working one. Rank its VaR forecasts with rank()."
     if isinstance(model, PointModel):
         return "it is a baseline, without a likelihood. Rank its forecasts with rank()."
-    if model.latent:
+    if model.hidden:
         return (
             "under stochastic volatility (SV) the likelihood is an integral over hidden states, "
             "which is only estimated. Use compare()."

@@ -105,7 +105,7 @@ def run_checks(
     from .advice import advice  # which loads every family of models
 
     standardised, transforms = residuals_of(model, laws, sample, seed)
-    if model.latent:  # each draw's law is given a hidden state, so only their mixture predicts
+    if model.hidden:  # each draw's law is given a hidden state, so only their mixture predicts
         transforms = transforms.mean(axis=0, keepdims=True)
     rows = {}
     replicates: dict[bytes, Floats] = {}

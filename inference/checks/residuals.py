@@ -42,7 +42,7 @@ def residuals_of(
             means = own.mean()
             variances = own.variance()
             # As in `Fit.volatility`: one draw of a mixture can outweigh all the others.
-            variance = np.median(variances) if model.latent else variances.mean()
+            variance = np.median(variances) if model.hidden else variances.mean()
             standardised[day, i] = (x - means.mean()) / np.sqrt(variance + means.var())
             if x:
                 transforms[:, day, i] = own.cdf(x)

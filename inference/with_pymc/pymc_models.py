@@ -108,7 +108,7 @@ def has_own_priors(model: Model, sample: Observations, posterior: Posterior) -> 
     if not is_external(posterior):
         return False
     names = [name for name in ("lp", "logp") if name in posterior.stats]  # PyMC's, and nutpie's
-    if not names or model.latent:
+    if not names or model.hidden:
         return True
     try:
         built = model.pymc_model(sample)

@@ -97,7 +97,7 @@ class QuantileRegression(Model):
     alpha: float = 0.05
     asymmetric: Any = False
 
-    latent: ClassVar[tuple[str, ...]] = ("working",)
+    hidden: ClassVar[tuple[str, ...]] = ("working",)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -83,7 +83,7 @@ class SV(Model):
     theta: float = field(default=2, metadata={"only_if_set": True})
     lambda_: float = field(default=5, metadata={"only_if_set": True})
 
-    latent: ClassVar[tuple[str, ...]] = ("h", "weights", "atoms")
+    hidden: ClassVar[tuple[str, ...]] = ("h", "weights", "atoms")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -164,7 +164,7 @@ class SV(Model):
         return GivenPath(mean, dynamics, errors, h, data)
 
     def from_pymc(self, draws: Draws, values: Draws, sample: Observations) -> Draws:
-        states = {name: values[name] for name in self.latent if name in values}
+        states = {name: values[name] for name in self.hidden if name in values}
         if self.errors == "dpm" and not {"weights", "atoms"} <= states.keys():
             raise InputError("The posterior lacks the mixture's 'weights' and 'atoms'.")
         if "h" in states and states["h"].shape[1:] != (sample.days,):

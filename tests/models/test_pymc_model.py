@@ -67,7 +67,7 @@ def test_pymcs_draws_have_the_log_likelihood_of_their_fit(case, idata):
     assert terms["returns"].dims == ("chain", "draw", "date")
     with pytest.warns(pr.ConvergenceWarning):
         fit = pr.from_posterior(spec, returns, idata)
-    if not spec.latent and not isinstance(spec, pr.QuantileRegression):  # whose draws are corrected
+    if not spec.hidden and not isinstance(spec, pr.QuantileRegression):  # whose draws are corrected
         np.testing.assert_allclose(terms["returns"], fit.log_likelihood(), rtol=1e-9)
         again = pm.compute_log_likelihood(fit.idata, model=fit.pymc_model, **QUIET)
         np.testing.assert_allclose(again.log_likelihood["returns"], terms["returns"], rtol=1e-9)

@@ -36,7 +36,7 @@ class PlainNuts:
         self._compiled = nutpie.compile_pymc_model(
             built, initial_points=starts, jitter_rvs=jittered
         )
-        self._names = [*starts, *(name for name in model.latent if name in built.named_vars)]
+        self._names = [*starts, *(name for name in model.hidden if name in built.named_vars)]
         self._settings = settings
         self._rng = np.random.default_rng(settings.seed)
 

@@ -34,7 +34,7 @@ def run(model: SV, sample: Observations, settings: Settings) -> Posterior:
         return Posterior(
             dataset({name: (dims.get(name, ()), value) for name, value in draws.items()}, coords),
             dataset({name: ((), value) for name, value in stats.items()}),
-            tuple(name for name in draws if name not in model.latent),
+            tuple(name for name in draws if name not in model.hidden),
         )
 
     sample_by = _sample_own_chains if settings.accelerated else _sample_nuts

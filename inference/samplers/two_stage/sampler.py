@@ -326,7 +326,7 @@ def _orders(margins: list[_Margin], chains: int) -> list[Integers]:
     coordinates = {}
     scores = []
     for i, margin in enumerate(margins):
-        if not margin.model.latent:
+        if not margin.model.hidden:
             coordinates[i] = spherical(margin.features())
             terms = margin.model.pointwise(margin.take(rows), margin.column)
             scores.append(daily_scores(coordinates[i][rows], terms))
