@@ -19,6 +19,7 @@ from ..data.errors import DataWarning, InputError
 from ..data.frames import as_pandas
 from ..data.guards import CLAIMS, Claim, trust, trusted
 from ..data.validation import as_table, check_alpha, check_count, format_date
+from ..inference.composite.ensemble_resuming import as_begun
 from ..inference.composite.pairwise_forecast import PairwiseForecast
 from ..inference.figures.estimate import Estimate, Provenance
 from ..inference.figures.money import Portfolio
@@ -344,6 +345,7 @@ def rolling(
     if not callable(measure) or isinstance(measure, type):
         raise InputError("rolling takes a measure, a model and returns, as rolling(mes, DCC(), r).")
     executor = checked_executor(executor)
+    model = as_begun(model, checkpoint)
     horizon = checked_horizon(horizon, paths)
     panel = Panel.of(
         model,

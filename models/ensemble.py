@@ -1,9 +1,9 @@
 """Several models of the same returns, mixed."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,8 @@ class _WeightsByName(dict[str, float]):
 def default_members(joint: bool, *, stationary: bool = True, own_tails: bool = True) -> list[Model]:
     """The default set, for one series or for several."""
     if joint:
-        return joint_default(stationary=stationary, own_tails=own_tails)
+        pair = Observations.empty(["first", "second"])
+        return joint_default(pair, stationary=stationary, own_tails=own_tails)
     return single_default(Observations.empty(["returns"]), stationary=stationary)
 
 
@@ -68,9 +69,11 @@ class Ensemble(Model):
         GJR with skew-GED errors and EGARCH and component GARCH with skew-t errors, and for several
         series each of those as the margins of ``DCC(errors="nig", own_tails=True)``.
     weights
-        "equal"; a number for each model, as a list or a dict by name; or "score", for the mixture
-        that best predicts the last third of the fitted returns (1000 at most) from fits to those
-        before. "score" fits each model twice.
+        "equal"; a number for each model, as a list or a dict by name; "score", for the mixture that
+        best predicts the last third of the fitted returns (1000 at most) from fits to those before,
+        which fits each model twice; or "waic", for the mixture that best predicts all the fitted
+        returns, after a penalty for having been fitted to them. "auto" is "waic" for the default
+        models of several series, and otherwise "equal".
 
     References
     ----------
@@ -84,7 +87,7 @@ class Ensemble(Model):
     """
 
     models: Sequence[Model] | Mapping[str, Model] | None = None
-    weights: str | Sequence[float] | Mapping[str, float] = "equal"
+    weights: str | Sequence[float] | Mapping[str, float] = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -93,7 +96,9 @@ class Ensemble(Model):
         if self.models is not None:
             object.__setattr__(self, "models", _checked_models(self.models))
         if isinstance(self.weights, str):
-            check_choice("weights", self.weights, ("equal", "score"))
+            check_choice("weights", self.weights, ("auto", "equal", "score", "waic"))
+            if self.weights == "auto" and self.models is not None:
+                object.__setattr__(self, "weights", "equal")
         elif self.models is None:
             raise InputError("To give the weights as numbers, name the models too.")
         else:
@@ -136,15 +141,16 @@ class Ensemble(Model):
         """Whether a member reads a realised measure. The default set does, where there is one."""
         return self.models is None or any(model.uses_realized for model in self.members.values())
 
-    def for_series(self, count: int) -> "Ensemble":
+    def for_series(self, count: int) -> Model:
         return self.for_sample(Observations.empty([str(i) for i in range(count)]))
 
-    def for_sample(self, sample: Observations) -> "Ensemble":
-        """The ensemble with the default members for this sample, if it names none."""
-        if self.models is not None:
-            return self
-        members = joint_default() if len(sample.names) > 1 else single_default(sample)
-        return replace(self, models=members)
+    def for_sample(self, sample: Observations) -> Model:
+        """The default for this sample, if the ensemble names no models."""
+        return default_model(sample, cast(str, self.weights)) if self.models is None else self
+
+    def _members_for(self, sample: Observations) -> dict[str, Model]:
+        settled = self.for_sample(sample)
+        return settled.members if isinstance(settled, Ensemble) else {_label(settled): settled}
 
     def stated_weights(self) -> Floats:
         """The weights that were given, or else equal ones, summing to 1."""
@@ -158,11 +164,12 @@ class Ensemble(Model):
 
     def own_zeros(self, names: list[str]) -> list[bool]:
         # The members share one sample, so all get the atom if any needs it.
-        each = [model.own_zeros(names) for model in self.for_series(len(names)).members.values()]
+        members = self._members_for(Observations.empty(names))
+        each = [model.own_zeros(names) for model in members.values()]
         return [all(flags) for flags in zip(*each, strict=True)]
 
     def check(self, sample: Observations) -> None:
-        for model in self.for_sample(sample).members.values():
+        for model in self._members_for(sample).values():
             model.check(sample)
         start = self.scoring_start(sample)
         counts = sample.returns.iloc[:start].count()
@@ -178,7 +185,7 @@ class Ensemble(Model):
             model.check_variance_exog(regressors)
 
     def check_priors(self, sample: Observations) -> None:
-        for model in self.for_sample(sample).members.values():
+        for model in self._members_for(sample).values():
             model.check_priors(sample)
 
     def sampler(self, sample: Observations, stages: int | None) -> str:
@@ -197,7 +204,7 @@ class Ensemble(Model):
         """List the priors of each of its models, by name."""
         inputs = Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening))
         sample = self.checked_sample(inputs)
-        members = self.for_sample(sample).members
+        members = self._members_for(sample)
         return pd.concat({name: model.listed_priors(sample) for name, model in members.items()})
 
     def data(self, sample: Observations) -> Data:
@@ -254,6 +261,27 @@ class Ensemble(Model):
         owner, parts = self.split(draws)
         days = zip(*(model.correlations(own, sample) for model, own in parts), strict=True)
         return (in_order(owner, matrices) for matrices in days)
+
+
+def default_model(
+    sample: Observations,
+    weights: str = "auto",
+    *,
+    system: str | None = None,
+    stationary: bool = True,
+    own_tails: bool = True,
+) -> Model:
+    """What `Ensemble()` stands for on a sample, which need have no days.
+
+    It is an ensemble, unless only one kind of model can take so many series. `joint_default`
+    describes the options.
+    """
+    if len(sample.names) == 1:
+        return Ensemble(single_default(sample, stationary=stationary), weights)
+    members = joint_default(sample, system=system, stationary=stationary, own_tails=own_tails)
+    if len(members) == 1:
+        return members[0]
+    return Ensemble(members, weights)
 
 
 def _refuse_one_model() -> NoReturn:
@@ -314,7 +342,7 @@ def _checked_weights(weights: Any, names: list[str]) -> tuple[float, ...]:
         and any(each)
     ):
         raise InputError(
-            f"weights must be 'equal', 'score', or a number of at least 0 for each of {names}, "
-            f"not all 0. They are {weights!r}."
+            f"weights must be 'equal', 'score', 'waic', or a number of at least 0 for each of "
+            f"{names}, not all 0. They are {weights!r}."
         )
     return tuple(map(float, each))

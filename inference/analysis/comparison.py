@@ -18,9 +18,9 @@ from ...models.predictive.quantile import refuse
 from ...models.quantile.model import QuantileRegression
 from .._compat import smoothed_log_weights
 from ..composite.ensemble_fit import EnsembleFit
-from ..composite.ensemble_fitting import find_weights
+from ..composite.ensemble_fitting import find_weights, weights_of
 from ..composite.parts import PartFitter
-from ..composite.scoring import scored_weights, terms_and_scores
+from ..composite.scoring import terms_and_scores
 from ..draws.diagnostics import ConvergenceWarning
 from ..draws.posterior import Settings
 from ..fitting import checked_settings, fit_sample
@@ -231,8 +231,8 @@ def _mixed(fit: EnsembleFit, start: int, draws: int, settings: Settings, bar: Pr
             weights, problems = find_weights(
                 fit.model, earlier, fitter, lambda m, s, how: fit_sample(m, s, how, stages[m])
             )
-        elif fit.model.weights == "score":
-            weights = scored_weights(fit.members, earlier, fit.model.scoring_start(earlier))
+        else:
+            weights = weights_of(fit.model, fit.members, earlier)
     runs = [_leave_future_out(each, start, draws, settings, bar) for each in fit.members.values()]
     return _Run(
         list(logsumexp([run.scores for run in runs], axis=0, b=weights[:, None])),

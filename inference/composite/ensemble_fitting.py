@@ -5,16 +5,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ...data.errors import InputError
 from ...data.validation import check_choice
 from ...models.arrays import Floats
 from ...models.ensemble import Ensemble
 from ...models.observations import Observations
-from ..draws.posterior import Posterior
 from ..result import Fit
 from .ensemble_fit import EnsembleFit, PooledPosterior, member_seed
 from .parts import FitOne, FixOne, Part, PartFitter, posterior_of
-from .scoring import scored_weights
+from .scoring import pool_weights, scored_weights, waic_scores
 
 _CHAINS_FOR_FEWER = 4  # with so many chains, a member may start with fewer draws in each
 
@@ -23,8 +24,14 @@ def fit_ensemble(
     model: Ensemble, sample: Observations, fitter: PartFitter, fit_one: FitOne
 ) -> EnsembleFit:
     """Fit each member to a checked sample."""
-    weights, problems = find_weights(model, sample, fitter, fit_one)
-    parts = _fit_members(model, sample, fitter, fit_one, first_number=0)
+    if model.weights == "score":
+        weights, problems = find_weights(model, sample, fitter, fit_one)
+        fits = _fit_members(model, sample, fitter, fit_one, first_number=0)
+    else:
+        fits = _fit_members(model, sample, fitter, fit_one, first_number=0)
+        weights = weights_of(model, fits, sample)
+        problems = {}
+    parts = {name: fit.posterior for name, fit in fits.items()}
     for name, lines in problems.items():
         parts[name].problems += lines
     return EnsembleFit(model, sample, PooledPosterior(parts, weights), fitter.seed)
@@ -40,9 +47,7 @@ def fix_ensemble(
     for name in params:
         check_choice("model in params", name, members)
     fits = {name: fix_one(member, sample, params[name]) for name, member in members.items()}
-    weights = model.stated_weights()
-    if model.weights == "score":
-        weights = scored_weights(fits, sample, model.scoring_start(sample))
+    weights = weights_of(model, fits, sample)
     parts = {name: fit.posterior for name, fit in fits.items()}
     return EnsembleFit(model, sample, PooledPosterior(parts, weights), seed=0)
 
@@ -51,32 +56,42 @@ def find_weights(
     model: Ensemble, sample: Observations, fitter: PartFitter, fit_one: FitOne
 ) -> tuple[Floats, dict[str, tuple[str, ...]]]:
     """The weights that this sample gives, and by member the problems of the fits behind them."""
-    if model.weights != "score":
+    if model.weights not in ("score", "waic"):
         return model.stated_weights(), {}
-    start = model.scoring_start(sample)
-    equal = replace(model, weights="equal")
-    try:
-        earlier = sample.head(start)
-        equal.check_part(earlier)
-    except InputError as error:
-        raise InputError(
-            f"weights='score' first fits the first {start} periods. There: {error}"
-        ) from None
-    parts = _fit_members(model, earlier, fitter, fit_one, first_number=len(model.members))
-    fits = {
-        name: Fit(member, earlier, parts[name], fitter.seed)
-        for name, member in model.members.items()
-    }
+    fitted = _before_scored_days(model, sample) if model.weights == "score" else sample
+    fits = _fit_members(model, fitted, fitter, fit_one, first_number=len(model.members))
     problems = {
         name: tuple(f"In the fit behind its weight: {line}" for line in fit.diagnostics.problems)
         for name, fit in fits.items()
     }
-    return scored_weights(fits, sample, start), problems
+    return weights_of(model, fits, sample), problems
+
+
+def weights_of(model: Ensemble, fits: Mapping[str, Fit], sample: Observations) -> Floats:
+    """Weigh fits of the members on the fitted days of a sample, by the ensemble's rule."""
+    if model.weights == "score":
+        return scored_weights(fits, sample, model.scoring_start(sample))
+    if model.weights == "waic":
+        scores = np.column_stack([waic_scores(fit) for fit in fits.values()])
+        return pool_weights(scores[: sample.fitted])
+    return model.stated_weights()
+
+
+def _before_scored_days(model: Ensemble, sample: Observations) -> Observations:
+    start = model.scoring_start(sample)
+    try:
+        earlier = sample.head(start)
+        replace(model, weights="equal").check_part(earlier)
+    except InputError as error:
+        raise InputError(
+            f"weights='score' first fits the first {start} periods. There: {error}"
+        ) from None
+    return earlier
 
 
 def _fit_members(
     model: Ensemble, sample: Observations, fitter: PartFitter, fit_one: FitOne, first_number: int
-) -> dict[str, Posterior]:
+) -> dict[str, Fit]:
     """Sample each member. Their files in a checkpoint are numbered from `first_number`."""
     draw = partial(posterior_of, fit_one)
     parts = []
@@ -87,5 +102,9 @@ def _fit_members(
         options = fitter.options(member_seed(fitter.seed, k), first_draws)
         parts.append(Part(name, first_number + k, draw, member, sample, options))
     if fitter.executor is None:  # a member's chains keep the cores busy, with no process to start
-        return fitter.fit_here(parts)
-    return fitter.fit_on_workers(parts, "Fitting the members")
+        posteriors = fitter.fit_here(parts)
+    else:
+        posteriors = fitter.fit_on_workers(parts, "Fitting the members")
+    return {
+        part.name: Fit(part.model, sample, posteriors[part.name], fitter.seed) for part in parts
+    }

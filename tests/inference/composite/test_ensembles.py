@@ -1,5 +1,6 @@
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from posterisk.cli import main
 from posterisk.inference import fitting
 from posterisk.inference.analysis import comparison
 from posterisk.inference.composite.ensemble_fit import PooledPosterior
-from posterisk.inference.composite.scoring import pool_weights
+from posterisk.inference.composite.scoring import pool_weights, waic_scores
 from posterisk.reporting.report import analysis
 from posterisk.reporting.report.model_words import parse_model
 
@@ -222,6 +223,25 @@ def test_score_weights_come_from_days_that_their_fits_have_not_seen(fitted_to):
     assert fit.update(3 * RETURNS.to_numpy()).weights.equals(fit.weights)
 
 
+def test_waic_weights_come_from_all_the_fitted_days_with_no_second_fit(fitted_to):
+    fit = pr.fit(pr.Ensemble(TWO, "waic"), RETURNS)
+    assert fitted_to == [300, 300]
+    assert fit.weights["calm"] == pytest.approx(best_weight(RETURNS), abs=1e-5)
+
+
+def test_waic_scores_are_those_of_leaving_each_day_out():
+    """Under a flat prior on its mean, a normal with a known variance has a closed form for that."""
+    returns = RETURNS[:40]
+    means = stats.norm.ppf((np.arange(50) + 0.5) / 50, returns.mean(), 40**-0.5)
+    fit = pr.fix(pr.GARCH(1, 0, "normal"), returns, PARAMS["calm"] | {"mu": 0})
+    draws = fit.posterior.draws.isel(draw=[0] * 50).assign_coords(draw=range(50))
+    draws["mu"] = draws["mu"] + means
+    scores = waic_scores(replace(fit, posterior=replace(fit.posterior, draws=draws)))
+    exact = stats.norm.logpdf(returns, (returns.sum() - returns) / 39, np.sqrt(1 + 1 / 39))
+    # Without the penalty they are too high by 0.016 on average.
+    np.testing.assert_allclose(scores, exact, atol=0.004)
+
+
 def test_a_backtest_weighs_by_each_window_alone(fitted_to):
     returns = RETURNS[:170] * np.where(RETURNS.index[:170] < 150, 1, 3)
     result = pr.backtest(pr.Ensemble(TWO, "score"), returns, 150, 10, executor=1, progress=False)
@@ -231,9 +251,10 @@ def test_a_backtest_weighs_by_each_window_alone(fitted_to):
         assert quantile(0.01, weight - 1 / 800) < var < quantile(0.01, weight + 1 / 800)
 
 
-@pytest.mark.parametrize("weights", [(0.7, 0.3), "score"])
+@pytest.mark.parametrize("weights", [(0.7, 0.3), "score", "waic"])
 def test_compare_scores_the_mixture_at_weights_known_before(weights):
-    weight = best_weight(RETURNS[160:240]) if weights == "score" else 0.7
+    first = {"score": 160, "waic": 0}.get(weights)
+    weight = 0.7 if first is None else best_weight(RETURNS[first:240])
     densities = stats.norm.pdf(RETURNS[240:].to_numpy()[:, None], 0, [1, 2])
     table = pr.compare({"both": two(weights)}, days=60)
     assert table["elpd"].item() == pytest.approx(np.log(densities @ [weight, 1 - weight]).sum())
