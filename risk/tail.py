@@ -44,39 +44,30 @@ def lower_shortfall(law: Law, alpha: float) -> tuple[float, Floats]:
 
 def idle_notes(forecast: Forecast, weights: Any) -> tuple[str, ...]:
     """Remarks on the series held that are not trading, and on the scenario, if there is one."""
-    scenario = forecast.scenario
-    notes = [
-        (name, f"{name} {reason}: its figure is the model's expectation.")
-        for name, reason in forecast.absent.items()
-        if scenario is None or name not in scenario.pinned
-    ] + [
-        (
-            name,
-            f"{name} is halted. The return that ends the halt spans it too, and is wider than "
-            "this forecast by the factor in forecast.stretch.",
-        )
-        for name in forecast.stretch
-    ]
-    held = np.ones(len(forecast.names)) if weights is None else forecast.weights(weights)
-    return tuple(
-        note for name, note in notes if name in forecast.names and held[forecast.position(name)]
-    ) + (() if scenario is None else (repr(scenario),))
+    held = forecast.names
+    if weights is not None:
+        held = [held[i] for i in np.flatnonzero(forecast.weights(weights))]
+    scenario = [] if forecast.scenario is None else [repr(forecast.scenario)]
+    return (*forecast.idle_notes(set(held)), *scenario)
 
 
-def _scenario_noise(forecast: Forecast, alpha: float, sign: int, es: bool) -> Floats | float:
-    """The standard error that a scenario's few paths give a draw's figure, by series.
+def _path_noise(forecast: Forecast, alpha: float, sign: int, es: bool) -> Floats | float:
+    """The standard error that the few paths of a scenario or a book give a draw's figure.
 
     In an exponential tail of n paths, the VaR's standard error is the mean excess over √n. That
     of the ES is √2 times as large.
     """
-    if forecast.scenario is None:
+    paths = np.inf if forecast.scenario is None else forecast.scenario.paths
+    if forecast.revalued is not None:
+        paths = min(paths, forecast.revalued.revaluation.noisy_paths)
+    if paths == np.inf:
         return 0.0
     excess = []
     for law in forecast.marginals():
         turned = law.times(sign)
         quantile = turned.quantile(alpha)
         excess.append(np.median(quantile - mean_below(turned, alpha, quantile)))
-    return np.array(excess) / np.sqrt(alpha * forecast.scenario.paths / (2 if es else 1))
+    return np.array(excess) / np.sqrt(alpha * paths / (2 if es else 1))
 
 
 def _estimate(
@@ -107,7 +98,7 @@ def _estimate(
     doubted = doubts.figure_doubts(name, forecast.names, value, each, forecast.limits)
     if len(each) > 1:  # parameters that were given may be extreme on purpose
         doubts.warn(doubted, stacklevel=3)
-    error = partial(_scenario_noise, forecast, alpha, sign, es=name == "ES")
+    error = partial(_path_noise, forecast, alpha, sign, es=name == "ES")
     noise = simulation_notes(forecast, tails, value, each, error)
     name = f"{100 * alpha:g}% {name}" if sign > 0 else f"{100 * alpha:g}% upper-tail {name}"
     labels = {"series": forecast.names}
@@ -124,7 +115,7 @@ def _estimate(
         value,
         rises_with_risk=sign < 0,
         notes=(*notes, *doubted, *noise),
-        volatility=volatility,
+        volatility=volatility if forecast.revalued is None else None,  # money is no return
         kind=tail,
     )
 

@@ -607,19 +607,19 @@ class Estimate:
         title = self.name + self.provenance.caption()
         if self.draws.ndim > 2:
             return f"{title}, with 90% credible intervals"
-        lower, upper = (_written(end) for end in self.interval())
-        return f"{title}: {_written(self.value)} (90% credible interval {lower} to {upper})"
+        lower, upper = (written(end) for end in self.interval())
+        return f"{title}: {written(self.value)} (90% credible interval {lower} to {upper})"
 
     def __repr__(self) -> str:
         table = []
         if self.draws.ndim > 2:
-            table = [self.to_frame().to_string(float_format=_written, max_rows=60, min_rows=10)]
+            table = [self.to_frame().to_string(float_format=written, max_rows=60, min_rows=10)]
         return "\n".join([self._headline(), *table, *self.notes])
 
     def _repr_html_(self) -> str:
         table = ""
         if self.draws.ndim > 2:
-            table = self.to_frame().to_html(float_format=_written, max_rows=24)
+            table = self.to_frame().to_html(float_format=written, max_rows=24)
         notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
         return f"<p><b>{html.escape(self._headline())}</b></p>{table}{notes}"
 
@@ -639,7 +639,8 @@ class Probability(Estimate):
         return title if self.draws.ndim > 2 else f"{title}: {self.value:.3f}"
 
 
-def _written(number: float) -> str:
+def written(number: float) -> str:
+    """A figure to four digits, or a large one in whole units."""
     return f"{number:,.0f}" if abs(number) >= 1000 else f"{number:#.4g}"
 
 

@@ -1,31 +1,42 @@
 """The law of the coming returns under each posterior draw."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ...data.book import Book, Positions
 from ...data.errors import InputError
-from ...data.validation import check_choice, check_count
+from ...data.validation import Units, check_choice, check_count
 from ...models.arrays import Floats
 from ...models.predictive.base import JointLaw, Law, Simulated, SimulatedJoint, thinned
 from ...models.predictive.normal_mixture import NormalMixture
 from ...models.predictive.pinned import Certain
 from ...models.predictive.quantile import Quantiles
-from ..figures.estimate import Provenance
+from ..figures.estimate import Provenance, written
 from ..figures.money import Portfolio
 from ..with_pymc import pymc_draws
 from . import doubts
 from .limits import check_limits, read_limits
+from .revaluation import Revaluation, Spread, Terms, law_for
 from .scenario import Scenario, impose
 from .simulation import MOST_NUMBERS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+PROFIT = "P&L"  # the name of a revalued forecast's one series
 _JOINT_CDF_POINTS = 1_000_000
+
+
+class Revalued(NamedTuple):
+    """What the forecast of a book's profit was made from."""
+
+    market: "Forecast"
+    book: Book
+    revaluation: Revaluation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +65,8 @@ class Forecast:
         For each halted series: how many times wider than `law` the return that ends the halt is.
     scenario, unconditional
         After `given`: what it is conditioned on, with its probability; and the forecast before.
+    revalued
+        After `revalue`: the forecast of the market, the book, and the paths that join them.
 
     Examples
     --------
@@ -70,6 +83,7 @@ class Forecast:
     stretch: Mapping[str, float] = field(default_factory=dict)
     scenario: Scenario | None = None
     unconditional: "Forecast | None" = None
+    revalued: Revalued | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.law, Law | JointLaw):
@@ -255,6 +269,10 @@ class Forecast:
         >>> round(stressed.scenario.probability.value, 4)
         0.0228
         """
+        if self.revalued is not None:
+            market, book, revaluation = self.revalued
+            stressed = market.given(scenario, regime=regime, paths=paths, seed=seed)
+            return stressed.revalue(book, **vars(revaluation.terms))
         base = self.unconditional or self
         limits = {}
         if scenario is not None or regime is None:
@@ -309,6 +327,90 @@ class Forecast:
             limits["portfolio"] = float(np.abs(vector) @ [self.limits[n] for n in self.names])
         given: Any = {"scenario": self.scenario, "unconditional": self.unconditional}
         return Forecast(law, ["portfolio"], provenance, limits=limits, **given)
+
+    def revalue(
+        self,
+        book: Positions,
+        units: Units | None = None,
+        *,
+        log: bool = True,
+        cap: float | None = None,
+        draws: int | None = None,
+        paths: int | None = None,
+        seed: int = 0,
+    ) -> "Forecast":
+        """The forecast of a book's profit, in money. A loss is negative.
+
+        Every position is revalued in full on every path. Books that are revalued on one forecast
+        meet the same random numbers, so the difference of their figures has a tight interval.
+
+        Parameters
+        ----------
+        book
+            A `Book`, or what makes one: a dict of amounts by series, a table or a function. Of
+            positions by date, the last up to the forecast's origin count.
+        units, log
+            The units of the returns, "decimal" or "percent", and whether they are log returns.
+        cap
+            The largest gain of a series that counts, as 2 for +200%. By default it is +100% or
+            ten standard deviations, whichever is more. A note says when that moves the ES.
+        draws, paths, seed
+            How many posterior draws to keep, how many paths to simulate under each, and how. A
+            forecast of several periods has its own paths.
+
+        Returns
+        -------
+        Forecast
+            Of the one series "P&L". Its `given` takes a scenario of the market's series.
+
+        Examples
+        --------
+        >>> forecast = pr.Forecast.elliptical(pd.DataFrame({"A": [4, 3], "B": [3, 9]}))
+        >>> profit = forecast.revalue({"A": 1_000_000, "B": -500_000}, units="percent")
+        >>> round(pr.value_at_risk(profit).value, -3)
+        -42000.0
+        """
+        if self.revalued is not None:
+            raise InputError("This forecast is of a book's profit already. Revalue the market's.")
+        terms = Terms(units, log, cap, draws, paths, seed)
+        book = book if isinstance(book, Book) else Book(book)
+        if len(book.dates) > 1 and isinstance(self.origin, pd.Timestamp):
+            book = book.on(self.origin)
+        held = book.series(self.names) or self.names[:1]
+        needed = [self.names.index(name) for name in held]
+        law, series = law_for(self.law, needed)
+        valuation = book.valuation([self.names[i] for i in series], units, log)
+        revaluation = Revaluation.of(law, valuation, terms)
+        spread = revaluation.spread
+        if self.unconditional is not None and self.unconditional.names == valuation.names:
+            spread = Spread.of(self.unconditional.law)  # a given value has no volatility
+        valuation.check_units(spread.deviation / np.sqrt(self.horizon))
+        notes = [text for _, text in self.provenance.about(held).notes]
+        notes += [*self.idle_notes(held), *revaluation.notes()]
+        marks = tuple((PROFIT, note) for note in dict.fromkeys(notes))
+        return Forecast(
+            revaluation.profit(),
+            [PROFIT],
+            replace(self.provenance, portfolio=None, notes=marks),
+            scenario=self.scenario,
+            revalued=Revalued(self, book, revaluation),
+        )
+
+    def idle_notes(self, held: Collection[str]) -> list[str]:
+        """A remark on each of these series that is not trading."""
+        pinned = [] if self.scenario is None else self.scenario.pinned
+        absent = [
+            f"{name} {reason}: its figure is the model's expectation."
+            for name, reason in self.absent.items()
+            if name in held and name not in pinned
+        ]
+        halted = [
+            f"{name} is halted. The return that ends the halt spans it too, and is wider than "
+            "this forecast by the factor in forecast.stretch."
+            for name in self.stretch
+            if name in held
+        ]
+        return absent + halted
 
     def thin(self, draws: int) -> "Forecast":
         """The forecast under at most so many draws, evenly spread over the chains."""
@@ -387,7 +489,8 @@ class Forecast:
         if isinstance(self.law, Quantiles):
             return f"{title}: the {self.law.alpha:g} quantile of {', '.join(self.names)}"
         table = pd.DataFrame({"mean": self.mean(), "sd": np.sqrt(np.diag(self._covariance()))})
-        lines = [title, table.to_string(float_format="{:#.4g}".format)]
+        number = "{:#.4g}".format if self.revalued is None else written
+        lines = [title, table.to_string(float_format=number)]
         lines += [] if self.scenario is None else [repr(self.scenario)]
         return "\n".join(lines + doubts.variance_doubts(self.law, self.names))
 

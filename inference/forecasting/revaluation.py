@@ -1,0 +1,342 @@
+"""The paths on which a book is revalued, and the law of its profit.
+
+Paths come a few draws at a time, from a seed, so that they can be had again and are never all in
+memory. A forecast that has paths of its own gives those.
+
+Most of a book is linear, and many laws know a weighted sum exactly. Each path is then moved, along
+the regression of the returns on that sum, until the sum's k-th lowest value is its k-th quantile.
+This is stratification after the fact. Only the curvature of the book is left to simulation, so a
+few thousand paths serve where a hundred thousand would be needed.
+
+A log return with heavy tails has no finite mean simple return, so a short position has no finite
+ES: one absurd path would decide it. Gains therefore count up to a cap.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ...data.errors import InputError
+from ...data.validation import Units, check_count
+from ...data.valuation import Valuation
+from ...models.arrays import Floats, Integers
+from ...models.parallel import stop_if_cancelled
+from ...models.predictive.base import (
+    JointLaw,
+    Law,
+    Simulated,
+    SimulatedJoint,
+    simulated_draws,
+    thinned,
+)
+from ...models.predictive.historical import Historical
+from ...models.predictive.pairwise import PairwiseLaw
+from ...models.predictive.pinned import Pinned
+from ...models.predictive.pooled import PooledJoint
+from . import doubts
+from .simulation import MOST_NUMBERS, default_size
+
+_USUAL_NUMBERS = 125_000_000  # draws × paths × series, unless the user asks for more
+_USUAL_OF_ONE_DRAW = 10_000_000
+_MOST_OF_ONE_DRAW = 50_000_000
+_FEWEST_PATHS = 2000
+_BLOCK_NUMBERS = 500_000
+_PILOT_DRAWS = 8
+_PILOT_PATHS = 8000  # over all those draws
+_NODES = 41  # quantiles that are computed; the others are interpolated
+_CAP_DEVIATIONS = 10  # which no normal law reaches
+_CAP_LEVEL = 0.01  # of the ES by which the cap is judged
+_CAP_MATTERS = 0.01
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The arguments of `Forecast.revalue` beside the book."""
+
+    units: Units | None = None
+    log: bool = True
+    cap: float | None = None
+    draws: int | None = None
+    paths: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.cap is not None and not (isinstance(self.cap, Real) and self.cap > 0):
+            raise InputError(f"cap is a gain above zero, as 1 for +100%, not {self.cap!r}.")
+        if self.draws is not None:
+            check_count("draws", self.draws, 1)
+        if self.paths is not None:
+            check_count("paths", self.paths, 100)
+        check_count("seed", self.seed, 0)
+
+
+class Spread(NamedTuple):
+    """The centre of each series, and a standard deviation that wild paths do not sway."""
+
+    centre: Floats
+    deviation: Floats
+
+    @classmethod
+    def of(cls, law: Law | JointLaw) -> "Spread":
+        """Read it off a few paths."""
+        few = law.take(thinned(law.size, _PILOT_DRAWS))
+        count = _own_paths(few) or _PILOT_PATHS // few.size
+        returns = _simulate(few, count, np.random.default_rng(0))
+        low, centre, high = np.quantile(np.concatenate(returns), [0.025, 0.5, 0.975], axis=0)
+        return cls(centre, (high - low) / (2 * ndtri(0.975)))
+
+
+def law_for(law: Law | JointLaw, series: list[int]) -> tuple[Law | JointLaw, list[int]]:
+    """The law to simulate for a book of some series, and the series that it has.
+
+    As a rule that is the whole law, so that any two books meet the same paths.
+    """
+    if isinstance(law, Law):
+        return law, [0]
+    if not isinstance(law, Historical | PairwiseLaw):
+        return law, list(range(law.dimension))
+    if len(series) == 1:
+        return law.marginal(series[0]), series
+    part = law.select(series)
+    if isinstance(part, Historical):  # each day on which all those series have a return, once
+        part.portfolio(np.ones(len(series)))  # which refuses too few such days
+        part = SimulatedJoint(part.returns[None, ~np.isnan(part.returns).any(axis=1)])
+    return part, series
+
+
+@dataclass(frozen=True, eq=False)
+class Revaluation:
+    """A book's valuation under `paths` scenarios from each draw of a law."""
+
+    law: Law | JointLaw
+    valuation: Valuation
+    spread: Spread
+    paths: int
+    terms: Terms
+
+    @classmethod
+    def of(cls, law: Law | JointLaw, valuation: Valuation, terms: Terms) -> "Revaluation":
+        """Choose the draws and the number of paths. Neither depends on the book."""
+        series = len(valuation.names)
+        own = _own_paths(law)
+        kept = thinned(law.size, terms.draws or (law.size if own else simulated_draws(series)))
+        if len(kept) < law.size:
+            law = law.take(kept)
+        if own:
+            paths = min(own, terms.paths or own) if isinstance(law, JointLaw) else own
+        elif terms.paths:
+            paths = terms.paths
+            most = min(_MOST_OF_ONE_DRAW // series, MOST_NUMBERS // (2 * law.size))
+            if paths > most:
+                raise InputError(
+                    f"paths may be {most:,} at most here: more would not fit in memory."
+                )
+        else:
+            usual = default_size(series, law.size)[1] // (2 if _has_exact_sums(law) else 1)
+            room = min(_USUAL_OF_ONE_DRAW, _USUAL_NUMBERS // law.size) // series
+            paths = max(min(usual, room), _FEWEST_PATHS)
+        return cls(law, valuation, Spread.of(law), paths, terms)
+
+    def part(self, members: Sequence[int], fewest_paths: int) -> "Revaluation":
+        """The revaluation of some of the positions alone. One series needs just `fewest_paths`."""
+        valuation = self.valuation.part(members)
+        series = [self.valuation.names.index(name) for name in valuation.names]
+        law = self.law
+        paths = self.paths
+        if isinstance(law, JointLaw) and len(series) == 1:
+            law = law.marginal(series[0])
+            paths = _own_paths(law) or fewest_paths
+        elif isinstance(law, JointLaw) and len(series) < law.dimension:
+            law = law.select(series)
+        spread = Spread(self.spread.centre[series], self.spread.deviation[series])
+        return replace(self, law=law, valuation=valuation, spread=spread, paths=paths)
+
+    @property
+    def noisy_paths(self) -> float:
+        """How many plainly random paths were simulated for each draw; infinite if none were."""
+        return np.inf if _own_paths(self.law) or _has_exact_sums(self.law) else self.paths
+
+    @cached_property
+    def exposures(self) -> Floats:
+        """By series and position, the slope of the profit per unit over a standard deviation."""
+        centre, deviation = self.spread
+        steps = np.diag(deviation)
+        rise = self.valuation.per_unit(centre + steps) - self.valuation.per_unit(centre - steps)
+        return rise / np.where(deviation > 0, 2 * deviation, 1)[:, None]
+
+    @cached_property
+    def direction(self) -> Floats | None:
+        """The weights of the book's linear part, if the paths are matched to its exact law."""
+        if isinstance(self.law, Law) or not _has_exact_sums(self.law):
+            return None
+        weights = self.exposures @ self.valuation.sizes
+        return weights / np.abs(weights).sum() if weights.any() else None
+
+    @cached_property
+    def _bounds(self) -> tuple[Floats, Floats]:
+        """The lowest and the highest return that counts, by series."""
+        valuation = self.valuation
+        centre, deviation = self.spread
+        if valuation.units is None or not valuation.log:
+            return np.full(len(centre), -np.inf), np.full(len(centre), np.inf)
+        gain = valuation.whole * np.log1p(self.terms.cap or 1.0)
+        lowest = np.full(len(centre), -gain)
+        highest = np.full(len(centre), gain)
+        if self.terms.cap is None:
+            lowest = np.minimum(lowest, centre - _CAP_DEVIATIONS * deviation)
+            highest = np.maximum(highest, centre + _CAP_DEVIATIONS * deviation)
+        return np.where(valuation.inverted, lowest, -np.inf), np.where(
+            valuation.changes, np.inf, highest
+        )
+
+    def scenarios(self) -> Iterator[tuple[Integers, Floats]]:
+        """A few draws at a time, with their returns by draw, path and series. No gain is capped."""
+        step = max(1, _BLOCK_NUMBERS // (self.paths * len(self.valuation.names)))
+        targets = None
+        if isinstance(self.law, JointLaw) and self.direction is not None:
+            targets = _strata(self.law.portfolio(self.direction), self.paths)
+        for first in range(0, self.law.size, step):
+            stop_if_cancelled()
+            draws = np.arange(first, min(first + step, self.law.size))
+            law = self.law if len(draws) == self.law.size else self.law.take(draws)
+            returns = _simulate(law, self.paths, np.random.default_rng([self.terms.seed, first]))
+            if targets is not None and self.direction is not None:
+                for paths, target in zip(returns, targets[draws], strict=True):
+                    _match(paths, self.direction, target)
+            yield draws, returns
+
+    def per_unit(self, returns: Floats) -> Floats:
+        """The profit by path and position for a size of 1, with the gains capped."""
+        return self.valuation.per_unit(np.clip(returns, *self._bounds))
+
+    def profit(self) -> Simulated:
+        """The law of the book's profit."""
+        return self._outcome[0]
+
+    def notes(self) -> list[str]:
+        """What the user must know of wild gains, if they bear on the book's losses."""
+        return self._outcome[1]
+
+    @cached_property
+    def _outcome(self) -> tuple[Simulated, list[str]]:
+        # The other profits are those without the cap, or with the usual one if it has been lifted.
+        lifted = self.terms.cap == np.inf
+        lowest, highest = (
+            replace(self, terms=replace(self.terms, cap=None)) if lifted else self
+        )._bounds
+        profits = np.empty((self.law.size, self.paths))
+        others = np.empty_like(profits)
+        for draws, block in self.scenarios():
+            returns = block.reshape(-1, block.shape[-1])
+            wild = ((returns < lowest) | (returns > highest)).any(axis=1)
+            with np.errstate(over="ignore", invalid="ignore"):
+                capped = (
+                    self.valuation.per_unit(np.clip(returns, lowest, highest))
+                    @ self.valuation.sizes
+                )
+                full = capped.copy()
+                if wild.any():
+                    full[wild] = self._in_full(returns[wild])
+            profits[draws] = (full if lifted else capped).reshape(len(draws), -1)
+            others[draws] = (capped if lifted else full).reshape(len(draws), -1)
+        if not np.isfinite(profits).all():
+            raise InputError(
+                "The book's profit overflows on some paths. Check units, or lower cap."
+            )
+        return Simulated(profits), _cap_notes(profits, others, self.terms.cap)
+
+    def _in_full(self, returns: Floats) -> Floats:
+        """The profit on wild paths. Beyond e¹⁰⁰ only the sign matters, and nothing overflows."""
+        most = 100 * self.valuation.whole
+        reach = np.where(self.valuation.changes, np.inf, most)
+        return self.valuation.per_unit(np.clip(returns, -reach, reach)) @ self.valuation.sizes
+
+
+def _cap_notes(profits: Floats, others: Floats, cap: float | None) -> list[str]:
+    """Compare the ES with and without the cap."""
+    wild = np.count_nonzero(profits != others)
+    if not wild:
+        return []
+    count = int(np.ceil(_CAP_LEVEL * profits.size))
+    own, other = (np.partition(x.ravel(), count - 1)[:count].mean() for x in (profits, others))
+    if abs(other - own) <= _CAP_MATTERS * abs(own):
+        return []
+    usual = f"+100% and {_CAP_DEVIATIONS} standard deviations"
+    found = f"On {wild:,} of {profits.size:,} paths a series held gains more than"
+    if cap == np.inf:
+        note = (
+            f"{found} {usual}. They weigh on the 1% ES, which is {own:,.6g} with them in full, "
+            f"and {other:,.6g} under the usual cap."
+        )
+        doubts.warn([note], stacklevel=6)
+        return [note]
+    return [
+        f"{found} {usual if cap is None else format(cap, '+.0%')}, and counts only up to that. The "
+        f"1% ES is {own:,.6g}, and would be {other:,.6g} with those gains in full. See cap=."
+    ]
+
+
+def _own_paths(law: Law | JointLaw) -> int:
+    if isinstance(law, JointLaw):
+        return law.own_paths
+    return law.returns.shape[1] if isinstance(law, Simulated) else 0
+
+
+def _has_exact_sums(law: Law | JointLaw) -> bool:
+    """Whether the law of a weighted sum needs no simulation."""
+    if isinstance(law, Law):
+        return True
+    if isinstance(law, Pinned):
+        return _has_exact_sums(law.rest)
+    if isinstance(law, PooledJoint):
+        return all(map(_has_exact_sums, law.parts))
+    return law.closed_form and law.without_zeros() is law
+
+
+def _simulate(law: Law | JointLaw, count: int, rng: np.random.Generator) -> Floats:
+    """Returns by draw, path and series, in an array of their own."""
+    if isinstance(law, Simulated):
+        return law.returns[law.rows, :, None]
+    if isinstance(law, Law):
+        return _strata(law, count)[..., None]
+    returns = np.array(law.as_paths(rng, count), float, order="C")
+    if returns.shape != (law.size, count, law.dimension) or not np.isfinite(returns).all():
+        raise InputError(
+            f"{type(law).__name__}.sample must give finite returns by draw, path and series. It "
+            f"gave an array of shape {returns.shape}."
+        )
+    return returns
+
+
+def _strata(law: Law, count: int) -> Floats:
+    """By draw, rising values that each stand for an equal share of a law.
+
+    They are the shares' medians. The two outermost shares have no end, and take their means.
+    """
+    from scipy.interpolate import PchipInterpolator
+
+    scores = ndtri((np.arange(count) + 0.5) / count)
+    nodes = np.linspace(scores[0], scores[-1], _NODES)
+    values = PchipInterpolator(nodes, law.quantile(ndtr(nodes)[:, None]).T, axis=1)(scores)
+    for end, sign in ((0, 1), (-1, -1)):
+        turned = law.times(sign)
+        edge = turned.quantile(1 / count)
+        values[:, end] = sign * (
+            edge + count * (turned.partial_mean(edge) - edge * turned.cdf(edge))
+        )
+    return np.ascontiguousarray(values)
+
+
+def _match(paths: Floats, weights: Floats, targets: Floats) -> None:
+    """Move paths, in place, until their weighted sums are the rising targets."""
+    sums = paths @ weights
+    deviations = sums - sums.mean()
+    shifts = np.empty(len(sums))
+    order = np.argsort(sums)
+    shifts[order] = targets - sums[order]
+    paths += np.outer(shifts, deviations @ paths / (deviations @ deviations))
