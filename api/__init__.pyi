@@ -8,11 +8,13 @@ from .backtesting.systemic_result import SystemicBacktest as SystemicBacktest
 from .data.accounts import asset_returns as asset_returns
 from .data.accounts import market_assets as market_assets
 from .data.accounts import system_of_others as system_of_others
+from .data.book import Book as Book
 from .data.datasets import load_dataset as load_dataset
 from .data.description import describe as describe
 from .data.errors import DataWarning as DataWarning
 from .data.errors import InputError as InputError
 from .data.guards import trust as trust
+from .data.reading.positions import read_book as read_book
 from .data.reading.returns import read_returns as read_returns
 from .data.threshold import threshold_tests as threshold_tests
 from .inference.analysis.comparison import compare as compare
@@ -70,6 +72,9 @@ from .reporting.plots.returns import plot_density as plot_density
 from .reporting.plots.returns import plot_qq as plot_qq
 from .reporting.tabulation import Table as Table
 from .reporting.tabulation import tabulate as tabulate
+from .risk.books.change import explain_change as explain_change
+from .risk.books.contributions import Contributions as Contributions
+from .risk.books.contributions import contributions as contributions
 from .risk.components import component_es as component_es
 from .risk.dependence import kendall_tau as kendall_tau
 from .risk.dependence import tail_dependence as tail_dependence
