@@ -39,12 +39,16 @@ PERIODS = {
 }
 
 
-def crisis(folder):
-    """Twenty firms from 2002 to 2008, with Lehman, AIG, Fannie Mae and Freddie Mac."""
+def financials(folder):
+    """Twenty firms from 2002 to 2019, with Lehman, AIG, Fannie Mae and Freddie Mac."""
     prices = pd.read_csv(folder / "us_financials_prices.csv", index_col=0, parse_dates=True)
     # The file interpolates the prices of holidays, which would give away the next day's return.
     prices = prices[prices.index.isin(pr.load_dataset("us_stocks").index)]
-    return 100 * np.log(prices.where(prices > 0)).diff().loc["2002":"2008"]
+    return 100 * np.log(prices.where(prices > 0)).diff().loc["2002":]
+
+
+def crisis(folder):
+    return financials(folder).loc[:"2008"]
 
 
 def sector(folder):
