@@ -102,6 +102,10 @@ class JointModel(Model):
         """Those of the margins."""
         return tuple({name: None for margin in self.given_margins() for name in margin.hidden})
 
+    @property
+    def uses_realized(self) -> bool:
+        return any(margin.uses_realized for margin in self.given_margins())
+
     @abstractmethod
     def dependence_data(self, sample: Observations) -> Data:
         """What the dependence needs to know of a sample."""
