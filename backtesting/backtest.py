@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..data.errors import DataWarning, InputError
 from ..data.validation import as_table
+from ..inference.composite.ensemble_resuming import as_begun
 from ..inference.fitting import as_seed
 from ..inference.forecasting.doubts import RANGES
 from ..inference.running.execution import checked_executor
@@ -162,6 +163,7 @@ def backtest(  # type: ignore[misc]
     {'return': 0.008, 'var': -0.042, 'es': -0.048}
     """
     executor = checked_executor(executor)
+    model = as_begun(model, checkpoint)
     inputs = Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening))
     if system is not None or isinstance(model, Pairwise | QuantileSystem):
         _check_systemic(model, returns, system, weights, tail, horizon, paths)

@@ -22,6 +22,7 @@ from ..models.standstills import Standstills
 from ..models.trading import SHORTEST_HALT, Reopening, Rules, Zeros, zero_runs
 from .composite.ensemble_fit import EnsembleFit
 from .composite.ensemble_fitting import fit_ensemble, fix_ensemble
+from .composite.ensemble_resuming import as_begun
 from .composite.pairwise_fit import PairwiseFit
 from .composite.pairwise_fitting import fit_pairs, fix_pairs, warn_of_dates_and_units, warn_of_pairs
 from .composite.parts import Execution, PartFitter
@@ -158,6 +159,7 @@ def fit(  # type: ignore[misc]
     ['mu', 'nu', 'alpha', 'gamma', 'beta', 'omega']
     """
     execution = Execution(checked_executor(executor), checkpoint, seed_given=seed is not None)
+    model = as_begun(model, checkpoint)
     bar = Progress(progress)
     settings = checked_settings(seed, draws, tune, chains, cores, target_accept, bar, sampler)
     inputs = Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening))
