@@ -105,14 +105,26 @@ def read_bars(
     if others := [name for name in prices if name not in names]:
         options.notes.append(f"Left out, without highs and lows: {listing(map(repr, others))}.")
 
+    result = bars_of(prices, references, {name: ranges[name] for name in names}, options)
+    for note in dict.fromkeys(options.notes):
+        warnings.warn(note, DataWarning, stacklevel=2)
+    return result
+
+
+def bars_of(
+    prices: pd.DataFrame,
+    references: pd.DataFrame,
+    ranges: dict[str, pd.DataFrame],
+    options: Options,
+) -> pd.DataFrame:
+    """The bars of the series in `ranges`, from what `read_ranges` gives."""
+    names = list(ranges)
     closes = _adjusted(prices[names], references[names], options)
     bars = {name: ranges[name].assign(close=1.0).mul(closes[name], axis=0) for name in names}
     result = pd.concat(bars, axis=1, names=["series", "field"]).dropna(how="all")
     if options.frequency:
         rules = {column: _OF_A_PERIOD[column[1]] for column in result}
         result = periods(result, options, lambda groups: groups.agg(rules))
-    for note in dict.fromkeys(options.notes):
-        warnings.warn(note, DataWarning, stacklevel=2)
     return result.rename_axis(columns=["series", "field"])
 
 
