@@ -176,11 +176,11 @@ class PartFitter:
         own = {"seed": seed, "first_draws": first_draws, "quick": self.settings.quick}
         return self._sampling_options() | own
 
-    def fit_here(self, parts: Sequence[Part]) -> dict[str, Posterior]:
+    def fit_here(self, parts: Sequence[Part], beside: str = "") -> dict[str, Posterior]:
         """Fit the parts in turn in this process, each with every core and the progress bar."""
-        for part in self._unfinished(parts, beside=""):
+        for part in self._unfinished(parts, beside):
             outcome = run_part(part, self.settings.cores, self.settings.progress)
-            self._finish(part, outcome, beside="")
+            self._finish(part, outcome, beside)
         return self._in_order(parts)
 
     def fit_on_workers(

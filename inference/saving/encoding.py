@@ -29,6 +29,7 @@ _FIRST_FORMATS = {
     "Pairwise": 5,
     "NGARCH": 6,
     "GAS": 6,
+    "FactorModel": 6,
     "FilteredHistoricalSimulation": 6,
 }
 _OPTION_FORMATS = [
