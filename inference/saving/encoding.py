@@ -38,6 +38,7 @@ _OPTION_FORMATS = [
     ("errors", "jsu", 5),
     ("errors", "skewnormal", 5),
     ("sampler", "nuts", 6),
+    ("weights", "waic", 6),
 ]
 VARIANCE_EXOG_FORMAT = 4
 _OWN_MODEL_FORMAT = 6
