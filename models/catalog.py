@@ -53,6 +53,7 @@ ERROR_FAMILIES = {
     "nig": ("nig.NormalInverseGaussian", True),
     "skewnormal": ("normal.Normal", True),
     "jsu": ("jsu.JohnsonSU", True),
+    "dpm": ("dpm.DirichletMixture", True),
 }
 
 # The joint laws that DCC and CCC take as errors, each with its class under `models`.
