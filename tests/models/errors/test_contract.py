@@ -28,6 +28,8 @@ LAWS = [
     ("jsu", {"shape": 1.8, "skew": -0.6}),
     ("jsu", {"shape": 1.0, "skew": 0.4}),
     ("jsu", {"shape": 30.0, "skew": 3.0}),
+    ("dpm", dict(zip(ERROR_LAWS["dpm"].names, [0.4, -0.1, 1.7, 0.9, -0.8, 2.5], strict=True))),
+    ("dpm", dict(zip(ERROR_LAWS["dpm"].names, [0.6, 3.0, 1.1, 0.5, -4.0, 1.2], strict=True))),
 ]
 
 
