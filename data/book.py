@@ -176,6 +176,10 @@ class Book:
         last = earlier[-1]
         return self._of(position for position in self.positions if position.date == last)
 
+    def latest(self) -> "Book":
+        """The positions of the last date. A book without dates is itself."""
+        return self.on(self.dates[-1]) if len(self.dates) else self
+
     def labelled(self, by: str) -> list[str]:
         """Each position's label in a column, which may also be "series" or "currency"."""
         columns = ["series", "currency", *self.labels]

@@ -487,6 +487,8 @@ class Estimate:
     ) -> "Estimate":
         """Give a VaR, an ES or another figure that is a return as money, positive for a loss.
 
+        For a portfolio of log returns it is an approximation. `Forecast.revalue` is exact.
+
         Parameters
         ----------
         position
@@ -641,7 +643,7 @@ class Probability(Estimate):
 
 def written(number: float) -> str:
     """A figure to four digits, or a large one in whole units."""
-    return f"{number:,.0f}" if abs(number) >= 1000 else f"{number:#.4g}"
+    return f"{number:,.0f}" if 1000 <= abs(number) < 1e18 else f"{number:#.4g}"
 
 
 def _quantiles(draws: Floats, shares: list[float]) -> Floats:

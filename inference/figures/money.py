@@ -2,6 +2,7 @@
 
 A log return r changes a position by ``exp(r) - 1``. A weighted sum of log returns is the log return
 of nothing, so a portfolio is converted by an approximation, which is refused where it is poor.
+`Forecast.revalue` needs none.
 """
 
 from dataclasses import dataclass, replace
@@ -24,6 +25,7 @@ _HEDGED_LIMIT = 0.03
 _MIXED_LIMIT = 0.05
 _SHORT_LIMIT = 0.10
 _CURVATURE_LIMIT = 0.05  # of the figure, for the positions' summed squared returns
+_EXACT = "Forecast.revalue is exact."
 _TAIL_MOVE = 2.5  # the volatilities by which those limits expect a series to move
 
 
@@ -105,14 +107,12 @@ class Portfolio:
         # Positions that diversify one another shrink the figure, but not what `change` leaves out.
         limit = min(limit, np.sqrt(_CURVATURE_LIMIT * figure / whole / self.gross))
         if self.volatility > limit * whole:
-            scaled = "" if whole == 1 else " / 100"
             raise InputError(
                 "amount() cannot convert this portfolio's log returns: it has short positions, and "
                 f"its series have a volatility of {self.volatility / whole:.1%} over the horizon, "
-                f"above the limit of {limit:.1%}. Revalue each position: with `held` as a Series "
-                f"of the amounts, `np.expm1(forecast.sample(1_000_000){scaled})[held.index] @ held`"
-                " simulates the profit, whose quantile is the VaR. Or replay without weights, and "
-                "give amount() `held`. log=False gives the linear approximation."
+                f"above the limit of {limit:.1%}. Revalue each position: measure "
+                "forecast.revalue(amounts, units=), or give replay a Book. log=False gives the "
+                "linear approximation."
             )
 
 
@@ -121,10 +121,10 @@ def conversion_notes(kind: Kind, portfolio: Portfolio) -> tuple[str, ...]:
     if kind == "difference":
         return ("It is the further loss on a position valued at the VaR of the normal state.",)
     if portfolio.hedged:
-        return ("The amount is approximate: the log returns are taken for simple ones.",)
+        return ("The amount is approximate: the log returns are taken for simple ones. " + _EXACT,)
     if portfolio.count > 1:
         return (
             "The amount is approximate: each position is taken to earn the mean log return, which "
-            "overstates the loss of long positions and understates that of short ones.",
+            "overstates the loss of long positions and understates that of short ones. " + _EXACT,
         )
     return ()

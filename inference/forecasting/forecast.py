@@ -374,8 +374,8 @@ class Forecast:
             raise InputError("This forecast is of a book's profit already. Revalue the market's.")
         terms = Terms(units, log, cap, draws, paths, seed)
         book = book if isinstance(book, Book) else Book(book)
-        if len(book.dates) > 1 and isinstance(self.origin, pd.Timestamp):
-            book = book.on(self.origin)
+        if len(book.dates) > 1:
+            book = book.on(self.origin) if isinstance(self.origin, pd.Timestamp) else book.latest()
         held = book.series(self.names) or self.names[:1]
         needed = [self.names.index(name) for name in held]
         law, series = law_for(self.law, needed)

@@ -38,6 +38,7 @@ from ...models.predictive.historical import Historical
 from ...models.predictive.pairwise import PairwiseLaw
 from ...models.predictive.pinned import Pinned
 from ...models.predictive.pooled import PooledJoint
+from ..figures.estimate import written
 from . import doubts
 from .simulation import MOST_NUMBERS, default_size
 
@@ -50,6 +51,7 @@ _PILOT_DRAWS = 8
 _PILOT_PATHS = 8000  # over all those draws
 _NODES = 41  # quantiles that are computed; the others are interpolated
 _CAP_DEVIATIONS = 10  # which no normal law reaches
+_NO_CAP = 1e15  # stands for none, so that nothing overflows
 _CAP_LEVEL = 0.01  # of the ES by which the cap is judged
 _CAP_MATTERS = 0.01
 
@@ -89,6 +91,10 @@ class Spread(NamedTuple):
         returns = _simulate(few, count, np.random.default_rng(0))
         low, centre, high = np.quantile(np.concatenate(returns), [0.025, 0.5, 0.975], axis=0)
         return cls(centre, (high - low) / (2 * ndtri(0.975)))
+
+    def usual_cap(self, whole: float) -> Floats:
+        """The largest log return of each series that counts by default. `whole` is 100%."""
+        return np.maximum(whole * np.log(2), self.centre + _CAP_DEVIATIONS * self.deviation)
 
 
 def law_for(law: Law | JointLaw, series: list[int]) -> tuple[Law | JointLaw, list[int]]:
@@ -177,22 +183,20 @@ class Revaluation:
         weights = self.exposures @ self.valuation.sizes
         return weights / np.abs(weights).sum() if weights.any() else None
 
-    @cached_property
-    def _bounds(self) -> tuple[Floats, Floats]:
-        """The lowest and the highest return that counts, by series."""
+    def _bounds(self, cap: float | None) -> tuple[Floats, Floats]:
+        """The lowest and the highest return that counts under a cap, by series."""
         valuation = self.valuation
-        centre, deviation = self.spread
         if valuation.units is None or not valuation.log:
-            return np.full(len(centre), -np.inf), np.full(len(centre), np.inf)
-        gain = valuation.whole * np.log1p(self.terms.cap or 1.0)
-        lowest = np.full(len(centre), -gain)
-        highest = np.full(len(centre), gain)
-        if self.terms.cap is None:
-            lowest = np.minimum(lowest, centre - _CAP_DEVIATIONS * deviation)
-            highest = np.maximum(highest, centre + _CAP_DEVIATIONS * deviation)
-        return np.where(valuation.inverted, lowest, -np.inf), np.where(
-            valuation.changes, np.inf, highest
-        )
+            cap = np.inf
+        if cap is None:
+            highest = self.spread.usual_cap(valuation.whole)
+            lowest = -self.spread._replace(centre=-self.spread.centre).usual_cap(valuation.whole)
+        else:
+            highest = np.full(len(valuation.names), valuation.whole * np.log1p(cap))
+            lowest = -highest
+        lowest[~valuation.inverted] = -np.inf
+        highest[valuation.changes] = np.inf
+        return lowest, highest
 
     def scenarios(self) -> Iterator[tuple[Integers, Floats]]:
         """A few draws at a time, with their returns by draw, path and series. No gain is capped."""
@@ -212,7 +216,11 @@ class Revaluation:
 
     def per_unit(self, returns: Floats) -> Floats:
         """The profit by path and position for a size of 1, with the gains capped."""
-        return self.valuation.per_unit(np.clip(returns, *self._bounds))
+        return self.valuation.per_unit(np.clip(returns, *self._own_bounds))
+
+    @cached_property
+    def _own_bounds(self) -> tuple[Floats, Floats]:
+        return self._bounds(min(self.terms.cap, _NO_CAP) if self.terms.cap else None)
 
     def profit(self) -> Simulated:
         """The law of the book's profit."""
@@ -224,61 +232,48 @@ class Revaluation:
 
     @cached_property
     def _outcome(self) -> tuple[Simulated, list[str]]:
-        # The other profits are those without the cap, or with the usual one if it has been lifted.
-        lifted = self.terms.cap == np.inf
-        lowest, highest = (
-            replace(self, terms=replace(self.terms, cap=None)) if lifted else self
-        )._bounds
-        profits = np.empty((self.law.size, self.paths))
-        others = np.empty_like(profits)
-        for draws, block in self.scenarios():
+        # The cap is judged against none, and the lack of one against the usual cap.
+        rival = self._bounds(None if self.terms.cap == np.inf else _NO_CAP)
+        lowest = np.maximum(rival[0], self._own_bounds[0])
+        highest = np.minimum(rival[1], self._own_bounds[1])
+        sizes = self.valuation.sizes
+        profits = []
+        others = []
+        for _, block in self.scenarios():
             returns = block.reshape(-1, block.shape[-1])
+            profits.append(self.per_unit(returns) @ sizes)
+            others.append(profits[-1].copy())
             wild = ((returns < lowest) | (returns > highest)).any(axis=1)
-            with np.errstate(over="ignore", invalid="ignore"):
-                capped = (
-                    self.valuation.per_unit(np.clip(returns, lowest, highest))
-                    @ self.valuation.sizes
-                )
-                full = capped.copy()
-                if wild.any():
-                    full[wild] = self._in_full(returns[wild])
-            profits[draws] = (full if lifted else capped).reshape(len(draws), -1)
-            others[draws] = (capped if lifted else full).reshape(len(draws), -1)
-        if not np.isfinite(profits).all():
-            raise InputError(
-                "The book's profit overflows on some paths. Check units, or lower cap."
-            )
-        return Simulated(profits), _cap_notes(profits, others, self.terms.cap)
-
-    def _in_full(self, returns: Floats) -> Floats:
-        """The profit on wild paths. Beyond e¹⁰⁰ only the sign matters, and nothing overflows."""
-        most = 100 * self.valuation.whole
-        reach = np.where(self.valuation.changes, np.inf, most)
-        return self.valuation.per_unit(np.clip(returns, -reach, reach)) @ self.valuation.sizes
+            if wild.any():
+                others[-1][wild] = self.valuation.per_unit(np.clip(returns[wild], *rival)) @ sizes
+        every = np.concatenate(profits)
+        notes = _cap_notes(every, np.concatenate(others), self.terms.cap)
+        return Simulated(every.reshape(self.law.size, self.paths)), notes
 
 
 def _cap_notes(profits: Floats, others: Floats, cap: float | None) -> list[str]:
-    """Compare the ES with and without the cap."""
+    """Compare the ES with and without a cap."""
     wild = np.count_nonzero(profits != others)
     if not wild:
         return []
-    count = int(np.ceil(_CAP_LEVEL * profits.size))
-    own, other = (np.partition(x.ravel(), count - 1)[:count].mean() for x in (profits, others))
+    count = int(np.ceil(_CAP_LEVEL * len(profits)))
+    own, other = (np.partition(x, count - 1)[:count].mean() for x in (profits, others))
     if abs(other - own) <= _CAP_MATTERS * abs(own):
         return []
-    usual = f"+100% and {_CAP_DEVIATIONS} standard deviations"
-    found = f"On {wild:,} of {profits.size:,} paths a series held gains more than"
-    if cap == np.inf:
-        note = (
-            f"{found} {usual}. They weigh on the 1% ES, which is {own:,.6g} with them in full, "
-            f"and {other:,.6g} under the usual cap."
-        )
-        doubts.warn([note], stacklevel=6)
-        return [note]
-    return [
-        f"{found} {usual if cap is None else format(cap, '+.0%')}, and counts only up to that. The "
-        f"1% ES is {own:,.6g}, and would be {other:,.6g} with those gains in full. See cap=."
-    ]
+    limit = f"+100% and {_CAP_DEVIATIONS} standard deviations"
+    if cap is not None and cap < np.inf:
+        limit = f"{cap:+.0%}"
+    found = f"On {wild:,} of {len(profits):,} paths a series held gains more than {limit}"
+    if cap != np.inf:
+        return [
+            f"{found}, and counts only up to that. The 1% ES is {written(own)}, and would be "
+            f"{written(other)} with those gains in full. See the cap of revalue()."
+        ]
+    note = (
+        f"{found}. They make the 1% ES {written(own)}: under the usual cap it is {written(other)}."
+    )
+    doubts.warn([note], stacklevel=6)
+    return [note]
 
 
 def _own_paths(law: Law | JointLaw) -> int:

@@ -62,7 +62,7 @@ def test_a_replay_in_money_revalues_the_positions_or_is_refused(returns):
     np.testing.assert_allclose(each.value.sum(axis=1), exact)
     whole = pr.replay(fit, held, **period).amount(1, "percent")
     assert whole.value.iloc[-1] == pytest.approx(exact.iloc[-1], rel=0.05)
-    with pytest.raises(pr.InputError, match="replay without weights"):
+    with pytest.raises(pr.InputError, match="give replay a Book"):
         pr.replay(fit, {NAMES[0]: 1, NAMES[1]: -1}, **period).amount(1e6, "percent")
 
 
@@ -77,3 +77,26 @@ def test_what_cannot_be_replayed_is_named(returns):
     with pytest.raises(pr.InputError, match="takes a Fit"):
         pr.replay(fit.forecast(), WEIGHTS)
     assert "Only a part" in pr.replay(fit, WEIGHTS, "2008-09", "2008-12").notes[0]
+
+
+def test_a_book_is_revalued_exactly(returns):
+    fit = pr.fix(pr.DCC(), returns, PARAMS)
+    held = pd.Series({"SP500": 1e6, "JPM": -1e6})
+    exact = np.expm1(returns.loc["2008-03"].cumsum() / 100) @ held
+    options = {"scaling": "none", "units": "percent"}
+    np.testing.assert_allclose(pr.replay(fit, pr.Book(held), *PERIOD, **options).value, exact)
+    steps = pr.replay(fit, pr.Book(held), *PERIOD, cumulative=False, **options)
+    np.testing.assert_allclose(steps.value.cumsum(), exact)
+
+
+@pytest.mark.parametrize("scaling", ["daily", "start", "none"])
+def test_a_history_longer_than_the_sample(returns, scaling):
+    period = ("2006-11", "2006-12")
+    short = pr.fix(pr.DCC(), returns.iloc[-250:], PARAMS)
+    whole = pr.replay(pr.fix(pr.DCC(), returns, PARAMS), WEIGHTS, *period, scaling=scaling)
+    found = pr.replay(short, WEIGHTS, *period, scaling=scaling, history=returns)
+    np.testing.assert_allclose(found.value, whole.value, rtol=1e-6)
+    with pytest.raises(pr.InputError, match="same units"):
+        pr.replay(short, WEIGHTS, *period, scaling=scaling, history=returns / 100)
+    with pytest.raises(pr.InputError, match="history has no series 'JPM'"):
+        pr.replay(short, WEIGHTS, *period, scaling=scaling, history=returns[["SP500"]])
