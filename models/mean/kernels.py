@@ -158,10 +158,13 @@ def filter_mean_gradient(
         for t in range(days):
             total += bar[t]
         mu_bar[k % len(mu_bar)] += total
-        if returns.shape[1] == 1:  # only the model of one series has dated parameters
+        if returns.shape[1] == 1:  # without a stride the loop vectorises
             own_bar = returns_bar.reshape(days)
             for t in range(days):
                 own_bar[t] += deviation_bar[t] - bar[t]
+        else:
+            for t in range(days):
+                returns_bar[t, k] = deviation_bar[t] - bar[t]
         for j in range(coef_bar.shape[1]):
             for t in range(days):
                 coef_bar[k % len(coef_bar), j] += bar[t] * exog[t, j]
