@@ -52,15 +52,36 @@ class MarginGroups:
 
 @dataclass(frozen=True, repr=False)
 class SecondStage(Definition):
-    """The dependence of a joint model, given the innovations of its margins."""
+    """The dependence of a joint model, given the innovations of its margins.
+
+    It is `cheap` if it has so few parameters that an independence sampler suits it best.
+    """
 
     model: Any
+    cheap: ClassVar[bool] = False
 
     def data(self, sample: Observations) -> Data:
         return self.model.dependence_data(sample)
 
     def define(self, prior: Declare, data: Data) -> Any:
         return self.model.define_dependence(prior, data, **self.model.define_shared(prior, data))
+
+    def observing(self, innovations: Floats) -> Data:
+        """The data that follow from innovations by day and series, with what it observes."""
+        return {"returns": self.model.observed(innovations)}
+
+    def completed(self, draws: Draws, data: Data, rng: np.random.Generator) -> Draws:
+        """Add any parameters of the dependence that are drawn directly, given those sampled."""
+        return draws
+
+    def pymc_model(self, sample: Observations, innovations: Floats) -> pm.Model:
+        """Make its PyMC model, which observes these innovations of the sample."""
+        variables = self.variables(sample)
+        data = self.data(sample) | self.observing(innovations)
+        with pm.Model(coords=variables.coords, model=None) as model:
+            values = self.add_variables(data, lambda p: variables.dims[p.name])
+            self.add_returns("innovations", pt.constant(data["returns"]), data, values)
+        return model
 
 
 @dataclass(frozen=True, repr=False)
@@ -254,6 +275,10 @@ class JointModel(Model):
         """The definition of the dependence alone."""
         return SecondStage(self, priors=self.priors)
 
+    def sampled_stage(self) -> SecondStage:
+        """What the second of two stages samples, which is usually the dependence itself."""
+        return self.second_stage()
+
     def build_dependence(self, innovations: Any) -> pm.Model:
         """Make the PyMC model of the second of two stages. Each margin's own is the first.
 
@@ -261,15 +286,7 @@ class JointModel(Model):
         the normal scores of the probability transforms for `Copula`.
         """
         sample = Observations.of(innovations)
-        second = self.second_stage()
-        variables = second.variables(sample)
-        data = second.data(sample)
-        with pm.Model(coords=variables.coords, model=None) as model:
-            values = second.add_variables(data, lambda p: variables.dims[p.name])
-            second.add_returns(
-                "innovations", pt.constant(self.observed(sample.values)), data, values
-            )
-        return model
+        return self.sampled_stage().pymc_model(sample, sample.values)
 
     def split(
         self, draws: Draws, sample: Observations

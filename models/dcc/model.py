@@ -18,10 +18,11 @@ from ..catalog import JOINT_ERRORS
 from ..errors.laws import ERROR_LAWS
 from ..garch.base import VarianceModel
 from ..garch.gjr import GARCH
-from ..joint import JointModel, MarginGroups
+from ..joint import JointModel, MarginGroups, SecondStage
 from ..observations import Observations
 from ..parameters import Data, Declare
-from ..predictive.base import JointLaw
+from ..predictive.base import JointLaw, thinned
+from .composite import Pairs, PairStage
 from .dynamics import Dynamics, State, correlation_data
 from .laws import JointErrors, joint_errors
 
@@ -33,6 +34,8 @@ _NUMBERS_AT_ONCE = 8_000_000  # of draws × days × series
 # taken to lie. Two such days would otherwise give the posterior infinite mass at mu = 0.
 _ZERO_DAY_DISTANCE = 0.3
 _APART = "with own_tails=True the margins and the joint law have separate likelihoods."
+_BY_PAIRS = "with composite=True the weights come from pairs, and not from the joint likelihood."
+_DRAWS_FOR_PAIRS = 20  # whose mean standardised returns the pairs are checked on
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,7 +86,9 @@ class CorrelationModel(JointModel):
         prefix = "joint_" if self.own_tails else ""
         return {name: prefix + name for name in ERROR_LAWS[self.errors].names}
 
-    def _define_law(self, prior: Declare, data: Data) -> dict[str, Any]:
+    def define_law(self, prior: Declare, data: Data) -> dict[str, Any]:
+        """Declare the parameters of the joint law."""
+
         def renamed(name: str, *arguments: Any, **options: Any) -> Any:
             return prior(self._law_names[name], *arguments, **options)
 
@@ -92,7 +97,7 @@ class CorrelationModel(JointModel):
         return dict(zip(self._law_names.values(), values, strict=True))
 
     def define_shared(self, prior: Declare, data: Data) -> dict[str, Any]:
-        return {} if self.own_tails else self._define_law(prior, data)
+        return {} if self.own_tails else self.define_law(prior, data)
 
     def shared_with(self, series: Any, shared: dict[str, Any]) -> dict[str, Any]:
         return {name: x[..., series] if name == "skew" else x for name, x in shared.items()}
@@ -102,7 +107,7 @@ class CorrelationModel(JointModel):
         return joint_errors(self.errors)(self.errors, own)
 
     def define_dependence(self, prior: Declare, data: Data, **shared: Any) -> Any:
-        law = self._joint_errors(self._define_law(prior, data) if self.own_tails else shared)
+        law = self._joint_errors(self.define_law(prior, data) if self.own_tails else shared)
         return law.likelihood(self.dynamics.define(prior, data), data["blur"])
 
     def joint_logp(self, margins: MarginGroups, dependence: Any, returns: Any) -> Any:
@@ -204,9 +209,9 @@ class CorrelationModel(JointModel):
         return derived
 
     def pymc_model(self, sample: Observations) -> pm.Model:
-        if self.own_tails:
+        if obstacle := self.obstacle_to_one_stage(sample):
             raise InputError(
-                f"There is no single PyMC model: {_APART} Fit it, and use fit.pymc_models, "
+                f"There is no single PyMC model: {obstacle} Fit it, and use fit.pymc_models, "
                 "which holds the model of each stage."
             )
         model = super().pymc_model(sample)
@@ -288,6 +293,10 @@ class DCC(CorrelationModel):
     corrected
         Whether z is multiplied by the root of Q's diagonal before it enters the recursion, as
         Aielli proposed. That makes `correlation` the mean of Q.
+    composite
+        Whether `a`, `b` and `nu` are estimated from pairs of series, and `correlation` from the
+        standardised returns. The full likelihood drives `a` towards zero as series are added; this
+        does not, and is faster. It takes t or normal errors, and none of the three options above.
     priors
         PyMC distributions by parameter name, in place of those of `describe_priors`. One for a
         parameter of the margins holds for each margin that has no prior of its own for it.
@@ -297,7 +306,9 @@ class DCC(CorrelationModel):
     Engle (2002), Dynamic conditional correlation, Journal of Business & Economic Statistics.
     Cappiello, Engle and Sheppard (2006), Asymmetric dynamics in the correlations of global equity
     and bond returns, Journal of Financial Econometrics. Aielli (2013), Dynamic conditional
-    correlation: on properties and estimation, Journal of Business & Economic Statistics.
+    correlation: on properties and estimation, Journal of Business & Economic Statistics. Pakel,
+    Shephard, Sheppard and Engle (2021), Fitting vast dimensional time-varying covariance models,
+    Journal of Business & Economic Statistics.
 
     Examples
     --------
@@ -308,13 +319,52 @@ class DCC(CorrelationModel):
     asymmetric: bool = False
     generalized: bool = False
     corrected: bool = field(default=False, kw_only=True, metadata={"only_if_set": True})
+    composite: bool = field(default=False, kw_only=True, metadata={"only_if_set": True})
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("asymmetric", self.asymmetric, (True, False))
         check_choice("generalized", self.generalized, (True, False))
         check_choice("corrected", self.corrected, (True, False))
+        check_choice("composite", self.composite, (True, False))
+        if self.composite and (option := self._obstacle_to_pairs):
+            raise InputError(f"composite=True cannot be combined with {option}. Leave one out.")
+
+    @property
+    def _obstacle_to_pairs(self) -> str:
+        """An option that the composite likelihood lacks; empty if there is none."""
+        for option in ("asymmetric", "generalized", "corrected"):
+            if getattr(self, option):
+                return f"{option}=True"
+        if self.errors not in ("t", "normal"):
+            return f"errors={self.errors!r}"
+        return "a prior for 'correlation'" if "correlation" in self.priors else ""
 
     @property
     def dynamics(self) -> Dynamics:
         return Dynamics(True, bool(self.asymmetric), bool(self.generalized), bool(self.corrected))
+
+    def obstacle_to_one_stage(self, sample: Observations) -> str:
+        return _BY_PAIRS if self.composite else super().obstacle_to_one_stage(sample)
+
+    def sampled_stage(self) -> SecondStage:
+        return PairStage(self, priors=self.priors) if self.composite else self.second_stage()
+
+    def notes(self, draws: Draws, sample: Observations) -> list[str]:
+        notes = super().notes(draws, sample)
+        if self.composite or self._obstacle_to_pairs or len(sample.names) < 3:
+            return notes
+        rows = thinned(len(draws["a"]), _DRAWS_FOR_PAIRS)
+        parts = self._parts({name: x[rows] for name, x in draws.items()}, sample)
+        z = np.column_stack([self.innovations(*part).mean(axis=0) for part in parts])
+        pairs = Pairs(z[: sample.fitted], self.errors == "normal")
+        a = float(np.median(draws["a"]))
+        b = float(np.median(draws["a"] + draws["b"])) - a
+        if pairs.contradict(a, b):
+            notes.append(
+                f"Pairs of these series give a = {pairs.peak.a:.3f} and b = {pairs.peak.b:.3f}, "
+                f"and all of them together a = {a:.3f} and b = {b:.3f}. So the figures of a pair, "
+                "such as MES and CoVaR, depend on which other series are fitted. Consider "
+                "composite=True."
+            )
+        return notes

@@ -147,7 +147,7 @@ class SwitchingDCC(CorrelationModel, _FirstOptions, RegimeModel):
     def define_dependence(self, prior: Declare, data: Data, **shared: Any) -> SwitchingErrors:
         count = self.regimes
         rough = data["rough_correlation"]
-        law = self._joint_errors(self._define_law(prior, data) if self.own_tails else shared)
+        law = self._joint_errors(self.define_law(prior, data) if self.own_tails else shared)
         weights = self.dynamics.define_weights(prior, {})
         extra = _EXTRA_DEGREES * (count > 1)
         correlations = [

@@ -140,16 +140,18 @@ def _joined(
     for i, margin in enumerate(margins):
         innovations[:, :, i] = model.innovations(margin.model, margin.take(probes), margin.column)
 
-    density = Density(
-        model.second_stage(), sample, returns=model.observed(innovations.mean(axis=0))
-    )
+    stage = model.sampled_stage()
+    data = stage.observing(innovations.mean(axis=0))
+    density = Density(stage, sample, **data)
     second, free, whitening = _sample_dependence(density, settings, rng, hasty)
     settings.progress.stage("Carrying the margins' uncertainty over")
     responses = _responses(
-        _reused_density(model, sample), density, whitening, innovations, settings
+        _reused_density(model, sample, **data), density, whitening, innovations, settings
     )
 
-    length = margins[0].length if keep_first else max(margins[0].length, free.shape[1])
+    length = margins[0].length
+    if not (keep_first or stage.cheap):
+        length = max(length, free.shape[1])
     margins = [replace(margin, length=length) for margin in margins]
     orders = _orders(margins, settings.chains)
     if keep_first:
@@ -158,7 +160,7 @@ def _joined(
     paired = np.hstack([margin.features()[order] for margin, order in pairs])
     free = free[:, _stretch(free.shape[1], length)].reshape(-1, density.size)
     free = free + _extended(responses, features[probes], paired, rng)
-    dependence = model.sorted(density.constrain(free), sample)
+    dependence = model.sorted(stage.completed(density.constrain(free), data, rng), sample)
     draws = model.join([margin.take(order) for margin, order in pairs], dependence, sample)
     draws |= dependence  # the second stage may have estimated parameters of the margins again
     return _assembled(model, sample, _labelled(model, sample, draws, margins), margins, second)
@@ -270,9 +272,11 @@ def _sample_dependence(
     starts = np.array([scattered(density, mode, rng) for _ in range(settings.chains)])
     second = None
     suits_split = kinked or density.size > _MOST_FOR_NUTS or settings.by_default
-    if settings.accelerated and hasty and density.size <= MOST_PARAMETERS:
-        # More draws cost less than judging the chains again.
-        draws = settings.draws or 3 * (settings.first_draws or SamplerDefaults.draws) // 2
+    cheap = getattr(density.definition, "cheap", False) and settings.by_default
+    if settings.accelerated and (hasty or cheap) and density.size <= MOST_PARAMETERS:
+        draws = settings.first_draws or SamplerDefaults.draws
+        if hasty:  # for one pair, more draws cost less than judging the chains again
+            draws = settings.draws or 3 * draws // 2
         second = sample_independent(density, mode.whitening, draws, settings, rng, finish, 2)
         second.notes = ()  # that so short a run went on is no news, and it is thinned afterwards
     elif settings.accelerated and suits_split:
@@ -284,11 +288,13 @@ def _sample_dependence(
     if second is None or not (settings.draws or second.diagnostics().ok):
         defaults = SamplerDefaults()
         second = sample_nuts(density, mode.whitening, starts, defaults, settings, rng, finish)
-    some = runs[-1][:, thinned(runs[-1].shape[1], _PROBES // 2 if hasty else 2 * _PROBES)]
+    some = runs[-1][:, thinned(runs[-1].shape[1], _PROBES // 2 if hasty or cheap else 2 * _PROBES)]
     return second, runs[-1], rewhiten(density, mode.whitening, some)
 
 
-def _reused_density(model: JointModel, sample: Observations) -> Callable[[Floats], Density]:
+def _reused_density(
+    model: JointModel, sample: Observations, **data: Floats
+) -> Callable[[Floats], Density]:
     """Give the dependence's density at some innovations, until the same thread asks again.
 
     Making a density takes longer than a gradient, so each thread overwrites the data of one.
@@ -298,7 +304,7 @@ def _reused_density(model: JointModel, sample: Observations) -> Callable[[Floats
     def density_at(innovations: Floats) -> Density:
         observed = np.array(model.observed(innovations), float, order="C")
         if not hasattr(local, "density"):
-            local.density = Density(model.second_stage(), sample, returns=observed)
+            local.density = Density(model.sampled_stage(), sample, **(data | {"returns": observed}))
         local.density.data["returns"][...] = observed
         return local.density
 
