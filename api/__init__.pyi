@@ -75,6 +75,10 @@ from .reporting.tabulation import tabulate as tabulate
 from .risk.books.change import explain_change as explain_change
 from .risk.books.contributions import Contributions as Contributions
 from .risk.books.contributions import contributions as contributions
+from .risk.books.skfolio_prior import SkfolioPrior as SkfolioPrior
+from .risk.books.stressed import Stressed as Stressed
+from .risk.books.stressed import stressed_es as stressed_es
+from .risk.books.stressed import stressed_var as stressed_var
 from .risk.components import component_es as component_es
 from .risk.dependence import kendall_tau as kendall_tau
 from .risk.dependence import tail_dependence as tail_dependence
