@@ -3,8 +3,9 @@
 There is no pickle: `backtest.json` says what is being run, and each `window-<row>.npz` holds an
 `Outcome` with a digest of that header. Formats 1 and 2 differ only in how they write a user's
 priors, and 3 to 5 mark what an earlier release cannot run, as in a saved fit. The upper tail, a
-horizon and weights by date take 5. A change to either file needs a new version. The header of a
-systemic backtest or of `rolling` names a "system", so that any release refuses it for a VaR's.
+horizon and weights by date take 5, and a book 6. A change to either file needs a new version. The
+header of a systemic backtest or of `rolling` names a "system", so that any release refuses it for a
+VaR's.
 
 A window says whether it carried returns over closures. One that did not, and should have, is from a
 release that dropped those returns, and is computed again.
@@ -21,6 +22,8 @@ _OF_EVERY_PART = ("run", "row", "refit")  # the facts that are not the outcome's
 
 def _version(run: dict[str, Any]) -> int:
     """The earliest format that holds a run."""
+    if "book" in run:
+        return 6
     if "tail" in run or "horizon" in run or isinstance(run.get("weights"), str):
         return max(format_version(run), 5)
     return max(format_version(run), VARIANCE_EXOG_FORMAT if "variance_exog" in run else 1)

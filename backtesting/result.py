@@ -219,7 +219,7 @@ class Backtest(BaseBacktest):
         return monitor(table, self.level(alpha), self.horizon, level)
 
     def capital(self, rule: Literal["1996", "frtb"] = "1996", es: Any = None) -> pd.DataFrame:
-        """A Basel charge for market risk, day by day, in the units of the returns.
+        """A Basel charge for market risk, day by day: in the returns' units, or a book's money.
 
         It needs daily returns, a horizon of 1 or 10, and as a rule 0.01 among the alphas. A missing
         forecast counts as a breach, and the last one stands in for it. The breaches are always

@@ -23,6 +23,7 @@ from ..models.predictive.quantile import OneQuantile
 from ..models.quantile.model import QuantileRegression
 from ..risk.tail import lower_quantile, mean_below
 from .capital import ES_ALPHA, VAR_ALPHA
+from .holdings import Holdings
 from .horizon import summed_law, without_noise
 from .result import LEVEL_COLUMNS, score_columns
 from .weights import portfolio_returns
@@ -51,6 +52,8 @@ class VarWindow(Window):
         Whether any return up to the last of those days is carried.
     weights
         For each day to forecast, the weights of the sample's series, or of `assets`.
+    holdings
+        For each day to forecast, the book that takes the place of the weights, if there is one.
     assets
         Where weights by date meet a model of one series: the returns of what may be held. The
         sample is then their past under the weights of the first day.
@@ -69,6 +72,7 @@ class VarWindow(Window):
     carried: bool
     alphas: tuple[float, ...]
     weights: Floats
+    holdings: Holdings | None = None
     assets: pd.DataFrame | None
     length: int | None
     horizon: int
@@ -81,7 +85,8 @@ class VarWindow(Window):
             laws = _baseline_laws(model, self)
         else:
             fit = self.refit(model, self.sample, self.settings(rng, cores))
-            laws = _model_laws(fit, self, rng)
+            revalued = self.holdings is not None and self.assets is None
+            laws = (_book_laws if revalued else _model_laws)(fit, self, rng)
             refit = diagnostics(fit)
         days = []
         for day, (law, one_day) in enumerate(laws):
@@ -124,8 +129,12 @@ def _holdings(window: VarWindow) -> Iterator[tuple[Observations, int, Floats]]:
         yield sample, sample.fitted, weights
         return
     changes = np.flatnonzero(np.diff(weights, axis=0).any(axis=1)) + 1
-    for first, stop in pairwise([0, *changes, len(weights)]):
-        past = portfolio_returns(window.assets, weights[first]).to_frame()
+    books = window.holdings
+    for first, stop in books.runs() if books else pairwise([0, *changes, len(weights)]):
+        if books:
+            past = books.past(first, window.assets).to_frame()
+        else:
+            past = portfolio_returns(window.assets, weights[first]).to_frame()
         factor = 1.0 if isinstance(window.model, Baseline) else _factor(window, past, first)
         held = np.full((stop - first, 1), factor)
         yield _with_returns(sample, past / factor), sample.fitted + first, held
@@ -181,6 +190,19 @@ def _model_laws(
                 paths = math.ceil(window.paths / forecast.law.size)
                 law = summed_law(fit, draws, day, held, window.horizon, paths, rng)
             yield law, one_day
+
+
+def _book_laws(fit: Fit, window: VarWindow, rng: np.random.Generator) -> Iterator[tuple[Law, Law]]:
+    """For each day, the law of the book's profit over the horizon, and that of the day alone."""
+    assert window.holdings is not None
+    for day, (date, forecast) in enumerate(fit.forecasts(window.sample.fitted, window.draws)):
+        law = one_day = window.holdings.law(day, forecast, rng)
+        if window.horizon > 1:
+            paths = math.ceil(window.paths / forecast.law.size)
+            seed = int(rng.integers(2**62))
+            summed = fit.forecast(window.horizon, date, seed=seed, draws=window.draws, paths=paths)
+            law = window.holdings.law(day, summed, rng)
+        yield law, one_day
 
 
 def _day(
