@@ -62,7 +62,7 @@ _SUBJECT: list[_Flag] = [
         "auto (the default: an ensemble for each series alone, a skewed DCC for several), or "
         "words joined by '-', as in gjr-t. "
         f"Variance: {', '.join(words('garch', 'one series'))}. "
-        f"Errors: {', '.join(ERROR_FAMILIES)}, dpm. Dependence: {', '.join(words('joint'))}, "
+        f"Errors: {', '.join(ERROR_FAMILIES)}. Dependence: {', '.join(words('joint'))}, "
         "adcc, gaussian, clayton, gumbel, frank, survival_clayton, survival_gumbel. "
         "An ensemble: ensemble, ensemble-score, or models between commas",
     ),

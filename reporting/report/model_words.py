@@ -91,7 +91,7 @@ def _one_model(text: str, stationary: bool) -> Models:
     correlations["adcc"] = "DCC"
     parts = {
         "variance": [*variances],
-        "errors": [*ERROR_FAMILIES, "dpm"],
+        "errors": [*ERROR_FAMILIES],
         "dependence": [*correlations, "copula", *(name for name in FAMILIES if name != "t")],
     }
     for word in re.split(r"[-+ ]+", text.strip().lower().replace("survival-", "survival_")):

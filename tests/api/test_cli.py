@@ -344,7 +344,7 @@ def test_every_model_of_the_catalog_has_a_report(word, name, reported):
 
 @pytest.mark.parametrize("law", ERROR_FAMILIES)
 def test_every_error_law_of_the_catalog_has_a_report_for_one_series(law, reported):
-    assert reported(law) == pr.GJR(errors=law)
+    assert reported("gjr-dpm" if law == "dpm" else law) == pr.GJR(errors=law)
 
 
 def test_one_series_is_fitted_with_laplace_errors(prices, capsys):
