@@ -176,6 +176,14 @@ class Book:
         last = earlier[-1]
         return self._of(position for position in self.positions if position.date == last)
 
+    def by_date(self) -> dict[pd.Timestamp, "Book"]:
+        """The book of each of its dates, in rising order. It is empty if there are none."""
+        members = defaultdict(list)
+        for position in self.positions:
+            if position.date is not None:
+                members[position.date].append(position)
+        return {date: self._of(members[date]) for date in sorted(members)}
+
     def latest(self) -> "Book":
         """The positions of the last date. A book without dates is itself."""
         return self.on(self.dates[-1]) if len(self.dates) else self
