@@ -16,7 +16,6 @@ REFUSING = {
     "leverage_probability": (),
     "news_impact": (),
     "regime_probabilities": (),
-    "replay": ("2008-09-01", "2008-09-05"),
     "term_structure": (),
 }
 
@@ -36,7 +35,7 @@ def test_every_public_function_of_a_fit_is_tried_here():
         for name in functions
         if {"fit", "fits"} & set(inspect.signature(getattr(pr, name)).parameters)
     }
-    assert of_a_fit == {*REFUSING, "compare", "history", "network_history"}
+    assert of_a_fit == {*REFUSING, "compare", "history", "network_history", "replay"}
 
 
 @pytest.mark.parametrize("name", REFUSING)
@@ -55,6 +54,11 @@ def test_history_is_that_of_the_pair(pairs):
         pr.history(pr.mes, fit, system="SP500", every=30).value
         for fit in (pairs, pairs.pair("JPM"))
     )
+    assert ours.to_numpy() == pytest.approx(alone.to_numpy())
+
+
+def test_a_replay_is_that_of_the_pair(pairs):
+    ours, alone = (pr.replay(fit, start="2008-09").value for fit in (pairs, pairs.pair("JPM")))
     assert ours.to_numpy() == pytest.approx(alone.to_numpy())
 
 
