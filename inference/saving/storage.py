@@ -42,6 +42,9 @@ from .encoding import (
 from .packing import packed, unpacked
 from .zones import in_zone, zone_name
 
+# Marks draws that were judged before they were thinned. Their verdict cannot be found again, and is
+# kept in the group `convergence`.
+THINNED = "judged_before_thinning"
 _SAMPLED_GROUPS = ("posterior", "sample_stats", "log_likelihood")
 _REMARKS = ("judged", "problems", "notes")
 _TREATED_ZEROS_FORMAT = 3
@@ -169,7 +172,10 @@ def _data_groups(contents: Contents, dates: Any) -> dict[str, xr.Dataset]:
 
 def _sampled_groups(posterior: Posterior, prefix: str) -> dict[str, xr.Dataset]:
     groups = posterior.draws, posterior.stats, posterior.log_likelihood
-    return {prefix + name: group for name, group in zip(_SAMPLED_GROUPS, groups, strict=True)}
+    found = {prefix + name: group for name, group in zip(_SAMPLED_GROUPS, groups, strict=True)}
+    if posterior.draws.attrs.get(THINNED):
+        found[prefix + "convergence"] = xr.Dataset(posterior.convergence.rename_axis("entry"))
+    return found
 
 
 def _remarks(posterior: Posterior) -> dict[str, Any]:
@@ -270,4 +276,7 @@ def _posterior(
             utc = pd.DatetimeIndex(group["date"].to_numpy(), name="date", tz="UTC")
             group["date"] = utc.as_unit(dates.unit).tz_convert(dates.tz)
     judged, problems, notes = (tuple(remarks[key]) for key in _REMARKS)
-    return Posterior(draws, stats, judged, problems, notes, terms)
+    posterior = Posterior(draws, stats, judged, problems, notes, terms)
+    if prefix + "convergence" in groups:
+        posterior.convergence = groups[prefix + "convergence"].to_dataframe().rename_axis(None)
+    return posterior
