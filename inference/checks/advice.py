@@ -44,7 +44,7 @@ def advice(check: str, model: Model, sample: Observations, series: int) -> str:
 def _mean(model: VarianceModel | SV | MarkovSwitching) -> str:
     if isinstance(model, MarkovSwitching):
         return f"Try ar={model.ar + 1}."
-    if model.errors == "dpm":
+    if isinstance(model, SV) and model.errors == "dpm":
         return "Try errors='t' with mean=ARMA(1, 0)."
     mean = as_arma(model.mean or "constant")
     return "Raise the orders of the mean." if mean.p or mean.q else "Try mean=ARMA(1, 0)."

@@ -39,6 +39,7 @@ _OPTION_FORMATS = [
     ("errors", "skewnormal", 5),
     ("sampler", "nuts", 6),
     ("weights", "waic", 6),
+    ("shifting", True, 6),
 ]
 VARIANCE_EXOG_FORMAT = 4
 _OWN_MODEL_FORMAT = 6
@@ -92,6 +93,8 @@ def format_version(encoded: Any) -> int:
         return _OWN_MODEL_FORMAT
     versions = [_FIRST_FORMATS.get(str(encoded.get("class")), 1)]
     versions += [first for name, value, first in _OPTION_FORMATS if encoded.get(name) == value]
+    if encoded.get("errors") == "dpm" and "stationary" in encoded:  # SV has always had it
+        versions.append(6)
     lee_long = encoded.get("dynamic") and encoded.get("family", "t") not in ("gaussian", "t")
     prior_on_m = "leverage" in encoded and encoded.keys() & {"theta", "lambda_"}
     return max(*versions, 5 if lee_long or prior_on_m else 1, format_version([*encoded.values()]))
