@@ -85,11 +85,6 @@ class Model(Definition):
         """The specification, with whatever it leaves to the series and their measures filled in."""
         return self.for_series(len(sample.names))
 
-    @property
-    def uses_realized(self) -> bool:
-        """Whether it, or any model of which it is made, reads a realised measure."""
-        return False
-
     def check(self, sample: Observations) -> None:
         """Refuse a sample that the model cannot take, before anything compiles."""
         count = len(sample.names)
@@ -150,8 +145,15 @@ class Model(Definition):
             yield self.define(given(dict(zip(values, draw, strict=True))), data)
 
     def pointwise(self, draws: Draws, sample: Observations) -> Floats:
-        """The log density of each day given those before, by draw and day; 0 at a gap."""
+        """The log density of each day's returns given the past, by draw and day; 0 at a gap."""
         return np.array([each.logp(sample.values) for each in self.at_each_draw(draws, sample)])
+
+    def pointwise_measures(self, draws: Draws, sample: Observations) -> Floats | float:
+        """The log density of each day's realised measures given its returns, by draw and day.
+
+        It is part of the likelihood, and no part of a score.
+        """
+        return 0.0
 
     def volatility(self, draws: Draws, sample: Observations) -> Floats:
         """The standard deviation by draw, day and series."""

@@ -77,6 +77,14 @@ class Definition(ABC):
     def define(self, prior: Declare, data: Data) -> Any:
         """Declare the parameters through `prior`, and give the `Likelihood` at their values."""
 
+    @property
+    def uses_realized(self) -> bool:
+        """Whether it, or any model of which it is made, reads a realised measure.
+
+        Its `Likelihood` then has a `measure_logp` too, for the measures given the returns.
+        """
+        return False
+
     def sampler_defaults(self) -> SamplerDefaults:
         """How long to sample, unless the user says."""
         return SamplerDefaults()
@@ -165,12 +173,20 @@ class Definition(ABC):
         simulate: Callable[[Draws, np.random.Generator], Floats] | None = None,
         dims: tuple[str, ...] | None = None,
     ) -> Any:
-        """Add the observed variable, whose log density runs over the dates."""
+        """Add the observed variable, whose log density runs over the dates.
+
+        That of any realised measures is a potential, so that ArviZ scores the returns alone.
+        """
+
+        def likelihood(*inputs: Any) -> Any:
+            prior = given(dict(zip(values, inputs, strict=True)))
+            return self.define(replace(prior, fixed=data.get("fixed", {})), data)
+
+        def by_series(observed: Any) -> Any:
+            return observed if observed.ndim == 2 else observed[:, None]
 
         def logp(observed: Any, *inputs: Any) -> Any:
-            prior = given(dict(zip(values, inputs, strict=True)))
-            likelihood = self.define(replace(prior, fixed=data.get("fixed", {})), data)
-            return likelihood.logp(observed if observed.ndim == 2 else observed[:, None])
+            return likelihood(*inputs).logp(by_series(observed))
 
         def draw(seed: Floats, *inputs: Floats) -> Floats:
             if simulate is None:
@@ -187,4 +203,6 @@ class Definition(ABC):
         signature = f"({'),('.join(axes)})->({','.join('tn'[: returns.ndim])})"
         options = {"signature": signature, "dims": dims, "class_name": type(self).__name__}
         protect_observed(pm.modelcontext(None))
+        if self.uses_realized:
+            pm.Potential(f"{name}_measures", likelihood(*inputs).measure_logp(by_series(returns)))
         return pm.CustomDist(name, *inputs, dist=dist, logp=logp, observed=returns, **options)

@@ -18,6 +18,7 @@ from .clocks import first_bar_remarks, lag_remarks
 from .trading import AT_FACE_VALUE, Rules, Trading
 
 _LONGEST_HOLIDAY = 5  # a longer gap at the end of a sample is a halt or a failure
+_LEAST_MEASURE = 1e-3  # as a share of the median: a smaller realised measure is a rounded zero
 # The arguments that give regressors, for the mean and for the variance. Each is a field here too.
 REGRESSORS = ("exog", "variance_exog")
 
@@ -228,11 +229,13 @@ class Observations:
     def log_measures(self) -> Floats:
         """The log of the realised measures by day and series.
 
-        It is NaN where a measure is missing or zero, as on a day without trades, and where the
-        model sees no return.
+        It is NaN where the model sees no return, and where a measure is missing or as good as
+        zero, as on a day without trades.
         """
-        measures = self.realized.reindex(self.returns.index, columns=self.names).to_numpy(float)
-        return np.log(np.where((measures > 0) & ~np.isnan(self.values), measures, np.nan))
+        measures = self.realized.reindex(self.returns.index, columns=self.names).astype(float)
+        measures = measures.where((measures > 0) & ~np.isnan(self.values))
+        least = _LEAST_MEASURE * measures.iloc[: self.fitted].median()
+        return np.log(measures.mask(measures < least).to_numpy())
 
     @cached_property
     def centre(self) -> Floats:

@@ -35,9 +35,9 @@ Leaves: TypeAlias = dict[TensorVariable, Term]
 
 
 class Draw(NamedTuple):
-    """One day of a simulation: how some of the series, and the result, follow from the noise."""
+    """One day of a simulation: how some of the series, and the result, follow from the noises."""
 
-    noise: TensorVariable
+    noises: Sequence[TensorVariable]
     series: Mapping[TensorVariable, TensorVariable]
     result: TensorVariable
 
@@ -84,13 +84,13 @@ class Recurrence:
             self.forward.gradient(_compiled("backward", self._backward_source()).compiled)
         return tuple(self.forward(*arguments))
 
-    def simulate(self, constants: Values, series: Values, noise: Floats) -> Floats:
-        """Run one row through the first series, and then on with the noise, by path and day.
+    def simulate(self, constants: Values, series: Values, *noises: Floats) -> Floats:
+        """Run one row through the first series, and then on with the noises, each by path and day.
 
-        Series that are not drawn must reach to the end of the noise.
+        Series that are not drawn must reach to the end of the noises.
         """
         arguments = self._arguments(constants, series)
-        return self._simulation(*arguments, self.forward(*arguments), noise.T).T
+        return self._simulation(*arguments, self.forward(*arguments), *(x.T for x in noises)).T
 
     @cached_property
     def _simulation(self) -> Operation:
@@ -252,8 +252,10 @@ class Recurrence:
     def _simulation_source(self) -> str:
         """No path waits for another, so the inner loop runs over the paths."""
         leaves = self._day_leaves("states{}[path]", Level.DAILY)
-        noise, drawn, result = self.draw
-        leaves[noise] = leaf("noise[day, path]", Level.DAILY)
+        noises, drawn, result = self.draw
+        names = [f"noise{i or ''}" for i in _count(noises)]
+        for noise, name in zip(noises, names, strict=True):
+            leaves[noise] = leaf(f"{name}[day, path]", Level.DAILY)
         leaves |= zip(drawn, terms_of(list(drawn.values()), leaves), strict=True)
         terms = terms_of([*self.following, result], leaves)
         targets = [f"new{i} =" for i in _count(self.states)] + ["results[day, path] ="]
@@ -273,7 +275,7 @@ class Recurrence:
             arrays = f"weights[0], paths[{summed}][0], coming, day, states{total}"
             day.append(f"convolution.recall_paths({arrays})")
         body += [_block("for day in range(len(noise)):", day), "return results"]
-        more = {"paths": self._paths_type, "noise": "Matrix"}
+        more = {"paths": self._paths_type} | dict.fromkeys(names, "Matrix")
         return self._function("simulate", more, "Matrix", body)
 
 

@@ -26,7 +26,7 @@ from ..parameters import Data, Declare, given
 from ..predictive.location_scale import LocationScale
 from .likelihood import Garch
 from .prior import Prior, Value
-from .recursion import Coefficients, Recursion, State, listed
+from .recursion import MEASURE_SD, Coefficients, Recursion, State, listed
 
 # In standard deviations. Narrower, and the slopes beside a cusp throw NUTS off its path; wider,
 # and the path strays from the true density, against which it is accepted.
@@ -34,7 +34,7 @@ _CUSP_SMOOTHING = 0.001
 _NEAR_BOUND = 0.995
 _SHARE_NEAR_BOUND = 0.25
 _NUMBERS_AT_ONCE = 30_000  # of draws × days, so that the filter's arrays stay in the cache
-_RESERVED = ("mu", "ar", "ma", "coef", "lambda", "variance_coef", "memory")
+_RESERVED = ("mu", "ar", "ma", "coef", "lambda", "variance_coef", "memory", "surprise", MEASURE_SD)
 # By specification: the dims of the parameters that it declares, and its recursion.
 _TRACED: dict[object, tuple[dict[str, dict[str, int]], Recursion]] = {}
 
@@ -45,7 +45,8 @@ class VarianceModel(Model):
 
     The likelihood and its gradient, gaps, regressors, volatility in the mean, simulation and
     forecasts follow from those two. A subclass has the options of `GARCH`, and each attribute that
-    it annotates is one more. Its parameter "omega" is the intercept, to which regressors add.
+    it annotates is one more. Its parameter "omega" is the intercept, to which regressors add. With
+    a `measurement`, it models a realised measure too.
 
     Attributes
     ----------
@@ -79,7 +80,6 @@ class VarianceModel(Model):
     stationary: bool = True
     in_mean: bool = field(default=False, kw_only=True, metadata={"only_if_set": True})
 
-    by_series = ("centre", "scale", "smoothing")
     logarithmic: ClassVar[bool] = False
     error_cap: ClassVar[float] = np.inf
     regressor_share: ClassVar[float] = 0.25
@@ -123,6 +123,27 @@ class VarianceModel(Model):
         attribute. All are scalar PyTensor variables. With several lags, the step is taken at the
         coefficients of each lag, and the results are summed. Terms without lags count once.
         """
+
+    def measurement(
+        self, state: State, shock: TensorVariable, p: Coefficients, /
+    ) -> TensorVariable | None:
+        """Give the mean of the log of the day's realised measure, if the model has one.
+
+        The log measure is this plus ``p.surprise``, which the steps may then read. The surprise is
+        normal, with the standard deviation ``p.measure_sd``, a parameter that is declared for you.
+        It is simulated over a horizon, and integrated out where the measure is missing or zero.
+        """
+        return None
+
+    @property
+    def uses_realized(self) -> bool:
+        return type(self).measurement is not VarianceModel.measurement
+
+    @property
+    def by_series(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The data that run over the series, where it is the margin of several."""
+        measure = ("log_measures", "measured", "measure_level") if self.uses_realized else ()
+        return "centre", "scale", "smoothing", *measure
 
     def expected_step(self, state: State, p: Coefficients, /) -> State:
         """Give the mean of `step` over the shock. Gaps, the persistence and the long run use it.
@@ -183,11 +204,13 @@ class VarianceModel(Model):
         if taken := [name for name in prior.values if name in (*_RESERVED, *names)]:
             raise InputError(
                 f"{type(self).__name__} declares {taken[0]!r}, which is the name of a parameter of "
-                "the mean, of the regressors or of the error law. Choose another name."
+                "the mean, the regressors, the measure or the error law. Choose another name."
             )
         values = self.coefficients(prior.values)
         lags = {name: np.shape(x)[0] if np.ndim(x) else None for name, x in values.items()}
         lags |= dict.fromkeys(names)
+        if self.uses_realized:
+            lags[MEASURE_SD] = None
         if self.in_mean:
             lags |= {"lambda": None, "ar": as_arma(self.mean).p, "ma": as_arma(self.mean).q}
         recursion = Recursion(self, lags)
@@ -219,7 +242,7 @@ class VarianceModel(Model):
                 )
 
     def dated_parameters(self, sample: Observations) -> list[str]:
-        fixed = ("ar", "ma", "coef", "variance_coef")
+        fixed = ("ar", "ma", "coef", "variance_coef", MEASURE_SD)
         return [name for name in self.variables(sample).dims if name not in fixed]
 
     def data(self, sample: Observations) -> Data:
@@ -235,6 +258,8 @@ class VarianceModel(Model):
             data["variance_regressors"] = (np.vstack([regressors, mean]) - mean).T.copy()
             data["variance_regressor_mean"] = mean
             data["variance_regressor_size"] = np.where(size > 0, size, 1)
+        if self.uses_realized:
+            data |= _measure_data(sample)
         return data
 
     def define(self, prior: Declare, data: Data) -> Garch:
@@ -254,10 +279,12 @@ class VarianceModel(Model):
         if prior.known:
             parameters = {name: prior(name, None, start=None, dims=dims[name]) for name in dims}
         else:
-            declaring = Prior(prior, effect)
+            declaring = Prior(prior, effect, data.get("measure_level", 0.0))
             type(self).priors(self, declaring, data["scale"], errors)
             parameters = declaring.values
         values |= self.coefficients(parameters)
+        if self.uses_realized:
+            values[MEASURE_SD] = prior(MEASURE_SD, pm.LogNormal, -0.6, 0.7, lower=0, start=0.55)
         if regressed and not self.logarithmic:
             values["variance_coef"] = self.regressor_weights(prior, data, parameters)
         if regressed:  # so the long-run variance and the news impact are at the regressors' mean
@@ -295,6 +322,12 @@ class VarianceModel(Model):
 
     def pointwise(self, draws: Draws, sample: Observations) -> Floats:
         return np.vstack([each.terms(sample.values) for each in self.in_batches(draws, sample)])
+
+    def pointwise_measures(self, draws: Draws, sample: Observations) -> Floats | float:
+        if not self.uses_realized:
+            return 0.0
+        batches = self.in_batches(draws, sample)
+        return np.vstack([each.measure_terms(sample.values) for each in batches])
 
     def moments(self, draws: Draws, sample: Observations, start: int = 0) -> tuple[Floats, Floats]:
         """The mean and the standard deviation by draw, from `start` to the day after the sample."""
@@ -350,6 +383,7 @@ class VarianceModel(Model):
         curves = []
         for shock in shocks:
             series = {recursion.residual: np.array([shock]), recursion.seen: np.ones(1)}
+            series |= {recursion.log_measure: np.zeros(1), recursion.measured: np.zeros(1)}
             curves.append(recursion.recurrence().run(constants, series)[0][:, 1])
         return np.sqrt(np.column_stack(curves))
 
@@ -380,6 +414,19 @@ class VarianceModel(Model):
                     "approximate. Give it an expected_step."
                 )
         return notes
+
+
+def _measure_data(sample: Observations) -> Data:
+    """The log of a series' realised measure by day, whether it has one, and its usual level."""
+    logs = sample.log_measures[:, 0]
+    measured = ~np.isnan(logs)
+    fitted = logs[: sample.fitted][measured[: sample.fitted]]
+    level = fitted.mean() - 2 * np.log(sample.scale[0]) if len(fitted) else 0.0
+    return {
+        "log_measures": np.where(measured, logs, 0.0),
+        "measured": measured.astype(float),
+        "measure_level": np.asarray(level),
+    }
 
 
 def _mean_effect(values: Mapping[str, Value], data: Data) -> Value:

@@ -1,5 +1,7 @@
 """A variance model at the values of its parameters: its filter, its density and its simulation."""
 
+import math
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,10 +16,11 @@ from ..mean.kernels import Filtered, MeanCoefficients, add_mean, filter_mean
 from ..observations import Observations
 from ..parameters import Data
 from .prior import Value
-from .recursion import Recursion
+from .recursion import MEASURE_SD, Recursion
 from .residuals import standardise
 
 Inputs = dict[TensorVariable, Value]
+_SEEDING_ERRORS = 16  # few, and in single precision, so that rounding in other units moves none
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,11 @@ class Garch:
     def inputs(self) -> Inputs:
         """The value of each input of the recursion."""
         return self.recursion.inputs(self.values, self.errors)
+
+    @property
+    def measured(self) -> bool:
+        """Whether it models a realised measure."""
+        return self.recursion.has_measure
 
     def _is_dated(self, value: Value) -> bool:
         return "dated" in self.data and getattr(value, "ndim", 0) == 1
@@ -63,6 +71,9 @@ class Garch:
         constants = self.inputs | {x: value[..., 0] for x, value in self._daily.items()}
         constants[self.recursion.initial] = initial
         series = {x: value[..., 1:] for x, value in self._daily.items()}
+        if self.measured:
+            series[self.recursion.log_measure] = self.data["log_measures"]
+            series[self.recursion.measured] = self.data["measured"]
         return constants, {self.recursion.residual: residuals, self.recursion.seen: seen} | series
 
     def _split_mean(self) -> tuple[MeanCoefficients, Value | None]:
@@ -78,11 +89,15 @@ class Garch:
             returns = returns - mu[:, None]
         return filter_mean(mean, returns, self.data["regressors"], self.data["fitted"])
 
+    def _states(self, mean: Filtered) -> tuple[Value, ...]:
+        """The recursion's states by row, up to the day after the sample."""
+        arguments = self._arguments(mean.residuals, mean.seen, mean.mean_square)
+        return self.recursion.recurrence(self._daily).run(*arguments)
+
     def filter(self, returns: Value) -> tuple[Filtered, Value]:
         """The residuals, and the variances by row up to the day after the sample."""
         mean = self.filter_mean(returns)
-        arguments = self._arguments(mean.residuals, mean.seen, mean.mean_square)
-        variance, *others = self.recursion.recurrence(self._daily).run(*arguments)
+        variance, *others = self._states(mean)
         if "lambda" in self.values:
             premia = others[0]
             residuals = mean.residuals - mean.seen * premia[:, :-1]
@@ -97,7 +112,8 @@ class Garch:
             level = self.recursion.long_run(self.inputs, 1.0)[1]
             initial = np.where(np.isfinite(level), level, self.recursion.restart(self.inputs))
         arguments = self._arguments(past.residuals[:, :start], past.seen[:, :start], initial)
-        residuals = self.recursion.recurrence(self._daily).simulate(*arguments, z)
+        noises = [z, _measure_noise(z)] if self.measured else [z]
+        residuals = self.recursion.recurrence(self._daily).simulate(*arguments, *noises)
         mean, mu = self._split_mean()
         returns = add_mean(mean, self.data["regressors"], past, start, residuals)
         return returns if mu is None else returns + mu[start : start + z.shape[1]]
@@ -114,6 +130,18 @@ class Garch:
         """The log density of each day, summed over the series."""
         return self.terms(returns).sum(axis=0)
 
+    def measure_terms(self, returns: Value) -> Value:
+        """The log density of the log of the realised measure given the return, by row and day."""
+        surprises = self._states(self.filter_mean(returns))[1 + ("lambda" in self.values)][:, 1:]
+        xp = backend(surprises)
+        spread = xp.reshape(self.values[MEASURE_SD], (-1, 1))
+        constant = xp.log(spread) + math.log(2 * math.pi) / 2
+        return -0.5 * (surprises / spread) ** 2 - self.data["measured"] * constant
+
+    def measure_logp(self, returns: Value) -> Value:
+        """The log density of each day's realised measures, summed over the series."""
+        return self.measure_terms(returns).sum(axis=0)
+
     def standardised(self, returns: Value) -> tuple[Value, Value]:
         """The errors z by day and series, and each day's log Jacobian from the returns to them."""
         mean, variance = self.filter(returns)
@@ -122,3 +150,12 @@ class Garch:
     def scores(self, returns: Value) -> Value:
         """The normal score of each error, by day and series."""
         return self.errors.scores(self.standardised(returns)[0])
+
+
+def _measure_noise(z: Floats) -> Floats:
+    """Normal noise for the realised measure, independent of the errors z and seeded by them.
+
+    So the errors settle a path under every model, as the joint models that draw them assume.
+    """
+    seed = zlib.crc32(z.flat[:_SEEDING_ERRORS].astype(np.float32).tobytes())
+    return np.random.default_rng(seed).standard_normal(z.shape)

@@ -30,10 +30,14 @@ class Prior:
     regressor_effect
         In a logarithmic model with regressors in the variance, what they add to the intercept on
         average. The prior of the intercept may make up for it. Otherwise it is None.
+    measure_level
+        In a model with a realised measure, the mean of its log over the fitted days, less the log
+        of the variance of the returns. A prior that is centred by it suits a measure in any units.
     """
 
     declare: Declare
     regressor_effect: Value | None = None
+    measure_level: Value | float = 0.0
     values: dict[str, Value] = field(default_factory=dict)
     dims: dict[str, dict[str, int]] = field(default_factory=dict)
 

@@ -8,8 +8,11 @@ The step is called once, on scalar PyTensor variables, and this module adds what
 - Volatility in the mean. The mean is first filtered without lambda·s. That filter is linear, so
   what it left out can be put right here: a day's "premium" is lambda·s, plus the echo of earlier
   premia through the ARMA.
+- A realised measure. Its "surprise" is its log less the model's `measurement`. Where the measure is
+  missing, a step is averaged over the normal law of the surprise, by Gauss-Hermite quadrature.
 """
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import ClassVar, Protocol, TypeAlias
@@ -29,6 +32,9 @@ from .prior import Value
 # One variable, or a tuple of them where a model has several states.
 State: TypeAlias = TensorVariable | tuple[TensorVariable, ...]
 _NEWTON_STEPS = 20
+MEASURE_SD = "measure_sd"  # the parameter that is the standard deviation of the surprise
+# Nodes and weights, which give the mean of any polynomial up to the fifth degree.
+_QUADRATURE = ((0.0, 2 / 3), (-math.sqrt(3), 1 / 6), (math.sqrt(3), 1 / 6))
 
 
 class Coefficients:
@@ -42,6 +48,10 @@ class Coefficients:
         if name not in self._values:
             raise InputError(f"A step reads p.{name}, but p has only {', '.join(self._values)}.")
         return self._values[name]
+
+    def given(self, surprise: TensorVariable) -> "Coefficients":
+        """The same, on a day whose realised measure has this surprise."""
+        return Coefficients({**self._values, "surprise": surprise}, self._recursion)
 
     def half_moments(self, power: float | TensorVariable) -> tuple[TensorVariable, TensorVariable]:
         """E[|z|**power; z < 0] and E[|z|**power; z > 0]. The power is a number or a parameter."""
@@ -64,6 +74,9 @@ class Equation(Protocol):
     def step(self, state: State, shock: TensorVariable, p: Coefficients, /) -> State: ...
     def expected_step(self, state: State, p: Coefficients, /) -> State: ...
     def first_step(self, state: State, p: Coefficients, /) -> State: ...
+    def measurement(
+        self, state: State, shock: TensorVariable, p: Coefficients, /
+    ) -> TensorVariable | None: ...
 
 
 class Recursion:
@@ -76,14 +89,16 @@ class Recursion:
     lags
         The number of lags of each coefficient, or None if it has no such axis. With a "lambda"
         there is volatility in the mean, and then "ar" and "ma" are the mean's. With a "memory"
-        those weights sum the model's past `news` into its intercept.
+        those weights sum the model's past `news` into its intercept. With a "measure_sd" there is
+        a realised measure.
 
     Attributes
     ----------
     parameters, moments
         The inputs: by name and lag, and by the power of a pair of half moments.
     states, first, following
-        As `Recurrence` has them. The variance comes first, and then any premium.
+        As `Recurrence` has them. The variance comes first, then any premium, and then any
+        surprise, which is that of the day before and 0 at a gap.
     """
 
     def __init__(self, model: Equation, lags: Mapping[str, int | None]) -> None:
@@ -100,6 +115,10 @@ class Recursion:
         self.residual = pt.dscalar()
         self.seen = pt.dscalar()
         self.premium = pt.dscalar() if "lambda" in lags else pt.zeros(())
+        self.has_measure = MEASURE_SD in lags
+        self.log_measure = pt.dscalar()
+        self.measured = pt.dscalar()
+        self._surprise: TensorVariable | None = None
         self._recurrences: dict[tuple[TensorVariable, ...], Recurrence] = {}
 
         own = [count or 1 for name, count in self.lags.items() if name not in ("ar", "ma")]
@@ -142,6 +161,28 @@ class Recursion:
             )
         return result
 
+    def _taken(
+        self,
+        step: Callable[..., State],
+        state: Sequence[TensorVariable],
+        p: Coefficients,
+        *shock: TensorVariable,
+    ) -> list[TensorVariable]:
+        """One of the model's steps, at the day's surprise or else averaged over it."""
+        if not self.has_measure:
+            return self._call(step, state, *shock, p)
+        spread = self.parameters[MEASURE_SD, None]
+        calm, *others = (
+            self._call(step, state, *shock, p.given(node * spread)) for node, _ in _QUADRATURE
+        )
+        mean = calm
+        for moved, (_, weight) in zip(others, _QUADRATURE[1:], strict=True):
+            mean = [x + weight * (y - z) for x, y, z in zip(mean, moved, calm, strict=True)]
+        if not shock:  # a day without a return has no measure either
+            return mean
+        known = self._call(step, state, *shock, p.given(self._surprise))
+        return [pt.switch(self.measured, x, y) for x, y in zip(known, mean, strict=True)]
+
     def _by_lag(
         self,
         step: Callable[..., State],
@@ -150,10 +191,10 @@ class Recursion:
         *shock: TensorVariable,
     ) -> list[list[TensorVariable]]:
         """What each lag adds to each state. The terms that have no lags count in the first only."""
-        steps = [self._call(step, state, *shock, p)]
+        steps = [self._taken(step, state, p, *shock)]
         for lag in range(1, self._order):
-            whole = self._call(step, state, *shock, self._coefficients(lag))
-            common = self._call(step, state, *shock, self._coefficients(self._order))
+            whole = self._taken(step, state, self._coefficients(lag), *shock)
+            common = self._taken(step, state, self._coefficients(self._order), *shock)
             steps.append([x - y for x, y in zip(whole, common, strict=True)])
         return steps
 
@@ -181,6 +222,8 @@ class Recursion:
         # The step is not used at a gap, but a shock of zero could give it an infinite gradient.
         shock = pt.switch(self.seen, self.residual, pt.sqrt(self.initial)) - self.premium
         today = self._coefficients(0, remembered)
+        if self.has_measure:
+            self._surprise = self.measured * (self.log_measure - self._measurement(shock))
         before = self._by_lag(model.first_step, self._start, p)
         self._steps = self._by_lag(model.step, self._state, today, shock)
         gaps = self._by_lag(model.expected_step, self._state, today)
@@ -194,12 +237,18 @@ class Recursion:
         following = model.to_variance(_packed([self.following[i] for i in places]), p)
         if following is not self.following[0]:
             self._add(pt.dscalar(), first, following, at=0)
+        if self._surprise is not None:
+            self._add(pt.dscalar(), 0.0, self._surprise, at=1)
         if "lambda" in self.lags:
             self._add_premium()
         if remembered is not None:
             news = model.news(_packed(self._state), shock, p)  # type: ignore[attr-defined]
             self._add(pt.dscalar(), 0.0, pt.switch(self.seen, news, 0.0))
             self._add(remembered, 0.0, 0.0)
+
+    def _measurement(self, shock: TensorVariable) -> TensorVariable:
+        """The mean of the day's log measure."""
+        return listed(self.model.measurement(_packed(self._state), shock, self._p))[0]
 
     def _add_premium(self) -> None:
         """An earlier premium lowered its day's residual, or at a gap raised its return."""
@@ -237,9 +286,10 @@ class Recursion:
         """The recursion in which these inputs have a value for each day."""
         key = tuple(daily)
         if key not in self._recurrences:
-            series = [self.residual, self.seen, *key]
+            measure = [self.log_measure, self.measured] if self.has_measure else []
+            series = [self.residual, self.seen, *measure, *key]
             graph = self.states, self.first, self.following, self._draw()
-            outputs = 2 if "lambda" in self.lags else 1
+            outputs = 1 + ("lambda" in self.lags) + self.has_measure
             self._recurrences[key] = Recurrence(series, *graph, outputs, self.memory)
         return self._recurrences[key]
 
@@ -249,7 +299,13 @@ class Recursion:
         volatility = pt.sqrt(self.states[0])
         capped = pt.clip(z, -self.model.error_cap, self.model.error_cap)
         series = {self.residual: self.premium + volatility * capped, self.seen: pt.ones(())}
-        return Draw(z, series, self.premium + volatility * z)
+        noises = [z]
+        if self.has_measure:
+            noises.append(pt.dscalar())
+            surprise = self.parameters[MEASURE_SD, None] * noises[1]
+            series[self.log_measure] = self._measurement(volatility * capped) + surprise
+            series[self.measured] = pt.ones(())
+        return Draw(noises, series, self.premium + volatility * z)
 
     @cached_property
     def _expected(self) -> list[TensorVariable]:
@@ -294,6 +350,7 @@ class Recursion:
     def is_quadratic(self, inputs: Mapping[TensorVariable, Value], variance: float) -> bool:
         """Whether the step, from this variance, is quadratic in the shock on each side of zero."""
         known = {**inputs, self.initial: variance, self.seen: 1.0, self.premium: 0.0}
+        known |= {self.log_measure: 0.0, self.measured: 0.0}
         known |= zip(self._state, evaluated(self._start, known), strict=True)
         known[self.residual] = np.sqrt(variance) * np.outer([-1, 1], range(4))
         steps = [np.broadcast_to(x, (2, 4)) for x in evaluated(self._steps[0], known)]
