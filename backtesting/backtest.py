@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from os import PathLike
 from typing import Any, overload
@@ -9,8 +10,10 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
+from ..data.book import Positions
 from ..data.errors import DataWarning, InputError
-from ..data.validation import as_table
+from ..data.guards import trust
+from ..data.validation import Units, as_table
 from ..inference.composite.ensemble_resuming import as_begun
 from ..inference.fitting import as_seed
 from ..inference.forecasting.doubts import RANGES
@@ -24,6 +27,7 @@ from ..models.quantile.model import QuantileRegression
 from ..models.trading import AT_FACE_VALUE, Halts, Reopening, Rules, Zeros, warn_of_halts
 from ..risk.quantile.system import QuantileSystem
 from .checkpoint import Checkpoint
+from .holdings import Holdings
 from .panel import ALPHA, Panel
 from .plan import Plan, checked_alphas
 from .refits import listed_dates, refit_table, report, run_windows
@@ -73,6 +77,9 @@ def backtest(  # type: ignore[misc]
     horizon: int = 1,
     paths: int | None = None,
     system: str | None = None,
+    book: "Positions | None" = None,
+    units: Units | None = None,
+    log: bool = True,
 ) -> Backtest | SystemicBacktest:
     """Forecast every day after the first window, from the days before it alone.
 
@@ -117,8 +124,8 @@ def backtest(  # type: ignore[misc]
         Realised measures, as for `fit`. A forecast sees those of the days before it alone. A model
         of one series that is fitted to a portfolio needs the portfolio's own.
     draws
-        The posterior draws behind each forecast: by default 400, 50 over a longer horizon, 32
-        under a copula, and 24 with a `system`.
+        The posterior draws behind each forecast: by default 400, 50 for a book or over a longer
+        horizon, 32 under a copula, and 24 with a `system`.
     progress
         Whether to show a progress bar, in a terminal or a notebook.
     zeros, reopening
@@ -133,6 +140,11 @@ def backtest(  # type: ignore[misc]
     system
         The series that stands for the system. Every other is then a firm, whose CoVaR (given that
         it is at or below its VaR) and MES are forecast for one day. Firms may list, halt and fail.
+    book, units, log
+        In place of `weights`, what `Forecast.revalue` takes. The forecasts are then of the book's
+        profit, in money, and are scored against what it made. Positions with a date are held from
+        that day's close until the next ones. A joint model forecasts the series; any other is
+        fitted to what the day's positions would have made, unless there is only one series.
 
     Returns
     -------
@@ -165,7 +177,13 @@ def backtest(  # type: ignore[misc]
     executor = checked_executor(executor)
     model = as_begun(model, checkpoint)
     inputs = Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening))
+    if book is None and (units, log) != (None, True):
+        raise InputError("units and log say how to revalue a book. Give book=, or leave them out.")
+    if book is not None and (weights is not None or system is not None or tail != "lower"):
+        raise InputError("A book's losses are its lower tail. Leave weights, system and tail out.")
     if system is not None or isinstance(model, Pairwise | QuantileSystem):
+        if book is not None:
+            raise InputError(f"{model} has no joint law to revalue a book on. Use a joint model.")
         _check_systemic(model, returns, system, weights, tail, horizon, paths)
         assert not isinstance(model, Baseline)
         panel = Panel.of(
@@ -179,20 +197,24 @@ def backtest(  # type: ignore[misc]
         )
         alphas = checked_alphas(alpha, panel.model, ALPHA)
         return systemic_backtest(panel, alphas, draws, executor, checkpoint, seed, progress)
-    plan = Plan.of(
-        model,
-        inputs,
-        window=window,
-        refit_every=refit_every,
-        alpha=alpha,
-        weights=weights,
-        expanding=expanding,
-        draws=draws,
-        fit_options=fit_options,
-        tail=tail,
-        horizon=horizon,
-        paths=paths,
-    )
+    holdings = None if book is None else Holdings.of(book, as_table(returns), units, log)
+    # The book has checked the units, and a yield's changes may be of any size beside returns.
+    with trust("units") if holdings and holdings.has_changes else nullcontext():
+        plan = Plan.of(
+            model,
+            inputs,
+            window=window,
+            refit_every=refit_every,
+            alpha=alpha,
+            weights=weights,
+            expanding=expanding,
+            draws=draws,
+            fit_options=fit_options,
+            tail=tail,
+            horizon=horizon,
+            paths=paths,
+            holdings=holdings,
+        )
     return _var_backtest(plan, executor, checkpoint, seed, progress)
 
 

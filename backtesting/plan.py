@@ -13,7 +13,7 @@ from ..data.guards import check_same_units
 from ..data.measures import as_measures
 from ..data.validation import MIN_OBSERVATIONS, as_table, check_alpha, check_choice, check_count
 from ..inference.fitting import check_model
-from ..inference.forecasting.forecast import by_name
+from ..inference.forecasting.forecast import PROFIT, by_name
 from ..inference.forecasting.simulation import MAX_HORIZON, MOST_NUMBERS
 from ..inference.saving.checkpoint import digest
 from ..inference.saving.encoding import encode
@@ -27,6 +27,7 @@ from ..models.quantile.model import QuantileRegression
 from ..models.trading import FEWEST_MOVES, SHORTEST_HALT, Rules, Trading, zero_runs
 from .capital import VAR_ALPHA
 from .closures import Closures
+from .holdings import Holdings
 from .tails import Tail, tail_sign
 from .var_window import VarWindow
 from .weights import (
@@ -45,7 +46,7 @@ _DRAWS = 400
 _COPULA_DRAWS = 32
 _LATENT_COPULA_DRAWS = 128
 # A longer horizon is simulated anew for every day, under fewer draws and with so many paths in all.
-_HORIZON_DRAWS = 50
+_HORIZON_DRAWS = 50  # as a book is over any horizon
 _PATHS = 100_000
 _FEWEST_PATHS_A_DRAW = 100
 
@@ -66,6 +67,8 @@ class Plan:
         The returns that a table of weights applies to, prepared as the sample's are.
     given
         The returns of the sample or the assets before that, by which a checkpoint knows its run.
+    holdings
+        A book by day. The weights then only mark the series that it needs.
     daily_widths, widths
         How many times wider than usual closures make each day's return, and that over the horizon.
     """
@@ -89,6 +92,7 @@ class Plan:
     tail: Tail
     horizon: int
     paths: int
+    holdings: Holdings | None = None
 
     @classmethod
     def of(
@@ -106,6 +110,7 @@ class Plan:
         tail: Any,
         horizon: Any,
         paths: Any,
+        holdings: Holdings | None = None,
     ) -> "Plan":
         """Check the arguments of `backtest`."""
         if not isinstance(model, Baseline):
@@ -120,12 +125,15 @@ class Plan:
         horizon = check_count("horizon", horizon, 1, MAX_HORIZON)
         check_offered(model, tail, horizon, bool(inputs.regressors_given))
         table = as_table(inputs.returns)
+        if holdings and not _revalues_one_series(model, table):
+            weights = holdings.held(table)
         weights = weights_table(weights, table) if is_dated(weights) else _vector(weights, table)
         by_day = filled(weights) if is_dated(weights) else weights
         daily_weights = np.broadcast_to(1.0 if weights is None else by_day, table.shape)
         model, sample = _checked(model, replace(inputs, returns=table), by_day)
         dates = sample.returns.index
-        daily_weights = daily_weights[table.index.get_indexer(dates)]
+        rows = table.index.get_indexer(dates)
+        daily_weights = daily_weights[rows]
         table = table.loc[dates]
         window = checked_window(window, sample.days)
         if is_dated(weights):
@@ -135,6 +143,10 @@ class Plan:
         closures = Closures.of(table, daily_weights)
         name = table.columns[0] if weights is None else "portfolio"
         realised = pd.Series(closures.portfolio_returns(table, daily_weights), dates, name=name)
+        if holdings:
+            holdings = holdings[rows]
+            holdings.check_begun(dates[window:])
+            realised = pd.Series(holdings.profits(closures.carry(table)), dates, name=PROFIT)
         open_days = realised.iloc[window:][~closures.closed[window:]]
         if open_days.isna().all():
             raise InputError(
@@ -153,7 +165,7 @@ class Plan:
         daily_widths, widths = closures.widths(realised.to_numpy(), window, horizon, halts_widen)
         assets = closures.carry(table).div(daily_widths, axis=0)
         given = table if is_dated(weights) else sample.returns
-        if closures.closed.any():
+        if closures.closed.any() or (holdings and is_dated(weights)):
             seen = assets if _is_joint(model) else (realised / daily_widths).to_frame()
             sample = replace(sample, returns=seen)
         if is_dated(weights):
@@ -161,7 +173,8 @@ class Plan:
         elif not _is_joint(model):
             weights = None
 
-        draws = _default_draws(model, horizon) if draws is None else check_count("draws", draws, 1)
+        usual = _default_draws(model, simulated=horizon > 1 or holdings is not None)
+        draws = usual if draws is None else check_count("draws", draws, 1)
         options = checked_fit_options(fit_options)
         if isinstance(model, Model):
             model.sampler(sample, options.get("stages"))
@@ -185,6 +198,7 @@ class Plan:
             tail,
             horizon,
             _paths(paths, model, draws, horizon),
+            holdings,
         )
 
     def identity(self) -> dict[str, Any]:
@@ -210,6 +224,7 @@ class Plan:
             **{what: digest(table) for what, table in self.sample.tables.items()},
             **({"tail": self.tail} if self.tail != "lower" else {}),
             **({"horizon": self.horizon, "paths": self.paths} if self.horizon > 1 else {}),
+            **(self.holdings.identity() if self.holdings else {}),
         }
 
     def start(self, row: int) -> int:
@@ -248,7 +263,9 @@ class Plan:
     def _seen(self, row: int) -> Observations:
         """The whole sample, as the refit for this row sees it."""
         returns = self.sample.returns
-        if self._reweighed is not None:
+        if self._reweighed is not None and self.holdings:
+            returns = self.holdings.past(row, self._reweighed).to_frame()
+        elif self._reweighed is not None:
             returns = portfolio_returns(self._reweighed, self._daily_weights[row]).to_frame()
         elif self._sample_sign > 0:
             return self.sample
@@ -278,6 +295,8 @@ class Plan:
         if self.horizon == 1:
             return daily, daily
         sums = self.closures.sums(traded, self.horizon)
+        if self.holdings:
+            return daily, self.holdings.profits(pd.DataFrame(sums, columns=seen.columns))
         return daily, portfolio_returns(pd.DataFrame(sums), weights).to_numpy()
 
     def windows(self, seed: int) -> list[VarWindow]:
@@ -312,6 +331,7 @@ class Plan:
                 carried=bool(self.closures.closed[: days.stop].any()),
                 alphas=self.alphas,
                 weights=weights[days],
+                holdings=self.holdings[days] if self.holdings else None,
                 assets=None if assets is None else assets.iloc[row - sample.fitted : days.stop],
                 length=None if self.expanding else self.window,
                 draws=self.draws,
@@ -343,6 +363,11 @@ def check_offered(model: object, tail: Tail, horizon: int, regressors: bool) -> 
 
 def _is_joint(model: Model | Baseline) -> bool:
     return isinstance(model, Model) and model.joint
+
+
+def _revalues_one_series(model: Model | Baseline, table: pd.DataFrame) -> bool:
+    """Whether the model forecasts the only series, in place of the profit of a book on it."""
+    return table.shape[1] == 1 and not isinstance(model, Baseline | QuantileRegression)
 
 
 def _vector(weights: Any, table: pd.DataFrame) -> Floats | None:
@@ -418,15 +443,16 @@ def checked_alphas(alpha: Any, model: object, usual: float) -> tuple[float, ...]
     return tuple(alphas)
 
 
-def _default_draws(model: Model | Baseline, horizon: int) -> int:
+def _default_draws(model: Model | Baseline, simulated: bool) -> int:
     if isinstance(model, Ensemble):
-        return len(model.members) * min(_default_draws(m, horizon) for m in model.members.values())
+        members = model.members.values()
+        return len(members) * min(_default_draws(member, simulated) for member in members)
     draws = _DRAWS
     if isinstance(model, Copula):
         draws = _LATENT_COPULA_DRAWS if model.hidden else _COPULA_DRAWS
     # A latent state needs its draws over any horizon.
     latent = isinstance(model, Model) and model.hidden
-    return draws if horizon == 1 or latent else min(draws, _HORIZON_DRAWS)
+    return draws if not simulated or latent else min(draws, _HORIZON_DRAWS)
 
 
 def _paths(paths: Any, model: Model | Baseline, draws: int, horizon: int) -> int:
