@@ -8,9 +8,11 @@ import pymc as pm
 
 from ...data.errors import InputError
 from ...data.validation import check_count
+from .._pymc.graphs import backend
 from ..observations import Observations
 from ..parameters import Data, Declare
 from .kernels import MeanCoefficients
+from .lagged import Follower, lag_coefficients, lag_data
 
 MAX_ORDER = 5
 
@@ -50,13 +52,23 @@ class ARMA:
             mu = prior("mu", pm.Normal, 0, scale, start=data["centre"], unit=scale / 20)
         ar = prior("ar", pm.Normal, 0, 0.3, start=0, dims={"lag": self.p}, region="stationary")
         ma = prior("ma", pm.Normal, 0, 0.3, start=0, dims={"lag": self.q}, region="invertible")
-        return MeanCoefficients(mu, ar, ma, regression_coefficients(prior, data))
+        coef = regression_coefficients(prior, data)
+        if "lag_spread" in data:
+            row = lag_coefficients(prior, data)
+            coef = backend(coef, row).concatenate([coef, row], -1) if _regressed(data) else row
+        return MeanCoefficients(mu, ar, ma, coef)
+
+
+def _regressed(data: Data) -> bool:
+    """Whether the user gave regressors. An empty array is never an input of a graph."""
+    spread = data["regressor_sd"]
+    return not isinstance(spread, np.ndarray) or spread.size > 0
 
 
 def regression_coefficients(prior: Declare, data: Data) -> Any:
     """Declare `coef`, with a prior scaled to each regressor. It is empty where there are none."""
-    spread = data["regressor_sd"]
-    if not isinstance(spread, np.ndarray) or spread.size:
+    if _regressed(data):
+        spread = data["regressor_sd"]
         unit = data["scale"][..., None] / spread
         dims = {"regressor": spread.shape[0]}
         return prior("coef", pm.Normal, 0, unit, start=0, dims=dims, unit=unit / 20)
@@ -67,13 +79,14 @@ def mean_data(sample: Observations) -> Data:
     """The centre and the scale of one series, and the regressors."""
     fitted = sample.regressors[: sample.fitted]
     spread = fitted.std(axis=0) if len(fitted) else np.ones(fitted.shape[1])
-    return {
+    data = {
         "centre": np.asarray(sample.centre[0]),
         "scale": np.asarray(sample.scale[0]),
         "fitted": np.asarray(float(sample.fitted)),
         "regressors": sample.regressors if len(spread) else np.empty((0, 0)),
         "regressor_sd": np.where(spread > 0, spread, 1),
     }
+    return data | lag_data(sample) if isinstance(sample, Follower) else data
 
 
 Mean: TypeAlias = ARMA | Literal["constant", "zero"]
