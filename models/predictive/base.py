@@ -34,6 +34,10 @@ PairMeasure: TypeAlias = Literal["tau", "lower", "upper"]
 
 TAIL_LEVEL = 0.01  # at which simulated tail dependence is read, in place of the limit
 MILDER = "choose a milder threshold or a longer horizon"
+NO_FACTORS = (
+    "This forecast has no factors. They need a FactorModel, and a forecast of one period without a "
+    "scenario. Of an ensemble, take one of fit.members."
+)
 # A figure is refused if a draw has fewer paths: beyond a quantile, in a mean, or near a loss.
 _FEWEST_BEYOND = 5
 _FEWEST_IN_MEAN = 10
@@ -422,6 +426,8 @@ class JointLaw(Drawn):
     {'bank': -2.1}
     """
 
+    factor_names: tuple[str, ...] = ()  # of a law that can split a tail by `factor_tails`
+
     @property
     @abstractmethod
     def dimension(self) -> int:
@@ -440,6 +446,11 @@ class JointLaw(Drawn):
         return False
 
     @property
+    def exact_sums(self) -> bool:
+        """Whether `portfolio` and `portfolio_tails` need no simulation."""
+        return self.closed_form
+
+    @property
     def has_copula(self) -> bool:
         """Whether `dependence` is exact."""
         return False
@@ -448,6 +459,11 @@ class JointLaw(Drawn):
     def searches_for_mode(self) -> bool:
         """Whether `likeliest` searches, so that it should be given fewer draws."""
         return True
+
+    @property
+    def likeliest_is_mean(self) -> bool:
+        """Whether `likeliest` gives the mean returns at the target, in place of the mode."""
+        return self.own_paths > 0
 
     @property
     def own_paths(self) -> int:
@@ -471,6 +487,10 @@ class JointLaw(Drawn):
     def select(self, series: list[int]) -> "JointLaw":
         """The law of some of the series, in this order."""
         return _Part(self, np.arange(self.size), series)
+
+    def followed_by(self, others: Sequence["JointLaw"]) -> "JointLaw | None":
+        """One law with these draws and then those of other days, or None if there is none."""
+        return None
 
     def thin(self, draws: int) -> "JointLaw":
         """The law under at most so many draws."""
@@ -511,6 +531,10 @@ class JointLaw(Drawn):
     def covariance(self) -> Floats:
         """The covariance matrices, by draw."""
         return self._simulated.covariance()[self._stand_ins]
+
+    def mean_covariance(self) -> Floats:
+        """The mean of the covariance matrices over the draws."""
+        return self.covariance().mean(axis=0)
 
     def correlation(self) -> Floats:
         """The correlation matrices, by draw."""
@@ -553,6 +577,10 @@ class JointLaw(Drawn):
         """
         tails = self._simulated.portfolio_tails(weights, quantiles[..., self._kept])
         return tails[..., self._stand_ins, :]
+
+    def factor_tails(self, weights: Floats, quantiles: Floats) -> Floats:
+        """As `portfolio_tails`, of each factor's part in the portfolio and then of the rest."""
+        raise InputError(NO_FACTORS)
 
     def system_quantiles(self, system: int, groups: Groups, condition: Condition) -> Floats:
         """The system's alpha-quantile by draw and group, given that the group is in a state.

@@ -34,7 +34,7 @@ def of_days(laws: Sequence[JointLaw]) -> JointLaw | None:
     if type(first) is JointMixture:
         parts = _each_of_days([law.components for law in cast(Sequence[JointMixture], laws)])
         return JointMixture(_joined(laws, "weights")[0], parts) if parts else None
-    return None
+    return first.followed_by(laws[1:])
 
 
 def _joined(days: Sequence[object], *names: str) -> list[Floats]:

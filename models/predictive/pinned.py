@@ -14,6 +14,7 @@ from .base import (
     JointLaw,
     Law,
     PairMeasure,
+    Paths,
     Scaled,
     Transform,
     Values,
@@ -78,6 +79,14 @@ class Pinned(JointLaw):
         return np.flatnonzero(np.isnan(self.values))
 
     @property
+    def exact_sums(self) -> bool:
+        return self.rest.exact_sums
+
+    @property
+    def likeliest_is_mean(self) -> bool:
+        return self.rest.likeliest_is_mean
+
+    @property
     def has_copula(self) -> bool:
         return self.rest.has_copula
 
@@ -137,8 +146,16 @@ class Pinned(JointLaw):
         matrix[:, self.free[:, None], self.free] = self.rest.covariance()
         return matrix
 
+    def mean_covariance(self) -> Floats:
+        matrix = np.zeros((self.dimension, self.dimension))
+        matrix[self.free[:, None], self.free] = self.rest.mean_covariance()
+        return matrix
+
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self.filled(self.rest.sample(rng, count))
+
+    def as_paths(self, rng: np.random.Generator, count: int) -> Paths:
+        return self.filled(self.rest.as_paths(rng, count))
 
     def halves(self) -> Sequence[JointLaw]:
         return [Pinned(half, self.values) for half in self.rest.halves()]

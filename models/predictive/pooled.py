@@ -129,6 +129,14 @@ class PooledJoint(Pool[JointLaw], JointLaw):
         return all(part.closed_form for part in self.parts)
 
     @property
+    def exact_sums(self) -> bool:
+        return all(part.exact_sums for part in self.parts)
+
+    @property
+    def likeliest_is_mean(self) -> bool:
+        return any(part.likeliest_is_mean for part in self.parts)
+
+    @property
     def has_copula(self) -> bool:
         return all(part.has_copula for part in self.parts)
 
@@ -177,6 +185,10 @@ class PooledJoint(Pool[JointLaw], JointLaw):
 
     def covariance(self) -> Floats:
         return self.gather(lambda part: part.covariance())
+
+    def mean_covariance(self) -> Floats:
+        each = [part.mean_covariance() for part in self.parts]
+        return np.average(each, axis=0, weights=[part.size for part in self.parts])
 
     def as_paths(self, rng: np.random.Generator, count: int) -> Paths:
         return self.gather(lambda part: part.as_paths(rng, count))

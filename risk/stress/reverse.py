@@ -16,6 +16,7 @@ from ..tail import check_forecast, idle_notes
 
 _SEARCHED_DRAWS = 200
 _MEANS = "A simulated forecast has no density, so these are the mean returns at that loss."
+_FACTOR_MEANS = "Under a factor model these are the mean returns at that loss."
 
 
 def reverse_stress(
@@ -24,7 +25,8 @@ def reverse_stress(
     """The likeliest returns at which a portfolio loses just so much.
 
     Under an elliptical law they are ``mean - (loss + w'mean) * Σw / (w'Σw)``. Under others the
-    density is maximised numerically. A simulated forecast gives the mean returns at that loss.
+    density is maximised numerically. A simulated forecast and a factor model give the mean returns
+    at that loss.
 
     Parameters
     ----------
@@ -33,7 +35,8 @@ def reverse_stress(
     loss
         A positive number, in the units of the returns: 0.05 or 5 for a loss of 5%.
     draws
-        How many posterior draws to use. By default all, or 200 where it must search.
+        How many posterior draws to use. By default those of the portfolio's VaR, or 200 where it
+        must search.
 
     Returns
     -------
@@ -65,7 +68,7 @@ def reverse_stress(
     moving = forecast.moving()
     law = moving.joint_law("reverse_stress")
     if draws is None:
-        draws = _SEARCHED_DRAWS if law.searches_for_mode else law.size
+        draws = _SEARCHED_DRAWS if law.searches_for_mode else law.for_portfolio(vector).size
     with counting_tails() as tails:
         returns = law.thin(check_count("draws", draws, 1)).likeliest(vector, -loss)
 
@@ -77,8 +80,8 @@ def reverse_stress(
         f"interval {lower:.3g} to {upper:.3g}).",
         *simulation_notes(forecast, tails, returns.mean(axis=0), returns),
     ]
-    if law.own_paths:
-        notes.append(_MEANS)
+    if law.likeliest_is_mean:
+        notes.append(_MEANS if law.own_paths else _FACTOR_MEANS)
     if moving is not forecast:
         notes.append(MOVING)
     return Estimate.from_draws(

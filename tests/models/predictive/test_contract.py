@@ -21,6 +21,8 @@ from posterisk.models.copula.law import CopulaLaw
 from posterisk.models.copula.mgarch.law import MgarchLaw
 from posterisk.models.copula.mgarch.shocks import Shocks
 from posterisk.models.errors.laws import Errors
+from posterisk.models.factor.law import FactorLaw
+from posterisk.models.factor.tables import ErrorTables
 from posterisk.models.predictive.base import SimulatedJoint
 from posterisk.models.predictive.boxes import Box
 from posterisk.models.predictive.joint_mixture import JointMixture
@@ -106,6 +108,17 @@ def regimes(crisis):
     return JointMixture(np.array([[0.85, 0.15], [0.6, 0.4]]), [elliptical("t", 0.5), crisis])
 
 
+def factors(own):
+    """Two factors. A is the first of them, but for a residual of the size `own`."""
+    skewed = Errors("skewt", {"nu": NU + 2, "skew": [0.8, 1.1]})
+    t = Errors("t", {"nu": NU + 1})
+    errors = ErrorTables([skewed, t, Errors("normal"), skewed, t], 2)
+    loadings = np.array([[[1, 0], [0.9, 0.6], [0.4, -0.5]], [[1, 0], [0.5, 0.3], [1.1, 0.8]]])
+    scales = np.array([[1, 0.8], [1.2, 1]])
+    residuals = np.array([[own, 1, 0.8], [own, 0.7, 1.1]])
+    return FactorLaw(MEAN, loadings, scales, residuals, np.array([0.5, 0.2]), errors)
+
+
 def pool():
     parts = [elliptical("t").take(np.array([0])), law_of("clayton").take(np.array([1]))]
     return PooledJoint(parts, np.arange(2))
@@ -128,6 +141,8 @@ LAWS = {
     "copula-MGARCH": mgarch,
     "regimes": lambda: regimes(elliptical("normal", 3)),
     "skewed regimes": lambda: regimes(nig()),
+    "observed factor": lambda: factors(0),
+    "latent factors": lambda: factors(0.6),
     "pool": pool,
     "zeros": with_zeros,
     "paths": lambda: SimulatedJoint(elliptical("t").sample(np.random.default_rng(2), 2 * PATHS)),
@@ -318,13 +333,17 @@ def test_the_measures_work_under_a_scenario(forecast, paths):
         assert_mean(pr.mes(given, "B", 0.3).value["C"], fallen, 600)
 
 
-def test_reverse_stress(kind, forecast):
+def test_reverse_stress(kind, forecast, paths):
     found = by_draw(pr.reverse_stress(forecast, WEIGHTS, 3.0))
     np.testing.assert_allclose(found @ WEIGHTS, -3.0)
     if kind == "paths":  # they give the mean, which is their elliptical law's mode
         near = 2 * PATHS * elliptical("t").portfolio(WEIGHTS).cdf(-3.0)[:, None]
         error = np.abs(found - elliptical("t").likeliest(WEIGHTS, -3.0))
         np.testing.assert_array_less(error, 4 * np.sqrt(2 * forecast.law.variance() / near))
+        return
+    if forecast.law.likeliest_is_mean:
+        for mean, own in zip(found, paths, strict=True):
+            assert_mean(mean, own[np.abs(own @ WEIGHTS + 3) < 0.1])
         return
     law = forecast.law.without_zeros()
     rng = np.random.default_rng(0)
