@@ -24,6 +24,7 @@ from ..mean.arma import MAX_ORDER, Mean, as_arma, mean_data
 from ..observations import Observations
 from ..parameters import Data, Declare, given
 from ..predictive.location_scale import LocationScale
+from . import level
 from .likelihood import Garch
 from .prior import Prior, Value
 from .recursion import MEASURE_SD, Coefficients, Recursion, State, listed
@@ -34,7 +35,8 @@ _CUSP_SMOOTHING = 0.001
 _NEAR_BOUND = 0.995
 _SHARE_NEAR_BOUND = 0.25
 _NUMBERS_AT_ONCE = 30_000  # of draws × days, so that the filter's arrays stay in the cache
-_RESERVED = ("mu", "ar", "ma", "coef", "lambda", "variance_coef", "memory", "surprise", MEASURE_SD)
+_UNDATED = ("ar", "ma", "coef", "variance_coef", MEASURE_SD, level.NAME)  # never vary by date
+_RESERVED = (*_UNDATED, "mu", "lambda", "memory", "surprise")
 # By specification: the dims of the parameters that it declares, and its recursion.
 _TRACED: dict[object, tuple[dict[str, dict[str, int]], Recursion]] = {}
 
@@ -79,6 +81,7 @@ class VarianceModel(Model):
     mean: Mean = "constant"
     stationary: bool = True
     in_mean: bool = field(default=False, kw_only=True, metadata={"only_if_set": True})
+    shifting: bool = field(default=False, kw_only=True, metadata={"only_if_set": True})
 
     logarithmic: ClassVar[bool] = False
     error_cap: ClassVar[float] = np.inf
@@ -98,8 +101,9 @@ class VarianceModel(Model):
         object.__setattr__(self, "q", check_count("q", self.q, 0, MAX_ORDER))
         check_choice("errors", self.errors, ERROR_LAWS)
         check_choice("stationary", self.stationary, (True, False))
-        check_choice("in_mean", self.in_mean, (True, False))
-        object.__setattr__(self, "in_mean", bool(self.in_mean))
+        for name in ("in_mean", "shifting"):
+            check_choice(name, getattr(self, name), (True, False))
+            object.__setattr__(self, name, bool(getattr(self, name)))
         as_arma(self.mean)
         if (self.p, self.q) != (1, 1) and not self.has_lags:
             raise InputError(
@@ -242,13 +246,14 @@ class VarianceModel(Model):
                 )
 
     def dated_parameters(self, sample: Observations) -> list[str]:
-        fixed = ("ar", "ma", "coef", "variance_coef", MEASURE_SD)
-        return [name for name in self.variables(sample).dims if name not in fixed]
+        return [name for name in self.variables(sample).dims if name not in _UNDATED]
 
     def data(self, sample: Observations) -> Data:
         # Exact zeros pile their cusps into one spike, which narrows as they grow in number.
         zeros = np.count_nonzero(sample.values == 0)
         data = mean_data(sample) | {"smoothing": np.asarray(_CUSP_SMOOTHING / (1 + zeros / 10))}
+        if self.shifting:
+            data["ramps"] = level.ramps(sample)
         if sample.variance_exog.shape[1]:
             regressors = np.array(sample.variance_exog, dtype=float)
             known = regressors[: sample.fitted or None]  # a simulation has no fitted days
@@ -289,6 +294,8 @@ class VarianceModel(Model):
             values["variance_coef"] = self.regressor_weights(prior, data, parameters)
         if regressed:  # so the long-run variance and the news impact are at the regressors' mean
             values["omega"] = values["omega"] + _mean_effect(values, data)
+        if self.shifting:
+            values[level.NAME] = level.declare_changes(prior)
         return Garch(mean, recursion, values, errors, data)
 
     def regressor_weights(
@@ -421,11 +428,11 @@ def _measure_data(sample: Observations) -> Data:
     logs = sample.log_measures[:, 0]
     measured = ~np.isnan(logs)
     fitted = logs[: sample.fitted][measured[: sample.fitted]]
-    level = fitted.mean() - 2 * np.log(sample.scale[0]) if len(fitted) else 0.0
+    usual = fitted.mean() - 2 * np.log(sample.scale[0]) if len(fitted) else 0.0
     return {
         "log_measures": np.where(measured, logs, 0.0),
         "measured": measured.astype(float),
-        "measure_level": np.asarray(level),
+        "measure_level": np.asarray(usual),
     }
 
 

@@ -18,13 +18,16 @@ class GARCH(PowerModel):
         How many past shocks (1 to 5) and past variances (0 to 5) enter.
     errors
         "t", "normal", "ged" or "laplace"; or with a skew "skewt", "skewnormal", "skewged", "gat",
-        "nig" or "jsu".
+        "nig" or "jsu"; or "dpm", a mixture of normal laws whose shape is estimated.
     mean
         "constant", "zero" or `ARMA`. Regressors, for the mean or the variance, are given to `fit`.
     stationary
         Whether to keep the persistence below 1.
     in_mean
         Whether the mean gains ``lambda * s[t]``, a premium for the day's volatility.
+    shifting
+        Whether the level of volatility may have shifted over the last 2000 fitted periods. The
+        other parameters are then those of the latest level, which forecasts keep.
     priors
         PyMC distributions by parameter name, in place of those of `describe_priors`.
 

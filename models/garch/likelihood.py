@@ -15,6 +15,7 @@ from ..errors.laws import StandardErrors
 from ..mean.kernels import Filtered, MeanCoefficients, add_mean, filter_mean
 from ..observations import Observations
 from ..parameters import Data
+from . import level
 from .prior import Value
 from .recursion import MEASURE_SD, Recursion
 from .residuals import standardise
@@ -72,7 +73,10 @@ class Garch:
         constants[self.recursion.initial] = initial
         series = {x: value[..., 1:] for x, value in self._daily.items()}
         if self.measured:
-            series[self.recursion.log_measure] = self.data["log_measures"]
+            logs = self.data["log_measures"]
+            if self._shifts:  # at the present level, as the residuals are
+                logs = logs + 2 * backend(self._growth).log(self._growth[:, :-1])
+            series[self.recursion.log_measure] = logs
             series[self.recursion.measured] = self.data["measured"]
         return constants, {self.recursion.residual: residuals, self.recursion.seen: seen} | series
 
@@ -89,17 +93,38 @@ class Garch:
             returns = returns - mu[:, None]
         return filter_mean(mean, returns, self.data["regressors"], self.data["fitted"])
 
+    @property
+    def _shifts(self) -> bool:
+        return level.NAME in self.values
+
+    @cached_property
+    def _growth(self) -> Value:
+        """The present level of volatility over each day's, to the day after the sample."""
+        return level.growth(self.values[level.NAME], self.data["ramps"])
+
+    def _at_present_level(self, mean: Filtered) -> Filtered:
+        """The residuals as the recursion takes them."""
+        if not self._shifts:
+            return mean
+        return mean._replace(
+            residuals=mean.residuals * self._growth[:, :-1],
+            mean_square=mean.mean_square * self._growth[:, 0] ** 2,
+        )
+
     def _states(self, mean: Filtered) -> tuple[Value, ...]:
         """The recursion's states by row, up to the day after the sample."""
-        arguments = self._arguments(mean.residuals, mean.seen, mean.mean_square)
+        shocks = self._at_present_level(mean)
+        arguments = self._arguments(shocks.residuals, mean.seen, shocks.mean_square)
         return self.recursion.recurrence(self._daily).run(*arguments)
 
     def filter(self, returns: Value) -> tuple[Filtered, Value]:
         """The residuals, and the variances by row up to the day after the sample."""
         mean = self.filter_mean(returns)
         variance, *others = self._states(mean)
+        if self._shifts:
+            variance = variance / self._growth**2
         if "lambda" in self.values:
-            premia = others[0]
+            premia = others[0] / self._growth if self._shifts else others[0]
             residuals = mean.residuals - mean.seen * premia[:, :-1]
             mean = mean._replace(residuals=residuals, location=mean.location + premia)
         return mean, variance
@@ -107,13 +132,17 @@ class Garch:
     def simulate(self, sample: Observations, start: int, z: Floats) -> Floats:
         """Turn errors, by path and day from `start`, into returns. There is one row."""
         past = self.filter_mean(sample.values)
-        initial = past.mean_square
+        shocks = self._at_present_level(past)
+        initial = shocks.mean_square
         if not sample.fitted:
-            level = self.recursion.long_run(self.inputs, 1.0)[1]
-            initial = np.where(np.isfinite(level), level, self.recursion.restart(self.inputs))
-        arguments = self._arguments(past.residuals[:, :start], past.seen[:, :start], initial)
+            stable = self.recursion.long_run(self.inputs, 1.0)[1]
+            initial = np.where(np.isfinite(stable), stable, self.recursion.restart(self.inputs))
+        arguments = self._arguments(shocks.residuals[:, :start], past.seen[:, :start], initial)
         noises = [z, _measure_noise(z)] if self.measured else [z]
         residuals = self.recursion.recurrence(self._daily).simulate(*arguments, *noises)
+        if self._shifts:
+            days = start + np.arange(z.shape[1])
+            residuals = residuals / self._growth[0].take(days, mode="clip")
         mean, mu = self._split_mean()
         returns = add_mean(mean, self.data["regressors"], past, start, residuals)
         return returns if mu is None else returns + mu[start : start + z.shape[1]]
