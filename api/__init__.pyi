@@ -14,8 +14,10 @@ from .data.description import describe as describe
 from .data.errors import DataWarning as DataWarning
 from .data.errors import InputError as InputError
 from .data.guards import trust as trust
+from .data.reading.bars import read_bars as read_bars
 from .data.reading.positions import read_book as read_book
 from .data.reading.returns import read_returns as read_returns
+from .data.realized import realized_variance as realized_variance
 from .data.threshold import threshold_tests as threshold_tests
 from .inference.analysis.comparison import compare as compare
 from .inference.analysis.constant_correlation import (
@@ -58,6 +60,8 @@ from .models.garch.gas import GAS as GAS
 from .models.garch.gjr import GARCH as GARCH
 from .models.garch.gjr import GJR as GJR
 from .models.garch.ngarch import NGARCH as NGARCH
+from .models.garch.realized import RealizedGARCH as RealizedGARCH
+from .models.garch.realized import RealizedGJR as RealizedGJR
 from .models.markov.model import MarkovSwitching as MarkovSwitching
 from .models.mean.arma import ARMA as ARMA
 from .models.pairwise import Pairwise as Pairwise

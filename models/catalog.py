@@ -25,6 +25,8 @@ MODELS = {
     "ComponentGARCH": Entry("garch.component", "garch", "component"),
     "NGARCH": Entry("garch.ngarch", "garch", "ngarch"),
     "GAS": Entry("garch.gas", "garch", "gas"),
+    "RealizedGARCH": Entry("garch.realized", "other"),
+    "RealizedGJR": Entry("garch.realized", "other"),
     "SV": Entry("sv.model", "one series", "sv"),
     "MarkovSwitching": Entry("markov.model", "one series", "markov"),
     "DCC": Entry("dcc.model", "joint", "dcc"),
