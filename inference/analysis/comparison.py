@@ -195,6 +195,8 @@ def _leave_future_out(fit: Fit, start: int, draws: int, settings: Settings, bar:
             run.refits += 1
         run.converged &= current.diagnostics.ok
         terms, scores = terms_and_scores(current, draws, day, zero_width)
+        # A day's realised measure teaches of the parameters too, though it is not scored.
+        terms = terms + current.model.pointwise_measures(current.draws(draws), current.sample)
         log_ratios = terms[:, current.sample.fitted : day].sum(axis=1)
         if sampled and len(terms) < _FEWEST_DRAWS:
             raise InputError(f"A comparison needs {_FEWEST_DRAWS} draws, and has {len(terms)}.")
