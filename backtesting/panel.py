@@ -245,6 +245,7 @@ class Panel:
         else:
             of_usable = _of_series(model, sample.names, checked.names)
             of_usable.check(checked)
+            checked = replace(checked, lags_modelled=model.models_lags)
             of_usable.sampler(checked, options.get("stages"))
         checked.warn_of_prices_and_clocks()
         warn_of_halts(_trading(model, sample, rules).halts(), stacklevel=5)

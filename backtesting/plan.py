@@ -404,7 +404,9 @@ def _checked(
             modelled = (used @ weights[held]).rename("portfolio")
         inputs = replace(inputs, returns=modelled, realized=_own_measure(inputs, used, weights))
     sample = Observations.of(inputs)
-    replace(sample, returns=used.loc[sample.returns.index]).warn_of_prices_and_clocks()
+    lags_modelled = isinstance(model, Model) and model.models_lags
+    judged = replace(sample, returns=used.loc[sample.returns.index], lags_modelled=lags_modelled)
+    judged.warn_of_prices_and_clocks()
     if isinstance(model, Model):
         check_realized(model, sample)
         model = model.for_sample(sample)

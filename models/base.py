@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol, TypeAlias
 
 import numpy as np
@@ -84,6 +84,11 @@ class Model(Definition):
     def for_sample(self, sample: Observations) -> "Model":
         """The specification, with whatever it leaves to the series and their measures filled in."""
         return self.for_series(len(sample.names))
+
+    @property
+    def models_lags(self) -> bool:
+        """Whether a series may follow another's previous return, which then needs no warning."""
+        return False
 
     def check(self, sample: Observations) -> None:
         """Refuse a sample that the model cannot take, before anything compiles."""
@@ -201,7 +206,7 @@ class Model(Definition):
         sample = sample.treated(inputs.rules, model.own_zeros(sample.names)).without_stale_end()
         model.check(sample)
         model.check_priors(sample)
-        return sample
+        return replace(sample, lags_modelled=model.models_lags)
 
     def check_part(self, part: Observations) -> None:
         """Refuse a part of a checked sample, such as a window, if the model cannot take it."""

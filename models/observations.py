@@ -67,6 +67,8 @@ class Observations:
     trading
         The returns as they were given, and how `returns` follows from them where there are halts
         or many zeros. Without it they are the same.
+    lags_modelled
+        Whether the model that it was checked for has lagged means, which silences that warning.
     """
 
     returns: pd.DataFrame
@@ -75,6 +77,7 @@ class Observations:
     trading: Trading | None = None
     variance_exog: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
     realized: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    lags_modelled: bool = field(default=False, kw_only=True)
 
     @classmethod
     def of(
@@ -195,7 +198,7 @@ class Observations:
         check_prices(self.traded)
         warn_of_shifted_measures(self.realized[self.measured], self.traded)
         # Regressors may already allow for a clock. The checks of a fit tell, by its residuals.
-        remarks = [] if self.exog.shape[1] else lag_remarks(self.returns)
+        remarks = [] if self.exog.shape[1] or self.lags_modelled else lag_remarks(self.returns)
         remarks += [] if self.variance_exog.shape[1] else first_bar_remarks(self.returns)
         for remark in remarks:
             doubt("clocks", remark)

@@ -13,6 +13,7 @@ from .._pymc.graphs import backend
 from ..arrays import Floats
 from ..errors.laws import StandardErrors
 from ..mean.kernels import Filtered, MeanCoefficients, add_mean, filter_mean
+from ..mean.lagged import without_lags
 from ..observations import Observations
 from ..parameters import Data
 from . import level
@@ -144,6 +145,7 @@ class Garch:
             days = start + np.arange(z.shape[1])
             residuals = residuals / self._growth[0].take(days, mode="clip")
         mean, mu = self._split_mean()
+        mean = without_lags(mean, self.data)
         returns = add_mean(mean, self.data["regressors"], past, start, residuals)
         return returns if mu is None else returns + mu[start : start + z.shape[1]]
 
