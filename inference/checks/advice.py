@@ -4,6 +4,7 @@ from ...models.base import Model
 from ...models.baselines import PointModel
 from ...models.catalog import ERROR_FAMILIES
 from ...models.dcc.model import CorrelationModel
+from ...models.factor.model import FactorModel
 from ...models.garch.base import VarianceModel
 from ...models.garch.gjr import GARCH
 from ...models.joint import JointModel
@@ -17,6 +18,10 @@ from ...models.sv.model import SV
 def advice(check: str, model: Model, sample: Observations, series: int) -> str:
     """The next step for one series of a model."""
     own = model.margin_models(sample)[series] if isinstance(model, JointModel) else model
+    if isinstance(model, FactorModel):
+        observed = series in model.design(sample).portfolios.observed
+        step = advice(check, model.factors if observed else model.residuals, sample, series)
+        return f"In the model of the {'factors' if observed else 'residuals'}: {step}"
     if isinstance(model, PointModel):
         return "This is a baseline. Fit a model, such as GJR(errors='skewt')."
     if not isinstance(own, VarianceModel | SV | MarkovSwitching):

@@ -14,6 +14,7 @@ from ...models.arrays import Draws, Floats
 from ...models.base import Model
 from ...models.baselines import PointModel
 from ...models.ensemble import Ensemble
+from ...models.factor.model import FactorModel
 from ...models.joint import JointModel
 from ...models.observations import Observations
 from ...models.parallel import one_blas_thread
@@ -54,6 +55,8 @@ def _obstacle(model: Model, sample: Observations) -> str:
     """Why there is no likelihood to maximise, and what to do instead; empty where there is one."""
     if isinstance(model, Ensemble):
         return "its members are fitted apart. Ask each of fit.members, or use compare()."
+    if isinstance(model, FactorModel):
+        return "its likelihood is one of parts, and not the density of the returns. Use compare()."
     if isinstance(model, QuantileRegression):
         return "its likelihood is only a working one. Rank its VaR forecasts with rank()."
     if isinstance(model, PointModel):

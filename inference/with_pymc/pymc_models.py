@@ -11,6 +11,7 @@ from ...data.errors import InputError
 from ...models._pymc.graphs import interpreted, unconstraining
 from ...models.arrays import Draws, Floats, Integers
 from ...models.base import Model
+from ...models.factor.model import FactorModel
 from ...models.joint import JointModel
 from ...models.markov.chain import RegimeModel
 from ...models.observations import Observations
@@ -62,7 +63,15 @@ def sampled_models(model: Model, sample: Observations, posterior: Posterior) -> 
         return BuiltOnDemand({})
     if isinstance(model, JointModel) and posterior.draws.attrs.get("stages") == 2:
         return _two_stages(model, sample, posterior)
+    if isinstance(model, FactorModel):
+        return _parts(model, sample, posterior.flat)
     return BuiltOnDemand({ONE_STAGE: partial(_as_sampled, model, sample)})
+
+
+def _parts(model: FactorModel, sample: Observations, draws: Draws) -> BuiltOnDemand:
+    stages = model.first_stages(sample) | model.asset_stages(sample, draws)
+    stages |= model.last_stages(sample, draws)
+    return BuiltOnDemand({name: stage.pymc_model for name, stage in stages.items()})
 
 
 def _two_stages(model: JointModel, sample: Observations, posterior: Posterior) -> BuiltOnDemand:

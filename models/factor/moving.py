@@ -1,0 +1,282 @@
+"""Loadings that move: a discounted regression on the factors, shrunk towards long-run loadings b.
+
+On each day the loadings are ``b + (1 - shrinkage) * inv(P) @ memory``, where
+
+- ``memory`` is a moving average of the factors f times the surprise ``r - b'f``;
+- ``recent`` is a moving average of ``ff'``, and ``spread`` its mean over the fitted days;
+- ``P = shrinkage * spread + (1 - shrinkage) * recent``.
+
+Both averages decay by `discount` a day, and weigh a day by the inverse of the factors' variance.
+A wild surprise is cut, and a missing one counts as none. P depends on the factors alone, so a
+day's gain ``(1 - shrinkage) * inv(P) @ f`` is computed once for all the assets.
+
+In the kernels a row is an asset or a posterior draw, and ``x_bar`` is the gradient in x.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.signal import lfilter
+
+from .._numba.compiled import inlined, row, summing_kernel
+from .._pymc.ops import Operation
+from ..arrays import Floats, Matrix, Stack, Vector
+from ..garch.prior import Value
+
+WILD = 5.0  # standard deviations of the residual, at which a surprise is cut
+# The factors' variance, as a multiple of its mean, follows the squares of their returns.
+_MOOD_NEWS = 0.06
+_MOOD_DECAY = 0.92
+
+
+class Factors(NamedTuple):
+    """The factors as the regression sees them, by day.
+
+    `returns` is zero where they are not known. `calm` is one over their relative volatility.
+    """
+
+    returns: Matrix
+    calm: Vector
+
+
+def calm_of(returns: Floats, spread: Floats, before: float = 1.0) -> Floats:
+    """Give `calm` after each day of returns by day and factor, from its value `before` them."""
+    squares = np.nan_to_num(np.mean(returns**2 / np.diag(spread), axis=-1), nan=1.0)
+    excess = lfilter([_MOOD_NEWS], [1, -_MOOD_DECAY], squares - 1)
+    carried = (before**-2 - 1) * _MOOD_DECAY ** np.arange(1, squares.shape[-1] + 1)
+    return 1 / np.sqrt(1 + excess + carried)
+
+
+@summing_kernel
+def _solve(shrinkage: float, spread: Floats, recent: Floats, root: Floats, x: Floats) -> None:
+    """Replace x by inv(P) @ x. `root` receives P's Cholesky factor, with its diagonal inverted."""
+    size = len(x)
+    for i in range(size):
+        for j in range(i + 1):
+            rest = shrinkage * spread[i, j] + (1 - shrinkage) * recent[i, j]
+            for k in range(j):
+                rest -= root[i, k] * root[j, k]
+            root[i, j] = rest * root[j, j] if j < i else 1 / np.sqrt(rest)
+        for k in range(i):
+            x[i] -= root[i, k] * x[k]
+        x[i] *= root[i, i]
+    for i in range(size - 1, -1, -1):
+        x[i] *= root[i, i]
+        for k in range(i):
+            x[k] -= root[i, k] * x[i]
+
+
+@Operation
+@summing_kernel
+def _solved(
+    discount: Vector, shrinkage: Vector, factors: Factors, spread: Matrix, first: Matrix
+) -> Stack:
+    """inv(P) @ f by row, day and factor, where `recent` starts at `first`."""
+    days, size = factors.returns.shape
+    solved = np.empty((len(discount), days, size))
+    root = np.empty((size, size))
+    for k in range(len(discount)):
+        recent = first.copy()
+        for t in range(days):
+            f = factors.returns[t]
+            for i in range(size):
+                solved[k, t, i] = f[i]
+            _solve(shrinkage[k], spread, recent, root, solved[k, t])
+            weight = (1 - discount[k]) * factors.calm[t] ** 2
+            for i in range(size):
+                for j in range(i + 1):
+                    recent[i, j] = discount[k] * recent[i, j] + weight * f[i] * f[j]
+    return solved
+
+
+@_solved.gradient
+@summing_kernel
+def _solved_gradient(
+    discount: Vector,
+    shrinkage: Vector,
+    factors: Factors,
+    spread: Matrix,
+    first: Matrix,
+    solved: Stack,
+    solved_bar: Stack,
+) -> tuple[Vector, Vector]:
+    """The gradients in the discount and the shrinkage. `slope` is that of `recent` in the first."""
+    days, size = factors.returns.shape
+    discount_bar = np.zeros(len(discount))
+    shrinkage_bar = np.zeros(len(discount))
+    root = np.empty((size, size))
+    for k in range(len(discount)):
+        recent = first.copy()
+        slope = np.zeros((size, size))
+        for t in range(days):
+            f = factors.returns[t]
+            pull = solved_bar[k, t].copy()
+            _solve(shrinkage[k], spread, recent, root, pull)
+            for i in range(size):
+                for j in range(size):
+                    both = pull[i] * solved[k, t, j]
+                    discount_bar[k] -= (1 - shrinkage[k]) * both * slope[i, j]
+                    shrinkage_bar[k] -= both * (spread[i, j] - recent[i, j])
+                    square = factors.calm[t] ** 2 * f[i] * f[j]
+                    slope[i, j] = discount[k] * slope[i, j] + recent[i, j] - square
+                    recent[i, j] = discount[k] * recent[i, j] + (1 - discount[k]) * square
+    return discount_bar, shrinkage_bar
+
+
+def gains_of(discount: Value, shrinkage: Value, factors: Factors, spread: Value) -> Value:
+    """The gains by row, day and factor, from a discount and a shrinkage for each row."""
+    solved = _solved(discount, shrinkage, factors, spread, spread)
+    return (1 - shrinkage[..., None, None]) * solved
+
+
+@inlined
+def _news(surprise: float, calm: float, limit: float) -> float:
+    """What a surprise adds to the memory, for each unit of the factors."""
+    return calm * min(max(surprise * calm, -limit), limit)
+
+
+@Operation
+@summing_kernel
+def residual_returns(
+    loadings: Matrix,
+    discount: Vector,
+    gains: Stack,
+    factors: Factors,
+    returns: Matrix,
+    limits: Vector,
+    held: int,
+) -> tuple[Matrix, Matrix]:
+    """The returns less the factors' part, and each day's news, all by row and day.
+
+    If `held`, the discount and the gains are data, and their gradient is not computed.
+    """
+    days, size = factors.returns.shape
+    f = factors.returns
+    residuals = np.empty((len(loadings), days))
+    news = np.empty((len(loadings), days))
+    for k in range(len(loadings)):
+        b = loadings[k]
+        decay = row(discount, k)
+        gain = row(gains, k)
+        own = row(returns, k)
+        limit = row(limits, k)
+        memory = np.zeros(size)
+        for t in range(days):
+            surprise = own[t]
+            moved = 0.0
+            for j in range(size):
+                surprise -= b[j] * f[t, j]
+                moved += gain[t, j] * memory[j]
+            residuals[k, t] = surprise - moved
+            added = 0.0 if math.isnan(surprise) else _news(surprise, factors.calm[t], limit)
+            news[k, t] = added
+            added *= 1 - decay
+            for j in range(size):
+                memory[j] = decay * memory[j] + added * f[t, j]
+    return residuals, news
+
+
+@residual_returns.gradient
+@summing_kernel
+def residual_returns_gradient(
+    loadings: Matrix,
+    discount: Vector,
+    gains: Stack,
+    factors: Factors,
+    returns: Matrix,
+    limits: Vector,
+    held: int,
+    result: tuple[Matrix, Matrix],
+    residuals_bar: Matrix,
+) -> tuple[Matrix, Vector, Stack]:
+    """The gradients in the loadings, the discount and the gains, which all the rows share."""
+    days, size = factors.returns.shape
+    f = factors.returns
+    decay = discount[0]
+    gain = gains[0]
+    loadings_bar = np.zeros(loadings.shape)
+    discount_bar = np.zeros(1)
+    gains_bar = np.zeros((1, 0 if held else days, size))
+    for k in range(len(loadings)):
+        own = row(returns, k)
+        news = result[1][k]
+        uncut = row(limits, k) * (1 - 1e-12)
+        b_bar = np.zeros(size)
+        memory_bar = np.zeros(size)
+        for t in range(days - 1, -1, -1):
+            seen = not math.isnan(own[t])
+            bar = residuals_bar[k, t] if seen else 0.0
+            pull = 0.0
+            for j in range(size):
+                pull += f[t, j] * memory_bar[j]
+            surprise_bar = bar
+            if seen and abs(news[t]) < uncut * factors.calm[t]:
+                surprise_bar += (1 - decay) * factors.calm[t] ** 2 * pull
+            for j in range(size):
+                b_bar[j] -= surprise_bar * f[t, j]
+                memory_bar[j] = decay * memory_bar[j] - bar * gain[t, j]
+        for j in range(size):
+            loadings_bar[k, j] = b_bar[j]
+
+        memory = np.zeros(size)
+        slope = np.zeros(size)  # of the memory, in the discount
+        for t in range(0 if held else days):
+            bar = 0.0 if math.isnan(own[t]) else residuals_bar[k, t]
+            moved = 0.0
+            for j in range(size):
+                gains_bar[0, t, j] -= bar * memory[j]
+                moved += gain[t, j] * slope[j]
+                slope[j] = decay * slope[j] + memory[j] - news[t] * f[t, j]
+                memory[j] = decay * memory[j] + (1 - decay) * news[t] * f[t, j]
+            discount_bar[0] -= bar * moved
+    return loadings_bar, discount_bar, gains_bar
+
+
+class Regression(NamedTuple):
+    """The regressions of all the assets on one day, under one draw."""
+
+    loadings: Matrix
+    memory: Matrix
+    recent: Matrix
+    spread: Matrix
+    limits: Vector
+    discount: float
+    shrinkage: float
+
+
+@Operation
+@summing_kernel
+def with_factors(state: Regression, factors: Stack, calm: Matrix, residuals: Stack) -> Stack:
+    """Add the factors' part to residuals by asset, path and day, as the loadings move on.
+
+    The factors run over path, day and factor.
+    """
+    paths, days, size = factors.shape
+    decay = state.discount
+    returns = np.empty(residuals.shape)
+    root = np.empty((size, size))
+    gain = np.empty(size)
+    for path in range(paths):
+        memory = state.memory.copy()
+        recent = state.recent.copy()
+        for t in range(days):
+            f = factors[path, t]
+            for j in range(size):
+                gain[j] = (1 - state.shrinkage) * f[j]
+            _solve(state.shrinkage, state.spread, recent, root, gain)
+            for i in range(len(memory)):
+                surprise = residuals[i, path, t]
+                usual = 0.0
+                for j in range(size):
+                    surprise += gain[j] * memory[i, j]
+                    usual += state.loadings[i, j] * f[j]
+                returns[i, path, t] = usual + surprise
+                added = (1 - decay) * _news(surprise, calm[path, t], state.limits[i])
+                for j in range(size):
+                    memory[i, j] = decay * memory[i, j] + added * f[j]
+            weight = (1 - decay) * calm[path, t] ** 2
+            for i in range(size):
+                for j in range(i + 1):
+                    recent[i, j] = decay * recent[i, j] + weight * f[i] * f[j]
+    return returns
