@@ -50,6 +50,7 @@ from .models.dcc.model import CCC as CCC
 from .models.dcc.model import DCC as DCC
 from .models.dcc.switching import SwitchingDCC as SwitchingDCC
 from .models.ensemble import Ensemble as Ensemble
+from .models.factor.model import FactorModel as FactorModel
 from .models.filtered import FilteredHistoricalSimulation as FilteredHistoricalSimulation
 from .models.garch.aparch import APARCH as APARCH
 from .models.garch.base import VarianceModel as VarianceModel

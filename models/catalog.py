@@ -33,6 +33,7 @@ MODELS = {
     "CCC": Entry("dcc.model", "joint", "ccc"),
     "SwitchingDCC": Entry("dcc.switching", "joint", "switching"),
     "Copula": Entry("copula.model", "joint", "copula"),
+    "FactorModel": Entry("factor.model", "other"),
     "Ensemble": Entry("ensemble", "other"),
     "Pairwise": Entry("pairwise", "other"),
     "QuantileRegression": Entry("quantile.model", "other"),
