@@ -61,6 +61,8 @@ def _obstacle(model: Model, sample: Observations) -> str:
         return "its likelihood is only a working one. Rank its VaR forecasts with rank()."
     if isinstance(model, PointModel):
         return "it is a baseline, without a likelihood. Rank its forecasts with rank()."
+    if model.uses_realized:
+        return "its likelihood is of the realised measure too, so it compares with no other. Use compare()."
     if model.hidden:
         return (
             "under stochastic volatility (SV) the likelihood is an integral over hidden states, "

@@ -78,10 +78,11 @@ def difference(model: VarianceModel, saved: Fingerprint) -> str:
 
 
 def _made_up_sample(unit: float) -> Observations:
-    """A rise and a fall of each size, and a gap."""
+    """A rise and a fall of each size, and a gap; with a realised measure that has gaps too."""
     returns = unit * np.repeat(_SIZES, 2) * np.resize(_SIGNS, 2 * len(_SIZES))
     frame = pd.DataFrame({"returns": np.insert(returns, 10, np.nan)})
-    return Observations(frame, pd.DataFrame(index=frame.index), len(frame))
+    realized = frame.abs().shift(3) * unit
+    return Observations(frame, pd.DataFrame(index=frame.index), len(frame), realized=realized)
 
 
 def _generic_values(model: VarianceModel, sample: Observations) -> Draws:
