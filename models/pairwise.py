@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from ..data.errors import InputError
+from ..data.measures import as_measures, usable_measures
 from ..data.validation import as_returns, as_table, check_choice
 from .joint import JointModel
-from .observations import Observations
+from .observations import Inputs, Observations
 from .trading import Rules
 
 _BY_SERIES = ("own_zeros", "stale_from", "thin", "spanning")  # fields of `Trading`
@@ -75,6 +76,11 @@ class Pairwise:
         """Refuse regressors in the variance that a margin cannot take."""
         self.model.check_variance_exog(regressors)
 
+    @property
+    def uses_realized(self) -> bool:
+        """Whether any margin reads a realised measure."""
+        return self.model.uses_realized
+
     def pair_sample(self, sample: Observations, firm: str) -> Observations:
         """The system and then this firm, on all the dates."""
         return of_columns(sample, [self.system, firm])
@@ -82,24 +88,31 @@ class Pairwise:
     def checked_sample(
         self, returns: Any, exog: Any, rules: Rules, variance_exog: Any
     ) -> tuple[Observations, list[str], dict[str, str]]:
+        """To be deleted once nothing calls it."""
+        return self.checked_firms(Inputs(returns, exog, variance_exog, rules=rules))
+
+    def checked_firms(self, inputs: Inputs) -> tuple[Observations, list[str], dict[str, str]]:
         """The series that can be modelled, every firm's name, and why any other firm cannot be.
 
         The dates run from the system's first return to its last, so that no firm's figures
         depend on which others there are.
         """
-        table = as_table(returns)
+        table = as_table(inputs.returns)
+        rules = inputs.rules
         check_choice("system", self.system, list(table))
         if not (firms := [name for name in table if name != self.system]):
             raise InputError(f"Pairwise needs a firm beside the system {self.system!r}.")
         own = dict(zip(table, self.model.own_zeros(list(table)), strict=True))
-        alone = Observations.of(table[[self.system]], exog, variance_exog)
+        alone = Observations.of(replace(inputs, returns=table[[self.system]], realized=None))
         alone = alone.treated(rules, [own[self.system]]).without_stale_end()
         self.model.check_variance_exog(alone.variance_exog)
+        measures = as_measures(inputs.realized, table).loc[alone.returns.index]
         table = table.loc[alone.returns.index]
+        realized = usable_measures(measures, table)
         refused = {}
 
         def sample_of(names: list[str]) -> Observations:
-            plain = replace(alone, returns=table[names], trading=None)
+            plain = replace(alone, returns=table[names], trading=None, realized=realized)
             return plain.treated(rules, [own[name] for name in names])
 
         for firm in firms:

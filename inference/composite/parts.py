@@ -165,7 +165,7 @@ class PartFitter:
         """All but the seed on which the result depends."""
         assert sample.trading is not None
         run = {"model": encode(model), **self._sampling_options(), **asdict(sample.trading.rules)}
-        for name, table in {"returns": sample.given, **sample.given_regressors}.items():
+        for name, table in {"returns": sample.given, **sample.tables}.items():
             run[name] = digest(table)
         if stages is not None:
             run["stages"] = stages

@@ -30,6 +30,8 @@ _FIRST_FORMATS = {
     "NGARCH": 6,
     "GAS": 6,
     "FactorModel": 6,
+    "RealizedGARCH": 6,
+    "RealizedGJR": 6,
     "FilteredHistoricalSimulation": 6,
 }
 _OPTION_FORMATS = [

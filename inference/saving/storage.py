@@ -1,8 +1,8 @@
 """Keep a fit in one NetCDF file, without pickle.
 
 The groups are `posterior`, `sample_stats`, `observed_data` and perhaps `log_likelihood`, as ArviZ
-expects, and `constant_data` with every return and regressor seen. Its attribute `posterisk` holds
-the rest as JSON. A fit that is made of fits keeps a few parts in the groups `member<k>_posterior`
+expects, and `constant_data` with every return, regressor and measure. Its attribute `posterisk`
+holds the rest as JSON. A fit made of fits keeps a few parts in the groups `member<k>_posterior`
 and so on, and many in the one group `pairs`, as `packing` writes them.
 
 A file takes the earliest format that holds it, so that no release misreads one. Formats 1 and 2
@@ -150,6 +150,8 @@ def _header(contents: Contents) -> dict[str, Any]:
     if variance_regressors := list(sample.variance_exog.columns):
         header["variance_regressors"] = variance_regressors
         needed.append(VARIANCE_EXOG_FORMAT)
+    if sample.measured:  # only models of format 6 read one
+        header["measured"] = sample.measured
     return {"format_version": max(needed), **header}
 
 
@@ -164,6 +166,8 @@ def _data_groups(contents: Contents, dates: Any) -> dict[str, xr.Dataset]:
     if sample.variance_exog.shape[1]:
         rows = sample.variance_exog.to_numpy(float)[: sample.days]
         data["variance_exog"] = (("date", "variance_regressor"), rows)
+    if sample.measured:
+        data["realized"] = (("date", "measured"), sample.tables["realized"].to_numpy(float))
     observed = returns.copy(data=sample.values)[: sample.fitted]
     if not contents.model.joint:
         observed = observed.isel(series=0, drop=True)
@@ -238,15 +242,16 @@ def _contents(groups: dict[str, xr.Dataset], own: Sequence[type]) -> Contents:
     header = json.loads(data.attrs["posterisk"])
     dates = _restored_dates(data["date"].to_numpy(), header["dates"])
 
-    def regressors(what: str, names: list[str]) -> pd.DataFrame:
+    def table(what: str, names: list[str]) -> pd.DataFrame:
         values = data[what].to_numpy() if names else np.empty((len(dates), 0))
         return pd.DataFrame(values, dates, names)
 
     sample = Observations(
         pd.DataFrame(data["returns"].to_numpy(), dates, header["series"]),
-        regressors("exog", header["regressors"]),
+        table("exog", header["regressors"]),
         header["fitted"],
-        variance_exog=regressors("variance_exog", header.get("variance_regressors", [])),
+        variance_exog=table("variance_exog", header.get("variance_regressors", [])),
+        realized=table("realized", header.get("measured", [])),
     )
     if found := header.get("trading"):  # an earlier release took every return at face value
         rules = Rules(**found.pop("rules"))
