@@ -45,6 +45,13 @@ class MarginGroups:
         for group, columns in zip(self.groups, self.columns, strict=True):
             yield group, returns[:, columns] if self.groups[1:] else returns
 
+    def measure_logp(self, returns: Any) -> Any:
+        """The log density of each day's realised measures, independent given the returns."""
+        groups = self.with_returns(returns)
+        return sum(
+            each.measure_logp(own) for each, own in groups if getattr(each, "measured", False)
+        )
+
     def side_by_side(self, parts: Sequence[Any]) -> Any:
         """Join the groups' arrays by day and series, in the order of the returns."""
         return backend(*parts).concatenate(parts, axis=1)[:, self.order] if parts[1:] else parts[0]
@@ -269,7 +276,8 @@ class JointModel(Model):
             columns.append(series if series.ndim else series[None])
         margins = MarginGroups(groups, columns, data["order"].astype("int64"))
         dependence = self.define_dependence(prior, data, **shared)
-        return SimpleNamespace(logp=partial(self.joint_logp, margins, dependence))
+        logp = partial(self.joint_logp, margins, dependence)
+        return SimpleNamespace(logp=logp, measure_logp=margins.measure_logp)
 
     def second_stage(self) -> SecondStage:
         """The definition of the dependence alone."""
@@ -376,6 +384,12 @@ class JointModel(Model):
                 "or a parameter of the margins with a value for each series."
             )
         return names
+
+    def pointwise_measures(self, draws: Draws, sample: Observations) -> Floats | float:
+        if not self.uses_realized:
+            return 0.0
+        parts = self.split(draws, sample)
+        return sum(margin.pointwise_measures(own, one) for margin, own, one in parts)
 
     def volatility(self, draws: Draws, sample: Observations) -> Floats:
         parts = [margin.volatility(own, one) for margin, own, one in self.split(draws, sample)]

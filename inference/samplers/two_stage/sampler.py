@@ -334,7 +334,9 @@ def _orders(margins: list[_Margin], chains: int) -> list[Integers]:
     for i, margin in enumerate(margins):
         if not margin.model.hidden:
             coordinates[i] = spherical(margin.features())
-            terms = margin.model.pointwise(margin.take(rows), margin.column)
+            draws = margin.take(rows)
+            terms = margin.model.pointwise(draws, margin.column)
+            terms = terms + margin.model.pointwise_measures(draws, margin.column)
             scores.append(daily_scores(coordinates[i][rows], terms))
     if len(scores) > 1:
         matched = matched_orders(list(coordinates.values()), scores, chains)
