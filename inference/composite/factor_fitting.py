@@ -68,7 +68,7 @@ def _sampled(stage: Stage, kept: int, settings: Settings) -> Posterior:
     shared = settings, rng, finish
     if settings.accelerated and settings.target_accept is None:
         if isinstance(stage.definition, Motion | Common):
-            length = settings.draws or draws
+            length = settings.draws or math.ceil(draws / 2)  # which are nearly independent
             found = sample_independent(density, mode.whitening, length, *shared, _ATTEMPTS)
         else:
             split = SamplerDefaults(draws, _SPLIT_TUNE, _SPLIT_ACCEPT, regular=True)

@@ -190,6 +190,12 @@ class FactorModel(Model):
                 raise InputError(f"There may be {MAX_FACTORS} factors at most. Lower latent.")
         if len(observed) > MAX_FACTORS:
             raise InputError(f"There may be {MAX_FACTORS} factors at most. Observe fewer.")
+        named = set(sample.returns.columns[observed])
+        if self.uses_realized and sample.measured and named.isdisjoint(sample.measured):
+            raise InputError(
+                "Only an observed factor uses its realised measure, and none has one. Name such a "
+                "column as observed, or choose another model for the factors."
+            )
         check_unexplained(sample, observed.tolist())
         design = self.design(sample)
         design.check()

@@ -8,7 +8,6 @@ its factor with the least noise (Bartlett's scores).
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
 from scipy.signal import lfilter
 
 from ..arrays import Floats, Integers
@@ -163,20 +162,21 @@ def find_portfolios(values: Floats, observed: Integers, latent: int | None) -> P
         hedges = slopes(calm[:, assets], calm[:, observed])
     hedged = calm[:, assets] - calm[:, observed] @ hedges.T
     size = _sizes(hedged)
-    matrix = _correlation(hedged)
+    heights, directions = np.linalg.eigh(_correlation(hedged))
+    # Correlations from different days need not fit together, so negative eigenvalues are dropped.
+    components = (directions * np.sqrt(np.maximum(heights, 0)))[:, ::-1]
+    components /= np.linalg.norm(components, axis=1, keepdims=True)
+    matrix = components @ components.T
 
     count = len(assets)
-    most = latent or min(MOST_CHOSEN - 1, max(count // 3, 1))
-    heights, directions = eigh(matrix, subset_by_index=(count - most, count - 1))
     chosen = latent is None
     if latent is None:
         # Beyond the edge of Marchenko and Pastur, where unrelated series would have no eigenvalue.
         days = np.median((~np.isnan(hedged)).sum(axis=0))
         edge = (1 + np.sqrt(count / max(days, 1))) ** 2
-        latent = min(int(np.sum(heights > edge)), count // 3)
+        latent = min(int(np.sum(heights > edge)), count // 3, MOST_CHOSEN - 1)
         latent = latent if len(observed) else max(latent, 1)
-    start = (directions * np.sqrt(np.abs(heights)))[:, ::-1][:, :latent]
-    exposures, uniqueness = _factor_analysis(matrix, start)
+    exposures, uniqueness = _factor_analysis(matrix, components[:, :latent])
     if chosen and latent and count >= _FEWEST_FOR_LEVEL:
         exposures = np.hstack([exposures, _level(matrix, exposures, uniqueness, 1 / size)])
     return Portfolios(observed, assets, hedges, exposures * size[:, None], uniqueness * size**2)
