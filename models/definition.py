@@ -175,8 +175,11 @@ class Definition(ABC):
     ) -> Any:
         """Add the observed variable, whose log density runs over the dates.
 
-        That of any realised measures is a potential, so that ArviZ scores the returns alone.
+        In a model that a user may open, which can `simulate`, that of any realised measures is a
+        potential, so that ArviZ scores the returns alone. A sampler's has one density for both,
+        which runs the filter only once.
         """
+        apart = simulate is not None
 
         def likelihood(*inputs: Any) -> Any:
             prior = given(dict(zip(values, inputs, strict=True)))
@@ -186,7 +189,11 @@ class Definition(ABC):
             return observed if observed.ndim == 2 else observed[:, None]
 
         def logp(observed: Any, *inputs: Any) -> Any:
-            return likelihood(*inputs).logp(by_series(observed))
+            own = likelihood(*inputs)
+            table = by_series(observed)
+            if self.uses_realized and not apart:
+                return own.logp(table) + own.measure_logp(table)
+            return own.logp(table)
 
         def draw(seed: Floats, *inputs: Floats) -> Floats:
             if simulate is None:
@@ -203,6 +210,6 @@ class Definition(ABC):
         signature = f"({'),('.join(axes)})->({','.join('tn'[: returns.ndim])})"
         options = {"signature": signature, "dims": dims, "class_name": type(self).__name__}
         protect_observed(pm.modelcontext(None))
-        if self.uses_realized:
+        if self.uses_realized and apart:
             pm.Potential(f"{name}_measures", likelihood(*inputs).measure_logp(by_series(returns)))
         return pm.CustomDist(name, *inputs, dist=dist, logp=logp, observed=returns, **options)
