@@ -15,6 +15,7 @@ from ..models import atom
 from ..models._garbage import fewer_collections
 from ..models.base import Model
 from ..models.ensemble import Ensemble
+from ..models.factor.model import FactorModel
 from ..models.observations import Inputs, Observations
 from ..models.pairwise import Pairwise
 from ..models.parallel import one_blas_thread
@@ -23,6 +24,7 @@ from ..models.trading import SHORTEST_HALT, Reopening, Rules, Zeros, zero_runs
 from .composite.ensemble_fit import EnsembleFit
 from .composite.ensemble_fitting import fit_ensemble, fix_ensemble
 from .composite.ensemble_resuming import as_begun
+from .composite.factor_fitting import fit_factors
 from .composite.pairwise_fit import PairwiseFit
 from .composite.pairwise_fitting import fit_pairs, fix_pairs, warn_of_dates_and_units, warn_of_pairs
 from .composite.parts import Execution, PartFitter
@@ -130,9 +132,9 @@ def fit(  # type: ignore[misc]
         periods that it spans, and "single" does not. "auto" is "span", unless the series' own
         returns after halts speak against it.
     executor, checkpoint
-        For a model that is fitted in parts, `Ensemble` or `Pairwise`, and as for `backtest`: where
-        the parts are fitted, and a folder that keeps the finished ones, from which the same call
-        resumes.
+        For a model that is fitted in parts, `Ensemble`, `FactorModel` or `Pairwise`, and as for
+        `backtest`: where the parts are fitted, and a folder that keeps the finished ones, from
+        which the same call resumes.
 
     Returns
     -------
@@ -172,11 +174,13 @@ def fit(  # type: ignore[misc]
             pairs = fit_pairs(model, checked, settings, fit_sample, execution)
         return warn_of_pairs(pairs)
     check_model(model)
-    if not isinstance(model, Ensemble) and (executor is not None or checkpoint is not None):
+    in_parts = isinstance(model, Ensemble | FactorModel)
+    if not in_parts and (executor is not None or checkpoint is not None):
         raise InputError(
-            f"{'checkpoint' if executor is None else 'executor'} is for Pairwise and Ensemble, "
-            f"whose parts are fitted one by one. {type(model).__name__} is one run, whose chains "
-            "share the cores of this machine: see cores, and keep the result with Fit.save."
+            f"{'checkpoint' if executor is None else 'executor'} is for Pairwise and Ensemble, and "
+            f"for FactorModel, whose parts are fitted one by one. {type(model).__name__} is one "
+            "run, whose chains share the cores of this machine: see cores, and keep the result "
+            "with Fit.save."
         )
     sample = model.checked_sample(inputs)
     sample.warn()
@@ -247,6 +251,9 @@ def fit_sample(
         model.sampler(sample, stages)  # refuse at once what a later member would
         fitter = PartFitter(model, sample, settings, execution, stages)
         return fit_ensemble(model, fitter.sample, fitter, partial(fit_sample, stages=stages))
+    if isinstance(model, FactorModel):
+        model.sampler(sample, stages)
+        return fit_factors(model, PartFitter(model, sample, settings, execution))
     settings.progress.stage("Finding the mode")
     with one_blas_thread(), fewer_collections():
         try:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, product
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
@@ -19,6 +19,7 @@ from ..models import atom
 from ..models.arrays import Draws, Floats
 from ..models.base import Model
 from ..models.baselines import PointModel
+from ..models.factor.model import FactorModel
 from ..models.observations import Inputs, Observations
 from ..models.predictive.base import JointLaw, Law
 from ._compat import inference_data
@@ -287,7 +288,8 @@ class Fit(BaseFit):
         """The PyMC models that `fit` sampled, by stage.
 
         A fit in one stage has "model". A fit in two has each margin's under the name of its
-        series, and then "dependence". A fit of fixed values, or of your own draws, has none.
+        series, and then "dependence". A `FactorModel` has one for each part. A fit of fixed
+        values, or of your own draws, has none.
         """
         return sampled_models(self.model, self.sample.head(self.sample.fitted), self.posterior)
 
@@ -372,14 +374,48 @@ class Fit(BaseFit):
         rows, columns = np.array([[names.index(name) for name in pair] for pair in pairs]).T
         kept = self.draws_along_sample(len(pairs))
         provenance = self.provenance(draws=kept)
-        days = self.model.correlations(kept, self.sample)
-        paths = np.stack([matrices[:, rows, columns] for matrices in days], axis=1)
+        days = self.model.pair_correlations(kept, self.sample, rows, columns)
+        paths = np.stack(list(days), axis=1)
         labels = {"date": self.sample.returns.index}
         if len(chosen) == 2:
             name = f"Correlation of {first} and {second}"
             return Estimate.from_draws(name, paths[..., 0], provenance, labels)
         labels["pair"] = [" / ".join(pair) for pair in pairs]
         return Estimate.from_draws("Correlation", paths, provenance, labels)
+
+    def loadings(
+        self, series: str | None = None, factor: str | None = None, *, draws: int | None = None
+    ) -> Estimate:
+        """A factor model's loadings by date: of one asset, on one factor, or all of them.
+
+        A date's loadings rest on the returns before it. `value` has a column for each asset if
+        there is one factor, for each factor if there is one asset, and else for each pair, as
+        "JPM / SP500". With both named it is a Series. `draws` is as for `volatility`.
+        """
+        if not isinstance(self.model, FactorModel):
+            raise InputError(
+                "Only a FactorModel has loadings. In an ensemble, ask that one of fit.members."
+            )
+        assets, factors = self.model.design(self.sample).chosen(series, factor)
+        width = len(assets) * len(factors)
+        kept = self.draws_along_sample(width) if draws is None else self.draws(draws)
+        if width * self.sample.days * len(kept["loadings"]) > 3 * _PATH_NUMBERS:
+            raise InputError(
+                f"{width} loadings a day are too many to hold. Name a series or a factor, or "
+                "lower draws."
+            )
+        paths = self.model.filter(kept, self.sample).loadings(assets, factors)
+        paths = paths.reshape(*paths.shape[:2], width)
+        labels = {"date": self.sample.returns.index}
+        if series is not None and factor is not None:
+            paths = paths[..., 0]
+        elif len(factors) == 1:
+            labels["series"] = assets
+        elif len(assets) == 1:
+            labels["factor"] = factors
+        else:
+            labels["pair"] = [" / ".join(pair) for pair in product(assets, factors)]
+        return Estimate.from_draws("Loading", paths, self.provenance(draws=kept), labels)
 
     def pointwise(self, draws: Draws) -> Floats:
         """The model's `pointwise`, for the returns as given: with their atoms and halts."""

@@ -14,7 +14,7 @@ from ..data.errors import InputError
 from ..data.guards import CLAIMS, trust
 from ..data.validation import as_table
 from . import atom
-from .arrays import Draws, Floats
+from .arrays import Draws, Floats, Integers
 from .definition import Definition, stated_fields
 from .observations import Inputs, Observations
 from .parameters import Parameter, given
@@ -172,6 +172,12 @@ class Model(Definition):
             if not isinstance(law, JointLaw):
                 raise InputError("A model of one series has no correlation. Fit a DCC.")
             yield law.correlation()
+
+    def pair_correlations(
+        self, draws: Draws, sample: Observations, rows: Integers, columns: Integers
+    ) -> Iterator[Floats]:
+        """Some entries of each day's correlation matrices in turn, by draw and entry."""
+        return (matrices[:, rows, columns] for matrices in self.correlations(draws, sample))
 
     def derived(self, draws: Draws, sample: Observations) -> Derived:
         """Quantities to add to the posterior. They count in the verdict on convergence."""
