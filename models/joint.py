@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from types import SimpleNamespace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -16,13 +16,18 @@ from ..data.errors import InputError
 from ..data.validation import MIN_OBSERVATIONS, check_choice
 from ._pymc.graphs import backend
 from .arrays import Draws, Floats
-from .base import Derived, Model
+from .base import Derived, Model, Simulator
 from .definition import Definition
+from .garch.base import VarianceModel
+from .mean import lagged
+from .mean.arma import as_arma
 from .observations import Observations
 from .parameters import Data, Declare, given
+from .predictive.base import thinned
 from .variables import is_labelled
 
 MAX_SERIES = 60
+_DRAWS_FOR_ROOTS = 200
 
 
 class ModelsByName(dict[str, Model]):
@@ -98,6 +103,7 @@ class JointModel(Model):
     A subclass has the field `margins`: one specification for all series, a sequence in the order
     of the columns, or a dict by name. It defines the dependence, and joins it to the margins in
     `joint_logp`. For sampling in two stages it also turns a margin's draws into `innovations`.
+    One that has the field `lagged_means` passes its simulator through `with_lags`.
     """
 
     joint = True
@@ -120,6 +126,63 @@ class JointModel(Model):
                     "one series such as GJR(), or a list or dict with one for each series. DCC and "
                     "CCC take the GARCH family, and Copula takes any."
                 )
+        check_choice("lagged_means", vars(self).get("lagged_means", False), (True, False))
+        if self.models_lags:
+            self._check_lagged_margins()
+
+    def _check_lagged_margins(self) -> None:
+        for margin in self.given_margins():
+            if not isinstance(margin, VarianceModel):
+                raise InputError(
+                    f"lagged_means needs margins of the GARCH family, and {type(margin).__name__} "
+                    "is not one. Use a margin such as GJR()."
+                )
+            if (mean := as_arma(margin.mean)).p or mean.q:
+                raise InputError(
+                    f"lagged_means gives each series its own lag, so a margin cannot have {mean} "
+                    "too. Use mean='constant'."
+                )
+        if len(self._constants) > 1:
+            raise InputError("Under lagged_means, give every margin a constant mean, or none.")
+
+    @property
+    def _constants(self) -> set[bool]:
+        """Whether the margins, which are of the GARCH family, have a constant in their means."""
+        margins = cast(list[VarianceModel], self.given_margins())
+        return {as_arma(margin.mean).constant for margin in margins}
+
+    @property
+    def models_lags(self) -> bool:
+        return bool(vars(self).get("lagged_means"))
+
+    @property
+    def _shifts_constants(self) -> bool:
+        """Whether a margin's own constant differs from `mu`, as `mean.lagged` explains."""
+        return self.models_lags and all(self._constants)
+
+    def _lag_centre(self, sample: Observations) -> Floats:
+        return sample.centre if self._shifts_constants else np.zeros(len(sample.names))
+
+    def columns(self, sample: Observations) -> list[Observations]:
+        """What each margin sees: its series, and under lagged means the previous returns of all."""
+        columns = [sample.column(i) for i in range(len(sample.names))]
+        if not self.models_lags:
+            return columns
+        lags = lagged.lags_of(sample, self._lag_centre(sample))
+        return [lagged.Follower.given_lags(column, lags) for column in columns]
+
+    def with_lags(
+        self, simulator: Simulator, draws: Draws, sample: Observations, start: int
+    ) -> Simulator:
+        """Add any lagged means to the paths that the margins simulate from day `start`."""
+        if not self.models_lags:
+            return simulator
+        centre = self._lag_centre(sample)
+        first = lagged.lags_of(sample, centre)[start]
+        return lagged.with_lags(simulator, draws[lagged.NAME], first, centre)
+
+    def labels(self, sample: Observations) -> dict[str, list[Any]]:
+        return super().labels(sample) | {lagged.DIM: sample.names}
 
     @property
     def _margins(self) -> Any:
@@ -204,8 +267,9 @@ class JointModel(Model):
     def margin_models(self, sample: Observations) -> list[Model]:
         """The margin of each series. It takes this model's priors where it has none of its own."""
         models = [self.adapted(margin) for margin in self._one_for_each(sample.names)]
-        for i, margin in enumerate(models if self.priors else ()):
-            names = margin.variables(sample.column(i)).dims
+        for i, column in enumerate(self.columns(sample) if self.priors else ()):
+            margin = models[i]
+            names = margin.variables(column).dims
             priors = {name: prior for name, prior in self.priors.items() if name in names}
             models[i] = replace(margin, priors=priors | dict(margin.priors))
         return models
@@ -231,9 +295,9 @@ class JointModel(Model):
                 f"Column {name!r} shares no date with another series, so nothing tells how they "
                 "move together. Check that their dates are aligned."
             )
-        for i, margin in enumerate(self.margin_models(sample)):
-            margin.check(sample.column(i))
-            margin.check_priors(sample.column(i))
+        for margin, column in zip(self.margin_models(sample), self.columns(sample), strict=True):
+            margin.check(column)
+            margin.check_priors(column)
 
     def check_variance_exog(self, regressors: pd.DataFrame) -> None:
         for margin in self.given_margins():
@@ -255,12 +319,14 @@ class JointModel(Model):
 
     def data(self, sample: Observations) -> Data:
         groups: dict[str, Data] = {}
+        columns = self.columns(sample)
         for prefix, margin, series in self._groups(sample):
-            each = [margin.data(sample.column(i)) for i in series.flat]
+            each = [margin.data(columns[i]) for i in series.flat]
             stacked = {key: np.array([own[key] for own in each]) for key in margin.by_series}
             groups[prefix] = each[0] | stacked | {"model": margin, "series": series}
         order = np.argsort(np.hstack([group["series"] for group in groups.values()]))
-        return self.dependence_data(sample) | {"groups": groups, "order": order}
+        data = self.dependence_data(sample) | {"groups": groups, "order": order}
+        return data | {"lag_centre": sample.centre} if self._shifts_constants else data
 
     def define(self, prior: Declare, data: Data) -> Any:
         shared = self.define_shared(prior, data)
@@ -275,6 +341,8 @@ class JointModel(Model):
             groups.append(margin.define(replace(prior, chosen=margin.priors, **scope), own))
             columns.append(series if series.ndim else series[None])
         margins = MarginGroups(groups, columns, data["order"].astype("int64"))
+        if self._shifts_constants:
+            margins = _with_own_constants(margins, data["lag_centre"])
         dependence = self.define_dependence(prior, data, **shared)
         logp = partial(self.joint_logp, margins, dependence)
         return SimpleNamespace(logp=logp, measure_logp=margins.measure_logp)
@@ -300,7 +368,11 @@ class JointModel(Model):
         self, draws: Draws, sample: Observations
     ) -> Iterator[tuple[Model, Draws, Observations]]:
         """Each margin, with its draws as it would have them alone, and its series."""
+        if self._shifts_constants:
+            added = lagged.added_to_constants(draws["mu"], draws[lagged.NAME], sample.centre)
+            draws = draws | {"mu": draws["mu"] + added}
         variables = self.variables(sample)
+        columns = self.columns(sample)
         data = self.dependence_data(sample)
         values = variables.to_pymc(draws)
         shared = self.define_shared(given(draws), data)
@@ -314,7 +386,7 @@ class JointModel(Model):
             for p in variables.parameters:
                 for k in np.flatnonzero(np.ravel(p.series) == i):
                     own[p.name] = values[p.variable][:, k] if p.series.ndim else values[p.variable]
-            yield margin, own | self.shared_with(i, shared), sample.column(i)
+            yield margin, own | self.shared_with(i, shared), columns[i]
 
     def join(self, margins: list[Draws], dependence: Draws, sample: Observations) -> Draws:
         """Undo `split`. What is no parameter is stacked by series, and padded with NaN."""
@@ -327,6 +399,8 @@ class JointModel(Model):
         for name in dict.fromkeys(name for own in margins for name in own if name not in draws):
             parts = {i: own[name] for i, own in enumerate(margins) if name in own}
             draws[name] = _padded(parts, len(margins))
+        if self._shifts_constants:
+            draws["mu"] = lagged.from_constants(draws["mu"], draws[lagged.NAME], sample.centre)
         return draws
 
     def from_pymc(self, draws: Draws, values: Draws, sample: Observations) -> Draws:
@@ -356,6 +430,10 @@ class JointModel(Model):
         self.second_stage().check_values(draws, sample)
         for margin, own, column in self.split(draws, sample):
             margin.check_values(own, column)
+        if self.models_lags and (root := lagged.largest_root(draws[lagged.NAME]).max()) >= 1:
+            raise InputError(
+                f"lagged must have every eigenvalue below 1 in size, and has one of {root:.3g}."
+            )
 
     def read(self, params: Mapping[str, Any], sample: Observations) -> Draws:
         draws = super().read(params, sample)
@@ -418,7 +496,26 @@ class JointModel(Model):
 
     def problems(self, draws: Draws, sample: Observations) -> list[str]:
         parts = self._completed(draws, sample)
-        return [of_series(one, line) for m, own, one in parts for line in m.problems(own, one)]
+        lines = [of_series(one, line) for m, own, one in parts for line in m.problems(own, one)]
+        if self.models_lags:
+            effects = draws[lagged.NAME]
+            if lagged.largest_root(effects[thinned(len(effects), _DRAWS_FOR_ROOTS)]).max() >= 1:
+                lines.append(
+                    "Some draws of the lagged means are explosive. Check that the series are "
+                    "returns, and not levels."
+                )
+        return lines
+
+
+def _with_own_constants(margins: MarginGroups, centre: Floats) -> MarginGroups:
+    """The margins with the constants that `split` gives them under lagged means."""
+    mu = margins.side_by_side([group.mean.mu[None] for group in margins.groups])[0]
+    groups = []
+    for group in margins.groups:
+        effects = group.mean.coef[:, -centre.shape[0] :]
+        constants = group.mean.mu + lagged.added_to_constants(mu, effects, centre)
+        groups.append(replace(group, mean=group.mean._replace(mu=constants)))
+    return replace(margins, groups=groups)
 
 
 def of_series(column: Observations, line: str) -> str:

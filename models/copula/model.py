@@ -1,7 +1,7 @@
 """Any models of one series, joined by a copula."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
@@ -46,6 +46,8 @@ class Copula(JointModel):
         Lee and Long's model: the standardised returns are ``R^(1/2) V^(-1/2) shocks``, where the
         shocks have the margins' error laws, the copula, and the covariance V. That needs margins
         of the GARCH family, and `theta` then shapes only what correlation leaves open.
+    lagged_means
+        As for `DCC`. It needs margins of the GARCH family.
     priors
         PyMC distributions by parameter name, in place of those of `describe_priors`. One for a
         parameter of the margins holds for each margin that has no prior of its own for it.
@@ -69,6 +71,7 @@ class Copula(JointModel):
     family: str
     margins: Model | Sequence[Model] | Mapping[str, Model] = GARCH()  # noqa: RUF009 (it is frozen)
     dynamic: bool = False
+    lagged_means: bool = field(default=False, kw_only=True, metadata={"only_if_set": True})
 
     def __post_init__(self) -> None:
         check_choice("copula family", self.family, FAMILIES)
@@ -205,6 +208,9 @@ class Copula(JointModel):
             yield current.copula().equivalent_correlation()
 
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
+        return self.with_lags(self._unlagged(draws, sample, start), draws, sample, start)
+
+    def _unlagged(self, draws: Draws, sample: Observations, start: int) -> Simulator:
         if mgarch := self._mgarch:
             return mgarch.simulator(draws, self._parts(draws, sample), start)
         current = next(self._states(draws, sample, start))

@@ -45,6 +45,7 @@ class CorrelationModel(JointModel):
     margins: Margins = GARCH()  # noqa: RUF009 (it is frozen)
     errors: str = "t"
     own_tails: bool = field(default=False, kw_only=True, metadata={"only_if_set": True})
+    lagged_means: bool = field(default=False, kw_only=True, metadata={"only_if_set": True})
 
     margin_type = VarianceModel
 
@@ -181,7 +182,8 @@ class CorrelationModel(JointModel):
         parts = self._parts(draws, sample)
         errors = self._joint_errors(draws)
         state = self._state(draws, parts, start)
-        return self._driven(parts, start, partial(errors.simulate, state))
+        unlagged = self._driven(parts, start, partial(errors.simulate, state))
+        return self.with_lags(unlagged, draws, sample, start)
 
     def _driven(self, parts: list[_Part], start: int, to_z: Callable[..., Floats]) -> Simulator:
         """Simulate the margins from z, which ``to_z(draw, normals, rng)`` gives."""
@@ -249,7 +251,7 @@ class CCC(CorrelationModel):
 
     Parameters
     ----------
-    margins, errors, own_tails, priors
+    margins, errors, own_tails, lagged_means, priors
         As for `DCC`.
 
     References
@@ -286,6 +288,9 @@ class DCC(CorrelationModel):
         Whether each margin's mean and volatility are estimated under its own errors, in the first
         of two stages. Forecasts still follow the joint law, whose parameters are then named
         `joint_nu`, or `joint_shape` and `joint_skew`.
+    lagged_means
+        Whether the mean is ``mu + lagged @ (r[t-1] - mu)``, so that a series can follow another's
+        previous return, as when its market closes earlier. `lagged` is shrunk towards zero.
     asymmetric
         Whether joint falls raise the correlation by more, through `g`.
     generalized

@@ -97,7 +97,7 @@ class SwitchingDCC(CorrelationModel, _FirstOptions, RegimeModel):
 
     Parameters
     ----------
-    margins, own_tails, priors
+    margins, own_tails, lagged_means, priors
         As for `DCC`.
     regimes
         How many, from 1 to 4. One regime is `DCC`.
@@ -283,7 +283,8 @@ class SwitchingDCC(CorrelationModel, _FirstOptions, RegimeModel):
             simulate(weights[draw], q[draw], scales[draw], inside, shocks)
             return shocks
 
-        return self._driven(self._parts(draws, sample), start, standardised)
+        unlagged = self._driven(self._parts(draws, sample), start, standardised)
+        return self.with_lags(unlagged, draws, sample, start)
 
     def derived(self, draws: Draws, sample: Observations) -> Derived:
         derived = super().derived(draws, sample)

@@ -78,7 +78,8 @@ def run(model: JointModel, sample: Observations, settings: Settings) -> Posterio
     """Draw from the cut posterior of a joint model."""
     rng = np.random.default_rng(settings.seed)
     held = _shared_at_mode(model, sample)
-    margins = _sample_margins(model.margin_models(sample), held, sample, settings, rng)
+    columns = model.columns(sample)
+    margins = _sample_margins(model.margin_models(sample), held, columns, settings, rng)
     return _joined(model, sample, margins, settings, rng)
 
 
@@ -92,7 +93,7 @@ def run_beside(
     rng = np.random.default_rng(settings.seed)
     held = _shared_at_mode(model, sample)
     models = model.margin_models(sample)
-    columns = [sample.column(i) for i in range(2)]
+    columns = model.columns(sample)
     own = replace(settings, seed=int(rng.integers(2**62)))
     posteriors = first, _sample_margin(models[1], columns[1], held[1], own)
     parts = zip(models, columns, posteriors, strict=True)
@@ -206,11 +207,10 @@ def _sample_margin(
 def _sample_margins(
     margins: list[Model],
     held: list[Draws],
-    sample: Observations,
+    columns: list[Observations],
     settings: Settings,
     rng: np.random.Generator,
 ) -> list[_Margin]:
-    columns = [sample.column(i) for i in range(len(margins))]
     seeds = rng.integers(2**62, size=len(margins)).tolist()
     watch = _Watch()
     cores = settings.cores or available_cores()
