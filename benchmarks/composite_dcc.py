@@ -1,6 +1,6 @@
 """The composite DCC: its intervals, the false alarms of the note on pairs, and twenty US firms.
 
-python benchmarks/composite_dcc.py coverage [--samples 200]
+python benchmarks/composite_dcc.py coverage [--samples 100]
 python benchmarks/composite_dcc.py firms FOLDER
 
 `coverage` simulates standardised returns, so it judges the second stage alone. FOLDER holds
@@ -17,6 +17,7 @@ import pandas as pd
 import posterisk as pr
 from posterisk.inference.draws.posterior import Settings
 from posterisk.inference.samplers.density import Density
+from posterisk.inference.samplers.geometry import maximise
 from posterisk.inference.samplers.two_stage.sampler import _sample_dependence
 from posterisk.models.dcc.composite import Pairs
 from posterisk.models.observations import Observations
@@ -24,8 +25,7 @@ from posterisk.models.observations import Observations
 DAYS = 1500
 NU = 7
 WORLDS = [(3, 0.04, 0.93), (20, 0.04, 0.93), (20, 0.01, 0.97)]  # series, a and b
-CONSTANT_VARIANCE = {"omega": 1, "alpha": 0}
-MODEL = pr.DCC(pr.GARCH(1, 0, mean="zero"), composite=True)
+MODEL = pr.DCC(composite=True)
 FIRMS = {2: ["SP500", "FMCC"], 6: ["SP500", "FMCC", "JPM", "BAC", "C", "AIG"], 21: slice(None)}
 
 
@@ -46,31 +46,39 @@ def figures(draws, z):
     }
 
 
-def one_sample(series, a, b, seed):
-    """Whether each 90% interval holds the truth, and whether the pairs contradict the truth."""
+def true_draw(series, a, b):
     loadings = np.linspace(0.5, 0.85, series)
     correlation = np.where(np.eye(series), 1, np.outer(loadings, loadings))
     truth = {"a": a, "b": b, "nu": NU, "correlation": correlation}
-    z = pr.simulate(MODEL, CONSTANT_VARIANCE | truth, DAYS, seed).to_numpy()
+    return {name: np.array([value], float) for name, value in truth.items()}
+
+
+def one_sample(truth, seed):
+    """Whether each 90% interval holds the truth, and whether the pairs contradict the full mode."""
+    rng = np.random.default_rng(seed)
+    series = truth["correlation"].shape[1]
+    shocks = rng.standard_normal((series, 1, DAYS)) * np.sqrt((NU - 2) / rng.chisquare(NU, DAYS))
+    z = MODEL.dynamics.start(truth).simulate(0, shocks)[:, 0].T.copy()
+    sample = Observations.of(z)
     stage = MODEL.sampled_stage()
     data = stage.observing(z)
-    density = Density(stage, Observations.of(z), **data)
-    rng = np.random.default_rng(seed)
-    free = _sample_dependence(density, Settings(seed, draws=600, chains=1), rng, hasty=True)[1]
-    draws = stage.completed(density.constrain(free[0, ::3]), data, rng)
-    true = figures({name: np.array([x], float) for name, x in truth.items()}, z)
+    density = Density(stage, sample, **data)
+    free = _sample_dependence(density, Settings(seed, draws=400, chains=1), rng, hasty=True)[1]
+    draws = stage.completed(density.constrain(free[0, ::2]), data, rng)
+    true = figures(truth, z)
     row = {}
     for name, values in figures(draws, z).items():
         lower, upper = np.quantile(values, [0.05, 0.95])
         row[name] = lower <= true[name][0] <= upper
         row[f"z of {name}"] = (values.mean() - true[name][0]) / values.std()
-    pairs = Pairs(z, normal=False)
-    return row | {"weight": pairs.worth[0], "alarm": pairs.contradict(a, b)}
+    full = Density(MODEL.second_stage(), sample)
+    mode = full.constrain(maximise(full, full.centre)[1])
+    return row | {"note": Pairs(z, normal=False).contradict(float(mode["a"]), float(mode["b"]))}
 
 
 def coverage(samples):
     for world in WORLDS:
-        table = pd.DataFrame([one_sample(*world, seed) for seed in range(samples)])
+        table = pd.DataFrame([one_sample(true_draw(*world), seed) for seed in range(samples)])
         print("series, a and b:", world)
         print(table.astype(float).agg(["mean", "std"]).T.round(3), flush=True)
 
@@ -96,7 +104,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["coverage", "firms"])
     parser.add_argument("folder", type=Path, nargs="?")
-    parser.add_argument("--samples", type=int, default=200)
+    parser.add_argument("--samples", type=int, default=100)
     options = parser.parse_args()
     if options.study == "coverage":
         coverage(options.samples)

@@ -266,7 +266,9 @@ class JointModel(Model):
 
     def margin_models(self, sample: Observations) -> list[Model]:
         """The margin of each series. It takes this model's priors where it has none of its own."""
-        models = [self.adapted(margin) for margin in self._one_for_each(sample.names)]
+        given_models = self._one_for_each(sample.names)
+        adapted = {margin: self.adapted(margin) for margin in set(given_models)}
+        models = [adapted[margin] for margin in given_models]
         for i, column in enumerate(self.columns(sample) if self.priors else ()):
             margin = models[i]
             names = margin.variables(column).dims
