@@ -53,6 +53,11 @@ class Pairwise:
             raise InputError(
                 f"Pairwise takes the joint model of a pair, such as DCC(GJR()), not {self.model!r}."
             )
+        if self.model.models_lags:
+            raise InputError(
+                "Pairwise cannot have lagged_means, since it fits the system without the firms. "
+                "Fit the joint model itself, or use weekly returns."
+            )
         if isinstance(self._margins, tuple):
             raise InputError(
                 "Under Pairwise, give one margin for all series or a dict by name, and not a list."

@@ -5,7 +5,6 @@ from functools import cache, partial
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
 from ...data.errors import InputError
 from ...models._pymc.graphs import interpreted, unconstraining
@@ -80,7 +79,7 @@ def _two_stages(model: JointModel, sample: Observations, posterior: Posterior) -
         return stage_inputs(model, sample, posterior.flat)
 
     def margin(series: int) -> pm.Model:
-        whole = _as_sampled(model.margin_models(sample)[series], sample.column(series))
+        whole = _as_sampled(model.margin_models(sample)[series], model.columns(sample)[series])
         if series == 0 and posterior.draws.attrs.get(FIRST_MARGIN_ALONE):
             return whole
         held = {
@@ -89,14 +88,7 @@ def _two_stages(model: JointModel, sample: Observations, posterior: Posterior) -
         return pm.do(whole, held) if held else whole
 
     def dependence() -> pm.Model:
-        second = model.second_stage()
-        variables = second.variables(sample)
-        data = second.data(sample)
-        observed = pt.constant(model.observed(inputs()[1]))
-        with pm.Model(coords=variables.coords, model=None) as built:
-            values = second.add_variables(data, lambda p: variables.dims[p.name])
-            second.add_returns("innovations", observed, data, values)
-        return built
+        return model.sampled_stage().pymc_model(sample, inputs()[1])
 
     builders: dict[str, Callable[[], pm.Model]] = {
         name: partial(margin, series) for series, name in enumerate(sample.names)
