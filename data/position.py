@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
@@ -104,7 +105,7 @@ def fields_of(headers: Iterable[str]) -> dict[str, str]:
 
 def currency_code(text: object) -> str:
     """A currency in capitals. Mixed case is kept, as GBp is a hundredth of GBP."""
-    code = _text(text)
+    code = unicodedata.normalize("NFKC", _text(text)).rstrip(".")
     return code.upper() if code.islower() else code
 
 
@@ -192,7 +193,7 @@ def _is_blank(cell: object) -> bool:
 def _text(cell: object) -> str:
     if isinstance(cell, float) and cell.is_integer():  # a code such as 7203, in a column with gaps
         return str(int(cell))
-    return "" if _is_blank(cell) else str(cell).strip()
+    return "" if _is_blank(cell) else " ".join(str(cell).split())
 
 
 def _number(key: str, cell: object) -> float:

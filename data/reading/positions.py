@@ -171,7 +171,7 @@ def _position_rows(grid: Grid, top: int, columns: Mapping[str, int], options: Op
         texts = [cell for column, cell in enumerate(line) if cell and column not in numbers]
         if list(line) == header or filled[0].startswith("#"):
             continue
-        if _is_total(line[naming], texts):
+        if _is_total(line[naming], texts if line[naming] else filled):
             if line[naming].isupper() and row < last:
                 options.notes.append(f"Row {row + 1}, {line[naming]!r}, was left out as a total.")
         elif row > last and not re.fullmatch(r"\S*[^\s:]", line[naming]):
@@ -218,5 +218,7 @@ def _numbers(
 def _dates(grid: Grid, position: int, rows: Rows, options: Options) -> list[pd.Timestamp]:
     column = DateColumn.of(grid, position)
     for row in rows[~column.dated()[rows]][:1]:
-        raise InputError(f"Row {row + 1}: {grid.row(row)[position]!r} is no date.")
+        text = grid.row(row)[position]
+        fault = f"{text!r} is no date" if text else "It has no date"
+        raise InputError(f"Row {row + 1}: {fault}. Correct it, or remove it if it is no position.")
     return list(pd.DatetimeIndex(column.moments(rows, options)))

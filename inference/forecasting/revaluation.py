@@ -36,8 +36,7 @@ from ...models.predictive.base import (
 )
 from ...models.predictive.historical import Historical
 from ...models.predictive.pairwise import PairwiseLaw
-from ...models.predictive.pinned import Pinned
-from ...models.predictive.pooled import PooledJoint
+from ...models.predictive.zeros import JointWithZeros
 from ..figures.estimate import written
 from . import doubts
 from .simulation import MOST_NUMBERS, default_size
@@ -87,7 +86,7 @@ class Spread(NamedTuple):
     def of(cls, law: Law | JointLaw) -> "Spread":
         """Read it off a few paths."""
         few = law.take(thinned(law.size, _PILOT_DRAWS))
-        count = _own_paths(few) or _PILOT_PATHS // few.size
+        count = min(_own_paths(few) or _PILOT_PATHS, _PILOT_PATHS // few.size)
         returns = _simulate(few, count, np.random.default_rng(0))
         low, centre, high = np.quantile(np.concatenate(returns), [0.025, 0.5, 0.975], axis=0)
         return cls(centre, (high - low) / (2 * ndtri(0.975)))
@@ -130,22 +129,19 @@ class Revaluation:
         """Choose the draws and the number of paths. Neither depends on the book."""
         series = len(valuation.names)
         own = _own_paths(law)
-        kept = thinned(law.size, terms.draws or (law.size if own else simulated_draws(series)))
-        if len(kept) < law.size:
-            law = law.take(kept)
+        draws = terms.draws or (law.size if own else simulated_draws(series))
+        if isinstance(law, JointLaw) and terms.draws and _has_exact_sums(law):
+            draws = min(draws, _moving(law).for_portfolio(np.ones(series)).size)
+        if draws < law.size:
+            law = law.take(thinned(law.size, draws))
+        usual = default_size(series, law.size)[1] // (2 if _has_exact_sums(law) else 1)
+        room = min(_USUAL_OF_ONE_DRAW, _USUAL_NUMBERS // law.size) // series
+        paths = terms.paths or min(own or usual, max(room, _FEWEST_PATHS))
         if own:
-            paths = min(own, terms.paths or own) if isinstance(law, JointLaw) else own
-        elif terms.paths:
-            paths = terms.paths
-            most = min(_MOST_OF_ONE_DRAW // series, MOST_NUMBERS // (2 * law.size))
-            if paths > most:
-                raise InputError(
-                    f"paths may be {most:,} at most here: more would not fit in memory."
-                )
-        else:
-            usual = default_size(series, law.size)[1] // (2 if _has_exact_sums(law) else 1)
-            room = min(_USUAL_OF_ONE_DRAW, _USUAL_NUMBERS // law.size) // series
-            paths = max(min(usual, room), _FEWEST_PATHS)
+            paths = min(own, paths) if isinstance(law, JointLaw) else own
+        most = min(_MOST_OF_ONE_DRAW // series, MOST_NUMBERS // (2 * law.size))
+        if paths > max(most, own, _FEWEST_PATHS):
+            raise InputError(f"paths may be {most:,} at most here: more would not fit in memory.")
         return cls(law, valuation, Spread.of(law), paths, terms)
 
     def part(self, members: Sequence[int], fewest_paths: int) -> "Revaluation":
@@ -177,8 +173,10 @@ class Revaluation:
 
     @cached_property
     def direction(self) -> Floats | None:
-        """The weights of the book's linear part, if the paths are matched to its exact law."""
-        if isinstance(self.law, Law) or not _has_exact_sums(self.law):
+        """The weights of the book's linear part, if the law knows it better than our paths do."""
+        if isinstance(self.law, Law):
+            return None
+        if not _has_exact_sums(self.law) and self.law.own_paths <= self.paths:
             return None
         weights = self.exposures @ self.valuation.sizes
         return weights / np.abs(weights).sum() if weights.any() else None
@@ -201,18 +199,24 @@ class Revaluation:
     def scenarios(self) -> Iterator[tuple[Integers, Floats]]:
         """A few draws at a time, with their returns by draw, path and series. No gain is capped."""
         step = max(1, _BLOCK_NUMBERS // (self.paths * len(self.valuation.names)))
-        targets = None
-        if isinstance(self.law, JointLaw) and self.direction is not None:
-            targets = _strata(self.law.portfolio(self.direction), self.paths)
         for first in range(0, self.law.size, step):
             stop_if_cancelled()
             draws = np.arange(first, min(first + step, self.law.size))
             law = self.law if len(draws) == self.law.size else self.law.take(draws)
-            returns = _simulate(law, self.paths, np.random.default_rng([self.terms.seed, first]))
-            if targets is not None and self.direction is not None:
-                for paths, target in zip(returns, targets[draws], strict=True):
-                    _match(paths, self.direction, target)
+            rng = np.random.default_rng([self.terms.seed, first])
+            returns = _simulate(law if isinstance(law, Law) else _moving(law), self.paths, rng)
+            if self.direction is not None:
+                for paths, targets in zip(returns, self._targets[draws], strict=True):
+                    _match(paths, self.direction, targets)
+            if isinstance(law, JointWithZeros):
+                returns = law.standstills.impose(returns, rng)
             yield draws, returns
+
+    @cached_property
+    def _targets(self) -> Floats:
+        assert isinstance(self.law, JointLaw)
+        assert self.direction is not None
+        return _strata(_moving(self.law).portfolio(self.direction), self.paths)
 
     def per_unit(self, returns: Floats) -> Floats:
         """The profit by path and position for a size of 1, with the gains capped."""
@@ -282,15 +286,17 @@ def _own_paths(law: Law | JointLaw) -> int:
     return law.returns.shape[1] if isinstance(law, Simulated) else 0
 
 
+def _moving(law: JointLaw) -> JointLaw:
+    """The law before any prices are made to stand still."""
+    return law.moving if isinstance(law, JointWithZeros) else law
+
+
 def _has_exact_sums(law: Law | JointLaw) -> bool:
-    """Whether the law of a weighted sum needs no simulation."""
+    """Whether the law of a weighted sum needs no simulation, but for prices that stand still."""
     if isinstance(law, Law):
         return True
-    if isinstance(law, Pinned):
-        return _has_exact_sums(law.rest)
-    if isinstance(law, PooledJoint):
-        return all(map(_has_exact_sums, law.parts))
-    return law.closed_form and law.without_zeros() is law
+    moving = _moving(law)
+    return moving.exact_sums and moving.without_zeros() is moving
 
 
 def _simulate(law: Law | JointLaw, count: int, rng: np.random.Generator) -> Floats:

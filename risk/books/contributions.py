@@ -11,7 +11,7 @@ known, and serve as control variates.
 from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from ...inference.forecasting.revaluation import Revaluation
 from ...models.arrays import Floats, Integers
 from ...models.predictive.base import JointLaw
 from ..tail import check_forecast
+from .factors import by_factor
 from .measures import Measure, MeasureName
 
 _STRATA_IN_TAIL = 25  # of a position on one series, whose paths are its quantiles
@@ -141,6 +142,26 @@ class Contributions(Estimate):
         return table
 
 
+@overload
+def contributions(  # type: ignore[overload-overlap]
+    forecast: Forecast,
+    book: "Positions | None" = ...,
+    measure: MeasureName = ...,
+    *,
+    by: Literal["factor"],
+    units: Units | None = ...,
+    alpha: float | None = ...,
+) -> Estimate: ...
+@overload
+def contributions(
+    forecast: Forecast,
+    book: "Positions | None" = ...,
+    measure: MeasureName = ...,
+    by: str | None = ...,
+    units: Units | None = ...,
+    *,
+    alpha: float | None = ...,
+) -> Contributions: ...
 def contributions(
     forecast: Forecast,
     book: "Positions | None" = None,
@@ -149,7 +170,7 @@ def contributions(
     units: Units | None = None,
     *,
     alpha: float | None = None,
-) -> Contributions:
+) -> Estimate:
     """Split a book's ES or VaR among its positions, or among the groups of a label.
 
     A part is the position's expected profit given that the book's is at or below its VaR (for the
@@ -163,7 +184,9 @@ def contributions(
     measure, alpha
         "es", by default at 0.025; or "var", by default at 0.01.
     by
-        A column of labels, such as "desk" or "currency".
+        A column of labels, such as "desk" or "currency". Or "factor", for one period of a
+        `FactorModel`, which gives a plain `Estimate`. It splits the figure of the book's linear
+        part among the factors and the "residual", and calls the rest "nonlinear".
 
     Returns
     -------
@@ -187,12 +210,14 @@ def contributions(
     profit = forecast if book is None else forecast.revalue(book, units)
     if profit.revalued is None:
         raise InputError("contributions needs a book, or the forecast that revalue() made of one.")
-    if by is not None:
-        profit.revalued.book.labelled(by)  # to refuse an unknown label before the work
     revaluation = profit.revalued.revaluation
     if profit.law.size != revaluation.law.size:
         raise InputError("Thin the market's forecast before revalue(), or give that draws=.")
     total = chosen.estimate(profit)
+    if by == "factor" and by not in profit.revalued.book.labels:
+        return by_factor(revaluation, chosen, total)
+    if by is not None:
+        profit.revalued.book.labelled(by)  # to refuse an unknown label before the work
     value, draws = _per_unit(revaluation, chosen, total)
     return Contributions._of(_Split(profit.revalued, chosen, total, value, draws), by)
 
@@ -224,7 +249,8 @@ def _per_unit(revaluation: Revaluation, measure: Measure, total: Estimate) -> tu
     """What a unit of each position contributes under the predictive law, and under each draw."""
     law = revaluation.law
     sizes = revaluation.valuation.sizes
-    direction = revaluation.direction
+    exact = isinstance(law, JointLaw) and law.exact_sums and law.without_zeros() is law
+    direction = revaluation.direction if exact else None
     bands = _bands(revaluation.profit().returns, measure)
     sums = np.empty((2, law.size, len(sizes)))
     slopes = np.zeros((law.size, len(sizes)))

@@ -179,7 +179,7 @@ def test_a_book_survives_its_table_its_text_and_pickling(tmp_path):
 
 def test_positions_by_date(tmp_path):
     wide = pd.DataFrame({"JPM": [1.0, 2.0]}, pd.to_datetime(["2024-03-01", "2024-03-15"]))
-    from_file = read(tmp_path, "date,series,amount\n01/03/2024,JPM,1\n15/03/2024,JPM,2\n")
+    from_file = read(tmp_path, "date,series,amount\n01/03/2024,JPM,1\n15/03/2024,JPM,2\nTotal,,3\n")
     for book in (pr.Book(wide), from_file, pr.Book.from_json(from_file.to_json())):
         assert list(book.dates) == list(wide.index)
         assert book.on("2024-03-14").table["amount"].item() == 1

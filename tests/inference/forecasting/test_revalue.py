@@ -9,6 +9,8 @@ import posterisk as pr
 from posterisk.models.predictive.base import SimulatedJoint
 from posterisk.models.predictive.historical import Historical
 from posterisk.models.predictive.normal_mixture import NormalMixture
+from posterisk.models.predictive.zeros import JointWithZeros
+from posterisk.models.standstills import Standstills
 
 NAMES = ["A", "B", "EURUSD"]
 COVARIANCE = np.array([[4, 3, -0.4], [3, 9, 0.3], [-0.4, 0.3, 1]]) / 100
@@ -113,6 +115,22 @@ def test_own_paths_are_revalued_one_by_one():
     np.testing.assert_allclose(profit.law.returns, np.sort(np.expm1(paths) @ [5, -2, 0]))
     alone = forecast.series("A").revalue({"A": 5.0}, "decimal", log=False)
     np.testing.assert_allclose(alone.law.returns, np.sort(5 * paths[..., 0]))
+
+
+def test_a_few_of_the_own_paths_are_matched_to_all():
+    paths = np.random.default_rng(0).standard_t(5, (2, 40_000, 3))
+    forecast = pr.Forecast(SimulatedJoint(paths), NAMES)
+    found = pr.expected_shortfall(forecast.revalue(lambda r: r["A"] - r["B"], paths=1000))
+    whole = pr.expected_shortfall(forecast, weights=[1, -1, 0])
+    # Unmatched, 25 paths in the tail would have a standard error of 7%.
+    np.testing.assert_allclose(found.draws, whole.draws, rtol=0.01)
+
+
+def test_prices_that_stand_still():
+    law = JointWithZeros(WIDE.law, Standstills.independent(np.array([[0.5, 0, 0]])))
+    profit = pr.Forecast(law, NAMES).revalue({"A": 1}, "decimal", paths=100_000)
+    exact = np.expm1(stats.norm.ppf(0.05 / 0.5, 0.01, 0.2))
+    assert pr.value_at_risk(profit, 0.05).value == pytest.approx(exact, rel=0.02)  # 4 errors
 
 
 def test_a_historical_simulation_uses_each_day_of_the_series_held():

@@ -6,6 +6,9 @@ import pytest
 from scipy import stats
 
 import posterisk as pr
+from posterisk.models.errors.laws import Errors
+from posterisk.models.factor.law import FactorLaw
+from posterisk.models.factor.tables import ErrorTables
 from posterisk.models.predictive.base import SimulatedJoint
 from posterisk.models.predictive.normal_mixture import NormalMixture
 
@@ -118,3 +121,25 @@ def test_a_change_is_split_by_the_mean_of_the_two_orders():
     assert pr.explain_change(profit(then, held), profit(now, held)).value["positions"] == 0
     with pytest.raises(pr.InputError, match="before must be the result of"):
         pr.explain_change(FORECAST, FORECAST)
+
+
+def factor_forecast():
+    errors = ErrorTables([Errors("normal")] * 4, 1)
+    loadings = np.array([[[1.0], [0.5], [-0.3]]])
+    scales = np.full((1, 1), 0.05), np.full((1, 3), 0.02)
+    return pr.Forecast(
+        FactorLaw(np.zeros((1, 3)), loadings, *scales, np.zeros(1), errors, ("market",)), NAMES
+    )
+
+
+@pytest.mark.parametrize(("measure", "factor"), [("es", -2.3378), ("var", -2.3263)])
+def test_by_factor_under_a_normal_law(measure, factor):
+    forecast = factor_forecast()
+    parts = pr.contributions(forecast.revalue(LINEAR, paths=5000), measure=measure, by="factor")
+    variances = np.array([(0.05 * WEIGHTS @ [1, 0.5, -0.3]) ** 2, 0.02**2 * WEIGHTS @ WEIGHTS, 0])
+    assert list(parts.value.index) == ["market", "residual", "nonlinear"]
+    expected = factor * variances / np.sqrt(variances.sum())
+    np.testing.assert_allclose(parts.value, expected, atol=2e-4)
+    np.testing.assert_allclose(parts.draws[0, 0], expected, atol=2e-4)
+    with pytest.raises(pr.InputError, match="has no factors"):
+        pr.contributions(FORECAST.revalue(LINEAR, paths=200), by="factor")
