@@ -151,11 +151,8 @@ def _pairs(model: Pairwise, sample: Observations, settings: Settings, rules: Rul
     pair = _of_series(model.model, sample.names, sample.names)
     model = replace(model, model=cast(JointModel, pair))
     past = sample.head(sample.fitted)
-    regressors = past.given_regressors
     with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
-        usable, firms, refused = model.checked_sample(
-            past.given, regressors.get("exog"), rules, regressors.get("variance_exog")
-        )
+        usable, firms, refused = model.checked_firms(replace(past.inputs, rules=rules))
     checked = of_columns(past, usable.names), firms, refused
     fit = fit_pairs(model, checked, settings, fit_sample, Execution(settings.cores))
     return replace(fit, sample=of_columns(sample, fit.sample.names))
@@ -202,11 +199,8 @@ class Panel:
         refit_every: int,
         expanding: bool,
         fit_options: Mapping[str, Any] | None,
-        **old: Any,
     ) -> "Panel":
         """Check the arguments that a systemic backtest and `rolling` share."""
-        if old:
-            inputs = Inputs(inputs, **old)
         table = as_table(inputs.returns)
         exog = inputs.exog
         rules = inputs.rules
@@ -230,7 +224,7 @@ class Panel:
         usable_inputs = replace(inputs, returns=table.loc[:, usable], exog=exog, realized=realized)
         checked = Observations.of(usable_inputs)
         sample = replace(checked, returns=table.loc[checked.returns.index])
-        check_realized(model.model if isinstance(model, Pairwise) else model, sample)
+        check_realized(model, sample)
         if isinstance(model, Model):
             model = model.for_sample(sample)
         window = checked_window(window, sample.days)

@@ -4,13 +4,20 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from scipy.stats import linregress
 
 from .errors import InputError
 from .guards import OTHER_UNITS, doubt
 from .validation import MIN_OBSERVATIONS, as_table, format_date, is_labelled
 
-# In standard errors: by how much the measure of a neighbouring day must fit the returns better.
-_CLEARLY_BETTER = 3
+_FEWEST_DAYS = 100  # to judge a measure by
+_STANDARD_ERRORS = 3  # by which a fault must show
+# A sound measure's rank correlation with the size of the day's return lies between these two.
+_LEAST_CORRELATION = 0.15
+_AS_THE_RETURN = 0.97
+_MONTH = 20
+# The log of a month's variance rises with that of its measure at a slope of 1; of a volatility, 2.
+_STEEPEST = 1.4
 
 
 def as_measures(realized: object, returns: pd.DataFrame) -> pd.DataFrame:
@@ -73,27 +80,48 @@ def usable_measures(measures: pd.DataFrame, returns: pd.DataFrame) -> pd.DataFra
     return measures.loc[:, usable]
 
 
-def warn_of_shifted_measures(measures: pd.DataFrame, returns: pd.DataFrame) -> None:
-    """Warn of a measure that goes with the returns of the day before its date, or the day after."""
+def warn_of_measures(measures: pd.DataFrame, returns: pd.DataFrame) -> None:
+    """Warn of a measure that would mislead a model, by how it goes with its series' returns."""
     for name in measures:
-        sizes = returns[name].abs().rank()
-        ranks = measures[name].where(measures[name] > 0).rank()
-        # Changes from day to day, which the slow level of the volatility does not enter.
-        changes = pd.DataFrame({lag: sizes.diff().shift(lag) for lag in (0, 1, -1)})
-        both = changes.assign(measure=ranks.diff()).dropna()
-        if len(both) < MIN_OBSERVATIONS or (both.nunique() < 2).any():
+        days = pd.DataFrame({"measure": measures[name], "size": returns[name].abs()})
+        days = days[days["measure"] > 0].dropna()
+        if len(days) < _FEWEST_DAYS or (days.nunique() < MIN_OBSERVATIONS).any():
             continue
-        fits = both.corr()["measure"].drop("measure")
-        if fits.max() - max(fits[0], 0) > _CLEARLY_BETTER * np.sqrt(2 / len(both)):
-            effect = {
-                1: "the day before its date. Do not lag it: the model does that.",
-                -1: "the day after its date, so each forecast would see its own day.",
-            }
-            doubt(
-                "dates",
-                f"The realised measure of {name!r} goes with the return of {effect[fits.idxmax()]} "
-                "Date it by the day on which it was observed.",
-            )
+        if fault := _wrong_dates(days):
+            doubt("dates", f"The realised measure of {name!r} {fault}")
+        elif fault := _wrong_kind(days):
+            doubt("prices", f"The realised measure of {name!r} {fault}")
+
+
+def _wrong_dates(days: pd.DataFrame) -> str:
+    """Say so if the measure goes with the return of the day before its date, or the day after."""
+    changes = days.rank().diff()  # which the slow level of the volatility does not enter
+    fits = {lag: changes["measure"].corr(changes["size"].shift(lag)) for lag in (0, 1, -1)}
+    needed = max(2 * fits[0], 0) + _STANDARD_ERRORS * np.sqrt(2 / len(days))
+    cure = "Date it by the day on which it was observed."
+    if fits[1] > needed:
+        return f"goes with the return of the day before, as if it had been lagged. {cure}"
+    if fits[-1] > needed:
+        return f"goes with the next day's return, so each forecast would see its own day. {cure}"
+    return ""
+
+
+def _wrong_kind(days: pd.DataFrame) -> str:
+    """Say so if the measure is not in proportion to the variance, or adds nothing to the return."""
+    same_day = days.corr("spearman").iat[0, 1]
+    if same_day > _AS_THE_RETURN:
+        return (
+            "only repeats the size of the day's return, which biases a model of both. Leave it out."
+        )
+    if same_day < _LEAST_CORRELATION - _STANDARD_ERRORS / 2 / np.sqrt(len(days)):
+        return "hardly moves with the size of its returns. Is it stale, or of another series?"
+    months = np.arange(len(days)) // _MONTH
+    means = days.groupby(months).mean().iloc[:-1]
+    logs = np.log(means[means["size"] > 0])
+    found = linregress(logs["measure"], 2 * logs["size"]) if len(logs) > 2 else None
+    if found and found.slope - _STANDARD_ERRORS * found.stderr > _STEEPEST:
+        return "moves only as much as a volatility does. If it is one, square it."
+    return ""
 
 
 def check_measures_continue(fitted: pd.DataFrame, new: pd.DataFrame) -> None:

@@ -17,6 +17,9 @@ Method = Literal["garman_klass", "parkinson"]
 _ROUNDING = 1e-3  # by this share, a close may lie outside a bar that has no range at all
 _SAME_PRICE = 1e-5  # adjusted prices are rounded one by one
 _MOST_NAMED = 3
+_BARE_RUN = (
+    3  # so many bars in a row without a wick are a vendor's filling, or a trade or two a day
+)
 
 
 def realized_variance(
@@ -50,6 +53,8 @@ def realized_variance(
     DataFrame or Series
         By the date on which it was observed, as ``realized=`` takes it, in squared decimal returns.
         One unnamed series gives a Series. A day without a range is 0, and one without a bar NaN.
+        So is the third bar in a row, and each further one, whose high and low are only its open
+        and close.
 
     Warns
     -----
@@ -160,7 +165,16 @@ def _from_range(bars: pd.DataFrame, method: Method) -> tuple[pd.Series, pd.Index
         repeats = (bars["open"] - close.ffill().shift()).abs() < _SAME_PRICE
         opens = bars["open"].where(bars["open"].between(bars["low"], bars["high"]) & ~repeats)
         measure = (squared_range / 2 - (2 * np.log(2) - 1) * (close - opens) ** 2).fillna(measure)
-    return measure, bars.index[inconsistent]
+    return measure.mask(_lack_wicks(bars) & (measure > 0)), bars.index[inconsistent]
+
+
+def _lack_wicks(bars: pd.DataFrame) -> pd.Series:
+    """Whether a bar and those just before it reach no further than their opens and closes."""
+    ends = pd.concat([bars["open"].fillna(bars["close"].shift()), bars["close"]], axis=1)
+    above = bars["high"] - ends.max(axis=1, skipna=False)
+    below = ends.min(axis=1, skipna=False) - bars["low"]
+    bare = (above < _SAME_PRICE) & (below < _SAME_PRICE)
+    return bare.rolling(_BARE_RUN).sum() == _BARE_RUN
 
 
 def _summed_squares(bars: pd.DataFrame, every: str | None) -> pd.Series:

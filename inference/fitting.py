@@ -13,7 +13,7 @@ from ..data.errors import InputError
 from ..data.validation import as_table, check_choice, check_count, format_date, is_labelled
 from ..models import atom
 from ..models._garbage import fewer_collections
-from ..models.base import Model
+from ..models.base import Model, check_realized
 from ..models.ensemble import Ensemble
 from ..models.factor.model import FactorModel
 from ..models.observations import Inputs, Observations
@@ -167,7 +167,8 @@ def fit(  # type: ignore[misc]
     inputs = Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening))
     if isinstance(model, Pairwise):
         _check_pairwise_options(stages, log_likelihood)
-        checked = model.checked_sample(returns, exog, Rules(zeros, reopening), variance_exog)
+        checked = model.checked_firms(inputs)
+        check_realized(model, checked[0])
         checked[0].warn()
         warn_of_dates_and_units(returns, checked[0])
         with bar:
@@ -316,7 +317,8 @@ def fix(  # type: ignore[misc]
     """
     inputs = Inputs(returns, exog, variance_exog, realized, Rules(zeros, reopening))
     if isinstance(model, Pairwise):
-        checked = model.checked_sample(returns, exog, Rules(zeros, reopening), variance_exog)
+        checked = model.checked_firms(inputs)
+        check_realized(model, checked[0])
         checked[0].warn()
         warn_of_dates_and_units(returns, checked[0])
         return warn_of_pairs(fix_pairs(model, checked, params, _fix_sample))

@@ -1,5 +1,6 @@
 """What every model provides, and what follows from it."""
 
+import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from ..data.errors import InputError
+from ..data.errors import DataWarning, InputError
 from ..data.guards import CLAIMS, trust
 from ..data.validation import as_table
 from . import atom
@@ -383,6 +384,9 @@ def check_realized(model: TakesMeasures, sample: Observations) -> None:
             "its own or as a margin, or Ensemble()."
         )
     settled = model.for_sample(sample) if isinstance(model, Model) else model
+    if sample.measured and not settled.uses_realized:
+        message = f"The realised measures are left out: for these series, {model} is {settled}."
+        warnings.warn(message, DataWarning, stacklevel=4)
     if settled.uses_realized and not sample.measured:
         raise InputError(
             f"{model} needs a realised measure. Pass realized=, which realized_variance makes from "

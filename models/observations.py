@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..data.errors import InputError
 from ..data.guards import check_same_units, doubt
-from ..data.measures import as_measures, usable_measures, warn_of_shifted_measures
+from ..data.measures import as_measures, usable_measures, warn_of_measures
 from ..data.suspects import check_prices
 from ..data.validation import as_regressors, as_returns, as_table, format_date
 from .arrays import Floats
@@ -80,11 +80,9 @@ class Observations:
     lags_modelled: bool = field(default=False, kw_only=True)
 
     @classmethod
-    def of(
-        cls, inputs: Inputs | object, exog: Any = None, variance_exog: Any = None
-    ) -> "Observations":
+    def of(cls, inputs: Inputs | object) -> "Observations":
         """Check a user's inputs, or returns alone. Halts and zeros are left to `treated`."""
-        inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs, exog, variance_exog)
+        inputs = Inputs.of(inputs)
         given = as_table(inputs.returns)
         frame = as_returns(given)
         check_same_units(frame)
@@ -196,7 +194,7 @@ class Observations:
     def warn_of_prices_and_clocks(self) -> None:
         """The warnings that do not depend on how halts and zeros are treated."""
         check_prices(self.traded)
-        warn_of_shifted_measures(self.realized[self.measured], self.traded)
+        warn_of_measures(self.realized[self.measured], self.traded)
         # Regressors may already allow for a clock. The checks of a fit tell, by its residuals.
         remarks = [] if self.exog.shape[1] or self.lags_modelled else lag_remarks(self.returns)
         remarks += [] if self.variance_exog.shape[1] else first_bar_remarks(self.returns)

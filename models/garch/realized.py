@@ -14,6 +14,7 @@ from .recursion import Coefficients, State
 # A wild return, or a wrong high or low, moves the variance only as one of these sizes would.
 _LARGEST_ERROR = 4.0
 _LARGEST_SURPRISE = 2.5  # a measure twelve times, or a twelfth of, what was expected
+_CORNER = 0.2  # within this, |z| is a parabola: a kink for each day would slow the samplers
 
 
 class RealizedGARCH(VarianceModel):
@@ -27,9 +28,9 @@ class RealizedGARCH(VarianceModel):
         log s²[t] = q[t] + beta * (log s² - q) + (1 - share) * news
 
     `xi` takes up the units of the measure, and the night that it leaves out. z is held within ±4,
-    and in the news u within ±2.5. A day whose measure is missing or zero has no surprise. Over a
-    horizon the measure is simulated with the returns. The options are those of `GARCH`, with `p`
-    and `q` at 1.
+    the corner of |z| is rounded within ±0.2, and in the news u is held within ±2.5. A day whose
+    measure is missing or zero has no surprise. Over a horizon the measure is simulated with the
+    returns. The options are those of `GARCH`, with `p` and `q` at 1.
 
     References
     ----------
@@ -40,7 +41,8 @@ class RealizedGARCH(VarianceModel):
     Examples
     --------
     >>> returns = pr.load_dataset("markets")["SP500"]
-    >>> pr.RealizedGARCH().describe_priors(returns, realized=returns**2)["gamma"]
+    >>> stand_in = (returns**2).ewm(alpha=0.7).mean()  # the example data have no bars
+    >>> pr.RealizedGARCH().describe_priors(returns, realized=stand_in)["gamma"]
     'HalfNormal(0.4)'
     """
 
@@ -90,7 +92,8 @@ def _error_and_size(
     """z, and |z| - E|z|."""
     z = pt.clip(shock * pt.exp(-0.5 * log_variance), -_LARGEST_ERROR, _LARGEST_ERROR)
     below, above = p.half_moments(1)
-    return z, abs(z) - (below + above)
+    size = pt.switch(abs(z) < _CORNER, (z**2 / _CORNER + _CORNER) / 2, abs(z))
+    return z, size - (below + above)
 
 
 class RealizedGJR(VarianceModel):
