@@ -137,14 +137,24 @@ class Firms:
 
         return simulation_notes(self.forecast, tails, draws.mean(axis=0), draws, error)
 
-    def estimate(self, name: str, draws: Floats, *notes: str, is_return: bool = True) -> Estimate:
-        """Make an `Estimate` from figures by draw, or by draw and trading institution."""
-        each = draws.ndim == 2
+    def estimate(
+        self,
+        name: str,
+        draws: Floats,
+        *notes: str,
+        is_return: bool = True,
+        groups: list[str] | None = None,
+    ) -> Estimate:
+        """Make an `Estimate` from figures by draw, and perhaps by trading institution or group."""
+        labels = {"group": groups} if groups else None
+        if draws.ndim == 2 and not groups:
+            labels = {"series": self.names}
+            draws = self.pad_absent(draws)
         return Estimate.from_draws(
             name,
-            self.pad_absent(draws) if each else draws,
+            draws,
             self.forecast.provenance,
-            {"series": self.names} if each else None,
+            labels,
             notes=self.notes + notes,
             rises_with_risk=not is_return,
             volatility=self.forecast.period_volatility() if is_return else None,

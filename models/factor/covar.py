@@ -23,7 +23,7 @@ _POINTS_IN_ALL = 2**16
 _FEWEST_POINTS = 512
 _FEW_FACTORS = 2  # beyond which, as for groups of several, there are four times as many points
 _OWN_POINTS = 8192
-_ENOUGH = 40  # effective points beyond the quantile
+_ENOUGH = 20  # effective points beyond the quantile
 _FEWEST = 5
 _MOST_REDONE = 20_000  # draws × groups
 _WEIGHTS_AT_ONCE = 2_000_000
@@ -48,10 +48,13 @@ def quantiles_given(
         rows = np.flatnonzero(few[:, g])
         group = np.flatnonzero(belongs[g])
         part = terms.select([*group, len(members)]).take(rows)
-        found[:, rows, g] = _on_own_points(part, ends[:, rows][..., group], condition.alpha)
+        own = _on_own_points(part, ends[:, rows][..., group], condition.alpha)
+        found[:, rows, g] = np.where(own[1] > found[1, rows, g], own, found[:, rows, g])
+    # One large weight leaves a draw few effective points, so the tenth percentile is judged.
+    effective = np.quantile(found[1], 0.1, axis=0).min() if found[1].all() else 0
     with own_simulation("a larger alpha or a smaller group"):
-        require_paths(found[1].min(), _FEWEST, _OWN_POINTS, "lie beyond the quantile", "")
-    count_tail(found[1].min())
+        require_paths(effective, _FEWEST, _OWN_POINTS, "lie beyond the quantile", "")
+    count_tail(effective)
     return found[0]
 
 
@@ -132,6 +135,7 @@ def _log_chances(terms: Terms, ends: Floats, factors: Floats, roots: Floats) -> 
 def _on_shared_points(terms: Terms, belongs: Floats, ends: Floats, condition: Condition) -> Floats:
     several = bool(belongs.sum(axis=1).max() > 1)
     fewest = _FEWEST_POINTS * (4 if several or terms.factors > _FEW_FACTORS else 1)
+    fewest *= 2 if condition.alpha < 0.05 else 1
     count = max(fewest, _POINTS_IN_ALL >> (terms.size - 1).bit_length())
     uniforms = even_uniforms(np.random.default_rng(0), terms.factors + 2, count)
     means, spreads = _lean(condition, several)[:, : terms.factors + 2, None]

@@ -3,6 +3,9 @@
 Given the factors and the shock the series are independent. So a density, a scenario and a rare
 event are each an integral over those few variables, however many series there are. It is taken by
 importance sampling, from a heavy-tailed law that is centred on the integrand's peak.
+
+Under heavy tails a large move is most often the work of one term: the series' own news, or a crash
+of one factor. Each explanation is a peak, so a scenario's proposal is a mixture of several.
 """
 
 from collections.abc import Iterator
@@ -10,7 +13,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_expit, logit, logsumexp, softmax
+from scipy.special import logit, logsumexp, softmax
 
 from ...data.errors import InputError
 from ..arrays import Floats, Integers
@@ -18,10 +21,15 @@ from ..errors.laws import Errors
 from ..predictive.paths import even_uniforms
 from .terms import Terms
 
-_CLIMBS = 6
+_STARTS = 4
+_SOFT = 0.01  # the least stiffness of a term
+_WIDER = 1.15  # the proposal against the curvature, which reweighted least squares overstates
+_CLIMBS = 7
 _DIFFERENCE = 1e-3
 _ROUNDS = 2
-_PILOT_POINTS = 1024
+_LEVELLED = 24
+_STRETCH = 1.35  # a little more than the inverse of the mean distance of `_spread` from zero
+_PILOT_POINTS = 512
 _LEAST_CHANCE = 1e-300
 
 
@@ -41,21 +49,36 @@ class Points(NamedTuple):
         return logsumexp(self.log_weights, axis=1) - np.log(self.log_weights.shape[1])
 
 
-def _spread(uniforms: Floats) -> tuple[Floats, Floats]:
-    """Points of a law like the standard normal but with power tails, and their log density."""
-    odds = logit(uniforms)
-    log_density = log_expit(odds) + log_expit(-odds) - np.log(np.cosh(odds / 4) / 2)
-    return 2 * np.sinh(odds / 4), log_density.sum(axis=-2)
+def levelled(log_weights: Floats, count: int) -> Floats:
+    """Cut the largest few weights of each draw to the same size, so that no one point decides."""
+    log_weights = np.maximum(log_weights, -1e300)
+    return np.minimum(log_weights, np.partition(log_weights, -count, axis=1)[:, -count, None])
+
+
+def _spread(uniforms: Floats) -> Floats:
+    """Points of a law like the standard normal, but with power tails."""
+    return 2 * np.sinh(logit(uniforms) / 4)
+
+
+def _log_spread(x: Floats) -> Floats:
+    """The log density of `_spread`, of points whose variables are on the last axis but one."""
+    root = np.sqrt(1 + x**2 / 4)
+    odds = np.square(np.square(root + np.abs(x) / 2))
+    return np.log(2 * odds / ((1 + odds) ** 2 * root)).sum(axis=-2)
 
 
 @cache
 def _rule(dimension: int) -> tuple[Floats, Floats]:
-    """As `_spread`, but always the same points. In one dimension they are a trapezoid rule."""
+    """Fixed points and their log density. In one dimension they are a trapezoid rule."""
     if dimension == 1:
         nodes = np.linspace(-8, 8, 21)
         return nodes[None], np.full(len(nodes), -np.log(len(nodes) * (nodes[1] - nodes[0])))
-    count = 128 if dimension <= 4 else 512
-    return _spread(next(even_uniforms(np.random.default_rng(0), dimension, count)))
+    count = 128 if dimension <= 3 else 256 if dimension <= 8 else 1024
+    points = _spread(next(even_uniforms(np.random.default_rng(0), dimension, count)))
+    # Every day would share the points' error, so they are scaled to integrate a normal law exactly.
+    normal = -((_WIDER * points) ** 2 / 2 + np.log(np.sqrt(2 * np.pi) / _WIDER)).sum(axis=0)
+    log_density = _log_spread(points)
+    return points, log_density + logsumexp(normal - log_density) - np.log(count)
 
 
 def _pull(errors: Errors, z: Floats) -> Floats:
@@ -67,7 +90,7 @@ def _pull(errors: Errors, z: Floats) -> Floats:
 def _stiffness(pull: Floats, z: Floats) -> Floats:
     """The weight of an error in iteratively reweighted least squares."""
     far = np.abs(z) > 0.5
-    return np.where(far, np.clip(pull / np.where(far, z, 1), 0.01, 4), 1.5)
+    return np.where(far, np.clip(pull / np.where(far, z, 1), _SOFT, 4), 1.5)
 
 
 class Hidden:
@@ -76,9 +99,13 @@ class Hidden:
     Equal limits give a value. Every series must have a value or a range, except that one with a
     residual may be NaN under some draws. A value of a series without one is a linear constraint on
     the factors. The variables are the directions that those leave free, and the shock's score.
+
+    `starts` says by draw what the search for a peak first blames: 0 every term, 1 the residuals,
+    2 the factor that the Gaussian solution moves most, and 3 the next one.
     """
 
-    def __init__(self, terms: Terms, lower: Floats, upper: Floats) -> None:
+    def __init__(self, terms: Terms, lower: Floats, upper: Floats, starts: Integers) -> None:
+        self.starts = starts[:, None]
         self.terms = terms
         self.lower = lower - terms.location
         self.upper = upper - terms.location
@@ -101,22 +128,26 @@ class Hidden:
         self.basis = rotation[..., count:]
         self.log_volume = np.log(diagonal).sum(axis=1)
 
-    def _targets(self) -> tuple[Floats, Floats]:
-        """A return to aim at for each series, and its precision. A range stands in by its edge."""
+    def _targets(self) -> tuple[Floats, Floats, Floats]:
+        """A return to aim at for each series, its precision, and the slack within its range."""
         terms = self.terms
         deviation = np.linalg.norm(terms.exposures, axis=2)
         width = np.where(self.ranged, self.upper - self.lower, 0)
-        scale = np.where(terms.exact, np.minimum(0.3 * deviation, width / 2), terms.residual_scale)
-        room = np.minimum(scale, width / 2)
-        targets = np.clip(0, self.lower + room, self.upper - room)
-        idle = ~self.seen | self.bound | ((targets == 0) & (width > deviation))
-        return np.where(idle, 0, targets), 1 / np.where(idle, np.inf, scale)
+        edge = np.clip(0, self.lower, self.upper)
+        slack = np.minimum(0.3 * deviation + 0.1 * np.abs(edge), width / 2)
+        targets = np.clip(0, self.lower + slack, self.upper - slack)
+        scale = np.where(terms.exact, slack / 10, terms.residual_scale)
+        idle = ~self.seen | self.bound | ((edge == 0) & (width > deviation))
+        precision = 1 / np.where(idle, np.inf, scale)
+        return np.where(idle, 0, targets), precision, np.where(idle, 0, slack)
 
     def _climb(self) -> None:
         """Find the peak from the Gaussian solution, and take its curvature for the `scale`."""
         terms = self.terms
         count = terms.factors
-        targets, precision = self._targets()
+        targets, precision, slack = self._targets()
+        noisy = (precision > 0) & ~terms.exact
+        robust = np.flatnonzero(np.append(np.ones(count, bool), ~terms.exact)).tolist()
         free = np.zeros((terms.size, self.dimension - 1, 1))
         score = np.zeros((terms.size, 1))
         units = np.tile(np.eye(count), (terms.size, 1, 1))
@@ -126,22 +157,29 @@ class Hidden:
             misses = inverse * (targets - (terms.exposures @ factors)[..., 0])
             z = np.hstack([factors[..., 0], misses])
             slopes = np.hstack([units, -inverse[..., None] * terms.exposures]) @ self.basis
-            pull = z
+            pull = z.copy()
             stiffness = np.ones(z.shape)
-            if step:
-                pull = np.column_stack([_pull(terms.errors[k], own) for k, own in enumerate(z.T)])
-                stiffness = _stiffness(pull, z)
+            if step == 1:
+                ranks = (-np.abs(z[:, :count])).argsort(axis=1).argsort(axis=1)
+                stiffness[np.hstack([ranks == self.starts - 2, noisy & (self.starts == 1)])] = _SOFT
+                pull *= stiffness
+            for k in robust if step > 1 else ():
+                pull[:, k] = _pull(terms.errors[k], z[:, k])
+                stiffness[:, k] = _stiffness(pull[:, k], z[:, k])
             curvature = slopes.mT @ (stiffness[..., None] * slopes)
             free -= np.linalg.solve(curvature, slopes.mT @ pull[..., None])
 
-            noisy = (precision > 0) & ~terms.exact
             strain = (pull[:, count:] * misses * noisy).sum(axis=1)
             rise = terms.shock / 2 * (strain - (noisy & ~self.ranged).sum(axis=1)) - score[:, 0]
             bend = 1 + 0.4 * terms.shock**2 * np.abs(strain)
-            score[:, 0] += np.clip(rise / bend, -2, 2)
+            score[:, 0] += np.clip(rise / bend, -2, 2) if step > 1 else 0
+
+        stiffness[:, count:] /= 1 + stiffness[:, count:] * (slack * inverse) ** 2
+        curvature = slopes.mT @ (stiffness[..., None] * slopes)
         self.centre = np.hstack([free, score[..., None]])
         self.scale = np.zeros((terms.size, self.dimension, self.dimension))
-        self.scale[:, :-1, :-1] = 1.2 * np.linalg.cholesky(np.linalg.inv(curvature))
+        # With this root the later, lesser factors keep their own axes, and so their heavy tails.
+        self.scale[:, :-1, :-1] = _WIDER * np.linalg.inv(np.linalg.cholesky(curvature)).mT
         self.scale[:, -1, -1] = bend**-0.5
 
     def _log_likelihood(self, i: int, common: Floats, roots: Floats) -> Floats:
@@ -158,42 +196,52 @@ class Hidden:
         log_density = terms.errors[terms.factors + i].logpdf((low / scale).T).T - np.log(scale)
         return np.where(self.seen[:, i, None], log_density, 0)
 
-    def _weighed(self, standard: Floats, log_density: Floats) -> tuple[Floats, Points]:
+    def _at(self, variables: Floats, log_proposal: Floats) -> Points:
         terms = self.terms
-        variables = self.centre + self.scale @ standard
         factors = self.origin + self.basis @ variables[:, :-1]
         roots = terms.roots(variables[:, -1])
-        stretch = np.linalg.slogdet(self.scale)[1] - self.log_volume - np.log(2 * np.pi) / 2
-        log_weights = stretch[:, None] - log_density - variables[:, -1] ** 2 / 2
+        log_weights = -(variables[:, -1] ** 2 + np.log(2 * np.pi)) / 2
+        log_weights -= log_proposal + self.log_volume[:, None]
         for k in range(terms.factors):
             log_weights += terms.errors[k].logpdf(factors[:, k].T).T
         common = terms.exposures @ factors
         for i in np.flatnonzero(~self.bound).tolist():
             log_weights += self._log_likelihood(i, common[:, i], roots)
-        return variables, Points(factors, roots, log_weights)
+        return Points(factors, roots, log_weights)
 
-    def _simulate(self, uniforms: Iterator[Floats]) -> tuple[Floats, Points]:
-        return self._weighed(*_spread(np.stack([next(uniforms) for _ in range(self.terms.size)])))
+    def _weighed(self, standard: Floats, log_density: Floats) -> Points:
+        log_proposal = log_density - np.linalg.slogdet(self.scale)[1][:, None]
+        return self._at(self.centre + self.scale @ standard, log_proposal)
+
+    def _standard(self, uniforms: Iterator[Floats]) -> Floats:
+        return _spread(np.stack([next(uniforms) for _ in range(self.terms.size)]))
 
     def adapt(self, uniforms: Iterator[Floats]) -> None:
-        """Move the proposal from the peak to the weighted points' own mean and covariance."""
+        """Move and stretch the proposal along its axes, to fit the weighted points."""
         for _ in range(_ROUNDS):
-            variables, points = self._simulate(uniforms)
-            weights = softmax(np.maximum(points.log_weights, -1e300), axis=1)[:, None]
-            worth = 1 / (weights @ weights.mT)
-            trust = worth / (worth + 4 * self.dimension)  # a few points must not set the scale
-            self.centre += np.sqrt(trust) * (variables @ weights.mT - self.centre)
-            offsets = variables - self.centre
-            spread = trust * (weights * offsets) @ offsets.mT
-            self.scale = np.linalg.cholesky(spread + (1 - trust) * self.scale @ self.scale.mT)
+            standard = self._standard(uniforms)
+            log_weights = self._weighed(standard, _log_spread(standard)).log_weights
+            weights = softmax(levelled(log_weights, _LEVELLED), axis=1)[..., None]
+            middle = standard @ weights
+            self.centre += self.scale @ middle
+            self.scale *= _STRETCH * (np.abs(standard - middle) @ weights).mT
 
-    def points(self, uniforms: Iterator[Floats]) -> Points:
-        """Weighted points, from an array of uniforms by variable and point for each draw."""
-        return self._simulate(uniforms)[1]
+    def mixed(self, uniforms: Iterator[Floats]) -> Points:
+        """Weighted points, where each `_STARTS` draws in turn are one draw with several peaks."""
+        variables = self.centre + self.scale @ self._standard(uniforms)
+        rows = np.arange(self.terms.size)
+        each = []
+        for start in range(_STARTS):
+            peaks = rows - rows % _STARTS + start
+            standard = np.linalg.inv(self.scale[peaks]) @ (variables - self.centre[peaks])
+            each.append(_log_spread(standard) - np.linalg.slogdet(self.scale[peaks])[1][:, None])
+        points = self._at(variables, np.logaddexp.reduce(each) - np.log(_STARTS))
+        joined = (np.concatenate([x[k::_STARTS] for k in range(_STARTS)], -1) for x in points)
+        return Points(*joined)
 
     def log_density(self) -> Floats:
         """The log density of the values, by a fixed rule."""
-        return self._weighed(*_rule(self.dimension))[1].log_evidence()
+        return self._weighed(*_rule(self.dimension)).log_evidence()
 
 
 def conditioned(
@@ -201,13 +249,13 @@ def conditioned(
 ) -> Iterator[tuple[Integers, Points]]:
     """A few draws at a time, with so many weighted points each, given limits on every series."""
     streams = None
+    counts = _PILOT_POINTS, -(-count // _STARTS)
     for rows, part in terms.chunks(4 * count):
-        hidden = Hidden(part, lower[rows], upper[rows])
-        streams = streams or [
-            even_uniforms(rng, hidden.dimension, n) for n in (_PILOT_POINTS, count)
-        ]
+        own, starts = np.divmod(np.arange(_STARTS * len(rows)), _STARTS)
+        hidden = Hidden(part.take(own), lower[rows[own]], upper[rows[own]], starts)
+        streams = streams or [even_uniforms(rng, hidden.dimension, n) for n in counts]
         hidden.adapt(streams[0])
-        yield rows, hidden.points(streams[1])
+        yield rows, hidden.mixed(streams[1])
 
 
 def log_densities(terms: Terms, x: Floats) -> Floats:
@@ -223,5 +271,5 @@ def log_densities(terms: Terms, x: Floats) -> Floats:
         points = len(_rule(max(some.factors - int(some.exact.sum()), 0) + 1)[1])
         for rows, part in some.chunks(points):
             values = x[alike[rows]][:, seen]
-            out[alike[rows]] = Hidden(part, values, values).log_density()
+            out[alike[rows]] = Hidden(part, values, values, np.zeros_like(rows)).log_density()
     return out

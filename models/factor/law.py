@@ -38,7 +38,7 @@ from .sums import WeightedSum
 from .tables import MOST_TABLES
 from .terms import Terms
 
-_RAREST = 1e-5  # a tail of less probability is beyond the precision of `WeightedSum`
+_RAREST = 1e-6  # a tail of less probability is beyond the precision of `WeightedSum`
 _EVIDENCE_POINTS = 1024
 _TAIL_POINTS = 2048
 _PAIR_PATHS = 16_384
@@ -162,7 +162,7 @@ class FactorLaw(Terms, JointLaw):
         many series is like no day that happens. Under an elliptical law the two are the same.
         """
         law = self._sum(weights)
-        if law.cdf(target).mean() < _RAREST / 100:
+        if law.cdf(target).mean() < _RAREST / 10:
             raise InputError("That loss is too far in the tail to compute. Check its units.")
         return self.portfolio_tails(weights, np.full(self.size, target))[1]
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Floats, Integers
+from ..base import Simulator
 from ..predictive.base import (
     Condition,
     Conditioning,
@@ -22,11 +23,51 @@ from ..predictive.boxes import Box
 from ..predictive.pooled import PooledJoint
 
 _MOST_RESIDUALS = 2**26
+_FEWEST_RESIDUALS = 100
 
 
 def residual_paths(draws: int, paths: int, series: int) -> int:
     """How many paths of the residuals to keep under each draw: all, if they fit in 256 MB."""
-    return min(paths, _MOST_RESIDUALS // (draws * series))
+    return min(paths, max(_FEWEST_RESIDUALS, _MOST_RESIDUALS // (draws * series)))
+
+
+@dataclass(frozen=True, eq=False)
+class FactorSimulator:
+    """A `Simulator` that can also simulate its factors alone, which costs far less.
+
+    Attributes
+    ----------
+    both, factors
+        The first simulates the series and then the factors, and the second the factors.
+    count
+        The number of factors.
+    loadings
+        Gives those of the first day, by draw, series and factor.
+    """
+
+    both: Simulator
+    factors: Simulator
+    count: int
+    loadings: Callable[[], Floats]
+
+    def __call__(
+        self,
+        draw: int,
+        paths: int,
+        horizon: int,
+        rng: np.random.Generator,
+        uniforms: Floats | None = None,
+    ) -> Floats:
+        return self.both(draw, paths, horizon, rng)[..., : -self.count]
+
+    def law(self, both: Paths, factors: Paths) -> "FactorPaths":
+        """The law of sums over the horizon, from some of `both` and many more of `factors`."""
+        loadings = self.loadings()
+        for sums, own in zip(both, loadings, strict=True):
+            sums[:, : -self.count] -= sums[:, -self.count :] @ own.T
+        roots = np.ones(factors.shape[:2], np.float32)
+        location = np.zeros(loadings.shape[:2])
+        return FactorPaths(location, loadings, factors, roots, both[..., : -self.count])
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,11 @@ from ..arrays import Floats, Integers
 from ..predictive.base import Given
 from ..predictive.boxes import Box
 from ..predictive.paths import effective, resample
-from .hidden import Points
+from .hidden import Points, levelled
 from .paths import FactorPaths, residual_paths
 from .terms import Terms
+
+_LEVELLED = 4
 
 
 class ScenarioPaths:
@@ -33,7 +35,7 @@ class ScenarioPaths:
         self.worth += map(effective, points.log_weights)
         # In their own order, Sobol' points would fall into step with the resampling and bias it.
         order = points.log_weights.argsort(axis=1)
-        ranked = np.maximum(np.take_along_axis(points.log_weights, order, 1), -1e300)
+        ranked = levelled(np.take_along_axis(points.log_weights, order, 1), _LEVELLED)
         picks = np.array([rng.permutation(resample(row, count)) for row in ranked])
         chosen = np.take_along_axis(order, picks, 1)
         factors = np.take_along_axis(points.factors, chosen[:, None], 2)

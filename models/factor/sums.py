@@ -189,6 +189,6 @@ class WeightedSum(Law):
             weights = for_factors if k < self.terms.factors else for_residuals
             size = self.sizes[:, k] / self._deviation
             part = -np.einsum("qdt,dt->qd", weights, log_slope).real
-            means[..., k] = part * np.sign(size) / np.maximum(np.abs(size), SMALLEST)
+            means[..., k] = part * size / np.maximum(np.abs(size), SMALLEST) ** 2
         below, at = means.reshape(2, *x.shape, -1)
         return below, at / (np.exp(self.logpdf(x)) * self._deviation)[..., None]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from ...data.errors import InputError
 from ...data.validation import Units, unit_size
@@ -21,6 +22,7 @@ from .amounts import amounts_of, date_notes
 from .covar import check_width, group_covar, width_words
 
 _SUMS = 2_000_000_000  # draws × coalitions × paths, which take some seconds
+_SUMS_A_RETURN = 10  # simulating a further member of a group costs about so many sums
 _FEWEST_PATHS = 10_000
 _MOST_PATHS = 100_000
 _LONE_DRAW_PATHS = 500_000
@@ -52,12 +54,12 @@ class Game(ABC):
 
     @abstractmethod
     def worths(
-        self, coalitions: Groups, shares: Callable[[Floats], Floats]
+        self, players: Groups, coalitions: Groups, shares: Callable[[Floats], Floats]
     ) -> tuple[Floats, list[str]]:
         """The worths by draw and coalition, and the notes on them.
 
-        A coalition is given by positions among the trading institutions. `shares` turns worths into
-        Shapley values, whose simulation noise is judged.
+        A player is given by positions among the trading institutions, and a coalition by positions
+        among the players. `shares` turns worths into Shapley values, whose noise is judged.
         """
 
 
@@ -85,11 +87,14 @@ class CovarGame(Game):
         return f"{100 * self.alpha:g}% {measure} of {system}{width_words(self.width)}"
 
     def worths(
-        self, coalitions: Groups, shares: Callable[[Floats], Floats]
+        self, players: Groups, coalitions: Groups, shares: Callable[[Floats], Floats]
     ) -> tuple[Floats, list[str]]:
         firms = self.firms
         members = firms.members
-        groups = [tuple(sorted(members[i] for i in coalition)) for coalition in coalitions]
+        groups = [
+            tuple(sorted(members[i] for player in coalition for i in players[player]))
+            for coalition in coalitions
+        ]
         condition = self.alpha, firms.law.group_distress, self.delta, self.width
 
         def table_of(law: JointLaw) -> Floats:
@@ -113,7 +118,7 @@ class ShortfallGame(Game):
     This is the game of Tarashev, Borio and Tsatsaronis (2010). All coalitions share their paths.
     """
 
-    sizes: Floats
+    sizes: pd.Series
     whole: float
     log: bool
     seed: int
@@ -151,27 +156,28 @@ class ShortfallGame(Game):
             raise NothingToMeasure(f"No institution has a size. {firms.notes[0]}")
         whole = unit_size(units, forecast.period_volatility())
         dated = date_notes(firms, dates, "size")
-        return cls(firms, alpha, amounts[firms.trading].to_numpy(), whole, log, seed, dated)
+        return cls(firms, alpha, amounts, whole, log, seed, dated)
 
     @property
     def name(self) -> str:
         return f"{100 * self.alpha:g}% ES of the institutions' joint loss"
 
     def worths(
-        self, coalitions: Groups, shares: Callable[[Floats], Floats]
+        self, players: Groups, coalitions: Groups, shares: Callable[[Floats], Floats]
     ) -> tuple[Floats, list[str]]:
         law = self.firms.law.select(self.firms.members)
-        holdings = np.zeros((len(coalitions), law.dimension))
-        for row, coalition in zip(holdings, coalitions, strict=True):
-            row[list(coalition)] = self.sizes[list(coalition)]
+        sizes = _membership(players, law.dimension) * self.sizes[self.firms.trading].to_numpy()
+        holdings = _membership(coalitions, len(players))
         most = _LONE_DRAW_PATHS if law.size == 1 else _MOST_PATHS
-        count = int(np.clip(_SUMS / (law.size * len(coalitions)), _FEWEST_PATHS, most))
+        work = law.size * max(len(coalitions), _SUMS_A_RETURN * (law.dimension - len(players)))
+        count = int(np.clip(_SUMS / work, _FEWEST_PATHS, most))
         count = self.firms.law.own_paths or count
 
         def losses(draw: int) -> Floats:
             rng = np.random.default_rng([self.seed, draw])
             returns = law.take(np.array([draw])).as_paths(rng, count)[0] / self.whole
-            return -np.expm1(np.minimum(returns, _LARGEST_LOG_RETURN)) if self.log else -returns
+            gains = np.expm1(np.minimum(returns, _LARGEST_LOG_RETURN)) if self.log else returns
+            return -gains @ sizes.T
 
         def of_draw(draw: int) -> Floats:
             return _shortfalls(losses(draw), holdings, self.alpha)
@@ -190,16 +196,24 @@ class ShortfallGame(Game):
         return table, [*notes, *self.dated]
 
 
+def _membership(groups: Groups, count: int) -> Floats:
+    """A row for each group, with 1 at the positions of its members."""
+    matrix = np.zeros((len(groups), count))
+    for row, group in zip(matrix, groups, strict=True):
+        row[list(group)] = 1
+    return matrix
+
+
 def _shortfalls(losses: Floats, holdings: Floats, alpha: float) -> Floats:
-    """The mean of the largest losses of each row of holdings. `losses` is by path and firm."""
-    by_firm = np.ascontiguousarray(losses.T, np.float32)
+    """The mean of the largest losses of each row of holdings. `losses` is by path and player."""
+    by_player = np.ascontiguousarray(losses.T, np.float32)
     in_tail = alpha * len(losses)
     edge = len(losses) - int(np.ceil(in_tail))
     excess = np.ceil(in_tail) - in_tail  # the path at the quantile counts only in part
     step = max(1, _SUMS_AT_ONCE // len(losses))
     found = []
     for first in range(0, len(holdings), step):
-        sums = holdings[first : first + step].astype(np.float32) @ by_firm
+        sums = holdings[first : first + step].astype(np.float32) @ by_player
         sums.partition(edge)
         found.append(sums[:, edge:].sum(axis=1, dtype=float) - excess * sums[:, edge])
     return np.concatenate(found) / in_tail

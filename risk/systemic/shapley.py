@@ -15,7 +15,7 @@ from ...inference.figures.estimate import Estimate
 from ...inference.forecasting.forecast import Forecast
 from ...models.arrays import Floats
 from ...models.predictive.base import Groups
-from ..institutions import Institutions, check_number
+from ..institutions import Institutions, NothingToMeasure, check_number
 from .games import CovarGame, Game, ShortfallGame
 
 MOST_EXACT = 12
@@ -93,6 +93,29 @@ def _sampled_coalitions(n: int, circles: int, seed: int) -> tuple[Groups, list[t
     return list(rows), parts
 
 
+def _players(game: Game, groups: Any) -> tuple[Game, dict[str, tuple[int, ...]]]:
+    """The game without institutions that have no group, and each player's trading members."""
+    firms = game.firms
+    if groups is None:
+        return game, {name: (i,) for i, name in enumerate(firms.trading)}
+    if not isinstance(groups, Mapping | pd.Series) or not all(
+        np.isscalar(group) or pd.isna(group) is True for _, group in groups.items()
+    ):
+        example = {firms.names[0]: "banks"}
+        raise InputError(f"groups must give each institution's group by name, as {example}.")
+    if len({str(name) for name, _ in groups.items()}) < len(groups):
+        raise InputError("groups names an institution twice.")
+    group_of = {str(name): str(group) for name, group in groups.items() if not pd.isna(group)}
+    lacking = {name: "has no group" for name in firms.names if name not in group_of}
+    firms = replace(firms, absent=lacking | firms.absent)
+    if not firms.trading:
+        raise NothingToMeasure(f"No institution that is trading has a group. {firms.notes[0]}")
+    players: dict[str, tuple[int, ...]] = {}
+    for i, name in enumerate(firms.trading):
+        players[group_of[name]] = (*players.get(group_of[name], ()), i)
+    return replace(game, firms=firms), players
+
+
 def shapley(
     forecast: Forecast,
     system: Any = None,
@@ -100,6 +123,7 @@ def shapley(
     of: Literal["delta", "level", "es"] = "delta",
     *,
     institutions: Any = None,
+    groups: Any = None,
     draws: int | None = None,
     permutations: int | None = None,
     seed: int = 0,
@@ -116,6 +140,10 @@ def shapley(
     ----------
     forecast, system, alpha, institutions
         As for `covar`. There may be 40 institutions at most. ``of="es"`` needs no system.
+    groups
+        Each institution's group, such as its sector, as a dict or a Series by name. The groups are
+        then the players, and there may be 40 of them, of any size. A coalition holds all their
+        members. An institution without a group is left out.
     of
         What a coalition is worth. "es" is the expected shortfall of its members' summed losses, in
         money and positive for a loss. "level" is its Multi-CoVaR in distress, and "delta" is that
@@ -146,6 +174,8 @@ def shapley(
     >>> sizes = {"A": 100, "B": 300}
     >>> pr.shapley(forecast, of="es", sizes=sizes, units="percent").value.round().to_dict()
     {'market': nan, 'A': 5.0, 'B': 11.0}
+    >>> pr.shapley(forecast, "market", groups={"A": "banks", "B": "banks"}).value.round(1).to_dict()
+    {'banks': -2.4}
     """
     alpha = check_alpha(alpha)
     seed = check_count("seed", seed, 0)
@@ -160,11 +190,14 @@ def shapley(
     else:
         beside = Institutions.of("The Shapley value", forecast, system, institutions, None)
         game = CovarGame.of(beside, alpha, of == "delta", normal_width)
-    n = len(game.firms.trading)
+    game, players = _players(game, groups)
+    n = len(players)
     if n > MOST_INSTITUTIONS:
+        cure = "Choose some with institutions=, such as the largest by ΔCoVaR, or give groups=."
         raise InputError(
-            f"The Shapley value takes {MOST_INSTITUTIONS} institutions at most, not {n}. Choose "
-            "some with institutions=, such as the largest by ΔCoVaR."
+            f"The Shapley value takes {MOST_INSTITUTIONS} "
+            f"{'institutions' if groups is None else 'groups'} at most, not {n}. "
+            f"{cure if groups is None else 'Merge some.'}"
         )
     game = game.thin(draws)
     firms = game.firms
@@ -187,7 +220,9 @@ def shapley(
         """The values by circle, draw and institution."""
         return np.array([table[:, rows] @ weights for rows, weights in parts])
 
-    table, notes = game.worths(coalitions, lambda table: shares(table).mean(axis=0))
+    table, notes = game.worths(
+        list(players.values()), coalitions, lambda table: shares(table).mean(axis=0)
+    )
     each = shares(table)
     error = np.zeros(n)
     if not exact:
@@ -197,8 +232,15 @@ def shapley(
 
     worth = game.name
     name = f"Shapley value of the {worth}"
-    estimate = firms.estimate(name, each.mean(axis=0), *notes, is_return=game.is_return)
-    named = [[firms.trading[i] for i in coalition] for coalition in coalitions]
+    estimate = firms.estimate(
+        name,
+        each.mean(axis=0),
+        *notes,
+        is_return=game.is_return,
+        groups=None if groups is None else list(players),
+    )
+    names = list(players)
+    named = [[names[i] for i in coalition] for coalition in coalitions]
     labels = {"coalition": [" + ".join(coalition) for coalition in named]}
     return Shapley(
         **vars(replace(estimate, volatility=None)),  # a share is not a return, so no amount()
@@ -211,7 +253,7 @@ def shapley(
             rises_with_risk=not game.is_return,
         ),
         worths=dict(zip(map(frozenset, named), table.mean(axis=0).tolist(), strict=True)),
-        monte_carlo_error=pd.Series(firms.pad_absent(error), estimate.value.index),
+        monte_carlo_error=pd.Series(error, names).reindex(estimate.value.index),
     )
 
 

@@ -227,3 +227,33 @@ def test_sizes_are_those_known_at_the_origin():
 def test_a_game_that_lacks_its_input_says_so(options, cause):
     with pytest.raises(pr.InputError, match=cause):
         pr.shapley(pr.Forecast.elliptical(COVARIANCE), **options)
+
+
+@pytest.mark.parametrize("of", ["delta", "level", "es"])
+def test_groups_are_players_whose_coalitions_hold_all_their_members(of):
+    forecast = posterior(5, 2)
+    sectors = pd.Series({"F0": "banks", "F1": "brokers", "F2": "banks", "F3": "insurers", "X": "x"})
+    options = {"sizes": dict.fromkeys(forecast.names, 10), "units": "percent"} if of == "es" else {}
+    found = pr.shapley(forecast, "SYS", of=of, groups=sectors, **options)
+    each = pr.shapley(forecast, "SYS", of=of, institutions=sectors.index[:4], **options).worths
+    worths = {
+        coalition: each[frozenset(sectors.index[sectors.isin(coalition)])]
+        for coalition in coalitions(["banks", "brokers", "insurers"])
+    }
+    assert found.value.to_dict() == pytest.approx(pr.shapley_values(worths).to_dict(), rel=1e-4)
+    assert "F4 is left out: it has no group." in found.notes
+    assert found.coalitions.value.index[-1] == "banks + brokers + insurers"
+
+
+@pytest.mark.parametrize(
+    ("groups", "message"),
+    [
+        (["F0", "F1"], "each institution's group by name"),
+        ({"banks": ["F0", "F1"]}, "each institution's group by name"),
+        (pd.Series(["a", "b"], ["F0", "F0"]), "twice"),
+        ({"f0": "banks", "F1": None}, "No institution that is trading has a group"),
+    ],
+)
+def test_bad_groups_are_refused(groups, message):
+    with pytest.raises(pr.InputError, match=message):
+        pr.shapley(posterior(2, 1), "SYS", groups=groups)
