@@ -59,7 +59,7 @@ def _path_noise(forecast: Forecast, alpha: float, sign: int, es: bool) -> Floats
     """
     paths = np.inf if forecast.scenario is None else forecast.scenario.paths
     if forecast.revalued is not None:
-        paths = min(paths, forecast.revalued.revaluation.noisy_paths)
+        paths = min(paths, forecast.revalued.revaluation.effective_paths)
     if paths == np.inf:
         return 0.0
     excess = []
@@ -98,6 +98,8 @@ def _estimate(
     doubted = doubts.figure_doubts(name, forecast.names, value, each, forecast.limits)
     if len(each) > 1:  # parameters that were given may be extreme on purpose
         doubts.warn(doubted, stacklevel=3)
+    if forecast.revalued is not None:
+        tails = [paths * forecast.revalued.revaluation.efficiency for paths in tails]
     error = partial(_path_noise, forecast, alpha, sign, es=name == "ES")
     noise = simulation_notes(forecast, tails, value, each, error)
     name = f"{100 * alpha:g}% {name}" if sign > 0 else f"{100 * alpha:g}% upper-tail {name}"

@@ -6,7 +6,7 @@ memory. A forecast that has paths of its own gives those.
 Most of a book is linear, and many laws know a weighted sum exactly. Each path is then moved, along
 the regression of the returns on that sum, until the sum's k-th lowest value is its k-th quantile.
 This is stratification after the fact. Only the curvature of the book is left to simulation, so a
-few thousand paths serve where a hundred thousand would be needed.
+thousand paths serve where a hundred thousand would be needed.
 
 A log return with heavy tails has no finite mean simple return, so a short position has no finite
 ES: one absurd path would decide it. Gains therefore count up to a cap.
@@ -41,11 +41,12 @@ from ..figures.estimate import written
 from . import doubts
 from .simulation import MOST_NUMBERS, default_size
 
-_USUAL_NUMBERS = 125_000_000  # draws × paths × series, unless the user asks for more
+_USUAL_NUMBERS = 100_000_000  # draws × paths × series, unless the user asks for more
 _USUAL_OF_ONE_DRAW = 10_000_000
 _MOST_OF_ONE_DRAW = 50_000_000
-_FEWEST_PATHS = 2000
-_BLOCK_NUMBERS = 500_000
+_FEWEST_PATHS = 1000
+_BLOCK_NUMBERS = 4_000_000
+_MOST_WORTH = 25  # plain paths for one that is matched, so that the far tail is still doubted
 _PILOT_DRAWS = 8
 _PILOT_PATHS = 8000  # over all those draws
 _NODES = 41  # quantiles that are computed; the others are interpolated
@@ -96,6 +97,20 @@ class Spread(NamedTuple):
         return np.maximum(whole * np.log(2), self.centre + _CAP_DEVIATIONS * self.deviation)
 
 
+class Block(NamedTuple):
+    """Some draws, their returns by draw, path and series, and any linear part that was matched."""
+
+    draws: Integers
+    returns: Floats
+    linear: Floats | None
+
+
+class _Outcome(NamedTuple):
+    profit: Simulated
+    notes: list[str]
+    linear_share: float  # of the profit's variance, which the matching has freed of noise
+
+
 def law_for(law: Law | JointLaw, series: list[int]) -> tuple[Law | JointLaw, list[int]]:
     """The law to simulate for a book of some series, and the series that it has.
 
@@ -134,9 +149,11 @@ class Revaluation:
             draws = min(draws, _moving(law).for_portfolio(np.ones(series)).size)
         if draws < law.size:
             law = law.take(thinned(law.size, draws))
-        usual = default_size(series, law.size)[1] // (2 if _has_exact_sums(law) else 1)
         room = min(_USUAL_OF_ONE_DRAW, _USUAL_NUMBERS // law.size) // series
-        paths = terms.paths or min(own or usual, max(room, _FEWEST_PATHS))
+        usual = min(own or default_size(series, law.size)[1], room)
+        if _has_exact_sums(law):
+            usual //= 2
+        paths = terms.paths or max(usual, _FEWEST_PATHS)
         if own:
             paths = min(own, paths) if isinstance(law, JointLaw) else own
         most = min(_MOST_OF_ONE_DRAW // series, MOST_NUMBERS // (2 * law.size))
@@ -159,9 +176,19 @@ class Revaluation:
         return replace(self, law=law, valuation=valuation, spread=spread, paths=paths)
 
     @property
-    def noisy_paths(self) -> float:
-        """How many plainly random paths were simulated for each draw; infinite if none were."""
-        return np.inf if _own_paths(self.law) or _has_exact_sums(self.law) else self.paths
+    def efficiency(self) -> float:
+        """How many plainly random paths one of these is worth to the book's figures."""
+        if isinstance(self.law, Law):
+            return 1.0 if isinstance(self.law, Simulated) else _MOST_WORTH
+        most = self.law.own_paths / self.paths or _MOST_WORTH
+        return 1 / max(1 - self._outcome.linear_share, 1 / most)
+
+    @property
+    def effective_paths(self) -> float:
+        """The plain paths of a draw that would add as much noise; infinite if none is added."""
+        if isinstance(self.law, Law) or self.law.own_paths == self.paths:
+            return np.inf
+        return self.paths / max(1 - self._outcome.linear_share, 1e-12)
 
     @cached_property
     def exposures(self) -> Floats:
@@ -196,8 +223,8 @@ class Revaluation:
         highest[valuation.changes] = np.inf
         return lowest, highest
 
-    def scenarios(self) -> Iterator[tuple[Integers, Floats]]:
-        """A few draws at a time, with their returns by draw, path and series. No gain is capped."""
+    def scenarios(self) -> Iterator[Block]:
+        """The paths of a few draws at a time. No gain is capped."""
         step = max(1, _BLOCK_NUMBERS // (self.paths * len(self.valuation.names)))
         for first in range(0, self.law.size, step):
             stop_if_cancelled()
@@ -205,12 +232,14 @@ class Revaluation:
             law = self.law if len(draws) == self.law.size else self.law.take(draws)
             rng = np.random.default_rng([self.terms.seed, first])
             returns = _simulate(law if isinstance(law, Law) else _moving(law), self.paths, rng)
+            linear = None
             if self.direction is not None:
                 for paths, targets in zip(returns, self._targets[draws], strict=True):
                     _match(paths, self.direction, targets)
+                linear = returns @ self.direction
             if isinstance(law, JointWithZeros):
                 returns = law.standstills.impose(returns, rng)
-            yield draws, returns
+            yield Block(draws, returns, linear)
 
     @cached_property
     def _targets(self) -> Floats:
@@ -228,14 +257,14 @@ class Revaluation:
 
     def profit(self) -> Simulated:
         """The law of the book's profit."""
-        return self._outcome[0]
+        return self._outcome.profit
 
     def notes(self) -> list[str]:
         """What the user must know of wild gains, if they bear on the book's losses."""
-        return self._outcome[1]
+        return self._outcome.notes
 
     @cached_property
-    def _outcome(self) -> tuple[Simulated, list[str]]:
+    def _outcome(self) -> _Outcome:
         # The cap is judged against none, and the lack of one against the usual cap.
         rival = self._bounds(None if self.terms.cap == np.inf else _NO_CAP)
         lowest = np.maximum(rival[0], self._own_bounds[0])
@@ -243,16 +272,25 @@ class Revaluation:
         sizes = self.valuation.sizes
         profits = []
         others = []
-        for _, block in self.scenarios():
+        shares: list[float] = []
+        for _, block, linear in self.scenarios():
             returns = block.reshape(-1, block.shape[-1])
             profits.append(self.per_unit(returns) @ sizes)
             others.append(profits[-1].copy())
+            if linear is not None:
+                shares += map(_explained, profits[-1].reshape(linear.shape), linear)
             wild = ((returns < lowest) | (returns > highest)).any(axis=1)
             if wild.any():
                 others[-1][wild] = self.valuation.per_unit(np.clip(returns[wild], *rival)) @ sizes
         every = np.concatenate(profits)
         notes = _cap_notes(every, np.concatenate(others), self.terms.cap)
-        return Simulated(every.reshape(self.law.size, self.paths)), notes
+        law = Simulated(every.reshape(self.law.size, self.paths))
+        return _Outcome(law, notes, float(np.median(shares)) if shares else 0.0)
+
+
+def _explained(profits: Floats, linear: Floats) -> float:
+    """The share of the profit's variance that the linear part accounts for."""
+    return float(np.corrcoef(profits, linear)[0, 1] ** 2) if np.ptp(profits) else 1.0
 
 
 def _cap_notes(profits: Floats, others: Floats, cap: float | None) -> list[str]:

@@ -257,7 +257,7 @@ def _per_unit(revaluation: Revaluation, measure: Measure, total: Estimate) -> tu
     errors = np.zeros((2, law.size, len(revaluation.valuation.names)))
     if direction is not None and isinstance(law, JointLaw):
         errors = -_exact_sums(law, direction, bands, revaluation.paths)
-    for draws, block in revaluation.scenarios():
+    for draws, block, _ in revaluation.scenarios():
         for draw, returns in zip(draws, block, strict=True):
             each = revaluation.per_unit(returns)
             profits = each @ sizes

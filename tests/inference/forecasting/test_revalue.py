@@ -212,3 +212,12 @@ def test_a_law_of_ones_own_and_its_seed():
 def test_refusals(book, options, message):
     with pytest.raises(pr.InputError, match=message):
         WIDE.revalue(book, "decimal", **options)
+
+
+def test_few_paths_are_remarked_on_only_where_the_book_is_far_from_linear():
+    forecast = uncertain()
+    linear = forecast.revalue({"A": 1e6, "B": 5e5}, "decimal", paths=1000)
+    assert not pr.value_at_risk(linear).notes
+    assert "Too few paths" in pr.value_at_risk(linear, 1e-4).notes[0]
+    straddle = forecast.revalue(lambda returns: -returns["A"].abs(), paths=3000)
+    assert "noise widens" in pr.value_at_risk(straddle).notes[0]
