@@ -63,7 +63,7 @@ def _path_noise(forecast: Forecast, alpha: float, sign: int, es: bool) -> Floats
     if paths == np.inf:
         return 0.0
     excess = []
-    for law in forecast.marginals():
+    for law in forecast.each_marginal():
         turned = law.times(sign)
         quantile = turned.quantile(alpha)
         excess.append(np.median(quantile - mean_below(turned, alpha, quantile)))
@@ -91,7 +91,7 @@ def _estimate(
     if weights is not None:
         forecast = forecast.portfolio(weights)
     with counting_tails() as tails:
-        figures = [measure(law.times(sign), alpha) for law in forecast.marginals()]
+        figures = [measure(law.times(sign), alpha) for law in forecast.each_marginal()]
     values, draws = zip(*figures, strict=True)
     value = sign * np.array(values)
     each = sign * np.column_stack(draws)

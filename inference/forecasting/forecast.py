@@ -1,6 +1,6 @@
 """The law of the coming returns under each posterior draw."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -292,9 +292,13 @@ class Forecast:
 
     def marginals(self) -> list[Law]:
         """The law of each series."""
+        return list(self.each_marginal())
+
+    def each_marginal(self) -> Iterator[Law]:
+        """As `marginals`, one at a time, since those of many simulated series fill the memory."""
         if isinstance(self.law, Law):
-            return [self.law]
-        return [self.law.marginal(i) for i in range(self.law.dimension)]
+            return iter([self.law])
+        return map(self.law.marginal, range(self.law.dimension))
 
     def series(self, name: Any) -> "Forecast":
         """The forecast of one series."""
@@ -430,9 +434,10 @@ class Forecast:
         return self._covariance()
 
     def _covariance(self) -> pd.DataFrame:
-        within = self.law.variance() if isinstance(self.law, Law) else self.law.covariance()
+        law = self.law
+        within = law.variance().mean() if isinstance(law, Law) else law.mean_covariance()
         between = np.cov(self.law.mean(), rowvar=False, ddof=0) if self.law.size > 1 else 0.0
-        return pd.DataFrame(np.atleast_2d(within.mean(axis=0) + between), self.names, self.names)
+        return pd.DataFrame(np.atleast_2d(within + between), self.names, self.names)
 
     def period_volatility(self) -> float:
         """The typical volatility of one period, against which claimed units are checked."""
