@@ -144,6 +144,8 @@ def test_only_a_fit_with_priors_needs_the_second_format(sp500, tmp_path):
         (pr.Ensemble([pr.GJR(), pr.GJR(errors="skewnormal")]), 5),
         (pr.SV("dpm", theta=3), 5),
         (pr.NGARCH(), 6),
+        (pr.GJR(errors="dpm"), 6),
+        (pr.DCC(pr.GJR(shifting=True)), 6),
         (pr.DCC(pr.GAS()), 6),
     ],
     ids=str,
