@@ -39,21 +39,32 @@ def explain_change(
     >>> pr.explain_change(before, after, "var").value.round().to_dict()
     {'positions': -349.0, 'market': -349.0, 'total': -698.0}
     """
-    chosen = Measure.named(measure, alpha)
+    return explained(before, after, [Measure.named(measure, alpha)])[0]
+
+
+def explained(before: Forecast, after: Forecast, measures: list[Measure]) -> list[Estimate]:
+    """What `explain_change` gives for each of some measures, which share their revaluations."""
     then = _made_from(before, "before")
     now = _made_from(after, "after")
     if before.horizon != after.horizon:
         raise InputError(f"The horizons differ: {before.horizon} and {after.horizon} periods.")
     if then.book.currency != now.book.currency and then.book.currency and now.book.currency:
         raise InputError(f"The books are in {then.book.currency} and in {now.book.currency}.")
+    crossed = []
+    if _holdings(then.book) != _holdings(now.book):
+        crossed.append(then.market.revalue(now.book, **vars(then.revaluation.terms)))
+        crossed.append(now.market.revalue(then.book, **vars(now.revaluation.terms)))
+    return [_split(chosen, before, after, crossed) for chosen in measures]
+
+
+def _split(chosen: Measure, before: Forecast, after: Forecast, crossed: list[Forecast]) -> Estimate:
+    """`crossed` is the new book on the old market and the reverse, unless the books are alike."""
     first = chosen.estimate(before)
     last = chosen.estimate(after)
     total = last - first
-    if _holdings(then.book) == _holdings(now.book):
-        positions = 0 * total
-    else:
-        traded = chosen.estimate(then.market.revalue(now.book, **vars(then.revaluation.terms)))
-        untraded = chosen.estimate(now.market.revalue(then.book, **vars(now.revaluation.terms)))
+    positions = 0 * total
+    if crossed:
+        traded, untraded = map(chosen.estimate, crossed)
         positions = ((last - untraded) + (traded - first)) / 2
     parts = {"positions": positions, "market": total - positions, "total": total}
     return Estimate.from_draws(
