@@ -1,7 +1,6 @@
 """The command line. It imports nothing heavy until the arguments have been accepted."""
 
 import argparse
-import re
 import sys
 import traceback
 from collections.abc import Callable, Sequence
@@ -13,20 +12,15 @@ from .data.errors import InputError
 from .models._garbage import fewer_collections
 from .models.catalog import ERROR_FAMILIES, words
 from .reporting.console import INTERRUPTED, as_flags, complain, prompt_interrupts
+from .reporting.text import amount
 
 _EXAMPLES = """examples:
   posterisk report prices.csv
   posterisk report prices.csv --system SP500 --out report.html
   posterisk report prices.csv --weights JPM=0.6,BAC=0.4 --model gjr-skewt --backtest
   posterisk report prices.csv --weights equal --stress SP500=-7% --position 1,000,000
-  posterisk report prices.csv --system SP500 --debt debt.csv --equity market_values.csv"""
-
-
-def amount(text: str) -> float:
-    """Read a sum of money, whose thousands may be set apart by commas."""
-    grouped = re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?", text)
-    return float(text.replace(",", "") if grouped else text)
-
+  posterisk report prices.csv --system SP500 --debt debt.csv --equity market_values.csv
+  posterisk report prices.csv --book positions.csv --state FOLDER --limit 250,000 --strict"""
 
 # Flags by group: each with its placeholder, its type and its help.
 _Flag = tuple[str, str, Callable[..., Any], str]
@@ -37,6 +31,20 @@ _FIGURES: list[_Flag] = [
     ("--prob", "P", float, "probability of the credible intervals (default: 0.9)"),
     ("--shapley", "", bool, "add Shapley values to the systemic ranking"),
     ("--position", "AMOUNT", amount, "add losses in money, on the portfolio or on each series"),
+]
+_BOOK: list[_Flag] = [
+    ("--book", "FILE", str, "report on these positions, in money"),
+    ("--currency", "CODE", str, "the book's own currency"),
+    ("--fx", "EUR=SERIES", list, "the series of a currency's price; 1/SERIES for its inverse"),
+    ("--by", "COLUMN", str, "the column that groups the positions (default: desk)"),
+    ("--limit", "[DESK=]AMOUNT", list, "a limit on the VaR of the book or a desk; may be repeated"),
+    ("--es-limit", "[DESK=]AMOUNT", list, "likewise on the ES"),
+]
+_DAILY: list[_Flag] = [
+    ("--state", "FOLDER", str, "keep prices and fits there, and add only the new days next time"),
+    ("--refit", "", bool, "fit again now, though that is not due"),
+    ("--strict", "", bool, "exit with 3 if a limit is exceeded, or 4 if the model is rejected"),
+    ("--title", "TEXT", str, "the report's title (default: the file's name)"),
 ]
 _SRISK: list[_Flag] = [
     ("--debt", "FILE", str, "each institution's book liabilities, by date or as lines NAME,AMOUNT"),
@@ -59,14 +67,16 @@ _SUBJECT: list[_Flag] = [
         "--model",
         "WORDS",
         str,
-        "auto (the default: an ensemble for each series alone, a skewed DCC for several), or "
+        "auto (the default: an ensemble, or beyond 60 series the factor model), or "
         "words joined by '-', as in gjr-t. "
         f"Variance: {', '.join(words('garch', 'one series'))}. "
         f"Errors: {', '.join(ERROR_FAMILIES)}. Dependence: {', '.join(words('joint'))}, "
-        "adcc, gaussian, clayton, gumbel, frank, survival_clayton, survival_gumbel. "
+        "adcc, factor, gaussian, clayton, gumbel, frank, survival_clayton, survival_gumbel. "
+        "Its options: lagged (means, for markets on different clocks), composite (likelihood). "
         "An ensemble: ensemble, ensemble-score, or models between commas",
     ),
     ("--nonstationary", "", bool, "let the variance's persistence reach or pass 1"),
+    ("--no-range", "", bool, "leave out the day's range, where a file has highs and lows"),
     ("--zeros", "auto|keep", str, "keep: take stale and thin trading's zeros as true returns"),
     ("--reopening", "auto|span|single", str, "whether the return that ends a halt spans it"),
     ("--horizon", "N", int, "periods over which returns are summed (default: 1)"),
@@ -83,7 +93,12 @@ _BACKTEST: list[_Flag] = [
     ("--backtest", "", bool, "backtest the VaR, and with --system the CoVaR and MES"),
     ("--backtest-days", "N", int, "the last periods to forecast (default: 250; for CoVaR, 500)"),
     ("--window", "N", int, "periods in each refit (default: 1000, or all that there are)"),
-    ("--refit-every", "N", int, "periods between refits (default: 25; for CoVaR, 250)"),
+    (
+        "--refit-every",
+        "N",
+        int,
+        "periods between refits, of --state too (default: 25; for CoVaR, 250)",
+    ),
 ]
 _SAMPLING: list[_Flag] = [
     ("--seed", "N", int, "the same seed gives the same report (default: 1)"),
@@ -126,7 +141,9 @@ _TRUST: list[_Flag] = [
     ),
 ]
 _DEBUG: list[_Flag] = [("--debug", "", bool, "show the traceback of an error")]
-_FLAGS = [flag for flag, *_ in _FIGURES + _SUBJECT + _SRISK + _BACKTEST + _SAMPLING + _READING]
+_FLAGS = [
+    flag for flag, *_ in _FIGURES + _SUBJECT + _BOOK + _SRISK + _BACKTEST + _SAMPLING + _READING
+]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -159,7 +176,7 @@ def _parser() -> argparse.ArgumentParser:
         "report",
         help=about,
         description=f"Print {about}.",
-        usage="posterisk report FILE [FILE ...] [--system NAME] [options]",
+        usage="posterisk report FILE [FILE ...] [--system NAME | --book FILE] [options]",
         prog="posterisk report",
         epilog=_EXAMPLES,
         **layout,
@@ -167,7 +184,8 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument(
         "files", nargs="+", metavar="FILE", help="CSV, Excel, Parquet or a folder; joined by date"
     )
-    groups = {"what to report": _SUBJECT} | shared | {"SRISK": _SRISK, "reading": _READING}
+    groups = {"what to report": _SUBJECT, "a book of positions": _BOOK, "every day": _DAILY}
+    groups |= shared | {"SRISK": _SRISK, "reading": _READING}
     _add(report, groups | {"faults": _TRUST + _DEBUG})
 
     about = "the report on the eve of 15 September 2008, and what then happened"
@@ -187,7 +205,7 @@ def _name(flag: str) -> str:
     return flag.removeprefix("--").replace("-", "_")
 
 
-def _run(options: dict[str, Any]) -> None:
+def _run(options: dict[str, Any]) -> int:
     from .data.guards import trust
     from .reporting import commands
 
@@ -201,10 +219,10 @@ def _run(options: dict[str, Any]) -> None:
     try:
         if options.pop("command") == "demo":
             commands.demo(options, outputs, reword)
-        else:
-            claims = [each.strip() for text in options.pop("trust", []) for each in text.split(",")]
-            with trust(*claims) if claims else nullcontext():
-                commands.report(options.pop("files"), take(_READING), options, outputs, reword)
+            return 0
+        claims = [each.strip() for text in options.pop("trust", []) for each in text.split(",")]
+        with trust(*claims) if claims else nullcontext():
+            return commands.report(options.pop("files"), take(_READING), options, outputs, reword)
     except InputError as error:
         raise InputError(reword(str(error))) from error
 
@@ -228,7 +246,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     Returns
     -------
     int
-        The exit status: 0, 1 for an error, 2 for wrong usage, or 130 after Ctrl-C.
+        The exit status: 0, 1 for an error, 2 for wrong usage, or 130 after Ctrl-C. Under
+        ``--strict`` it is 3 if a limit is exceeded, or else 4 if the model is rejected.
     """
     parser = _parser()
     try:
@@ -239,10 +258,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help(sys.stderr)
         return 2
     debug = options.pop("debug", False)
+    status = 0
     with prompt_interrupts(argv is None) as interrupted:
         try:
             with fewer_collections():
-                _run(options)
+                status = _run(options)
         except KeyboardInterrupt:
             interrupted.set()
         except Exception as error:
@@ -255,4 +275,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         if interrupted.is_set():
             print("Interrupted.", file=sys.stderr)
             return INTERRUPTED
-    return 0
+    return status

@@ -14,6 +14,9 @@ from typing import TextIO
 
 from .text import printable
 
+# Exit statuses. The first two are only given under --strict.
+BREACHED = 3
+UNTRUSTED = 4
 INTERRUPTED = 130
 _GRACE = 1.5  # seconds in which interrupted work may tidy up
 
@@ -28,12 +31,21 @@ _PHRASES = {
     "Mark the first bars in variance_exog, or use daily returns.": "Use --frequency D.",
     ' For shares of losses in money, use of="es".': "",
     ", or for more paths where they can be chosen.": ".",
+    "lagged_means=True": "--model dcc-lagged",
+    "composite=True": "--model dcc-composite",
     "repair=True": "--repair",
     "trust must be given": "--trust must be given",
     "with institutions=": "with columns=",
     "read_returns downloads": "posterisk downloads",
     "See `refits`, and change `fit_options`. ": "",
     "See `failures`. ": "",
+    " See cap=.": "",
+    "Pass realized=, which realized_variance makes from bars or from intraday prices.": (
+        "Give prices with a high and a low, and leave --no-range out."
+    ),
+    ", or use book.at().": ", or give prices and not returns.",
+    "an fx_rate, pass rates=,": "an fx_rate",
+    "The returns have no series": "The price files have no series",
     " For tighter ones, pass more paths to given().": "",
     " depends on gain_cap.": " depends on the rule that a rise counts only up to +100%.",
     " For tighter ones, forecast with more paths.": "",

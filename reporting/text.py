@@ -32,6 +32,12 @@ def in_reading_order(text: str) -> str:
     return re.sub(ends, "\N{LEFT-TO-RIGHT MARK}", text)
 
 
+def amount(text: str) -> float:
+    """Read a sum of money, whose thousands may be set apart by commas."""
+    grouped = re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?", text)
+    return float(text.replace(",", "") if grouped else text)
+
+
 def joined(items: Iterable[object], most: int = 6) -> str:
     """Write a list as "A, B and C". Of a long one, the rest are counted."""
     words = [str(item) for item in items]

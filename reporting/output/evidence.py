@@ -9,10 +9,13 @@ from ...backtesting.verdicts import was_run
 from ...data.validation import format_date
 from ...inference.checks.predictive import ALARM
 from ..report.contents import Report
+from ..report.morning import News
+from ..report.revisions import in_words
 from ..text import counted, joined, level, period, pvalue, times
 from .tables import Numbers, Section, interval
 from .verdict import breaches, grade, of_all_firms, systemic_grade
 
+_MOST_REVISED = 20  # series
 _TESTS = {
     "kupiec": "Number of breaches (Kupiec)",
     "independence": "Independence (Christoffersen)",
@@ -45,8 +48,8 @@ def _backtest(report: Report, result: Backtest, tests: pd.DataFrame) -> Section:
     dates = result.returns.index
     unit = period(report.returns.index)
     (seen, due) = breaches(result)
-    margin = not report.weights and report.fits[report.tested(result)].model.joint
-    subject = "This series' own part of the joint model" if margin else "The model"
+    margin = not report.whole and report.fits[report.tested(result)].model.joint
+    subject = "In place of the joint model, one of this series alone" if margin else "The model"
     lead = (
         f"{subject} ({report.request.models.name(result.model)}) was refitted every "
         f"{counted(result.refit_every, unit)} to the {result.window:,} before, and forecast one "
@@ -56,7 +59,9 @@ def _backtest(report: Report, result: Backtest, tests: pd.DataFrame) -> Section:
     )
     if gaps := int(result.returns.isna().sum()):
         lead += f" Of these {unit}s, {gaps} had no return to test. During a halt the VaR widens."
-    if report.weights and report.source.converts:
+    if report.book:
+        lead += " What is tested is today's book, as if it had been held on each of those days."
+    elif report.weights and report.source.converts:
         lead += " What is tested and drawn here is the weighted sum of the log returns."
     table = [["Test", "p-value", "Verdict"]]
     for name, row in tests.iterrows():
@@ -119,7 +124,9 @@ def _checks(report: Report) -> Section:
     failed = checks[checks["alarm"]]
     whose = "Each series is"
     if count < len(report.names):
-        whose = f"The system, and the {count - 1} series that are riskiest by ΔCoVaR, are each"
+        whose = f"The {count} riskiest series are each"
+        if report.request.system:
+            whose = f"The system, and the {count - 1} series that are riskiest by ΔCoVaR, are each"
     lead = (
         f"{whose} compared with samples simulated from the model, for autocorrelation, clusters "
         "of large moves, the response to falls and rises, skew, and the numbers of bad and of "
@@ -127,6 +134,8 @@ def _checks(report: Report) -> Section:
         f"to one in {1 / ALARM:.0f}. Of these {len(checks)}, {len(failed) or 'none'} "
         f"fail{'s' if len(failed) < 2 else ''}."
     )
+    if report.news:
+        lead += " They are run when the model is fitted."
     notes = []
     for finding, rows in failed.reset_index().groupby("finding", sort=False):
         pvalues = zip(rows["series"], map(pvalue, rows["pvalue"]), strict=True)
@@ -174,6 +183,25 @@ def _convergence(report: Report) -> Section:
     return Section("convergence", "Convergence", lead, [], notes)
 
 
+def _news(report: Report, news: News) -> Section:
+    unit = period(report.returns.index)
+    today = format_date(report.returns.index[-1])
+    lead = "This is the first day in the state folder."
+    if news.previous is not None:
+        lead = f"It adds {counted(news.added, unit)} to the run of {format_date(news.previous)}."
+    by_occasion: dict[tuple[str, str], list[str]] = {}
+    for fit in news.fits:
+        by_occasion.setdefault((fit.date, fit.reason), []).extend(fit.series)
+    for (date, reason), series in by_occasion.items():
+        subject = "The model" if len(by_occasion) == 1 else f"The model of {joined(series)}"
+        if date == today:
+            lead += f" {subject} has been fitted afresh, because {reason}."
+        else:
+            lead += f" {subject} was fitted on {date}, and has been brought up to date."
+    lead += f" A refit is due every {counted(news.every, unit)}."
+    return Section("run", "This run", lead, [], in_words(news.revisions)[:_MOST_REVISED])
+
+
 def evidence(report: Report) -> list[Section]:
     """These sections, in order."""
     parts = [_overview(report)] if len(report.backtests) > 1 else []
@@ -183,4 +211,5 @@ def evidence(report: Report) -> list[Section]:
     parts.append(_checks(report))
     if report.members:
         parts.append(_members(report))
-    return [*parts, _convergence(report)]
+    parts.append(_convergence(report))
+    return [*parts, _news(report, report.news)] if report.news else parts

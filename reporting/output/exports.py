@@ -14,12 +14,17 @@ from ...backtesting.verdicts import was_run
 from ...data.spreadsheet import csv_text
 from ...data.validation import format_date
 from ...inference.forecasting.limits import in_words
+from ...inference.forecasting.scenario import Scenario
+from ..report.book import BookFigures
 from ..report.contents import Figures, Report
+from ..report.morning import News
 from ..report.srisk import Srisk
+from .book_exports import book_facts, book_tables
 from .findings import findings
 from .verdict import grade, of_all_firms, systemic_grade, verdict
 
 FORMAT_VERSION = 1
+_ALL_LOST = -1 + 1e-12  # the lowest change in value that has a log
 
 
 # A measure, its tail probability, and its `value`, `lower` and `upper` by series.
@@ -43,10 +48,13 @@ def _tables(report: Report, found: Figures) -> list[_Table]:
 
 def _rows(report: Report, tables: list[_Table], **changes: Any) -> list[dict[str, Any]]:
     request = report.request
+    names = {fit: request.models.name(fit.model) for fit in report.distinct_fits}
     rows = []
     for measure, alpha, table in tables:
         for name, row in table.iterrows():
             whose = name or next(iter(report.weights or request.moves or [str(request.system)]))
+            if report.book:  # whose names are those of positions, and which has one fit
+                whose = report.names[0]
             rows.append(
                 {"measure": measure, "series": name, "alpha": alpha}
                 | {key: float(row[key]) for key in ("value", "lower", "upper")}
@@ -56,7 +64,7 @@ def _rows(report: Report, tables: list[_Table], **changes: Any) -> list[dict[str
                     "origin": format_date(report.returns.index[-1]),
                     "horizon": request.horizon,
                     "system": request.system if measure in report.modelled.systemic else "",
-                    "model": request.models.name(report.fits[whose].model),
+                    "model": names[report.fits[whose]],
                     "converged": report.has_converged(whose),
                 }
                 | changes
@@ -88,17 +96,54 @@ def _amount_rows(report: Report) -> list[dict[str, Any]]:
     return _rows(report, tables, units="money")
 
 
+def _agree_in_sign(
+    report: Report, rows: list[dict[str, Any]], amounts: list[dict[str, Any]]
+) -> None:
+    """Where a figure of log returns has not the sign of its amount, give the log of the amount's.
+
+    A mean or a weighted sum of log returns is the log of nothing, and near zero can show a gain
+    where money is lost, or the reverse.
+    """
+    by_name = {(row["measure"], row["series"]): row for row in rows}
+    ends = ("value", "lower", "upper")
+    for amount in amounts:
+        row = by_name[amount["measure"].removesuffix("_amount"), amount["series"]]
+        if any(np.sign(row[end]) != np.sign(amount[end]) for end in ends):
+            for end in ends:
+                change = max(amount[end] / report.request.position, _ALL_LOST)
+                row[end] = report.source.whole * math.log1p(change)
+
+
+def _series_rows(report: Report) -> list[dict[str, Any]]:
+    rows = _rows(report, _tables(report, report.modelled))
+    amounts = _amount_rows(report) if report.request.position else []
+    _agree_in_sign(report, rows, amounts)
+    return rows + (_srisk_rows(report, report.srisk) if report.srisk else []) + amounts
+
+
+def _book_rows(report: Report, book: BookFigures) -> list[dict[str, Any]]:
+    currency = book.positions.book.currency or ""
+    return [
+        row
+        for measure, alpha, table, units in book_tables(report, book)
+        for row in _rows(report, [(measure, alpha, table)], units=units, currency=currency)
+    ]
+
+
+def _scenario(report: Report) -> Scenario | None:
+    if report.book:
+        return report.book.scenario
+    return report.stress.scenario if report.stress else None
+
+
 def figures(report: Report) -> pd.DataFrame:
     """A row for each figure, which says all that is needed to read it."""
-    rows = _rows(report, _tables(report, report.modelled))
-    rows += _srisk_rows(report, report.srisk) if report.srisk else []
-    rows += _amount_rows(report) if report.request.position else []
-    frame = pd.DataFrame(rows)
-    if report.stress:  # the last column, so that the others keep their places
-        words = in_words(report.stress.scenario.limits, None, "{:.12g}".format)
+    frame = pd.DataFrame(_book_rows(report, report.book) if report.book else _series_rows(report))
+    if scenario := _scenario(report):  # the last column, so that the others keep their places
+        words = in_words(scenario.limits, None, "{:.12g}".format)
         frame["scenario"] = np.where(frame["measure"].str.startswith("stress_"), words, "")
         frame.loc[frame["measure"] == "stress_probability", "units"] = "probability"
-    if report.source.rates:  # whose weights are sensitivities
+    if report.source.rates and report.weights:  # whose weights are sensitivities
         frame.loc[frame["measure"].str.contains("portfolio|component"), "units"] = "money"
     return frame
 
@@ -146,6 +191,17 @@ def _systemic_backtest(result: SystemicBacktest, tests: pd.DataFrame) -> dict[st
     }
 
 
+def _news(news: News) -> dict[str, Any]:
+    return {
+        "previous": None if news.previous is None else format_date(news.previous),
+        "added": news.added,
+        "fits": [
+            {"series": fit.series, "date": fit.date, "reason": fit.reason} for fit in news.fits
+        ],
+        "revisions": list(map(asdict, news.revisions)),
+    }
+
+
 def as_json(report: Report) -> bytes:
     """The figures with the fits' verdicts, the backtests and the warnings."""
     fits = [
@@ -164,7 +220,7 @@ def as_json(report: Report) -> bytes:
     ]
     backtests = [
         {
-            "series": "" if report.weights else result.returns.name,
+            "series": "" if report.whole else result.returns.name,
             "model": repr(result.model),
             "alpha": result.level(),
             "window": result.window,
@@ -182,7 +238,7 @@ def as_json(report: Report) -> bytes:
         "posterisk": __version__,
         "source": report.source.title,
         "compounding": report.source.compounding,
-        "tail": report.source.tail,
+        "tail": "lower" if report.book else report.source.tail,
         "start": format_date(report.returns.index[0]),
         "end": format_date(report.returns.index[-1]),
         "seed": report.request.seed,
@@ -203,7 +259,13 @@ def as_json(report: Report) -> bytes:
         "verdict": asdict(verdict(report)),
         "checks": report.checks.drop(columns="advice").reset_index().to_dict("records"),
     }
-    if report.source.known:
+    if report.measured:
+        document["range"] = report.measured
+    if report.news:
+        document["state"] = _news(report.news)
+    if report.book:
+        document["book"] = book_facts(report.book)
+    elif report.source.known:
         shown = _rows(report, _tables(report, report.shown))
         document["simple_returns"] = [
             {key: row[key] for key in ("measure", "series", "value", "lower", "upper")}
@@ -214,8 +276,7 @@ def as_json(report: Report) -> bytes:
         document["systemic_backtest"] = _systemic_backtest(*report.systemic_backtest)
     if report.request.position:
         document["position"] = report.request.position
-    if report.stress:
-        scenario = report.stress.scenario
+    if scenario := _scenario(report):
         document["stress"] = {
             "scenario": [
                 {"series": name, "lower": low, "upper": high}

@@ -11,6 +11,7 @@ from ..report.contents import Movement, Report
 from ..report.srisk import Srisk
 from ..report.stress import Stress
 from ..text import chance, counted, joined, level, odds, period
+from .book_findings import book_findings
 from .tables import Numbers, interval, position, span
 
 _UNCHANGED = 0.05  # a VaR that has moved by less than this share is called much the same
@@ -196,8 +197,7 @@ def _outcome(report: Report, outcome: pd.Series) -> str:
     return f"On {format_date(outcome.name)}, which the model had not seen, {who} beyond the VaR."
 
 
-def findings(report: Report) -> list[str]:
-    """The figures, how they have moved, and who contributes most."""
+def _series_findings(report: Report) -> list[str]:
     shown = report.shown
     found = [_figures(report)]
     if report.movement:
@@ -216,4 +216,13 @@ def findings(report: Report) -> list[str]:
         found.append(
             f"There are no figures for {joined(report.left_out)}, for reasons given below."
         )
+    return found
+
+
+def findings(report: Report) -> list[str]:
+    """The figures, how they have moved, who contributes most, and any revised prices."""
+    found = book_findings(report, report.book) if report.book else _series_findings(report)
+    if report.news and report.news.revisions:
+        names = dict.fromkeys(revision.series for revision in report.news.revisions)
+        found.append(f"Earlier figures of {joined(names)} have been revised since the last run.")
     return list(filter(None, found))

@@ -7,8 +7,9 @@ from importlib.resources import files
 
 from ... import __version__
 from ...data.description import describe
+from ...data.validation import format_date
 from ..report.contents import Report
-from ..text import chance, in_reading_order, printable, pvalue
+from ..text import chance, counted, in_reading_order, printable, pvalue
 from .findings import findings
 from .page_plots import Artist
 from .sections import scale, sections, summary
@@ -47,7 +48,9 @@ def _table(section: Section) -> str:
 
     columns = [k for k in range(len(section.table[0])) if k not in intervals]
     head, *body = (
-        "<tr>" + "".join(cell(cells, row, column) for column in columns) + "</tr>"
+        ('<tr class="alarm">' if row in section.alarms else "<tr>")
+        + "".join(cell(cells, row, column) for column in columns)
+        + "</tr>"
         for row, cells in enumerate(section.table)
     )
     table = f"<table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"
@@ -73,8 +76,14 @@ def _opening(report: Report) -> str:
         return "<ul>" + "".join(f"<li>{_text(text)}</li>" for text in texts) + "</ul>"
 
     judged = verdict(report)
+    alarm = ""
+    if report.book and (count := sum(each.breached for each in report.book.standings)):
+        alarm = (
+            f'<p class="verdict rejected">{counted(count, "limit is", "limits are")} exceeded.</p>'
+        )
     return (
         '<section class="findings"><h2>Findings</h2>'
+        f"{alarm}"
         f'<p class="verdict {judged.grade.replace(" ", "-")}">{_text(judged.headline)}</p>'
         f"{points(findings(report))}<h3>Can the model be trusted?</h3>{points(judged.reasons)}"
         f'<p class="note">{_text(scale(report))} {_text(summary(report))}</p></section>'
@@ -138,9 +147,14 @@ def as_html(report: Report, data: str = "") -> str:
         lead = "These arose in reading and fitting."
         body.append(_section(Section("warnings", "Warnings", lead, notes=report.warnings)))
     body.append(_section(Section("reading", "How to read the intervals", _READING)))
-    body.append(data or data_sections(report))
+    if not report.book:
+        body.append(data or data_sections(report))
 
     title = escape(printable(report.source.title))
+    kind = "Risk report"
+    if report.book:
+        facts = [kind, format_date(report.returns.index[-1]), report.book.positions.book.currency]
+        kind = " · ".join(filter(None, facts))
     style = (files(__package__) / "page.css").read_text("utf-8")
     policy = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
     return f"""<!doctype html>
@@ -154,7 +168,7 @@ def as_html(report: Report, data: str = "") -> str:
 </head>
 <body>
 <header>
-<p class="kind">Risk report</p>
+<p class="kind">{_text(kind)}</p>
 <h1><bdi>{title}</bdi></h1>
 </header>
 <main>{"".join(body)}</main>

@@ -21,6 +21,7 @@ from ..plots.ranking import plot_ranks
 from ..plots.results import MOST_FIRMS, plot_backtest
 from ..plots.returns import plot_autocorrelation, plot_qq
 from ..plots.style import rows_height
+from ..report.book import Parts
 from ..report.contents import Report
 from ..report.losses import held
 from ..text import in_reading_order, level, printable
@@ -70,11 +71,11 @@ class Artist:
     def _narrow(self, plot: Plot, returns: str = "", height: float = 2.8) -> str:
         return self._svg(plot, (_NARROW, height), returns)
 
-    def _along_dates(self, plot: Plot, height: float = 2.9) -> str:
+    def _along_dates(self, plot: Plot, height: float = 2.9, returns: str = "y") -> str:
         """Draw it twice, for the style sheet to choose by the width of the screen."""
         wide = (_WIDE, height)
         narrow = (_NARROW, height + 0.2)
-        return self._svg(plot, wide, "y", "wide") + self._svg(plot, narrow, "y", "phone")
+        return self._svg(plot, wide, returns, "wide") + self._svg(plot, narrow, returns, "phone")
 
     def _titled(self, estimate: Estimate, title: str) -> Estimate:
         """The section's heading and text give the date and the conditions."""
@@ -119,6 +120,11 @@ class Artist:
             for key, title in (("var", f"{var} VaR"), ("es", f"{es} ES"))
         ]
 
+    def _parts(self, parts: Parts) -> list[str]:
+        es = level(self.report.request.levels[1])
+        titles = {f"Part of the book's {es} ES": parts.contribution, f"Own {es} ES": parts.es}
+        return [self._by_name(each, title, money=True) for title, each in titles.items()]
+
     def _systemic_backtest(self, result: SystemicBacktest) -> list[str]:
         if len(result.firms) == 1:
             return [self._along_dates(result.plot)]
@@ -129,6 +135,9 @@ class Artist:
         """The plots of the section that has this key."""
         report = self.report
         shown = self.report.shown
+        if key in ("desks", "positions") and report.book:
+            parts = report.book.by_desk if key == "desks" else report.book.by_position
+            return self._parts(parts) if parts and len(parts.var.value) > 1 else []
         if key == "systemic":
             return self._systemic()
         if key == "systemic-backtest" and report.systemic_backtest:
@@ -157,9 +166,10 @@ class Artist:
     def backtest(self, result: Backtest) -> str:
         """A backtest's returns, VaR and ES. Those of one series are changes in value."""
         source = self.report.source
-        simple = source.converts and not self.report.weights
+        simple = source.converts and not self.report.whole
         table = simple_table(result, source.whole) if simple else None
-        return self._along_dates(partial(plot_backtest, result, alpha=None, table=table))
+        plot = partial(plot_backtest, result, alpha=None, table=table)
+        return self._along_dates(plot, returns="" if self.report.book else "y")
 
     def series(self, name: str) -> list[str]:
         """The volatility of a series, and its returns against the normal law and independence."""

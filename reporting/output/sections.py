@@ -12,6 +12,8 @@ from ..report.contents import Movement, Report
 from ..report.srisk import Srisk
 from ..report.stress import Stress
 from ..text import chance, joined, level, odds, period
+from .book_findings import book_scale
+from .book_sections import book_sections
 from .evidence import evidence
 from .findings import crisis, scenario
 from .tables import Numbers, Section, interval, position, span
@@ -25,23 +27,36 @@ def summary(report: Report) -> str:
     kind = f"{source.compounding} returns" if source.compounding else "returns"
     if source.rates:
         kind = "changes"
+    elif source.changes:
+        kind += " and changes"
     joint = [fit for fit in report.distinct_fits if fit.model.joint]
-    alone = len(report.distinct_fits) - len(joint)
+    alone = [fit for fit in report.distinct_fits if not fit.model.joint]
     fitted = [
         models.name(fit.model) + (", in two stages" if fit.stages == 2 else "") for fit in joint
     ]
-    if alone:
-        others = " for each other series" if joint else (" for each series" if alone > 1 else "")
-        fitted.append(models.single_name + others)
-    return (
-        f"Fitted to {len(index):,} {kind} from {format_date(index[0])} to "
-        f"{format_date(index[-1])}. Model: {'; '.join(fitted)}. Seed {report.request.seed}."
+    by_model: dict[str, list[str]] = {}
+    for fit in alone:
+        by_model.setdefault(models.name(fit.model), []).extend(fit.sample.names)
+    for name, series in by_model.items():
+        others = " for each other series" if joint else (" for each series" if alone[1:] else "")
+        fitted.append(name + (others if len(by_model) == 1 else f" for {joined(series)}"))
+    text = (
+        f"{'Based on' if report.news else 'Fitted to'} {len(index):,} {kind} from "
+        f"{format_date(index[0])} to {format_date(index[-1])}. Model: {'; '.join(fitted)}. "
     )
+    if report.measured:
+        text += (
+            f"It uses the range from high to low of {joined(report.measured)}, which --no-range "
+            "leaves out. "
+        )
+    return f"{text}Seed {report.request.seed}."
 
 
 def scale(report: Report) -> str:
     """What kind of return the figures are."""
     source = report.source
+    if report.book:
+        return book_scale(report.book)
     if source.rates:
         return (
             "A rate's figures are changes, in the units of the file. Its VaR and ES are those of "
@@ -282,6 +297,8 @@ def _outcome(report: Report, outcome: pd.Series, numbers: Numbers) -> Section:
 
 def sections(report: Report) -> list[Section]:
     """The sections that follow the findings, in order."""
+    if report.book:
+        return book_sections(report, report.book) + evidence(report)
     numbers = Numbers.of_returns(report)
     parts = [_tail(report, numbers)]
     if report.weights:

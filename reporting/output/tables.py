@@ -14,6 +14,8 @@ class Section:
     """A heading, a sentence on what follows, a table whose first row is its header, and notes.
 
     The table's first column names its rows. `words` are the others that hold text, not figures.
+    A terminal shows only the first `printed_rows`, if that is given. The page marks the rows
+    whose numbers are among the `alarms`.
     """
 
     key: str
@@ -23,6 +25,8 @@ class Section:
     notes: list[str] = field(default_factory=list)
     words: tuple[int, ...] = ()
     trusted: bool = True
+    printed_rows: int | None = None
+    alarms: tuple[int, ...] = ()
 
     @property
     def intervals(self) -> list[int]:
@@ -60,6 +64,11 @@ class Numbers:
         return cls(2 - math.floor(math.log10(size / unit)) if size else 2, scale / unit, word)
 
     @classmethod
+    def of_amounts(cls, size: float) -> "Numbers":
+        """For a book's amounts of about this size: three digits of it, and written out in full."""
+        return cls(2 - math.floor(math.log10(abs(size))) if size else 0)
+
+    @classmethod
     def of_portfolio(cls, report: Report) -> "Numbers":
         """Writes the portfolio's figures, which for sensitivities to rates are money."""
         if report.source.rates and report.weights:
@@ -76,6 +85,10 @@ class Numbers:
     def __call__(self, value: float) -> str:
         rounded = round(float(self.scale * value), self.places)
         return f"{rounded:z,.{max(self.places, 0)}f}{self.sign}"
+
+    def signed(self, value: float) -> str:
+        """A change, with a plus sign if it is a rise."""
+        return f"+{self(value)}" if round(self.scale * value, self.places) > 0 else self(value)
 
     def cells(self, row: Any) -> list[str]:
         """A figure and its interval."""

@@ -28,6 +28,8 @@ def _paragraph(text: str, indent: str = "", first: str = "") -> list[str]:
 
 def _table(section: Section) -> list[str]:
     rows = [[printable(cell) for cell in row] for row in section.table]
+    hidden = max(len(rows) - 1 - (section.printed_rows or len(rows)), 0)
+    rows = rows[: len(rows) - hidden]
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
 
     def padded(cell: str, column: int) -> str:
@@ -45,7 +47,7 @@ def _table(section: Section) -> list[str]:
         first, *rest = (len(cells) in section.words and textwrap.wrap(last, room)) or [last]
         lines.append("  " + "  ".join(map(padded, [*cells, first], range(len(widths)))).rstrip())
         lines += [" " * start + line for line in rest]
-    return lines
+    return [*lines, f"  --out and --csv have the other {hidden}."] if hidden else lines
 
 
 def as_text(report: Report, *, bold: bool = False) -> str:

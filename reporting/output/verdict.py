@@ -10,6 +10,7 @@ from ...backtesting.result import Backtest
 from ...backtesting.verdicts import LEVEL, was_run
 from ...inference.checks.predictive import ALARM
 from ..report.contents import Report
+from ..report.record import Entry, outcomes, record_zone
 from ..text import counted, joined, period, times
 
 Grade = Literal["passed", "doubtful", "rejected"]
@@ -140,8 +141,16 @@ def _systemic_backtest(report: Report) -> str:
 
 def _not_backtested(report: Report) -> list[str]:
     done = {report.tested(result) for result, _ in report.backtests}
-    wanted = ["the portfolio"] if report.weights else report.names
+    wanted = [report.whole] if report.whole else report.names
     return [name for name in wanted if name not in done]
+
+
+def _record(record: list[Entry]) -> str:
+    past = outcomes(record)
+    return (
+        f"Record: the VaR of {counted(len(past), 'earlier run')} was breached "
+        f"{times(int(past['breach'].sum()))}, against {record[-1].alpha * len(past):.2g} expected."
+    )
 
 
 def checks_fail(checks: pd.DataFrame) -> bool:
@@ -178,17 +187,23 @@ def verdict(report: Report) -> Verdict:
     wanted = report.request.backtest and report.request.system is not None
     if wanted:
         reasons.append(_systemic_backtest(report))
+    record = report.book.record if report.book else []
+    zone = record_zone(record)
+    if len(outcomes(record)):
+        reasons.append(_record(record))
     reasons += [f"Data: {report.reword(doubt)}" for doubt in report.doubts]
 
     systemic = systemic_grade(report.systemic_backtest[1]) if report.systemic_backtest else None
-    if not report.converged or graded["rejected"]:
+    if not report.converged or graded["rejected"] or zone == "red":
         causes = []
         if not report.converged:
             causes.append("the sampler has not converged")
         if graded["rejected"]:
             causes.append("the backtest rejects the model")
+        if zone == "red":
+            causes.append("the VaR of the earlier runs has been breached far too often")
         names = list(dict.fromkeys(astray + graded["rejected"]))
-        some = names and not report.weights and len(names) < len(report.names)
+        some = names and not report.whole and len(names) < len(report.names)
         which = f"the figures for {joined(names)}" if some else "these figures"
         if some and systemic == "rejected":
             which += ", or on the systemic figures"
@@ -202,6 +217,8 @@ def verdict(report: Report) -> Verdict:
         causes.append("the model fails checks against the past returns")
     if report.doubts:
         causes.append("the data leave doubts")
+    if zone == "amber":
+        causes.append("the VaR of the earlier runs has been breached too often")
     if graded["doubtful"] or not refits_sound:
         causes.append("the backtest leaves doubts")
     if systemic == "doubtful" or (

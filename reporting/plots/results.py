@@ -10,8 +10,8 @@ from scipy.stats import binom
 
 from ...data.errors import InputError
 from ...data.validation import check_choice, format_date
-from ...inference.figures.estimate import Estimate
-from ...inference.forecasting.forecast import Forecast
+from ...inference.figures.estimate import Estimate, written
+from ...inference.forecasting.forecast import PROFIT, Forecast
 from ...models.predictive.quantile import Quantiles, refuse
 from ...risk.tail import value_at_risk
 from ..text import counted, level
@@ -176,8 +176,8 @@ def _density(forecast: Forecast, ax: Axes, title: str) -> Axes:
         ax.axvspan(*var.interval(), color=RED, **BAND),
     ]
     ax.set_ylim(bottom=0)
-    describe(ax, title, "return", "predictive density")
-    legend(ax, handles, [f"1% VaR {var.value:#.4g}", "its 90% interval"])
+    describe(ax, title, "return" if forecast.revalued is None else "profit", "predictive density")
+    legend(ax, handles, [f"1% VaR {written(var.value)}", "its 90% interval"])
     return ax
 
 
@@ -198,7 +198,7 @@ def plot_backtest(
     var = f"{level(alpha)} {span}{side}VaR"
     expected = alpha * len(table.dropna(subset=["return", "var"]))
     drawn: dict[str, Any] = {
-        f"{span}return": ax.scatter(
+        f"{span}{'profit' if backtest.returns.name == PROFIT else 'return'}": ax.scatter(
             x[~breached], table["return"][~breached], 4, GREY, linewidths=0
         ),
         var: ax.plot(x, table["var"], color=BLUE, linewidth=1)[0],

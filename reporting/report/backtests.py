@@ -11,17 +11,21 @@ from ...backtesting.backtest import backtest
 from ...backtesting.result import Backtest
 from ...backtesting.systemic_result import SystemicBacktest
 from ...backtesting.tails import Tail
+from ...data.book import Book
 from ...data.errors import DataWarning, InputError
 from ...data.guards import CLAIMS, trust
 from ...data.validation import MIN_OBSERVATIONS
 from ...inference.running.execution import Pool
 from ...inference.running.progress import Progress
 from ...models.base import Model
+from ...models.joint import MAX_SERIES
 from ...models.pairwise import Pairwise
 from ...models.parallel import available_cores
 from ...models.predictive.base import thinned
 from .contents import Report
+from .market import Market
 from .request import Request
+from .selection import model_of
 
 _BACKTEST_DAYS = 250
 _WINDOW = 1000
@@ -51,14 +55,16 @@ def backtest_span(
 
 def _backtest(
     model: Model,
-    returns: pd.DataFrame,
+    market: Market,
     request: Request,
-    tail: Tail,
-    weights: dict[str, float] | None = None,
     threads: int | None = None,
+    **subject: Any,
 ) -> tuple[Backtest, pd.DataFrame]:
-    """A backtest and its tests. Given `threads`, it stays in this process and shows no progress."""
-    returns, window = backtest_span(returns, request)
+    """A backtest and its tests. Given `threads`, it stays in this process and shows no progress.
+
+    `subject` holds the arguments of `backtest` that say what is forecast.
+    """
+    returns, window = backtest_span(market.returns, request)
     options: dict[str, Any] = {k: v for k, v in request.sampling.items() if k != "cores"}
     options |= {"cores": threads} if threads else {}
     with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
@@ -68,16 +74,26 @@ def _backtest(
             window,
             request.refit_every or _REFIT_EVERY,
             request.levels[0],
-            weights,
             fit_options=options | {"stages": request.stages if model.joint else None},
             executor=1 if threads else request.cores,
             seed=request.seed,
             progress=not threads,
-            tail=tail,
+            realized=market.measures(model, list(returns)),
             zeros=request.zeros,
             reopening=request.reopening,
+            **subject,
         )
     return result, result.tests()
+
+
+def book_backtest(report: Report, book: Book) -> list[tuple[Backtest, pd.DataFrame]]:
+    """The backtest of a book as if it had always been held, if one is asked for."""
+    if not report.request.backtest:
+        return []
+    model = cast(Model, model_of(report.names, report.market, report.request))
+    source = report.source
+    terms = {"book": book, "units": source.units, "log": source.compounding != "simple"}
+    return [_backtest(model, report.market.of(report.names), report.request, None, **terms)]
 
 
 def systemic_backtest(report: Report) -> tuple[SystemicBacktest, pd.DataFrame] | None:
@@ -89,7 +105,7 @@ def systemic_backtest(report: Report) -> tuple[SystemicBacktest, pd.DataFrame] |
     fit = report.fits[system]
     firms = [name for name in fit.sample.names if name != system]
     model = cast(Model | Pairwise, fit.model)
-    if isinstance(model, Pairwise):
+    if isinstance(model, Pairwise) or len(firms) >= MAX_SERIES:
         # Not the riskiest, since the days to be tested have had a part in ranking them.
         firms = [firms[k] for k in thinned(len(firms), _MOST_PAIRS)]
     returns = report.returns.loc[report.returns[system].first_valid_index() :, [system, *firms]]
@@ -106,6 +122,7 @@ def systemic_backtest(report: Report) -> tuple[SystemicBacktest, pd.DataFrame] |
                 fit_options=options | {"stages": request.stages},
                 executor=request.cores,
                 seed=request.seed,
+                realized=report.market.measures(model, list(returns)),
                 zeros=request.zeros,
                 reopening=request.reopening,
                 system=system,
@@ -126,14 +143,14 @@ class _Outcome:
 
 
 def _of_one(
-    model: Model, returns: pd.DataFrame, request: Request, tail: Tail, threads: int | None = None
+    model: Model, market: Market, request: Request, tail: Tail, threads: int | None = None
 ) -> _Outcome:
     found = None
     with warnings.catch_warnings(record=True) as caught:
         try:
-            found = _backtest(model, returns, request, tail, threads=threads)
+            found = _backtest(model, market, request, threads, tail=tail)
         except InputError as error:
-            message = f"{returns.columns[0]!r} is not backtested. {error}"
+            message = f"{market.returns.columns[0]!r} is not backtested. {error}"
             warnings.warn(message, DataWarning, stacklevel=1)
     return _Outcome(found, [(str(each.message), each.category) for each in caught])
 
@@ -154,7 +171,9 @@ class Backtests:
         names = together + alone
         # A verdict on the figures needs a backtest of the model that they come from.
         self.models = dict.fromkeys(together, models.margin or models.single)
-        self.models |= dict.fromkeys(alone, models.single)
+        self.models |= {
+            name: models.settled([name], list(report.market.realized)) for name in alone
+        }
         self.report = report
         self.running: dict[str, Future[_Outcome]] = {}
         cores = report.request.cores or available_cores()
@@ -186,9 +205,9 @@ class Backtests:
         for name in self.models if self.pool and not self.running else ():
             self.running[name] = self._submit(_of_one, *self._asked(name), self.threads)
 
-    def _asked(self, name: str) -> tuple[Model, pd.DataFrame, Request, Tail]:
+    def _asked(self, name: str) -> tuple[Model, Market, Request, Tail]:
         report = self.report
-        return self.models[name], report.returns[[name]], report.request, report.source.tail
+        return self.models[name], report.market.of([name]), report.request, report.source.tail
 
     def _outcome(self, name: str) -> _Outcome:
         # The work of a process that was lost is done here.
@@ -203,10 +222,9 @@ class Backtests:
             return []
         if report.weights:
             fit = report.ordinary_fit(next(iter(report.weights)))
-            returns = report.returns[fit.sample.names]
-            models = report.request.models
-            model = models.joint if fit.model.joint else models.single
-            return [_backtest(model, returns, report.request, "lower", report.weights)]
+            market = report.market.of(fit.sample.names)
+            model = cast(Model, model_of(fit.sample.names, market, report.request))
+            return [_backtest(model, market, report.request, weights=report.weights)]
         with Progress(bool(self.running)) as bar:
             bar.stage(f"Backtesting {len(self.running)} series", len(self.running))
             while left := wait(self.running.values(), 0.2).not_done:

@@ -4,55 +4,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ...backtesting.result import Backtest
 from ...backtesting.systemic_result import SystemicBacktest
-from ...backtesting.tails import Tail
 from ...inference.figures.estimate import Estimate
 from ...inference.forecasting.forecast import Forecast
 from ...inference.result import BaseFit, Fit
+from .book import BookFigures
+from .market import Market
+from .morning import News
 from .request import Request
+from .source import Source
 from .srisk import Srisk
 from .stress import Stress
-
-
-@dataclass(frozen=True)
-class Source:
-    """Where returns are from, and their "log" or "simple" kind and units, where these are known.
-
-    With `rates`, the returns are the changes of yields or spreads, in the file's own units.
-    """
-
-    title: str
-    compounding: str | None = "log"
-    units: str | None = "decimal"
-    rates: bool = False
-
-    @property
-    def tail(self) -> Tail:
-        """The bad tail of each series. A lender loses when a rate rises."""
-        return "upper" if self.rates else "lower"
-
-    @property
-    def whole(self) -> float:
-        """The return that stands for 100%."""
-        return 100.0 if self.units == "percent" else 1.0
-
-    @property
-    def known(self) -> bool:
-        """Whether a return can be read as a change in value."""
-        return bool(self.compounding and self.units)
-
-    @property
-    def converts(self) -> bool:
-        """Whether the returns are log returns, which the reader is shown as simple ones."""
-        return self.known and self.compounding == "log"
-
-    def shown(self, returns: Any) -> Any:
-        """Returns, or quantiles of them, as the reader is shown them. The units stay the same."""
-        return self.whole * np.expm1(returns / self.whole) if self.converts else returns
 
 
 @dataclass
@@ -92,6 +57,8 @@ class Report:
 
     Attributes
     ----------
+    market
+        The returns of the period asked for, and the realised measures that go with them.
     fits, forecasts
         By series. Those fitted together share one.
     modelled
@@ -112,6 +79,10 @@ class Report:
         The table of `Fit.checks`, by series and check.
     backtests, systemic_backtest
         Those of the VaR, and that of CoVaR and MES, each with its tests.
+    book
+        The figures of a book, which take the place of those of the series.
+    news
+        What has happened since the run before, if there is a state folder.
     outcome
         The returns that followed, where they are known.
     reword
@@ -120,7 +91,7 @@ class Report:
 
     source: Source
     request: Request
-    returns: pd.DataFrame
+    market: Market
     left_out: dict[str, str]
     weights: dict[str, float]
     fits: dict[str, BaseFit] = field(default_factory=dict)
@@ -137,9 +108,26 @@ class Report:
     checks: pd.DataFrame = field(default_factory=pd.DataFrame)
     backtests: list[tuple[Backtest, pd.DataFrame]] = field(default_factory=list)
     systemic_backtest: tuple[SystemicBacktest, pd.DataFrame] | None = None
+    book: BookFigures | None = None
+    news: News | None = None
     outcome: pd.Series | None = None
     warnings: list[str] = field(default_factory=list)
     reword: Callable[[str], str] = str
+
+    @property
+    def returns(self) -> pd.DataFrame:
+        """Those of the period asked for."""
+        return self.market.returns
+
+    @property
+    def whole(self) -> str:
+        """What the figures and the backtest are of, if not of each series; otherwise empty."""
+        return "the book" if self.request.book else "the portfolio" if self.weights else ""
+
+    @property
+    def measured(self) -> list[str]:
+        """The series whose models read their range."""
+        return [name for name in self.names if name in self.fits[name].sample.measured]
 
     @property
     def names(self) -> list[str]:
@@ -166,7 +154,7 @@ class Report:
 
     def tested(self, backtest: Backtest) -> str:
         """What a backtest is of."""
-        return "the portfolio" if self.weights else str(backtest.returns.name)
+        return self.whole or str(backtest.returns.name)
 
     def amount(self, shown: Any) -> Any:
         """The change in money of the position, given its change in value."""
@@ -176,6 +164,7 @@ class Report:
     def notes(self) -> list[str]:
         """The remarks on all the figures, each once."""
         estimates = [*self.modelled.systemic.values(), *self.modelled.portfolio.values()]
+        estimates += [*self.book.totals.values(), *self.book.stressed.values()] if self.book else []
         notes = [note for own in self.series_notes.values() for note in own]
         notes += [note for each in estimates for note in each.notes]
         if self.stress:  # whose probability has a place of its own

@@ -1,8 +1,12 @@
 """Specifications from words, such as "gjr-skewt" or "clayton-sv"."""
 
 import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
+
+import pandas as pd
 
 from ...data.errors import InputError
 from ...data.validation import check_choice
@@ -10,16 +14,29 @@ from ...models.base import Model
 from ...models.catalog import ERROR_FAMILIES, JOINT_ERRORS, model_class, words
 from ...models.copula.families import FAMILIES
 from ...models.copula.model import Copula
-from ...models.ensemble import Ensemble, default_members
+from ...models.ensemble import Ensemble, default_model
+from ...models.factor.model import FactorModel
+from ...models.observations import Observations
 from ...models.pairwise import Pairwise
+
+_JOINT_OPTIONS = {"lagged": "lagged_means", "composite": "composite"}
 
 
 @dataclass(frozen=True)
 class Models:
     """The model of a series on its own and that of several, each with its name.
 
-    `always_joint` says that a dependence was named, and so is fitted even if no figure needs it.
-    `margin` is a series' own part of the joint model, where that differs from `single`.
+    Attributes
+    ----------
+    always_joint
+        Whether a dependence was named, and so is fitted even if no figure needs it.
+    margin
+        What backtests one series of the joint model, where that is not `single`.
+    default
+        Where the words leave the choice to the library: what makes it for a sample. `single` and
+        `joint` are then its choices for one series and for two, without a range.
+    large
+        The model of more series than `joint` takes, if the words allow another.
     """
 
     single: Model
@@ -29,25 +46,38 @@ class Models:
     always_joint: bool
     margin: Model | None = None
     margin_name: str = ""
+    default: Callable[[Observations], Model] | None = None
+    large: Model | None = None
 
-    def name(self, model: Any) -> str:
+    def settled(self, names: Sequence[str], measured: Sequence[str] = ()) -> Model:
+        """The model of some series, of which those that are `measured` have a range."""
+        if self.default is None:
+            return self.joint if len(names) > 1 else self.single
+        realized = pd.DataFrame(columns=[name for name in names if name in measured], dtype=float)
+        return self.default(replace(Observations.empty(list(names)), realized=realized))
+
+    def name(self, model: object) -> str:
         """The name of one of them."""
         if model == self.margin:
             return self.margin_name
         if isinstance(model, Pairwise):
             return f"{self.joint_name} for each series with {model.system}"
-        return self.joint_name if model.joint else self.single_name
+        if isinstance(model, Ensemble):
+            return f"Ensemble of {', '.join(model.members)}"
+        if isinstance(model, FactorModel):
+            return "Factor model"
+        return self.joint_name if isinstance(model, Model) and model.joint else self.single_name
 
 
-def parse_model(text: str, *, stationary: bool = True, stages: int | None = None) -> Models:
+def parse_model(
+    text: str, *, stationary: bool = True, stages: int | None = None, system: str | None = None
+) -> Models:
     """Read "auto", one model, or an ensemble: "ensemble", or its members between commas.
 
     "ensemble-score", alone or as one more item, weighs the members by their predictive scores.
     """
-    # Margins with their own tails have no joint posterior, which one stage asks for.
-    own_tails = stages != 1
     if text.strip().lower() == "auto":
-        return _defaults(stationary, own_tails)
+        text = "ensemble"
     items = [re.sub(r"[-+ ]+", "-", item.strip().lower()) for item in text.split(",")]
     listed = [item for item in items if item not in ("ensemble", "ensemble-score")]
     if any("ensemble" in item for item in listed):
@@ -56,34 +86,36 @@ def parse_model(text: str, *, stationary: bool = True, stages: int | None = None
             "--model gjr-skewt,sv."
         )
     if len(items) == len(listed) == 1:
-        return _one_model(text, stationary)
-    weights = "score" if "ensemble-score" in items else "equal"
-    each = [_one_model(item, stationary) for item in listed]
-    singles = [models.single for models in each]
-    joints = [models.joint for models in each]
+        return _one_model(text, stationary, system)
+    weights = "score" if "ensemble-score" in items else "auto"
     if not listed:
-        singles = default_members(False, stationary=stationary)
-        joints = default_members(True, stationary=stationary, own_tails=own_tails)
-    single, joint = (Ensemble(list(dict.fromkeys(models)), weights) for models in (singles, joints))
-    single_name, joint_name = (f"Ensemble of {', '.join(e.members)}" for e in (single, joint))
-    return Models(single, joint, single_name, joint_name, any(m.always_joint for m in each))
+        # Margins with their own tails have no joint posterior, which one stage asks for.
+        return _defaults(weights, stationary, stages != 1, system)
+    each = [_one_model(item, stationary, system) for item in listed]
+    single = Ensemble(list(dict.fromkeys(models.single for models in each)), weights)
+    joint = Ensemble(list(dict.fromkeys(models.joint for models in each)), weights)
+    return Models(single, joint, "", "", any(models.always_joint for models in each))
 
 
-def _defaults(stationary: bool, own_tails: bool) -> Models:
-    """The ensemble for a series alone, and one skewed DCC for several.
-
-    The joint ensemble forecasts barely better, and takes three times as long (docs/evidence.md).
-    """
+def _defaults(weights: str, stationary: bool, own_tails: bool, system: str | None) -> Models:
+    """What `Ensemble()` stands for."""
+    default = partial(
+        default_model, weights=weights, system=system, stationary=stationary, own_tails=own_tails
+    )
+    single = default(Observations.empty(["returns"]))
+    joint = default(Observations.empty([system or "first", f"beside {system}"]))
     margin = model_class("GJR")(errors="skewt" if own_tails else "t", stationary=stationary)
-    joint = model_class("DCC")(margin, "nig", own_tails=own_tails)
-    alone = parse_model("ensemble", stationary=stationary)
-    name = "DCC-GJR-nig with own tails" if own_tails else "DCC-GJR-nig"
-    alone = replace(alone, joint=joint, joint_name=name)
-    return replace(alone, margin=margin, margin_name=f"GJR-{margin.errors}")
+    return Models(single, joint, "", "", False, margin, f"GJR-{margin.errors}", default)
 
 
-def _one_model(text: str, stationary: bool) -> Models:
-    """Read up to three words, in any order: the variance, the errors and the dependence."""
+def _factor_model(margin: Model | None, system: str | None) -> Model:
+    """The system, if there is one, is an observed factor. Without a `margin` it has its own."""
+    parts: dict[str, Any] = {} if margin is None else {"factors": margin, "residuals": margin}
+    return FactorModel(observed=() if system is None else [system], **parts)
+
+
+def _one_model(text: str, stationary: bool, system: str | None) -> Models:
+    """Read words in any order: the variance, the errors, the dependence and its options."""
     chosen: dict[str, str] = {}
     garch = words("garch")
     variances = words("garch", "one series")
@@ -92,7 +124,14 @@ def _one_model(text: str, stationary: bool) -> Models:
     parts = {
         "variance": [*variances],
         "errors": [*ERROR_FAMILIES],
-        "dependence": [*correlations, "copula", *(name for name in FAMILIES if name != "t")],
+        "dependence": [
+            *correlations,
+            "copula",
+            "factor",
+            *(name for name in FAMILIES if name != "t"),
+        ],
+        "lagged": ["lagged"],
+        "composite": ["composite"],
     }
     for word in re.split(r"[-+ ]+", text.strip().lower().replace("survival-", "survival_")):
         check_choice("word in --model", word, [w for known in parts.values() for w in known])
@@ -108,6 +147,8 @@ def _one_model(text: str, stationary: bool) -> Models:
             f"{dependence} takes a GARCH-family variance with t, normal, laplace or nig errors. "
             f"Try --model copula-{variance}-{errors}."
         )
+    if dependence == "factor" and variance not in garch:
+        raise InputError(f"factor takes a GARCH-family variance, not {variance}.")
     if not stationary and variance not in garch:
         raise InputError(f"--nonstationary is for the GARCH family, not for {variance}.")
 
@@ -119,6 +160,9 @@ def _one_model(text: str, stationary: bool) -> Models:
         asymmetry = {"asymmetric": True} if dependence == "adcc" else {}
         joint = model_class(correlations[dependence])(kind(**options), errors=errors, **asymmetry)
         name = f"{'ADCC' if asymmetry else type(joint).__name__}-{stem}-{errors}"
+    elif dependence == "factor":
+        joint = _factor_model(single if len(chosen) > 1 or not stationary else None, system)
+        name = "Factor model"
     elif dependence == "copula":
         joint = Copula("t", single, dynamic=True)
         name = f"{stem}-{errors} with a dynamic t copula"
@@ -126,4 +170,14 @@ def _one_model(text: str, stationary: bool) -> Models:
         family = dependence.title().replace("Survival_", "survival ")
         joint = Copula(dependence, single)
         name = f"{stem}-{errors} with a {family} copula"
-    return Models(single, joint, f"{stem}-{errors}", name, "dependence" in chosen)
+    extras = [word for word in _JOINT_OPTIONS if word in chosen]
+    for word in extras:
+        if not hasattr(joint, _JOINT_OPTIONS[word]):
+            raise InputError(f"{name} cannot be {word}. Try --model dcc-{word}.")
+        option: dict[str, Any] = {_JOINT_OPTIONS[word]: True}
+        joint = replace(joint, **option)
+        name += f", {word}"
+    large = joint if dependence == "factor" else None
+    if "dependence" not in chosen and variance in garch and not extras:
+        large = _factor_model(single, system)
+    return Models(single, joint, f"{stem}-{errors}", name, "dependence" in chosen, large=large)

@@ -4,7 +4,6 @@ import pandas as pd
 
 from ...data.validation import MIN_OBSERVATIONS
 from ...inference.forecasting.forecast import Forecast
-from ...risk.tail import value_at_risk
 from .contents import Movement, Report
 from .losses import Converter
 
@@ -63,7 +62,5 @@ def movement(report: Report, convert: Converter) -> Movement | None:
                 quantile = forecast.series(name).marginals()[0].predictive_quantile(below)
                 var.loc[name, label] = report.source.shown(quantile)
             if weights and set(weights) <= set(trading):
-                log = {"portfolio_var": value_at_risk(forecast, alpha, weights)}
-                shown = convert.portfolio(log, forecast, weights, request.levels)
-                portfolio[label] = shown["portfolio_var"].value
+                portfolio[label] = convert.portfolio_quantile(forecast, weights, alpha)
     return Movement(dates, var, portfolio if weights else None)

@@ -15,6 +15,7 @@ from ...inference.figures.money import MONEY_WEIGHTS
 from ...inference.fitting import checked_settings
 from ...inference.forecasting.simulation import MAX_HORIZON
 from ...models.trading import Reopening, Rules, Zeros
+from .limits import Limit, read_limits
 from .model_words import Models, parse_model
 from .stress import Move, read_moves
 
@@ -27,6 +28,16 @@ class Request:
     weights: list[str] = field(default_factory=list)
     stress: list[str] = field(default_factory=list)
     position: float | None = None
+    book: str | None = None
+    currency: str | None = None
+    fx: list[str] = field(default_factory=list)
+    by: str | None = None
+    limit: list[str] = field(default_factory=list)
+    es_limit: list[str] = field(default_factory=list)
+    state: str | None = None
+    refit: bool = False
+    strict: bool = False
+    title: str | None = None
     debt: str | None = None
     equity: str | None = None
     capital_ratio: float = 0.08
@@ -34,6 +45,7 @@ class Request:
     crisis_horizon: int | None = None
     model: str = "auto"
     nonstationary: bool = False
+    no_range: bool = False
     zeros: Zeros = "auto"
     reopening: Reopening = "auto"
     horizon: int = 1
@@ -58,6 +70,7 @@ class Request:
     stages: int | None = None
     models: Models = field(init=False)
     moves: dict[str, Move] = field(init=False)
+    limits: list[Limit] = field(init=False)
 
     def __post_init__(self) -> None:
         for name in ("alpha", "es_alpha", "systemic_alpha"):
@@ -82,9 +95,30 @@ class Request:
         if self.shapley and self.system is None:
             raise InputError("--shapley shares out the risk of a system. Name it with --system.")
         self._check_money()
+        self._check_book()
+        self.limits = read_limits("var", self.limit) + read_limits("es", self.es_limit)
         self.moves = read_moves(split_list(self.stress) or self.stress)
-        self.backtest |= any((self.backtest_days, self.window, self.refit_every))
-        self.models = parse_model(self.model, stationary=not self.nonstationary, stages=self.stages)
+        # With a state, --refit-every is first of all the time between its own refits.
+        self.backtest |= any((self.backtest_days, self.window, self.refit_every and not self.state))
+        self.models = parse_model(
+            self.model, stationary=not self.nonstationary, stages=self.stages, system=self.system
+        )
+
+    def _given(self, *names: str) -> list[str]:
+        return [f"--{name.replace('_', '-')}" for name in names if getattr(self, name)]
+
+    def _check_book(self) -> None:
+        for name in ("book", "state"):
+            if getattr(self, name) == "":
+                raise InputError(f"--{name} is empty. Name a path, or leave it out.")
+        if self.refit and self.state is None:
+            raise InputError("--refit replaces the fit in a state folder. Name that with --state.")
+        if self.book is None:
+            for flag in self._given("limit", "es_limit", "currency", "fx", "by"):
+                raise InputError(f"{flag} is for a book of positions. Name its file with --book.")
+            return
+        for flag in self._given("weights", "position", "system"):
+            raise InputError(f"--book and {flag} make different reports. Leave one of them out.")
 
     def _check_money(self) -> None:
         if self.position is not None and not 0 < self.position < math.inf:

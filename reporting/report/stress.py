@@ -17,6 +17,7 @@ from ...inference.result import Fit
 from ...models.predictive.paths import TooFewPaths
 from ...risk.components import component_es
 from ...risk.tail import expected_shortfall, value_at_risk
+from .source import Source
 
 # Where a scenario leaves a horizon's forecast too few paths, it is made again with more.
 _AMPLE_PATHS = 2000
@@ -87,12 +88,27 @@ def read_moves(items: list[str]) -> dict[str, Move]:
     return moves
 
 
+def check_plain(move: Move) -> None:
+    """Refuse the move of a rate that is written as a change in value."""
+    if any(percent for _, percent in move.ends):
+        raise InputError(
+            "For rates, write --stress without %, as a change in the units of the file: 0.25 is "
+            "25 basis points if the rates are in percent."
+        )
+
+
 def checked_limits(
-    moves: dict[str, Move], returns: pd.DataFrame, units: str | None, log: bool, horizon: int
+    moves: dict[str, Move], returns: pd.DataFrame, source: Source, horizon: int
 ) -> Limits:
     """The scenario for the series fitted together, checked before they are."""
     names = list(returns.columns)
-    limits = {name: move.limits(units, log) for name, move in moves.items()}
+    limits = {}
+    for name, move in moves.items():
+        if name not in source.changes and not source.rates:
+            limits[name] = move.limits(source.units, source.converts)
+        else:
+            check_plain(move)
+            limits[name] = move.limits(None, log=False)
     sizes = dict(zip(names, plausible_sizes(returns.to_numpy(float), horizon), strict=True))
     check_limits(limits, names, {}, sizes)
     return limits
@@ -107,7 +123,8 @@ class Stress:
     figures: dict[str, Estimate]
 
 
-def _given(fit: Fit, forecast: Forecast, limits: Limits, seed: int) -> Forecast:
+def under_scenario(fit: Fit, forecast: Forecast, limits: Limits, seed: int) -> Forecast:
+    """The forecast given the scenario, with more paths if that leaves too few."""
     with suppress(TooFewPaths):
         given = forecast.given(limits, seed=seed)
         if forecast.horizon == 1 or (given.scenario and given.scenario.paths >= _AMPLE_PATHS):
@@ -122,11 +139,13 @@ def _given(fit: Fit, forecast: Forecast, limits: Limits, seed: int) -> Forecast:
         ) from None
 
 
-def _mean(forecast: Forecast, name: str, weights: dict[str, float] | None = None) -> Estimate:
+def mean_of(forecast: Forecast, name: str, weights: dict[str, float] | None = None) -> Estimate:
+    """The mean of each series, of a portfolio of them, or of the only one."""
     means = forecast.law.mean()
     if weights:
         return Estimate.from_draws(name, means @ forecast.weights(weights), forecast.provenance)
-    return Estimate.from_draws(name, means, forecast.provenance, {"series": forecast.names})
+    labels = {"series": forecast.names} if means.ndim > 1 else None
+    return Estimate.from_draws(name, means, forecast.provenance, labels)
 
 
 def stress(
@@ -139,19 +158,19 @@ def stress(
     tail: Tail,
 ) -> Stress:
     """Compute the figures of each series in its bad `tail`, and of any portfolio."""
-    given = _given(fit, forecast, limits, seed)
+    given = under_scenario(fit, forecast, limits, seed)
     var_alpha, es_alpha = levels
     # A plot's title would give the scenario in the returns' own units, and its axis in percent.
     given = replace(given, provenance=GivenProvenance.of(given.provenance, "the scenario"))
     assert given.scenario is not None
     figures = {
         "stress_probability": given.scenario.probability,
-        "stress_mean": _mean(given, "Mean return"),
+        "stress_mean": mean_of(given, "Mean return"),
         "stress_var": value_at_risk(given, var_alpha, tail=tail),
         "stress_es": expected_shortfall(given, es_alpha, tail=tail),
     }
     if weights:
-        figures["stress_portfolio_mean"] = _mean(given, "Mean return of portfolio", weights)
+        figures["stress_portfolio_mean"] = mean_of(given, "Mean return of portfolio", weights)
         figures["stress_portfolio_var"] = value_at_risk(given, var_alpha, weights)
         figures["stress_portfolio_es"] = expected_shortfall(given, es_alpha, weights)
     if len(weights) > 1:

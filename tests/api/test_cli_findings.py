@@ -127,7 +127,7 @@ def test_a_right_model_passes_and_an_untested_row_has_no_pvalue(run, returns):
 def test_the_model_that_is_backtested_is_the_one_behind_the_figures(run):
     printed, document = run("--system", "index", "--backtest")
     assert {each["model"] for each in document["backtests"]} == {repr(pr.GJR(errors="skewt"))}
-    assert "own part of the joint model (GJR-skewt)" in printed
+    assert "one of this series alone (GJR-skewt)" in printed
     assert run("--backtest")[1]["backtests"][0]["model"].startswith("Ensemble")
 
 

@@ -10,8 +10,8 @@ from posterisk.backtesting.result import simple_table
 from posterisk.models.predictive.base import Simulated
 from posterisk.models.predictive.normal_mixture import NormalMixture
 from posterisk.reporting.output.tables import Numbers
-from posterisk.reporting.report.contents import Source
-from posterisk.reporting.report.losses import Converter, simple_shortfall
+from posterisk.reporting.report.losses import Converter
+from posterisk.reporting.report.source import Source
 from posterisk.reporting.text import in_reading_order
 
 NAMES, WEIGHTS = ["market", "bank", "gold"], {"bank": 1.0, "market": -0.5}
@@ -21,6 +21,11 @@ CONVERT = Converter(Source(""))
 
 def lognormal_shortfall(sd, alpha):
     return np.exp(sd**2 / 2) * stats.norm.cdf(stats.norm.ppf(alpha) - sd) / alpha - 1
+
+
+def shown_shortfall(forecast, alpha, units="decimal"):
+    convert = Converter(Source("", "log", units))
+    return convert.shortfall(pr.expected_shortfall(forecast, alpha), forecast, alpha).value
 
 
 @pytest.fixture(scope="module")
@@ -39,21 +44,21 @@ def simple(forecast):
 @pytest.mark.parametrize("sd", [0.001, 0.02, 0.3, 1.5])
 @pytest.mark.parametrize("whole", [1, 100])
 def test_the_es_of_a_lognormal_price(sd, whole):
-    law = pr.Forecast.elliptical([[(whole * sd) ** 2]]).law
-    value = simple_shortfall(law, 0.025, whole)[0]
+    day = pr.Forecast.elliptical([[(whole * sd) ** 2]])
+    value = shown_shortfall(day, 0.025, "percent" if whole == 100 else "decimal")
     assert value == pytest.approx(whole * lognormal_shortfall(sd, 0.025), rel=1e-5)
 
 
 def test_the_es_under_heavy_tails_is_not_the_exponential_of_the_es():
     day, law = pr.Forecast.elliptical([[0.1**2]], df=2.5), stats.t(2.5, scale=0.1 * np.sqrt(0.2))
     exact = integrate.quad(lambda p: np.expm1(law.ppf(p)), 0, 0.01)[0] / 0.01
-    assert simple_shortfall(day.law, 0.01)[0] == pytest.approx(exact, rel=1e-4)
+    assert shown_shortfall(day, 0.01) == pytest.approx(exact, rel=1e-4)
     assert np.expm1(pr.expected_shortfall(day, 0.01).value) < 1.05 * exact
 
 
 def test_the_es_of_simulated_returns_is_their_mean_in_the_tail():
     returns = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000, scale=0.2)
-    value = simple_shortfall(Simulated(returns[None]), 0.05)[0]
+    value = shown_shortfall(pr.Forecast(Simulated(returns[None]), ["A"]), 0.05)
     assert value == pytest.approx(np.expm1(returns[:1000]).mean(), rel=1e-3)
 
 
