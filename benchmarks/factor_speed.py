@@ -4,7 +4,7 @@ python benchmarks/factor_speed.py [--series 50 500] [--prices FILE] [--cores N] 
 
 Without a file of daily prices, the returns are simulated from five factors. The model is fitted to
 1250 days, and the last five of the file are left for updates. CPU seconds and memory include the
-workers'.
+workers'. The fit keeps a checkpoint, so FOLDER must be new for its time to count.
 """
 
 import argparse
@@ -47,9 +47,10 @@ def figures(fit):
 def run(returns, cores, folder):
     print(f"\n{returns.shape[1]} series, {returns.isna().any().sum()} of them with gaps")
     meter = Meter()
-    with meter.stage("fit"):
-        fit = pr.fit(pr.FactorModel(), returns.iloc[:DAYS], seed=1, cores=cores)
     path = Path(folder) / f"factors_{returns.shape[1]}.nc"
+    options = {"seed": 1, "cores": cores, "checkpoint": path.with_suffix("")}
+    with meter.stage("fit"):
+        fit = pr.fit(pr.FactorModel(), returns.iloc[:DAYS], **options)
     with meter.stage("save"):
         fit.save(path)
     print(f"{fit.posterior.draws.sizes['factor']} factors, {path.stat().st_size / 1e6:.0f} MB")

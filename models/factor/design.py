@@ -117,7 +117,7 @@ class Design:
     def factors(self) -> Factors:
         """The factors as the moving regression sees them."""
         returns = np.where(self._known[:, None], self.factor_returns, 0)
-        return Factors(returns, calm_of(self.factor_returns, self.spread))
+        return Factors(np.ascontiguousarray(returns.T), calm_of(self.factor_returns, self.spread))
 
     @cached_property
     def returns(self) -> Floats:
@@ -143,7 +143,7 @@ class Design:
     @cached_property
     def residuals(self) -> Observations:
         """What the rough loadings leave of each asset. It sets the scale of their models."""
-        values = self.returns.T - self.factors.returns @ self.rough_loadings.T
+        values = (self.returns - self.rough_loadings @ self.factors.returns).T
         return replace(self._with_returns(values, self.asset_names), realized=pd.DataFrame())
 
     @cached_property

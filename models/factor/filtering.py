@@ -18,6 +18,7 @@ from ..errors.laws import Errors
 from ..garch.base import VarianceModel
 from ..garch.likelihood import Garch
 from ..observations import Observations
+from ..parallel import in_threads, one_blas_thread
 from ..parameters import Data, given
 from .common import COMMON_NAMES, CommonShock, Readings, Tally
 from .design import Design
@@ -26,7 +27,7 @@ from .moving import WILD, Regression, calm_of, gains_of, residual_returns, with_
 from .stages import FACTOR_PREFIX, MOTION_NAMES
 from .tables import ErrorTables
 
-_BATCH_NUMBERS = 50_000  # of draws × days, so that an asset's arrays stay in the cache
+_BATCH_NUMBERS = 75_000  # of draws × days, so that an asset's arrays stay in the cache
 _SPAN_NUMBERS = 10_000_000  # of days × draws × assets, kept from one pass of the filter
 _LAW_NUMBERS = 2_000_000  # of days × draws × series × factors, in a law of several days
 _DRAWS_AT_ONCE = 16  # whose residuals a simulator keeps, as each thread works on one
@@ -105,14 +106,14 @@ class Filter:
         values = {name: np.asarray(x[rows]) for name, x in own.items()}
         return self.residual_model.define(given(values), data | more)
 
-    def _batches(self) -> Iterator[tuple[slice, Floats]]:
-        """Some of the draws at a time, with their gains."""
-        design = self.design
+    def _batches(self) -> list[slice]:
+        """Some of the draws at a time."""
+        size = max(1, _BATCH_NUMBERS // self.design.sample.days)
+        return [slice(first, min(first + size, self.size)) for first in range(0, self.size, size)]
+
+    def _gains(self, rows: slice) -> Floats:
         discount, shrinkage = self._motion
-        size = max(1, _BATCH_NUMBERS // design.sample.days)
-        for first in range(0, self.size, size):
-            rows = slice(first, min(first + size, self.size))
-            yield rows, gains_of(discount[rows], shrinkage[rows], design.factors, design.spread)
+        return gains_of(discount[rows], shrinkage[rows], self.design.factors, self.design.spread)
 
     def _regressed(self, asset: int, rows: slice, gains: Floats) -> tuple[Floats, Floats]:
         """An asset's residual returns and its news, by draw and day."""
@@ -129,8 +130,8 @@ class Filter:
     def _recent(self, day: int) -> Floats:
         """The moving average of the factors' outer products on a day, by draw."""
         factors = self.design.factors
-        calmed = factors.returns[:day] * factors.calm[:day, None]
-        products = np.einsum("tj,tk->tjk", calmed, calmed)
+        calmed = factors.returns[:, :day] * factors.calm[:day]
+        products = np.einsum("jt,kt->tjk", calmed, calmed)
         left = self._motion[0][:, None, None] ** day * self.design.spread
         return left + np.tensordot(self._ages(slice(None), day), products, 1)
 
@@ -142,7 +143,9 @@ class Filter:
         location, scale, news = np.zeros((3, stop - start, self.size, count))
         level = np.zeros((2, stop - start, self.size))
         memory = np.empty(self.draws["loadings"].shape)
-        for rows, gains in self._batches():
+
+        def run(rows: slice) -> None:
+            gains = self._gains(rows)
             tally = Tally(len(gains), sample.days, sample.fitted)
             ages = self._ages(rows, start)
             for i in range(count):
@@ -151,13 +154,18 @@ class Filter:
                 location[:, rows, i] = mean.location[:, start:stop].T
                 scale[:, rows, i] = np.sqrt(variance[:, start:stop].T)
                 news[: sample.days - start, rows, i] = own[:, start:stop].T
-                memory[rows, i] = (ages * own[:, :start]) @ design.factors.returns[:start]
+                memory[rows, i] = (ages * own[:, :start]) @ design.factors.returns[:, :start].T
                 if design.has_common_shock:
                     tally.add(mean.residuals, variance, mean.seen)
             if design.has_common_shock:
                 process = CommonShock(*(self.draws[name][rows] for name in COMMON_NAMES))
                 for out, path in zip(level, process.filter(tally.readings()), strict=True):
                     out[:, rows] = path[:, start:stop].T
+
+        first, *others = self._batches()
+        with one_blas_thread():
+            run(first)  # alone, since it fills the caches that the others read
+            in_threads(run, others)
         return _Span(location, scale, news, level[0], level[1], memory)
 
     def readings(self) -> Readings:
@@ -165,7 +173,7 @@ class Filter:
         sample = self.design.sample
         tally = Tally(1, sample.days, sample.fitted)
         rows = slice(1)
-        gains = next(self._batches())[1][rows]
+        gains = self._gains(rows)
         for i in range(len(self.assets)):
             mean, variance = self._garch(i, rows).filter(self._regressed(i, rows, gains)[0].T)
             tally.add(mean.residuals, variance, mean.seen)
@@ -180,7 +188,7 @@ class Filter:
             inverse = np.linalg.inv(shrinkage * design.spread + (1 - shrinkage) * recent)
             yield usual + memory @ ((1 - shrinkage) * inverse)
             if day < design.sample.days:
-                f = design.factors.returns[day]
+                f = design.factors.returns[:, day]
                 square = np.outer(f, f) * design.factors.calm[day] ** 2
                 memory = discount * memory + (1 - discount) * own[:, :, None] * f
                 recent = discount * recent + (1 - discount) * square
@@ -190,7 +198,8 @@ class Filter:
         assets = list(map(self.design.asset_names.index, asset_names))
         factors = list(map(self.design.factor_names.index, factor_names))
         news = np.empty((self.design.sample.days, self.size, len(assets)))
-        for rows, gains in self._batches():
+        for rows in self._batches():
+            gains = self._gains(rows)
             for k, i in enumerate(assets):
                 news[:, rows, k] = self._regressed(i, rows, gains)[1].T
         usual = self.draws["loadings"][:, assets]
@@ -269,9 +278,8 @@ class Filter:
     def _histories(self, draw: int) -> list[tuple[Garch, Observations]]:
         """Each asset's model under one draw, with the residual returns that it has seen."""
         design = self.design
-        discount, shrinkage = (x[draw, None] for x in self._motion)
-        gains = gains_of(discount, shrinkage, design.factors, design.spread)
-        regression = self.draws["loadings"][draw], discount, gains, design.factors
+        gains = self._gains(slice(draw, draw + 1))
+        regression = self.draws["loadings"][draw], self._motion[0][draw], gains, design.factors
         residuals = residual_returns(*regression, design.returns, design.limits, 1)[0]
         return [
             (self._garch(i, draw, dated=True), replace(design.residuals, returns=pd.DataFrame(own)))

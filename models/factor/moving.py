@@ -20,6 +20,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from .._numba.compiled import inlined, row, summing_kernel
+from .._numba.elementary import dot
 from .._pymc.ops import Operation
 from ..arrays import Floats, Matrix, Stack, Vector
 from ..garch.prior import Value
@@ -31,9 +32,10 @@ _MOOD_DECAY = 0.92
 
 
 class Factors(NamedTuple):
-    """The factors as the regression sees them, by day.
+    """The factors as the regression sees them.
 
-    `returns` is zero where they are not known. `calm` is one over their relative volatility.
+    `returns` runs over factor and day, and is zero where they are not known. `calm` is one over
+    each day's volatility, relative to the usual.
     """
 
     returns: Matrix
@@ -69,22 +71,22 @@ def _solve(shrinkage: float, spread: Floats, recent: Floats, root: Floats, x: Fl
 
 @Operation
 @summing_kernel
-def _solved(
-    discount: Vector, shrinkage: Vector, factors: Factors, spread: Matrix, first: Matrix
-) -> Stack:
-    """inv(P) @ f by row, day and factor, where `recent` starts at `first`."""
-    days, size = factors.returns.shape
-    solved = np.empty((len(discount), days, size))
+def _solved(discount: Vector, shrinkage: Vector, factors: Factors, spread: Matrix) -> Stack:
+    """inv(P) @ f by row, factor and day."""
+    size, days = factors.returns.shape
+    solved = np.empty((len(discount), size, days))
+    f = np.empty(size)
+    x = np.empty(size)
     root = np.empty((size, size))
     for k in range(len(discount)):
-        recent = first.copy()
+        recent = spread.copy()
         for t in range(days):
-            f = factors.returns[t]
             for i in range(size):
-                solved[k, t, i] = f[i]
-            _solve(shrinkage[k], spread, recent, root, solved[k, t])
+                x[i] = f[i] = factors.returns[i, t]
+            _solve(shrinkage[k], spread, recent, root, x)
             weight = (1 - discount[k]) * factors.calm[t] ** 2
             for i in range(size):
+                solved[k, i, t] = x[i]
                 for j in range(i + 1):
                     recent[i, j] = discount[k] * recent[i, j] + weight * f[i] * f[j]
     return solved
@@ -97,25 +99,24 @@ def _solved_gradient(
     shrinkage: Vector,
     factors: Factors,
     spread: Matrix,
-    first: Matrix,
     solved: Stack,
     solved_bar: Stack,
 ) -> tuple[Vector, Vector]:
     """The gradients in the discount and the shrinkage. `slope` is that of `recent` in the first."""
-    days, size = factors.returns.shape
+    size, days = factors.returns.shape
     discount_bar = np.zeros(len(discount))
     shrinkage_bar = np.zeros(len(discount))
     root = np.empty((size, size))
     for k in range(len(discount)):
-        recent = first.copy()
+        recent = spread.copy()
         slope = np.zeros((size, size))
         for t in range(days):
-            f = factors.returns[t]
-            pull = solved_bar[k, t].copy()
+            f = factors.returns[:, t]
+            pull = solved_bar[k, :, t].copy()
             _solve(shrinkage[k], spread, recent, root, pull)
             for i in range(size):
                 for j in range(size):
-                    both = pull[i] * solved[k, t, j]
+                    both = pull[i] * solved[k, j, t]
                     discount_bar[k] -= (1 - shrinkage[k]) * both * slope[i, j]
                     shrinkage_bar[k] -= both * (spread[i, j] - recent[i, j])
                     square = factors.calm[t] ** 2 * f[i] * f[j]
@@ -125,8 +126,8 @@ def _solved_gradient(
 
 
 def gains_of(discount: Value, shrinkage: Value, factors: Factors, spread: Value) -> Value:
-    """The gains by row, day and factor, from a discount and a shrinkage for each row."""
-    solved = _solved(discount, shrinkage, factors, spread, spread)
+    """The gains by row, factor and day, from a discount and a shrinkage for each row."""
+    solved = _solved(discount, shrinkage, factors, spread)
     return (1 - shrinkage[..., None, None]) * solved
 
 
@@ -134,6 +135,30 @@ def gains_of(discount: Value, shrinkage: Value, factors: Factors, spread: Value)
 def _news(surprise: float, calm: float, limit: float) -> float:
     """What a surprise adds to the memory, for each unit of the factors."""
     return calm * min(max(surprise * calm, -limit), limit)
+
+
+@summing_kernel
+def _recall(read: Floats, written: Floats, news: Floats, decay: float, step: int) -> Floats:
+    """Each day's ``read @ memory``, after which the memory decays and gains ``news * written``.
+
+    `read` and `written` run over factor and day. With a `step` of -1 the days run backwards. Four
+    factors go at once, since one alone would wait each day for the day before.
+    """
+    size, days = read.shape
+    found = np.zeros(days)
+    for j in range(0, size, 4):
+        j1, j2, j3 = min(j + 1, size - 1), min(j + 2, size - 1), min(j + 3, size - 1)
+        use1, use2, use3 = 1.0 * (j1 > j), 1.0 * (j2 > j1), 1.0 * (j3 > j2)
+        m0 = m1 = m2 = m3 = 0.0
+        for day in range(days):
+            t = np.uint64(day if step > 0 else days - 1 - day)
+            first = read[j, t] * m0 + use1 * read[j1, t] * m1
+            found[t] += first + use2 * read[j2, t] * m2 + use3 * read[j3, t] * m3
+            m0 = decay * m0 + news[t] * written[j, t]
+            m1 = decay * m1 + news[t] * written[j1, t]
+            m2 = decay * m2 + news[t] * written[j2, t]
+            m3 = decay * m3 + news[t] * written[j3, t]
+    return found
 
 
 @Operation
@@ -151,29 +176,24 @@ def residual_returns(
 
     If `held`, the discount and the gains are data, and their gradient is not computed.
     """
-    days, size = factors.returns.shape
     f = factors.returns
+    calm = factors.calm
+    size, days = f.shape
     residuals = np.empty((len(loadings), days))
     news = np.empty((len(loadings), days))
     for k in range(len(loadings)):
-        b = loadings[k]
         decay = row(discount, k)
-        gain = row(gains, k)
-        own = row(returns, k)
         limit = row(limits, k)
-        memory = np.zeros(size)
+        surprise = row(returns, k).copy()
+        for j in range(size):
+            loading = loadings[k, j]
+            for t in range(days):
+                surprise[t] -= loading * f[j, t]
         for t in range(days):
-            surprise = own[t]
-            moved = 0.0
-            for j in range(size):
-                surprise -= b[j] * f[t, j]
-                moved += gain[t, j] * memory[j]
-            residuals[k, t] = surprise - moved
-            added = 0.0 if math.isnan(surprise) else _news(surprise, factors.calm[t], limit)
-            news[k, t] = added
-            added *= 1 - decay
-            for j in range(size):
-                memory[j] = decay * memory[j] + added * f[t, j]
+            news[k, t] = 0.0 if math.isnan(surprise[t]) else _news(surprise[t], calm[t], limit)
+        moved = _recall(row(gains, k), f, news[k], decay, 1)
+        for t in range(days):
+            residuals[k, t] = surprise[t] - (1 - decay) * moved[t]
     return residuals, news
 
 
@@ -191,45 +211,39 @@ def residual_returns_gradient(
     residuals_bar: Matrix,
 ) -> tuple[Matrix, Vector, Stack]:
     """The gradients in the loadings, the discount and the gains, which all the rows share."""
-    days, size = factors.returns.shape
     f = factors.returns
+    calm = factors.calm
+    size, days = f.shape
     decay = discount[0]
     gain = gains[0]
-    loadings_bar = np.zeros(loadings.shape)
+    loadings_bar = np.empty(loadings.shape)
     discount_bar = np.zeros(1)
-    gains_bar = np.zeros((1, 0 if held else days, size))
+    gains_bar = np.zeros((1, size, 0 if held else days))
+    bar = np.empty(days)
+    surprise_bar = np.empty(days)
     for k in range(len(loadings)):
         own = row(returns, k)
         news = result[1][k]
-        uncut = row(limits, k) * (1 - 1e-12)
-        b_bar = np.zeros(size)
-        memory_bar = np.zeros(size)
-        for t in range(days - 1, -1, -1):
-            seen = not math.isnan(own[t])
-            bar = residuals_bar[k, t] if seen else 0.0
-            pull = 0.0
-            for j in range(size):
-                pull += f[t, j] * memory_bar[j]
-            surprise_bar = bar
-            if seen and abs(news[t]) < uncut * factors.calm[t]:
-                surprise_bar += (1 - decay) * factors.calm[t] ** 2 * pull
-            for j in range(size):
-                b_bar[j] -= surprise_bar * f[t, j]
-                memory_bar[j] = decay * memory_bar[j] - bar * gain[t, j]
+        limit = row(limits, k) * (1 - 1e-12)
+        for t in range(days):
+            bar[t] = 0.0 if math.isnan(own[t]) else residuals_bar[k, t]
+        pull = _recall(f, gain, bar, decay, -1)
+        for t in range(days):
+            uncut = not math.isnan(own[t]) and abs(news[t]) < limit * calm[t]
+            surprise_bar[t] = bar[t] - uncut * (1 - decay) * calm[t] ** 2 * pull[t]
         for j in range(size):
-            loadings_bar[k, j] = b_bar[j]
+            loadings_bar[k, j] = -dot(surprise_bar, f[j])
 
-        memory = np.zeros(size)
-        slope = np.zeros(size)  # of the memory, in the discount
-        for t in range(0 if held else days):
-            bar = 0.0 if math.isnan(own[t]) else residuals_bar[k, t]
-            moved = 0.0
-            for j in range(size):
-                gains_bar[0, t, j] -= bar * memory[j]
-                moved += gain[t, j] * slope[j]
-                slope[j] = decay * slope[j] + memory[j] - news[t] * f[t, j]
-                memory[j] = decay * memory[j] + (1 - decay) * news[t] * f[t, j]
-            discount_bar[0] -= bar * moved
+        for j in range(0 if held else size):
+            memory = 0.0
+            slope = 0.0  # of the memory, in the discount
+            total = 0.0
+            for t in range(days):
+                gains_bar[0, j, t] -= bar[t] * memory
+                total += bar[t] * gain[j, t] * slope
+                slope = decay * slope + memory - news[t] * f[j, t]
+                memory = decay * memory + (1 - decay) * news[t] * f[j, t]
+            discount_bar[0] -= total
     return loadings_bar, discount_bar, gains_bar
 
 
