@@ -24,6 +24,7 @@ from .common import COMMON_NAMES, CommonShock, Readings, Tally
 from .design import Design
 from .law import FactorLaw
 from .moving import WILD, Regression, calm_of, gains_of, residual_returns, with_factors
+from .paths import FactorSimulator
 from .stages import FACTOR_PREFIX, MOTION_NAMES
 from .tables import ErrorTables
 
@@ -211,6 +212,15 @@ class Filter:
         each = [self.factor_model.moments(own, column, start) for own, column in self.factors]
         return np.transpose(each, (1, 3, 2, 0))
 
+    def _of_parts(self, own: Floats) -> Floats:
+        """Every series' loadings on the factors' independent parts, from those of the assets."""
+        design = self.design
+        observed = design.portfolios.observed
+        loadings = np.empty((self.size, len(design.sample.names), own.shape[2]))
+        loadings[:, observed] = design.mixing[: len(observed)]
+        loadings[:, design.portfolios.assets] = own @ design.mixing
+        return loadings
+
     def moments(self, start: int) -> Iterator[Moments]:
         """Those of each day that can be forecast, from `start` on."""
         design = self.design
@@ -227,9 +237,7 @@ class Filter:
             moving = self._moving(self.draws["loadings"], span.memory, span.news, first)
             for k, own in enumerate(moving):
                 day = first + k - start
-                loadings = np.empty((*shape, len(signal)))
-                loadings[:, portfolios.observed] = design.mixing[: len(portfolios.observed)]
-                loadings[:, assets] = own @ design.mixing
+                loadings = self._of_parts(own)
                 location = np.einsum("dnk,dk->dn", loadings, factor_location[day])
                 location[:, assets] += span.location[k]
                 multiplier, shock = self._common.forecast(span.mean[k], span.variance[k])
@@ -298,7 +306,7 @@ class Filter:
         factor_location = self._factor_moments(start)[0, 0] if portfolios.latent else None
         before = design.factors.calm[start - 1] if start else 1.0
 
-        def simulate(
+        def common(
             draw: int,
             paths: int,
             horizon: int,
@@ -306,6 +314,22 @@ class Filter:
             uniforms: Floats | None = None,
         ) -> Floats:
             parts = np.concatenate([each(draw, paths, horizon, rng) for each in of_factors], axis=2)
+            if factor_location is not None:  # as in `moments`, about the first day's means
+                parts += (portfolios.signal - 1) * (parts - factor_location[draw])
+            return parts
+
+        def loadings() -> Floats:
+            moving = self._moving(self.draws["loadings"], state.memory, state.news, start)
+            return self._of_parts(next(moving))
+
+        def simulate(
+            draw: int,
+            paths: int,
+            horizon: int,
+            rng: np.random.Generator,
+            uniforms: Floats | None = None,
+        ) -> Floats:
+            parts = common(draw, paths, horizon, rng)
             size: Floats | float = 1.0
             if design.has_common_shock:
                 process = CommonShock(*(self.draws[name][draw] for name in COMMON_NAMES))
@@ -315,8 +339,7 @@ class Filter:
             for i, (garch, past) in enumerate(histories(draw)):
                 z = errors[i].take(draw).sample(rng, (paths, horizon))
                 residuals[i] = garch.simulate(past, start, size * z)
-            if factor_location is not None:  # as in `moments`, about the first day's means
-                parts += (portfolios.signal - 1) * (parts - factor_location[draw])
+            if portfolios.latent:
                 centre = state.location[0, draw, :, None, None]
                 residuals += (portfolios.inflation[:, None, None] - 1) * (residuals - centre)
             factors = parts @ design.mixing.T
@@ -332,6 +355,6 @@ class Filter:
             returns = np.empty((paths, horizon, len(design.sample.names)))
             returns[..., portfolios.observed] = factors[..., : len(portfolios.observed)]
             returns[..., portfolios.assets] = assets.transpose(1, 2, 0)
-            return returns
+            return np.concatenate([returns, parts], axis=2)
 
-        return simulate
+        return FactorSimulator(simulate, common, len(of_factors), loadings)
