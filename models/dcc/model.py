@@ -357,7 +357,7 @@ class DCC(CorrelationModel):
 
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
         notes = super().notes(draws, sample)
-        if self.composite or self._obstacle_to_pairs or len(sample.names) < 3:
+        if self.composite or self.asymmetric or self.generalized or len(sample.names) < 3:
             return notes
         rows = thinned(len(draws["a"]), _DRAWS_FOR_PAIRS)
         parts = self._parts({name: x[rows] for name, x in draws.items()}, sample)
@@ -366,10 +366,11 @@ class DCC(CorrelationModel):
         a = float(np.median(draws["a"]))
         b = float(np.median(draws["a"] + draws["b"])) - a
         if pairs.contradict(a, b):
+            option = self._obstacle_to_pairs
             notes.append(
                 f"Pairs of these series give a = {pairs.peak.a:.3f} and b = {pairs.peak.b:.3f}, "
                 f"and all of them together a = {a:.3f} and b = {b:.3f}. So the figures of a pair, "
                 "such as MES and CoVaR, depend on which other series are fitted. Consider "
-                "composite=True."
+                f"composite=True{f', without {option}' if option else ''}."
             )
         return notes
