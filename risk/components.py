@@ -13,6 +13,7 @@ from ..inference.forecasting.forecast import Forecast
 from ..models.arrays import Floats
 from ..models.predictive.base import NO_FACTORS, JointLaw
 from ..models.predictive.paths import counting_tails
+from .institutions import MOVING
 from .noise import simulation_notes
 from .tail import check_forecast, idle_notes, lower_quantile
 
@@ -64,8 +65,13 @@ def component_es(
     law = forecast.joint_law("component_es")
     alpha = check_alpha(alpha)
     check_choice("by", by, ("series", "factor"))
-    if by == "factor" and not law.factor_names:
-        raise InputError(NO_FACTORS)
+    notes: tuple[str, ...] = ()
+    if by == "factor":
+        moving = law.without_zeros()
+        if not moving.factor_names:
+            raise InputError(NO_FACTORS)
+        notes = () if moving is law else (MOVING,)
+        law = moving
     if weights is None:
         example = dict.fromkeys(forecast.names[:2], 0.5)
         raise InputError(f"component_es needs the portfolio's weights, as weights={example}.")
@@ -76,13 +82,14 @@ def component_es(
     labels = forecast.names if by == "series" else [*law.factor_names, "residual"]
     value = sizes * means + 0.0  # adding 0.0 turns -0.0 into 0.0
     each = sizes * draws + 0.0
+    notes += (*idle_notes(forecast, weights), *simulation_notes(forecast, tails, value, each))
     return Estimate.from_draws(
         f"{100 * alpha:g}% component ES",
         each,
         replace(forecast.provenance, portfolio=Portfolio.of(vector, law)),
         {by: labels},
         value,
-        notes=(*idle_notes(forecast, weights), *simulation_notes(forecast, tails, value, each)),
+        notes=notes,
         volatility=forecast.period_volatility(),
         kind="parts",
     )

@@ -31,9 +31,10 @@ from ..predictive.boxes import Box
 from ..predictive.location_scale import LocationScale
 from ..predictive.paths import count_tail, effective
 from ..predictive.ranks import fall_chance
+from ..standstills import Standstills
 from .covar import quantiles_given
 from .hidden import conditioned, log_densities
-from .scenario import ScenarioPaths
+from .scenario import ScenarioPaths, with_residuals
 from .sums import WeightedSum
 from .tables import MOST_TABLES
 from .terms import Terms
@@ -76,12 +77,15 @@ class FactorLaw(Terms, JointLaw):
         common = np.tensordot(self.exposures, self.exposures, ([0, 2], [0, 2])) / self.size
         return common + np.diag(np.mean(self.residual_scale**2, axis=0))
 
-    def sample_factors(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
-        """Simulate returns, and the factors behind them less their means, on a third axis."""
+    def _factor_errors(self, rng: np.random.Generator, count: int) -> Floats:
         errors = np.empty((self.factors, count, self.size))
         for k, own in enumerate(errors):
             own[:] = self.errors[k].sample(rng, own.shape)
-        factors = errors.T * self.factor_scale[:, None]
+        return errors.T
+
+    def sample_factors(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
+        """Simulate returns, and the factors behind them less their means, on a third axis."""
+        factors = self._factor_errors(rng, count) * self.factor_scale[:, None]
         returns = factors @ self.loadings.mT + self.location[:, None]
         roots = self.roots(rng.standard_normal((self.size, count)))
         returns += roots[..., None] * self.residuals(rng, count)
@@ -89,6 +93,14 @@ class FactorLaw(Terms, JointLaw):
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self.sample_factors(rng, count)[0]
+
+    def standing_still(
+        self, standstills: Standstills, rng: np.random.Generator, count: int
+    ) -> JointLaw:
+        factors = self._factor_errors(rng, count).astype(np.float32, "C")
+        roots = self.roots(rng.standard_normal((self.size, count))).astype(np.float32)
+        paths = with_residuals(self, factors, roots, rng)
+        return paths.standing_still(standstills, rng, count).simplest()
 
     def logpdf(self, x: Floats) -> Floats:
         """The log density at one vector of returns, or at a row of them for each draw."""
@@ -253,6 +265,6 @@ class FactorLaw(Terms, JointLaw):
             paths = ScenarioPaths(law, box.select(box.free), count)
             for rows, points in conditioned(known.take(draws), *ends[:, draws], rng, count):
                 paths.fill(rows, points, rng)
-            return paths.result()
+            return paths.result(rng)
 
         return Conditioning(log_evidence, under)

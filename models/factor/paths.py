@@ -21,6 +21,7 @@ from ..predictive.base import (
 )
 from ..predictive.boxes import Box
 from ..predictive.pooled import PooledJoint
+from ..standstills import Standstills
 
 _MOST_RESIDUALS = 2**26
 _FEWEST_RESIDUALS = 100
@@ -123,9 +124,29 @@ class FactorPaths(JointLaw):
         returns += self.location[draw]
         return returns
 
+    def with_returns(self, series: Integers, returns: Paths) -> "FactorPaths":
+        """The law with these paths of some series. Each becomes a factor that is its alone."""
+        others = ~np.isin(np.arange(self.dimension), series)
+        loadings = np.pad(self.loadings, [(0, 0), (0, 0), (0, len(series))])
+        loadings[:, series] = np.eye(loadings.shape[2])[self.loadings.shape[2] :]
+        factors = np.concatenate([self.factors, returns], axis=2, dtype=self.factors.dtype)
+        residuals = self.residuals * others
+        return FactorPaths(self.location * others, loadings, factors, self.roots, residuals)
+
+    def standing_still(
+        self, standstills: Standstills, rng: np.random.Generator, count: int
+    ) -> "FactorPaths":
+        (thin,) = np.nonzero(standstills.shares.any(axis=0))
+        returns = self.select(thin.tolist()).written_out().returns
+        return self.with_returns(thin, standstills.select(thin).impose(returns, rng))
+
     def written_out(self) -> SimulatedJoint:
         """The same law with all its returns, which must fit in memory."""
         return SimulatedJoint(self.as_paths(np.random.default_rng(0), self.own_paths))
+
+    def simplest(self) -> JointLaw:
+        """The returns written out, which is faster, if that takes no more memory."""
+        return self.written_out() if self.residuals.shape[1] == self.own_paths else self
 
     def _of_draw(self, draw: int) -> SimulatedJoint:
         return SimulatedJoint(self._returns(draw, np.arange(self.own_paths))[None])

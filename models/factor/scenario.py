@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Floats, Integers
-from ..predictive.base import Given
+from ..predictive.base import Given, Paths
 from ..predictive.boxes import Box
 from ..predictive.paths import effective, resample
 from .hidden import Points, levelled
@@ -14,22 +14,18 @@ _LEVELLED = 4
 
 
 class ScenarioPaths:
-    """Collects equally likely paths of the series that a scenario gives no value.
-
-    A series with a range is drawn within it, and kept as a factor on which it alone loads.
-    """
+    """Collects equally likely paths of the series that a scenario gives no value."""
 
     def __init__(self, law: Terms, box: Box, count: int) -> None:
         self.law = law
         self.box = box
-        kept = residual_paths(law.size, count, law.dimension)
-        self.factors = np.empty((law.size, count, law.factors + len(box.ranged)), np.float32)
+        self.factors = np.empty((law.size, count, law.factors), np.float32)
+        self.ranged = np.empty((law.size, count, len(box.ranged)), np.float32)
         self.roots = np.empty((law.size, count), np.float32)
-        self.residuals = np.empty((law.size, kept, law.dimension), np.float32)
         self.worth: list[float] = []
 
     def fill(self, rows: Integers, points: Points, rng: np.random.Generator) -> None:
-        """Resample the points of some draws, and simulate their residuals."""
+        """Resample the points of some draws, and draw each series with a range within it."""
         part = self.law.take(rows)
         count = self.roots.shape[1]
         self.worth += map(effective, points.log_weights)
@@ -40,12 +36,10 @@ class ScenarioPaths:
         chosen = np.take_along_axis(order, picks, 1)
         factors = np.take_along_axis(points.factors, chosen[:, None], 2)
         roots = np.take_along_axis(points.roots, chosen, 1)
-        ranged = [self._within(part, i, factors, roots, rng) for i in self.box.ranged.tolist()]
-        self.factors[rows] = np.hstack([factors, *(returns[:, None] for returns in ranged)]).mT
+        self.factors[rows] = factors.mT
         self.roots[rows] = roots
-        for first, some in part.chunks(self.residuals.shape[1]):
-            residuals = some.residuals(rng, self.residuals.shape[1])
-            self.residuals[rows[first]] = residuals - residuals.mean(axis=1, keepdims=True)
+        for k, i in enumerate(self.box.ranged.tolist()):
+            self.ranged[rows, :, k] = self._within(part, i, factors, roots, rng)
 
     def _within(
         self, part: Terms, i: int, factors: Floats, roots: Floats, rng: np.random.Generator
@@ -59,15 +53,20 @@ class ScenarioPaths:
             returns += scale * part.errors.between(part.factors + i, *ends, rng.random(scale.shape))
         return np.clip(returns, lower, upper)
 
-    def result(self) -> Given:
+    def result(self, rng: np.random.Generator) -> Given:
         """The law of the paths."""
-        law = self.law
-        ranged = self.box.ranged
-        location = law.location.copy()
-        loadings = np.pad(law.exposures, [(0, 0), (0, 0), (0, len(ranged))])
-        location[:, ranged] = 0
-        loadings[:, ranged] = np.eye(loadings.shape[2])[law.factors :]
-        self.residuals[..., ranged] = 0
-        paths = FactorPaths(location, loadings, self.factors, self.roots, self.residuals)
-        small = self.residuals.shape[1] == paths.own_paths
-        return Given(paths.written_out() if small else paths, float(np.median(self.worth)))
+        paths = with_residuals(self.law, self.factors, self.roots, rng)
+        law = paths.with_returns(self.box.ranged, self.ranged).simplest()
+        return Given(law, float(np.median(self.worth)))
+
+
+def with_residuals(
+    terms: Terms, factors: Paths, roots: Paths, rng: np.random.Generator
+) -> FactorPaths:
+    """Add simulated residuals to paths of the factors' errors. They are centred, to cut noise."""
+    count = residual_paths(terms.size, roots.shape[1], terms.dimension)
+    residuals = np.empty((terms.size, count, terms.dimension), np.float32)
+    for rows, part in terms.chunks(count):
+        own = part.residuals(rng, count)
+        residuals[rows] = own - own.mean(axis=1, keepdims=True)
+    return FactorPaths(terms.location, terms.exposures, factors, roots, residuals)

@@ -19,6 +19,7 @@ from scipy.special import logsumexp
 
 from ...data.errors import InputError
 from ..arrays import Floats, Integers
+from ..standstills import Standstills
 from .boxes import Box
 from .boxes import Groups as Groups
 from .importance import Proposal
@@ -560,6 +561,12 @@ class JointLaw(Drawn):
     def as_paths(self, rng: np.random.Generator, count: int) -> Paths:
         """As `sample`, except that a law of paths gives its own, in their order."""
         return self.sample(rng, count)
+
+    def standing_still(
+        self, standstills: Standstills, rng: np.random.Generator, count: int
+    ) -> "JointLaw":
+        """The law of so many paths, on which returns are 0 where `standstills` says so."""
+        return SimulatedJoint(standstills.impose(self.as_paths(rng, count), rng))
 
     def halves(self) -> Sequence["JointLaw"]:
         """The law under each half of the paths that the user asked for, to measure their noise."""

@@ -16,7 +16,6 @@ from .base import (
     Given,
     JointLaw,
     Law,
-    SimulatedJoint,
     Values,
     simulated_draws,
     thinned,
@@ -26,6 +25,7 @@ from .joint_mixture import mixed
 
 _PATHS = 2**18  # of a portfolio, over all the draws
 _FEWEST_PATHS = 8192  # and under each
+_NUMBERS_AT_ONCE = 4_000_000
 _MOST_STRADDLING = 3  # series with an atom whose range holds zero: each doubles the work
 
 
@@ -133,8 +133,7 @@ class JointWithZeros(JointLaw):
         law = self.take(thinned(self.size, simulated_draws(self.dimension)))
         rng = np.random.default_rng(0)
         count = max(_FEWEST_PATHS, _PATHS >> (law.size - 1).bit_length())
-        returns = law.moving.for_portfolio(weights).as_paths(rng, count)
-        return SimulatedJoint(law.standstills.impose(returns, rng))
+        return law.moving.for_portfolio(weights).standing_still(law.standstills, rng, count)
 
     def portfolio(self, weights: Floats) -> Law:
         return self.for_portfolio(weights).portfolio(weights)
@@ -150,6 +149,11 @@ class JointWithZeros(JointLaw):
         squares = self.moving.covariance() + means[:, :, None] * means[:, None, :]
         means = means * (1 - self.shares)
         return squares * self.standstills.both_move() - means[:, :, None] * means[:, None, :]
+
+    def mean_covariance(self) -> Floats:
+        step = max(1, _NUMBERS_AT_ONCE // self.dimension**2)
+        chunks = np.split(np.arange(self.size), range(step, self.size, step))
+        return sum(self.take(draws).covariance().sum(axis=0) for draws in chunks) / self.size
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self.standstills.impose(self.moving.sample(rng, count), rng)
@@ -188,7 +192,7 @@ class JointWithZeros(JointLaw):
             rest, paths = inner.under(draws, count)
             own = standstills.take(draws)
             if rest.own_paths:
-                rest = SimulatedJoint(own.impose(rest.as_paths(rng, rest.own_paths), rng))
+                rest = rest.standing_still(own, rng, rest.own_paths)
             elif own.shares.any():
                 rest = JointWithZeros(rest, own)
             return Given(rest, paths)

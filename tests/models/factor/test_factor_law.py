@@ -182,3 +182,18 @@ def test_a_scenario_of_many_series_keeps_fewer_residuals(normal, monkeypatch):
         few.law.variance()[0], deviations**2, rtol=4 * np.sqrt(2) / 64, atol=1e-9
     )
     assert law.as_paths(None, law.own_paths)[..., 1].max() <= -2
+
+
+def test_several_days_of_many_series_keep_fewer_residuals(monkeypatch):
+    returns = 100 * pr.load_dataset("us_stocks")[["SP500", "JPM", "BAC"]].iloc[-300:]
+    garch = {"mu": 0, "nu": 8, "omega": 0.03, "alpha": 0.05, "beta": 0.92}
+    params = garch | {f"factor_{name}": x for name, x in garch.items()} | {"factor_gamma": 0.02}
+    params |= {"loadings": {"JPM": [1.2], "BAC": [1.4]}, "discount": 0.99, "shrinkage": 0.6}
+    fit = pr.fix(pr.FactorModel(observed=["SP500"], latent=0), returns, params)
+    whole = fit.forecast(5, paths=40_000)
+    monkeypatch.setattr(paths, "_MOST_RESIDUALS", 3 * 10_000)
+    few = fit.forecast(5, paths=40_000)
+    assert few.law.residuals.shape == (1, 10_000, 3)
+    assert few.fan.shape == whole.fan.shape
+    # A variance of 10,000 paths with a kurtosis of 4 has a standard error of 1.7%.
+    np.testing.assert_allclose(few.covariance(), whole.covariance(), rtol=0.07)

@@ -97,11 +97,11 @@ def mgarch():
     return MgarchLaw(MEAN, np.sqrt(law.variance()), law.correlation(), shocks, np.arange(3))
 
 
-def with_zeros():
+def with_zeros(moving):
     """A and C tend to stand still on the same days."""
     chances = np.array([[[0.8, 0.1, 0.7], [0.05, 0.1, 0.1]]])
     standstills = Standstills(np.full((1, 1, 2), [0.3, 0.7]), chances, np.zeros(3, int))
-    return JointWithZeros(elliptical("t"), standstills.at_shares(np.tile([0.3, 0.1, 0.3], (2, 1))))
+    return JointWithZeros(moving, standstills.at_shares(np.tile([0.3, 0.1, 0.3], (2, 1))))
 
 
 def regimes(crisis):
@@ -144,7 +144,8 @@ LAWS = {
     "observed factor": lambda: factors(0),
     "latent factors": lambda: factors(0.6),
     "pool": pool,
-    "zeros": with_zeros,
+    "zeros": lambda: with_zeros(elliptical("t")),
+    "factors with zeros": lambda: with_zeros(factors(0.6)),
     "paths": lambda: SimulatedJoint(elliptical("t").sample(np.random.default_rng(2), 2 * PATHS)),
 }
 
@@ -333,7 +334,7 @@ def test_the_measures_work_under_a_scenario(forecast, paths):
         assert_mean(pr.mes(given, "B", 0.3).value["C"], fallen, 600)
 
 
-def test_reverse_stress(kind, forecast, paths):
+def test_reverse_stress(kind, forecast, moving):
     found = by_draw(pr.reverse_stress(forecast, WEIGHTS, 3.0))
     np.testing.assert_allclose(found @ WEIGHTS, -3.0)
     if kind == "paths":  # they give the mean, which is their elliptical law's mode
@@ -341,11 +342,11 @@ def test_reverse_stress(kind, forecast, paths):
         error = np.abs(found - elliptical("t").likeliest(WEIGHTS, -3.0))
         np.testing.assert_array_less(error, 4 * np.sqrt(2 * forecast.law.variance() / near))
         return
-    if forecast.law.likeliest_is_mean:
-        for mean, own in zip(found, paths, strict=True):
+    law = forecast.law.without_zeros()
+    if law.likeliest_is_mean:
+        for mean, own in zip(found, moving, strict=True):
             assert_mean(mean, own[np.abs(own @ WEIGHTS + 3) < 0.1])
         return
-    law = forecast.law.without_zeros()
     rng = np.random.default_rng(0)
     plane = np.linalg.svd(WEIGHTS[None])[2][1:]
     steps = rng.normal(size=(150, 2)) * np.geomspace(0.01, 4, 150)[:, None] @ plane
