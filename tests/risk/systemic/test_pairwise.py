@@ -139,7 +139,7 @@ def test_what_needs_two_firms_is_refused_by_name(pairs, named, call):
         ("executor must be", lambda r: pr.fit(MODEL, r, executor="dask")),
         ("executor is for Pairwise", lambda r: pr.fit(JOINT, r, executor=2)),
         ("checkpoint is for Pairwise", lambda r: pr.fit(JOINT, r, checkpoint="run")),
-        ("Pairwise is for fit and fix", lambda r: pr.backtest(MODEL, r)),
+        ("no joint law of all the series", lambda r: pr.simulate(MODEL, COMMON, 10)),
         ("There is none for 'BAC'", lambda r: pr.fix(MODEL, r, COMMON)),
     ],
 )
