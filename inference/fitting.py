@@ -44,8 +44,8 @@ def check_model(model: Any) -> None:
     """Refuse anything but a specification of one model."""
     if isinstance(model, Pairwise):
         raise InputError(
-            "Pairwise is for fit and fix, as it has no joint law of all the series. Use the model "
-            "of a pair, on the system and one firm."
+            "Pairwise is for fit, fix and backtest, as it has no joint law of all the series. Use "
+            "the model of a pair, on the system and one firm."
         )
     if not isinstance(model, Model):
         hint = f" Call it: {model.__name__}()." if isinstance(model, type) else ""
