@@ -35,14 +35,6 @@ class _WeightsByName(dict[str, float]):
         return hash(frozenset(self.items()))
 
 
-def default_members(joint: bool, *, stationary: bool = True, own_tails: bool = True) -> list[Model]:
-    """The default set, for one series or for several."""
-    if joint:
-        pair = Observations.empty(["first", "second"])
-        return joint_default(pair, stationary=stationary, own_tails=own_tails)
-    return single_default(Observations.empty(["returns"]), stationary=stationary)
-
-
 def pooled_draws(owner: Integers, members: Sequence[Draws]) -> Draws:
     """Each draw's "member", and member k's variables as "k/name", NaN in the others' draws.
 
@@ -66,8 +58,9 @@ class Ensemble(Model):
     ----------
     models
         A list of specifications, or a dict by name: all of one series, or all joint. By default
-        GJR with skew-GED errors and EGARCH and component GARCH with skew-t errors, and for several
-        series each of those as the margins of ``DCC(errors="nig", own_tails=True)``.
+        ``NGARCH(errors="dpm")`` and ``GJR(errors="skewged", shifting=True)`` for one series. For
+        several the default is two DCCs with NIG errors and a `FactorModel`, and beyond 60 series it
+        is that `FactorModel` alone, whose fit is no ensemble's.
     weights
         "equal"; a number for each model, as a list or a dict by name; "score", for the mixture that
         best predicts the last third of the fitted returns (1000 at most) from fits to those before,
@@ -140,6 +133,10 @@ class Ensemble(Model):
     def uses_realized(self) -> bool:
         """Whether a member reads a realised measure. The default set does, where there is one."""
         return self.models is None or any(model.uses_realized for model in self.members.values())
+
+    @property
+    def models_lags(self) -> bool:
+        return self.models is not None and all(m.models_lags for m in self.members.values())
 
     def for_series(self, count: int) -> Model:
         return self.for_sample(Observations.empty([str(i) for i in range(count)]))
@@ -281,7 +278,7 @@ def default_model(
     members = joint_default(sample, system=system, stationary=stationary, own_tails=own_tails)
     if len(members) == 1:
         return members[0]
-    return Ensemble(members, weights)
+    return Ensemble(members, "waic" if weights == "auto" else weights)
 
 
 def _refuse_one_model() -> NoReturn:
@@ -295,6 +292,7 @@ def _refuse_one_model() -> NoReturn:
 def _label(model: Model) -> str:
     """A short name, as "GJR-skewt", "DCC-GJR-t" or "t-copula-GJR-skewt"."""
     words = [type(model).__name__, getattr(model, "errors", "")]
+    words += [option for option in ("shifting", "composite") if getattr(model, option, False)]
     if isinstance(model, JointModel):
         first, *others = model.given_margins()
         alike = all(margin == first for margin in others)

@@ -72,7 +72,9 @@ def weights_of(model: Ensemble, fits: Mapping[str, Fit], sample: Observations) -
     if model.weights == "score":
         return scored_weights(fits, sample, model.scoring_start(sample))
     if model.weights == "waic":
-        scores = np.column_stack([waic_scores(fit) for fit in fits.values()])
+        # Stochastic volatility censors its zeros, so the models beside it must be scored likewise.
+        censored = bool(model.hidden)
+        scores = np.column_stack([waic_scores(fit, censored=censored) for fit in fits.values()])
         return pool_weights(scores[: sample.fitted])
     return model.stated_weights()
 

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp, softmax
 
 from ...models import atom
-from ...models.arrays import Floats
+from ...models.arrays import Draws, Floats
 from ...models.observations import Observations
 from ...models.predictive.base import Law
 from ...models.predictive.zeros import WithZeros
@@ -22,11 +22,15 @@ _SCORING_DRAWS = 400
 _WAIC_DRAWS = 50  # their noise averages out over the days
 
 
+def _terms(fit: Fit, draws: Draws) -> Floats:
+    return np.nan_to_num(fit.pointwise(draws), nan=-1e100, neginf=-1e100)
+
+
 def terms_and_scores(fit: Fit, most: int, start: int, zero_width: Floats) -> tuple[Floats, Floats]:
     """Each day's log-likelihood by draw, and the same with exact zeros scored as intervals."""
     draws = fit.draws(most)
     sample = fit.sample
-    terms = np.nan_to_num(fit.pointwise(draws), nan=-1e100, neginf=-1e100)
+    terms = _terms(fit, draws)
     zeros = sample.traded.to_numpy() == 0
     if not zeros[start:].any():
         return terms, terms
@@ -56,13 +60,17 @@ def scored_weights(fits: Mapping[str, Fit], sample: Observations, start: int) ->
     return pool_weights(np.column_stack(columns))
 
 
-def waic_scores(fit: Fit) -> Floats:
+def waic_scores(fit: Fit, *, censored: bool = False) -> Floats:
     """Estimate the log score that each fitted day would have had if it had not been fitted.
 
     It is Watanabe's (2010): the log of the day's mean density, less the variance of its log density
     over the draws. A day's density is given the days before it, so no second fit is needed.
+    `censored` scores an exact zero as an interval, which takes far longer.
     """
-    scores = terms_and_scores(fit, _WAIC_DRAWS, 0, fit.sample.zero_width)[1]
+    if censored:
+        scores = terms_and_scores(fit, _WAIC_DRAWS, 0, fit.sample.zero_width)[1]
+    else:
+        scores = _terms(fit, fit.draws(_WAIC_DRAWS))
     penalty = scores.var(axis=0, ddof=1) if len(scores) > 1 else 0.0
     return logsumexp(scores, axis=0) - np.log(len(scores)) - penalty
 

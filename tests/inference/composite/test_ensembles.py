@@ -313,13 +313,10 @@ def test_systemic_measures_are_weighted_means_of_the_members(joint):
     np.testing.assert_allclose(pr.shapley(forecast, "SP500").value, mixed, rtol=1e-3)
 
 
-def test_the_default_set_follows_the_number_of_series():
-    margins = [pr.GJR(errors="skewged")]
-    margins += [kind(errors="skewt") for kind in (pr.EGARCH, pr.ComponentGARCH)]
-    words = parse_model("ensemble")
-    assert pr.Ensemble().for_series(1) == pr.Ensemble(margins) == words.single
-    joint = pr.Ensemble([pr.DCC(margin, "nig", own_tails=True) for margin in margins])
-    assert pr.Ensemble().for_series(4) == joint == words.joint
+def test_the_default_set_for_one_series():
+    single = pr.Ensemble([pr.NGARCH(errors="dpm"), pr.GJR(errors="skewged", shifting=True)])
+    assert pr.Ensemble().for_series(1) == single == parse_model("ensemble").single
+    assert list(single.members) == ["NGARCH-dpm", "GJR-skewged-shifting"]
     listed = parse_model("garch, sv-normal, ensemble-score").single
     assert listed == pr.Ensemble([pr.GARCH(), pr.SV()], "score")
 
