@@ -93,6 +93,7 @@ class Book:
                 raise InputError(f"The book is in {positions.currency}, and not in {currency}.")
             currency = currency or positions.currency
             held = list(positions.positions)
+            rates = {**positions._rates, **(rates or {})}
         else:
             held = _read(_rows(positions))
         # In a table an empty cell may be an oversight. A dict says only what it must.
@@ -124,6 +125,7 @@ class Book:
         if strict and home and any(position.currency for position in held):
             _refuse_blank_currency(held)
         self.currency = home or None
+        self._rates = dict(rates or {})  # which a trade follows
         self.positions = _named_apart([_at_home(position, home) for position in held])
 
     def _of(self, positions: Iterable[Position]) -> "Book":
@@ -260,7 +262,7 @@ class Book:
         dates = self.dates
         taken = set(self.names)
         added = []
-        for position in Book(trade, currency=self.currency, fx=fx).positions:
+        for position in Book(trade, currency=self.currency, fx=fx, rates=self._rates).positions:
             name = position.name
             while name in taken:
                 name += " (trade)"

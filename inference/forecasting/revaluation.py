@@ -54,6 +54,8 @@ _CAP_DEVIATIONS = 10  # which no normal law reaches
 _NO_CAP = 1e15  # stands for none, so that nothing overflows
 _CAP_LEVEL = 0.01  # of the ES by which the cap is judged
 _CAP_MATTERS = 0.01
+_DOMINANT = 0.2  # the share of that ES which a hundredth of its tail may add
+_FEWEST_IN_TAIL = 20
 
 
 @dataclass(frozen=True)
@@ -283,7 +285,7 @@ class Revaluation:
             if wild.any():
                 others[-1][wild] = self.valuation.per_unit(np.clip(returns[wild], *rival)) @ sizes
         every = np.concatenate(profits)
-        notes = _cap_notes(every, np.concatenate(others), self.terms.cap)
+        notes = _cap_notes(every, np.concatenate(others), self.terms.cap) or _dominance_notes(every)
         law = Simulated(every.reshape(self.law.size, self.paths))
         return _Outcome(law, notes, float(np.median(shares)) if shares else 0.0)
 
@@ -316,6 +318,22 @@ def _cap_notes(profits: Floats, others: Floats, cap: float | None) -> list[str]:
     )
     doubts.warn([note], stacklevel=6)
     return [note]
+
+
+def _dominance_notes(profits: Floats) -> list[str]:
+    """Remark on an ES that a few paths decide, as they may where no cap applies."""
+    count = int(_CAP_LEVEL * len(profits))
+    if count < _FEWEST_IN_TAIL:
+        return []
+    tail = np.sort(np.partition(profits, count - 1)[:count])
+    few = -(-count // 100)
+    tamed = np.maximum(tail, tail[few]).mean()
+    if tamed - tail.mean() <= _DOMINANT * abs(tail.mean()):
+        return []
+    return [
+        f"The worst {few:,} of {len(profits):,} paths make the 1% ES {written(tail.mean())}. Were "
+        f"they no worse than the next, it would be {written(tamed)}."
+    ]
 
 
 def _own_paths(law: Law | JointLaw) -> int:

@@ -188,3 +188,9 @@ def test_positions_by_date(tmp_path):
             book.on("2024-02-29")
         with pytest.raises(pr.InputError, match="several dates"):
             profits(book)
+
+
+def test_a_trade_is_converted_as_the_book_is():
+    abroad = {"SAP": {"amount": 100, "currency": "EUR"}}
+    book = pr.Book(abroad, currency="USD", rates={"EUR": 1.1}) + abroad
+    assert list(profits(book).values()) == pytest.approx([110 * np.expm1(0.02)] * 2)

@@ -155,6 +155,8 @@ def test_a_wild_gain_does_not_decide_a_short_books_es_in_silence():
         full = forecast.revalue({"A": -1}, "decimal", cap=np.inf)
     assert pr.expected_shortfall(full).value == pytest.approx(losses.mean())
     assert not pr.expected_shortfall(forecast.revalue({"A": 1}, "decimal")).notes
+    without_units = forecast.revalue(lambda returns: -np.expm1(returns["A"]))
+    assert "The worst 1 of 2,000 paths" in pr.expected_shortfall(without_units).notes[0]
 
 
 def test_a_scenario_of_the_market_applies_to_the_profit():
@@ -171,8 +173,8 @@ def test_a_scenario_of_the_market_applies_to_the_profit():
 def test_the_effect_of_a_trade_has_a_tight_interval():
     forecast = uncertain()
     book = pr.Book({"A": 1e6, "B": 1e6})
-    before = pr.expected_shortfall(forecast.revalue(book, "decimal"))
-    after = pr.expected_shortfall(forecast.revalue(book + {"B": -2e4}, "decimal"))
+    before = pr.expected_shortfall(forecast.revalue(book, "decimal", paths=5000))
+    after = pr.expected_shortfall(forecast.revalue(book + {"B": -2e4}, "decimal", paths=5000))
     effect = after - before
     low, high = effect.interval()
     assert 0.85 * effect.value < low < high < 1.15 * effect.value

@@ -77,19 +77,19 @@ def test_against_finite_differences(measure, function, step, error):
         slope = (up - down) / (2 * step)
         assert parts.value[name] == pytest.approx(slope, abs=error * -parts.total.value)
         assert parts.marginal.value[name] == pytest.approx(parts.value[name] / size)
-    matched = pr.contributions(FORECAST, mixed(), measure, units="decimal")
+    matched = pr.contributions(FORECAST.revalue(mixed(), "decimal", paths=10_000), measure=measure)
     np.testing.assert_allclose(matched.value, parts.value, atol=0.03 * -parts.total.value)
 
 
 def test_groups():
     book = pr.Book(mixed())
-    parts = pr.contributions(FORECAST, book, by="desk", units="decimal")
+    parts = pr.contributions(FORECAST.revalue(book, "decimal", paths=10_000), by="desk")
     each = parts.by(None)
     assert list(parts.value.index) == ["stocks", "funds", "(none)"]
     assert parts.value["stocks"] == pytest.approx(each.value[["A", "B"]].sum())
     assert parts.marginal.value["stocks"] == pytest.approx(parts.value["stocks"] / 5e5)
     for desk, own in book.groups("desk").items():
-        alone = pr.expected_shortfall(FORECAST.revalue(own, "decimal")).value
+        alone = pr.expected_shortfall(FORECAST.revalue(own, "decimal", paths=10_000)).value
         assert parts.standalone.value[desk] == pytest.approx(alone, rel=5e-3, abs=1e-6)
     assert parts.table()["share"].sum() == pytest.approx(1)
     with pytest.raises(pr.InputError, match=r"Unknown label 'dsk'.*Did you mean 'desk'"):
@@ -99,7 +99,7 @@ def test_groups():
 
 
 def test_what_is_not_held_has_a_marginal_figure():
-    parts = pr.contributions(FORECAST, {"A": 1e6, "C": 0}, units="decimal")
+    parts = pr.contributions(FORECAST.revalue({"A": 1e6, "C": 0}, "decimal", paths=2000))
     assert parts.value["C"] == 0
     assert parts.marginal.value["C"] > 0  # it hedges A
 
