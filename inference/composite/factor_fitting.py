@@ -19,6 +19,7 @@ import pandas as pd
 import xarray as xr
 
 from ...data.errors import InputError
+from ...models._garbage import fewer_collections
 from ...models.arrays import Draws, Floats
 from ...models.base import Model
 from ...models.definition import SamplerDefaults
@@ -133,7 +134,7 @@ def fit_factors(model: FactorModel, fitter: PartFitter, draw: _Draw = _sampled) 
             found.append(Part(name, number, run, model, stage.sample, fitter.options(seed)))
         return found
 
-    with one_blas_thread():
+    with one_blas_thread(), fewer_collections():
         first = fitter.fit_here(parts(model.first_stages(sample)))
         motion = _flat(first.get(model.motion_name(sample)))
         assets = parts(model.asset_stages(sample, motion))

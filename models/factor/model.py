@@ -13,6 +13,7 @@ import pandas as pd
 
 from ...data.errors import InputError
 from ...data.validation import check_choice, check_count
+from .. import atom
 from ..arrays import Draws, Floats, Integers
 from ..base import Derived, Model, Simulator
 from ..definition import Likelihood
@@ -45,6 +46,7 @@ from .stages import (
 
 MAX_SERIES = 2000
 MAX_FACTORS = 30
+_MOST_NOTES = 3
 _OWN_NAMES = ("loadings", *MOTION_NAMES, *COMMON_NAMES)
 # By sample, and then by the factors that were asked for. A design takes a second at 500 series.
 _DESIGNS: WeakKeyDictionary[Observations, dict[object, Design]] = WeakKeyDictionary()
@@ -297,6 +299,17 @@ class FactorModel(Model):
         stage = common_stage(design, self.filter(mean, sample).readings(), self.priors)
         return {unused_name("common shock", sample.names): stage}
 
+    def listed_priors(self, sample: Observations) -> pd.Series:
+        variables = self.variables(sample)
+        rows = {}
+        for p in variables.parameters:
+            labels = variables.coords[next(iter(p.dims))] if p.dims else [None]
+            for k, label in enumerate(labels):
+                rows[f"{p.name}[{label}]" if p.dims else p.name] = p.describe(k if p.dims else None)
+        if sample.trading and sample.trading.thin_names:
+            rows[atom.NAME] = "Beta(1, 1)"
+        return pd.Series(rows, name="prior")
+
     def read(self, params: Mapping[str, Any], sample: Observations) -> Draws:
         """Without values for the common shock, there is none."""
         if self.design(sample).has_common_shock:
@@ -307,6 +320,20 @@ class FactorModel(Model):
                 f"Leave out {', '.join(COMMON_NAMES)}."
             )
         return super().read(params, sample)
+
+    def check_values(self, draws: Draws, sample: Observations) -> None:
+        for parameter in self.variables(sample).parameters:
+            if parameter.name in _OWN_NAMES:
+                parameter.check_value(draws[parameter.name])
+        found = self.filter(draws, sample)
+        parts = [("factor", self.factors, own, column) for own, column in found.factors]
+        for i, (own, _) in enumerate(found.assets):
+            parts.append(("residual of", self.residuals, own, found.design.residuals.column(i)))
+        for kind, model, own, column in parts:
+            try:
+                model.check_values(own, column)
+            except InputError as error:
+                raise InputError(f"For the {kind} {column.names[0]!r}, {error}") from None
 
     def series_in(self, params: Mapping[str, Any]) -> list[str]:
         """The observed factors, and then the assets that `loadings` lists."""
@@ -339,6 +366,10 @@ class FactorModel(Model):
         """The density of the forecast, in which the latent factors are integrated out."""
         return self.filter(draws, sample).pointwise()
 
+    def pointwise_measures(self, draws: Draws, sample: Observations) -> Floats:
+        factors = self.filter(draws, sample).factors
+        return np.sum([self.factors.pointwise_measures(own, one) for own, one in factors], axis=0)
+
     def pair_correlations(
         self, draws: Draws, sample: Observations, rows: Integers, columns: Integers
     ) -> Iterator[Floats]:
@@ -355,6 +386,22 @@ class FactorModel(Model):
             FACTOR_PREFIX + "persistence": (("factor",), np.column_stack(factors)),
             "persistence": (("asset",), np.column_stack(assets)),
         }
+
+    def notes(self, draws: Draws, sample: Observations) -> list[str]:
+        """Those of the factors' models, and the first few of the residuals'."""
+        found = self.filter(draws, sample)
+        notes = []
+        for k, (own, column) in enumerate(found.factors):
+            own = own | {"persistence": draws[FACTOR_PREFIX + "persistence"][:, k]}
+            notes += self.factors.notes(own, column)
+        of_assets = []
+        for i, (own, _) in enumerate(found.assets):
+            own = own | {"persistence": draws["persistence"][:, i]}
+            of_assets += self.residuals.notes(own, found.design.residuals.column(i))
+        of_assets = list(dict.fromkeys(of_assets))
+        if (more := len(of_assets) - _MOST_NOTES) > 0:
+            of_assets[_MOST_NOTES:] = [f"There are {more} more such remarks on the residuals."]
+        return list(dict.fromkeys(notes + of_assets))
 
 
 def _checked_names(observed: object) -> tuple[str, ...] | str:
