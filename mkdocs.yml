@@ -89,6 +89,7 @@ nav:
   - Output:
       - plots.md
       - command-line.md
+      - morning-run.md
   - Evidence:
       - evidence.md
       - benchmarks.md
