@@ -69,7 +69,7 @@ _SUBJECT: list[_Flag] = [
         str,
         "auto (the default: an ensemble, or beyond 60 series the factor model), or "
         "words joined by '-', as in gjr-t. "
-        f"Variance: {', '.join(words('garch', 'one series'))}. "
+        f"Variance: {', '.join(words('garch', 'one series'))}, realized; its option: shifting. "
         f"Errors: {', '.join(ERROR_FAMILIES)}. Dependence: {', '.join(words('joint'))}, "
         "adcc, factor, gaussian, clayton, gumbel, frank, survival_clayton, survival_gumbel. "
         "Its options: lagged (means, for markets on different clocks), composite (likelihood). "

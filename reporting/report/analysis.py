@@ -25,6 +25,7 @@ from ...inference.forecasting.forecast import Forecast
 from ...inference.forecasting.limits import Limits
 from ...inference.result import BaseFit, Fit
 from ...inference.running.progress import Progress
+from ...models.base import Model
 from ...models.clocks import first_bar_remarks, lag_remarks
 from ...models.joint import MAX_SERIES
 from ...models.pairwise import Pairwise, of_columns
@@ -263,14 +264,24 @@ def _checks(report: Report, morning: Morning | None) -> pd.DataFrame:
     return checks.loc[[name for name in report.names if name in checks.index.unique("series")]]
 
 
-def _doubts(returns: pd.DataFrame, source: Source) -> list[str]:
-    """What speaks against the returns themselves. The reader has warned of any bad prices."""
+def _unmodelled_lags(report: Report, names: list[str]) -> list[str]:
+    """A remark on series that follow another's previous period, unless one fit allows for that."""
+    models = [fit.model for fit in report.distinct_fits]
+    if any(isinstance(model, Model) and model.models_lags for model in models):
+        return []
+    return lag_remarks(report.returns[names])
+
+
+def _doubts(report: Report, names: list[str]) -> list[str]:
+    """What speaks against some series' returns. The reader has warned of any bad prices."""
+    source = report.source
+    returns = report.returns[names]
     found = []
     prices = returns.drop(columns=list(source.changes), errors="ignore")
     if not (source.rates or trusted("prices")) and (suspects := find_suspects(prices)):
         found.append(describe_suspects(suspects))
     if not trusted("clocks"):
-        for remark in lag_remarks(returns) + first_bar_remarks(returns):
+        for remark in _unmodelled_lags(report, names) + first_bar_remarks(returns):
             doubt("clocks", remark)
             found.append(remark)
     return found
@@ -364,15 +375,14 @@ def analyse(
     for name, reason in selection.left_out.items():
         _leave_out(report, name, reason)
     _warn_of_holidays(returns[selection.together + selection.alone])
-    report.doubts = _doubts(returns[selection.together + selection.alone], source)
-
     bar = _Steps(True)
     with Backtests(report, selection.together, selection.alone) as backtests:
-        with bar, trust("prices", "clocks"):  # which have been judged on the whole table
+        with bar, trust("prices", "clocks"):  # which are judged on the whole table, below
             _fit_all(report, selection, bar, backtests, morning)
             _compute(report, limits, sheets, bar)
             bar.stage("Checking the model")
             report.checks = _checks(report, morning)
+        report.doubts[:0] = _doubts(report, report.names)
         if morning:
             report.news = morning.commit()
         if backtests.running:
@@ -454,10 +464,9 @@ def analyse_book(
     # Yesterday's series stay for a day, so that the change since then can be explained.
     optional = [*factors, *_series_of(morning.previous_book if morning else None, market)]
     report = Report(source, request, market, {}, {}, reword=reword)
-    report.doubts = _doubts(returns, source)
     revaluer = Revaluer(source, request)
     book = positions.book
-    with Progress(True) as bar, trust("prices", "clocks"):  # which have just been judged
+    with Progress(True) as bar, trust("prices", "clocks"):  # which are judged once, below
         fit = _book_fit(report, needed, optional, bar, morning)
         _warn_of_holidays(returns)
         _adopt(report, fit, bar, _book_draws(fit, request.horizon))
@@ -479,5 +488,6 @@ def analyse_book(
             bar.stage("Explaining the change")
             _since_yesterday(figures, profit, fit, revaluer, morning)
             report.news = morning.commit(source.changes, book, figures.record)
+    report.doubts[:0] = _doubts(report, needed)
     report.backtests = book_backtest(report, book)
     return report

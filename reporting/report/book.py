@@ -16,7 +16,7 @@ from ...inference.forecasting.forecast import Forecast
 from ...inference.forecasting.scenario import Scenario
 from ...inference.result import BaseFit
 from ...models.arrays import Floats
-from ...risk.books.change import explain_change
+from ...risk.books.change import explained
 from ...risk.books.contributions import contributions
 from ...risk.books.measures import Measure, MeasureName
 from ...risk.books.stressed import Stressed, stressed_es, stressed_var
@@ -176,9 +176,9 @@ class Revaluer:
 
     def changes(self, before: Forecast, now: Forecast) -> dict[str, Estimate]:
         """Why the VaR and the ES have moved between two forecasts of a book's profit."""
-        levels = zip(MEASURES, self.request.levels, strict=True)
         with trust("units"):
-            return {name: explain_change(before, now, name, alpha) for name, alpha in levels}
+            found = explained(before, now, list(self.measures.values()))
+        return dict(zip(MEASURES, found, strict=True))
 
     def entry(self, figures: BookFigures, date: pd.Timestamp) -> Entry:
         """Today's line of the record, as yet without a profit."""

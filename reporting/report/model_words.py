@@ -19,6 +19,7 @@ from ...models.factor.model import FactorModel
 from ...models.observations import Observations
 from ...models.pairwise import Pairwise
 
+_REALIZED = {"realized": "RealizedGARCH"}
 _JOINT_OPTIONS = {"lagged": "lagged_means", "composite": "composite"}
 
 
@@ -36,7 +37,7 @@ class Models:
         Where the words leave the choice to the library: what makes it for a sample. `single` and
         `joint` are then its choices for one series and for two, without a range.
     large
-        The model of more series than `joint` takes, if the words allow another.
+        What makes the model of more series than `joint` takes, if the words allow another.
     """
 
     single: Model
@@ -47,14 +48,20 @@ class Models:
     margin: Model | None = None
     margin_name: str = ""
     default: Callable[[Observations], Model] | None = None
-    large: Model | None = None
+    large: Callable[[], Model] | None = None
 
-    def settled(self, names: Sequence[str], measured: Sequence[str] = ()) -> Model:
-        """The model of some series, of which those that are `measured` have a range."""
+    def settled(
+        self, names: Sequence[str], measured: Sequence[str] = (), lagged: bool = False
+    ) -> Model:
+        """The model of some series, of which those that are `measured` have a range.
+
+        `lagged` is whether one follows another's previous period, which a default then allows for.
+        """
         if self.default is None:
             return self.joint if len(names) > 1 else self.single
         realized = pd.DataFrame(columns=[name for name in names if name in measured], dtype=float)
-        return self.default(replace(Observations.empty(list(names)), realized=realized))
+        model = self.default(replace(Observations.empty(list(names)), realized=realized))
+        return _with_lagged_means(model) if lagged else model
 
     def name(self, model: object) -> str:
         """The name of one of them."""
@@ -63,10 +70,21 @@ class Models:
         if isinstance(model, Pairwise):
             return f"{self.joint_name} for each series with {model.system}"
         if isinstance(model, Ensemble):
-            return f"Ensemble of {', '.join(model.members)}"
+            lagged = model.models_lags and self.default is not None
+            return (
+                f"Ensemble of {', '.join(model.members)}{', with lagged means' if lagged else ''}"
+            )
         if isinstance(model, FactorModel):
             return "Factor model"
         return self.joint_name if isinstance(model, Model) and model.joint else self.single_name
+
+
+def _with_lagged_means(model: Model) -> Model:
+    """Give the members of an ensemble lagged means, and leave out those that cannot have them."""
+    option: dict[str, Any] = {"lagged_means": True}
+    members = model.members.values() if isinstance(model, Ensemble) else []
+    able = [replace(member, **option) for member in members if hasattr(member, "lagged_means")]
+    return replace(model, models=able) if isinstance(model, Ensemble) and able else model
 
 
 def parse_model(
@@ -111,14 +129,16 @@ def _defaults(weights: str, stationary: bool, own_tails: bool, system: str | Non
 def _factor_model(margin: Model | None, system: str | None) -> Model:
     """The system, if there is one, is an observed factor. Without a `margin` it has its own."""
     parts: dict[str, Any] = {} if margin is None else {"factors": margin, "residuals": margin}
+    if margin is not None and margin.uses_realized:  # which a residual has not
+        del parts["residuals"]
     return FactorModel(observed=() if system is None else [system], **parts)
 
 
 def _one_model(text: str, stationary: bool, system: str | None) -> Models:
     """Read words in any order: the variance, the errors, the dependence and its options."""
     chosen: dict[str, str] = {}
-    garch = words("garch")
-    variances = words("garch", "one series")
+    garch = words("garch") | _REALIZED
+    variances = words("garch", "one series") | _REALIZED
     correlations = {word: name for word, name in words("joint").items() if name != "Copula"}
     correlations["adcc"] = "DCC"
     parts = {
@@ -130,6 +150,7 @@ def _one_model(text: str, stationary: bool, system: str | None) -> Models:
             "factor",
             *(name for name in FAMILIES if name != "t"),
         ],
+        "shifting": ["shifting"],
         "lagged": ["lagged"],
         "composite": ["composite"],
     }
@@ -139,7 +160,9 @@ def _one_model(text: str, stationary: bool, system: str | None) -> Models:
         if chosen.setdefault(part, word) != word:
             raise InputError(f"--model names the {part} twice: {chosen[part]!r} and {word!r}.")
     errors = chosen.get("errors", "t")
-    variance = chosen.get("variance", "sv" if errors == "dpm" else "gjr")
+    variance = chosen.get(
+        "variance", "sv" if errors == "dpm" and "shifting" not in chosen else "gjr"
+    )
     joint_law = variance in garch and errors in JOINT_ERRORS
     dependence = chosen.get("dependence", "dcc" if joint_law else "copula")
     if dependence in correlations and not joint_law:
@@ -147,15 +170,22 @@ def _one_model(text: str, stationary: bool, system: str | None) -> Models:
             f"{dependence} takes a GARCH-family variance with t, normal, laplace or nig errors. "
             f"Try --model copula-{variance}-{errors}."
         )
-    if dependence == "factor" and variance not in garch:
-        raise InputError(f"factor takes a GARCH-family variance, not {variance}.")
-    if not stationary and variance not in garch:
-        raise InputError(f"--nonstationary is for the GARCH family, not for {variance}.")
+    for_garch = {
+        "factor": dependence == "factor",
+        "shifting": "shifting" in chosen,
+        "--nonstationary": not stationary,
+    }
+    for word in filter(for_garch.get, () if variance in garch else for_garch):
+        raise InputError(f"{word} is for the GARCH family, not for {variance}.")
 
     kind = model_class(variances[variance])
     options = {} if stationary else {"stationary": False}
+    if "shifting" in chosen:
+        options["shifting"] = True
     single = kind(errors=errors, **options)
     stem = "Markov" if variance == "markov" else variances[variance]
+    if "shifting" in chosen:
+        stem += "-shifting"
     if dependence in correlations:
         asymmetry = {"asymmetric": True} if dependence == "adcc" else {}
         joint = model_class(correlations[dependence])(kind(**options), errors=errors, **asymmetry)
@@ -177,7 +207,7 @@ def _one_model(text: str, stationary: bool, system: str | None) -> Models:
         option: dict[str, Any] = {_JOINT_OPTIONS[word]: True}
         joint = replace(joint, **option)
         name += f", {word}"
-    large = joint if dependence == "factor" else None
+    large = None
     if "dependence" not in chosen and variance in garch and not extras:
-        large = _factor_model(single, system)
+        large = partial(_factor_model, single, system)
     return Models(single, joint, f"{stem}-{errors}", name, "dependence" in chosen, large=large)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from ...data.errors import DataWarning, InputError
 from ...data.validation import check_choice
 from ...models.base import Model
+from ...models.clocks import lags
+from ...models.factor.model import FactorModel
 from ...models.joint import MAX_SERIES, JointModel
 from ...models.observations import Observations
 from ...models.pairwise import Pairwise
@@ -29,7 +31,8 @@ def model_of(names: Sequence[str], market: Market, request: Request) -> Model | 
     """The model of some series. Where they are too many for the usual one, it is another kind."""
     models = request.models
     if len(names) <= MAX_SERIES or (models.default is not None and request.stages != 1):
-        return models.settled(names, list(market.realized))
+        lagged = 1 < len(names) <= MAX_SERIES and bool(lags(market.returns[list(names)]))
+        return models.settled(names, list(market.realized), lagged)
     flags = {
         "--weights": request.weights,
         "--book": request.book,
@@ -38,10 +41,12 @@ def model_of(names: Sequence[str], market: Market, request: Request) -> Model | 
     }
     needs_joint_law = request.system is None or any(flags.values())
     if request.stages != 1:
+        if isinstance(models.joint, FactorModel):
+            return models.joint
         if isinstance(models.joint, JointModel) and request.system and not needs_joint_law:
             return Pairwise(models.joint, request.system)
         if models.large is not None:
-            return models.large
+            return models.large()
     cause = "--stages 1" if request.stages == 1 else f"--model {request.model}"
     raise InputError(
         f"{len(names)} series are too many for a joint model, and need the factor model. That "

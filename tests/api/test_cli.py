@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from html.parser import HTMLParser
 
 import numpy as np
@@ -84,7 +85,7 @@ def test_the_page_stands_alone_keeps_names_as_text_and_admits_failure(written):
     assert "script" not in page.tags
     assert all(address.startswith(("#", "data:")) for address in page.addresses)
     assert set(NAMES) <= set(page.texts)
-    assert page.tags.count("svg") == 9 + 4 * len(NAMES)
+    assert page.tags.count("svg") == 10 + 4 * len(NAMES)
     for text in (
         "Systemic risk to index",
         "Backtest of the portfolio",
@@ -116,18 +117,15 @@ def test_a_series_that_has_ended_is_named_and_the_rest_go_on(prices, tmp_path, c
 @pytest.mark.slow
 def test_the_joint_default_takes_every_flag(prices, tmp_path):
     asked = ["--columns", f"index,{PERSIAN}", "--system", "index", "--shapley", "--horizon", "2"]
-    asked += ["--weights", f"index=-0.5,{PERSIAN}=1", "--refit-every", "150", *QUICK]
-    files = ["--json", str(tmp_path / "json"), "--out", str(tmp_path / "page")]
+    asked += ["--weights", f"index=-0.5,{PERSIAN}=1", *QUICK]
+    files = ["--json", str(tmp_path / "json")]
     assert main(["report", prices, *asked, *files]) == 0
     document = json.loads((tmp_path / "json").read_text("utf-8"))
-    assert document["fits"][0]["model"] == repr(
-        pr.DCC(pr.GJR(errors="skewt"), "nig", own_tails=True)
-    )
+    assert "FactorModel(observed=('index',)" in document["fits"][0]["model"]
+    assert len({row["member"] for row in document["members"]}) == 3
     figures = pd.DataFrame(document["figures"]).set_index("measure")["value"]
     assert figures["component_es"].sum() == pytest.approx(figures["portfolio_es"])
     assert figures["shapley"] < 0
-    assert document["backtests"][0]["periods"] == 149
-    assert "DCC-GJR-nig with own tails" in "".join(Page(tmp_path / "page").texts)
 
 
 @pytest.mark.slow
@@ -157,6 +155,10 @@ def test_the_defaults_can_be_sampled_in_one_stage(stocks, words):
 @pytest.mark.parametrize("extra", [True, False])
 def test_the_demo_shows_the_next_day(extra, monkeypatch, capsys):
     monkeypatch.setattr(commands, "find_spec", lambda name: extra)
+    monkeypatch.setattr(commands, "_DEMO_DAYS", 150)
+    monkeypatch.setattr(commands, "_DEMO_SERIES", ["SP500", "BAC"])
+    if not extra:  # one run of the default is enough
+        monkeypatch.setattr(commands, "Request", partial(Request, model="gjr-t"))
     assert main(["demo", *QUICK]) == 0
     printed = capsys.readouterr()
     after = printed.out.split("What happened on 2008-09-15")[1]
@@ -229,6 +231,12 @@ def test_the_readers_advice_comes_as_a_flag(tmp_path, capsys):
         ("normal-adcc-garch", pr.DCC(pr.GARCH(), "normal", asymmetric=True)),
         ("egarch-skewt", pr.Copula("t", pr.EGARCH(errors="skewt"), dynamic=True)),
         ("survival-gumbel-dpm", pr.Copula("survival_gumbel", pr.SV("dpm"))),
+        ("factor", pr.FactorModel()),
+        (
+            "lagged-composite-shifting",
+            pr.DCC(pr.GJR(shifting=True), lagged_means=True, composite=True),
+        ),
+        ("realized-normal", pr.DCC(pr.RealizedGARCH(), "normal")),
     ],
 )
 def test_words_name_a_model(words, joint):

@@ -13,6 +13,7 @@ import posterisk as pr
 from posterisk.backtesting import window as windows
 from posterisk.cli import main
 from posterisk.reporting.report import analysis, backtests
+from posterisk.reporting.report.request import Request
 
 DATES = pd.bdate_range("2019-01-01", periods=601, name="date")
 SD = {"index": 0.01, "A": 0.03, "B": 0.02}
@@ -305,3 +306,49 @@ def test_a_market_that_follows_the_day_before_is_named(run, returns):
     assert "'A' follows 'index'" in warning
     assert "--trust clocks" in warning
     assert document["verdict"]["grade"] == "doubtful"
+
+
+@pytest.fixture
+def asked(run, monkeypatch):
+    """The model and the sample of each fit that a report asks for."""
+    found = []
+
+    def fit_sample(model, sample, *_):
+        found.append((model, sample))
+        return replace(fixed(sample.returns), sample=sample)
+
+    monkeypatch.setattr(analysis, "fit_sample", fit_sample)
+    return found
+
+
+def test_the_default_gives_such_markets_lagged_means(run, returns, asked):
+    run("--weights", "equal")
+    returns["A"] = 0.8 * returns["A"] + 1.8 * returns["index"].shift(fill_value=0)
+    run("--weights", "equal")
+    assert [model.models_lags for model, _ in asked] == [False, True]
+    assert "with lagged means" in Request().models.name(asked[1][0])
+
+
+def test_the_range_is_used_where_a_file_has_it(returns, asked, capsys):
+    close = np.exp(returns["A"].cumsum())
+    width = (0.01 + returns["A"].abs()).to_numpy()
+    bars = pd.DataFrame({"High": close * np.exp(width / 2), "Low": close * np.exp(-width / 2)})
+    bars.assign(Close=close).to_csv("A.csv")
+    for flags in ([], ["--no-range"], ["--model", "gjr"]):
+        assert main(["report", "A.csv", *flags]) == 0
+        said = "uses the range from high to low of A" in " ".join(capsys.readouterr().out.split())
+        assert said == asked[-1][0].uses_realized == (not flags)
+    np.testing.assert_allclose(asked[0][1].realized["A"], width[1:] ** 2 / (4 * np.log(2)))
+    assert main(["report", "A.csv", "--model", "realized", "--no-range"]) == 1
+    assert "a high and a low" in capsys.readouterr().err
+
+
+def test_a_figure_has_the_sign_of_its_amount(run):
+    # The log returns cancel but for a small gain, and the short position loses more than that.
+    scenario = ["--stress", "A=0.051,B=0.1", "--weights", "A=1,B=-0.5", "--position", "100"]
+    found = values(run(*MODEL, *scenario)[1])
+    change = np.expm1(0.051) - 0.5 * np.expm1(0.1)
+    assert found["stress_portfolio_mean_amount", ""] == pytest.approx(100 * change)
+    assert found["stress_portfolio_mean", ""] == pytest.approx(np.log1p(change))
+    for (measure, name), amount in found.filter(like="_amount").items():
+        assert np.sign(found[measure.removesuffix("_amount"), name]) == np.sign(amount)

@@ -1,15 +1,16 @@
-"""The report turns to a pairwise fit when the series are too many for a joint one."""
+"""The report turns to the factor model, or to pairs, when the series are too many for a DCC."""
 
 import json
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import posterisk as pr
 from posterisk.cli import main
 from posterisk.reporting.output import page_plots
-from posterisk.reporting.report import selection
+from posterisk.reporting.report import analysis, selection
 
 QUICK = ["--model", "gjr-t", "--draws", "40", "--tune", "60", "--chains", "2", "--cores", "1"]
 
@@ -48,13 +49,40 @@ def test_the_figures_are_those_of_the_library(prices, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "named"),
     [
-        (["--shapley"], "--shapley"),
-        (["--weights", "equal"], "--weights"),
-        (["--stress", "SP500=-7%"], "--stress"),
+        (["--model", "dcc", "--weights", "equal"], "--model dcc"),
+        (["--model", "clayton", "--stress", "SP500=-7%"], "--model clayton"),
         (["--stages", "1"], "--stages 1"),
-        (["--model", "ensemble"], "an ensemble"),
+        (["--model", "gjr,egarch"], "--model gjr,egarch"),
     ],
 )
-def test_a_flag_that_needs_the_joint_law_is_refused(prices, capsys, flags, named):
+def test_what_rules_the_factor_model_out_is_refused(prices, capsys, flags, named):
     assert main(["report", prices, "--system", "SP500", *flags]) == 1
     assert f"That rules out {named}" in " ".join(capsys.readouterr().err.split())
+
+
+def test_a_portfolio_and_a_scenario_of_many_series_take_the_factor_model(
+    prices, tmp_path, monkeypatch
+):
+    margin = pr.GARCH(1, 0, "normal", "zero")
+    market = pr.FactorModel(["SP500"], latent=0, moving=False, factors=margin, residuals=margin)
+    params = {"factor_omega": 1e-4, "factor_alpha": 0, "omega": 4e-4, "alpha": 0}
+    params["loadings"] = {"BAC": [1.5], "GE": [0.5]}
+    asked = []
+
+    def fit_sample(model, sample, *_):
+        asked.append(model)
+        return pr.fix(market, sample.returns, params)
+
+    monkeypatch.setattr(analysis, "fit_sample", fit_sample)
+    monkeypatch.setattr(analysis, "MAX_SERIES", 2)
+    monkeypatch.setattr(analysis, "_MOST_CHECKED", 1)
+    flags = ["--columns", "SP500,BAC,GE", "--system", "SP500", "--weights", "equal"]
+    flags += ["--stress", "SP500=-0.03", "--model", "gjr-t", "--json", str(tmp_path / "json")]
+    assert main(["report", prices, *flags]) == 0
+    assert asked == [pr.FactorModel(["SP500"], factors=pr.GJR(), residuals=pr.GJR())]
+    document = json.loads((tmp_path / "json").read_text("utf-8"))
+    figures = pd.DataFrame(document["figures"]).set_index(["measure", "series"])["value"]
+    sd = np.sqrt(1e-4 + 2 * 0.5**2 * 4e-4)
+    assert figures["portfolio_var", ""] == pytest.approx(stats.norm.ppf(0.01) * sd, rel=1e-3)
+    assert figures["stress_portfolio_mean", ""] == pytest.approx(-0.03, rel=1e-3)
+    assert {check["series"] for check in document["checks"]} == {"SP500", "BAC"}
