@@ -196,17 +196,9 @@ class Model(Definition):
         """For each series, whether the model is right under many zeros without an added atom."""
         return [False] * len(names)
 
-    def checked_sample(
-        self,
-        inputs: Inputs | object,
-        exog: Any = None,
-        zeros: Zeros = "auto",
-        reopening: Reopening = "auto",
-        variance_exog: Any = None,
-    ) -> Observations:
+    def checked_sample(self, inputs: Inputs | object) -> Observations:
         """Check inputs, or returns alone, against this model, and treat their halts and zeros."""
-        if not isinstance(inputs, Inputs):
-            inputs = Inputs(inputs, exog, variance_exog, rules=Rules(zeros, reopening))
+        inputs = Inputs.of(inputs)
         sample = Observations.of(inputs)
         check_realized(self, sample)
         model = self.for_sample(sample)

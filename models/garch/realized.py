@@ -40,9 +40,10 @@ class RealizedGARCH(VarianceModel):
 
     Examples
     --------
+    >>> import arch.data.sp500
+    >>> measure = pr.realized_variance(arch.data.sp500.load())
     >>> returns = pr.load_dataset("markets")["SP500"]
-    >>> stand_in = (returns**2).ewm(alpha=0.7).mean()  # the example data have no bars
-    >>> pr.RealizedGARCH().describe_priors(returns, realized=stand_in)["gamma"]
+    >>> pr.RealizedGARCH().describe_priors(returns, realized=measure)["gamma"]
     'HalfNormal(0.4)'
     """
 

@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 import pytest
 
 import posterisk as pr
+from posterisk.models.observations import Inputs
 
 PRIORS = {
     "nu": 2 + pm.Exponential.dist(0.1),
@@ -68,7 +69,7 @@ def test_prior_and_likelihood_are_those_of_the_first_release(name, stocks):
 
     then = json.loads(Path(__file__).with_name("densities.json").read_text())[name]
     model, (returns, exog) = CASES[name], inputs(name, stocks)
-    sample, built = model.checked_sample(returns, exog), model.build(returns, exog=exog)
+    sample, built = model.checked_sample(Inputs(returns, exog)), model.build(returns, exog=exog)
     built, variables = remove_value_transforms(built), model.variables(sample)
     names = [p.variable for p in variables.parameters]
     terms = [built.logp([built[name] for name in names])]

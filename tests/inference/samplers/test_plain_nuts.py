@@ -12,6 +12,7 @@ from posterisk.inference.fitting import checked_settings, fit_sample
 from posterisk.inference.samplers import run_sampler
 from posterisk.inference.samplers.nuts.sampler import NAME as NUTS
 from posterisk.inference.samplers.two_stage.sampler import run_beside
+from posterisk.models.observations import Inputs
 
 BOTH_STAGES = f"{NUTS} for the margins, then {NUTS} for the dependence"
 
@@ -35,7 +36,7 @@ def assert_same_means(first, second, names):
 def test_a_quantile_regression_keeps_its_correction(sp500):
     model = pr.QuantileRegression(0.1)
     exog = pd.DataFrame({"yesterday": sp500.shift(fill_value=0)})
-    fast, plain = both_ways(model, model.checked_sample(sp500, exog))
+    fast, plain = both_ways(model, model.checked_sample(Inputs(sp500, exog)))
     assert fast.draws.attrs["sampler"] == "split HMC"
     assert plain.draws.attrs["sampler"] == NUTS
     assert_same_means(fast, plain, ["intercept", "coef"])

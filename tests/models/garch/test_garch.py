@@ -9,7 +9,7 @@ from scipy import stats
 
 import posterisk as pr
 from posterisk.inference.samplers.density import Density
-from posterisk.models.observations import Observations
+from posterisk.models.observations import Inputs, Observations
 
 DAYS = 150
 COMPONENT = {"omega": 0.01, "rho": 0.99, "phi": 0.03, "alpha": 0.04, "gamma": 0.15, "beta": 0.8}
@@ -42,7 +42,7 @@ def compiled(request, returns, regressors):
     """A model, its sample and their density. Plain GJR shares its compilation with other tests."""
     model = request.param
     x = None if model == pr.GJR() else regressors[:DAYS]
-    sample = model.checked_sample(returns, x, variance_exog=x)
+    sample = model.checked_sample(Inputs(returns, x, variance_exog=x))
     return model, sample, Density(model, sample)
 
 
@@ -296,7 +296,9 @@ def test_the_priors_are_the_same_in_any_units(kind, returns, regressors):
     model = kind()
     places = []
     for factor, unit in ((1, 1), (0.01, 250)):
-        sample = model.checked_sample(factor * returns, variance_exog=unit * regressors[:DAYS])
+        sample = model.checked_sample(
+            Inputs(factor * returns, variance_exog=unit * regressors[:DAYS])
+        )
         p = next(p for p in model.variables(sample).parameters if p.name == "variance_coef")
         if p.relative:
             places.append(p.upper * unit / factor**1.5)
@@ -315,7 +317,7 @@ def test_the_intercepts_prior_makes_up_for_a_regressors_origin(kind, name, retur
     model = kind()
     bounds = []
     for x in (regressors[:DAYS, 0], regressors[:DAYS, 0] + 30):
-        data = model.data(model.checked_sample(returns, variance_exog=x))
+        data = model.data(model.checked_sample(Inputs(returns, variance_exog=x)))
         declared = model.declared(data, {"variance_coef": np.array([0.2]), "beta": np.array(0.5)})
         bounds.append(next(p.lower for p in declared if p.name == name))
     assert bounds[0] - bounds[1] == pytest.approx(6 if name == "omega" else 12)

@@ -11,7 +11,7 @@ import posterisk as pr
 from posterisk.inference.samplers.density import Density
 from posterisk.models.markov import hamilton
 from posterisk.models.markov.variances import volatility_floor
-from posterisk.models.observations import Observations
+from posterisk.models.observations import Inputs, Observations
 from posterisk.models.parameters import given
 
 TWO = {"mu": [0.1, -0.3], "transition": [[0.95, 0.05], [0.2, 0.8]]}
@@ -174,7 +174,7 @@ class TestAtRandomValues:
         }
 
     def test_the_filters_gradient_matches_finite_differences(self, model, gappy, exog):
-        sample = model.checked_sample(gappy, exog)
+        sample = model.checked_sample(Inputs(gappy, exog))
         values = {name: x[0] for name, x in self.draws(model, sample, 1).items()}
         switching, returns = model.define(given(values), model.data(sample)), sample.values[:, 0]
         regimes = hamilton.Regimes(*(np.array(x, dtype=float) for x in switching.regimes))
@@ -194,7 +194,7 @@ class TestAtRandomValues:
             np.testing.assert_allclose(gradient.ravel(), slopes, 1e-5, 1e-5, equal_nan=False)
 
     def test_the_bounds_keep_the_regimes_in_order(self, model, gappy, exog):
-        sample = model.checked_sample(gappy, exog)
+        sample = model.checked_sample(Inputs(gappy, exog))
         sigma = model.regime_volatility(self.draws(model, sample, 200), sample)
         assert (np.diff(sigma) > 0).all()
         assert sigma.min() > volatility_floor(sample) > 0

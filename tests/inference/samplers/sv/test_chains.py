@@ -24,6 +24,8 @@ from posterisk.inference.samplers.sv.mixture_leap import steer_mixture
 from posterisk.inference.samplers.sv.mixture_move import reshape_mixture
 from posterisk.inference.samplers.sv.path_move import move_path, steer_path
 from posterisk.inference.samplers.sv.zero_move import trade_zeros
+from posterisk.models.observations import Inputs
+from posterisk.models.trading import Rules
 
 DAYS, GAP, LIMIT, MOVES = 31, 7, 4.0, 25_000
 LAWS = {
@@ -68,7 +70,7 @@ def mixture_model(offset):
 def start(kind, model):
     rng = np.random.default_rng(0)
     returns = pd.Series(rng.normal(size=DAYS)).mask(np.arange(DAYS) == GAP)
-    return kind(model, model.checked_sample(returns, zeros="keep"), rng), rng
+    return kind(model, model.checked_sample(Inputs(returns, rules=Rules("keep"))), rng), rng
 
 
 def ticks(rng):
@@ -139,7 +141,7 @@ def test_the_hamiltonian_chain_moves_on_the_pymc_models_density(model, regressor
     """The two densities differ by the log Jacobian of the change of variables, and nothing else."""
     rng = np.random.default_rng(0)
     returns, exog = ticks(rng), pd.DataFrame({"x": rng.normal(size=40)}) if regressors else None
-    chain = PathChain(model, model.checked_sample(returns, exog, zeros="keep"), rng)
+    chain = PathChain(model, model.checked_sample(Inputs(returns, exog, rules=Rules("keep"))), rng)
     list(chain.warm_up(50))
     built = remove_value_transforms(model.build(returns, exog=exog, zeros="keep"))
     logp, names = built.compile_logp(mode="FAST_COMPILE"), [rv.name for rv in built.free_RVs]
@@ -201,7 +203,7 @@ def test_the_gibbs_sweep_draws_from_the_pymc_models_density(offset, monkeypatch)
             draws, dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
         )
 
-    chain = GibbsChain(model, model.checked_sample(returns, zeros="keep"), rng)
+    chain = GibbsChain(model, model.checked_sample(Inputs(returns, rules=Rules("keep"))), rng)
     list(chain.warm_up(200))
     monkeypatch.setattr(gibbs, "reshape_mixture", lambda *_: (0.0, 0.0))  # the sweep alone
     monkeypatch.setattr(gibbs, "move_path", lambda *_: 0.0)

@@ -8,6 +8,8 @@ import pytest
 import posterisk as pr
 from posterisk.inference.fitting import checked_settings, fit_sample
 from posterisk.inference.samplers.sv import sampler
+from posterisk.models.observations import Inputs
+from posterisk.models.trading import Rules
 
 # Posterior mean and sd from stochvol 3.2.7; with leverage, from its exact sampler.
 STOCHVOL = {
@@ -36,7 +38,7 @@ TRUTH = {"level": 0.0, "phi": 0.97, "sigma": 0.2}
 def quick(model, returns, draws=150, chains=2, tune=150, cores=None):
     """A fit too short to pass its diagnostics, without the warning."""
     settings = checked_settings(1, draws, tune, chains, cores)
-    return fit_sample(model, model.checked_sample(returns, zeros="keep"), settings)
+    return fit_sample(model, model.checked_sample(Inputs(returns, rules=Rules("keep"))), settings)
 
 
 @pytest.mark.parametrize(("errors", "leverage"), STOCHVOL)
