@@ -72,6 +72,7 @@ nav:
       - ensembles.md
   - One series:
       - volatility.md
+      - realized.md
       - markov-switching.md
       - stochastic-volatility.md
   - Several series:
