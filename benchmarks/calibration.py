@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pymc as pm
+from scipy import stats
 from scipy.signal import lfilter
 
 import posterisk as pr
@@ -39,6 +40,21 @@ COMPONENT = {
     "alpha": pm.Beta.dist(3, 72),
     "gamma": pm.Beta.dist(6, 50),
     "beta": pm.Beta.dist(78, 22),
+}
+REALIZED = {
+    "mu": MU,
+    "nu": NU,
+    "xi": pm.Normal.dist(-0.5, 0.2),
+    "delta1": pm.Normal.dist(-0.07, 0.03),
+    "delta2": pm.Normal.dist(0.4, 0.1),
+    "tau1": pm.Normal.dist(-0.08, 0.03),
+    "tau2": pm.Gamma.dist(16, 80),
+    "gamma": pm.Gamma.dist(16, 50),
+    "share": pm.Beta.dist(7, 13),
+    "beta": pm.Beta.dist(10, 10),
+    "rho": pm.Beta.dist(196, 4),
+    "omega": pm.Normal.dist(0, 0.005),
+    "measure_sd": pm.LogNormal.dist(np.log(0.5), 0.15),
 }
 STATE = {"phi": pm.Beta.dist(76, 4), "sigma": pm.Gamma.dist(16, 64)}
 MIXTURE = {
@@ -70,6 +86,7 @@ CASES = {
     "gjr-in-mean": (pr.GJR(in_mean=True, priors=GJR | PREMIUM | {"nu": NU}), {}),
     "gjr-nig": (pr.GJR(errors="nig", priors=GJR | SKEWED), {}),
     "component": (pr.ComponentGARCH(priors=COMPONENT), {}),
+    "realized": (pr.RealizedGARCH(priors=REALIZED), {}),
     "sv": (pr.SV(priors=STATE | {"mu": MU, "level": pm.Normal.dist(0, 0.5)}), {}),
     "markov": (pr.MarkovSwitching(priors=REGIMES), {}),
     "dcc-joint": (DCC, {"stages": 1}),
@@ -120,6 +137,27 @@ def draw_truth(model, rng, past):
     return truth
 
 
+def simulate_realized(truth, seed):
+    """Returns and their measure, by a plain loop. One measure in ten is missing."""
+    p = argparse.Namespace(**truth)
+    rng = np.random.default_rng(seed)
+    errors = stats.t(p.nu, scale=np.sqrt(1 - 2 / p.nu))
+    mean_size = errors.expect(abs)
+    log_variance = trend = p.omega / (1 - p.rho)
+    returns, logs = np.empty((2, DAYS))
+    for t, z in enumerate(errors.rvs(DAYS, rng)):
+        returns[t] = p.mu + np.exp(log_variance / 2) * z
+        z = np.clip(z, -4, 4)
+        size = (abs(z) if abs(z) > 0.2 else z**2 / 0.4 + 0.1) - mean_size
+        u = p.measure_sd * rng.normal() if rng.random() > 0.1 else np.nan
+        logs[t] = p.xi + log_variance + p.delta1 * z + p.delta2 * size + u
+        news = p.tau1 * z + p.tau2 * size + p.gamma * np.clip(np.nan_to_num(u), -2.5, 2.5)
+        move = p.beta * (log_variance - trend) + (1 - p.share) * news
+        trend = p.omega + p.rho * trend + p.share * news
+        log_variance = trend + move
+    return returns, np.exp(logs)
+
+
 def measures(fit, coming):
     forecast = fit.forecast(draws=400, **coming)
     if not fit.model.joint:
@@ -138,6 +176,9 @@ def one_sample(case, seed, draws=None):
     if isinstance(model, pr.SV):
         path = model.simulate_states(truth, DAYS, seed)
         returns, truth["h_last"] = path["returns"], float(path["h"].iloc[-1])
+    elif model.uses_realized:
+        returns, realized = simulate_realized(truth, seed)
+        past["realized"] = options["realized"] = realized
     else:
         returns = pr.simulate(model, truth, DAYS, seed, **past)
     with warnings.catch_warnings():
