@@ -11,7 +11,6 @@ from ..data.measures import as_measures, usable_measures
 from ..data.validation import as_returns, as_table, check_choice
 from .joint import JointModel
 from .observations import Inputs, Observations
-from .trading import Rules
 
 _BY_SERIES = ("own_zeros", "stale_from", "thin", "spanning")  # fields of `Trading`
 
@@ -89,12 +88,6 @@ class Pairwise:
     def pair_sample(self, sample: Observations, firm: str) -> Observations:
         """The system and then this firm, on all the dates."""
         return of_columns(sample, [self.system, firm])
-
-    def checked_sample(
-        self, returns: Any, exog: Any, rules: Rules, variance_exog: Any
-    ) -> tuple[Observations, list[str], dict[str, str]]:
-        """To be deleted once nothing calls it."""
-        return self.checked_firms(Inputs(returns, exog, variance_exog, rules=rules))
 
     def checked_firms(self, inputs: Inputs) -> tuple[Observations, list[str], dict[str, str]]:
         """The series that can be modelled, every firm's name, and why any other firm cannot be.

@@ -77,7 +77,7 @@ def fit_pairs(
     fit_one: FitOne,
     execution: Execution | None = None,
 ) -> PairwiseFit:
-    """Fit what `Pairwise.checked_sample` gave, and leave it to the caller to warn."""
+    """Fit what `Pairwise.checked_firms` gave, and leave it to the caller to warn."""
     sample, firms, refused = checked
     fitted = [firm for firm in firms if firm not in refused]
     for firm in fitted:  # refuse at once a model that has no two stages
