@@ -19,7 +19,7 @@ from ...models.sv.laws import LatentVolatilityLaw
 from ..result import Fit
 
 _SCORING_DRAWS = 400
-_WAIC_DRAWS = 50  # their noise averages out over the days
+_WAIC_DRAWS = 12  # a factor model's density is dear, and their noise averages out over the days
 
 
 def _terms(fit: Fit, draws: Draws) -> Floats:
@@ -63,16 +63,17 @@ def scored_weights(fits: Mapping[str, Fit], sample: Observations, start: int) ->
 def waic_scores(fit: Fit, *, censored: bool = False) -> Floats:
     """Estimate the log score that each fitted day would have had if it had not been fitted.
 
-    It is Watanabe's (2010): the log of the day's mean density, less the variance of its log density
-    over the draws. A day's density is given the days before it, so no second fit is needed.
+    It is Watanabe's (2010) score to second order: the mean of the day's log density over the draws,
+    less half its variance. In that form a few draws give it without bias. A day's density is given
+    the days before it, so no second fit is needed.
     `censored` scores an exact zero as an interval, which takes far longer.
     """
     if censored:
         scores = terms_and_scores(fit, _WAIC_DRAWS, 0, fit.sample.zero_width)[1]
     else:
         scores = _terms(fit, fit.draws(_WAIC_DRAWS))
-    penalty = scores.var(axis=0, ddof=1) if len(scores) > 1 else 0.0
-    return logsumexp(scores, axis=0) - np.log(len(scores)) - penalty
+    variance = scores.var(axis=0, ddof=1) if len(scores) > 1 else 0.0
+    return scores.mean(axis=0) - variance / 2
 
 
 def pool_weights(scores: Floats) -> Floats:

@@ -232,13 +232,14 @@ def test_waic_weights_come_from_all_the_fitted_days_with_no_second_fit(fitted_to
 def test_waic_scores_are_those_of_leaving_each_day_out():
     """Under a flat prior on its mean, a normal with a known variance has a closed form for that."""
     returns = RETURNS[:40]
-    means = stats.norm.ppf((np.arange(50) + 0.5) / 50, returns.mean(), 40**-0.5)
+    normals = stats.zscore(stats.norm.ppf((np.arange(12) + 0.5) / 12), ddof=1)
+    means = returns.mean() + normals / np.sqrt(40)
     fit = pr.fix(pr.GARCH(1, 0, "normal"), returns, PARAMS["calm"] | {"mu": 0})
-    draws = fit.posterior.draws.isel(draw=[0] * 50).assign_coords(draw=range(50))
+    draws = fit.posterior.draws.isel(draw=[0] * 12).assign_coords(draw=range(12))
     draws["mu"] = draws["mu"] + means
     scores = waic_scores(replace(fit, posterior=replace(fit.posterior, draws=draws)))
     exact = stats.norm.logpdf(returns, (returns.sum() - returns) / 39, np.sqrt(1 + 1 / 39))
-    # Without the penalty they are too high by 0.016 on average.
+    # The penalty is 0.013 on average, and the terms of third order are of the size z² / 40².
     np.testing.assert_allclose(scores, exact, atol=0.004)
 
 
