@@ -61,7 +61,20 @@ def _past(fit: BaseFit, history: Any, names: list[str]) -> Observations:
     if trading := fit.sample.trading:
         own_zeros = [trading.own_zeros[fit.sample.names.index(name)] for name in names]
         past = replace(past, returns=past.treated(trading.rules, own_zeros).traded)
-    return replace(past, realized=fit.sample.realized.reindex(past.returns.index))
+    return past
+
+
+def _run_on(own: Observations, past: Observations) -> Observations:
+    """A fit's sample with a history after it, as if that had come next.
+
+    The fitted days stay first, as a model's scale, factors and atoms are defined by them.
+    """
+    given = pd.concat([own.given, past.traded], ignore_index=True)
+    measures = own.realized.reindex([*own.given.index, *past.traded.index])
+    sample = Observations(
+        given, pd.DataFrame(index=given.index), own.fitted, realized=measures.set_axis(given.index)
+    )
+    return sample.under(replace(own.trading, given=given)) if own.trading else sample
 
 
 def replay(
@@ -103,7 +116,8 @@ def replay(
         Today's regressors, as for `Fit.forecast`.
     history
         Returns that hold the period, if the fit's sample does not. The model is run over them
-        with the fit's parameters, to find their volatilities.
+        with the fit's parameters, to find their volatilities. They should begin some months
+        before the period.
     units, log
         For a book, as in `Forecast.revalue`.
 
@@ -159,7 +173,10 @@ def replay(
 
     ratios = np.ones((today.law.size, 1, len(names)))
     if scaling != "none":
-        filtered = fit if history is None else replace(fit, sample=sample)
+        filtered = fit
+        if history is not None:
+            filtered = replace(fit, sample=_run_on(fit.sample, sample))
+            rows = range(fit.sample.days + rows.start, fit.sample.days + rows.stop)
         days = filtered.forecasts(draws=draws, rows=rows if scaling == "daily" else rows[:1])
         then = np.stack([_volatility(forecast) for _, forecast in days], axis=1)
         ratios = _volatility(today)[:, None] / then
