@@ -9,11 +9,13 @@ group for which few of them count gets points of its own.
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from ...data.errors import InputError
 from ..arrays import Floats, Integers
-from ..predictive.base import Condition, Groups, own_simulation
-from ..predictive.paths import count_tail, even_uniforms, require_paths
+from ..predictive.base import Condition, Groups
+from ..predictive.paths import count_tail, even_uniforms
 from .hidden import conditioned
 from .terms import Terms
 
@@ -25,9 +27,14 @@ _FEW_FACTORS = 2  # beyond which, as for groups of several, there are four times
 _OWN_POINTS = 8192
 _ENOUGH = 20  # effective points beyond the quantile
 _FEWEST = 5
-_MOST_REDONE = 20_000  # draws × groups
+_MOST_REDONE = 200_000  # draws × members of the groups with their own points: some minutes
 _WEIGHTS_AT_ONCE = 2_000_000
 _LEAST_LOG_WEIGHT = -1e4
+_TOO_RARE = (
+    "Under a factor model this measure is simulated, and the group's state is too rare for that. "
+    "Choose a larger alpha, smaller groups or fewer draws. Hundreds of series are hardly ever all "
+    'in the normal state at once, so for the Shapley values of large groups use of="es" or "level".'
+)
 
 
 def quantiles_given(
@@ -44,7 +51,9 @@ def quantiles_given(
 
     found = _on_shared_points(terms, belongs, ends, condition)
     few = found[1] < _ENOUGH
-    for g in np.flatnonzero(few.any(axis=0)) if few.sum() <= _MOST_REDONE else ():
+    if _work(few, belongs) > _MOST_REDONE:
+        few = found[1] < _FEWEST
+    for g in np.flatnonzero(few.any(axis=0)):
         rows = np.flatnonzero(few[:, g])
         group = np.flatnonzero(belongs[g])
         part = terms.select([*group, len(members)]).take(rows)
@@ -52,10 +61,15 @@ def quantiles_given(
         found[:, rows, g] = np.where(own[1] > found[1, rows, g], own, found[:, rows, g])
     # One large weight leaves a draw few effective points, so the tenth percentile is judged.
     effective = np.quantile(found[1], 0.1, axis=0).min() if found[1].all() else 0
-    with own_simulation("a larger alpha or a smaller group"):
-        require_paths(effective, _FEWEST, _OWN_POINTS, "lie beyond the quantile", "")
+    if effective < _FEWEST:
+        raise InputError(_TOO_RARE)
     count_tail(effective)
     return found[0]
+
+
+def _work(redone: NDArray[np.bool_], belongs: Floats) -> float:
+    """The draws × members of the groups that get their own points, flagged by draw and group."""
+    return float((redone @ belongs.sum(axis=1)).sum())
 
 
 def _system_returns(terms: Terms, factors: Floats, roots: Floats, scores: Floats) -> Floats:
@@ -106,13 +120,14 @@ def _axes(terms: Terms) -> Floats:
     return axes
 
 
-def _lean(condition: Condition, several: bool) -> Floats:
+def _lean(condition: Condition, largest: int) -> Floats:
     """The proposal's means and standard deviations: of the shock's score, and along `_axes`."""
     edge = ndtri(condition.alpha)
     if condition.state == "normal":
         return np.array([[-0.2, edge / 3, 0], [1.1, 1.1, 1.1]])
-    if several:
-        return np.array([[0.4, 1.3 * edge, edge / 4], [1.3, 1.3, 1.4]])
+    if largest > 1:  # the more members are in distress at once, the further the system has fallen
+        size = np.log(largest)
+        return np.array([[0.4, edge - 0.35 * size, edge / 4], [1.3, 1.2 + 0.05 * size, 1.4]])
     return np.array([[0.1, edge, 0], [1.1, 1.4, 1.2]])
 
 
@@ -133,12 +148,12 @@ def _log_chances(terms: Terms, ends: Floats, factors: Floats, roots: Floats) -> 
 
 
 def _on_shared_points(terms: Terms, belongs: Floats, ends: Floats, condition: Condition) -> Floats:
-    several = bool(belongs.sum(axis=1).max() > 1)
-    fewest = _FEWEST_POINTS * (4 if several or terms.factors > _FEW_FACTORS else 1)
+    largest = int(belongs.sum(axis=1).max())
+    fewest = _FEWEST_POINTS * (4 if largest > 1 or terms.factors > _FEW_FACTORS else 1)
     fewest *= 2 if condition.alpha < 0.05 else 1
     count = max(fewest, _POINTS_IN_ALL >> (terms.size - 1).bit_length())
     uniforms = even_uniforms(np.random.default_rng(0), terms.factors + 2, count)
-    means, spreads = _lean(condition, several)[:, : terms.factors + 2, None]
+    means, spreads = _lean(condition, largest)[:, : terms.factors + 2, None]
     out = np.empty((2, terms.size, len(belongs)))
     for rows, part in terms.chunks(count):
         scores = _normals(uniforms, rows)
@@ -164,6 +179,9 @@ def _on_shared_points(terms: Terms, belongs: Floats, ends: Floats, condition: Co
             log_weights = belongs[some] @ log_chances
             log_weights += log_prior[:, None].astype(np.float32)
             out[:, rows, some] = _weighted_quantiles(returns, log_weights, condition.alpha)
+        done = rows[-1] + 1
+        if _work(out[1, :done] < _FEWEST, belongs) * terms.size / done > _MOST_REDONE:
+            raise InputError(_TOO_RARE)
     return out
 
 

@@ -272,4 +272,4 @@ def log_densities(terms: Terms, x: Floats) -> Floats:
         for rows, part in some.chunks(points):
             values = x[alike[rows]][:, seen]
             out[alike[rows]] = Hidden(part, values, values, np.zeros_like(rows)).log_density()
-    return out
+    return np.where(np.isnan(x).all(axis=1), 0, out)

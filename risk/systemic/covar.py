@@ -41,10 +41,10 @@ def group_covar(
     width: float = 1.0,
 ) -> Floats:
     """The CoVaR by draw and group, or with `delta` the ΔCoVaR."""
-    level = law.system_quantiles(system, groups, Condition(alpha, distress, "distress"))
-    if not delta:
-        return level
-    return level - law.system_quantiles(system, groups, Condition(alpha, distress, "normal", width))
+    normal: Floats | float = 0.0
+    if delta:  # first, since a law may refuse it for large groups
+        normal = law.system_quantiles(system, groups, Condition(alpha, distress, "normal", width))
+    return law.system_quantiles(system, groups, Condition(alpha, distress, "distress")) - normal
 
 
 def _covar_of_each(
