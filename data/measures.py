@@ -67,15 +67,15 @@ def _on_dates(table: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:
 
 
 def usable_measures(measures: pd.DataFrame, returns: pd.DataFrame) -> pd.DataFrame:
-    """Drop the series whose measure is never above zero on a day with a return, but not all."""
+    """Drop the series that have too few measures above zero on days with a return, but not all."""
     if not measures.shape[1]:
         return measures
-    usable = ((measures > 0) & returns[measures.columns].notna()).any()
+    usable = ((measures > 0) & returns[measures.columns].notna()).sum() >= MIN_OBSERVATIONS
     if not usable.any():
         first, last = map(format_date, returns.index[[0, -1]])
         raise InputError(
-            f"realized has no value above zero on any date of the returns, {first} to {last}. "
-            "Date each measure as the return of its day is dated."
+            f"realized has fewer than {MIN_OBSERVATIONS} values above zero on the dates of the "
+            f"returns, {first} to {last}. Date each measure as the return of its day is dated."
         )
     return measures.loc[:, usable]
 

@@ -6,7 +6,8 @@ Later returns must also carry the sample on: in kind, in units and in dates.
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from numbers import Real
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -124,10 +125,17 @@ def _appended_measures(sample: Observations, given: object, new: pd.DataFrame) -
             f"The fit has a realised measure of {sample.measured}. Pass realized for the new days "
             "too, with NaN where it is not known."
         )
-    if isinstance(given, pd.Series) and set(map(str, given.index)) >= set(sample.measured):
-        given = given.to_frame().T  # one row of a table
-    elif given is not None and not isinstance(given, Mapping) and np.ndim(given) == 0:
-        given = np.full(new.shape, given)
+    if isinstance(given, Mapping) and not any(map(np.ndim, given.values())):
+        given = pd.Series(given)
+    if isinstance(given, pd.Series) and set(map(str, given.index)) & set(sample.measured):
+        given = given.to_frame(new.index[-1] if given.name is None else given.name).T  # one row
+    elif isinstance(given, Real):
+        given = np.full((1, new.shape[1]), given)
+    dated = isinstance(given, pd.Series | pd.DataFrame) and new.notna().any(axis=None)
+    if dated and as_measures(cast(pd.DataFrame, given).fillna(0), new).isna().all(axis=None):
+        doubt(
+            "dates", "realized has none of the dates of the new returns, which are taken as gaps."
+        )
     rows = as_measures(given, new).reindex(columns=sample.measured)
     check_measures_continue(known.iloc[: sample.fitted], rows)
     return pd.concat([known, rows])

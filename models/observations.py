@@ -12,7 +12,7 @@ from ..data.errors import InputError
 from ..data.guards import check_same_units, doubt
 from ..data.measures import as_measures, usable_measures, warn_of_measures
 from ..data.suspects import check_prices
-from ..data.validation import as_regressors, as_returns, as_table, format_date
+from ..data.validation import MIN_OBSERVATIONS, as_regressors, as_returns, as_table, format_date
 from .arrays import Floats
 from .clocks import first_bar_remarks, lag_remarks
 from .trading import AT_FACE_VALUE, Rules, Trading
@@ -231,12 +231,14 @@ class Observations:
         """The log of the realised measures by day and series.
 
         It is NaN where the model sees no return, and where a measure is missing or as good as
-        zero, as on a day without trades.
+        zero, as on a day without trades. So it is throughout for a series whose fitted days have
+        too few measures to tell their units, as an early window of a backtest may.
         """
         measures = self.realized.reindex(self.returns.index, columns=self.names).astype(float)
         measures = measures.where((measures > 0) & ~np.isnan(self.values))
-        least = _LEAST_MEASURE * measures.iloc[: self.fitted].median()
-        return np.log(measures.mask(measures < least).to_numpy())
+        fitted = measures.iloc[: self.fitted]
+        least = _LEAST_MEASURE * fitted.median().where(fitted.count() >= MIN_OBSERVATIONS)
+        return np.log(measures.where(measures >= least).to_numpy())
 
     @cached_property
     def centre(self) -> Floats:

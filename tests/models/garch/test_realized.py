@@ -221,6 +221,10 @@ def test_an_updated_fit_filters_on_and_is_saved_whole(data, tmp_path):
         early.update(returns.iloc[280:])
     with pytest.warns(pr.DataWarning, match="same units"):
         early.update(returns.iloc[280:], realized=1e4 * measure)
+    with pytest.warns(pr.DataWarning, match="none of the dates"):
+        early.update(returns.iloc[280:], realized=measure.iloc[:280])
+    by_name = early.update(returns.iloc[280:281], realized={"A": 2.0})
+    assert by_name.sample.realized["A"].iloc[-1] == 2
     later = early.update(returns.iloc[280:-1], realized=measure)
     later.update(returns.iloc[-1:], realized=measure.iloc[-1]).save(tmp_path / "fit.nc")
     loaded = pr.load(tmp_path / "fit.nc")
@@ -234,7 +238,7 @@ def test_what_would_go_unused_or_is_lacking_is_refused(data):
         (pr.GJR(), measure, "takes no realised measure"),
         (pr.RealizedGARCH(), None, "needs a realised measure"),
         (pr.RealizedGARCH(), np.log(measure + 0.01), "not its logarithm"),
-        (pr.RealizedGARCH(), measure.shift(5000, "D"), "no value above zero"),
+        (pr.RealizedGARCH(), measure.shift(5000, "D"), "fewer than 30 values above zero"),
         (pr.RealizedGARCH(), measure.to_numpy()[1:], "has the shape"),
         (pr.RealizedGARCH(), pd.DataFrame({"High": measure, "Low": measure}), "realized_variance"),
     ]
@@ -316,6 +320,13 @@ def test_a_backtest_sees_earlier_measures_alone_and_its_checkpoint_knows_them(
     np.testing.assert_allclose(var(measures, model=joint), first)
     rolled = pr.rolling(pr.value_at_risk, joint, returns, realized=measures, **options)
     np.testing.assert_allclose(rolled.value["A"], first)
+
+
+def test_a_measure_that_begins_after_the_fitted_days_is_not_used(data):
+    returns, measure = data
+    sample = pr.RealizedGJR().checked_sample(Inputs(returns, realized=measure.iloc[200:]))
+    assert np.isnan(sample.fitted_to(220).log_measures).all()
+    assert np.isfinite(sample.fitted_to(240).log_measures[200:]).all()
 
 
 def test_a_shifting_level_scales_the_measure_with_the_returns(data):
