@@ -21,7 +21,7 @@ from posterisk.backtesting.superiority import diebold_mariano
 def scored(returns, checkpoint, draws):
     """Each method's loss and breach by day, on the days that the backtest scores."""
     sampling = {"draws": draws, "tune": min(draws, 400)}
-    options = {"fit_options": sampling, "executor": 1, "seed": 1, "progress": False, "draws": 150}
+    options = {"fit_options": sampling, "executor": 1, "seed": 1, "progress": False, "draws": 40}
     with warnings.catch_warnings():
         # Short chains may fail the diagnostics, and some series have stale runs. Both are counted.
         warnings.simplefilter("ignore", pr.ConvergenceWarning)
