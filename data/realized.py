@@ -40,7 +40,8 @@ def realized_variance(
     prices
         Bars, as `read_bars` gives them; or a table with the columns High, Low, and perhaps Open
         and Close; or a dict of such fields, each a table by date and series. Or else prices or bars
-        at several times of each day, with a column for each series.
+        at several times of each day, with a column for each series. Keep only those of the
+        session, dated in the exchange's zone: a move after the close is the next day's return.
     method
         For daily or longer bars. Parkinson's also serves on a day whose open is missing, lies
         outside its bar, or only repeats the last close, as the opens of many indices do.
@@ -133,12 +134,14 @@ def _count_fields(names: pd.Index) -> int:
 def _fields(table: pd.DataFrame) -> pd.DataFrame:
     """The log of one series' open, high, low and close, of which it may lack some."""
     chosen = {}
-    # Unadjusted columns come last and prevail, since an adjusted close may stand beside raw highs.
-    for name in sorted(table, key=lambda name: "adj" not in str(name).casefold()):
+    # Unadjusted columns come last and prevail. A close counts only if it is on their scale.
+    for name in sorted(table, key=_is_adjusted, reverse=True):
         if field := bar_field(str(name)):
             chosen[field] = name
     kinds = {meaning(str(name)): name for name in table}
-    if closes := [kinds[kind] for kind in (*PRICES[1:], PRICES[0]) if kind in kinds]:
+    raw_highs = "high" in chosen and not _is_adjusted(chosen["high"])
+    wanted = ("close", "price") if raw_highs else PRICES
+    if closes := [kinds[kind] for kind in wanted if kind in kinds]:
         chosen["close"] = closes[0]
     fields = as_table(
         pd.DataFrame({field: table[name] for field, name in chosen.items()}), "prices"
@@ -146,6 +149,10 @@ def _fields(table: pd.DataFrame) -> pd.DataFrame:
     if (fields < 0).any(axis=None):
         raise InputError("prices has negative figures. Give prices, and not their returns.")
     return np.log(fields.where(fields > 0))
+
+
+def _is_adjusted(name: object) -> bool:
+    return "adj" in str(name).casefold()
 
 
 def _is_intraday(dates: pd.Index) -> bool:

@@ -61,6 +61,11 @@ def test_an_open_that_repeats_the_last_close_or_lies_outside_is_ignored():
     np.testing.assert_allclose(pr.realized_variance(bars), PARKINSON, 1e-5)
 
 
+def test_an_adjusted_close_is_not_set_against_raw_highs_and_lows():
+    bars = BARS[["High", "Low"]].assign(**{"Adj Close": 0.98 * BARS["Close"]})
+    np.testing.assert_allclose(pr.realized_variance(bars), PARKINSON, 1e-5)
+
+
 def test_inconsistent_bars_are_gaps_and_a_near_close_widens_the_range():
     bars = BARS.drop(columns="Open")
     bars.iloc[0] = [99.0, 102.0, 101.0]
