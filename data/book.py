@@ -23,6 +23,7 @@ Positions: TypeAlias = "Book | Mapping[str, object] | pd.Series | pd.DataFrame |
 Row: TypeAlias = tuple[str, Mapping[str, object]]  # where it stands, and its cells by header
 
 _UNLABELLED = "(none)"
+_LOCAL = ("LCY", "CCY", "LOC")  # in a header: each position's own currency
 _ORDER = (
     "date",
     "series",
@@ -254,6 +255,7 @@ class Book:
         table = as_table(returns)
         valuation = self.valuation(list(table.columns), units, log)
         profits = valuation.per_unit(table.to_numpy()) * valuation.sizes
+        profits[:, valuation.sizes == 0] = 0  # what is not held has no gaps
         return pd.DataFrame(profits, table.index, self.names)
 
     def __add__(self, trade: Positions) -> "Book":
@@ -285,14 +287,22 @@ class Book:
         rows = [(f"Position {k}", row) for k, row in enumerate(saved["positions"], 1)]
         return cls.from_rows(rows, saved["currency"])
 
+    @property
+    def notes(self) -> list[str]:
+        """What has been assumed of the positions."""
+        abroad = [p for p in self.positions if p.currency != (self.currency or "")]
+        sized = [p for p in abroad if p.kind not in ("quantity", "function")]
+        codes = sorted({p.currency for p in sized if math.isnan(p.fx_rate)})
+        if not codes:
+            return []
+        return [
+            f"The positions in {', '.join(codes)} that have no fx_rate are taken to be stated in "
+            f"{self.currency or 'the currency of the book'}. An fx_rate of 1 confirms that."
+        ]
+
     def _headline(self) -> str:
         text = f"Book of {len(self)} position{'' if len(self) == 1 else 's'}"
-        if self.currency:
-            text += f", in {self.currency}"
-            abroad = (p for p in self.positions if p.currency != self.currency)
-            if any(p.kind == "amount" and math.isnan(p.fx_rate) for p in abroad):
-                text += f". Foreign amounts without an fx_rate are in {self.currency} too"
-        return text
+        return f"{text}, in {self.currency}" if self.currency else text
 
     def _shown(self) -> pd.DataFrame:
         def written(cell: object) -> str:
@@ -303,10 +313,13 @@ class Book:
         return self.table.map(written)
 
     def __repr__(self) -> str:
-        return f"{self._headline()}\n{self._shown().to_string(max_rows=60, min_rows=10)}"
+        table = self._shown().to_string(max_rows=60, min_rows=10)
+        return "\n".join([self._headline(), table, *self.notes])
 
     def _repr_html_(self) -> str:
-        return f"<p><b>{html.escape(self._headline())}</b></p>{self._shown().to_html(max_rows=24)}"
+        table = self._shown().to_html(max_rows=24)
+        notes = "".join(f"<p><small>{html.escape(note)}</small></p>" for note in self.notes)
+        return f"<p><b>{html.escape(self._headline())}</b></p>{table}{notes}"
 
 
 def _rows(positions: object) -> list[Row]:
@@ -409,8 +422,18 @@ def _own_currency(held: list[Position]) -> str:
 
 
 def _at_home(position: Position, home: str) -> Position:
-    """Mark a position that is in the book's own currency as such."""
-    if position.currency not in ("", home):
+    """Mark a position that is in the book's currency as such, and heed that of its column."""
+    abroad = position.currency not in ("", home)
+    if home and position.stated_in == home and abroad:
+        return replace(position, fx_rate=1.0)
+    local = position.stated_in in (position.currency, *_LOCAL)
+    convertible = local and not (abroad and math.isnan(position.fx_rate))
+    if home and position.stated_in not in ("", home) and not convertible:
+        cure = "Give it an fx_rate." if local else "Convert the column."
+        raise position.refusal(
+            f"Its column is in {position.stated_in}, and the book in {home}. {cure}"
+        )
+    if abroad:
         return position
     if abs(position.fx_rate - 1) > 0:
         raise position.refusal(

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from numbers import Real
 from typing import Literal, TypeAlias
 
@@ -46,7 +47,8 @@ _AGREEMENT = 0.01  # of an amount with its quantity times its price, which may b
 class Position:
     """A holding. `size` is its amount, quantity, sensitivity or DV01, or scales its function.
 
-    `place` says where the user stated it, for messages. Empty text and NaN mean "not given".
+    `place` says where the user stated it, for messages, and `stated_in` is any currency that the
+    header of its size names. Empty text and NaN mean "not given".
     """
 
     name: str
@@ -61,6 +63,7 @@ class Position:
     date: pd.Timestamp | None = None
     labels: Mapping[str, str] = field(default_factory=dict)
     place: str = field(default="", compare=False)
+    stated_in: str = field(default="", compare=False)
 
     @property
     def has_value(self) -> bool:
@@ -103,6 +106,16 @@ def fields_of(headers: Iterable[str]) -> dict[str, str]:
     return found
 
 
+@cache
+def _stated_currency(header: str) -> str:
+    """The currency that a header such as "Amount (USD)" names, if any."""
+    suffix = _CURRENCY_SUFFIX.search(header)
+    known = any(
+        fold(header) == fold(name) for names in _HEADERS.values() for name in names.split(",")
+    )
+    return suffix[2] if suffix and suffix[2].isalpha() and not known else ""
+
+
 def currency_code(text: object) -> str:
     """A currency in capitals. Mixed case is kept, as GBp is a hundredth of GBP."""
     code = unicodedata.normalize("NFKC", _text(text)).rstrip(".")
@@ -140,6 +153,9 @@ def read_position(row: Mapping[str, object], fields: Mapping[str, str], place: s
         date=date,
         labels={key: _text(cell) for key, cell in row.items() if key not in fields.values()},
         place=place,
+        stated_in=_stated_currency(fields[kind])
+        if kind in ("amount", "sensitivity", "dv01")
+        else "",
     )
 
 

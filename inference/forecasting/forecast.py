@@ -390,7 +390,7 @@ class Forecast:
             spread = Spread.of(self.unconditional.law)  # a given value has no volatility
         valuation.check_units(spread.deviation / np.sqrt(self.horizon))
         notes = [text for _, text in self.provenance.about(held).notes]
-        notes += [*self.idle_notes(held), *revaluation.notes()]
+        notes += [*self.idle_notes(held), *book.notes, *revaluation.notes()]
         marks = tuple((PROFIT, note) for note in dict.fromkeys(notes))
         return Forecast(
             revaluation.profit(),

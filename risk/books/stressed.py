@@ -10,6 +10,7 @@ from ...data.book import Book, Positions
 from ...data.errors import InputError
 from ...data.validation import Units, as_table, check_count, format_date, refuse_prices
 from ...inference.figures.estimate import Estimate, Provenance
+from ...inference.forecasting.forecast import PROFIT
 from ...inference.result import BaseFit
 from ...models.arrays import Floats
 from ...models.predictive.base import Simulated
@@ -126,12 +127,16 @@ def _stressed(
     horizon = check_count("horizon", horizon, 1)
     book = Book(book).latest()
     table = history.sample.traded if isinstance(history, BaseFit) else as_table(history, "history")
-    table = table[book.series(table.columns) or table.columns[:1]]
+    valuation = book.valuation(list(table.columns), units, log)
+    if not valuation.sizes.any():
+        raise InputError("The book holds nothing, so no period is worst for it.")
+    valuation = valuation.part(np.flatnonzero(valuation.sizes).tolist())
+    table = table[valuation.names]
     for name, column in table.items():
         if column.isna().all():
             raise InputError(f"The history has no return of {name!r}.")
         refuse_prices(str(name), column.dropna().to_numpy())
-    book.valuation(list(table.columns), units, log).check_units(table.std().to_numpy())
+    valuation.check_units(table.std().to_numpy())
     steps = _steps(table)
     scenarios = steps.rolling(horizon).sum().dropna()
     if window is None:
@@ -142,7 +147,9 @@ def _stressed(
             f"The history has {len(scenarios)} scenarios with a return of every series held, and "
             f"the period needs {window}. Give a longer history, or a shorter window."
         )
-    profits = book.profit(scenarios, units=units, log=log).sum(axis=1).rename("P&L")
+    profits = pd.Series(
+        valuation.per_unit(scenarios.to_numpy()) @ valuation.sizes, scenarios.index, name=PROFIT
+    )
     periods = sliding_window_view(profits.to_numpy(), window)
     figures = measure.of_law(Simulated(periods))[1]
     first = int(figures.argmin())
@@ -154,7 +161,7 @@ def _stressed(
         measure.of_law(_bootstrapped(worst.to_numpy(), horizon))[1],
         Provenance(horizon=horizon),
         value=figures[first],
-        notes=_coverage_notes(table, steps),
+        notes=[*book.notes, *_coverage_notes(table, steps)],
         profits=worst,
     )
     assert isinstance(found, Stressed)

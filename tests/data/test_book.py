@@ -194,3 +194,15 @@ def test_a_trade_is_converted_as_the_book_is():
     abroad = {"SAP": {"amount": 100, "currency": "EUR"}}
     book = pr.Book(abroad, currency="USD", rates={"EUR": 1.1}) + abroad
     assert list(profits(book).values()) == pytest.approx([110 * np.expm1(0.02)] * 2)
+
+
+def test_the_currency_of_an_amount_is_not_assumed_in_silence(tmp_path):
+    text = "series,{},currency\nJPM,5,USD\nSAP,100,EUR\n"
+    assert "in EUR that have no fx_rate" in read(tmp_path, text.format("amount")).notes[0]
+    converted = read(tmp_path, text.format("Amount (USD)"), rates={"EUR": 1.1})
+    assert profits(converted)["SAP"] == pytest.approx(100 * np.expm1(0.02))
+    assert not converted.notes
+    with pytest.raises(pr.InputError, match=r"Row 3 .* is in LCY, and the book in USD"):
+        read(tmp_path, text.format("Amount (LCY)"))
+    with pytest.raises(pr.InputError, match=r"Row 2 .* is in EUR, and the book in USD"):
+        read(tmp_path, text.format("Amount (EUR)"))

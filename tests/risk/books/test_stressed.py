@@ -48,6 +48,12 @@ def test_a_holiday_is_no_zero_and_a_late_listing_is_named():
     assert "Only 69 of the history's 100 dates are searched: B" in found.notes[0]
 
 
+def test_what_is_not_held_hides_no_history(history):
+    late = history.assign(WTI=history["WTI"].iloc[-50:])
+    found = pr.stressed_es(late, {**HELD, "WTI": 0}, units="decimal")
+    assert found.value == pr.stressed_es(history, HELD, units="decimal").value
+
+
 def test_refusals(history):
     with pytest.raises(pr.InputError, match="less than a year"):
         pr.stressed_var(history.iloc[:100], HELD, units="decimal")
