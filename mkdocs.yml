@@ -84,6 +84,7 @@ nav:
       - risk-measures.md
       - systemic-risk.md
       - pairwise.md
+      - books.md
       - stress.md
       - backtests.md
       - systemic-backtests.md
