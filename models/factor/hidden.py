@@ -26,6 +26,7 @@ _SOFT = 0.01  # the least stiffness of a term
 _WIDER = 1.15  # the proposal against the curvature, which reweighted least squares overstates
 _CLIMBS = 7
 _DIFFERENCE = 1e-3
+_MANY_SERIES = 100
 _ROUNDS = 2
 _LEVELLED = 24
 _STRETCH = 1.35  # a little more than the inverse of the mean distance of `_spread` from zero
@@ -68,12 +69,14 @@ def _log_spread(x: Floats) -> Floats:
 
 
 @cache
-def _rule(dimension: int) -> tuple[Floats, Floats]:
+def _rule(dimension: int, many_series: bool) -> tuple[Floats, Floats]:
     """Fixed points and their log density. In one dimension they are a trapezoid rule."""
     if dimension == 1:
         nodes = np.linspace(-8, 8, 21)
         return nodes[None], np.full(len(nodes), -np.log(len(nodes) * (nodes[1] - nodes[0])))
     count = 128 if dimension <= 3 else 256 if dimension <= 8 else 1024
+    if many_series:  # the peak is then nearly normal, and each point is dear
+        count = 64
     points = _spread(next(even_uniforms(np.random.default_rng(0), dimension, count)))
     # Every day would share the points' error, so they are scaled to integrate a normal law exactly.
     normal = -((_WIDER * points) ** 2 / 2 + np.log(np.sqrt(2 * np.pi) / _WIDER)).sum(axis=0)
@@ -241,7 +244,9 @@ class Hidden:
 
     def log_density(self) -> Floats:
         """The log density of the values, by a fixed rule."""
-        return self._weighed(*_rule(self.dimension)).log_evidence()
+        return self._weighed(
+            *_rule(self.dimension, self.terms.dimension >= _MANY_SERIES)
+        ).log_evidence()
 
 
 def conditioned(
@@ -268,7 +273,8 @@ def log_densities(terms: Terms, x: Floats) -> Floats:
         seen = np.flatnonzero(~np.isnan(x[alike]).all(axis=0))
         some = terms.select(seen.tolist())
         some = some if len(alike) == terms.size else some.take(alike)
-        points = len(_rule(max(some.factors - int(some.exact.sum()), 0) + 1)[1])
+        dimension = max(some.factors - int(some.exact.sum()), 0) + 1
+        points = len(_rule(dimension, len(seen) >= _MANY_SERIES)[1])
         for rows, part in some.chunks(points):
             values = x[alike[rows]][:, seen]
             out[alike[rows]] = Hidden(part, values, values, np.zeros_like(rows)).log_density()

@@ -28,7 +28,7 @@ from .terms import Terms
 
 _MOST_ROWS = 24_000  # of the tables that a law keeps for its recent sums, at 6 kB a row
 _NEWTON_STEPS = 4
-_LEAST_DENSITY = 1e-12  # below which the tables hold rounding errors
+_LEAST_DENSITY = 1e-7  # below which the errors of the tables matter
 
 
 class _Cubic:
@@ -137,7 +137,19 @@ class WeightedSum(Law):
         z = self._standard(x)
         cell, along = locate(z)
         height = self._cubic(cdf, density, cell).slope(along) / width_at(cell + along)
-        return np.log(np.maximum(height, _LEAST_DENSITY) / self._deviation)
+        log_density = np.log(np.maximum(height, _LEAST_DENSITY))
+        if (far := height < _LEAST_DENSITY).any():
+            log_density = np.where(far, self._far_log_density(z), log_density)
+        return log_density - np.log(self._deviation)
+
+    def _far_log_density(self, z: Floats) -> Floats:
+        """Beyond the tables: under heavy tails one term makes the move, and else all do alike."""
+        total = -(z**2 + np.log(2 * np.pi)) / 2
+        for column, size in zip(self.columns, self.sizes.T / self._deviation, strict=True):
+            size = np.where(np.abs(size) < SMALLEST, SMALLEST, size)
+            own = self.terms.errors[column].logpdf(z / size) - np.log(np.abs(size))
+            total = np.logaddexp(total, own)
+        return total
 
     def partial_mean(self, x: Values) -> Floats:
         _, cdf, shortfall = self._tables
@@ -157,7 +169,7 @@ class WeightedSum(Law):
         cubic = self._cubic(cdf, density, cell)
         along = np.full(cell.shape, 0.5)
         for _ in range(_NEWTON_STEPS):
-            step = (cubic.value(along) - p) / np.maximum(cubic.slope(along), _LEAST_DENSITY)
+            step = (cubic.value(along) - p) / np.maximum(cubic.slope(along), 1e-300)
             along = np.clip(along - step, 0, 1)
         return self._centre + self._deviation * point_at(cell + along)
 

@@ -26,6 +26,7 @@ _SUMS_A_RETURN = 10  # simulating a further member of a group costs about so man
 _FEWEST_PATHS = 10_000
 _MOST_PATHS = 100_000
 _LONE_DRAW_PATHS = 500_000
+_RETURNS_AT_ONCE = 20_000_000
 _SUMS_AT_ONCE = 2_000_000
 _LARGEST_LOG_RETURN = 30.0  # a path with such a gain is in no tail, and a larger one overflows
 
@@ -170,6 +171,7 @@ class ShortfallGame(Game):
         holdings = _membership(coalitions, len(players))
         most = _LONE_DRAW_PATHS if law.size == 1 else _MOST_PATHS
         work = law.size * max(len(coalitions), _SUMS_A_RETURN * (law.dimension - len(players)))
+        most = min(most, _RETURNS_AT_ONCE // law.dimension)
         count = int(np.clip(_SUMS / work, _FEWEST_PATHS, most))
         count = self.firms.law.own_paths or count
 

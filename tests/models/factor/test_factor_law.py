@@ -94,6 +94,26 @@ def test_heavy_tails_and_the_common_shock_against_quadrature(x):
     assert law.tail_means(1, [0], np.array([x]))[0, 0] == pytest.approx(market, rel=room)
 
 
+def test_the_density_of_a_sum_holds_far_beyond_its_tables(normal):
+    law = made_up(2, 1, Errors("t", {"nu": 4.0}))
+    t = stats.t(4, scale=np.sqrt(0.5))
+    f = np.linspace(-3000, 3000, 300_001)
+    for x in (-5, -30, -80, -1000):
+        miss = (x - law.location[0, 1] - law.exposures[0, 1, 0] * f) / law.residual_scale[0, 1]
+        density = integrate.simpson(t.pdf(f) * t.pdf(miss), x=f) / law.residual_scale[0, 1]
+        assert law.marginal(1).logpdf(x)[0] == pytest.approx(np.log(density), abs=0.02)
+    x = np.arange(-40.0, 0)[:, None]
+    found, expected = (forecast.law.marginal(1).logpdf(x) for forecast in normal)
+    np.testing.assert_allclose(found, expected, atol=0.05)
+
+
+def test_the_density_of_many_series():
+    law = made_up(120, 6, Errors("normal"))
+    x = law.sample(np.random.default_rng(0), 1)[0, 0]
+    expected = stats.multivariate_normal(law.mean()[0], law.covariance()[0]).logpdf(x)
+    assert law.logpdf(x)[0] == pytest.approx(expected, abs=0.1)
+
+
 def test_a_crash_of_one_series_is_its_own_news_or_the_market():
     law = made_up(2, 1, Errors("t", {"nu": 4.0}))
     t = stats.t(4, scale=np.sqrt(0.5))
