@@ -7,13 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ..data.book import Book, Positions
 from ..data.errors import InputError
+from ..data.guards import trust
 from ..data.validation import Units, format_date
 from ..data.valuation import Valuation
 from ..inference.forecasting.forecast import PROFIT, Forecast
-from ..models.arrays import Floats
+from ..models.arrays import Floats, Integers
 from ..models.predictive.base import Law
 
 # Under each draw. The linear part of a book is matched to its exact law, so that few serve.
@@ -24,12 +26,15 @@ _PATHS = 2000
 class Holdings:
     """The book that is held over each day, with the units of the returns that revalue it.
 
-    Days on which the positions stay the same share one `Book`.
+    Days on which the positions stay the same share one `Book`. A day on which nothing is held is
+    `flat`, and is not scored. Another day's book stands in for it, so that it has a past.
     """
 
     books: Sequence[Book]
+    flat: NDArray[np.bool_]
     units: Units | None
     log: bool
+    dates: pd.DatetimeIndex
 
     @classmethod
     def of(
@@ -40,11 +45,15 @@ class Holdings:
         The days before the first positions get those, so that they have a past.
         """
         book = positions if isinstance(positions, Book) else Book(positions)
-        books = [book] * len(returns)
-        if by_date := book.by_date():
-            dated = list(by_date.values())
-            books = [dated[max(count - 1, 0)] for count in _known_before(book, returns.index)]
-        holdings = cls(books, units, log)
+        dated = list(book.by_date().values()) or [book]
+        chosen = np.zeros(len(returns), int)
+        if len(book.dates):
+            chosen = np.maximum(_known_before(book.dates, returns.index) - 1, 0)
+        holding = np.flatnonzero([any(held.size for held in each.positions) for each in dated])
+        if not len(holding):
+            raise InputError("The book holds nothing, so it has no risk to backtest.")
+        stand_ins = holding[np.maximum(holding.searchsorted(chosen, "right") - 1, 0)]
+        holdings = cls([dated[k] for k in stand_ins], stand_ins != chosen, units, log, book.dates)
         volatility = returns.std()
         for first, _ in holdings.runs():
             valuation = holdings._valuation(first, returns)
@@ -53,11 +62,7 @@ class Holdings:
 
     def _valuation(self, row: int, returns: pd.DataFrame) -> Valuation:
         """That of a row's book, on just the series of which it holds something."""
-        book = self.books[row]
-        whole = book.valuation(list(returns.columns), self.units, self.log)
-        if not whole.sizes.any():
-            when = f" on {format_date(book.dates[0])}" if len(book.dates) else ""
-            raise InputError(f"The book holds nothing{when}, so it has no risk to backtest.")
+        whole = self.books[row].valuation(list(returns.columns), self.units, self.log)
         return whole.part(np.flatnonzero(whole.sizes).tolist())
 
     @property
@@ -65,10 +70,9 @@ class Holdings:
         """Whether some series are plain changes, whose size is not that of returns."""
         return any(self.books[first].changes for first, _ in self.runs())
 
-    def __getitem__(self, rows: slice | Sequence[int]) -> "Holdings":
-        if isinstance(rows, slice):
-            return replace(self, books=self.books[rows])
-        return replace(self, books=[self.books[row] for row in rows])
+    def __getitem__(self, rows: slice | Integers) -> "Holdings":
+        kept = np.arange(len(self.books))[rows]
+        return replace(self, books=[self.books[row] for row in kept], flat=self.flat[kept])
 
     def runs(self) -> list[tuple[int, int]]:
         """The first row and the stop of each run of days with the same book."""
@@ -85,11 +89,10 @@ class Holdings:
 
     def check_begun(self, days: pd.Index) -> None:
         """Refuse positions that were not known by the first of the days to forecast."""
-        book = self.books[0]
-        if len(book.dates) and not _known_before(book, days)[0]:
+        if len(self.dates) and not _known_before(self.dates, days)[0]:
             raise InputError(
                 f"The first day to forecast is {format_date(days[0])}, and the book's "
-                f"first positions are of the close of {format_date(book.dates[0])}. Begin the "
+                f"first positions are of the close of {format_date(self.dates[0])}. Begin the "
                 "returns one window before the positions, or take a longer window."
             )
 
@@ -102,7 +105,7 @@ class Holdings:
     def profits(self, returns: pd.DataFrame) -> Floats:
         """What each day's book makes on that day's row of the returns."""
         runs = (self.past(first, returns.iloc[first:stop]) for first, stop in self.runs())
-        return np.concatenate([run.to_numpy() for run in runs])
+        return np.where(self.flat, np.nan, np.concatenate([run.to_numpy() for run in runs]))
 
     def law(self, row: int, forecast: Forecast, rng: np.random.Generator) -> Law:
         """The law of the profit of one row's book. A return that ends a halt spans it."""
@@ -117,12 +120,13 @@ class Holdings:
 
         paths = _PATHS if forecast.horizon == 1 else None
         seed = int(rng.integers(2**62))
-        profit = forecast.revalue(held, self.units, log=self.log, paths=paths, seed=seed)
+        with trust("units"):  # which the whole sample has shown, where a quiet day might not
+            profit = forecast.revalue(held, self.units, log=self.log, paths=paths, seed=seed)
         return profit.marginals()[0]
 
     def identity(self) -> dict[str, object]:
         """What tells these holdings apart in a checkpoint."""
-        digest = hashlib.sha256()
+        digest = hashlib.sha256(self.flat.tobytes())
         for first, _ in self.runs():
             try:
                 digest.update(f"{first}{self.books[first].to_json()}".encode())
@@ -131,12 +135,12 @@ class Holdings:
         return {"book": digest.hexdigest(), "units": self.units, "log": self.log}
 
 
-def _known_before(book: Book, days: pd.Index) -> list[int]:
-    """For each day, how many of the book's dates lie before it."""
+def _known_before(dates: pd.DatetimeIndex, days: pd.Index) -> Integers:
+    """For each day, how many of a book's dates lie before it."""
     if not isinstance(days, pd.DatetimeIndex):
         raise InputError("The positions have dates, and the returns have none. Date them too.")
     closes = days.tz_localize(None)
-    dates = book.dates.tz_localize(None)
+    dates = dates.tz_localize(None)
     if (dates == dates.normalize()).all():  # those of a whole day are known once it has ended
         closes = closes.normalize()
-    return list(dates.searchsorted(closes, "left"))
+    return dates.searchsorted(closes, "left")

@@ -94,6 +94,9 @@ class VarWindow(Window):
             alone = _widened(one_day, self.daily_widths[day])
             days.append(_day(widened, alone, self.realised[day], self.zero_widths[day], self, rng))
         levels, tails, scores = map(np.array, zip(*days, strict=True))
+        if self.holdings:  # a flat book risks nothing
+            levels[self.holdings.flat] = 0
+            scores[self.holdings.flat] *= 0
         arrays = {"levels": levels, "tails": tails, "scores": scores}
         return Outcome(arrays, refit, {"carried": self.carried})
 

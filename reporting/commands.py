@@ -81,6 +81,12 @@ def _check_outputs(outputs: dict[str, str], files: list[str], state: str | None 
         taken[path] = f"is written by --{flag} too"
 
 
+def _check_state(state: str, files: list[str]) -> None:
+    """Refuse a folder whose kept prices would be read again as one of the files."""
+    if Path(state).expanduser().resolve() in (Path(file).expanduser().resolve() for file in files):
+        raise InputError(f"--state {state!r} is a folder that is being read. Name another.")
+
+
 @dataclass
 class _Writer:
     """Prints a report, and writes its files by flag."""
@@ -262,6 +268,7 @@ def report(
     run = _Run(reading_options(reading, not request.no_range), _Writer(outputs), reword)
     with ExitStack() as stack:
         if request.state is not None:
+            _check_state(request.state, files)
             folder = stack.enter_context(opened(request.state, partial(complain, "note")))
             run = replace(run, morning=Morning(folder, request, run.options))
         inputs = [*files, *filter(None, (request.debt, request.equity, request.book))]

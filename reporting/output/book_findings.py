@@ -154,6 +154,12 @@ def book_scale(book: BookFigures) -> str:
     positions = book.positions
     currency = positions.book.currency or "the money of the positions"
     text = f"The book has {counted(len(positions.book), 'position')}. Figures are in {currency}."
+    stated = positions.stated
+    if len(stated.dates):
+        text += f" The positions are of {format_date(stated.dates[-1])}."
+    abroad = (held for held in stated.positions if held.currency != (stated.currency or ""))
+    if any(held.kind != "quantity" and pd.isna(held.fx_rate) for held in abroad):
+        text += f" Foreign amounts without an fx_rate are taken to be in {currency} too."
     for units in dict.fromkeys(positions.yield_units.values()):
         names = [name for name, own in positions.yield_units.items() if own == units]
         text += f" {joined(names)} {'is' if len(names) == 1 else 'are'} taken to be in {units}."

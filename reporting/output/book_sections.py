@@ -42,7 +42,7 @@ def _totals(report: Report, book: BookFigures) -> Section:
         f"probability {var}, and the expected shortfall (ES) is the mean of the worst {es} of "
         "outcomes. An interval says how well the figure is known, if the model is right."
     )
-    notes = []
+    notes = list(book.notes)
     if book.stressed:
         periods = dict.fromkeys(
             f"{format_date(found.start)} to {format_date(found.end)}"

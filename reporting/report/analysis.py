@@ -419,7 +419,7 @@ def _since_yesterday(
     book = morning.previous_book
     if book and book.currency == entry.currency and can_revalue(book, fit):
         since = returns[returns.index > morning.previous]
-        entry = revaluer.with_profit(entry, book, since)
+        entry = revaluer.with_profit(entry, book, returns.tail(len(since) + 1))
         # From the same draws as today's, so that only what has changed moves the figures.
         market = fit.forecast(
             entry.horizon, at=since.index[0], draws=_book_draws(fit, entry.horizon)
@@ -474,7 +474,7 @@ def analyse_book(
         bar.stage("Revaluing the book")
         profit = revaluer.profit(forecast, book)
         figures = report.book = revaluer.figures(profit, positions)
-        figures.stressed = revaluer.stressed(history.loc[: returns.index[-1]], book)
+        revaluer.add_stressed(figures, history.loc[: returns.index[-1]])
         if limits:
             bar.stage("Computing the scenario")
             whole = fit.forecast(request.horizon)  # a scenario reweighs the draws, so it needs all

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,8 @@ class BookFigures:
         The move since the run before, by "positions" and "market".
     record
         The entries of the earlier runs, and then today's.
+    notes
+        Remarks on the figures that are missing.
     scenario, under_scenario
         What --stress gives, and the figures under it, with a "mean" too.
     """
@@ -67,6 +69,7 @@ class BookFigures:
     stressed: dict[str, Stressed] = field(default_factory=dict)
     changes: dict[str, Estimate] = field(default_factory=dict)
     record: list[Entry] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     scenario: Scenario | None = None
     under_scenario: dict[str, Estimate] = field(default_factory=dict)
 
@@ -123,8 +126,11 @@ class Revaluer:
         names = list(contribution.value.index)
         found: dict[str, list[tuple[float, Floats]]] = {name: [] for name in MEASURES}
         chances = {}
+        notes = []
         for label in names:
-            law = profit.revalued.revaluation.part(members[label].tolist(), paths).profit()
+            part = profit.revalued.revaluation.part(members[label].tolist(), paths)
+            law = part.profit()
+            notes += [f"{label}: {note}" for note in part.notes()]
             for name, measure in self.measures.items():
                 found[name].append(measure.of_law(law))
             for limit in self.request.limits if desks else []:
@@ -134,7 +140,12 @@ class Revaluer:
         for name, measure in self.measures.items():
             values, draws = zip(*found[name], strict=True)
             alone[name] = Estimate.from_draws(
-                measure.title, np.column_stack(draws), profit.provenance, {"series": names}, values
+                measure.title,
+                np.column_stack(draws),
+                profit.provenance,
+                {"series": names},
+                values,
+                notes=notes,
             )
         standings = {
             limit: Standing(limit, alone[limit.measure][limit.desk], chance)
@@ -158,21 +169,19 @@ class Revaluer:
         in_order = [standings[limit] for limit in self.request.limits]
         return BookFigures(positions, totals, by_position, by_desk, in_order)
 
-    def stressed(self, history: pd.DataFrame, book: Book) -> dict[str, Stressed]:
-        """The stressed VaR and ES; none if the series have under a year in common."""
-        levels = self.request.levels
-        horizon = self.request.horizon
-        functions = zip(MEASURES, (stressed_var, stressed_es), levels, strict=True)
+    def add_stressed(self, figures: BookFigures, history: pd.DataFrame) -> None:
+        """Add the stressed VaR and ES, or else a note on why there are none."""
+        book = figures.positions.book
+        terms: dict[str, Any] = {"units": self._units, "log": self._log}
+        functions = zip(MEASURES, (stressed_var, stressed_es), self.request.levels, strict=True)
         try:
             with trust("units", "returns"):
-                return {
-                    name: function(
-                        history, book, alpha, units=self._units, horizon=horizon, log=self._log
-                    )
+                figures.stressed = {
+                    name: function(history, book, alpha, horizon=self.request.horizon, **terms)
                     for name, function, alpha in functions
                 }
-        except InputError:
-            return {}
+        except InputError as error:
+            figures.notes.append(f"There are no stressed figures. {str(error).split('. ')[0]}.")
 
     def changes(self, before: Forecast, now: Forecast) -> dict[str, Estimate]:
         """Why the VaR and the ES have moved between two forecasts of a book's profit."""
@@ -188,9 +197,16 @@ class Revaluer:
             format_date(date), var, es, *self.request.levels, self.request.horizon, currency
         )
 
-    def with_profit(self, entry: Entry, book: Book, since: pd.DataFrame) -> Entry:
-        """The entry with what an earlier book made on the returns since, if they fill a horizon."""
-        if len(since) != entry.horizon:
+    def with_profit(self, entry: Entry, book: Book, returns: pd.DataFrame) -> Entry:
+        """The entry with what an earlier book made, given the returns from its own date on.
+
+        They must fill a horizon. After a holiday, one series' return spans more than the others'.
+        """
+        since = returns.iloc[1:]
+        if (
+            len(since) != entry.horizon
+            or returns.iloc[0][book.series(returns.columns)].isna().any()
+        ):
             return entry
         moves = since.sum(skipna=False).to_frame().T
         made = book.profit(moves, units=self._units, log=self._log).iloc[0].sum(skipna=False)

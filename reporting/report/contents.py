@@ -164,7 +164,9 @@ class Report:
     def notes(self) -> list[str]:
         """The remarks on all the figures, each once."""
         estimates = [*self.modelled.systemic.values(), *self.modelled.portfolio.values()]
-        estimates += [*self.book.totals.values(), *self.book.stressed.values()] if self.book else []
+        if book := self.book:
+            estimates += [*book.totals.values(), *book.stressed.values()]
+            estimates += [parts.es for parts in (book.by_desk, book.by_position) if parts]
         notes = [note for own in self.series_notes.values() for note in own]
         notes += [note for each in estimates for note in each.notes]
         if self.stress:  # whose probability has a place of its own

@@ -28,6 +28,7 @@ Figure: TypeAlias = tuple[Any, Floats]
 
 _DRAWS = 200
 _FEW_DRAWS = 32
+_PATHS = 8000
 _CAP_MATTERS = 0.001
 
 
@@ -70,10 +71,18 @@ class Converter:
     def _cap(self) -> float:
         return max(self.source.whole * np.log(2), self.given)
 
-    def _revalued(self, forecast: Forecast, book: Positions, draws: int | None = None) -> Forecast:
+    def _revalued(
+        self,
+        forecast: Forecast,
+        book: Positions,
+        draws: int | None = None,
+        paths: int | None = None,
+    ) -> Forecast:
         cap = float(np.expm1(self._cap / self.source.whole))
         with trust("units"):  # the reader has made or checked them
-            return forecast.revalue(book, cast(Units, self.source.units), cap=cap, draws=draws)
+            return forecast.revalue(
+                book, cast(Units, self.source.units), cap=cap, draws=draws, paths=paths
+            )
 
     def _amounts(self, weights: dict[str, float]) -> dict[str, float]:
         """The book whose profit is the portfolio's change in value, in the returns' units."""
@@ -109,10 +118,11 @@ class Converter:
             return estimate
 
         def figure(held: dict[str, float]) -> Figure:
-            each = [
-                self._revalued(forecast.series(name), {name: held}, _FEW_DRAWS).marginals()[0]
+            profits = (
+                self._revalued(forecast.series(name), {name: held}, _FEW_DRAWS, _PATHS)
                 for name in forecast.names
-            ]
+            )
+            each = (profit.marginals()[0] for profit in profits)
             values, draws = zip(*map(measure, each), strict=True)
             return np.reshape(values, np.shape(estimate.value))[()], np.column_stack(draws)
 
@@ -174,7 +184,7 @@ class Converter:
         """A portfolio's VaR alone, which needs no interval and so few draws."""
         if not self.source.converts:
             return forecast.portfolio(weights).marginals()[0].predictive_quantile(alpha)
-        profit = self._revalued(forecast, self._amounts(weights), 2 * _FEW_DRAWS)
+        profit = self._revalued(forecast, self._amounts(weights), 2 * _FEW_DRAWS, _PATHS)
         return profit.marginals()[0].predictive_quantile(alpha)
 
 

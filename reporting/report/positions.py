@@ -1,14 +1,17 @@
 """Read the book of a report, and tie it to the series of the price files."""
 
+import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import pandas as pd
 
 from ...data.book import Book
-from ...data.errors import InputError
+from ...data.errors import DataWarning, InputError
+from ...data.position import Position
 from ...data.reading.options import Options
 from ...data.reading.positions import read_book
-from ...data.validation import check_choice
+from ...data.validation import check_choice, format_date
 from ...data.vocabulary import fold
 from .limits import FLAGS
 from .request import Request, split_list
@@ -17,7 +20,9 @@ _BASIS_POINTS = {"decimals": 10_000, "percent": 100, "basis points": 1}
 # A yield's moves in a period, in the units of the file, lie between these if it is in percent.
 _QUIETEST = 0.003
 _WILDEST = 0.7
-_HIGHEST_DECIMAL = 0.5
+# In basis points: the highest level in its history lies between these.
+_LOWEST_PEAK = 30
+_HIGHEST_PEAK = 6000
 
 
 @dataclass(frozen=True)
@@ -64,15 +69,15 @@ def _fx_series(items: list[str]) -> dict[str, str]:
 def read_positions(request: Request, options: Options) -> Book:
     """The book's latest positions, or those of --end. Its file may have a dialect of its own."""
     assert request.book is not None
-    asked = {"currency": request.currency, "fx": _fx_series(request.fx)}
+    asked: dict[str, Any] = {"currency": request.currency, "fx": _fx_series(request.fx)}
     dialect = ("date_order", "calendar", "decimal", "separator", "encoding")
     given = {name: value for name in dialect if (value := getattr(options, name))}
     try:
-        book = read_book(request.book, **asked, **given)
-    except InputError:
+        book = read_book(request.book, **asked)
+    except InputError:  # the flags for the prices may settle what this file leaves in doubt
         if not given:
             raise
-        book = read_book(request.book, **asked)
+        book = read_book(request.book, **asked, **given)
     if request.end is not None:
         return book.on(pd.Period(request.end).end_time.floor("s"))
     return book.latest()
@@ -93,13 +98,30 @@ def _desks(book: Book, request: Request) -> str | None:
     return by
 
 
-def _yield_units(figures: pd.Series, levels: bool) -> str:
-    """Whether a yield is in decimals, percent or basis points, which are a hundredfold apart."""
+def _yield_units(position: Position, figures: pd.Series, levels: bool) -> str:
+    """Whether a yield is in decimals, percent or basis points, which are a hundredfold apart.
+
+    Its moves tell, and its level must agree.
+    """
     figures = figures.dropna()
     move = (figures.diff() if levels else figures).std()
-    if move < _QUIETEST and figures.abs().max() < _HIGHEST_DECIMAL:
-        return "decimals"
-    return "basis points" if move > _WILDEST else "percent"
+    units = "decimals" if move < _QUIETEST else "basis points" if move > _WILDEST else "percent"
+    highest = figures.abs().max() * _BASIS_POINTS[units]
+    if levels and not _LOWEST_PEAK <= highest <= _HIGHEST_PEAK:
+        raise position.refusal(
+            f"It is not clear whether {position.series!r} is in percent, in decimals or in basis "
+            "points. In place of the dv01, give a sensitivity: the profit when it rises by 1."
+        )
+    return units
+
+
+def _warn_of_old_positions(book: Book, last: pd.Timestamp) -> None:
+    if len(book.dates) and book.dates[-1].tz_localize(None).normalize() < last.normalize():
+        message = (
+            f"The positions are of {format_date(book.dates[-1])}, and the prices run to "
+            f"{format_date(last)}. The report takes those positions to be held still."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
 
 
 def _with_sensitivities(book: Book, yield_units: dict[str, str]) -> Book:
@@ -132,6 +154,7 @@ def tied(book: Book, figures: pd.DataFrame, request: Request, options: Options) 
     levels = options.kind != "returns"
     if levels:
         book = book.at(figures[series].ffill().iloc[-1])
-    by_dv01 = dict.fromkeys(held.series for held in book.positions if held.kind == "dv01")
-    units = {name: _yield_units(figures[name], levels) for name in by_dv01}
+    _warn_of_old_positions(book, figures.index[-1])
+    by_dv01 = {held.series: held for held in book.positions if held.kind == "dv01"}
+    units = {name: _yield_units(held, figures[name], levels) for name, held in by_dv01.items()}
     return Positions(book, _with_sensitivities(book, units), series, units, _desks(book, request))

@@ -166,29 +166,22 @@ def is_state_file(path: Path, folder: str) -> bool:
     return bool(own) and path.parent == Path(folder).expanduser().resolve()
 
 
-def make_folder(name: str) -> Path:
-    """Make the state folder, unless it is there."""
+@contextmanager
+def opened(name: str, say: Callable[[str], None]) -> Iterator[Folder]:
+    """Hold the folder for one run. If another run has it, `say` so and wait."""
     path = Path(name).expanduser().resolve()
+    lock = FileLock(path / _LOCK)
     try:
         path.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=0)
+    except Timeout:
+        say(f"Another run is using {name!r}. Waiting for it to end.")
+        lock.acquire()
     except OSError as error:
         raise InputError(
             f"Cannot keep a state in {name!r}: {error.strerror}. Name a folder that can be "
             "written to."
         ) from error
-    return path
-
-
-@contextmanager
-def opened(name: str, say: Callable[[str], None]) -> Iterator[Folder]:
-    """Hold the folder for one run. If another run has it, `say` so and wait."""
-    path = make_folder(name)
-    lock = FileLock(path / _LOCK)
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        say(f"Another run is using {name!r}. Waiting for it to end.")
-        lock.acquire()
     try:
         yield Folder(path, name)
     finally:

@@ -170,6 +170,8 @@ def test_the_demo_shows_the_next_day(extra, monkeypatch, capsys):
 def test_no_table_is_written_into_a_folder_that_is_read(tmp_path, capsys):
     assert main(["report", str(tmp_path), "--csv", str(tmp_path / "JPM.csv")]) == 1
     assert "in a folder that is being read" in capsys.readouterr().err
+    assert main(["report", str(tmp_path), "--state", str(tmp_path)]) == 1
+    assert "is a folder that is being read" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -266,6 +266,15 @@ def test_a_split_that_is_adjusted_for_changes_no_return(desk, first):
     )
 
 
+def test_a_return_that_spans_a_holiday_is_not_set_against_one_days_var(desk):
+    desk.book = "series,amount,date\nA,1000000,2021-06-01\nB,-1000000,2021-06-01"
+    desk.prices.iloc[120, 0] = np.nan
+    for day in (120, 121, 122):
+        record = desk.until(day)["book"]["record"]
+    assert [entry["profit"] is None for entry in record] == [True, True, False]
+    assert "warning: The positions are of 2021-06-01" in desk.printed
+
+
 def test_a_state_serves_a_report_on_series_too(desk):
     desk.book = None
     desk.arch = 0.3

@@ -82,6 +82,15 @@ def test_a_holiday_is_carried_into_the_next_day(given, returns):
     assert result.returns.iloc[5] == pytest.approx(both_days)
 
 
+def test_a_day_without_positions_has_no_risk_and_is_not_scored(returns, amounts):
+    whole = pr.backtest(pr.EWMA(), returns, **IN_PERCENT, book=amounts).table()
+    amounts.iloc[[0, 4]] = 0
+    table = pr.backtest(pr.EWMA(), returns, **IN_PERCENT, book=amounts).table()
+    assert list(np.flatnonzero(table["return"].isna())) == [0, 4]
+    assert list(np.flatnonzero(table["var"] == 0)) == [0, 4]
+    pd.testing.assert_frame_equal(table.dropna(), whole.loc[table.dropna().index])
+
+
 def test_a_checkpoint_knows_its_book(returns, tmp_path):
     asked = IN_PERCENT | {"checkpoint": tmp_path}
     first = pr.backtest(pr.EWMA(), returns, **asked, book={"BAC": 1e6})
