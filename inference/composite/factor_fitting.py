@@ -143,7 +143,9 @@ def fit_factors(model: FactorModel, fitter: PartFitter, draw: _Draw = _sampled) 
         else:
             second = fitter.fit_on_workers(assets, "Fitting the assets", _digest(motion))
         posterior = _joined(design.factor_names, design.asset_names, first | second)
-        last = fitter.fit_here(parts(model.last_stages(sample, posterior.flat)), _digest(motion))
+        last = fitter.fit_here(
+            parts(model.last_stages(sample, posterior.flat)), _digest(posterior.flat)
+        )
         posterior = _joined(design.factor_names, design.asset_names, first | second | last)
         return Fit(model, sample, completed(model, sample, posterior, fitter.seed), fitter.seed)
 

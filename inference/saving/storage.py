@@ -28,6 +28,9 @@ import xarray as xr
 from ...data.atomic import atomic_path
 from ...data.errors import InputError
 from ...models.baselines import PointModel
+from ...models.ensemble import Ensemble
+from ...models.factor.model import FactorModel
+from ...models.factor.portfolios import Portfolios
 from ...models.observations import Observations
 from ...models.trading import Rules, Trading
 from ..draws.posterior import Posterior
@@ -152,7 +155,14 @@ def _header(contents: Contents) -> dict[str, Any]:
         needed.append(VARIANCE_EXOG_FORMAT)
     if sample.measured:  # only models of format 6 read one
         header["measured"] = sample.measured
+    if factor_models := _factor_models(contents.model):
+        header["portfolios"] = [each.design(sample).portfolios.facts() for each in factor_models]
     return {"format_version": max(needed), **header}
+
+
+def _factor_models(model: object) -> list[FactorModel]:
+    members = model.members.values() if isinstance(model, Ensemble) else [model]
+    return [member for member in members if isinstance(member, FactorModel)]
 
 
 def _data_groups(contents: Contents, dates: Any) -> dict[str, xr.Dataset]:
@@ -269,6 +279,8 @@ def _contents(groups: dict[str, xr.Dataset], own: Sequence[type]) -> Contents:
         parts[name] = unpacked(facts, values, dates[: sample.fitted])
     posterior = _posterior(groups, "", header, dates)
     model = decode(header["model"], own)
+    for each, facts in zip(_factor_models(model), header.get("portfolios", []), strict=False):
+        each.restore(sample, Portfolios.from_facts(facts))
     return Contents(model, sample, header["seed"], posterior, members, parts, header)
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from ...data.errors import InputError
-from ...data.validation import MIN_OBSERVATIONS, check_choice
+from ...data.validation import MIN_OBSERVATIONS, check_choice, format_date
 from ..arrays import Floats
 from ..observations import Observations
 from .common import Readings, Tally, rough_shocks
@@ -194,15 +194,23 @@ class Design:
     def check(self) -> None:
         """Refuse assets of which the factors leave nothing to model."""
         least = max(MIN_OBSERVATIONS, 2 * len(self.factor_names))
-        fitted = self.returns[:, : self.sample.fitted]
-        for name, own in zip(self.asset_names, fitted, strict=True):
-            seen = ~np.isnan(own)
-            if seen.sum() < least:
-                raise InputError(
-                    f"Column {name!r} has {seen.sum()} returns on days when the factors are known, "
-                    f"where at least {least} are needed. Check that the dates are aligned, or "
-                    "leave it out."
-                )
+        counts = np.isfinite(self.returns[:, : self.sample.fitted]).sum(axis=1)
+        if short := [name for name, n in zip(self.asset_names, counts, strict=True) if n < least]:
+            raise InputError(
+                f"An asset needs {least} returns on days when the factors are known, and {short} "
+                "have fewer. Check that the dates are aligned, or leave them out."
+            )
+
+    def notes(self) -> list[str]:
+        """A remark on any days whose returns are lost for want of a factor."""
+        traded = np.isfinite(self.sample.values[:, self.portfolios.assets]).any(axis=1)
+        lost = self.sample.returns.index[traded & ~self._known]
+        if lost.empty:
+            return []
+        return [
+            f"On {len(lost)} days, the first {format_date(lost[0])}, a factor has no return. The "
+            "assets' returns of those days count as gaps."
+        ]
 
 
 def unused_name(name: str, taken: list[str]) -> str:

@@ -273,7 +273,8 @@ class Filter:
             errors = self._errors.take(np.tile(np.arange(self.size), len(returns)))
             law = FactorLaw(*joined, errors=errors, factor_names=names)
             terms.append(law.logpdf(np.repeat(returns, self.size, axis=0)))
-        return np.concatenate(terms).reshape(len(values), self.size).T
+        found = np.concatenate(terms).reshape(len(values), self.size).T
+        return np.where(np.isnan(values).all(axis=1), 0, found)
 
     def _first_day(self, start: int) -> _Span:
         """The state from which a simulation starts: without a sample, that of the long run."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from numbers import Integral
 from types import SimpleNamespace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -28,7 +28,7 @@ from ..variables import is_labelled
 from .common import COMMON_NAMES, CommonShock, Readings
 from .design import FEWEST_FOR_COMMON_SHOCK, Design, check_unexplained, unused_name
 from .filtering import Filter
-from .portfolios import find_portfolios, most_central
+from .portfolios import Portfolios, find_portfolios, most_central
 from .stages import (
     FACTOR_PREFIX,
     MOTION_NAMES,
@@ -150,14 +150,26 @@ class FactorModel(Model):
         known = _DESIGNS.setdefault(sample, {})
         key = self.observed, self.latent
         if key not in known:
-            latent = None if self.latent == "auto" else self.latent
-            with one_blas_thread():
-                found = find_portfolios(
-                    sample.values[: sample.fitted], self._columns(sample), latent
-                )
+            found = self._portfolios(sample)
+            latent = found.latent if self.latent == "auto" else self.latent
             # With a copy of the sample, or the entry would keep its own key alive.
-            known[key] = Design(replace(sample, trading=None), found, latent or found.latent)
+            known[key] = Design(replace(sample, trading=None), found, latent)
         return known[key]
+
+    def _portfolios(self, sample: Observations) -> Portfolios:
+        fitted = sample.values[: sample.fitted]
+        if (saved := vars(self).get("_saved")) and np.array_equal(saved[0], fitted, equal_nan=True):
+            return cast(Portfolios, saved[1])
+        latent = None if self.latent == "auto" else self.latent
+        with one_blas_thread():
+            return find_portfolios(fitted, self._columns(sample), latent)
+
+    def restore(self, sample: Observations, portfolios: Portfolios) -> None:
+        """Take the portfolios of a saved fit, for any sample that has the same fitted days.
+
+        Another machine might choose others, to which the saved loadings would not belong.
+        """
+        vars(self)["_saved"] = sample.values[: sample.fitted], portfolios
 
     def _columns(self, sample: Observations) -> Integers:
         """The columns of the observed factors."""
@@ -253,7 +265,8 @@ class FactorModel(Model):
         def of_factor(parameter: Parameter) -> Value:
             return prior.value(replace(parameter, name=FACTOR_PREFIX + parameter.name))
 
-        count, size = data["rough_loadings"].shape[0], data["rough_loadings"].shape[1]
+        count = data["rough_loadings"].shape[0]
+        size = data["rough_loadings"].shape[1]
         model = self.factor_model
         renamed = replace(prior, value=of_factor, chosen=model.priors, batch={"factor": size})
         factors = model.define(renamed, data["of_factors"])
@@ -388,9 +401,9 @@ class FactorModel(Model):
         }
 
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
-        """Those of the factors' models, and the first few of the residuals'."""
+        """Those on the data and on the factors' models, and the first few of the residuals'."""
         found = self.filter(draws, sample)
-        notes = []
+        notes = found.design.notes()
         for k, (own, column) in enumerate(found.factors):
             own = own | {"persistence": draws[FACTOR_PREFIX + "persistence"][:, k]}
             notes += self.factors.notes(own, column)

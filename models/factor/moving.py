@@ -147,8 +147,12 @@ def _recall(read: Floats, written: Floats, news: Floats, decay: float, step: int
     size, days = read.shape
     found = np.zeros(days)
     for j in range(0, size, 4):
-        j1, j2, j3 = min(j + 1, size - 1), min(j + 2, size - 1), min(j + 3, size - 1)
-        use1, use2, use3 = 1.0 * (j1 > j), 1.0 * (j2 > j1), 1.0 * (j3 > j2)
+        j1 = min(j + 1, size - 1)
+        j2 = min(j + 2, size - 1)
+        j3 = min(j + 3, size - 1)
+        use1 = 1.0 if j1 > j else 0.0  # past the last factor, that one is read again and not used
+        use2 = 1.0 if j2 > j1 else 0.0
+        use3 = 1.0 if j3 > j2 else 0.0
         m0 = m1 = m2 = m3 = 0.0
         for day in range(days):
             t = np.uint64(day if step > 0 else days - 1 - day)

@@ -5,7 +5,8 @@ analysis of what the observed ones leave of the assets' returns. Each is the por
 its factor with the least noise (Bartlett's scores).
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy.signal import lfilter
@@ -45,6 +46,17 @@ class Portfolios:
     hedges: Floats
     exposures: Floats
     uniqueness: Floats
+
+    def facts(self) -> dict[str, list[object]]:
+        """The arrays as JSON values."""
+        return {each.name: getattr(self, each.name).tolist() for each in fields(self)}
+
+    @classmethod
+    def from_facts(cls, facts: Mapping[str, list[object]]) -> "Portfolios":
+        """Undo `facts`."""
+        columns = (np.array(facts[name], np.int64) for name in ("observed", "assets"))
+        arrays = (np.array(facts[name], float) for name in ("hedges", "exposures", "uniqueness"))
+        return cls(*columns, *arrays)
 
     @property
     def latent(self) -> int:
@@ -129,6 +141,7 @@ def calmed(values: Floats) -> Floats:
     centred = values - np.nanmean(values, axis=0)
     size = _sizes(centred)
     squares = _sizes(np.clip(centred / size, -_WILD, _WILD).T) ** 2
+    squares[np.isnan(values).all(axis=1)] = 1
     mood = lfilter([1 - _MOOD_DECAY], [1, -_MOOD_DECAY], squares - 1) + 1
     return np.clip(centred / np.sqrt(mood)[:, None], -_WILD * size, _WILD * size)
 

@@ -192,7 +192,8 @@ def _chosen(priors: Mapping[str, object], names: tuple[str, ...]) -> dict[str, o
 def motion_stage(design: Design, priors: Mapping[str, object]) -> Stage:
     """The stage of the discount and the shrinkage."""
     count = len(design.asset_names)
-    assets = thinned(count, min(count, _MOST_FOR_MOTION))
+    # Evenly by their first loading, so that the order of the columns does not matter.
+    assets = np.argsort(design.rough_loadings[:, 0])[thinned(count, _MOST_FOR_MOTION)]
     data = factor_data(design) | {
         "returns": np.ascontiguousarray(design.returns[assets].T),
         "loadings": design.rough_loadings[assets],

@@ -142,7 +142,8 @@ def test_no_forecast_looks_ahead(panel):
             np.testing.assert_allclose(forecast.covariance(), known.forecast().covariance())
 
 
-def test_any_units_give_the_same(panel):
+def test_any_units_give_the_same():
+    panel = 100 * pr.load_dataset("us_stocks").iloc[-300:]  # enough series for every kind of factor
     model = pr.FactorModel()
     percent, decimal = (at_rough_loadings(model, panel * x, x, **COMMON) for x in (1.0, 0.01))
     covariances = [fit.forecast().covariance() for fit in (percent, decimal)]
@@ -213,15 +214,18 @@ def test_the_readings_measure_the_common_shock_whatever_the_tails():
     assert errors.var() == pytest.approx(noise.mean(), rel=4 * np.sqrt(2 / days))
 
 
-def test_loadings_are_labelled_and_saved(panel, tmp_path):
+def test_loadings_are_labelled_and_saved(panel, tmp_path, monkeypatch):
     fit = at_rough_loadings(pr.FactorModel(), panel, **COMMON)
     assert list(fit.loadings().value)[:2] == ["0 / factor 1", "0 / factor 2"]
     assert list(fit.loadings("3").value) == ["factor 1", "factor 2"]
     assert list(fit.loadings(factor="factor 2").value) == list(panel)
     fit.save(tmp_path / "fit.nc")
+    later = panel.iloc[[5]].set_axis([400])
+    expected = fit.update(later).forecast().covariance()
+    monkeypatch.delattr("posterisk.models.factor.model.find_portfolios")  # the file has them
     loaded = pr.load(tmp_path / "fit.nc")
     assert loaded.model == fit.model
-    pd.testing.assert_frame_equal(loaded.forecast().covariance(), fit.forecast().covariance())
+    pd.testing.assert_frame_equal(loaded.update(later).forecast().covariance(), expected)
     with pytest.raises(pr.InputError, match="Unknown factor 'M'"):
         fit.loadings(factor="M")
 
