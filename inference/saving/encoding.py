@@ -42,6 +42,8 @@ _OPTION_FORMATS = [
     ("sampler", "nuts", 6),
     ("weights", "waic", 6),
     ("shifting", True, 6),
+    ("composite", True, 6),
+    ("lagged_means", True, 6),
 ]
 VARIANCE_EXOG_FORMAT = 4
 _OWN_MODEL_FORMAT = 6
