@@ -16,6 +16,8 @@ from ..arrays import Floats, Integers
 MOST_CHOSEN = 15  # latent factors, where their number is left to the data
 _FEWEST_FOR_LEVEL = 20  # assets
 _LEAST_NEW = 1e-3  # of a factor's variance, or a loading's square, that others do not explain
+_LEVEL_STRENGTH = 20.0  # the variance of the level factor, over that of its noise
+_VARIMAX_STEPS = 100
 _MOOD_DECAY = 0.94
 _WILD = 6.0  # standard deviations, at which a return is cut before correlations are estimated
 _LEAST_UNIQUENESS = 0.01  # of an asset's variance, so that a factor never is exactly one asset
@@ -64,20 +66,19 @@ class Portfolios:
         return self.exposures.shape[1]
 
     @property
-    def _strengths(self) -> Floats:
-        """The variance of each latent factor, over that of the noise in its portfolio."""
-        return np.sum(self.exposures**2 / self.uniqueness[:, None], axis=0)
+    def _noise(self) -> Floats:
+        """The covariance of the noise in the portfolios that track factors of unit variance."""
+        return np.linalg.inv(self.exposures.T @ (self.exposures / self.uniqueness[:, None]))
 
     @property
     def _scores(self) -> Floats:
-        """The weights, by asset, of the portfolios that track factors of unit variance."""
-        return self.exposures / self.uniqueness[:, None] / self._strengths
+        """The weights of those portfolios, by asset."""
+        return self.exposures / self.uniqueness[:, None] @ self._noise
 
     @property
     def signal(self) -> Floats:
         """By factor, the share of its portfolio's standard deviation that is not residual noise."""
-        latent = np.sqrt(self._strengths / (1 + self._strengths))
-        return np.append(np.ones(len(self.observed)), latent)
+        return np.append(np.ones(len(self.observed)), 1 / np.sqrt(1 + np.diag(self._noise)))
 
     @property
     def inflation(self) -> Floats:
@@ -187,19 +188,48 @@ def find_portfolios(values: Floats, observed: Integers, latent: int | None) -> P
         # Beyond the edge of Marchenko and Pastur, where unrelated series would have no eigenvalue.
         days = np.median((~np.isnan(hedged)).sum(axis=0))
         edge = (1 + np.sqrt(count / max(days, 1))) ** 2
-        latent = min(int(np.sum(heights > edge)), count // 3, MOST_CHOSEN - 1)
+        most = min(count // 3, MOST_CHOSEN - 1)
+        latent = min(int(np.sum(heights > edge)), most)
+        if 0 < latent < most:
+            # Strong factors hide weak ones, so look again, against the variances that they leave.
+            left = np.sqrt(_factor_analysis(matrix, components[:, :latent])[1])
+            latent = min(
+                int(np.sum(np.linalg.eigvalsh(matrix / left / left[:, None]) > edge)), most
+            )
         latent = latent if len(observed) else max(latent, 1)
     exposures, uniqueness = _factor_analysis(matrix, components[:, :latent])
+    market = 0 if len(observed) else 1
+    exposures[:, market:] = _simplest(exposures[:, market:], uniqueness)
     if chosen and latent and count >= _FEWEST_FOR_LEVEL:
-        exposures = np.hstack([exposures, _level(matrix, exposures, uniqueness, 1 / size)])
+        exposures = np.hstack([exposures, _level(exposures, uniqueness, 1 / size)])
     return Portfolios(observed, assets, hedges, exposures * size[:, None], uniqueness * size**2)
 
 
-def _level(matrix: Floats, exposures: Floats, uniqueness: Floats, ones: Floats) -> Floats:
+def _simplest(exposures: Floats, uniqueness: Floats) -> Floats:
+    """Turn factors by Kaiser's varimax, so that each moves few assets, such as those of a sector.
+
+    A crisis in one sector then raises the variance of its own factor, and not a little of each.
+    """
+    if exposures.shape[1] < 2:
+        return exposures
+    scaled = exposures / np.sqrt(uniqueness)[:, None]
+    rotation = np.eye(exposures.shape[1])
+    for _ in range(_VARIMAX_STEPS):
+        turned = scaled @ rotation
+        left, _, right = np.linalg.svd(scaled.T @ (turned**3 - turned * np.mean(turned**2, axis=0)))
+        rotation = left @ right
+    strongest = np.argsort(-np.sum((scaled @ rotation) ** 2, axis=0))
+    exposures = exposures @ rotation[:, strongest]
+    return exposures * np.where(np.sum(exposures**3, axis=0) < 0, -1, 1)
+
+
+def _level(exposures: Floats, uniqueness: Floats, ones: Floats) -> Floats:
     """The loadings of one more factor, which moves all the assets alike; none if it adds nothing.
 
     Its portfolio is close to that of the least variance. An optimiser seeks out whatever risk the
-    other factors miss, and this one's own variance model then follows that risk.
+    other factors miss, and this one's own variance model then follows that risk. It is taken to be
+    strong, so that hardly any of its variance is put down to noise: on the fitted days its
+    portfolio was optimised too, and looks safer than it will be.
     """
     weighted = exposures / uniqueness[:, None]
     left = ones - exposures @ np.linalg.solve(exposures.T @ weighted, ones @ weighted)
@@ -207,8 +237,7 @@ def _level(matrix: Floats, exposures: Floats, uniqueness: Floats, ones: Floats) 
     noise = weights @ left
     if noise < _LEAST_NEW * np.sum(ones**2 / uniqueness):
         return exposures[:, :0]
-    strength = max(weights @ matrix @ weights / noise - 1, _LEAST_NEW)
-    return left[:, None] * np.sqrt(strength / noise)
+    return left[:, None] * np.sqrt(_LEVEL_STRENGTH / noise)
 
 
 def _factor_analysis(matrix: Floats, exposures: Floats) -> tuple[Floats, Floats]:
