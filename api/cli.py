@@ -1,6 +1,7 @@
 """The command line. It imports nothing heavy until the arguments have been accepted."""
 
 import argparse
+import gc
 import sys
 import traceback
 from collections.abc import Callable, Sequence
@@ -275,4 +276,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         if interrupted.is_set():
             print("Interrupted.", file=sys.stderr)
             return INTERRUPTED
+    if argv is None:  # the process ends here, and need not search PyMC's graphs for garbage first
+        gc.freeze()
     return status

@@ -32,6 +32,7 @@ _PHRASES = {
     ' For shares of losses in money, use of="es".': "",
     ", or for more paths where they can be chosen.": ".",
     "lagged_means=True": "--model dcc-lagged",
+    "composite=True, without errors='nig'": "--model dcc-composite",
     "composite=True": "--model dcc-composite",
     "repair=True": "--repair",
     "trust must be given": "--trust must be given",

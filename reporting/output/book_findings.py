@@ -57,7 +57,7 @@ def limits_finding(book: BookFigures) -> str:
     nearest = _standing(max(book.standings, key=lambda standing: standing.used))
     if count == 1:
         return f"The limit holds: {nearest}."
-    return f"All {count} limits hold. Nearest to its own, {nearest}."
+    return f"{'Both' if count == 2 else f'All {count}'} limits hold. Nearest to its own, {nearest}."
 
 
 def _change(book: BookFigures) -> str:

@@ -147,9 +147,11 @@ def _not_backtested(report: Report) -> list[str]:
 
 def _record(record: list[Entry]) -> str:
     past = outcomes(record)
+    count = int(past["breach"].sum())
+    found = f"breached {times(count)}" if count else "never breached"
     return (
-        f"Record: the VaR of {counted(len(past), 'earlier run')} was breached "
-        f"{times(int(past['breach'].sum()))}, against {record[-1].alpha * len(past):.2g} expected."
+        f"Record: the VaR of {counted(len(past), 'earlier run')} was {found}, "
+        f"against {record[-1].alpha * len(past):.2g} expected."
     )
 
 

@@ -16,6 +16,7 @@ from ...inference.forecasting.forecast import Forecast
 from ...inference.forecasting.scenario import Scenario
 from ...inference.result import BaseFit
 from ...models.arrays import Floats
+from ...models.predictive.base import JointLaw
 from ...risk.books.change import explained
 from ...risk.books.contributions import contributions
 from ...risk.books.measures import Measure, MeasureName
@@ -27,6 +28,9 @@ from .request import Request
 from .source import Source
 
 MEASURES: tuple[MeasureName, ...] = ("var", "es")
+# Under each draw, where the paths are matched to an exact law, so that few are enough.
+_MATCHED_PATHS = 2000
+_MATCHED_IN_TAIL = 20
 _STRATA_IN_TAIL = 25  # of a position on one series, whose paths are its quantiles
 
 
@@ -109,8 +113,14 @@ class Revaluer:
 
     def profit(self, forecast: Forecast, book: Book) -> Forecast:
         """The forecast of a book's profit."""
+        law = forecast.law
+        paths = None
+        if forecast.horizon == 1 and isinstance(law, JointLaw) and law.exact_sums:
+            paths = max(_MATCHED_PATHS, math.ceil(_MATCHED_IN_TAIL / min(self.request.levels)))
         with trust("units"):  # the reader has made or checked them
-            return forecast.revalue(book, self._units, log=self._log, seed=self.request.seed)
+            return forecast.revalue(
+                book, self._units, log=self._log, paths=paths, seed=self.request.seed
+            )
 
     def totals(self, profit: Forecast) -> dict[str, Estimate]:
         """Its VaR and its ES."""
