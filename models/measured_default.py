@@ -19,5 +19,5 @@ def measured_margins(margin: Model, sample: Observations) -> Model | dict[str, M
     options = {option: getattr(margin, option) for option in ("errors", "mean", "stationary")}
     counterpart = model_class(name)(**options)
     if sample.measured == sample.names:
-        return counterpart  # type: ignore[no-any-return]
+        return counterpart
     return {series: counterpart if series in sample.measured else margin for series in sample.names}

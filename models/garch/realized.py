@@ -121,7 +121,7 @@ class RealizedGJR(VarianceModel):
         prior("xi", pm.Normal.dist(prior.measure_level + 0.5, 1), unit=0.1)
         prior("delta", pm.Beta.dist(2, 4))
         below = errors.half_moments(2.0)[0]
-        room = 1.0 if self.stationary else 1.2
+        room: Value | float = 1.0 if self.stationary else 1.2
         alpha = prior("alpha", pm.Beta.dist(1, 7), upper=room, start=0.02)
         room = room - alpha
         gamma = prior("gamma", pm.Beta.dist(1, 7), lower=-alpha, upper=room / below, start=0.05)
