@@ -35,7 +35,6 @@ from ..samplers.geometry import find_modes, maximise, scattered
 from ..samplers.hamiltonian import sample_split
 from ..samplers.independence import sample_independent
 from ..samplers.nuts.sampler import sample_nuts
-from ..saving.storage import THINNED
 from .parts import Part, PartFitter
 
 # Gives the posterior of a stage, with so many draws in each chain.
@@ -184,7 +183,6 @@ def _joined(factors: list[str], assets: list[str], parts: Mapping[str, Posterior
         return posterior
     samplers = dict.fromkeys(part.draws.attrs["sampler"] for part in parts.values())
     draws.attrs.update(stages=2, sampler=f"{' and '.join(samplers)}, in {len(parts)} parts")
-    draws.attrs[THINNED] = 1
     posterior.judged = tuple(map(str, draws))
     posterior.convergence = pd.concat([table for _, table in groups])
     if diverged := [name for name, x in diverging.items() if x.any()]:

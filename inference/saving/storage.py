@@ -45,9 +45,6 @@ from .encoding import (
 from .packing import packed, unpacked
 from .zones import in_zone, zone_name
 
-# Marks draws that were judged before they were thinned. Their verdict cannot be found again, and is
-# kept in the group `convergence`.
-THINNED = "judged_before_thinning"
 _SAMPLED_GROUPS = ("posterior", "sample_stats", "log_likelihood")
 _REMARKS = ("judged", "problems", "notes")
 _TREATED_ZEROS_FORMAT = 3
@@ -187,7 +184,8 @@ def _data_groups(contents: Contents, dates: Any) -> dict[str, xr.Dataset]:
 def _sampled_groups(posterior: Posterior, prefix: str) -> dict[str, xr.Dataset]:
     groups = posterior.draws, posterior.stats, posterior.log_likelihood
     found = {prefix + name: group for name, group in zip(_SAMPLED_GROUPS, groups, strict=True)}
-    if posterior.draws.attrs.get(THINNED):
+    # Judging again takes seconds, and thinned draws cannot be. Earlier releases skip the group.
+    if posterior.judged:
         found[prefix + "convergence"] = xr.Dataset(posterior.convergence.rename_axis("entry"))
     return found
 
