@@ -62,7 +62,7 @@ def _obstacle(model: Model, sample: Observations) -> str:
     if isinstance(model, PointModel):
         return "it is a baseline, without a likelihood. Rank its forecasts with rank()."
     if model.uses_realized:
-        return "its likelihood is of the realised measure too, so it compares with no other. Use compare()."
+        return "its likelihood is of the realised measure too. Use compare()."
     if model.hidden:
         return (
             "under stochastic volatility (SV) the likelihood is an integral over hidden states, "
