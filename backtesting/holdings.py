@@ -46,14 +46,16 @@ class Holdings:
         """
         book = positions if isinstance(positions, Book) else Book(positions)
         dated = list(book.by_date().values()) or [book]
-        chosen = np.zeros(len(returns), int)
+        known = np.ones(len(returns), int)
         if len(book.dates):
-            chosen = np.maximum(_known_before(book.dates, returns.index) - 1, 0)
+            known = _known_before(book.dates, returns.index)
+        chosen = np.maximum(known - 1, 0)
         holding = np.flatnonzero([any(held.size for held in each.positions) for each in dated])
         if not len(holding):
             raise InputError("The book holds nothing, so it has no risk to backtest.")
         stand_ins = holding[np.maximum(holding.searchsorted(chosen, "right") - 1, 0)]
-        holdings = cls([dated[k] for k in stand_ins], stand_ins != chosen, units, log, book.dates)
+        flat = (stand_ins != chosen) & (known > 0)
+        holdings = cls([dated[k] for k in stand_ins], flat, units, log, book.dates)
         volatility = returns.std()
         for first, _ in holdings.runs():
             valuation = holdings._valuation(first, returns)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -18,7 +18,7 @@ from ..data.datasets import load_dataset
 from ..data.errors import DataWarning, InputError
 from ..data.reading.files import is_data_file
 from ..data.reading.options import Options, listing
-from ..data.validation import check_choice, format_date, unit_size
+from ..data.validation import Units, check_choice, format_date, unit_size
 from ..inference.draws.diagnostics import ConvergenceWarning
 from ..inference.running.progress import Progress
 from .console import BREACHED, UNTRUSTED, complain, write
@@ -180,6 +180,12 @@ def _quotes(files: list[str], request: Request, options: Options) -> pd.DataFram
     return until
 
 
+def _check_units(returns: pd.DataFrame, options: Options) -> None:
+    """Refuse the stated units of a file of returns, if their size belies them."""
+    if options.kind == "returns" and options.units and len(returns.columns):
+        unit_size(cast(Units, options.units), returns.std().median())
+
+
 def _of_series(
     files: list[str],
     reading: dict[str, Any],
@@ -196,8 +202,7 @@ def _of_series(
     market = market_of(quotes, names, options)
     if run.morning:
         run.morning.begin(market)
-    if options.kind == "returns" and options.units:
-        unit_size(options.units, market.returns.std().median())
+    _check_units(market.returns, options)
     accounts = None
     if request.debt is not None and request.equity is not None:
         debt = read_amounts("debt", request.debt, names, reading)
@@ -224,9 +229,7 @@ def _of_book(files: list[str], source: Source, request: Request, run: _Run) -> R
     market = market_of(quotes, names, options, changes)
     if morning:
         morning.begin(market)
-    prices = market.returns.drop(columns=list(changes), errors="ignore")
-    if options.kind == "returns" and options.units and len(prices.columns):
-        unit_size(options.units, prices.std().median())
+    _check_units(market.returns.drop(columns=list(changes), errors="ignore"), options)
     source = replace(source, changes=changes)
     return analyse_book(market, positions, source, request, run.reword, morning, factors)
 

@@ -21,7 +21,7 @@ def _plain(values: dict[str, float]) -> pd.DataFrame:
 
 def book_tables(report: Report, book: BookFigures) -> list[Table]:
     """Every figure. One of the whole book has no name."""
-    alphas = dict(zip(MEASURES, report.request.levels, strict=True))
+    alphas: dict[str, float] = dict(zip(MEASURES, report.request.levels, strict=True))
     tables: list[Table] = []
 
     def add(measure: str, name: str, estimate: Estimate, units: str = "money") -> None:

@@ -115,7 +115,7 @@ class Revaluer:
         """The forecast of a book's profit."""
         law = forecast.law
         paths = None
-        if forecast.horizon == 1 and isinstance(law, JointLaw) and law.exact_sums:
+        if forecast.horizon == 1 and (not isinstance(law, JointLaw) or law.exact_sums):
             paths = max(_MATCHED_PATHS, math.ceil(_MATCHED_IN_TAIL / min(self.request.levels)))
         with trust("units"):  # the reader has made or checked them
             return forecast.revalue(

@@ -28,7 +28,7 @@ Figure: TypeAlias = tuple[Any, Floats]
 
 _DRAWS = 200
 _FEW_DRAWS = 32
-_PATHS = 8000
+_PATHS = 250_000
 _CAP_MATTERS = 0.001
 
 
@@ -71,13 +71,9 @@ class Converter:
     def _cap(self) -> float:
         return max(self.source.whole * np.log(2), self.given)
 
-    def _revalued(
-        self,
-        forecast: Forecast,
-        book: Positions,
-        draws: int | None = None,
-        paths: int | None = None,
-    ) -> Forecast:
+    def _revalued(self, forecast: Forecast, book: Positions, draws: int | None = None) -> Forecast:
+        """The forecast of a book's profit. A few `draws` share a fixed number of paths."""
+        paths = None if draws is None else _PATHS // min(draws, forecast.law.size)
         cap = float(np.expm1(self._cap / self.source.whole))
         with trust("units"):  # the reader has made or checked them
             return forecast.revalue(
@@ -119,7 +115,7 @@ class Converter:
 
         def figure(held: dict[str, float]) -> Figure:
             profits = (
-                self._revalued(forecast.series(name), {name: held}, _FEW_DRAWS, _PATHS)
+                self._revalued(forecast.series(name), {name: held}, _FEW_DRAWS)
                 for name in forecast.names
             )
             each = (profit.marginals()[0] for profit in profits)
@@ -184,7 +180,7 @@ class Converter:
         """A portfolio's VaR alone, which needs no interval and so few draws."""
         if not self.source.converts:
             return forecast.portfolio(weights).marginals()[0].predictive_quantile(alpha)
-        profit = self._revalued(forecast, self._amounts(weights), 2 * _FEW_DRAWS, _PATHS)
+        profit = self._revalued(forecast, self._amounts(weights), 2 * _FEW_DRAWS)
         return profit.marginals()[0].predictive_quantile(alpha)
 
 

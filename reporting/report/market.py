@@ -63,7 +63,8 @@ class Market:
 def reading_options(reading: dict[str, Any], ranges: bool) -> Options:
     """Check the flags for reading. `ranges` is whether any highs and lows are wanted."""
     lists = {name: as_texts(reading.get(name)) for name in ("columns", "missing")}
-    options = Options(**{"kind": "prices"} | reading | lists)
+    flags: dict[str, Any] = {"kind": "prices"} | reading | lists
+    options = Options(**flags)
     return replace(options, bars=ranges and options.kind == "prices")
 
 

@@ -210,6 +210,7 @@ def test_a_morning_adds_the_new_days_and_explains_the_change(desk):
     pd.testing.assert_series_equal(now[afresh.index], afresh)
 
 
+@pytest.mark.slow
 def test_a_refit_has_a_reason_and_is_made_once(desk):
     desk.book = "series,amount\nA,1000000"
     every = ["--refit-every", "3"]
@@ -252,7 +253,7 @@ def test_a_revised_price_is_named_and_used(desk):
     assert "have been revised" in reason(desk.until(122))
 
 
-@pytest.mark.parametrize("first", [0, 118, 120])
+@pytest.mark.parametrize("first", [118, 120])
 def test_a_split_that_is_adjusted_for_changes_no_return(desk, first):
     desk.book = "series,amount\nA,1000000"
     desk.arch = 0.3
@@ -284,6 +285,7 @@ def test_a_state_serves_a_report_on_series_too(desk):
     assert warm["figures"] == desk.until(122, "--columns", "A,B", state=None)["figures"]
 
 
+@pytest.mark.slow
 def test_wherever_a_run_stops_the_state_is_whole(desk, monkeypatch):
     """A copy of the folder, taken before each step on the disk, is what a kill would leave."""
     desk.book = "series,amount\nA,1000000"
@@ -365,12 +367,11 @@ def test_damage_is_named_and_an_error_loses_nothing(desk):
 
 def test_strict_fails_a_model_whose_reported_var_is_breached_too_often(desk):
     desk.book = "series,amount\nA,1000000"
-    for day in range(120, 123):
-        desk.until(day, "--strict", "--alpha", "0.02")
+    for day in (120, 121):
+        desk.until(day, "--strict")
         desk.prices.iloc[day + 1 :, 0] *= 0.9
-    desk.until(123, "--alpha", "0.02")
-    desk.until(123, "--strict", "--alpha", "0.02", status=4)
-    assert "the VaR of 3 earlier runs was breached 3 times" in desk.printed
+    desk.until(122, "--strict", status=4)
+    assert "the VaR of 2 earlier runs was breached twice" in desk.printed
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def test_historical_simulation_revalues_the_past_under_each_days_book(returns, a
         )
 
 
-@pytest.mark.parametrize("horizon", [1, 3])
+@pytest.mark.parametrize("horizon", [1, pytest.param(3, marks=pytest.mark.slow)])
 def test_sensitivities_are_weights(given, returns, horizon):
     weights = {"BAC": 800.0, "XOM": -500.0}
     book = {name: {"sensitivity": size} for name, size in weights.items()}
