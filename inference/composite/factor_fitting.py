@@ -21,7 +21,7 @@ import xarray as xr
 from ...data.errors import InputError
 from ...models._garbage import fewer_collections
 from ...models.arrays import Draws, Floats
-from ...models.base import Model
+from ...models.base import Derived, Model
 from ...models.definition import SamplerDefaults
 from ...models.factor.model import FactorModel
 from ...models.factor.stages import FACTOR_PREFIX, Common, Motion, Stage
@@ -60,7 +60,7 @@ def _sampled(stage: Stage, kept: int, settings: Settings) -> Posterior:
 
     def finish(free: Floats, stats: xr.Dataset) -> Posterior:
         posterior = named(density.variables, density.constrain(free), stats)
-        derived = {name: ((), x) for name, x in stage.derived(posterior.flat).items()}
+        derived: Derived = {name: ((), x) for name, x in stage.derived(posterior.flat).items()}
         assign(posterior, derived, {})
         posterior.judge_also(name for name, (_, x) in derived.items() if np.isfinite(x).all())
         return posterior

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.signal import lfilter
 
 from ...data.errors import InputError
@@ -77,7 +78,7 @@ class Design:
         return self.portfolios.returns(self.sample.values)
 
     @cached_property
-    def _known(self) -> Floats:
+    def _known(self) -> NDArray[np.bool_]:
         """Whether all the factors are known, by day."""
         return ~np.isnan(self.factor_returns).any(axis=1)
 

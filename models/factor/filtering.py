@@ -269,7 +269,8 @@ class Filter:
         terms = []
         for first in range(0, len(values), length):
             returns = values[first : first + length]
-            joined = map(np.concatenate, zip(*(next(days) for _ in returns), strict=True))
+            each = zip(*(next(days) for _ in returns), strict=True)
+            joined = Moments(*map(np.concatenate, each))
             errors = self._errors.take(np.tile(np.arange(self.size), len(returns)))
             law = FactorLaw(*joined, errors=errors, factor_names=names)
             terms.append(law.logpdf(np.repeat(returns, self.size, axis=0)))

@@ -42,6 +42,7 @@ from .stages import (
     gains_at,
     motion_stage,
     persistence,
+    priors_of,
 )
 
 MAX_SERIES = 2000
@@ -268,7 +269,7 @@ class FactorModel(Model):
         count = data["rough_loadings"].shape[0]
         size = data["rough_loadings"].shape[1]
         model = self.factor_model
-        renamed = replace(prior, value=of_factor, chosen=model.priors, batch={"factor": size})
+        renamed = replace(prior, value=of_factor, chosen=priors_of(model), batch={"factor": size})
         factors = model.define(renamed, data["of_factors"])
         common = CommonShock.define(prior) if "readings" in data else None
         discount, shrinkage = define_motion(prior) if self.moving else np.ones((2, 1))
@@ -280,7 +281,10 @@ class FactorModel(Model):
             terms = factors.logp(data["parts"]) + assets.logp(own, discount, gains, held=False)
             return terms + common.logp(Readings(**data["readings"])) if common else terms
 
-        return SimpleNamespace(logp=logp)
+        def measure_logp(_: Value) -> Value:
+            return factors.measure_logp(data["parts"])
+
+        return SimpleNamespace(logp=logp, measure_logp=measure_logp)
 
     def motion_name(self, sample: Observations) -> str:
         """The name of the stage of the discount and the shrinkage."""
@@ -430,7 +434,7 @@ def _checked_names(observed: object) -> tuple[str, ...] | str:
 
 
 def _with_priors(model: VarianceModel, priors: Mapping[str, object]) -> VarianceModel:
-    return replace(model, priors={**priors, **vars(model)["priors"]}) if priors else model
+    return replace(model, priors={**priors, **priors_of(model)}) if priors else model
 
 
 def _stacked_data(model: VarianceModel, sample: Observations) -> Data:

@@ -186,7 +186,7 @@ def find_portfolios(values: Floats, observed: Integers, latent: int | None) -> P
     chosen = latent is None
     if latent is None:
         # Beyond the edge of Marchenko and Pastur, where unrelated series would have no eigenvalue.
-        days = np.median((~np.isnan(hedged)).sum(axis=0))
+        days = float(np.median((~np.isnan(hedged)).sum(axis=0)))
         edge = (1 + np.sqrt(count / max(days, 1))) ** 2
         most = min(count // 3, MOST_CHOSEN - 1)
         latent = min(int(np.sum(heights > edge)), most)

@@ -7,6 +7,7 @@ own, as a `Stage`: the factors, the motion of the loadings, every asset, and the
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
+from typing import cast
 
 import numpy as np
 import pymc as pm
@@ -20,6 +21,7 @@ from ..garch.prior import Value
 from ..observations import Observations
 from ..parameters import Data, Declare, given
 from ..predictive.base import thinned
+from ..priors import Priors
 from ..variables import Variables
 from .common import COMMON_NAMES, CommonShock, Readings
 from .design import ROUGH_NU, Design
@@ -30,6 +32,11 @@ MOTION_NAMES = ("discount", "shrinkage")
 # The motion is estimated from so many assets at most. More would cost time, and would narrow its
 # posterior further than is right for residuals that are not quite independent.
 _MOST_FOR_MOTION = 64
+
+
+def priors_of(model: VarianceModel) -> Priors:
+    """The priors that a user gave a model. On the class, that name is the method's."""
+    return cast(Priors, model.priors)
 
 
 def define_motion(prior: Declare) -> tuple[Value, Value]:
@@ -74,7 +81,7 @@ class Assets:
         sizes = data["loading_sizes"]
         options = {"start": data["rough_loadings"], "dims": {"factor": sizes.shape[-1]}}
         loadings = prior("loadings", pm.Normal, 0, sizes, unit=sizes / 30, **options)
-        own = replace(prior, chosen=model.priors)
+        own = replace(prior, chosen=priors_of(model))
         return cls(loadings, model.define(own, data["residuals"]), data)
 
     def logp(self, returns: Value, discount: Value, gains: Value, held: bool) -> Value:
