@@ -12,7 +12,7 @@ import sys
 
 import numpy as np
 import pandas as pd
-from ensemble_members import at_mode
+from ensemble_members import at_mode, ranked
 from ensemble_worlds import CHOOSING, simulated
 from real_returns import ALPHA, WINDOW, series, windows
 from scipy import stats
@@ -50,15 +50,18 @@ def main(folder, samples=200):
         returns, truth = simulated("crashes", sample)
         for method, (var, _) in figures(returns, len(returns)):
             errors.setdefault(method, []).append(var[0] / truth - 1)
-    losses = {}
-    for returns in series(folder, "choose").values():
-        for days in windows(returns.reset_index(drop=True)):
-            later = days.to_numpy()[WINDOW:]
-            for method, (var, es) in figures(days.to_numpy(), WINDOW):
-                losses.setdefault(method, []).extend(fz0(later, var[:-1], es[:-1], ALPHA))
     errors = pd.DataFrame(errors)
-    table = {"bias": errors.mean(), "rms error": errors.pow(2).mean() ** 0.5}
-    print(pd.DataFrame(table | {"FZ0": pd.DataFrame(losses).mean()}).round(4))
+    print(pd.DataFrame({"bias": errors.mean(), "rms": errors.pow(2).mean() ** 0.5}).round(3))
+
+    parts = {}
+    for (group, label), returns in series(folder, "choose").items():
+        for number, days in enumerate(windows(returns)):
+            later = days.iloc[WINDOW:]
+            for method, tail in figures(days.to_numpy(), WINDOW):
+                var, es = tail[:, :-1]
+                scores = {"FZ0": fz0(later.to_numpy(), var, es, ALPHA), "breach": later < var}
+                parts[group, label, number, method] = pd.DataFrame(scores)
+    print(ranked(pd.concat(parts, names=["group", "series", "window", "method", "date"])))
 
 
 if __name__ == "__main__":

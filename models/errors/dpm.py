@@ -8,6 +8,7 @@ Standardising removes one location and one scale, so the first component has nei
 
 import math
 from functools import reduce
+from typing import TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -23,7 +24,7 @@ from .base import ErrorLaw
 from .kernels import Helpers
 from .scores import LEAST_PROBABILITY
 
-Value = TensorVariable | Floats
+Value: TypeAlias = TensorVariable | Floats
 
 _COMPONENTS = 3
 # Of one component's standard deviation to that of the one before. Near 1 they would be alike, and
@@ -69,7 +70,7 @@ class NormalMixture:
         return widest + xp.log(1 + sum(xp.exp(term - widest) for term in others))
 
     def cdf(self, z: Floats) -> Floats:
-        return sum(w * ndtr((z - m) / s) for w, m, s in self._parts)
+        return np.sum([w * ndtr((z - m) / s) for w, m, s in self._parts], axis=0)
 
     def quantile(self, p: Floats) -> Floats:
         """Newton's method on the normal score, kept between the components' own quantiles."""
