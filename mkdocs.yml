@@ -84,6 +84,7 @@ nav:
       - risk-measures.md
       - systemic-risk.md
       - pairwise.md
+      - factor-models.md
       - books.md
       - stress.md
       - backtests.md
