@@ -55,9 +55,9 @@ def quantiles_given(
         few = found[1] < _FEWEST
     for g in np.flatnonzero(few.any(axis=0)):
         rows = np.flatnonzero(few[:, g])
-        group = np.flatnonzero(belongs[g])
-        part = terms.select([*group, len(members)]).take(rows)
-        own = _on_own_points(part, ends[:, rows][..., group], condition.alpha)
+        own_members = np.flatnonzero(belongs[g]).tolist()
+        part = terms.select([*own_members, len(members)]).take(rows)
+        own = _on_own_points(part, ends[:, rows][..., own_members], condition.alpha)
         found[:, rows, g] = np.where(own[1] > found[1, rows, g], own, found[:, rows, g])
     # One large weight leaves a draw few effective points, so the tenth percentile is judged.
     effective = np.quantile(found[1], 0.1, axis=0).min() if found[1].all() else 0
@@ -67,7 +67,7 @@ def quantiles_given(
     return found[0]
 
 
-def _work(redone: NDArray[np.bool_], belongs: Floats) -> float:
+def _work(redone: NDArray[np.bool_], belongs: NDArray[np.float32]) -> float:
     """The draws × members of the groups that get their own points, flagged by draw and group."""
     return float((redone @ belongs.sum(axis=1)).sum())
 
@@ -147,7 +147,9 @@ def _log_chances(terms: Terms, ends: Floats, factors: Floats, roots: Floats) -> 
     return out
 
 
-def _on_shared_points(terms: Terms, belongs: Floats, ends: Floats, condition: Condition) -> Floats:
+def _on_shared_points(
+    terms: Terms, belongs: NDArray[np.float32], ends: Floats, condition: Condition
+) -> Floats:
     largest = int(belongs.sum(axis=1).max())
     fewest = _FEWEST_POINTS * (4 if largest > 1 or terms.factors > _FEW_FACTORS else 1)
     fewest *= 2 if condition.alpha < 0.05 else 1
@@ -193,7 +195,7 @@ def _on_own_points(terms: Terms, ends: Floats, alpha: float) -> Floats:
     rng = np.random.default_rng(0)
     members = terms.select(range(terms.dimension - 1))
     out = np.empty((2, terms.size))
-    for rows, (factors, roots, log_weights) in conditioned(members, *ends, rng, _OWN_POINTS):
+    for rows, (factors, roots, log_weights) in conditioned(members, ends, rng, _OWN_POINTS):
         scores = rng.standard_normal(roots.shape)
         returns = _system_returns(terms.take(rows), factors, roots, scores)
         order = returns.argsort(axis=1)

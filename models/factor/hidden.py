@@ -250,9 +250,13 @@ class Hidden:
 
 
 def conditioned(
-    terms: Terms, lower: Floats, upper: Floats, rng: np.random.Generator, count: int
+    terms: Terms, ends: Floats, rng: np.random.Generator, count: int
 ) -> Iterator[tuple[Integers, Points]]:
-    """A few draws at a time, with so many weighted points each, given limits on every series."""
+    """A few draws at a time, with so many weighted points each, given limits on every series.
+
+    `ends` holds the lowest and the highest returns, by draw and series.
+    """
+    lower, upper = ends
     streams = None
     counts = _PILOT_POINTS, -(-count // _STARTS)
     for rows, part in terms.chunks(4 * count):

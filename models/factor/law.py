@@ -230,10 +230,10 @@ class FactorLaw(Terms, JointLaw):
         """As `tail_means`, by importance sampling. The residuals are centred, which cuts noise."""
         rng = np.random.default_rng(0)
         count = max(_TAIL_POINTS, _POINTS_IN_ALL // 8 >> (self.size - 1).bit_length())
-        lowest = np.full((self.size, 1), -np.inf)
+        ends = np.stack([np.full(self.size, -np.inf), cutoff])[..., None]
         firms = self.select(members)
         out = np.empty((self.size, len(members)))
-        for rows, points in conditioned(self.select([system]), lowest, cutoff[:, None], rng, count):
+        for rows, points in conditioned(self.select([system]), ends, rng, count):
             if not np.isfinite(points.log_evidence()).all():
                 raise InputError("That fall is too far in the tail to compute. Check its units.")
             for d, factors, roots, log_weights in zip(rows, *points, strict=True):
@@ -257,13 +257,13 @@ class FactorLaw(Terms, JointLaw):
         known = self.select(limited.tolist())
         ends = np.stack([box.lower[limited], box.upper[limited]])[:, None].repeat(self.size, axis=1)
         count = max(_EVIDENCE_POINTS, _POINTS_IN_ALL // 8 >> (self.size - 1).bit_length())
-        chunks = conditioned(known, *ends, rng, count)
+        chunks = conditioned(known, ends, rng, count)
         log_evidence = np.concatenate([points.log_evidence() for _, points in chunks])
 
         def under(draws: Integers, count: int) -> Given:
             law = self.select(free).take(draws)
             paths = ScenarioPaths(law, box.select(box.free), count)
-            for rows, points in conditioned(known.take(draws), *ends[:, draws], rng, count):
+            for rows, points in conditioned(known.take(draws), ends[:, draws], rng, count):
                 paths.fill(rows, points, rng)
             return paths.result(rng)
 

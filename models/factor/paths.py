@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -198,7 +199,8 @@ class FactorPaths(JointLaw):
         return self._each(lambda law, _: law.covariance())
 
     def mean_covariance(self) -> Floats:
-        return sum(self._of_draw(d).covariance()[0] for d in range(self.size)) / self.size
+        each = (self._of_draw(d).covariance()[0] for d in range(self.size))
+        return reduce(np.add, each) / self.size
 
     def dependence(self, pair: list[int], measure: PairMeasure) -> Floats:
         return self.select(pair).written_out().dependence([0, 1], measure)

@@ -117,7 +117,7 @@ class Terms:
     def residuals(self, rng: np.random.Generator, count: int) -> Floats:
         """Simulate the residuals before the common shock, by draw, repetition and series."""
         out = np.zeros((self.dimension, count, self.size))
-        for i in np.flatnonzero(~self.exact):
+        for i in np.flatnonzero(~self.exact).tolist():
             errors = self.errors[self.factors + i].sample(rng, (count, self.size))
             out[i] = self.residual_scale[:, i] * errors
         return out.T

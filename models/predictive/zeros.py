@@ -1,7 +1,7 @@
 """Laws with an atom at zero, for series that often do not move."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 from typing import cast
 
@@ -153,7 +153,8 @@ class JointWithZeros(JointLaw):
     def mean_covariance(self) -> Floats:
         step = max(1, _NUMBERS_AT_ONCE // self.dimension**2)
         chunks = np.split(np.arange(self.size), range(step, self.size, step))
-        return sum(self.take(draws).covariance().sum(axis=0) for draws in chunks) / self.size
+        sums = (self.take(draws).covariance().sum(axis=0) for draws in chunks)
+        return reduce(np.add, sums) / self.size
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self.standstills.impose(self.moving.sample(rng, count), rng)
