@@ -80,6 +80,19 @@ SKEWED_DCC = pr.DCC(
     pr.GJR(priors=GJR), "nig", priors={k: x for k, x in DYNAMICS.items() if k != "nu"} | SKEWED
 )
 PREMIUM, REGRESSOR = {"lambda": pm.Normal.dist(0.1, 0.1)}, {"variance_coef": pm.Gamma.dist(4, 80)}
+RESIDUALS = {name: GJR[name] for name in ("mu", "omega", "beta")}
+RESIDUALS |= {"alpha": pm.Beta.dist(7, 93), "nu": NU}
+FACTOR_MODEL = pr.FactorModel(
+    observed=["system"],
+    latent=0,
+    factors=pr.GJR(priors=GJR | {"nu": NU}),
+    residuals=pr.GARCH(priors=RESIDUALS),
+    priors={
+        "loadings": pm.Normal.dist(1, 0.3),
+        "discount": pm.Beta.dist(196, 4),
+        "shrinkage": pm.Beta.dist(12, 8),
+    },
+)
 CASES = {
     "gjr": (pr.GJR(priors=GJR | {"nu": NU}), {}),
     "gjr-x": (pr.GJR(priors=GJR | REGRESSOR | {"nu": NU}), {}),
@@ -92,6 +105,7 @@ CASES = {
     "dcc-joint": (DCC, {"stages": 1}),
     "dcc-two-stage": (DCC, {"stages": 2}),
     "dcc-nig": (SKEWED_DCC, {"stages": 2}),
+    "factor": (FACTOR_MODEL, {}),
     "sv-dpm": (pr.SV("dpm", priors=STATE | MIXTURE), {}),
 }
 
@@ -127,7 +141,9 @@ def draw_admissible(model, rng, past):
 
 def draw_truth(model, rng, past):
     truth = draw_admissible(model, rng, past)
-    if model.joint:
+    if isinstance(model, pr.FactorModel):
+        truth["loadings"] = dict(zip(SERIES[1:], truth["loadings"], strict=True))
+    elif model.joint:
         truth["mu"] = pd.Series(truth["mu"], SERIES)
     if "M" in truth:
         sticks = np.append(rng.beta(1, truth["M"], model.truncation - 1), 1)

@@ -17,7 +17,7 @@ import pandas as pd
 from joint_worlds import ALPHA, WORLDS, simulate
 
 import posterisk as pr
-from posterisk.inference.composite.scoring import pool_weights, waic_scores
+from posterisk.inference.composite.scoring import WAIC_PRIOR_DAYS, pool_weights, waic_scores
 
 SHORT_CHAIN = {"chains": 1, "draws": 100, "tune": 60, "cores": 1, "progress": False}
 FIGURES = ("MES", "CoVaR", "VaR")
@@ -79,7 +79,7 @@ def trial(folder, world, series, sample):
     """Judge the default, its members at equal weights and alone, and the right model."""
     case = {"world": world, "series": series, "sample": sample}
     own = [kept_record(folder, *member, *case.values()) for member in MEMBERS.items()]
-    weights = pool_weights(np.column_stack([each["scores"] for each in own]))
+    weights = pool_weights(np.column_stack([each["scores"] for each in own]), WAIC_PRIOR_DAYS)
     rows = {"default": judged(own, weights), "equal": judged(own, np.full(len(own), 1 / len(own)))}
     for name, each, weight in zip(MEMBERS, own, weights, strict=True):
         rows[name] = judged([each], np.ones(1)) | {"weight": weight}

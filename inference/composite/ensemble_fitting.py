@@ -15,7 +15,7 @@ from ...models.observations import Observations
 from ..result import Fit
 from .ensemble_fit import EnsembleFit, PooledPosterior, member_seed
 from .parts import FitOne, FixOne, Part, PartFitter, posterior_of
-from .scoring import pool_weights, scored_weights, waic_scores
+from .scoring import WAIC_PRIOR_DAYS, pool_weights, scored_weights, waic_scores
 
 _CHAINS_FOR_FEWER = 4  # with so many chains, a member may start with fewer draws in each
 
@@ -75,7 +75,7 @@ def weights_of(model: Ensemble, fits: Mapping[str, Fit], sample: Observations) -
         # Stochastic volatility censors its zeros, so the models beside it must be scored likewise.
         censored = bool(model.hidden)
         scores = np.column_stack([waic_scores(fit, censored=censored) for fit in fits.values()])
-        return pool_weights(scores[: sample.fitted])
+        return pool_weights(scores[: sample.fitted], WAIC_PRIOR_DAYS)
     return model.stated_weights()
 
 

@@ -20,6 +20,8 @@ from ..result import Fit
 
 _SCORING_DRAWS = 400
 _WAIC_DRAWS = 12  # a factor model's density is dear, and their noise averages out over the days
+# A whole day keeps enough weight on the wrong kind of dependence to widen an interval by a half.
+WAIC_PRIOR_DAYS = 0.25
 
 
 def _terms(fit: Fit, draws: Draws) -> Floats:
@@ -76,19 +78,20 @@ def waic_scores(fit: Fit, *, censored: bool = False) -> Floats:
     return scores.mean(axis=0) - variance / 2
 
 
-def pool_weights(scores: Floats) -> Floats:
-    """The mixture that scores best under a Dirichlet(2) prior, from log scores by day and model.
+def pool_weights(scores: Floats, prior_days: float = 1.0) -> Floats:
+    """The mixture that scores best under a Dirichlet prior, from log scores by day and model.
 
     Plain stacking gives all the weight to one of several models that score alike, and the
-    interval would then forget the others. The prior counts as one day that each model won outright.
+    interval would then forget the others. The prior counts as so many days that each model won.
     """
     densities = softmax(scores, axis=1)
 
     def loss(logs: Floats) -> tuple[float, Floats]:
         weights = softmax(logs)
         mixed = densities @ weights
-        wins = weights * (densities / mixed[:, None]).sum(axis=0) + 1
-        return -np.log(mixed).sum() - np.log(weights).sum(), weights * wins.sum() - wins
+        wins = weights * (densities / mixed[:, None]).sum(axis=0) + prior_days
+        value = np.log(mixed).sum() + prior_days * np.log(weights).sum()
+        return -value, weights * wins.sum() - wins
 
     found = minimize(loss, np.zeros(scores.shape[1]), jac=True, tol=1e-9).x
     weights = np.round(softmax(found), 6)  # so that rounding in other units moves no draw

@@ -207,11 +207,11 @@ def fitted_to(monkeypatch):
     return seen
 
 
-def best_weight(returns):
+def best_weight(returns, prior_days=1):
     densities = stats.norm.pdf(returns.to_numpy()[:, None], 0, [1, 2])
 
     def loss(w):
-        return -np.log(densities @ [w, 1 - w]).sum() - np.log(w * (1 - w))
+        return -np.log(densities @ [w, 1 - w]).sum() - prior_days * np.log(w * (1 - w))
 
     return optimize.minimize_scalar(loss, bounds=(0, 1), options={"xatol": 1e-8}).x
 
@@ -226,7 +226,7 @@ def test_score_weights_come_from_days_that_their_fits_have_not_seen(fitted_to):
 def test_waic_weights_come_from_all_the_fitted_days_with_no_second_fit(fitted_to):
     fit = pr.fit(pr.Ensemble(TWO, "waic"), RETURNS)
     assert fitted_to == [300, 300]
-    assert fit.weights["calm"] == pytest.approx(best_weight(RETURNS), abs=1e-5)
+    assert fit.weights["calm"] == pytest.approx(best_weight(RETURNS, 0.25), abs=1e-5)
 
 
 def test_waic_scores_are_those_of_leaving_each_day_out():
@@ -254,8 +254,8 @@ def test_a_backtest_weighs_by_each_window_alone(fitted_to):
 
 @pytest.mark.parametrize("weights", [(0.7, 0.3), "score", "waic"])
 def test_compare_scores_the_mixture_at_weights_known_before(weights):
-    first = {"score": 160, "waic": 0}.get(weights)
-    weight = 0.7 if first is None else best_weight(RETURNS[first:240])
+    found = {"score": best_weight(RETURNS[160:240]), "waic": best_weight(RETURNS[:240], 0.25)}
+    weight = found.get(weights, 0.7)
     densities = stats.norm.pdf(RETURNS[240:].to_numpy()[:, None], 0, [1, 2])
     table = pr.compare({"both": two(weights)}, days=60)
     assert table["elpd"].item() == pytest.approx(np.log(densities @ [weight, 1 - weight]).sum())
