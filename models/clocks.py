@@ -95,8 +95,8 @@ def lag_remarks(returns: pd.DataFrame) -> list[str]:
         return []
     return [
         f"{_first_few(pairs)}, as when one market closes before the other. The model misses that "
-        "link, so it misjudges portfolios over several periods, CoVaR, MES and SRISK. Use a joint "
-        "model with lagged_means=True, weekly returns, or prices taken at one hour."
+        "link, so it misjudges portfolios over several periods, CoVaR, MES and SRISK. Use a DCC "
+        "or a copula with lagged_means=True, weekly returns, or prices taken at one hour."
     ]
 
 

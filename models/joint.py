@@ -66,11 +66,13 @@ class MarginGroups:
 class SecondStage(Definition):
     """The dependence of a joint model, given the innovations of its margins.
 
-    It is `cheap` if it has so few parameters that an independence sampler suits it best.
+    It is `cheap` if it has so few parameters that an independence sampler suits it best, and
+    `kinked` if its density has many small kinks, which a sampler must see past.
     """
 
     model: Any
     cheap: ClassVar[bool] = False
+    kinked: ClassVar[bool] = False
 
     def data(self, sample: Observations) -> Data:
         return self.model.dependence_data(sample)

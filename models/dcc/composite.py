@@ -22,6 +22,7 @@ from scipy.optimize import minimize
 from .._pymc.graphs import backend, stack
 from ..arrays import Draws, Floats
 from ..definition import Likelihood
+from ..garch.prior import Value
 from ..joint import SecondStage
 from ..observations import Observations
 from ..parameters import Data, Declare
@@ -117,11 +118,11 @@ def _worth(scores: Floats) -> float:
     """The weight of a composite likelihood, from its scores by pair, parameter and day."""
     information = np.einsum("pit,pjt->ij", scores, scores)
     summed = scores.sum(axis=0)
-    ratio = np.linalg.solve(information, summed @ summed.T)
-    return float(len(ratio) / np.trace(ratio))
+    inverse = np.linalg.pinv(information, hermitian=True)
+    return float(np.trace(inverse @ information) / np.trace(inverse @ summed @ summed.T))
 
 
-def _log_width(a: Floats, b: Floats, days: int) -> Floats:
+def _log_width(a: Value, b: Value, days: Value) -> Value:
     """The log of the width of a pair's likelihood in its long-run correlation, up to a constant.
 
     Adding it integrates that correlation out, by Laplace's method. Held at its estimate, it would
@@ -156,11 +157,11 @@ class PairStage(SecondStage):
         law = self.model.define_law(prior, data)
         a, _, b = self.model.dynamics.define_weights(prior, {})
 
-        def adjusted(nu: Floats) -> Floats:
+        def adjusted(nu: Value) -> Value:
             excess = data["nu_peak"] - 2
             return 2 + excess * ((nu - 2) / excess) ** data["nu_curvature"]
 
-        def logp(z: Floats) -> Floats:
+        def logp(z: Value) -> Value:
             nu = stack([adjusted(value) for value in law.values()])
             terms = pairs_density(a, b, nu, z, data["pairs"])
             days = z.shape[0]

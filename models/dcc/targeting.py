@@ -10,8 +10,8 @@ import numpy as np
 from ..arrays import Floats
 
 _NU = 6.0  # under any elliptical law the estimate is consistent, whatever this is
-_MOST_ROUNDS = 200
-_SETTLED = 1e-5
+_MOST_ROUNDS = 100
+_SETTLED = 1e-4
 _MOST_KURTOSIS = 9.0  # Q's rescaling damps the wildest days, which the sample's kurtosis counts
 
 
@@ -34,7 +34,7 @@ def target_correlation(z: Floats) -> Floats:
         filled = solved @ scatter
         unexplained = len(z) * scatter - scatter @ np.tensordot(repeats, precisions, 1) @ scatter
         before = scatter
-        # One more day without correlation keeps the matrix positive definite.
+        # A little of the identity keeps the matrix positive definite.
         scatter = (filled.T * weights @ filled + unexplained + identity / 100) / weights.sum()
         scatter = (scatter + scatter.T) / 2
         if np.abs(scatter - before).max() < _SETTLED:

@@ -10,15 +10,19 @@ return, and that before the first day, count as the centre.
 
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
 from ..arrays import Floats
 from ..base import Simulator
 from ..observations import Observations
 from ..parameters import Data, Declare
 from .kernels import MeanCoefficients
+
+Value: TypeAlias = TensorVariable | Floats
 
 NAME = "lagged"
 DIM = "leader"
@@ -68,7 +72,7 @@ def lag_data(sample: Follower) -> Data:
     return {"regressors": regressors, "lag_spread": sample.spread}
 
 
-def lag_coefficients(prior: Declare, data: Data) -> Floats:
+def lag_coefficients(prior: Declare, data: Data) -> Value:
     """Declare a margin's row of A."""
     count = data["lag_spread"].shape[0]
     unit = data["scale"][..., None] / data["lag_spread"]
@@ -81,12 +85,12 @@ def without_lags(mean: MeanCoefficients, data: Data) -> MeanCoefficients:
     return mean._replace(coef=mean.coef[..., : len(data["regressor_sd"])])
 
 
-def StudentT(nu: float, mu: float, sigma: Floats, size: tuple[int, ...] | None) -> Floats:
+def StudentT(nu: float, mu: float, sigma: Value, size: tuple[int, ...] | None) -> Value:
     """PyMC's t law, with its scale as the third argument."""
     return pm.StudentT.dist(nu, mu=mu, sigma=sigma, size=size)
 
 
-def added_to_constants(mu: Floats, effects: Floats, centre: Floats) -> Floats:
+def added_to_constants(mu: Value, effects: Value, centre: Value) -> Value:
     """What rows of A add to their margins' own constants, under any leading axes."""
     return (effects * (centre - mu)[..., None, :]).sum(axis=-1)
 

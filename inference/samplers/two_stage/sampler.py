@@ -11,7 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -19,10 +19,10 @@ import xarray as xr
 from ....models.arrays import Draws, Floats, Integers
 from ....models.base import Model
 from ....models.definition import SamplerDefaults
-from ....models.joint import JointModel, of_series
+from ....models.joint import JointModel, SecondStage, of_series
 from ....models.observations import Observations
 from ....models.parallel import available_cores, in_threads
-from ....models.parameters import Declare, given
+from ....models.parameters import Data, Declare, given
 from ....models.predictive.base import thinned
 from ...draws.diagnostics import OVERSTATED, entries
 from ...draws.posterior import Posterior, Settings, dataset, named
@@ -267,12 +267,13 @@ def _sample_dependence(
 
     settings.progress.stage("Finding the mode of the dependence")
     mode = find_modes(density, [density.centre])[0]
-    if kinked := getattr(density.definition, "kinked", False):
+    stage = cast(SecondStage, density.definition)
+    if kinked := stage.kinked:
         mode = replace(mode, whitening=smoothed(density, mode.whitening, rng))
     starts = np.array([scattered(density, mode, rng) for _ in range(settings.chains)])
     second = None
     suits_split = kinked or density.size > _MOST_FOR_NUTS or settings.by_default
-    cheap = getattr(density.definition, "cheap", False) and settings.by_default
+    cheap = stage.cheap and settings.by_default
     if settings.accelerated and (hasty or cheap) and density.size <= MOST_PARAMETERS:
         draws = settings.first_draws or SamplerDefaults.draws
         if hasty:  # for one pair, more draws cost less than judging the chains again
@@ -304,7 +305,8 @@ def _reused_density(
     def density_at(innovations: Floats) -> Density:
         observed = np.array(model.observed(innovations), float, order="C")
         if not hasattr(local, "density"):
-            local.density = Density(model.sampled_stage(), sample, **(data | {"returns": observed}))
+            changes: Data = data | {"returns": observed}
+            local.density = Density(model.sampled_stage(), sample, **changes)
         local.density.data["returns"][...] = observed
         return local.density
 

@@ -152,4 +152,5 @@ def test_a_fit_finds_the_truth_and_saves_updates_and_backtests(tmp_path):
         "fit_options": {"cores": 1},
     }
     table = pr.backtest(model, returns, **options).table()
-    assert var.lower < table["var"].iloc[-1] < var.upper
+    lower, upper = var.interval(0.5)
+    assert lower < table["var"].iloc[-1] < upper
