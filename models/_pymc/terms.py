@@ -151,7 +151,9 @@ def _translated(op: ps.ScalarOp, arguments: list[Term], dtype: str) -> Term:
     if type(op) is ps.Sub and last.number == 0:
         return arguments[0]
     if type(op) is ps.Pow and last.number is not None and last.number.is_integer():
-        return _applied(f"({{0}} ** {int(last.number)})", arguments[0])
+        power = _applied(f"({{0}} ** {abs(int(last.number))})", arguments[0])
+        # numba raises an error at a negative power of zero, and a division gives infinity.
+        return power if last.number >= 0 else _applied(_TEMPLATES[ps.reciprocal], power)
     if template in (_ADD, _MULTIPLY):  # which take any number of arguments
         return reduce(lambda left, right: _applied(template, left, right), arguments)
     return _applied(template, *arguments)
