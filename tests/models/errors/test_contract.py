@@ -138,3 +138,8 @@ def test_only_at_a_cusp_does_the_slope_fall_to_zero_within_the_smoothing(shape, 
     slopes = interpreted([residuals], [pt.grad(total, residuals) for total in totals])
     plain, smoothed = slopes([[0.0, 0.01, 0.2]])
     np.testing.assert_allclose(smoothed, plain * [0, share, 1], atol=1e-30)
+
+
+def test_a_skew_that_underflows_in_a_search_has_no_likelihood_and_raises_nothing():
+    law = standard("skewged", {"shape": 1.4, "skew": 0.0})
+    assert np.all(law.logp(np.ones(3), np.ones(3), np.ones(3), 0.1) == -np.inf)
