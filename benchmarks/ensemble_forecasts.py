@@ -1,6 +1,6 @@
 """The default ensemble's 1% VaR and ES out of sample, beside arch's, on the half that reports.
 
-python benchmarks/ensemble_forecasts.py FOLDER CHECKPOINTS [DRAWS]
+python benchmarks/ensemble_forecasts.py FOLDER CHECKPOINTS [DRAWS] [GROUP ...]
 
 FOLDER holds the files that real_returns.py reads. Each refit has two chains, of DRAWS each (default
 1000). A run that is stopped carries on from the folder CHECKPOINTS.
@@ -49,15 +49,18 @@ def summary(days):
     return table.round(4).to_string()
 
 
-def main(folder, checkpoints, draws=1000):
-    parts = {
-        (group, name): scored(returns, Path(checkpoints) / name, int(draws))
-        for (group, name), returns in series(folder, "report").items()
-    }
-    days = pd.concat(parts, names=["group", "series"])
-    print(f"all {len(parts)} series", summary(days), sep="\n")
-    for group, own in days.groupby("group", sort=False):
-        print(group, summary(own), sep="\n")
+def main(folder, checkpoints, draws=1000, *groups):
+    everything = series(folder, "report")
+    parts = {}
+    for group in groups or dict.fromkeys(group for group, _ in everything):
+        own = {
+            name: scored(returns, Path(checkpoints) / name, int(draws))
+            for (its_group, name), returns in everything.items()
+            if its_group == group
+        }
+        parts[group] = pd.concat(own, names=["series"])
+        print(group, summary(parts[group]), sep="\n", flush=True)
+    print("all of these", summary(pd.concat(parts, names=["group"])), sep="\n")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from real_returns import ALPHA, WINDOW, series, windows
+from real_returns import ALPHA, WINDOW, peers, series, windows
 
 import posterisk as pr
 from posterisk.backtesting.losses import fz0
@@ -80,10 +80,11 @@ def main(folder, half="choose", *given):
     for (group, label), returns in series(folder, half).items():
         each = {name: tails(name, returns, most) for name in set().union(*sets)}
         later = returns.iloc[WINDOW:]
-        for names in sets:
-            var, es = mixed([each[name] for name in names])
+        figures = {"+".join(names): mixed([each[name] for name in names]) for names in sets}
+        figures |= {method: table.to_numpy().T for method, table in peers(returns).items()}
+        for method, (var, es) in figures.items():
             scores = {"FZ0": fz0(later.to_numpy(), var, es, ALPHA), "breach": later < var}
-            parts[group, label, "+".join(names)] = pd.DataFrame(scores)
+            parts[group, label, method] = pd.DataFrame(scores)
     print(ranked(pd.concat(parts, names=["group", "series", "method", "date"])))
 
 
