@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from ...data.errors import InputError
 from ..arrays import Floats, Integers
-from ..predictive.base import Condition, Groups
+from ..predictive.base import Condition, Groups, Paths
 from ..predictive.paths import count_tail, even_uniforms
 from .hidden import conditioned
 from .terms import Terms
@@ -81,7 +81,7 @@ def _system_returns(terms: Terms, factors: Floats, roots: Floats, scores: Floats
     return returns + terms.residual_scale[:, -1:] * roots * errors
 
 
-def _weighted_quantiles(returns: Floats, log_weights: Floats, alpha: float) -> Floats:
+def _weighted_quantiles(returns: Floats, log_weights: Paths, alpha: float) -> Floats:
     """The quantiles, and the effective points beyond them, by draw and group.
 
     `returns` is sorted, by draw and point. `log_weights` is by draw, group and point.
