@@ -43,18 +43,18 @@ class NormalMixture:
 
     def __init__(self, *values: Value) -> None:
         xp = backend(*values)
-        self._weights = []
-        means = [0.0]
-        deviations = [1.0]
-        left = 1.0
+        weights = []
+        means: list[Value] = [np.zeros(())]
+        deviations: list[Value] = [np.ones(())]
+        left: Value = np.ones(())
         for stick, offset, ratio in zip(values[::3], values[1::3], values[2::3], strict=True):
-            self._weights.append(left * stick)
+            weights.append(left * stick)
             left = left * (1 - stick)
             deviations.append(deviations[-1] * ratio)
             means.append(means[-1] + offset * deviations[-1])
-        self._weights.append(left)
+        weights.append(left)
 
-        parts = list(zip(self._weights, means, deviations, strict=True))
+        parts = list(zip(weights, means, deviations, strict=True))
         centre = sum(w * m for w, m, _ in parts)
         spread = xp.sqrt(sum(w * (s * s + (m - centre) ** 2) for w, m, s in parts))
         self._parts = [(w, (m - centre) / spread, s / spread) for w, m, s in parts]
