@@ -81,8 +81,8 @@ def spoil(bars, fault, rng):
     elif fault == "stale highs and lows":
         bars[["high", "low"]] = bars[["high", "low"]].mask(np.c_[spells, spells]).ffill()
     elif fault == "no wicks":
-        bars["high"] = bars[["open", "close"]].max(axis=1)
-        bars["low"] = bars[["open", "close"]].min(axis=1)
+        bars.loc[spells, "high"] = bars[["open", "close"]].max(axis=1)
+        bars.loc[spells, "low"] = bars[["open", "close"]].min(axis=1)
     elif fault == "narrow spells":
         narrow = (bars / 4).add(0.75 * bars["close"], axis=0)
         bars.loc[spells] = narrow.loc[spells]

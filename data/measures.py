@@ -67,15 +67,16 @@ def _on_dates(table: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:
 
 
 def usable_measures(measures: pd.DataFrame, returns: pd.DataFrame) -> pd.DataFrame:
-    """Drop the series that have too few measures above zero on days with a return, but not all."""
+    """Drop the series that have too few measures above zero on days with a return, and say so."""
     if not measures.shape[1]:
         return measures
     usable = ((measures > 0) & returns[measures.columns].notna()).sum() >= MIN_OBSERVATIONS
-    if not usable.any():
+    if dropped := list(measures.columns[~usable]):
         first, last = map(format_date, returns.index[[0, -1]])
-        raise InputError(
-            f"realized has fewer than {MIN_OBSERVATIONS} values above zero on the dates of the "
-            f"returns, {first} to {last}. Date each measure as the return of its day is dated."
+        doubt(
+            "prices",
+            f"The realised measure of {dropped} is left out: it has fewer than {MIN_OBSERVATIONS} "
+            f"values above zero on the dates of the returns, {first} to {last}.",
         )
     return measures.loc[:, usable]
 

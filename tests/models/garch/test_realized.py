@@ -238,7 +238,6 @@ def test_what_would_go_unused_or_is_lacking_is_refused(data):
         (pr.GJR(), measure, "takes no realised measure"),
         (pr.RealizedGARCH(), None, "needs a realised measure"),
         (pr.RealizedGARCH(), np.log(measure + 0.01), "not its logarithm"),
-        (pr.RealizedGARCH(), measure.shift(5000, "D"), "fewer than 30 values above zero"),
         (pr.RealizedGARCH(), measure.to_numpy()[1:], "has the shape"),
         (pr.RealizedGARCH(), pd.DataFrame({"High": measure, "Low": measure}), "realized_variance"),
     ]
@@ -249,6 +248,15 @@ def test_what_would_go_unused_or_is_lacking_is_refused(data):
         pr.backtest(pr.EWMA(), returns, 250, realized=measure)
     with pytest.raises(pr.InputError, match="no AIC"):
         pr.fix(pr.RealizedGARCH(), returns, LOG, realized=measure).information_criteria()
+
+
+def test_the_default_does_without_a_measure_that_is_all_zeros_and_gaps(data):
+    returns, measure = data
+    model = pr.Ensemble()
+    for useless in (0 * measure, measure.shift(5000, "D")):
+        with pytest.warns(pr.DataWarning, match="fewer than 30 values above zero"):
+            sample = model.checked_sample(Inputs(returns, realized=useless))
+        assert model.for_sample(sample) == model.for_series(1)
 
 
 def test_each_margin_finds_its_own_measure_and_one_without_is_a_plain_gjr(panel):
