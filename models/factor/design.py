@@ -13,7 +13,7 @@ from ...data.validation import MIN_OBSERVATIONS, check_choice, format_date
 from ..arrays import Floats
 from ..observations import Observations
 from .common import Readings, Tally, rough_shocks
-from .moving import WILD, Factors, calm_of
+from .moving import WILD, Factors, calm_of, gains_of, residual_returns
 from .portfolios import Portfolios, calmed, slopes
 
 # With fewer residuals than this, beyond those that the latent factors use up, a shock to all of
@@ -23,6 +23,8 @@ FEWEST_FOR_COMMON_SHOCK = 8
 _ROUGH_ALPHA = 0.04
 _ROUGH_BETA = 0.94
 ROUGH_NU = 5.0
+_HEDGE_DISCOUNT = 0.98
+_HEDGE_SHRINKAGE = 0.05
 _EXACT = 1e-6  # of a series' standard deviation: with less left, it is a sum of the factors
 
 
@@ -75,7 +77,11 @@ class Design:
         """By day and factor; NaN where one is not known."""
         if not self.sample.days:
             return np.empty((0, len(self.factor_names)))
-        return self.portfolios.returns(self.sample.values)
+        returns = self.portfolios.returns(self.sample.values)
+        observed, latent = np.hsplit(returns, [len(self.portfolios.observed)])
+        if not (observed.size and latent.size):
+            return returns
+        return np.hstack([observed, _hedged(latent, observed, self.sample.fitted)])
 
     @cached_property
     def _known(self) -> NDArray[np.bool_]:
@@ -241,6 +247,23 @@ def check_unexplained(sample: Observations, observed: list[int]) -> None:
                 f"Column {name!r} is a weighted sum of the observed factors, so it has no risk of "
                 "its own to model. Leave it out, and hold those factors in its place."
             )
+
+
+def _hedged(latent: Floats, observed: Floats, fitted: int) -> Floats:
+    """Latent factors less their recent slopes on the observed ones, from the days before.
+
+    When a whole sector's beta rises, a portfolio at fixed hedges would take that up. The model
+    takes its factors as independent, and so would miss it. Now it falls to the assets' loadings.
+    """
+    known = ~np.isnan(observed).any(axis=1)
+    past = observed[:fitted][known[:fitted]]
+    spread = past.T @ past / len(past)
+    factors = Factors(np.where(known, observed.T, 0), calm_of(observed, spread))
+    discount = np.array([_HEDGE_DISCOUNT])
+    gains = gains_of(discount, np.array([_HEDGE_SHRINKAGE]), factors, spread)
+    usual = np.zeros((latent.shape[1], observed.shape[1]))
+    limits = WILD * np.nanstd(latent[:fitted], axis=0)
+    return residual_returns(usual, discount, gains, factors, latent.T, limits, 1)[0].T
 
 
 def _rough_variances(residuals: Floats, level: Floats) -> Floats:

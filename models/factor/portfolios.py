@@ -56,9 +56,13 @@ class Portfolios:
     @classmethod
     def from_facts(cls, facts: Mapping[str, list[object]]) -> "Portfolios":
         """Undo `facts`."""
-        columns = (np.array(facts[name], np.int64) for name in ("observed", "assets"))
-        arrays = (np.array(facts[name], float) for name in ("hedges", "exposures", "uniqueness"))
-        return cls(*columns, *arrays)
+        return cls(
+            observed=np.array(facts["observed"], np.int64),
+            assets=np.array(facts["assets"], np.int64),
+            hedges=np.array(facts["hedges"], float),
+            exposures=np.array(facts["exposures"], float),
+            uniqueness=np.array(facts["uniqueness"], float),
+        )
 
     @property
     def latent(self) -> int:

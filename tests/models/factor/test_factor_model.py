@@ -178,6 +178,20 @@ def test_auto_finds_the_market_and_no_more():
     assert model.design(model.checked_sample(returns)).factor_names == ["M", "factor 1"]
 
 
+def test_a_latent_factor_does_not_hide_that_a_whole_sector_has_a_new_beta():
+    rng = np.random.default_rng(0)
+    index, sector = rng.normal(size=(2, 1200, 1))
+    betas = np.where(np.arange(1200) < 600, 1, 2)[:, None]
+    returns = pd.DataFrame(betas * index + sector + rng.normal(size=(1200, 6))).assign(M=index)
+    slopes = []
+    for latent in (0, 1):
+        fit = at_rough_loadings(pr.FactorModel(["M"], latent), returns.iloc[:600], discount=0.99)
+        covariance = fit.update(returns.iloc[600:]).forecast().covariance()["M"]
+        slopes.append(covariance.drop("M").mean() / covariance["M"])
+    assert slopes[0] > 1.4  # 1.6 is expected, at a shrinkage of 0.4
+    assert slopes[1] == pytest.approx(slopes[0], abs=0.15)
+
+
 def test_histories_that_hardly_overlap_still_give_factors():
     returns = pr.load_dataset("us_stocks").iloc[-600:].copy()
     for k in range(8):
