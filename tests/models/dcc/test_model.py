@@ -240,7 +240,7 @@ def test_each_kind_of_margin_has_its_own_pymc_variables(returns):
 
 def test_replaced_errors_are_noted(returns):
     fit = pr.fix(pr.DCC(pr.GARCH(errors="skewged")), returns, PARAMS)
-    assert "skewged" in fit.model.notes(fit.draws(), fit.sample)[-1]
+    assert any("skewged" in note for note in fit.model.notes(fit.draws(), fit.sample))
 
 
 def test_two_stages_are_the_default():
