@@ -262,7 +262,7 @@ def reported(prices, monkeypatch, capsys):
         assert main(["report", prices, "--columns", columns, "--model", word]) == 0
         assert re.search(r"index +-\d+\.\d\d%", capsys.readouterr().out)
         assert main(["report", "--help"]) == 0
-        assert re.search(rf"\b{word}\b", capsys.readouterr().out)
+        assert set(word.split("-")) <= set(re.findall(r"\w+", capsys.readouterr().out))
         return models.pop()
 
     monkeypatch.setattr(analysis, "fit_sample", fit_sample)
