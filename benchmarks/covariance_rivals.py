@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 WINDOW = 1250
+MONTH = 21
 MONTHS_A_FIT = 12
 HALF_LIVES = [(21, 125), (63, 250), (125, 500)]  # of the volatilities and of the correlations
 RANKS = [10, 30, 60]
@@ -81,21 +82,43 @@ def fit_dcc(z):
     return weights(minimize(loss, [3.5, -4.0], method="Nelder-Mead", options=options).x)
 
 
+def standardised(x, garch):
+    """The returns over their volatilities, and the next day's variances."""
+    each = [garch_variances(own[:, None], *p) for own, *p in zip(x.T, *garch, strict=True)]
+    variances = np.hstack(each)
+    return x / np.sqrt(variances[:-1]), variances[-1]
+
+
+def dcc_month(x, garch, a, b):
+    """The mean of a DCC's covariance forecasts over the coming month."""
+    z, variances = standardised(x, garch)
+    ages = a * b ** np.arange(len(x))[::-1]
+    target = shrunk_correlation(z)
+    today = unit_diagonal((1 - ages.sum()) * target + z.T * ages @ z)
+    level, alpha, beta = garch
+    total = 0
+    for ahead in range(MONTH):
+        own = np.sqrt(level + (alpha + beta) ** ahead * (variances - level))
+        total += (target + (a + b) ** ahead * (today - target)) * np.outer(own, own)
+    return total / MONTH
+
+
 def dcc_nl(returns, rows):
-    """DCC-NL (Engle, Ledoit and Wolf, 2019). Its target is renewed monthly, the rest yearly."""
+    """DCC-NL (Engle, Ledoit and Wolf, 2019). Its target is renewed monthly, the rest yearly.
+
+    Fitted variances jump at every earnings report, so it is also run at set, smoother weights.
+    """
     for month, row in enumerate(rows):
         x = returns.iloc[row - WINDOW : row].to_numpy()
         x = x - x.mean(axis=0)
         if month % MONTHS_A_FIT == 0:
             garch = fit_garch(x)
-        each = [garch_variances(own[:, None], *p) for own, *p in zip(x.T, *garch, strict=True)]
-        deviations = np.sqrt(np.hstack(each))
-        z = x / deviations[:-1]
-        if month % MONTHS_A_FIT == 0:
-            a, b = fit_dcc(z)
-        ages = a * b ** np.arange(WINDOW)[::-1]
-        q = (1 - ages.sum()) * shrunk_correlation(z) + z.T * ages @ z
-        yield {"DCC-NL": unit_diagonal(q) * np.outer(deviations[-1], deviations[-1])}
+            weights = fit_dcc(standardised(x, garch)[0])
+        smooth = np.broadcast_arrays(x.var(axis=0), 0.03, 0.96)
+        yield {
+            "DCC-NL": dcc_month(x, garch, *weights),
+            "DCC-NL, set weights": dcc_month(x, smooth, 0.004, 0.985),
+        }
 
 
 def skfolio(returns, rows):

@@ -22,7 +22,7 @@ import posterisk as pr
 from posterisk.inference.composite.factor_fitting import fit_at_mode
 from posterisk.models.predictive.days import of_days
 
-MONTH = 21
+MONTH = rivals.MONTH
 FRESH = 3  # days after a rebalancing, on which its forecast is compared with the returns
 ALPHA = 0.01
 RANDOM = 10
@@ -65,13 +65,13 @@ def scored(law, returns, weights):
     return pd.DataFrame(figures, returns.index)
 
 
-def factor_model(returns, rows, portfolios, scores, fit_of=fit_at_mode):
+def factor_model(returns, rows, portfolios, scores):
     """Yield the covariance on each row, as the rivals do, and add each day's VaR to `scores`."""
     year = MONTH * rivals.MONTHS_A_FIT
     for start in rows[:: rivals.MONTHS_A_FIT]:
         ahead = returns.iloc[start : start + year]
         with warnings.catch_warnings(action="ignore", category=pr.DataWarning):
-            fit = fit_of(pr.FactorModel(), returns.iloc[start - rivals.WINDOW : start])
+            fit = fit_at_mode(pr.FactorModel(), returns.iloc[start - rivals.WINDOW : start])
             forecasts = fit.update(ahead).forecasts(rivals.WINDOW)
             laws = [forecast.moving().law for _, forecast in forecasts]
         whole = of_days(laws)
