@@ -199,7 +199,10 @@ def test_histories_that_hardly_overlap_still_give_factors():
         returns.iloc[100 + 20 * k :, -1 - k] = np.nan
     model = pr.FactorModel()
     design = model.design(model.checked_sample(returns))
-    assert np.isfinite(design.factor_returns).all()
+    enough = design.sample.returns.count(axis=1) > design.latent
+    np.testing.assert_array_equal(np.isfinite(design.factor_returns).all(axis=1), enough)
+    assert enough.iloc[-100:].all()
+    assert f"On {(~enough).sum()} days" in design.notes()[0]
     assert (design.portfolios.inflation >= 1).all()
 
 
