@@ -408,10 +408,11 @@ def _checked(
     judged = replace(sample, returns=used.loc[sample.returns.index], lags_modelled=lags_modelled)
     judged.warn_of_prices_and_clocks()
     if isinstance(model, Model):
+        settled = model.for_sample(sample)
+        settled.check(sample)
+        settled.check_priors(sample)
         check_realized(model, sample)
-        model = model.for_sample(sample)
-        model.check(sample)
-        model.check_priors(sample)
+        model = settled
     return model, sample
 
 

@@ -200,11 +200,11 @@ class Model(Definition):
         """Check inputs, or returns alone, against this model, and treat their halts and zeros."""
         inputs = Inputs.of(inputs)
         sample = Observations.of(inputs)
-        check_realized(self, sample)
         model = self.for_sample(sample)
         sample = sample.treated(inputs.rules, model.own_zeros(sample.names)).without_stale_end()
         model.check(sample)
         model.check_priors(sample)
+        check_realized(self, sample)
         return replace(sample, lags_modelled=model.models_lags)
 
     def check_part(self, part: Observations) -> None:
