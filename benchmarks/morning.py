@@ -4,10 +4,11 @@ python benchmarks/morning.py                   15 stocks of the example data
 python benchmarks/morning.py PRICES --count 500    the first series of a file of prices
 
 The book is long and short, has five desks with limits, and is traded every day. With --state, the
-folder is kept, so that a later call need not fit again.
+folder is kept, and a later call carries on from its last day.
 """
 
 import argparse
+import json
 import os
 import subprocess
 import sys
@@ -37,7 +38,10 @@ def mornings(prices, folder, state, count):
     limits = ["--limit", 20_000 * prices.shape[1], "--limit", f"Desk 1={5000 * prices.shape[1]}"]
     asked = [folder / "prices.csv", "--book", folder / "book.csv", "--state", state, "--cores", 1]
     command = [sys.executable, "-m", "posterisk", "report", *map(str, asked + limits + outputs)]
-    for day in range(count + 1):
+    first = 0
+    if (saved := Path(state, "state.json")).exists():
+        first = prices.index.get_loc(json.loads(saved.read_text())["date"]) - DAYS + 1
+    for day in range(first, count + 1):
         prices.iloc[: DAYS + 1 + day].to_csv(folder / "prices.csv")
         write_book(list(prices), folder / "book.csv", day)
         cpu = sum(os.times()[:4])
