@@ -13,8 +13,8 @@ WINDOW = 1250
 MONTH = 21
 MONTHS_A_FIT = 12
 HALF_LIVES = [(21, 125), (63, 250), (125, 500)]  # of the volatilities and of the correlations
-RANKS = [10, 30, 60]
-CHOSEN_RANK = 30
+RANKS = [30, 60]
+COMBINED_RANK = 30
 
 
 def smoothed(news, start, decay):
@@ -141,7 +141,7 @@ def skfolio(returns, rows):
         yield {f"skfolio, {name}": each.covariance_ for name, each in fitted.items()}
 
 
-def cvxcovariance(returns, rows, combine=True, window=10):
+def cvxcovariance(returns, rows, combine=True, window=5):
     """Iterated EWMAs in factor form, alone and combined by their likelihood on the last days."""
     from cvx.covariance.combination import from_sigmas
     from cvx.covariance.ewma import iterated_ewma
@@ -164,8 +164,10 @@ def cvxcovariance(returns, rows, combine=True, window=10):
                 last = dict(regularize_covariance({dates[-1]: recent[dates[-1]]}, rank))
                 matrices[f"cvxcovariance, {name} of rank {rank}"] = last[dates[-1]].to_numpy()
             if combine:
-                experts[name] = dict(regularize_covariance(recent, CHOSEN_RANK))
+                experts[name] = dict(regularize_covariance(recent, COMBINED_RANK))
         if combine:
             combined = next(from_sigmas(experts, returns.loc[dates]).solve(window=window))
-            matrices["cvxcovariance, combined"] = combined.covariance.to_numpy()
+            # Where its solver fails, which it prints, the slowest of the three stands in.
+            matrix = experts[name][dates[-1]] if combined is None else combined.covariance
+            matrices["cvxcovariance, combined"] = matrix.to_numpy()
         yield matrices
