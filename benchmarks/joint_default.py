@@ -12,6 +12,7 @@ import time
 import warnings
 from pathlib import Path
 
+from joint_mes import MODELS
 from real_returns import ALPHA, EVERY, WINDOW, read
 
 import posterisk as pr
@@ -27,7 +28,8 @@ CANDIDATES = {
     "dcc-t": (pr.DCC(pr.GJR()), 2),
     "dcc-nig": (pr.DCC(pr.GJR(), "nig"), 2),
     "dcc-nig-own-tails": (pr.DCC(pr.GJR(errors="skewt"), "nig", own_tails=True), 2),
-    "ensemble": (pr.Ensemble(), 2),
+    "three-dccs": (MODELS["three DCCs"], 2),
+    "default": (pr.Ensemble(), 2),
 }
 
 

@@ -24,7 +24,7 @@ SHORT_CHAINS = {"chains": 1, "draws": 100, "tune": 150}
 DRAWS = 8
 PAIRS = {
     "DCC-t": pr.DCC(pr.GJR()),
-    "default": pr.DCC(pr.GJR(errors="skewt"), errors="nig", own_tails=True),
+    "DCC-NIG": pr.DCC(pr.GJR(errors="skewt"), errors="nig", own_tails=True),
     "dynamic t copula": pr.Copula("t", pr.GJR(errors="skewt"), dynamic=True),
 }
 MODELS = {

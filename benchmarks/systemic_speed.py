@@ -7,10 +7,13 @@ Each model first makes a short run, which is not timed, so that its kernels are 
 import sys
 import time
 
+from joint_mes import MODELS as MIXED
+
 import posterisk as pr
 
 MODELS = {
     "dcc": pr.DCC(pr.GJR()),
+    "three DCCs": MIXED["three DCCs"],
     "default": pr.Ensemble(),
     "pairwise": pr.Pairwise(pr.DCC(pr.GJR()), "SP500"),
     "copula": pr.Copula("t", pr.GJR(), dynamic=True),
