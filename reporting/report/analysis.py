@@ -54,6 +54,7 @@ from .stress import checked_limits, mean_of, stress, under_scenario
 _SYSTEMIC_DRAWS = 2000
 _MEMBER_DRAWS = 800
 _CHECK_DRAWS = 50
+_MANY_SERIES_CHECK_DRAWS = 8
 _MOST_CHECKED = 20  # series of a large fit
 _MANY_SERIES_DRAWS = 100
 _BOOK_DRAWS = 200
@@ -243,7 +244,7 @@ def _checks_of(report: Report, fit: BaseFit) -> pd.DataFrame:
         return table if fit.model.joint else pd.concat({names[0]: table}, names=["series", "check"])
     chosen = _checked_names(report, names)
     columns = [names.index(name) for name in chosen]
-    laws = fit.predict(fit.draws(_CHECK_DRAWS), fit.sample, 0)
+    laws = fit.predict(fit.draws(_MANY_SERIES_CHECK_DRAWS), fit.sample, 0)
     parts = (cast(JointLaw, law).select(columns) for law in laws)
     return run_checks(
         fit.model, parts, of_columns(fit.sample, chosen), fit.seed, Provenance()

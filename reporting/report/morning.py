@@ -20,7 +20,7 @@ from ...inference.result import BaseFit
 from ..text import joined
 from .market import Market
 from .record import Entry
-from .refits import REFIT_EVERY, brought_up_to_date, due, misfit
+from .refits import REFIT_EVERY, brought_up_to_date, due, misfit, scores_since
 from .request import Request
 from .revisions import Revision, in_words, merged
 from .state import Folder, Saved, SavedFit
@@ -185,7 +185,12 @@ class Morning:
         if self._reason:
             return None
         fit = brought_up_to_date(fit, self._market)
-        self._reason = misfit(fit) if saved.date != self._date else ""
+        if saved.date != self._date:
+            # A day on which a price has been revised, or supplied late, is scored again.
+            revised = {revision.date for revision in self._revisions} | {self._date}
+            known = {date: own for date, own in saved.scores.items() if date not in revised}
+            saved = replace(saved, scores=scores_since(fit, known))
+            self._reason = misfit(saved.scores, saved.date)
         if self._reason:
             return None
         self._fits[fit] = saved

@@ -11,12 +11,13 @@ from ...inference.result import BaseFit
 from ...models.observations import Observations
 from ..text import counted, joined, period
 from .market import Market
+from .state import Scores
 
 REFIT_EVERY = 25
 _LARGE_REVISION = 1.0  # in standard deviations: a smaller one barely moves the posterior
 # The chance of a needless refit on any one day, over all the series.
 _ALARM = 0.005
-_CHECK_DRAWS = 50
+_CHECK_DRAWS = 24
 _EDGE = 1e-15
 
 
@@ -62,29 +63,38 @@ def due(fit: BaseFit, market: Market, made: pd.Timestamp, every: int) -> str:
     return ""
 
 
-def misfit(fit: BaseFit) -> str:
-    """What the returns since the fit have against it; empty if nothing.
+def scores_since(fit: BaseFit, known: Scores) -> Scores:
+    """The normal scores of the returns since the fit. The days that are `known` keep theirs.
 
-    They are out of sample, so under a right model their normal scores are independent, and the sum
-    of a series' squared scores is chi-square. That finds a volatility that the model has lost track
-    of, in either direction, and a single return far out in its tail.
+    A factor model takes seconds for each day of hundreds of series, so no day is scored twice.
     """
     sample = fit.sample
-    returns = (sample.traded / sample.stretch[:-1]).iloc[sample.fitted :]
-    returns = returns.mask(returns == 0)  # a zero may be an atom, and has no one score
-    if returns.isna().all(axis=None):
-        return ""
-    scores = pd.DataFrame(np.nan, returns.index, returns.columns)
-    for date, forecast in fit.forecasts(sample.fitted, _CHECK_DRAWS):
+    returns = sample.traded / sample.stretch[:-1]
+    dates = list(map(format_date, returns.index))
+    new = [row for row in range(sample.fitted, sample.days) if dates[row] not in known]
+    scores = dict(known)
+    for date, forecast in fit.forecasts(new[0], _CHECK_DRAWS) if new else ():
         day = returns.loc[date].dropna()
-        names = [name for name in day.index if name in forecast.names]
-        below = [forecast.series(name).cdf(day[name]) for name in names]
-        scores.loc[date, names] = ndtri(np.clip(below, _EDGE, 1 - _EDGE))
-    scores = scores.dropna(axis=1, how="all")
-    squares = (scores**2).sum()
-    level = _ALARM / (2 * max(len(squares), 1))
-    since = f"since {format_date(sample.returns.index[sample.fitted - 1])}"
+        # A zero may be an atom, and has no one score.
+        names = [name for name in forecast.names if day.get(name, 0) != 0]
+        below = np.clip([forecast.series(name).cdf(day[name]) for name in names], _EDGE, 1 - _EDGE)
+        scores[format_date(date)] = dict(zip(names, ndtri(below).tolist(), strict=True))
+    return scores
+
+
+def misfit(scores: Scores, made: str) -> str:
+    """What the scores since a fit was `made` have against it; empty if nothing.
+
+    They are out of sample, so under a right model they are independent, and the sum of a series'
+    squared scores is chi-square. That finds a volatility that the model has lost track of, in
+    either direction, and a single return far out in its tail.
+    """
+    table = pd.DataFrame(list(scores.values()), dtype=float)
+    if table.empty:
+        return ""
+    squares = (table**2).sum()
+    level = _ALARM / (2 * len(squares))
     for chance, word in ((chdtrc, "more"), (chdtr, "less")):
-        if names := list(squares.index[chance(scores.count(), squares) < level]):
-            return f"{joined(names)} moved far {word} {since} than the last fit allows"
+        if names := list(squares.index[chance(table.count(), squares) < level]):
+            return f"{joined(names)} moved far {word} since {made} than the last fit allows"
     return ""

@@ -23,6 +23,8 @@ from ...data.errors import InputError
 from ...inference.loading import load
 from ...inference.result import BaseFit
 
+Scores = dict[str, dict[str, float]]  # by date and series
+
 FORMAT_VERSION = 1
 _INDEX = "state.json"
 _LOCK = "state.lock"
@@ -44,6 +46,8 @@ class SavedFit:
         The last date of the run that made it, and why that run did.
     checks
         The rows of its model checks, which are too dear to repeat every day.
+    scores
+        The normal scores of the returns since, by which it is checked each day.
     """
 
     file: str
@@ -52,6 +56,7 @@ class SavedFit:
     date: str
     reason: str
     checks: list[dict[str, Any]] = field(default_factory=list)
+    scores: Scores = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
