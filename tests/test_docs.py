@@ -15,7 +15,15 @@ from posterisk.models import catalog, garch
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW = ("pymc", "systemic-risk", "volatility", "extending", "ensembles", "markov-switching")
+SLOW = (
+    "pymc",
+    "systemic-risk",
+    "volatility",
+    "extending",
+    "ensembles",
+    "markov-switching",
+    "stochastic-volatility",
+)
 
 
 def blocks(page, language):

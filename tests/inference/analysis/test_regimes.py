@@ -73,6 +73,7 @@ def test_sorting_the_regimes_keeps_the_likelihood(fit):
     np.testing.assert_allclose(*(model.pointwise(each, fit.sample) for each in (draws, ordered)))
 
 
+@pytest.mark.slow
 def test_chains_in_rival_modes_are_noticed():
     # Three clusters for two regimes: the middle one may join either neighbour.
     half = np.repeat([-4.0, 0.0], [60, 30]) + np.random.default_rng(0).normal(0, 0.3, 90)

@@ -63,6 +63,7 @@ def fit(returns):
     return pr.fit(pr.Copula("clayton", NORMAL), returns, chains=2, seed=1, progress=False)
 
 
+@pytest.mark.slow
 def test_both_ways_of_sampling_recover_theta(fit, returns):
     joint = pr.fit(fit.model, returns, stages=1, chains=2, seed=1, progress=False)
     assert (fit.stages, joint.stages) == (2, 1)
