@@ -103,6 +103,7 @@ def z_scores(draws, others):
     return pd.Series(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("errors", "leverage"), [("t", False), ("normal", True)])
 def test_the_hamiltonian_chain_keeps_the_prior(errors, leverage):
     names = ["mu", "level", "phi", "sigma", "rho" if leverage else "nu"]
