@@ -9,7 +9,10 @@ import argparse
 import base64
 import io
 import os
+import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -31,14 +34,23 @@ def with_palette(png: str) -> str:
     return base64.b64encode(smaller.getvalue()).decode()
 
 
+def execute(notebook: nbformat.NotebookNode) -> None:
+    """Run the cells. Local sockets, where there are any, keep the kernel off the network."""
+    with tempfile.TemporaryDirectory() as sockets:
+        local = {"transport": "ipc", "ip": os.path.join(sockets, "kernel")}
+        config = Config({"KernelManager": local if os.name == "posix" else {}})
+        client = NotebookClient(notebook, config=config, record_timing=False, coalesce_streams=True)
+        client.execute()
+
+
 def run(path: Path, quick: bool) -> None:
     notebook = nbformat.read(path, as_version=4)
     if quick:
         (cell,) = (cell for cell in notebook.cells if DEFAULT_SAMPLING in cell.source)
         cell.source = cell.source.replace(DEFAULT_SAMPLING, QUICK_SAMPLING)
-    # Local sockets, where there are any, keep the kernel off the network.
-    config = Config({"KernelManager": {"transport": "ipc" if os.name == "posix" else "tcp"}})
-    NotebookClient(notebook, config=config, record_timing=False, coalesce_streams=True).execute()
+    began = time.perf_counter()
+    execute(notebook)
+    print(f"{path.name}: {time.perf_counter() - began:.0f} s", flush=True)
     if quick:
         return
     for cell in notebook.cells:
@@ -58,7 +70,7 @@ if __name__ == "__main__":
         parser.error(
             f"the notebooks call ArviZ 1, and this is {version('arviz')}. Use Python 3.12 or later."
         )
-    for path in options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb")):
-        began = time.perf_counter()
-        run(path, options.quick)
-        print(f"{path.name}: {time.perf_counter() - began:.0f} s", flush=True)
+    paths = options.notebooks or sorted(Path(__file__).parent.glob("*.ipynb"))
+    # A quick run is mostly compiling, which takes one core.
+    with ProcessPoolExecutor(2 if options.quick else 1) as pool:
+        list(pool.map(partial(run, quick=options.quick), paths))
