@@ -25,7 +25,7 @@ from ...data.errors import InputError
 from ...data.validation import Units, check_count
 from ...data.valuation import Valuation
 from ...models.arrays import Floats, Integers
-from ...models.parallel import stop_if_cancelled
+from ...models.parallel import in_threads, stop_if_cancelled
 from ...models.predictive.base import (
     JointLaw,
     Law,
@@ -46,6 +46,7 @@ _USUAL_OF_ONE_DRAW = 10_000_000
 _MOST_OF_ONE_DRAW = 50_000_000
 _FEWEST_PATHS = 1000
 _BLOCK_NUMBERS = 4_000_000
+_BLOCKS_AT_ONCE = 4
 _MOST_WORTH = 25  # plain paths for one that is matched, so that the far tail is still doubted
 _PILOT_DRAWS = 8
 _PILOT_PATHS = 8000  # over all those draws
@@ -228,20 +229,26 @@ class Revaluation:
     def scenarios(self) -> Iterator[Block]:
         """The paths of a few draws at a time. No gain is capped."""
         step = max(1, _BLOCK_NUMBERS // (self.paths * len(self.valuation.names)))
-        for first in range(0, self.law.size, step):
+        groups = np.split(np.arange(self.law.size), range(step, self.law.size, step))
+        # The first block also fills the caches that the others share.
+        yield self._block(groups[0])
+        for first in range(1, len(groups), _BLOCKS_AT_ONCE):
             stop_if_cancelled()
-            draws = np.arange(first, min(first + step, self.law.size))
-            law = self.law if len(draws) == self.law.size else self.law.take(draws)
-            rng = np.random.default_rng([self.terms.seed, first])
-            returns = _simulate(law if isinstance(law, Law) else _moving(law), self.paths, rng)
-            linear = None
-            if self.direction is not None:
-                for paths, targets in zip(returns, self._targets[draws], strict=True):
-                    _match(paths, self.direction, targets)
-                linear = returns @ self.direction
-            if isinstance(law, JointWithZeros):
-                returns = law.standstills.impose(returns, rng)
-            yield Block(draws, returns, linear)
+            yield from in_threads(self._block, groups[first : first + _BLOCKS_AT_ONCE])
+
+    def _block(self, draws: Integers) -> Block:
+        """The paths of these draws. They have a seed of their own, so any thread may make them."""
+        law = self.law if len(draws) == self.law.size else self.law.take(draws)
+        rng = np.random.default_rng([self.terms.seed, int(draws[0])])
+        returns = _simulate(law if isinstance(law, Law) else _moving(law), self.paths, rng)
+        linear = None
+        if self.direction is not None:
+            for paths, targets in zip(returns, self._targets[draws], strict=True):
+                _match(paths, self.direction, targets)
+            linear = returns @ self.direction
+        if isinstance(law, JointWithZeros):
+            returns = law.standstills.impose(returns, rng)
+        return Block(draws, returns, linear)
 
     @cached_property
     def _targets(self) -> Floats:
