@@ -1,5 +1,6 @@
 import os
 import signal
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -42,3 +43,24 @@ def gjr_fit(sp500):
     import posterisk as pr
 
     return pr.fit(pr.GJR(), sp500, seed=1)
+
+
+@pytest.fixture
+def dask_client(tmp_path):
+    """Open a client of a local Dask cluster, as ``with dask_client(workers=2) as client``."""
+
+    @contextmanager
+    def opened(workers):
+        distributed = pytest.importorskip("distributed")
+        cluster = distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            local_directory=str(tmp_path),
+        )
+        with cluster, distributed.Client(cluster) as client:
+            yield client
+
+    return opened

@@ -128,17 +128,8 @@ def test_the_pool_outlives_a_worker(tmp_path):
 
 
 @pytest.mark.slow
-def test_dask_gives_the_same_even_if_it_loses_a_worker(serial, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=str(tmp_path),
-    )
-    with cluster, distributed.Client(cluster) as client:
+def test_dask_gives_the_same_even_if_it_loses_a_worker(serial, dask_client, tmp_path):
+    with dask_client(workers=2) as client:
         assert_same(sampled(executor=client), serial)
         model = fatal("GARCH", tmp_path / "died")
         with pytest.warns(pr.ConvergenceWarning):

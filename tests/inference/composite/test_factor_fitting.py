@@ -96,20 +96,11 @@ def test_the_whole_model_agrees_with_its_parts(returns):
         assert np.sum(slopes[name] * move) == pytest.approx((up - down) / 2, rel=1e-4), name
 
 
-def test_any_workers_give_the_same(short, tmp_path):
+def test_any_workers_give_the_same(short, dask_client):
     serial = sampled(short, cores=1).posterior.draws
     with ThreadPoolExecutor(2) as threads:
         xr.testing.assert_equal(sampled(short, executor=threads).posterior.draws, serial)
-    distributed = pytest.importorskip("distributed")
-    cluster = distributed.LocalCluster(
-        n_workers=1,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=str(tmp_path),
-    )
-    with cluster, distributed.Client(cluster) as client:
+    with dask_client(workers=1) as client:
         xr.testing.assert_equal(sampled(short, executor=client).posterior.draws, serial)
 
 

@@ -186,15 +186,6 @@ pr.fit(model, pd.read_pickle("returns"), executor=2, checkpoint="run", **{QUICK}
     assert len(rest.firms) == 1
 
 
-def test_dask_gives_the_same(short, serial, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    cluster = distributed.LocalCluster(
-        n_workers=1,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=str(tmp_path),
-    )
-    with cluster, distributed.Client(cluster) as client:
+def test_dask_gives_the_same(short, serial, dask_client):
+    with dask_client(workers=1) as client:
         assert_same(sampled(short, executor=client), serial)
