@@ -1,7 +1,6 @@
 """Files of amounts, such as debts: a list by name, or a table by date and name."""
 
 import os
-import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
@@ -9,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import DataWarning, InputError
+from ..errors import InputError
 from ..vocabulary import fold, meaning, words
 from .dates import DateColumn
 from .files import files_at, read_sheets
 from .grid import STORED, Grid, Rows
 from .numbers import Floats, NumberColumn, to_numbers
-from .options import Options, as_texts, listing
+from .options import Options, as_texts, listing, warn_of_notes
 from .panel import read_panel
 from .tables import date_columns, upright
 
@@ -70,8 +69,7 @@ def read_amounts(
             raise InputError(f"{file}: {error}") from error.__cause__
     if amounts is None:
         amounts = read_panel([file], options)[0]
-    for note in dict.fromkeys(options.notes):
-        warnings.warn(note, DataWarning, stacklevel=2)
+    warn_of_notes(options)
     return amounts
 
 

@@ -1,7 +1,6 @@
 """Read each period's open, high, low and close, adjusted as the returns are."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Literal
@@ -9,9 +8,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ..errors import DataWarning, InputError
+from ..errors import InputError
 from .changes import from_prices, periods
-from .options import Options, as_texts, listing
+from .options import Options, as_texts, listing, warn_of_notes
 from .panel import read_ranges
 from .returns import as_paths
 
@@ -106,8 +105,7 @@ def read_bars(
         options.notes.append(f"Left out, without highs and lows: {listing(map(repr, others))}.")
 
     result = bars_of(prices, references, {name: ranges[name] for name in names}, options)
-    for note in dict.fromkeys(options.notes):
-        warnings.warn(note, DataWarning, stacklevel=2)
+    warn_of_notes(options)
     return result
 
 

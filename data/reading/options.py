@@ -1,9 +1,10 @@
 """What the user said about the files, checked before any is opened."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError
 
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
@@ -119,3 +120,10 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+def warn_of_notes(options: Options) -> None:
+    """Warn the reader's caller of each note that the reading has left, and then forget them."""
+    for note in dict.fromkeys(options.notes):
+        warnings.warn(note, DataWarning, stacklevel=3)
+    options.notes.clear()

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ..book import Book, Row
-from ..errors import DataWarning, InputError
+from ..errors import InputError
 from ..position import NUMBERS, SIZES, fields_of
 from ..vocabulary import meaning, words
 from .dates import DateColumn
 from .files import files_at, read_sheets
 from .grid import STORED, Grid, Rows
 from .numbers import Floats, NumberColumn, to_numbers
-from .options import Options, as_texts, listing
+from .options import Options, as_texts, listing, warn_of_notes
 
 _TOP = 100  # rows within which the header is looked for
 _SEPARATORS = (";", "\t", ",", "|")
@@ -82,8 +81,7 @@ def read_book(
             raise InputError(f"{file}: {error}") from error.__cause__
         rows += [(f"{file}: {place}", cells) for place, cells in found]
     book = Book.from_rows(rows, currency, fx, rates)
-    for note in dict.fromkeys(options.notes):
-        warnings.warn(note, DataWarning, stacklevel=2)
+    warn_of_notes(options)
     return book
 
 

@@ -2,16 +2,15 @@
 
 import io
 import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
 
-from ..errors import DataWarning, InputError
+from ..errors import InputError
 from .changes import from_prices, from_rates, from_returns, from_values
-from .options import Options, as_texts
+from .options import Options, as_texts, warn_of_notes
 from .panel import read_panel
 
 
@@ -145,8 +144,7 @@ def read_returns(
         result = from_rates(figures, options)
     else:
         result = from_values(figures, options)
-    for note in dict.fromkeys(options.notes):
-        warnings.warn(note, DataWarning, stacklevel=2)
+    warn_of_notes(options)
     return result
 
 

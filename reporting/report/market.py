@@ -4,7 +4,6 @@ A state folder keeps quotes, so that a file of one new day gives that day's retu
 revised price can be named. A book decides which of them are prices and which are rates.
 """
 
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,10 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...data.errors import DataWarning
 from ...data.reading.bars import bars_of
 from ...data.reading.changes import from_prices, from_rates, from_returns
-from ...data.reading.options import Options, as_texts
+from ...data.reading.options import Options, as_texts, warn_of_notes
 from ...data.reading.panel import read_panel, read_ranges
 from ...data.reading.returns import as_paths
 from ...data.realized import realized_variance
@@ -68,12 +66,6 @@ def reading_options(reading: dict[str, Any], ranges: bool) -> Options:
     return replace(options, bars=ranges and options.kind == "prices")
 
 
-def _warn(options: Options) -> None:
-    for note in dict.fromkeys(options.notes):
-        warnings.warn(note, DataWarning, stacklevel=3)
-    options.notes.clear()
-
-
 def read_quotes(files: list[str], options: Options) -> pd.DataFrame:
     """By date, under these names: each series' "figure", and whichever of the rest it has.
 
@@ -85,7 +77,7 @@ def read_quotes(files: list[str], options: Options) -> pd.DataFrame:
         figures, references, ranges = read_ranges(paths, options)
     else:
         figures, references = read_panel(paths, options)
-    _warn(options)
+    warn_of_notes(options)
     parts = {"figure": figures, "reference": references.dropna(axis=1, how="all")}
     if ranges := {name: own for name, own in ranges.items() if own.notna().any(axis=None)}:
         for part in BAR_FIELDS:
@@ -127,5 +119,5 @@ def market_of(
         if changes := [name for name in names if name in rates]:
             tables.append(from_rates(figures[changes].dropna(how="all"), options))
     realized = _realized(quotes, prices, options)
-    _warn(options)
+    warn_of_notes(options)
     return Market(pd.concat(tables, axis=1, sort=True)[names], realized)
