@@ -5,10 +5,12 @@ python benchmarks/joint_coverage.py FOLDER [--samples 100] [--series 3 20] [--wo
 joint_worlds.py has the worlds. Each member of the default is fitted once to a sample, with one
 short chain, and so is the right model where there is one. FOLDER keeps their draws of the figures
 and their scores, so a run can be taken up again, and any weights can be tried without a fit.
+With --only, a run fits the named models and reports nothing, so that processes can share the work.
 """
 
 import argparse
 import warnings
+from collections import defaultdict
 from itertools import product
 from pathlib import Path
 
@@ -20,6 +22,8 @@ import posterisk as pr
 from posterisk.inference.composite.scoring import WAIC_PRIOR_DAYS, pool_weights, waic_scores
 
 SHORT_CHAIN = {"chains": 1, "draws": 100, "tune": 60, "cores": 1, "progress": False}
+FIRST_SAMPLE = 100  # lower numbers served to choose the default and its weights
+COMPARED = 30  # the samples that the right model is fitted to, as widths vary little
 FIGURES = ("MES", "CoVaR", "VaR")
 MEMBERS = pr.Ensemble().for_series(3).members
 RIGHT = {
@@ -75,48 +79,62 @@ def judged(records, weights):
     return row
 
 
-def trial(folder, world, series, sample):
-    """Judge the default, its members at equal weights and alone, and the right model."""
-    case = {"world": world, "series": series, "sample": sample}
-    own = [kept_record(folder, *member, *case.values()) for member in MEMBERS.items()]
-    weights = pool_weights(np.column_stack([each["scores"] for each in own]), WAIC_PRIOR_DAYS)
-    rows = {"default": judged(own, weights), "equal": judged(own, np.full(len(own), 1 / len(own)))}
-    for name, each, weight in zip(MEMBERS, own, weights, strict=True):
-        rows[name] = judged([each], np.ones(1)) | {"weight": weight}
-    if world in RIGHT:
-        right = kept_record(folder, "right", RIGHT[world], *case.values())
-        rows["right"] = judged([right], np.ones(1))
-    return [case | {"model": name} | row for name, row in rows.items()]
+def models(world, sample):
+    """The models that are fitted to a sample, by name."""
+    if world in RIGHT and sample < FIRST_SAMPLE + COMPARED:
+        return {**MEMBERS, "right": RIGHT[world]}
+    return MEMBERS
 
 
-def report(rows):
-    groups = pd.DataFrame(rows).groupby(["world", "series", "model"], sort=False)
-    table = groups.mean().drop(columns="sample").assign(samples=groups.size())
-    table["MES held, error"] = groups["MES held"].sem()
-    table["CoVaR held, error"] = groups["CoVaR held"].sem()
-    if "right" in table.index.unique("model"):
-        right = table.xs("right", level="model").reindex(table.index.droplevel("model"))
-        for figure in FIGURES:
-            table[f"{figure} ratio"] = (
-                table[f"{figure} width"] / right[f"{figure} width"].to_numpy()
-            )
-    print(table.sort_index(level=["world", "series"], sort_remaining=False).round(3).to_string())
+def trial(records):
+    """Judge the default, its members at equal weights, and each model alone."""
+    members = [records[name] for name in MEMBERS]
+    scores = np.column_stack([each["scores"] for each in members])
+    weights = pool_weights(scores, WAIC_PRIOR_DAYS)
+    equal = np.full(len(members), 1 / len(members))
+    rows = {"default": judged(members, weights), "equal": judged(members, equal)}
+    rows |= {name: judged([each], np.ones(1)) for name, each in records.items()}
+    for name, weight in zip(MEMBERS, weights, strict=True):
+        rows[name]["weight"] = weight
+    return pd.DataFrame(rows).T
+
+
+def summary(trials):
+    """Average over the samples. A width is relative to the right model's, or else to a DCC's."""
+    rows = pd.concat(trials, names=["sample", "model"])
+    by_model = rows.groupby("model", sort=False)
+    base = "right" if "right" in by_model.groups else next(iter(MEMBERS))
+    base_rows = rows.xs(base, level="model")
+    compared = rows.loc[base_rows.index].groupby("model").mean()
+    table = pd.DataFrame({"samples": by_model.size(), "weight": by_model["weight"].mean()})
+    for figure in FIGURES:
+        table[f"{figure} held"] = by_model[f"{figure} held"].mean()
+        table[f"{figure} error"] = by_model[f"{figure} held"].sem()
+        table[f"{figure} width"] = compared[f"{figure} width"] / base_rows[f"{figure} width"].mean()
+    return table
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--samples", type=int, default=100)
-    parser.add_argument("--first", type=int, default=0, help="the number of the first sample")
     parser.add_argument("--series", type=int, nargs="+", default=[3, 20])
     parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=WORLDS)
+    parser.add_argument("--only", nargs="+", choices=[*MEMBERS, "right"])
     args = parser.parse_args()
     args.folder.mkdir(exist_ok=True)
-    samples = range(args.first, args.first + args.samples)
-    rows = []
+    samples = range(FIRST_SAMPLE, FIRST_SAMPLE + args.samples)
+    trials = defaultdict(dict)
     for sample, series, world in product(samples, args.series, args.worlds):
-        rows += trial(args.folder, world, series, sample)
-    report(rows)
+        records = {
+            name: kept_record(args.folder, name, model, world, series, sample)
+            for name, model in models(world, sample).items()
+            if not args.only or name in args.only
+        }
+        if not args.only:
+            trials[world, series][sample] = trial(records)
+    for (world, series), own in sorted(trials.items()):
+        print(f"\n{world}, {series} series\n{summary(own).round(3).to_string()}")
 
 
 if __name__ == "__main__":
