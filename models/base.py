@@ -198,23 +198,23 @@ class Model(Definition):
 
     def checked_sample(self, inputs: Inputs | object) -> Observations:
         """Check inputs, or returns alone, against this model, and treat their halts and zeros."""
-        inputs = Inputs.of(inputs)
-        sample = Observations.of(inputs)
-        model = self.for_sample(sample)
-        sample = sample.treated(inputs.rules, model.own_zeros(sample.names)).without_stale_end()
-        model.check(sample)
-        model.check_priors(sample)
+        model, sample = self._treated(Inputs.of(inputs))
         check_realized(self, sample)
         return replace(sample, lags_modelled=model.models_lags)
 
     def check_part(self, part: Observations) -> None:
         """Refuse a part of a checked sample, such as a window, if the model cannot take it."""
-        inputs = part.inputs
         with trust(*CLAIMS):  # the whole sample has been judged, which is better evidence
-            sample = Observations.of(inputs)
-            sample = sample.treated(inputs.rules, self.own_zeros(sample.names)).without_stale_end()
-            self.check(sample)
-            self.check_priors(sample)
+            self._treated(part.inputs)
+
+    def _treated(self, inputs: Inputs) -> tuple["Model", Observations]:
+        """Give the model in full and the sample that it is to see, checked against each other."""
+        sample = Observations.of(inputs)
+        model = self.for_sample(sample)
+        sample = sample.treated(inputs.rules, model.own_zeros(sample.names)).without_stale_end()
+        model.check(sample)
+        model.check_priors(sample)
+        return model, sample
 
     def describe_priors(
         self,
