@@ -44,7 +44,7 @@ from .losses import Converter
 from .market import Market
 from .morning import Morning
 from .movement import movement
-from .positions import Positions
+from .positions import TiedBook
 from .request import Request, check_shares
 from .selection import Selection, ended, for_book, model_of, select
 from .source import Source
@@ -445,7 +445,7 @@ def _series_of(book: Book | None, market: Market) -> list[str]:
 
 def analyse_book(
     market: Market,
-    positions: Positions,
+    positions: TiedBook,
     source: Source,
     request: Request,
     reword: Callable[[str], str] = str,

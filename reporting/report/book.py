@@ -22,7 +22,7 @@ from ...risk.books.contributions import contributions
 from ...risk.books.measures import Measure, MeasureName
 from ...risk.books.stressed import Stressed, stressed_es, stressed_var
 from .limits import Limit, Standing
-from .positions import Positions
+from .positions import TiedBook
 from .record import Entry
 from .request import Request
 from .source import Source
@@ -65,7 +65,7 @@ class BookFigures:
         What --stress gives, and the figures under it, with a "mean" too.
     """
 
-    positions: Positions
+    positions: TiedBook
     totals: dict[str, Estimate]
     by_position: Parts
     by_desk: Parts | None
@@ -163,7 +163,7 @@ class Revaluer:
         }
         return Parts(alone["var"], alone["es"], contribution), standings
 
-    def figures(self, profit: Forecast, positions: Positions) -> BookFigures:
+    def figures(self, profit: Forecast, positions: TiedBook) -> BookFigures:
         """The figures of the book, its positions, its desks and its limits."""
         book = positions.book
         totals = self.totals(profit)

@@ -26,17 +26,17 @@ _HIGHEST_PEAK = 6000
 
 
 @dataclass(frozen=True)
-class Positions:
-    """A report's book.
+class TiedBook:
+    """A report's book, tied to the series of the price files.
 
     Attributes
     ----------
     stated
         The positions as the file has them, at the last prices.
     book
-        The same with each DV01 as a sensitivity, in the units of its yield.
+        The positions with each DV01 as a sensitivity, in the units of its yield.
     series
-        Those that it needs, exchange rates included.
+        The series that the book needs, exchange rates included.
     yield_units
         What each series that is held by a DV01 was taken to be in.
     by
@@ -136,7 +136,7 @@ def _with_sensitivities(book: Book, yield_units: dict[str, str]) -> Book:
     return Book.from_rows(rows, book.currency)
 
 
-def tied(book: Book, figures: pd.DataFrame, request: Request, options: Options) -> Positions:
+def tied(book: Book, figures: pd.DataFrame, request: Request, options: Options) -> TiedBook:
     """Check a book against the figures of the files, and value its quantities at the last."""
     series = book.series(list(figures.columns))
     if not series:
@@ -157,4 +157,4 @@ def tied(book: Book, figures: pd.DataFrame, request: Request, options: Options) 
     _warn_of_old_positions(book, figures.index[-1])
     by_dv01 = {held.series: held for held in book.positions if held.kind == "dv01"}
     units = {name: _yield_units(held, figures[name], levels) for name, held in by_dv01.items()}
-    return Positions(book, _with_sensitivities(book, units), series, units, _desks(book, request))
+    return TiedBook(book, _with_sensitivities(book, units), series, units, _desks(book, request))

@@ -20,7 +20,7 @@ from posterisk.models.predictive.normal_mixture import NormalMixture
 from posterisk.reporting.report import analysis
 from posterisk.reporting.report.book import Revaluer
 from posterisk.reporting.report.limits import read_limits
-from posterisk.reporting.report.positions import Positions
+from posterisk.reporting.report.positions import TiedBook
 from posterisk.reporting.report.record import Entry, record_zone
 from posterisk.reporting.report.request import Request
 from posterisk.reporting.report.source import Source
@@ -166,7 +166,7 @@ def test_the_chance_that_a_limit_is_exceeded_is_the_share_of_the_posterior():
     request = Request(book="book.csv", limit=[f"{limit * 2**0.5}", f"A={limit}"])
     revaluer = Revaluer(Source(""), request)
     profit = revaluer.profit(pr.Forecast(law, ["A", "B"]), book)
-    figures = revaluer.figures(profit, Positions(book, book, ["A", "B"], {}, "desk"))
+    figures = revaluer.figures(profit, TiedBook(book, book, ["A", "B"], {}, "desk"))
     for standing in figures.standings:
         assert standing.probability == pytest.approx(np.mean(scales > 1.2), abs=0.011)
         assert standing.loss_probability == pytest.approx(
