@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .errors import DataWarning, InputError
+from .errors import DataWarning, InputError, listing
 from .guards import doubt
 from .validation import as_table, check_count, format_date
 
@@ -28,9 +28,7 @@ def warn_of_old_amounts(what: str, dates: pd.Series, end: pd.Timestamp, source: 
     old = dates[dates < end - pd.Timedelta(days=_OLDEST_AMOUNT[what])]
     if old.empty:
         return
-    firms = ", ".join(old.index[:6])
-    if len(old) > 6:
-        firms += f" and {len(old) - 6} more"
+    firms = listing(old.index, 6)
     doubt(
         "dates",
         f"The result rests on old figures for {firms}: {source} has none after "

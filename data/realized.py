@@ -6,7 +6,7 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
-from .errors import InputError
+from .errors import InputError, listing
 from .frames import as_pandas
 from .guards import doubt
 from .validation import as_table, check_choice, format_date
@@ -99,11 +99,10 @@ def realized_variance(
                 "variance takes bars, as read_bars gives them, or prices at several times of day."
             )
     if faults:
-        more = f" and {len(faults) - _MOST_NAMED} more" if faults[_MOST_NAMED:] else ""
         doubt(
             "prices",
             "Bars whose high is below their low, or whose close is far outside, were taken as "
-            f"gaps: {', '.join(faults[:_MOST_NAMED])}{more}.",
+            f"gaps: {listing(faults, _MOST_NAMED)}.",
         )
     if list(measures) == [""]:
         return measures[""].rename(table.name if isinstance(table, pd.Series) else None)

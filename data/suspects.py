@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from .errors import listing
 from .guards import doubt
 from .validation import format_date
 
@@ -78,9 +79,7 @@ def find_suspects(
 
 def describe_suspects(suspects: list[Suspect]) -> str:
     """Name the first few suspects in one sentence."""
-    text = "; ".join(map(str, suspects[:_MOST_NAMED]))
-    if len(suspects) > _MOST_NAMED:
-        text += f"; and {len(suspects) - _MOST_NAMED} more"
+    text = listing(suspects, _MOST_NAMED, "; ")
     return f"A price may be wrong: the return of {text}."
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .errors import InputError
+from .errors import InputError, listing
 from .guards import doubt
 from .position import Position
 from .validation import Units, check_choice, unit_size
@@ -32,7 +32,7 @@ def own_series(position: Position, names: Collection[str]) -> str | None:
         return None
     spelled = {name.casefold(): name for name in names}
     near = difflib.get_close_matches(position.series.casefold(), spelled, 1)
-    hint = f"Did you mean {spelled[near[0]]!r}?" if near else f"They are {_few(names)}."
+    hint = f"Did you mean {spelled[near[0]]!r}?" if near else f"They are {listing(names)}."
     raise position.refusal(f"The returns have no series {position.series!r}. {hint}")
 
 
@@ -202,7 +202,7 @@ class Valuation:
         except Exception as error:
             error.add_note(
                 f"This is from the function of {position.name!r}, which was given a DataFrame of "
-                f"returns by scenario, with the columns {_few(self.names)}."
+                f"returns by scenario, with the columns {listing(self.names)}."
             )
             raise
         if profits.shape not in ((len(returns),), (len(returns), 1)):
@@ -213,15 +213,10 @@ class Valuation:
         profits = profits.astype(float).ravel()
         for row in np.flatnonzero(~np.isfinite(profits)):
             if not np.isnan(returns[row]).any():
-                moves = _few(
+                moves = listing(
                     [f"{n} {x:.4g}" for n, x in zip(self.names, returns[row], strict=True)]
                 )
                 raise position.refusal(
                     f"Its function gives {profits[row]} for the returns {moves}."
                 )
         return profits
-
-
-def _few(names: Collection[str], most: int = 8) -> str:
-    listed = ", ".join(list(names)[:most])
-    return listed if len(names) <= most else f"{listed} and {len(names) - most} more"

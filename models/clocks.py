@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ..data.errors import listing
+
 _FALSE_ALARM = 1e-4  # the chance that noise alone is significant anywhere in a table
 _FEWEST_PERIODS = 30
 _CLIP = 3  # times the median size: a few days of crisis must not make a correlation
@@ -115,7 +117,4 @@ def first_bar_remarks(returns: pd.DataFrame) -> list[str]:
 
 
 def _first_few(clauses: list[str]) -> str:
-    text = "; ".join(clauses[:_MOST_NAMED])
-    if len(clauses) > _MOST_NAMED:
-        text += f"; and {len(clauses) - _MOST_NAMED} more"
-    return text
+    return listing(clauses, _MOST_NAMED, "; ")

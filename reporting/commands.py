@@ -15,9 +15,9 @@ import pandas as pd
 
 from ..data.atomic import atomic_path
 from ..data.datasets import load_dataset
-from ..data.errors import DataWarning, InputError
+from ..data.errors import DataWarning, InputError, listing
 from ..data.reading.files import is_data_file
-from ..data.reading.options import Options, listing
+from ..data.reading.options import Options
 from ..data.validation import Units, check_choice, format_date, unit_size
 from ..inference.draws.diagnostics import ConvergenceWarning
 from ..inference.running.progress import Progress

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..vocabulary import fold, meaning, words
 from .dates import DateColumn
 from .files import files_at, read_sheets
 from .grid import STORED, Grid, Rows
 from .numbers import Floats, NumberColumn, to_numbers
-from .options import Options, as_texts, listing, warn_of_notes
+from .options import Options, as_texts, warn_of_notes
 from .panel import read_panel
 from .tables import date_columns, upright
 

@@ -8,9 +8,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from .changes import from_prices, periods
-from .options import Options, as_texts, listing, warn_of_notes
+from .options import Options, as_texts, warn_of_notes
 from .panel import read_ranges
 from .returns import as_paths
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..guards import beyond_doubt, doubt, persistence, sign_of_prices, typical_size
 from ..suspects import Suspect, describe_suspects, find_suspects
 from ..validation import format_date
 from ..vocabulary import names_a_rate
 from .numbers import Floats
-from .options import Options, listing
+from .options import Options
 
 _LONG_GAP = 5  # periods
 _LONG_CLOSURE = 30  # days without any row: longer than any exchange's holidays

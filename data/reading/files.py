@@ -13,9 +13,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from .grid import STORED, Grid, check_shape
-from .options import Options, listing
+from .options import Options
 from .text import read_text
 
 MAX_BYTES = 500_000_000

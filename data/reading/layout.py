@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..guards import persistence
 from ..vocabulary import (
     BAR_FIELDS,
@@ -28,7 +28,7 @@ from ..vocabulary import (
 )
 from .grid import spread
 from .numbers import Floats, NumberColumn, to_numbers
-from .options import Options, listing
+from .options import Options
 from .tables import Table, find_column
 from .vendors import crsp_missing, crsp_prices, is_crsp
 

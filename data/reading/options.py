@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ..errors import DataWarning, InputError
+from ..errors import DataWarning, InputError, listing
 
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
@@ -113,13 +113,6 @@ def chosen_sheets(visible: dict[str, bool], wanted: str | int | None) -> list[st
         if str(wanted).casefold() in keys:
             return [names[keys.index(str(wanted).casefold())]]
     raise InputError(f"sheet={wanted!r} is not among {listing(map(repr, names))}. Choose one.")
-
-
-def listing(items: Iterable[object], most: int = 8) -> str:
-    """The first few items, for a message."""
-    texts = [str(item) for item in items]
-    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + rest
 
 
 def warn_of_notes(options: Options) -> None:

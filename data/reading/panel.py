@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..vocabulary import BAR_FIELDS, FIELDS, fold, meaning
 from .changes import from_log, to_log
 from .dates import Moments, is_ordered, parse_time
@@ -15,7 +15,7 @@ from .files import files_at, read_sheets
 from .grid import STORED, Grid, Rows
 from .layout import Layout
 from .numbers import Floats
-from .options import Options, listing
+from .options import Options
 from .ranges import relative_ranges
 from .tables import Table, dated_rows, find_tables, upright
 from .vendors import with_total_returns

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ..book import Book, Row
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..position import NUMBERS, SIZES, fields_of
 from ..vocabulary import meaning, words
 from .dates import DateColumn
 from .files import files_at, read_sheets
 from .grid import STORED, Grid, Rows
 from .numbers import Floats, NumberColumn, to_numbers
-from .options import Options, as_texts, listing, warn_of_notes
+from .options import Options, as_texts, warn_of_notes
 
 _TOP = 100  # rows within which the header is looked for
 _SEPARATORS = (";", "\t", ",", "|")

@@ -10,12 +10,12 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from ..vocabulary import fold, meaning, names_a_date, words
 from .dates import IN_UTC, DateColumn, Moments, Spelling, is_ordered, parse_date, parse_dates
 from .grid import Grid, Rows, spread
 from .numbers import NumberColumn
-from .options import Options, listing
+from .options import Options
 
 _TOP = 100  # rows within which column names are looked for
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...data.errors import DataWarning, InputError
+from ...data.errors import DataWarning, InputError, listing
 from ...data.guards import check_same_units
 from ...data.validation import as_table, check_choice, format_date
 from ...models import atom
@@ -31,7 +31,6 @@ _DRAWS = 400  # kept of each chain, unless the user says: hundreds of pairs must
 # Whether to try the cheaper samplers, and with how many draws. A pair whose stages only just pass
 # may fail once they are thinned and joined.
 _ATTEMPTS = (True, _DRAWS), (True, 2 * _DRAWS), (False, 4 * _DRAWS)
-_MOST_NAMED = 8
 
 
 def _draw_system(
@@ -195,20 +194,13 @@ def warn_of_pairs(fit: PairwiseFit, stacklevel: int = 3) -> PairwiseFit:
     if failed := list(fit.failures):
         message = (
             f"{len(failed)} of {len(fit.firms)} firms could not be fitted, and get no figures: "
-            f"{_listed(failed)}. See `failures`. The first: {fit.failures[failed[0]]}"
+            f"{listing(failed)}. See `failures`. The first: {fit.failures[failed[0]]}"
         )
         warnings.warn(message, DataWarning, stacklevel=stacklevel)
     if fit.unconverged:
         message = (
-            f"{fit.model} has not converged for {_listed(fit.unconverged)}. See `diagnostics`. "
+            f"{fit.model} has not converged for {listing(fit.unconverged)}. See `diagnostics`. "
             f"The first: {fit.diagnostics.problems[0]}"
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
     return fit
-
-
-def _listed(names: list[str]) -> str:
-    text = ", ".join(names[:_MOST_NAMED])
-    if len(names) > _MOST_NAMED:
-        text += f" and {len(names) - _MOST_NAMED} more"
-    return text

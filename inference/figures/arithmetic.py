@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...data.errors import InputError
+from ...data.errors import InputError, listing
 from ...data.validation import format_date
 from ...models.arrays import Floats, Integers
 
@@ -112,5 +112,4 @@ def left_out(left: xr.DataArray, right: xr.DataArray) -> list[str]:
 
 def listed(labels: pd.Index) -> str:
     """Name the first few labels."""
-    text = ", ".join(map(format_date, labels[:_MOST_NAMED]))
-    return text if len(labels) <= _MOST_NAMED else f"{text} and {len(labels) - _MOST_NAMED} more"
+    return listing(map(format_date, labels), _MOST_NAMED)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...data.errors import InputError
+from ...data.errors import InputError, listing
 from ..arrays import Floats, Integers
 from .base import Condition, Conditioning, Groups, JointLaw, Simulated, SimulatedJoint, Transform
 from .boxes import Box
@@ -56,7 +56,7 @@ class Historical(JointLaw):
         return returns
 
     def _listed(self, series: list[int]) -> str:
-        return ", ".join(self.names[i] for i in series[:6]) + (", ..." if len(series) > 6 else "")
+        return listing((self.names[i] for i in series), 6)
 
     @cached_property
     def _simulated(self) -> SimulatedJoint:

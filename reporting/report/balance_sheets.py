@@ -8,9 +8,8 @@ from typing import Any
 import pandas as pd
 
 from ...data.accounts import check_leverage, warn_of_old_amounts
-from ...data.errors import DataWarning, InputError
+from ...data.errors import DataWarning, InputError, listing
 from ...data.reading import amounts
-from ...data.reading.options import listing
 from ...data.validation import format_date
 
 _FORMAT = ("date_order", "calendar", "decimal", "separator", "encoding", "missing")
