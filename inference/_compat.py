@@ -23,6 +23,24 @@ def arviz() -> Any:
     return arviz
 
 
+def plain_rhat(chains: Floats) -> Floats:
+    """ArviZ's R-hat of each row, by row, chain and draw. The chains are taken as they are."""
+    if arviz().__version__.startswith("0."):
+        return np.array([arviz().rhat(row, method="identity") for row in chains])
+    from arviz_stats.base import array_stats
+
+    return np.asarray(array_stats.rhat(chains, method="identity"))
+
+
+def plain_ess(chains: Floats) -> Floats:
+    """ArviZ's effective sample size of each row, with the chains as for `plain_rhat`."""
+    if arviz().__version__.startswith("0."):
+        return np.array([arviz().ess(row, method="identity") for row in chains])
+    from arviz_stats.base import array_stats
+
+    return np.asarray(array_stats.ess(chains, method="identity"))
+
+
 def smoothed_log_weights(log_ratios: Floats) -> tuple[Floats, float]:
     """Pareto-smoothed importance weights, whose exponentials sum to 1, and the tail shape k.
 

@@ -10,14 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from ...models.arrays import Floats
-from .._compat import arviz
+from .mixing import rhat_and_ess
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
 # How a two-stage fit's note begins. A pairwise fit finds its pairs' notes by it, to count them.
 OVERSTATED = "Joining the two stages overstates the ESS"
 NO_WIDTH = "A baseline has no posterior, so its intervals have no width."
-_FEWEST_DRAWS = 4  # ArviZ computes nothing from fewer
+_ENTRIES_AT_ONCE = 16  # few enough for their draws to stay in the processor's cache
 
 
 class ConvergenceWarning(UserWarning):
@@ -87,19 +87,13 @@ def entries(draws: xr.Dataset) -> Iterator[tuple[str, Floats]]:
 
 def convergence_table(draws: xr.Dataset) -> pd.DataFrame:
     """ArviZ's rank-normalised R-hat and effective sample sizes, of each entry that varies."""
-    rows = {label: _convergence(values) for label, values in entries(draws) if np.ptp(values) != 0}
-    columns = ["r_hat", "ess_bulk", "ess_tail"]
-    return pd.DataFrame(list(rows.values()), list(rows), columns, dtype=float)
-
-
-def _convergence(values: Floats) -> tuple[float, float, float]:
-    az = arviz()
-    half = values.shape[1] // 2
-    if half < _FEWEST_DRAWS:
-        return np.nan, 0.0, 0.0
-    chains = values if len(values) > 1 else values[0, : 2 * half].reshape(2, half)
-    tail = az.ess(values, method="tail", prob=(0.05, 0.95))
-    return float(az.rhat(chains)), float(az.ess(values, method="bulk")), float(tail)
+    varying = {label: values for label, values in entries(draws) if np.ptp(values) != 0}
+    rows = list(varying.values())
+    table = np.empty((len(rows), 3))
+    for first in range(0, len(rows), _ENTRIES_AT_ONCE):
+        batch = slice(first, first + _ENTRIES_AT_ONCE)
+        table[batch] = rhat_and_ess(np.array(rows[batch], float))
+    return pd.DataFrame(table, list(varying), ["r_hat", "ess_bulk", "ess_tail"])
 
 
 def diagnose(

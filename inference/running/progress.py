@@ -74,8 +74,9 @@ class Progress:
         elif self._cell is not None:
             self._cell.update({"text/plain": ""}, raw=True)
 
-    def stage(self, text: str, total: int = 0) -> None:
-        """Begin a stage of so many steps, or of unknown length."""
+    def stage(self, text: str, total: int = 0, seconds: float | None = None) -> None:
+        """Begin a stage of so many steps, or of unknown length. It may take so many `seconds`."""
+        text += "" if seconds is None else f", about {seconds:.0f} s"
         self._text = text
         self._total = total
         self._began = time.monotonic()

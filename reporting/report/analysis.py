@@ -70,8 +70,8 @@ class _Steps(Progress):
 
     subject = ""
 
-    def stage(self, text: str, total: int = 0) -> None:
-        super().stage(f"{self.subject}{text}", total)
+    def stage(self, text: str, total: int = 0, seconds: float | None = None) -> None:
+        super().stage(f"{self.subject}{text}", total, seconds)
 
 
 def _sampled(report: Report, names: list[str], bar: Progress) -> BaseFit:
