@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.errors import DataWarning, InputError
+from ..data.errors import DataWarning, InputError, listing
 from ..data.validation import format_date
 from ..inference.draws.diagnostics import ConvergenceWarning
 from ..inference.running.execution import run_tasks
@@ -79,8 +79,7 @@ def refit_table(
 
 def listed_dates(index: pd.Index, most: int = 8) -> str:
     """The first dates in words, and how many more there are."""
-    more = f" and {len(index) - most} more" if len(index) > most else ""
-    return ", ".join(map(format_date, index[:most])) + more
+    return listing(map(format_date, index), most)
 
 
 def report(refits: pd.DataFrame, model: object, see: bool = True) -> None:
