@@ -1,11 +1,13 @@
 """How often the 90% interval holds the true 1% VaR when the model is not known.
 
-python benchmarks/ensemble_coverage.py FOLDER [--samples N] [--sets SET ...]
+python benchmarks/ensemble_coverage.py FOLDER [--samples N] [--worlds WORLD ...] [--sets SET ...]
+                                              [--default-length]
 
-The worlds are those of ensemble_worlds.py. A SET is an ensemble of equal weights, written as its
-members with "+" between them, such as GJR-dpm+EGARCH-skewt. Widths are compared with the first
-set's. Each member is fitted once to each sample, by one chain of 200 draws, and its draws of the
-VaR are kept in FOLDER. So a run can be stopped, and other sets of the same members cost nothing.
+The worlds are those of ensemble_worlds.py. A SET is an ensemble of equal weights: "default",
+"parametric", or its members with "+" between them, such as GJR-dpm+EGARCH-skewt. Widths are
+compared with the first set's. Each member is fitted once to each sample, by one chain of 200 draws.
+--default-length adds `Ensemble()` at default settings. The draws of the VaR are kept in FOLDER, so
+a run can be stopped, and other sets of the same members cost nothing.
 """
 
 import argparse
@@ -19,41 +21,64 @@ from ensemble_worlds import ALPHA, WORLDS, simulated
 
 import posterisk as pr
 
+SETS = {"default": DEFAULT, "parametric": PARAMETRIC}
+SHORT_CHAIN = {"chains": 1, "draws": 200, "tune": 150}
 
-def var_draws(member, returns, seed, file):
+
+def fitted(model, returns, seed, file, **sampling):
+    """The draws of the VaR, and whether the fit passed its diagnostics."""
     if not file.exists():
-        options = {"chains": 1, "draws": 200, "tune": 150, "cores": 1, "progress": False}
-        with warnings.catch_warnings():  # so short a chain cannot pass the diagnostics
+        with warnings.catch_warnings():  # failures are counted, and their draws are kept in
             warnings.simplefilter("ignore", pr.ConvergenceWarning)
-            fit = pr.fit(specification(member), returns, seed=seed, **options)
-        np.save(file, np.ravel(pr.value_at_risk(fit.forecast(), ALPHA).draws))
-    return np.load(file)
+            fit = pr.fit(model, returns, seed=seed, cores=1, progress=False, **sampling)
+        draws = np.ravel(pr.value_at_risk(fit.forecast(), ALPHA).draws)
+        np.savez(file, draws=draws, converged=fit.diagnostics.ok)
+    with np.load(file) as saved:
+        return saved["draws"], bool(saved["converged"])
 
 
-def trials(folder, world, sample, sets):
+def judged(fits, truth):
+    """The figures of an equal mixture of these fits, relative to the true VaR."""
+    draws, converged = zip(*fits, strict=True)
+    ratios = np.concatenate(draws) / truth
+    lower, upper = np.quantile(ratios, [0.05, 0.95])
+    return {
+        "held": lower <= 1 <= upper,
+        "width": upper - lower,
+        "bias": ratios.mean() - 1,
+        "converged": all(converged),
+    }
+
+
+def trials(options, world, sample):
     returns, truth = simulated(world, sample)
-    for members in sets:
-        each = [
-            var_draws(member, returns, sample, folder / f"{world} {sample} {member}.npy")
-            for member in members.split("+")
-        ]
-        ratios = np.concatenate(each) / truth
-        lower, upper = np.quantile(ratios, [0.05, 0.95])
-        figures = {"held": lower <= 1 <= upper, "width": upper - lower, "bias": ratios.mean() - 1}
-        yield {"world": world, "set": members} | figures
+
+    def kept(name, model, **sampling):
+        file = options.folder / f"{world} {sample} {name}.npz"
+        return fitted(model, returns, sample, file, **sampling)
+
+    for name in options.sets:
+        members = SETS.get(name, name).split("+")
+        fits = [kept(member, specification(member), **SHORT_CHAIN) for member in members]
+        yield {"world": world, "set": name} | judged(fits, truth)
+    if options.default_length:
+        fits = [kept("default length", pr.Ensemble())]
+        yield {"world": world, "set": "default length"} | judged(fits, truth)
 
 
 def main():
     parser = argparse.ArgumentParser()
     parser.add_argument("folder", type=Path)
     parser.add_argument("--samples", type=int, default=100)
-    parser.add_argument("--sets", nargs="+", default=[PARAMETRIC, "GJR-t", DEFAULT])
+    parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=WORLDS)
+    parser.add_argument("--sets", nargs="+", default=["parametric", "GJR-skewged", "default"])
+    parser.add_argument("--default-length", action="store_true")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     rows = []
     for sample in range(options.samples):
-        for world in WORLDS:
-            rows += trials(options.folder, world, sample, options.sets)
+        for world in options.worlds:
+            rows += trials(options, world, sample)
     table = pd.DataFrame(rows).groupby(["world", "set"], sort=False).mean()
     first = table["width"].xs(options.sets[0], level="set")
     table["width_ratio"] = table["width"].div(first, level="world")

@@ -8,7 +8,6 @@ from scipy import stats
 DAYS = 2000
 BURN = 1000
 ALPHA = 0.01
-CHOOSING = 1000  # samples from this number on are for choosing, and earlier ones for reporting
 
 # Each law of the errors is a quantile function, at any location and scale.
 

@@ -1,33 +1,37 @@
-"""Speed of the GARCH family on the S&P 500's 2000 days to 2018, in CPU time.
+"""Speed of the models of one series on the S&P 500's 2000 days to 2018, in CPU time.
 
-python benchmarks/garch.py [scan] [family] [fiegarch] [length] [tehran]
+python benchmarks/garch.py [scan] [family]
 """
 
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from numba.core import event
 
 import posterisk as pr
-from posterisk.inference.samplers.density import Density
 
 RETURNS = 100 * pr.load_dataset("markets")["SP500"].iloc[-2000:]
-TEHRAN = Path(__file__).parents[2] / "shared/data/tse_banks_logret.csv"
+FAMILY = {
+    "GJR-t": pr.GJR(),
+    "GJR, skew-t": pr.GJR(errors="skewt"),
+    "GJR, skew-GED": pr.GJR(errors="skewged"),
+    "EGARCH-t": pr.EGARCH(),
+    "component GARCH-t": pr.ComponentGARCH(),
+    "FIEGARCH-t": pr.FIEGARCH(),
+    "two regimes of GARCH-t": pr.MarkovSwitching(errors="t", variance="garch"),
+}
 
 
-def timed(model, returns, **options):
-    """A fit and its CPU seconds, warm-up and diagnostics included, once the model is compiled."""
-    Density(model, model.checked_sample(returns))
+def timed(model, returns):
+    """A default fit and its CPU seconds, warm-up and diagnostics included."""
     began = time.process_time()
-    fit = pr.fit(model, returns, seed=1, progress=False, **options)
+    fit = pr.fit(model, returns, seed=1, cores=1, progress=False)
     return fit, time.process_time() - began
 
 
-def rate(model):
-    fit, seconds = timed(model, RETURNS)
+def rate(fit, seconds):
     return fit.diagnostics.table["ess_bulk"].min() / seconds
 
 
@@ -77,7 +81,7 @@ def plain_rate(model):
 def scan():
     plain, theirs = plain_rate(pr.GJR().build(RETURNS)), plain_rate(scan_model())
     with event.install_recorder("numba:compile") as compiles:
-        ours = rate(pr.GJR())
+        ours = rate(*timed(pr.GJR(), RETURNS))
     print(f"GJR-t with scan: {theirs[0]:.1f} effective draws per CPU second")
     print(f"by pm.sample: {plain[0]:.0f}, or {plain[0] / theirs[0]:.1f} times as many")
     print(f"by fit: {ours:.0f}, or {ours / theirs[0]:.1f} times as many")
@@ -86,48 +90,16 @@ def scan():
 
 
 def family():
-    laws = ["t", "normal", "skewt", "ged", "skewged", "gat"]
-    base = np.median([rate(pr.GJR()) for _ in range(3)])
-    rates = {
-        kind.__name__: {law: rate(kind(errors=law)) / base for law in laws}
-        for kind in (pr.GARCH, pr.GJR, pr.EGARCH, pr.APARCH)
-    }
-    print(f"Effective draws per CPU second, as a share of GJR-t's {base:.0f}")
-    print(pd.DataFrame(rates).T.round(3))
-
-
-def fiegarch():
-    short, long = np.median([[rate(pr.GJR()), rate(pr.FIEGARCH())] for _ in range(3)], axis=0)
-    print(f"FIEGARCH-t: {long:.0f} effective draws per CPU second, 1/{short / long:.1f} of GJR-t's")
-
-
-def length():
-    for model in (pr.GJR(), pr.EGARCH()):
-        params = pr.fit(model, RETURNS, seed=1, progress=False).summary()["mean"]
-        params = {name: params[name] for name in model.describe_priors(RETURNS).index}
-        returns = pr.simulate(model, params, 20_000, seed=1)
-        short, long = (timed(model, returns.iloc[:days])[1] for days in (2000, 20_000))
-        print(
-            f"{type(model).__name__}: {short:.1f} s for 2000 days, {long / short:.1f}× for 20,000"
-        )
-
-
-def tehran():
-    index = pd.read_csv(TEHRAN, index_col=0, parse_dates=True)["TEDPIX"]
-    cases = [
-        (pr.GARCH(mean=pr.ARMA(1, 3)), index),
-        (pr.EGARCH(mean=pr.ARMA(1, 4)), index),
-        (pr.FIEGARCH(mean=pr.ARMA(1, 3)), index),
-        (pr.GJR(errors="skewged", mean=pr.ARMA(1, 1)), index),
-        (pr.GJR(errors="skewged", mean=pr.ARMA(1, 1)), RETURNS),
-    ]
-    for model, returns in cases:
-        fit, seconds = timed(model, returns)
-        print(f"{fit}\n{seconds:.0f} CPU s\n")
+    rows = {}
+    for name, model in FAMILY.items():
+        timed(model, RETURNS)  # compiles
+        fit, seconds = timed(model, RETURNS)
+        rows[name] = {"CPU s": seconds, "rate": rate(fit, seconds), "converged": fit.diagnostics.ok}
+    print(pd.DataFrame.from_dict(rows, orient="index").round(1).to_string())
 
 
 if __name__ == "__main__":
     pr.fit(pr.GJR(), RETURNS, seed=1, progress=False)
-    parts = {part.__name__: part for part in (scan, family, fiegarch, length, tehran)}
+    parts = {part.__name__: part for part in (scan, family)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -1,11 +1,11 @@
 """Does the posterior earn its cost? GJR-t against arch's plug-in GJR-t and historical simulation.
 
-python benchmarks/plug_in.py [CHECKPOINT_FOLDER]
+python benchmarks/plug_in.py [--refit-every 50] [--checkpoint FOLDER]
 
-The 20 stocks' last 1000 days, refitted every 50, at alpha 0.025.
+The 20 stocks' last 1000 days, at alpha 0.025.
 """
 
-import sys
+import argparse
 from pathlib import Path
 
 import numpy as np
@@ -17,13 +17,14 @@ import posterisk as pr
 from posterisk.backtesting.losses import fz0
 from posterisk.backtesting.superiority import diebold_mariano
 
-DAYS, EVERY, ALPHA = 1000, 50, 0.025
+DAYS = 1000
+ALPHA = 0.025
 
 
-def plug_in(returns, window):
+def plug_in(returns, window, every):
     tables = []
-    for start in range(window, len(returns), EVERY):
-        model = arch_model(returns.iloc[start - window : start + EVERY], o=1, dist="t")
+    for start in range(window, len(returns), every):
+        model = arch_model(returns.iloc[start - window : start + every], o=1, dist="t")
         result = model.fit(last_obs=window, disp="off")
         variance = result.forecast(start=window - 1).variance.to_numpy()[:-1, 0]
         mu, nu = result.params[["mu", "nu"]]
@@ -33,18 +34,18 @@ def plug_in(returns, window):
     return pd.concat(tables).set_axis(returns.index[window:])
 
 
-def main(folder=None):
+def main(every, folder):
     stocks = 100 * pr.load_dataset("us_stocks").drop(columns="SP500")
     for window in (250, 1000):
         losses, breaches = {}, {}
         for name, returns in stocks.iloc[-DAYS - window :].items():
             options = {"alpha": ALPHA, "executor": 1, "seed": 1, "progress": False}
-            checkpoint = folder and Path(folder) / f"{name}-{window}"
-            ours = pr.backtest(pr.GJR(), returns, window, EVERY, checkpoint=checkpoint, **options)
+            checkpoint = folder and folder / f"{name}-{window}"
+            ours = pr.backtest(pr.GJR(), returns, window, every, checkpoint=checkpoint, **options)
             past = pr.backtest(pr.HistoricalSimulation(), returns, window, 1, **options)
             tables = {
                 "posterior": ours.table(),
-                "plug-in": plug_in(returns, window),
+                "plug-in": plug_in(returns, window, every),
                 "historical": past.table(),
             }
             r = returns.to_numpy()[window:]
@@ -72,4 +73,8 @@ def main(folder=None):
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--refit-every", type=int, default=50)
+    parser.add_argument("--checkpoint", type=Path)
+    asked = parser.parse_args()
+    main(asked.refit_every, asked.checkpoint)

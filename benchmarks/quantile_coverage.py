@@ -1,9 +1,9 @@
 """How often the 90% intervals of quantile regression cover the truth.
 
-python benchmarks/quantile_coverage.py [slopes | covar] [SAMPLES]
+python benchmarks/quantile_coverage.py [--samples 300]
 """
 
-import sys
+import argparse
 from itertools import combinations
 
 import numpy as np
@@ -67,6 +67,8 @@ def covar(samples, days=500):
 
 
 if __name__ == "__main__":
-    for part in (slopes, covar):
-        if sys.argv[1:2] in ([], [part.__name__]):
-            part(int(sys.argv[2]) if len(sys.argv) > 2 else 300)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--samples", type=int, default=300)
+    samples = parser.parse_args().samples
+    slopes(samples)
+    covar(samples)

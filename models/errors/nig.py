@@ -42,7 +42,7 @@ def _log_density_at(z: float, shape: float, skew: float) -> tuple[float, float, 
     """The log density, and its slopes in z, the shape and the skew.
 
     The slopes are written by hand, since the ratio K0 / K1 gives them almost free. Derived ones
-    take 1.24 times as long (`benchmarks/derived_gradients.py`).
+    take about a quarter longer.
     """
     unit = 1 / math.sqrt(shape)
     stretch = 1 / (1 - skew * skew)

@@ -4,7 +4,7 @@ Between two gaps the regimes' moments do not depend on the filter, so each such 
 passes that vectorise. A gap then passes on the return and the squared residuals that are expected.
 
 The gradient is written by hand. One derived from a day's step must take the days one by one, and
-for two GARCH-t regimes it takes 1.6 times as long (`benchmarks/derived_gradients.py`).
+for two GARCH-t regimes it takes over half as long again.
 """
 
 import math

@@ -82,8 +82,8 @@ def test_it_agrees_with_the_joint_posterior(returns, staged):
     """The two are different estimators, so a gap remains however long the chains.
 
     On this sample it is 0.08 posterior deviations for the VaR and up to 0.24 for a parameter, and
-    two stages are up to 8% wider. On the twelve samples of `benchmarks/two_stage.py` the VaR's gap
-    has a root mean square of 0.55, so these bounds hold for this sample alone.
+    two stages are up to 8% wider. On other samples the VaR's gap is typically half a deviation, so
+    these bounds hold for this sample alone.
     """
     joint = pr.fit(MODEL, returns, stages=1, seed=1)
     assert (joint.stages, staged.stages) == (1, 2)
