@@ -34,7 +34,7 @@ def plot_checks(checks: Checks, ax: Axes | None) -> Axes:
     labels = [f"{n} (p = {p:.2g})" for n, p in zip(short(names), table["pvalue"], strict=True)]
     ax.set_yticks(rows, labels)
     ax.set(xlim=(-_REACH - 0.3, _REACH + 0.3), ylim=(len(table) - 0.4, -0.6))
-    ax.set_xticks([-3, 0, 3], ["lower", "as the model expects", "higher"])
+    ax.set_xticks([-3.5, 0, 3.5], ["lower", "as expected", "higher"])
     ax.grid(axis="y", color=GREY, alpha=0.2, linewidth=0.6)
     describe(ax, title)
     legend(ax, handles, ["90% of replicates", "passes", "fails"])

@@ -26,6 +26,7 @@ from .style import (
     along,
     canvas,
     describe,
+    histogram,
     legend,
     rows_height,
     short,
@@ -66,14 +67,14 @@ def _posterior(estimate: Estimate, ax: Axes, prob: float) -> Axes:
     draws = draws[np.isfinite(draws)]
     handles: list[Any] = [ax.axvline(estimate.value, color=INK, linewidth=1.4)]
     labels = ["value"]
+    left_out = ""
     if len(draws) and np.ptp(draws):
-        shown = tuple(np.quantile(draws, [0.001, 0.999]))
-        ax.hist(draws, min(50, 5 + len(draws) // 20), range=shown, color=BLUE, alpha=0.55)
+        _, left_out = histogram(ax, draws, min(50, 5 + len(draws) // 20))
         handles.append(ax.axvspan(lower, upper, color=BLUE, alpha=0.1, linewidth=0))
         labels.append(f"{level(prob)} interval")
     ax.set_yticks([])
     ax.spines["left"].set_visible(False)
-    describe(ax, _title(estimate), "the figure under each posterior draw")
+    describe(ax, _title(estimate), f"the figure under each posterior draw{left_out}")
     legend(ax, handles, labels)
     return ax
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 from ...data.errors import InputError
 from ...data.validation import as_returns, check_count
-from .style import BAND, BLUE, GREY, RED, canvas, describe, legend
+from .style import BAND, BLUE, GREY, RED, canvas, describe, histogram, legend
 
 
 def _one_series(returns: Any) -> pd.Series:
@@ -47,7 +47,8 @@ def plot_qq(returns: Any, ax: Axes | None = None) -> Axes:
 def plot_density(returns: Any, ax: Axes | None = None) -> Axes:
     """Draw a histogram of the returns, and the normal density with their mean and sd.
 
-    The arguments are those of `plot_qq`.
+    The arguments are those of `plot_qq`. Returns so far out that they would squeeze the others are
+    counted under the axis, and not drawn.
 
     Examples
     --------
@@ -55,13 +56,12 @@ def plot_density(returns: Any, ax: Axes | None = None) -> Axes:
     'Density of SP500'
     """
     seen = _one_series(returns).dropna()
-    edges = np.linspace(seen.min(), seen.max(), 1 + min(120, int(2 * np.sqrt(len(seen)))))
     ax = canvas(ax)
+    bars, left_out = histogram(ax, seen.to_numpy(), min(120, int(2 * np.sqrt(len(seen)))))
+    edges = bars.get_data().edges
     x = np.linspace(edges[0], edges[-1], 400)
-    bars = ax.stairs(np.histogram(seen, edges, density=True)[0], edges, fill=True, color=BLUE)
-    bars.set_alpha(0.55)
     curve = ax.plot(x, stats.norm.pdf(x, seen.mean(), seen.std()), color=RED, linewidth=1.2)
-    describe(ax, f"Density of {seen.name}", "return")
+    describe(ax, f"Density of {seen.name}", f"return{left_out}")
     legend(ax, [bars, *curve], ["returns", "normal"])
     return ax
 

@@ -5,9 +5,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import matplotlib.dates as mdates
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.patches import StepPatch
 
+from ...models.arrays import Floats
 from ..text import printable
 
 BLUE = "#2b5d8a"
@@ -19,6 +22,7 @@ COLOURS = (BLUE, "#d98b2b", "#3f9b8e", RED, "#7b62a3", "#6b7078")
 BAND: dict[str, Any] = {"alpha": 0.22, "linewidth": 0}
 SMALL = 8.5
 _LONGEST_NAME = 34
+_TAIL_ROOM = 1.5  # on each side of a histogram, in widths of its central 90%
 
 
 def canvas(ax: Axes | None, height: float = 3.4, width: float = 7.5) -> Axes:
@@ -37,6 +41,25 @@ def canvas(ax: Axes | None, height: float = 3.4, width: float = 7.5) -> Axes:
 def rows_height(rows: int) -> float:
     """The height, in inches, of a plot with this many labelled rows."""
     return 1.3 + 0.27 * max(rows, 3)
+
+
+def histogram(ax: Axes, values: Floats, bins: int) -> tuple[StepPatch, str]:
+    """Draw the density of some values, of which the central 90% get a quarter of the width or more.
+
+    A few values far out in a tail would squeeze the rest into a sliver, so they are left out. The
+    text that comes back with the bars says so, and belongs at the end of the axis's label.
+    """
+    low, high = np.quantile(values, [0.05, 0.95])
+    room = _TAIL_ROOM * (high - low) if high > low else np.inf
+    near = (low - room <= values) & (values <= high + room)
+    counts, edges = np.histogram(values[near], bins)
+    density = counts / (len(values) * np.diff(edges))
+    bars = ax.stairs(density, edges, fill=True, color=BLUE, alpha=0.55)
+    if near.all():
+        return bars, ""
+    far = values[~near]
+    furthest = far[np.abs(far - np.median(values)).argmax()]
+    return bars, f"\n{len(far)} of {len(values)} not shown, as far out as {furthest:.3g}"
 
 
 def literal(text: object) -> str:
@@ -62,7 +85,7 @@ def describe(ax: Axes, title: str, x: str = "", y: str = "") -> Axes:
     names = max((len(label.get_text()) for label in ax.get_yticklabels()), default=0)
     lines = textwrap.wrap(printable(title), max(24, int(15 * _inches(ax)) - names))
     ax.set_title("\n".join(map(literal, lines)), loc="left", fontsize=10, color=INK)
-    ax.set_xlabel(literal(x), fontsize=SMALL, color=INK)
+    ax.set_xlabel("\n".join(map(literal, x.splitlines())), fontsize=SMALL, color=INK)
     ax.set_ylabel(literal(y), fontsize=SMALL, color=INK)
     return ax
 
@@ -71,15 +94,18 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
     """Put a legend under the plot, where it hides nothing."""
     from matplotlib.transforms import offset_copy
 
-    drop = -32 if ax.get_xlabel() else -18
+    drop = -18 - 14 * len(ax.get_xlabel().splitlines())
     figure: Any = ax.get_figure(root=True)
+    letters = int(17 * _inches(ax))
+    one_row = sum(len(label) + 10 for label in labels) <= letters
+    columns = len(labels) if one_row else letters // (max(map(len, labels)) + 6)
     box = ax.legend(
         handles,
         ["-"] * len(labels),
         loc="upper left",
         bbox_to_anchor=(0, 0),
         bbox_transform=offset_copy(ax.transAxes, figure, y=drop, units="points"),
-        ncols=max(1, int(17 * _inches(ax)) // (max(map(len, labels)) + 6)),
+        ncols=max(1, columns),
         frameon=False,
         fontsize=SMALL,
         labelcolor=INK,

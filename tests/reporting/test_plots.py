@@ -157,6 +157,28 @@ def test_normal_returns_with_gaps_lie_on_the_qq_line_and_under_the_density(ax):
     )
 
 
+@pytest.mark.parametrize("of", ["returns", "draws"])
+def test_a_far_tail_does_not_squeeze_a_histogram(of, ax):
+    values = np.random.default_rng(0).normal(size=1000)
+    values[:3] = [-40, -68, 30]
+    if of == "returns":
+        pr.plot_density(values, ax)
+    else:
+        pr.Estimate.from_draws("Risk", values, Provenance(), None).plot(ax)
+    left, right = ax.get_xlim()
+    assert -5 < left < values[3:].min() < values[3:].max() < right < 5
+    assert ax.get_xlabel().endswith("3 of 1000 not shown, as far out as -68")
+    heights, edges, _ = ax.patches[0].get_data()
+    assert heights @ np.diff(edges) == pytest.approx(0.997)
+
+
+def test_a_histogram_of_mostly_zeros_keeps_its_other_returns(ax):
+    returns = np.zeros(1000)
+    returns[::20] = np.linspace(-2, 3, 50)
+    edges = pr.plot_density(returns, ax).patches[0].get_data().edges
+    assert (edges[0], edges[-1], ax.get_xlabel()) == (-2, 3, "return")
+
+
 def test_a_data_plot_takes_one_series(stocks):
     with pytest.raises(pr.InputError, match=r"returns\['SP500'\]"):
         pr.plot_qq(stocks)
