@@ -36,6 +36,11 @@ class Variables:
             self._gather(name, [p for p in parameters if p.name == name])
 
     def _gather(self, name: str, parts: list[Parameter]) -> None:
+        if len({p.series is None for p in parts}) > 1:
+            raise InputError(
+                f"A margin and the model that joins the margins both have a parameter {name!r}. "
+                "Give the margin's another name."
+            )
         own = [list(p.dims.items())[np.ndim(p.series) :] for p in parts]
         dims = [dim for dim, _ in max(own, key=len)]
         blocks = [[1] * (len(dims) - len(axes)) + [n for _, n in axes] for axes in own]

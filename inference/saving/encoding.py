@@ -44,6 +44,7 @@ _OPTION_FORMATS = [
     ("shifting", True, 6),
     ("composite", True, 6),
     ("lagged_means", True, 6),
+    ("exchangeable", True, 6),
 ]
 VARIANCE_EXOG_FORMAT = 4
 _OWN_MODEL_FORMAT = 6

@@ -52,8 +52,8 @@ class Archimedean(Dependence):
 
     @staticmethod
     @abstractmethod
-    def define(prior: Declare, pair: bool) -> Any:
-        """Declare theta, for two series or for more."""
+    def define(prior: Declare, pair: bool, name: str = "theta") -> Any:
+        """Declare theta under this name, for two series or for more."""
 
     @abstractmethod
     def _log_inverse(self, depth: Any) -> Floats:

@@ -19,9 +19,9 @@ class Clayton(Archimedean):
     density = archimedean.clayton
 
     @staticmethod
-    def define(prior: Declare, pair: bool) -> Any:
+    def define(prior: Declare, pair: bool, name: str = "theta") -> Any:
         # Half a Cauchy law is close to flat in Kendall's tau, which is 0.99 at the upper end.
-        return prior("theta", pm.Cauchy, 0, 2, lower=0, upper=200, start=1)
+        return prior(name, pm.Cauchy, 0, 2, lower=0, upper=200, start=1)
 
     @property
     def _theta(self) -> Floats:

@@ -6,9 +6,11 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from ..arrays import Draws, Floats
 from ..dcc.dynamics import CorrelatedErrors, Dynamics, State, correlation_data
+from ..dcc.weights import Correlations
 from ..distributions import ShiftedGamma
 from ..observations import Observations
 from ..parameters import Data, Declare
@@ -22,6 +24,8 @@ from .frank import Frank
 from .gumbel import Gumbel
 from .kernels import to_depths, to_quantiles
 from .scores import NODES, mapped
+
+_EDGE = 1e-6  # how far one correlation for all pairs stays from making the matrix singular
 
 
 class Family(ABC):
@@ -46,20 +50,21 @@ class Family(ABC):
 
 @dataclass(frozen=True)
 class ArchimedeanFamily(Family):
-    """One parameter, `theta`, for all pairs."""
+    """One parameter, theta, for all pairs. The posterior has it as `name`."""
 
     kind: type[Archimedean]
     survival: bool = False
+    name: str = "theta"
 
     def data(self, sample: Observations) -> Data:
         return {"pair": len(sample.names) == 2}
 
     def define(self, prior: Declare, data: Data) -> Any:
-        theta = self.kind.define(prior, data["pair"])
+        theta = self.kind.define(prior, data["pair"], self.name)
         return SimpleNamespace(logp=lambda depths: log_density(depths, theta, self.kind.density))
 
     def copula(self, draws: Draws, series: int) -> Archimedean:
-        return self.kind(draws["theta"], series, self.survival)
+        return self.kind(draws[self.name], series, self.survival)
 
     def observed(self, scores: Any) -> Any:
         return to_depths(scores, -1 if self.survival else 1)
@@ -81,7 +86,7 @@ class EllipticalFamily(Family):
         if self.student:  # the recursion needs the t quantiles to have a variance
             nu = prior("copula_nu", ShiftedGamma, 2, 0.1, 2, lower=2.001, start=8)
         law = "t" if self.student else "normal"
-        joint = CorrelatedErrors(self.dynamics.define(prior, data), law, nu, np.empty(0))
+        joint = CorrelatedErrors(self.define_correlations(prior, data), law, nu, np.empty(0))
 
         def logp(scores: Any) -> Any:
             z, margins = to_quantiles(scores, nu, data["quantile_table"])[:2]
@@ -89,8 +94,51 @@ class EllipticalFamily(Family):
 
         return SimpleNamespace(logp=logp)
 
+    def define_correlations(self, prior: Declare, data: Data) -> Correlations:
+        """Declare the parameters of the correlations."""
+        return self.dynamics.define(prior, data)
+
+    def matrices(self, draws: Draws, series: int) -> Floats:
+        """The correlation matrix under each draw."""
+        return draws["correlation"]
+
     def copula(self, draws: Draws, series: int) -> EllipticalCopula:
-        return EllipticalCopula(draws["correlation"], draws["copula_nu"] if self.student else None)
+        nu = draws["copula_nu"] if self.student else None
+        return EllipticalCopula(self.matrices(draws, series), nu)
+
+
+@dataclass(frozen=True)
+class ExchangeableFamily(EllipticalFamily):
+    """One constant correlation, `copula_rho`, for all pairs. A margin may have a `rho` too."""
+
+    def data(self, sample: Observations) -> Data:
+        data = super().data(sample)
+        series = len(sample.names)
+        pairs = data["rough_correlation"][np.triu_indices(series, 1)]
+        return data | {
+            "identity": np.eye(series),
+            "rough_rho": np.asarray(pairs.mean()),
+            "least_rho": np.asarray(_EDGE - 1 / (series - 1)),
+        }
+
+    def define_correlations(self, prior: Declare, data: Data) -> Correlations:
+        rho = prior(
+            "copula_rho",
+            pm.Beta,
+            1,
+            1,
+            lower=data["least_rho"],
+            upper=1 - _EDGE,
+            relative=True,
+            start=data["rough_rho"],
+            reason="the correlation matrix is positive definite",
+        )
+        matrix = rho + (1 - rho) * data["identity"]
+        return Correlations(*self.dynamics.define_weights(prior, {}), matrix)
+
+    def matrices(self, draws: Draws, series: int) -> Floats:
+        rho = draws["copula_rho"][:, None, None]
+        return rho + (1 - rho) * np.eye(series)
 
 
 FAMILIES: dict[str, Family] = {

@@ -25,9 +25,9 @@ class Frank(Archimedean):
     density = archimedean.frank
 
     @staticmethod
-    def define(prior: Declare, pair: bool) -> Any:
+    def define(prior: Declare, pair: bool, name: str = "theta") -> Any:
         # A Cauchy law is close to flat in Kendall's tau, which is 0.99 at the upper end.
-        return prior("theta", pm.Cauchy, 0, 6, lower=-400 if pair else 0, upper=400, start=3)
+        return prior(name, pm.Cauchy, 0, 6, lower=-400 if pair else 0, upper=400, start=3)
 
     @property
     def _theta(self) -> Floats:

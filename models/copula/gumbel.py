@@ -24,9 +24,9 @@ class Gumbel(Archimedean):
     density = archimedean.gumbel
 
     @staticmethod
-    def define(prior: Declare, pair: bool) -> Any:
+    def define(prior: Declare, pair: bool, name: str = "theta") -> Any:
         # Half a Cauchy law is close to flat in Kendall's tau, which is 0.99 at the upper end.
-        return prior("theta", pm.Cauchy, 1, 1, lower=1, upper=100, start=1.5)
+        return prior(name, pm.Cauchy, 1, 1, lower=1, upper=100, start=1.5)
 
     def _log_inverse(self, depth: Any) -> Floats:
         return self.theta * np.log(depth)

@@ -1,7 +1,7 @@
 """Any models of one series, joined by a copula."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -13,12 +13,19 @@ from ..base import Model, Simulator
 from ..dcc.dynamics import Dynamics
 from ..garch.base import VarianceModel
 from ..garch.gjr import GARCH
+from ..garch.ngarch import NGARCH
 from ..joint import JointModel, MarginGroups, SecondStage
 from ..observations import Observations
 from ..parameters import Data, Declare, given
 from ..predictive.base import JointLaw, Law
-from .archimedean import Archimedean
-from .families import FAMILIES, ArchimedeanFamily, CopulaState, EllipticalFamily, Family
+from .families import (
+    FAMILIES,
+    ArchimedeanFamily,
+    CopulaState,
+    EllipticalFamily,
+    ExchangeableFamily,
+    Family,
+)
 from .law import CopulaLaw
 from .margins import Margin
 from .mgarch.model import Mgarch, Part, ShockStage, residuals
@@ -38,6 +45,7 @@ class Copula(JointModel):
         "gaussian" or "t", with a `correlation` matrix and for t `copula_nu`; or "clayton",
         "gumbel", "frank", "survival_clayton" or "survival_gumbel", with one `theta` for all pairs.
         Clayton and survival Gumbel bind the losses; Gumbel and survival Clayton, the gains.
+        Beside an `NGARCH` margin, which has a `theta` of its own, the copula's is `copula_theta`.
     margins
         Any model of one series for all series, or one for each: a list, or a dict by name.
     dynamic
@@ -46,6 +54,9 @@ class Copula(JointModel):
         Lee and Long's model: the standardised returns are ``R^(1/2) V^(-1/2) shocks``, where the
         shocks have the margins' error laws, the copula, and the covariance V. That needs margins
         of the GARCH family, and `theta` then shapes only what correlation leaves open.
+    exchangeable
+        Whether a constant "gaussian" or "t" copula has one correlation for all pairs, `copula_rho`,
+        in place of a matrix. For n series its prior is uniform from ``-1 / (n - 1)`` to 1.
     lagged_means
         As for `DCC`. It needs margins of the GARCH family.
     priors
@@ -72,11 +83,23 @@ class Copula(JointModel):
     margins: Model | Sequence[Model] | Mapping[str, Model] = GARCH()  # noqa: RUF009 (it is frozen)
     dynamic: bool = False
     lagged_means: bool = field(default=False, kw_only=True, metadata={"only_if_set": True})
+    exchangeable: bool = field(default=False, kw_only=True, metadata={"only_if_set": True})
 
     def __post_init__(self) -> None:
         check_choice("copula family", self.family, FAMILIES)
         super().__post_init__()
         check_choice("dynamic", self.dynamic, (True, False))
+        check_choice("exchangeable", self.exchangeable, (True, False))
+        if self.exchangeable and isinstance(FAMILIES[self.family], ArchimedeanFamily):
+            raise InputError(
+                f"exchangeable=True is for the families 'gaussian' and 't'. A {self.family} copula "
+                "has no correlations, and its one theta already serves all pairs. Leave it out."
+            )
+        if self.exchangeable and self.dynamic:
+            raise InputError(
+                "exchangeable=True gives all pairs one constant correlation, and dynamic=True lets "
+                "each pair's move on its own. Leave one out."
+            )
         for margin in self.given_margins() if self._mgarch else ():
             if not isinstance(margin, VarianceModel):
                 raise InputError(
@@ -86,16 +109,27 @@ class Copula(JointModel):
                 )
 
     @property
+    def _constant_family(self) -> Family:
+        """The family as it is without `dynamic`."""
+        family = FAMILIES[self.family]
+        if self.exchangeable:
+            return ExchangeableFamily(self.family == "t")
+        name_is_taken = any(isinstance(margin, NGARCH) for margin in self.given_margins())
+        if isinstance(family, ArchimedeanFamily) and name_is_taken:
+            return replace(family, name="copula_theta")
+        return family
+
+    @property
     def _mgarch(self) -> Mgarch | None:
         """Lee and Long's model, if this is it. It takes the place of `_family`."""
-        family = FAMILIES[self.family]
+        family = self._constant_family
         return Mgarch(family) if self.dynamic and isinstance(family, ArchimedeanFamily) else None
 
     @property
     def _family(self) -> Family:
         if self.dynamic:
             return EllipticalFamily(self.family == "t", _DYNAMICS)
-        return FAMILIES[self.family]
+        return self._constant_family
 
     def _margins_of(self, draws: Draws, sample: Observations) -> list[Margin]:
         return [Margin(*part) for part in self.split(draws, sample)]
@@ -231,18 +265,16 @@ class Copula(JointModel):
         return simulate
 
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
-        if self._mgarch:
-            return super().notes(draws, sample)
         notes = super().notes(draws, sample)
-        copula = self._family.copula(draws, len(sample.names))
-        if not isinstance(copula, Archimedean):
+        if self.dynamic or not isinstance(self._family, ArchimedeanFamily | ExchangeableFamily):
             return notes
+        copula = self._family.copula(draws, len(sample.names))
         ranks = sample.returns.iloc[: sample.fitted].rank().corr(min_periods=100).to_numpy()
         first, second = np.unravel_index(np.argmin(np.nan_to_num(ranks, nan=1)), ranks.shape)
         if ranks[first, second] < _CLEARLY_NEGATIVE and copula.kendall_tau().mean() >= 0:
             notes.append(
                 f"{sample.names[first]} and {sample.names[second]} move against each other (rank "
                 f"correlation {ranks[first, second]:.2f}), which this {self.family} copula cannot "
-                "express. Consider 'gaussian' or 't'."
+                "express. Consider 'gaussian' or 't' with a correlation for each pair."
             )
         return notes

@@ -86,7 +86,7 @@ class Mgarch:
     def define(self, prior: Declare, data: Data) -> Mixing:
         """Declare the parameters of the recursion, and theta."""
         correlations = _DYNAMICS.define(prior, data)
-        theta = self.family.kind.define(prior, data["pair"])
+        theta = self.family.kind.define(prior, data["pair"], self.family.name)
         return Mixing(self.family, correlations, theta, data["moment_table"])
 
     def joint_logp(self, margins: MarginGroups, mixing: Mixing, returns: Any) -> Any:

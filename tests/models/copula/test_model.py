@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
@@ -194,6 +195,27 @@ def test_units_do_not_matter(returns):
 def test_an_archimedean_correlation_has_the_same_tau(returns):
     value = fixed("gumbel", False, returns).correlation("A", "C").value
     assert value.to_numpy() == pytest.approx(np.sin(np.pi / 2 * (1 - 1 / 1.6)))
+
+
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_the_theta_of_ngarch_is_kept_apart_from_the_copulas(returns, dynamic):
+    params = VARIANCE | {"nu": 7.0} | (DEPENDENCE["gaussian", True] if dynamic else {})
+    plain = pr.fix(pr.Copula("clayton", dynamic=dynamic), returns, params | {"theta": 1.2})
+    model = pr.Copula("clayton", pr.NGARCH(), dynamic)
+    unshifted = pr.fix(model, returns, params | {"theta": 0.0, "copula_theta": 1.2})
+    assert terms(unshifted) == pytest.approx(terms(plain))
+
+
+def test_a_margin_of_ones_own_cannot_take_a_name_of_the_copulas(returns):
+    class Own(pr.VarianceModel):
+        def priors(self, prior, scale, errors):
+            prior("theta", pm.HalfNormal.dist(1))
+
+        def step(self, variance, shock, p):
+            return p.theta + variance / 2
+
+    with pytest.raises(pr.InputError, match="both have a parameter 'theta'"):
+        pr.Copula("clayton", Own()).describe_priors(returns)
 
 
 def test_negative_dependence_is_noted(returns):
