@@ -437,14 +437,26 @@ class Fit(BaseFit):
         dates = {"date": self.sample.returns.index.rename("date")}
         return dataset({"returns": (("date",), terms)}, dates)["returns"]
 
-    def information_criteria(self) -> pd.Series:
+    def information_criteria(self, *, stages: int | None = None) -> pd.Series:
         """AIC and BIC at the maximum of the likelihood of the fitted days. Lower is better.
 
-        The Series holds `log_likelihood`, `parameters`, `observations`, `aic` and `bic`. All the
-        parameters are maximised at once, without priors, however the fit was made: its draws,
-        or the values given to `fix`, only start the search. SV has none, nor has an ensemble.
+        The maximum is without priors, however the fit was made: its draws, or the values given to
+        `fix`, only start the search. SV has none, nor has an ensemble.
+
+        Parameters
+        ----------
+        stages
+            1 maximises all the parameters at once. 2 takes each margin of a joint model at its own
+            maximum, and then the dependence given them. The default is 1 where that is possible,
+            as it is not under ``own_tails=True``. Compare only figures of the same kind.
+
+        Returns
+        -------
+        pandas.Series
+            `log_likelihood`, `parameters`, `observations`, `aic` and `bic`. Figures from two
+            stages have the name "two-step", and a further entry `stages`.
         """
-        return information_criteria(self.model, self.sample, self.draws(_SEARCH_STARTS))
+        return information_criteria(self.model, self.sample, self.draws(_SEARCH_STARTS), stages)
 
     def residuals(self, *, draws: int = 200) -> pd.DataFrame:
         """Each return against its predictive law, by date, under at most so many draws.

@@ -1,18 +1,25 @@
-"""AIC and BIC, at the maximum of the likelihood of a model's PyMC definition."""
+"""AIC and BIC, at the maximum of the likelihood of a model's PyMC definition.
+
+A joint model may instead be maximised in two steps, as by Engle (2002): each margin alone, and then
+the dependence given the margins. The criteria take the model's own likelihood at that point.
+"""
 
 import math
 import warnings
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
 from ...data.errors import InputError
+from ...data.validation import check_count
 from ...models import atom
 from ...models.arrays import Draws, Floats
 from ...models.base import Model
 from ...models.baselines import PointModel
+from ...models.dcc.model import DCC
 from ...models.ensemble import Ensemble
 from ...models.factor.model import FactorModel
 from ...models.joint import JointModel
@@ -29,16 +36,22 @@ _MOST_SEARCHES = 12
 _MOST_STEPS = 400
 
 
-def information_criteria(model: Model, sample: Observations, draws: Draws) -> pd.Series:
+def information_criteria(
+    model: Model, sample: Observations, draws: Draws, stages: int | None = None
+) -> pd.Series:
     """The criteria of the fitted days. The search also starts from each of `draws`."""
-    if reason := _obstacle(model, sample):
+    if reason := _obstacle(model):
         raise InputError(f"{type(model).__name__} has no AIC or BIC: {reason}")
     sample = sample.head(sample.fitted)
+    two_step = _is_two_step(model, sample, stages)
     with one_blas_thread():
-        height, peak, count = maximum_likelihood(model, sample, draws)
+        if two_step:
+            height, peak, count = two_step_maximum(cast(JointModel, model), sample, draws)
+        else:
+            height, peak, count = maximum_likelihood(model, sample, draws)
     # An atom's probability has its maximum at the share seen, whatever the other parameters.
     terms = np.zeros((1, sample.days))
-    height += atom.pointwise(terms, {name: x[None] for name, x in peak.items()}, sample).sum()
+    height += atom.pointwise(terms, _as_draw(peak), sample).sum()
     count += len(sample.trading.thin_names) if sample.trading else 0
     days = sample.traded.notna().any(axis=1).sum()
     figures = {
@@ -48,10 +61,26 @@ def information_criteria(model: Model, sample: Observations, draws: Draws) -> pd
         "aic": 2 * count - 2 * height,
         "bic": count * math.log(days) - 2 * height,
     }
+    if two_step:  # the entry survives in a table of several fits, where the name does not
+        return pd.Series(figures | {"stages": 2}, dtype=float, name="two-step")
     return pd.Series(figures, dtype=float)
 
 
-def _obstacle(model: Model, sample: Observations) -> str:
+def _is_two_step(model: Model, sample: Observations, stages: int | None) -> bool:
+    """Whether to maximise in two steps, which by default is only where one is not possible."""
+    if stages is not None:
+        stages = check_count("stages", stages, 1, 2)
+    if not isinstance(model, JointModel):
+        if stages == 2:
+            raise InputError(f"stages=2 is for joint models, not for {type(model).__name__}.")
+        return False
+    obstacle = model.obstacle_to_one_stage(sample)
+    if obstacle and stages == 1:
+        raise InputError(f"stages=1 is not possible: {obstacle} Use stages=2.")
+    return stages == 2 or bool(obstacle)
+
+
+def _obstacle(model: Model) -> str:
     """Why there is no likelihood to maximise, and what to do instead; empty where there is one."""
     if isinstance(model, Ensemble):
         return "its members are fitted apart. Ask each of fit.members, or use compare()."
@@ -68,8 +97,11 @@ def _obstacle(model: Model, sample: Observations) -> str:
             "under stochastic volatility (SV) the likelihood is an integral over hidden states, "
             "which is only estimated. Use compare()."
         )
-    if isinstance(model, JointModel) and (reason := model.obstacle_to_one_stage(sample)):
-        return f"all its parameters must be maximised at once, but {reason} Use compare()."
+    if isinstance(model, DCC) and model.composite:
+        return "with composite=True its likelihood is one of pairs. Use compare()."
+    for margin in model.given_margins() if isinstance(model, JointModel) else ():
+        if reason := _obstacle(margin):
+            return f"its margin {type(margin).__name__} has none, since {reason}"
     return ""
 
 
@@ -88,10 +120,46 @@ def maximum_likelihood(
     """The highest log likelihood found, the parameters there, and how many of them are free."""
     model = _without_priors(model, sample)
     model = getattr(model, "unordered", lambda: model)()  # an order of regimes is only in the way
-    # The likelihood is their ratio, in which the Jacobians of PyMC's transforms cancel too.
-    posterior = Density(model, sample)
-    prior = Density(model, sample, returns=None)
-    guesses = model.starts(posterior.variables, np.random.default_rng(0))
+    return _maximum(Density(model, sample), Density(model, sample, returns=None), draws, model)
+
+
+def two_step_maximum(
+    model: JointModel, sample: Observations, draws: Draws
+) -> tuple[float, Draws, int]:
+    """As `maximum_likelihood`, with each margin at its own maximum and the dependence given them.
+
+    Where the dependence estimates a parameter of the margins again, as it does a joint law's `nu`,
+    only that estimate is kept and counted.
+    """
+    model = cast(JointModel, _without_priors(model, sample))
+    margins = []
+    innovations = []
+    count = 0
+    stage = model.second_stage()
+    again = stage.variables(sample).dims
+    for margin, own, column in model.split(draws, sample):
+        _, peak, size = maximum_likelihood(margin, column, own)
+        count += size - sum(np.size(peak[name]) for name in peak if name in again)
+        margins.append(_as_draw(peak))
+        innovations.append(model.innovations(margin, margins[-1], column)[0])
+
+    posterior = Density(stage, sample, **stage.observing(np.column_stack(innovations)))
+    _, peak, size = _maximum(posterior, Density(stage, sample, returns=None), draws, model)
+    dependence = _as_draw(peak)
+    draw = model.join(margins, dependence, sample) | dependence
+    height = float(model.pointwise(draw, sample).sum())
+    return height, {name: values[0] for name, values in draw.items()}, count + size
+
+
+def _as_draw(values: Draws) -> Draws:
+    return {name: x[None] for name, x in values.items()}
+
+
+def _maximum(
+    posterior: Density, prior: Density, draws: Draws, model: Model
+) -> tuple[float, Draws, int]:
+    """Maximise the ratio of two densities, in which the Jacobians of PyMC's transforms cancel."""
+    guesses = posterior.definition.starts(posterior.variables, np.random.default_rng(0))
     values = posterior.variables.to_pymc(draws)
     each = [dict(zip(values, draw, strict=True)) for draw in zip(*values.values(), strict=True)]
     drawn = [posterior.unconstrain(draw) for draw in each]
@@ -110,7 +178,7 @@ def maximum_likelihood(
             f"The likelihood of {model} was still rising when the search ended, so its AIC and "
             "BIC are too high. It may have no maximum: simplify the model, or use compare().",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     return height, posterior.constrain(peak), posterior.size
 

@@ -60,6 +60,7 @@ def test_a_search_that_has_not_settled_warns(sp500, monkeypatch):
 
 
 SV = {"mu": 0.0, "level": 0.0, "phi": 0.95, "sigma": 0.2}
+DYNAMICS = {"a": 0.02, "b": 0.9, "correlation": np.eye(2)}
 
 
 @pytest.mark.parametrize(
@@ -69,13 +70,63 @@ SV = {"mu": 0.0, "level": 0.0, "phi": 0.95, "sigma": 0.2}
         (pr.Ensemble({"a": NORMAL, "b": NORMAL}), {"a": GARCH, "b": GARCH}, "fit.members"),
         (pr.QuantileRegression(), {"intercept": -2.0}, "QuantileRegression has no AIC"),
         (pr.Copula("clayton", pr.SV()), SV | {"theta": 1}, "stochastic volatility"),
-        (pr.CCC(NORMAL, "normal", own_tails=True), GARCH | {"correlation": np.eye(2)}, "own_tails"),
+        (pr.DCC(NORMAL, "normal", composite=True), GARCH | DYNAMICS, "one of pairs"),
     ],
 )
 def test_what_has_no_likelihood_is_refused_by_name(stocks, model, params, message):
     fit = pr.fix(model, stocks.iloc[:100, : 1 + model.joint], params)
     with pytest.raises(pr.InputError, match=message):
         fit.information_criteria()
+
+
+@pytest.mark.slow
+def test_own_tails_are_maximised_in_two_steps(stocks):
+    from arch import arch_model
+
+    pair = stocks.iloc[:, :2]
+    params = GJR | {"joint_nu": 8, "correlation": np.eye(2)}
+    found = pr.fix(pr.CCC(pr.GJR(), own_tails=True), pair, params).information_criteria()
+
+    margins = [
+        arch_model(pair[name], o=1, dist="t").fit(disp="off", backcast=pair[name].var(ddof=0))
+        for name in pair
+    ]
+    z = np.column_stack([margin.std_resid for margin in margins])
+    jacobian = -sum(np.log(margin.conditional_volatility).sum() for margin in margins)
+
+    def loss(x):
+        rho, nu = x
+        shape = np.array([[1, rho], [rho, 1]]) * (nu - 2) / nu
+        return -stats.multivariate_t(shape=shape, df=nu).logpdf(z).sum()
+
+    height = jacobian - minimize(loss, [0.5, 8], bounds=[(-0.99, 0.99), (2.1, 100)]).fun
+    count = 2 * 6 + 2
+    expected = [height, count, 1500, 2 * count - 2 * height, count * np.log(1500) - 2 * height, 2]
+    # Unlike a maximum, it moves in proportion to any difference between the margins' estimates.
+    np.testing.assert_allclose(found, expected, rtol=0, atol=0.1)
+    assert (found.name, found.index[-1]) == ("two-step", "stages")
+
+
+def test_stages_that_are_not_possible_are_refused(stocks, sp500):
+    params = GARCH | {"correlation": np.eye(2)}
+    apart = pr.fix(pr.CCC(NORMAL, "normal", own_tails=True), stocks.iloc[:100, :2], params)
+    with pytest.raises(pr.InputError, match="stages=1 is not possible: with own_tails"):
+        apart.information_criteria(stages=1)
+    with pytest.raises(pr.InputError, match="stages"):
+        apart.information_criteria(stages=3)
+    with pytest.raises(pr.InputError, match="stages=2 is for joint models"):
+        pr.fix(pr.GJR(), sp500, GJR).information_criteria(stages=2)
+
+
+@pytest.mark.slow
+def test_two_steps_count_a_shared_parameter_once(stocks):
+    pair = stocks.iloc[:, :2]
+    params = GJR | {"correlation": np.eye(2)}
+    shared = pr.fix(pr.CCC(pr.GJR()), pair, params).information_criteria(stages=2)
+    apart = pr.fix(pr.CCC(pr.GJR(), own_tails=True), pair, params | {"joint_nu": 8})
+    expected = apart.information_criteria()["log_likelihood"]
+    assert shared["log_likelihood"] == pytest.approx(expected, abs=0.02)
+    assert shared["parameters"] == 2 * 5 + 2
 
 
 @pytest.mark.slow
