@@ -1,15 +1,18 @@
 """The default's MES out of sample, against that of an ensemble of three DCCs.
 
-python benchmarks/joint_mes.py FOLDER CHECKPOINTS [REFIT_EVERY] [LAST_YEAR]
+python benchmarks/joint_mes.py FOLDER CHECKPOINTS STUDY [REFIT_EVERY]
 
-FOLDER holds us_financials_prices.csv. The twenty firms and the S&P 500 are fitted together, and no
-model is told which series is the market.
+FOLDER holds us_financials_prices.csv, us504_prices.csv.gz and us504_sectors.csv. STUDY is
+"financials", for twenty firms to 2019, or "sector", for every other financial firm of us504 that
+has a whole history, to 2021. The firms and the S&P 500 are fitted together, and no model is told
+which series is the market.
 """
 
 import sys
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from systemic_backtests import SYSTEM, WINDOW, between, financials
 
@@ -21,6 +24,22 @@ MARGINS = [pr.GJR(errors="skewged"), pr.EGARCH(errors="skewt"), pr.ComponentGARC
 MODELS = {
     "three DCCs": pr.Ensemble([pr.DCC(margin, "nig", own_tails=True) for margin in MARGINS]),
     "default": pr.Ensemble(),
+}
+
+
+def sector(folder):
+    sectors = pd.read_csv(folder / "us504_sectors.csv", index_col=0)["Sector"]
+    prices = pd.read_csv(folder / "us504_prices.csv.gz", index_col=0, parse_dates=True)
+    prices = prices.dropna(axis=1)
+    firms = [name for name in sectors.index[sectors == "Financials"] if name in prices][::2]
+    returns = np.log(prices[firms]).diff().iloc[1:]
+    return 100 * returns.join(pr.load_dataset("us_stocks")[SYSTEM], how="inner")
+
+
+STUDIES = {"financials": financials, "sector": sector}
+PERIODS = {
+    "financials": [("2005", "2019"), ("2005", "2009"), ("2010", "2019")],
+    "sector": [("2003", "2021"), ("2003", "2013"), ("2014", "2021")],
 }
 
 
@@ -42,11 +61,8 @@ def run(model, returns, refit_every, checkpoint):
         )
 
 
-def report(results, last_year):
+def report(results, periods):
     pd.set_option("display.width", 200, "display.max_columns", 20, "display.max_colwidth", 80)
-    periods = [("2005", last_year)]
-    if last_year > "2009":
-        periods += [("2005", "2009"), ("2010", last_year)]
     for first, last in periods:
         own = {name: between(result, first, last) for name, result in results.items()}
         ranking = pr.rank(own, by="mes", benchmark="three DCCs")
@@ -56,13 +72,13 @@ def report(results, last_year):
         print(f"\n{first} to {last}\n{ranking.round(4).to_string()}")
 
 
-def main(folder, checkpoints, refit_every=500, last_year="2019"):
-    returns = financials(Path(folder)).loc[:last_year]
-    kept = Path(checkpoints) / f"{refit_every}-{last_year}"
+def main(folder, checkpoints, study, refit_every=500):
+    returns = STUDIES[study](Path(folder))
+    kept = Path(checkpoints) / f"{study}-{refit_every}"
     results = {
         name: run(model, returns, int(refit_every), kept / name) for name, model in MODELS.items()
     }
-    report(results, last_year)
+    report(results, PERIODS[study])
 
 
 if __name__ == "__main__":
