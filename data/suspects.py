@@ -1,8 +1,8 @@
 """Returns that look like the work of a wrong price: bad ticks, unadjusted splits and the like.
 
 A real crash comes among other large moves, whereas a wrong price stands alone. So each return is
-measured against the moves around it. The thresholds and their error rates are in the manual, under
-"Checks on input".
+measured against the moves around it. docs/methods-data.md gives the thresholds, and
+docs/evidence.md their error rates.
 """
 
 from collections.abc import Hashable, Iterator

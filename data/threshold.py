@@ -60,6 +60,18 @@ def threshold_tests(
         With three regimes there is also the row "hansen_second", whose thresholds are `threshold`
         and, above it, `second_threshold`.
 
+    Notes
+    -----
+    Tsay's test sorts the dates by the delayed return, and predicts each from a regression on those
+    before it, of which the first has a tenth of them. An F test asks whether the lags explain the
+    standardised errors. Hansen's statistic is the largest score statistic at up to 300 thresholds,
+    and its p-value is simulated by multiplying each date's score by a standard normal draw.
+
+    The statistic for a second threshold is ``n * (S2 - S3) / S3``, of the least residual sums of
+    squares with two and with three regimes. The thresholds are estimated in turn on a grid of 100,
+    and `trim` may be at most 0.25. Its p-value is from a wild bootstrap of the model of two
+    regimes, and so allows for volatility clustering.
+
     Examples
     --------
     >>> returns = pr.load_dataset("markets")["SP500"]["2018"]

@@ -106,7 +106,7 @@ def fit(  # type: ignore[misc]
         Regressors for the mean, a row for each date. Lag them yourself.
     variance_exog
         Regressors for the variance of a GARCH-family model, or of each margin. A date's row is
-        what was known before its return. Only EGARCH and FIEGARCH take negative values.
+        what was known before its return. Only an equation in logs takes negative values.
     realized
         A realised measure of each day's variance, such as `realized_variance` gives, for
         `RealizedGARCH` and `Ensemble()`. Date it by the day on which it was observed, without a
@@ -357,7 +357,8 @@ def from_posterior(
         As for `fit`.
     idata
         What `pm.sample` returned. Each parameter is read from the variable of its name. In a
-        hierarchy, a dim whose labels hold the name of the series is read at that name.
+        hierarchy, a dim whose labels hold the name of the series is read at that name. Labels may
+        be numbers. A dim whose labels only count from 0 or 1 is read by position.
     params
         For a parameter that is not there: the name of its variable, or the value that it had.
     seed

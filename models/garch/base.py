@@ -60,6 +60,16 @@ class VarianceModel(Model):
         Unless it is logarithmic: the prior mean of what a regressor adds to the intercept on
         average, as a share of the variance.
 
+    Notes
+    -----
+    A step may use arithmetic, comparisons, and these functions of `pytensor.tensor`: switch, abs,
+    sign, maximum, minimum, clip, sqrt, exp, log, expm1, log1p, sigmoid, softplus, sin, cos, arctan,
+    sinh, cosh, tanh, arcsinh, erf, erfc and gammaln. It is fastest if it is linear in its state,
+    since whatever depends on the shock alone is computed for many days at once.
+
+    The names mu, ar, ma, coef, lambda, variance_coef, level_change, memory, surprise and measure_sd
+    are taken, as are those of the error law.
+
     Examples
     --------
     >>> import pymc as pm

@@ -35,6 +35,13 @@ class ComponentGARCH(VarianceModel):
     asymmetric
         Whether falls may weigh more than rises. Otherwise `gamma` is 0.
 
+    Notes
+    -----
+    The trend is at least as persistent as the deviations, ``alpha + k * gamma + beta <= rho``, and
+    ``0 <= phi <= beta``. `persistence` and `half_life` are the trend's, and regressors enter it.
+    It starts at the mean squared residual. It is kept above its intercept, below which it could
+    otherwise fall on the calm days after a huge loss.
+
     References
     ----------
     Engle and Lee (1999), A long-run and short-run component model of stock return volatility, in

@@ -22,6 +22,9 @@ class GAS(VarianceModel):
     other than "t" and "skewt", the score has degrees of freedom of its own, `score_nu`. The options
     are those of `GARCH`, with `p` and `q` at 1.
 
+    A missing return has no score, so the terms in u are left out. Under "t" errors that is their
+    mean. Under others `long_run_volatility` is the level to which volatility returns without news.
+
     References
     ----------
     Creal, Koopman and Lucas (2013), Generalized autoregressive score models with applications,

@@ -412,6 +412,25 @@ class JointLaw(Drawn):
     importance sampling. It should give `take` if it has many draws or overrides other operations,
     since the default knows only its `sample` and `logpdf`. Series are given by position.
 
+    Notes
+    -----
+    A subclass may override these operations. Each one's docstring gives its arguments and shapes.
+
+    - `marginal` and `portfolio` serve the VaR and the ES, and `portfolio_tails` the component ES.
+    - `mean`, `variance`, `covariance` and `mean_covariance` serve moments and checks of units.
+    - `system_quantiles` serves every CoVaR, the network and Shapley values. By default a state
+      "at" the VaR has only the paths near it, and is refused if they are too few.
+    - `tail_means` serves the MES, the LRMES, SRISK and the SES.
+    - `dependence` serves Kendall's tau and tail dependence.
+    - `given` serves scenarios, and `likeliest` reverse stress.
+    - `log_densities` serves those two and all importance sampling. By default it is a loop over
+      `logpdf`, so overriding it gains the most speed.
+    - `followed_by` lets a systemic backtest take many days in one call.
+    - `take` and `select` serve thinning and subsets.
+
+    The default simulation runs once, with a fixed seed, and holds at most 2²⁵ numbers. No default
+    needs `logpdf` to integrate out a series that is NaN, but `Forecast.pdf` of some series does.
+
     Examples
     --------
     >>> class OneFactor(pr.JointLaw):
