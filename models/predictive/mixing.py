@@ -66,6 +66,17 @@ class Mixing:
         """The variance of W."""
         return self.mean * (self.weighted.mean - self.mean)
 
+    @property
+    def harmonic_mean(self) -> Floats:
+        """1 / E[1 / W]. Given many returns the Bessel functions overflow, but not their ratio."""
+        radius = np.sqrt(self.chi * self.psi)
+        steps = max(int(-self.order.max()), 0)
+        first = -self.order - steps
+        ratio = kve(first + 1, radius) / kve(first, radius)
+        for step in range(1, steps + 1):
+            ratio = 1 / ratio + 2 * (first + step) / radius
+        return np.sqrt(self.chi / self.psi) / ratio
+
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         """Simulate W by draw and repetition."""
         rules = map(hyperbolic.nodes, self.order, self.chi, self.psi)

@@ -11,6 +11,7 @@ from ..arrays import Floats, Integers
 # The log density under some draws, by point and draw, at returns by point, draw and series.
 Density: TypeAlias = Callable[[Integers, Floats], Floats]
 
+TOO_FAR = "That loss is too far in the tail to compute. Check its units."
 _MOST_STEPS = 200
 _LEAST_GAIN = 1e-8
 _DIFFERENCE = 1e-4
@@ -43,7 +44,7 @@ def highest_peak(
     winners = (height >= height.max(axis=0) - 1e-3).argmax(axis=0)
     x, height = peaks(starts[np.union1d(0, winners)], draws)
     if not np.isfinite(height.max(axis=0)).all():
-        raise InputError("That loss is too far in the tail to compute. Check its units.")
+        raise InputError(TOO_FAR)
     return x[height.argmax(axis=0), draws]
 
 

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize.elementwise import find_root
 
+from ...data.errors import InputError
 from ..arrays import Floats, Integers
 from .base import (
     Condition,
@@ -18,7 +20,7 @@ from .base import (
 )
 from .boxes import Box, Groups, Normals, Within, quantiles_within
 from .mixing import Mixing, mixing_of
-from .modes import along
+from .modes import TOO_FAR, along
 from .paths import even_uniforms
 from .ranks import RAREST, fall_chance, rank_rule
 
@@ -37,6 +39,7 @@ class NormalMixture(JointLaw):
     mixing: Mixing
 
     closed_form = True
+    searches_for_mode = False
 
     @classmethod
     def elliptical(
@@ -61,10 +64,6 @@ class NormalMixture(JointLaw):
     @property
     def has_copula(self) -> bool:
         return not self.skewed
-
-    @property
-    def searches_for_mode(self) -> bool:
-        return self.skewed
 
     @property
     def diagonal(self) -> Floats:
@@ -245,9 +244,27 @@ class NormalMixture(JointLaw):
         return np.column_stack(means)
 
     def likeliest(self, weights: Floats, target: float) -> Floats:
-        if self.skewed:
-            return super().likeliest(weights, target)
-        return along(self.origin, self.times(weights), weights, target)
+        """The peak is the normal law's at one value of W: its harmonic mean given that peak.
+
+        So it lies on a line, at a root in one dimension, however many the series.
+        """
+        direction = self.times(weights)
+        base = along(self.origin, direction, weights, target)
+        if not self.skewed:
+            return base
+        # The line is base + W * sideways. In Mahalanobis's product, the two are at right angles.
+        sideways = along(self.drift, direction, weights, 0.0)
+        (distance, width), _, lean = self._forms(np.array([base, self.origin + sideways]))
+        given = self.mixing.given(self.dimension, distance, lean)
+
+        def excess(w: Floats, order: Floats, chi: Floats, psi: Floats, width: Floats) -> Floats:
+            return w - Mixing(order, chi + w**2 * width, psi).harmonic_mean
+
+        most = 2 * np.sqrt(given.chi / (given.psi - width))  # that mean is under sqrt(chi / psi)
+        found = find_root(excess, (0.0, most), args=(given.order, given.chi, given.psi, width))
+        if not found.success.all():
+            raise InputError(TOO_FAR)
+        return base + found.x[:, None] * sideways
 
     def dependence(self, pair: list[int], measure: PairMeasure) -> Floats:
         if self.skewed:

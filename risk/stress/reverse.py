@@ -24,9 +24,10 @@ def reverse_stress(
 ) -> Estimate:
     """The likeliest returns at which a portfolio loses just so much.
 
-    Under an elliptical law they are ``mean - (loss + w'mean) * Σw / (w'Σw)``. Under others the
-    density is maximised numerically. A simulated forecast and a factor model give the mean returns
-    at that loss.
+    Under an elliptical law they are ``mean - (loss + w'mean) * Σw / (w'Σw)``. Under the normal
+    inverse Gaussian law they lie on a line through that point, and are found exactly. Under others
+    the density's peak is searched for. A simulated forecast and a factor model give the mean
+    returns at that loss.
 
     Parameters
     ----------
