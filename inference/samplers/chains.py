@@ -8,7 +8,7 @@ import numpy as np
 
 from ...models.parallel import in_threads
 from ..draws.posterior import Posterior, Settings
-from .convergence import until_converged
+from .convergence import Remedy, until_converged
 
 Arrays: TypeAlias = dict[str, Any]
 
@@ -69,6 +69,11 @@ def draw_all(chains: Sequence[Chain], count: int, name: str, settings: Settings)
     ]
 
 
+def appended(earlier: Arrays, later: Arrays) -> Arrays:
+    """Join two runs of the same chains, whose arrays are by name, chain and draw."""
+    return {name: np.hstack([earlier[name], later[name]]) for name in later}
+
+
 def draw_until_converged(
     chains: Sequence[Chain],
     count: int,
@@ -80,20 +85,21 @@ def draw_until_converged(
     """Draw, and go on if need be. With `thinning`, longer chains keep as many draws as before."""
     found = draw_all(chains, count, "Sampling", settings)
 
-    def further(longer: bool, diverged: bool) -> Posterior:
-        nonlocal count, found
-        kept = slice(0) if diverged else slice(1, None, 2) if thinning else slice(None)
-        count *= 2 if longer and not thinning else 1
-        for chain in chains:
-            chain.thin *= 2 if longer and thinning else 1
-            if diverged:
+    def further(remedy: Remedy) -> Posterior:
+        nonlocal found
+        made = next(iter(found[0].values())).shape[1]
+        missing = remedy.new_draws(made)
+        kept = slice(None) if remedy.keep else slice(0)
+        if thinning and remedy.longer:
+            missing //= 2
+            kept = slice(1, None, 2) if remedy.keep else kept
+            for chain in chains:
+                chain.thin *= 2
+        if remedy.diverged:
+            for chain in chains:
                 chain.shorten_steps()
         old = [{key: x[:, kept] for key, x in side.items()} for side in found]
-        missing = count - next(iter(old[0].values())).shape[1]
-        new = draw_all(chains, missing or count, "Sampling further", settings)
-        found = [
-            {key: np.hstack([a[key], b[key]]) for key in a} for a, b in zip(old, new, strict=True)
-        ]
+        found = list(map(appended, old, draw_all(chains, missing, remedy.stage, settings)))
         return finish(*found)
 
     return until_converged(finish(*found), further, settings, attempts)

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 from ...data.errors import InputError
 from ...models.arrays import Floats
 from .density import Density
+from .ridge import find_ridge
 from .warp import fitted_warp
 from .whitening import Whitening
 
@@ -72,11 +73,22 @@ def find_modes(density: Density, starts: list[Floats]) -> list[Mode]:
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _RIVAL_LOG_ODDS]
 
 
+def straightened(density: Density, mode: Mode) -> Mode:
+    """The same mode, in coordinates that follow any curved ridge through it."""
+    peak = mode.whitening.centre
+    factor = mode.whitening.factor
+    ridge = find_ridge(density, peak, factor.T @ factor)
+    if ridge is None:
+        return mode
+    whitening = Whitening(ridge.inverse(peak), ridge.moves(peak, factor), ridge=ridge)
+    return replace(mode, whitening=whitening)
+
+
 def scattered(density: Density, mode: Mode, rng: np.random.Generator) -> Floats:
     """A start around a mode, wider than the posterior, so that R-hat has something to see."""
-    centre = mode.whitening.centre
-    move = 1.5 * rng.normal(size=len(centre))
-    floor = density(centre)[0] - 10 - 3 * len(centre)
+    peak = mode.whitening.to_free(np.zeros(density.size))
+    move = 1.5 * rng.normal(size=len(peak))
+    floor = density(peak)[0] - 10 - 3 * len(peak)
     while not density(mode.whitening.to_free(move))[0] > floor:
         move /= 2
     return mode.whitening.to_free(move)
@@ -94,16 +106,19 @@ def rewhiten(
 
     The geometric mean of the draws' covariance and the inverse of the gradients' is exact for a
     normal posterior however few the draws. Directions that they miss keep their scale. If `warped`,
-    the skew of each coordinate is taken out first.
+    the skew of each coordinate is taken out first. The whitening's ridge is kept.
     """
     rows = free.reshape(-1, free.shape[-1])
     rows = rows[:: max(1, len(rows) // max(1000, 2 * rows.shape[1]))]
     size = len(whitening.factor)
     slopes = np.array([density(row)[1] for row in rows])
+    if ridge := whitening.ridge:
+        rows = ridge.inverse(rows)
+        slopes = ridge.gradient(rows, slopes)
     if warp := fitted_warp(rows, slopes) if warped else None:
         rows = warp.inverse(rows)
         slopes = warp.gradient(rows, slopes)
-    x = replace(whitening, warp=None).from_free(rows)[:, :size]
+    x = replace(whitening, warp=None, ridge=None).from_free(rows)[:, :size]
     slopes = slopes[:, :size] @ whitening.factor.T
     spread, steepness = (
         (centred.T @ centred + 5 * np.eye(size)) / (len(rows) + 5)
@@ -112,4 +127,5 @@ def rewhiten(
     root = _matrix_power(steepness, 0.5)
     inverse_root = _matrix_power(steepness, -0.5)
     covariance = inverse_root @ _matrix_power(root @ spread @ root, 0.5) @ inverse_root
-    return Whitening(rows.mean(axis=0), _matrix_power(covariance, 0.5) @ whitening.factor, warp)
+    factor = _matrix_power(covariance, 0.5) @ whitening.factor
+    return Whitening(rows.mean(axis=0), factor, warp, ridge)

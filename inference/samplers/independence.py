@@ -14,7 +14,7 @@ from scipy.special import gammaln, logsumexp, softmax
 
 from ...models.arrays import Floats, Integers
 from ..draws.posterior import Posterior, Settings, dataset
-from .convergence import until_converged
+from .convergence import Remedy, until_converged
 from .density import Density
 from .whitening import Whitening
 
@@ -28,6 +28,7 @@ _PILOTS = (40, 50, 60, 70)  # points for each parameter, in each round
 _WIDE_SHARE = 0.1
 _WIDE_SCALE = 2.5
 _PRIOR_POINTS = 3.0  # that draw a component's shape towards that of the whole
+_POINTS_PER_REPORT = 200
 _FEWEST_EFFECTIVE = 8  # points for each parameter: weights are flattened until there are as many
 
 
@@ -139,10 +140,14 @@ def sample_independent(
     finish: Callable[[Floats, xr.Dataset], Posterior],
     attempts: int,
 ) -> Posterior:
-    """Learn a proposal, and run the chains. If they fail, learn from them too and run anew."""
+    """Learn a proposal, and run the chains. If they fail, learn from them too and go on."""
 
     def log_density(x: Floats) -> Floats:
-        values = np.array([density(point)[0] for point in whitening.to_free(x)])
+        values = np.empty(len(x))
+        for k, point in enumerate(whitening.to_free(x)):
+            if k % _POINTS_PER_REPORT == 0:
+                settings.progress.update(k)
+            values[k] = density(point)[0]
         return np.where(np.isfinite(values), values, -np.inf)
 
     settings.progress.stage("Warming up")
@@ -154,12 +159,21 @@ def sample_independent(
         proposal = _fitted(points.x, points.log_weights(), rng) if k else proposal
         points.add(proposal, count * size, rng)
 
-    def run(length: int) -> Posterior:
-        settings.progress.stage("Sampling")
+    rows = np.empty((0, settings.chains), int)
+    offered = rows
+
+    def run(name: str, length: int, keep: bool) -> Posterior:
+        nonlocal rows, offered
+        settings.progress.stage(name, length * settings.chains)
         log_weights = points.log_weights()
         proposal = _fitted(points.x, log_weights, rng)
-        starts = rng.choice(len(log_weights), settings.chains, p=softmax(log_weights))
-        rows, offered = _run_chains(points, starts, proposal, length, rng)
+        if keep:
+            new, new_offered = _run_chains(points, rows[-1], proposal, length, rng)
+            rows = np.vstack([rows, new])
+            offered = np.vstack([offered, new_offered])
+        else:
+            starts = rng.choice(len(log_weights), settings.chains, p=softmax(log_weights))
+            rows, offered = _run_chains(points, starts, proposal, length, rng)
         stats = {"lp": points.values[rows], "accepted": rows == offered}
         stats["diverging"] = np.zeros(rows.shape, bool)
         free = whitening.to_free(points.x[rows.T])
@@ -167,5 +181,8 @@ def sample_independent(
         posterior.draws.attrs["sampler"] = NAME
         return posterior
 
-    lengths = (draws * (attempt + 2) for attempt in range(attempts))
-    return until_converged(run(draws), lambda *_: run(next(lengths)), settings, attempts)
+    def further(remedy: Remedy) -> Posterior:
+        return run(remedy.stage, remedy.new_draws(len(rows)), remedy.keep)
+
+    first = run("Sampling", draws, keep=False)
+    return until_converged(first, further, settings, attempts, adapts=True)

@@ -19,7 +19,7 @@ from ..density import Density
 from ..whitening import Whitening, whitened_density
 
 # A chain's data: `Whitening.addresses`, then the address of the density, and its count of draws.
-_DENSITY, _COUNT, _ENTRIES = range(7, 10)
+_DENSITY, _COUNT, _ENTRIES = range(10, 13)
 _NOT_FINITE = 4  # which nutpie takes as a divergence, and not as a fault
 # A whitened posterior needs a depth of about 3. One that needs more than 7 will not converge
 # anyway, and should say so in seconds.

@@ -1,6 +1,7 @@
 """NUTS on the log density of a PyMC model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,16 @@ from ....models.arrays import Draws, Floats
 from ....models.definition import Definition, SamplerDefaults
 from ....models.observations import Observations
 from ...draws.posterior import Posterior, Settings, dataset, named
-from ..convergence import until_converged
+from ..chains import Arrays, appended
+from ..convergence import Remedy, remedy_for, until_converged, went_on
 from ..density import Density
-from ..geometry import Mode, find_modes, rewhiten, scattered
+from ..geometry import Mode, find_modes, rewhiten, scattered, straightened
 from ..hamiltonian import sample_split
 from ..whitening import Whitening
 from .chains import Phase, run_chains
 
 NAME = "NUTS (nutpie)"
+TOOK_OVER = "A faster sampler failed its diagnostics, so NUTS began anew, without its draws."
 _PILOT_SHARE = 0.3  # of the warm-up, for tuning the pilot and again for its draws
 _CAREFUL_ACCEPT = (0.95, 0.99)  # for each further attempt, after divergences
 # Split HMC in place of NUTS. The posterior of a volatility model is skewed, so its steps are short.
@@ -67,6 +70,7 @@ def sample_modes(
 
     Where split HMC is tried first, NUTS runs only if that fails its diagnostics.
     """
+    modes = [straightened(density, mode) for mode in modes]
     starts = [scattered(density, modes[k % len(modes)], rng) for k in range(settings.chains)]
 
     def finish(free: Floats, stats: xr.Dataset) -> Posterior:
@@ -83,7 +87,10 @@ def sample_modes(
             found.notes = ()  # that so short a run went on is no news
         if settings.draws or found.diagnostics().ok:
             return found
-    return sample_nuts(density, whitening, np.array(starts), defaults, *shared)
+    posterior = sample_nuts(density, whitening, np.array(starts), defaults, *shared)
+    if defaults.split and settings.accelerated:
+        posterior.notes = (TOOK_OVER, *posterior.notes)
+    return posterior
 
 
 def _quick_defaults(
@@ -109,7 +116,10 @@ def sample_nuts(
 
     `finish` names the draws, which come by chain, draw and unconstrained coordinate.
     """
-    tune, free, careful = settings.tune or defaults.tune, starts[:, None], iter(_CAREFUL_ACCEPT)
+    tune = settings.tune or defaults.tune
+    free = starts[:, None]
+    stats: Arrays = {}
+    careful = iter(_CAREFUL_ACCEPT)
     accept = settings.target_accept or defaults.target_accept
     pilot = int(_PILOT_SHARE * tune)
     if pilot >= 20:
@@ -119,27 +129,32 @@ def sample_nuts(
     draws = settings.draws or settings.first_draws or defaults.draws
     phase = Phase("Sampling", tune, draws, accept)
 
-    def draw() -> Posterior:
-        nonlocal free, whitening
+    def draw(keep: bool) -> Posterior:
+        nonlocal free, stats, whitening
         if free.shape[1] > 1:
             whitening = rewhiten(density, whitening, free, defaults.regular)
-        free, stats = run_chains(density, whitening, free[:, -1], phase, settings, rng)
+        new, new_stats = run_chains(density, whitening, free[:, -1], phase, settings, rng)
+        # The coordinates and the steps differ between runs, but the posterior is the same.
+        free = np.hstack([free, new]) if keep else new
+        stats = appended(stats, new_stats) if keep else new_stats
         posterior = finish(free, dataset({name: ((), value) for name, value in stats.items()}))
         posterior.draws.attrs.update(sampler=NAME, target_accept=phase.target_accept)
         return posterior
 
-    def further(longer: bool, diverged: bool) -> Posterior:
+    def further(remedy: Remedy) -> Posterior:
         nonlocal phase
-        accept = max(phase.target_accept, next(careful, _CAREFUL_ACCEPT[-1]) * diverged)
-        phase = Phase("Sampling further", 2 * phase.tune, phase.draws * (1 + longer), accept)
-        return draw()
+        surer = next(careful, _CAREFUL_ACCEPT[-1])
+        accept = max(phase.target_accept, surer) if remedy.diverged else phase.target_accept
+        tune = phase.tune if remedy.keep else 2 * phase.tune
+        phase = Phase(remedy.stage, tune, remedy.new_draws(free.shape[1]), accept)
+        return draw(remedy.keep)
 
-    found = until_converged(draw(), further, settings, len(_CAREFUL_ACCEPT))
+    found = until_converged(draw(keep=False), further, settings, len(_CAREFUL_ACCEPT), adapts=True)
     # The longest run may be the first to diverge, and then smaller steps have not been tried.
     untried = not settings.draws and phase.target_accept < _CAREFUL_ACCEPT[-1]
     if untried and found.diagnostics().divergences:
-        notes = found.notes
-        found = further(longer=False, diverged=True)
+        remedy = replace(remedy_for(found, adapts=True), longer=False)
+        found = further(remedy)
         settings.derive(found)
-        found.notes = notes
+        found.notes = (went_on(found, [remedy]),)
     return found

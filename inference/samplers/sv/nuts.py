@@ -40,11 +40,14 @@ class PlainNuts:
         self._settings = settings
         self._rng = np.random.default_rng(settings.seed)
 
-    def draw(self, phase: Phase) -> tuple[Arrays, Arrays]:
-        """Run new chains. Give their draws and statistics, each by name, chain and draw."""
+    def draw(self, phase: Phase, seconds: float | None = None) -> tuple[Arrays, Arrays]:
+        """Run new chains. Give their draws and statistics, each by name, chain and draw.
+
+        nutpie does not report its steps, so the progress bar shows the `seconds` to expect.
+        """
         import nutpie
 
-        self._settings.progress.stage(phase.name)
+        self._settings.progress.stage(phase.name, seconds=seconds)
         sampler = nutpie.sample(
             self._compiled,
             draws=phase.draws,

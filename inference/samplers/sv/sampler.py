@@ -1,5 +1,6 @@
 """Sample a stochastic-volatility model: its parameters and its path."""
 
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -7,8 +8,8 @@ import numpy as np
 from ....models.observations import Observations
 from ....models.sv.model import SV
 from ...draws.posterior import STATE_DIMS, Posterior, Settings, dataset
-from ..chains import Arrays, draw_until_converged, in_parallel
-from ..convergence import until_converged
+from ..chains import Arrays, appended, draw_until_converged, in_parallel
+from ..convergence import Remedy, until_converged
 from ..nuts.chains import Phase
 from ..nuts.sampler import NAME as NUTS
 from .gibbs import GibbsChain
@@ -75,19 +76,26 @@ def _sample_nuts(
     count = settings.draws or _DRAWS
     accept = settings.target_accept or _NUTS_ACCEPT
 
-    def draw(phase: Phase) -> Posterior:
-        draws, stats = sampler.draw(phase)
+    def finished(draws: Arrays, stats: Arrays, aim: float) -> Posterior:
+        draws = dict(draws)
         path = draws.pop("h")
         draws["h_last"] = path[..., -1].copy()
         if path.size <= _MOST_STATES:
             draws["h"] = path.astype("f4")
         posterior = finish(draws, stats)
-        posterior.draws.attrs.update(sampler=NUTS, target_accept=phase.target_accept)
+        posterior.draws.attrs.update(sampler=NUTS, target_accept=aim)
         return posterior
 
-    def further(longer: bool, diverged: bool) -> Posterior:
-        draws = 2 * count if longer else count
-        aim = max(accept, _CAREFUL_ACCEPT) if diverged else accept
-        return draw(Phase("Sampling further", tune, draws, aim))
+    began = time.monotonic()
+    first = sampler.draw(Phase("Sampling", tune, count, accept))
+    pace = (time.monotonic() - began) / (tune + count)
 
-    return until_converged(draw(Phase("Sampling", tune, count, accept)), further, settings, 1)
+    def further(remedy: Remedy) -> Posterior:
+        aim = max(accept, _CAREFUL_ACCEPT) if remedy.diverged else accept
+        phase = Phase(remedy.stage, tune, remedy.new_draws(count), aim)
+        draws, stats = sampler.draw(phase, seconds=pace * (phase.tune + phase.draws))
+        if remedy.keep:  # nutpie cannot resume chains, so each is followed by a new one
+            return finished(appended(first[0], draws), appended(first[1], stats), aim)
+        return finished(draws, stats, aim)
+
+    return until_converged(finished(*first, accept), further, settings, 1, adapts=True)

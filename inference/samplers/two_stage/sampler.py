@@ -32,7 +32,7 @@ from ..density import Density
 from ..geometry import find_modes, maximise, rewhiten, scattered
 from ..hamiltonian import sample_split
 from ..independence import MOST_PARAMETERS, sample_independent
-from ..nuts.sampler import sample_nuts
+from ..nuts.sampler import TOOK_OVER, sample_nuts
 from ..whitening import Whitening
 from .pairing import daily_scores, matched_orders, spherical
 from .smoothing import smoothed
@@ -287,8 +287,11 @@ def _sample_dependence(
             density, mode.whitening, starts, defaults, settings, rng, finish, attempts
         )
     if second is None or not (settings.draws or second.diagnostics().ok):
+        failed = second is not None
         defaults = SamplerDefaults()
         second = sample_nuts(density, mode.whitening, starts, defaults, settings, rng, finish)
+        if failed:
+            second.notes = (TOOK_OVER, *second.notes)
     some = runs[-1][:, thinned(runs[-1].shape[1], _PROBES // 2 if hasty or cheap else 2 * _PROBES)]
     return second, runs[-1], rewhiten(density, mode.whitening, some)
 

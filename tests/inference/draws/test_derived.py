@@ -31,8 +31,8 @@ def test_a_derived_quantity_counts_in_the_verdict(sp500):
 def test_the_chains_go_on_for_a_derived_quantity(sp500):
     sample, calls = MODEL.checked_sample(sp500), []
 
-    def further(longer, diverged):
-        calls.append((longer, diverged))
+    def further(remedy):
+        calls.append((remedy.longer, remedy.diverged))
         return stuck_in_their_sum(1)
 
     settings = Settings(0, derive=lambda posterior: add_derived(MODEL, sample, posterior))

@@ -23,4 +23,5 @@ def test_smaller_steps_are_tried_when_only_the_longest_run_diverges(sp500, monke
     fit = pr.fit(pr.GJR(), sp500.iloc[-1000:], chains=2, seed=1)
     assert runs == [(1000, 0.86), (2000, 0.86), (4000, 0.86), (4000, 0.99)]
     assert fit.diagnostics.ok
+    assert "earlier draws dropped, as there were divergences" in fit.diagnostics.notes[0]
     assert "persistence" in fit.diagnostics.table.index
