@@ -9,6 +9,7 @@ import argparse
 import base64
 import io
 import os
+import re
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -23,11 +24,15 @@ from traitlets.config import Config
 
 DEFAULT_SAMPLING = "sampling = {}"
 QUICK_SAMPLING = 'sampling = {"draws": 100, "tune": 150, "chains": 2}'
+# A notebook that forecasts many days, one after another, gives their number this name.
+TEST_DAYS = re.compile(r"^test_days = \d+", re.MULTILINE)
+QUICK_TEST_DAYS = "test_days = 150"
 
 
 def with_palette(png: str) -> str:
     """A base64 PNG in 256 colours, which is all that a plot needs and a third of the size."""
-    image, smaller = Image.open(io.BytesIO(base64.b64decode(png))), io.BytesIO()
+    image = Image.open(io.BytesIO(base64.b64decode(png)))
+    smaller = io.BytesIO()
     image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE).save(
         smaller, "PNG", optimize=True
     )
@@ -48,6 +53,7 @@ def run(path: Path, quick: bool) -> None:
     if quick:
         (cell,) = (cell for cell in notebook.cells if DEFAULT_SAMPLING in cell.source)
         cell.source = cell.source.replace(DEFAULT_SAMPLING, QUICK_SAMPLING)
+        cell.source = TEST_DAYS.sub(QUICK_TEST_DAYS, cell.source)
     began = time.perf_counter()
     execute(notebook)
     print(f"{path.name}: {time.perf_counter() - began:.0f} s", flush=True)
@@ -64,7 +70,7 @@ def run(path: Path, quick: bool) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("notebooks", nargs="*", type=Path)
-    parser.add_argument("--quick", action="store_true", help="use few draws, and write nothing")
+    parser.add_argument("--quick", action="store_true", help="few draws and days; write nothing")
     options = parser.parse_args()
     if version("arviz").startswith("0."):
         parser.error(
