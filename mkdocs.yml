@@ -59,49 +59,32 @@ plugins:
 
 nav:
   - Home: index.md
-  - choosing-a-model.md
-  - Data:
-      - input-files.md
-      - input-checks.md
-      - describing.md
-      - halts.md
-  - Fitting:
+  - Jobs:
+      - series.md
+      - portfolio.md
+      - book.md
+      - system.md
+      - own-model.md
+  - For every job:
+      - data.md
+      - messy-data.md
       - fitting.md
-      - pymc.md
-      - checks.md
-      - ensembles.md
-  - One series:
-      - volatility.md
-      - realized.md
-      - markov-switching.md
-      - stochastic-volatility.md
-  - Several series:
-      - dependence.md
-      - regimes.md
-      - copulas.md
-      - quantile-regression.md
-  - Risk:
-      - risk-measures.md
-      - systemic-risk.md
-      - pairwise.md
-      - factor-models.md
-      - books.md
-      - stress.md
+      - results.md
       - backtests.md
-      - systemic-backtests.md
-  - Output:
-      - plots.md
+      - saving.md
       - command-line.md
-      - morning-run.md
+      - from-arch-and-rugarch.md
+  - Methods:
+      - methods-series.md
+      - methods-joint.md
+      - methods-sampling.md
+      - methods-measures.md
+      - methods-data.md
+      - compiling.md
   - Evidence:
       - evidence.md
       - benchmarks.md
       - studies.md
-  - Look-up:
-      - from-arch-and-rugarch.md
-      - extending.md
-      - laws.md
-      - compiling.md
   # docs/hooks.py adds a page here for each section of api.md.
   - API reference:
       - Overview: api.md

@@ -15,19 +15,16 @@ from posterisk.models import catalog, garch
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW = (
-    "pymc",
-    "systemic-risk",
-    "volatility",
-    "extending",
-    "ensembles",
-    "markov-switching",
-    "stochastic-volatility",
-)
+SLOW = ("series", "system", "own-model")
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def worked_model(name):
+    page = ROOT / "docs/own-model.md"
+    return next(block for block in blocks(page, "python") if f"class {name}(" in block)
 
 
 def run(page):
@@ -93,7 +90,7 @@ def test_the_readme_links_to_every_page_and_notebook():
 
 
 def test_the_manual_names_every_error_law():
-    page = (ROOT / "docs/volatility.md").read_text("utf-8")
+    page = (ROOT / "docs/methods-series.md").read_text("utf-8")
     assert all(re.search(rf"[`\"]{law}[`\"]", page) for law in catalog.ERROR_FAMILIES)
 
 
@@ -101,7 +98,7 @@ def test_the_worked_threshold_garch_is_that_of_arch(sp500):
     from arch.univariate import GARCH
 
     namespace = {"pr": pr, "pm": pm, "pt": pt, "returns": sp500}
-    exec(blocks(ROOT / "docs/extending.md", "python")[1], namespace)
+    exec(worked_model("TGARCH"), namespace)
     params = namespace["params"]
     asymmetry = np.subtract(params["fall"], params["rise"])
     weights = np.hstack([params["omega"], params["rise"], asymmetry, params["beta"]])
@@ -113,9 +110,8 @@ def test_the_worked_threshold_garch_is_that_of_arch(sp500):
 
 
 def test_one_file_and_one_line_add_the_worked_recursion(sp500, tmp_path, monkeypatch, request):
-    page = ROOT / "docs/extending.md"
-    source = blocks(page, "python")[0].partition("\nreturns =")[0]
-    (tmp_path / "agarch.py").write_text(f"import posterisk as pr\n{source}")
+    page = ROOT / "docs/compiling.md"
+    (tmp_path / "agarch.py").write_text(f"import posterisk as pr\n{worked_model('AGARCH')}")
     monkeypatch.setattr(garch, "__path__", [*garch.__path__, str(tmp_path)])
     request.addfinalizer(lambda: sys.modules.pop(f"{garch.__name__}.agarch", None))
     for name, entry in eval(f"{{{blocks(page, 'py')[0]}}}", vars(catalog)).items():
