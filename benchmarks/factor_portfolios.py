@@ -5,18 +5,21 @@
 FOLDER holds us504_prices.csv.gz, us504_sectors.csv and us504_suspect_returns.csv. The stocks are
 those with a whole history and no suspect return. Settings are chosen on the years to 2013, and
 reported on the rest. FactorModel() is fitted at its posterior mode, yearly, to the last 1250 days.
-The minimum-variance portfolio may sell short, and gets new weights every 21 days.
+The minimum-variance portfolio may sell short, and gets new weights every 21 days. As a yardstick
+for the VaR, the method "alone" fits arch's skew-t GJR to each set portfolio's own returns.
 """
 
 import argparse
 import warnings
 from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 
 import covariance_rivals as rivals
 import numpy as np
 import pandas as pd
+from arch import arch_model
 
 import posterisk as pr
 from posterisk.inference.composite.factor_fitting import fit_at_mode
@@ -85,6 +88,22 @@ def factor_model(returns, rows, portfolios, scores):
             yield {OURS: covariance}
 
 
+def alone(returns, rows, portfolios):
+    """Score each portfolio under a model of that one series, fitted on the same days."""
+    year = MONTH * rivals.MONTHS_A_FIT
+    scores = {key: [] for key in portfolios}
+    for (key, weights), start in product(portfolios.items(), rows[:: rivals.MONTHS_A_FIT]):
+        made = returns.iloc[start - rivals.WINDOW : start + year] @ weights
+        made /= made.iloc[: rivals.WINDOW].std()
+        model = arch_model(made, o=1, dist="skewt")
+        params = model.fit(last_obs=rivals.WINDOW, disp="off").params
+        deviation = arch_model(made, o=1, dist="skewt").fix(params).conditional_volatility
+        var = params["mu"] + deviation * model.distribution.ppf(ALPHA, params[-2:].to_numpy())
+        own = pd.DataFrame({"breach": made < var, "surprise": made / deviation})
+        scores[key].append(own.iloc[rivals.WINDOW :])
+    return scores
+
+
 def hold(returns, rows, forecasts):
     """By method and date: the minimum-variance portfolio's return, and its forecast risk."""
     months = []
@@ -137,9 +156,10 @@ def breaches(scores):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     methods = ["factor", "dcc-nl", "skfolio", "cvxcovariance"]
+    choices = [*methods, "alone"]
     parser.add_argument("folder", type=Path)
     parser.add_argument("--years", choices=["choose", "report"], default="report")
-    parser.add_argument("--methods", nargs="*", choices=methods, default=methods)
+    parser.add_argument("--methods", nargs="*", choices=choices, default=choices)
     parser.add_argument("--keep", type=Path, help="a folder in which runs leave their portfolios")
     options = parser.parse_args()
 
@@ -174,6 +194,9 @@ def main():
         print(compare(pd.concat(held)).round(2).to_string())
     if scores:
         print(breaches(scores).round(2).to_string())
+    if "alone" in options.methods:
+        print("Each portfolio alone")
+        print(breaches(alone(returns, rows, set_portfolios(sectors))).round(2).to_string())
 
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ def simulated(series):
     factors = {"mu": 0, "nu": 7, "omega": 2e-6, "alpha": 0.02, "gamma": 0.14, "beta": 0.89}
     params = {f"factor_{name}": value for name, value in factors.items()}
     params |= {"mu": 0, "nu": 5, "omega": 4e-6, "alpha": 0.05, "beta": 0.93, "loadings": loadings}
+    params |= {"factor_skew": 0.9}
     params |= {"discount": 0.99, "shrinkage": 0.6}
     params |= {"common_persistence": 0.9, "common_level": 0.2, "common_shock": 0.3}
     returns = pr.simulate(pr.FactorModel(latent=FACTORS), params, DAYS + LATER, seed=0)

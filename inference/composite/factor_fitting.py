@@ -24,7 +24,7 @@ from ...models.arrays import Draws, Floats
 from ...models.base import Derived, Model
 from ...models.definition import SamplerDefaults
 from ...models.factor.model import FactorModel
-from ...models.factor.stages import FACTOR_PREFIX, Common, Motion, Stage
+from ...models.factor.stages import FACTOR_PREFIX, Common, MovingLoadings, Stage
 from ...models.observations import Observations
 from ...models.parallel import one_blas_thread
 from ..draws.derived import assign, completed
@@ -67,7 +67,7 @@ def _sampled(stage: Stage, kept: int, settings: Settings) -> Posterior:
 
     shared = settings, rng, finish
     if settings.accelerated and settings.target_accept is None:
-        if isinstance(stage.definition, Motion | Common):
+        if isinstance(stage.definition, MovingLoadings | Common):
             length = settings.draws or math.ceil(draws / 2)  # which are nearly independent
             found = sample_independent(density, mode.whitening, length, *shared, _ATTEMPTS)
         else:

@@ -40,7 +40,7 @@ _TOO_RARE = (
 def quantiles_given(
     terms: Terms, system: int, groups: Groups, ends: Floats, condition: Condition
 ) -> Floats:
-    """The quantile by draw and group. The members' `ends` are by end, draw and series."""
+    """The system's quantile by draw and group. The members' `ends` are by end, draw and series."""
     members = sorted(set().union(*groups))
     terms = terms.select([*members, system])
     ends = ends[..., members]

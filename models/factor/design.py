@@ -13,8 +13,9 @@ from ...data.validation import MIN_OBSERVATIONS, check_choice, format_date
 from ..arrays import Floats
 from ..observations import Observations
 from .common import Readings, Tally, rough_shocks
-from .moving import WILD, Factors, calm_of, gains_of, residual_returns
+from .moving import WILD, AssetReturns, Factors, calm_of, gains_of, residual_returns
 from .portfolios import Portfolios, calmed, slopes
+from .scaling import VolatilityPaths
 
 # With fewer residuals than this, beyond those that the latent factors use up, a shock to all of
 # them cannot be told from their own heavy tails.
@@ -25,6 +26,7 @@ _ROUGH_BETA = 0.94
 ROUGH_NU = 5.0
 _HEDGE_DISCOUNT = 0.98
 _HEDGE_SHRINKAGE = 0.05
+_LEAST_OWN_LOADING = 0.5  # a portfolio of assets with short histories may show less
 _EXACT = 1e-6  # of a series' standard deviation: with less left, it is a sum of the factors
 
 
@@ -69,12 +71,17 @@ class Design:
 
     @property
     def has_common_shock(self) -> bool:
-        """Whether there are enough assets to estimate one."""
+        """Whether there are enough assets to estimate a common shock."""
         return len(self.asset_names) - self.latent >= FEWEST_FOR_COMMON_SHOCK
+
+    @property
+    def has_market(self) -> bool:
+        """Whether the first factor is an observed one, on which the betas may scale."""
+        return len(self.portfolios.observed) > 0
 
     @cached_property
     def factor_returns(self) -> Floats:
-        """By day and factor; NaN where one is not known."""
+        """The factors' returns by day and factor; NaN where one is not known."""
         if not self.sample.days:
             return np.empty((0, len(self.factor_names)))
         returns = self.portfolios.returns(self.sample.values)
@@ -128,13 +135,13 @@ class Design:
 
     @cached_property
     def returns(self) -> Floats:
-        """By asset and day. A return counts as missing on a day when the factors are not known."""
+        """The assets' returns by asset and day, as gaps on days when the factors are not known."""
         values = np.where(self._known[:, None], self.sample.values, np.nan)
         return np.ascontiguousarray(values[:, self.portfolios.assets].T)
 
     @cached_property
     def rough_loadings(self) -> Floats:
-        """By asset and factor, from least squares that give wild and volatile days less weight."""
+        """The loadings by asset and factor, from least squares that play down wild days."""
         fitted = self.sample.fitted
         if not fitted:
             return np.zeros((len(self.asset_names), len(self.factor_names)))
@@ -155,7 +162,7 @@ class Design:
 
     @cached_property
     def rough_variances(self) -> Floats:
-        """The variance of those residuals, by asset and day."""
+        """The variance of the rough residuals, by asset and day."""
         centred = self.residuals.values - self.residuals.centre
         return np.ascontiguousarray(_rough_variances(centred, self.residuals.scale**2).T)
 
@@ -163,6 +170,38 @@ class Design:
     def limits(self) -> Floats:
         """By asset, the size at which a surprise is cut before it moves the loadings."""
         return WILD * self.residuals.scale
+
+    @cached_property
+    def volatilities(self) -> VolatilityPaths:
+        """The volatility of the first factor and of each asset, at set weights."""
+        returns = np.vstack([self.factor_returns[:, 0], self.returns])
+        return VolatilityPaths(returns, self.sample.fitted)
+
+    @cached_property
+    def swings(self) -> Floats:
+        """The betas' swings by asset and day, to the day after the sample; 0 without a market."""
+        if self.has_market and self.sample.fitted:
+            return self.volatilities.swings
+        return np.zeros((len(self.asset_names), self.sample.days + 1))
+
+    def regressed(self, assets: int | slice) -> AssetReturns:
+        """What the moving regression takes of one asset, or of several."""
+        return AssetReturns(self.returns[assets], self.swings[assets], self.limits[assets])
+
+    @cached_property
+    def signal(self) -> Floats:
+        """By factor, the multiplier of its standard deviation in the law of the returns.
+
+        A latent factor's portfolio holds some of the assets' own news, which the law counts among
+        the residuals. Loadings that were fitted under heavy tails ignore part of that news
+        already: the portfolio's own loading on its factor is then below 1, and is divided out.
+        """
+        signal = self.portfolios.signal
+        if self.portfolios.latent:
+            latent = slice(len(self.portfolios.observed), None)
+            own = np.sum(self.portfolios.weights * self.rough_loadings[:, latent], axis=0)
+            signal[latent] /= np.maximum(own, _LEAST_OWN_LOADING)
+        return signal
 
     @cached_property
     def loading_sizes(self) -> Floats:
@@ -263,7 +302,8 @@ def _hedged(latent: Floats, observed: Floats, fitted: int) -> Floats:
     gains = gains_of(discount, np.array([_HEDGE_SHRINKAGE]), factors, spread)
     usual = np.zeros((latent.shape[1], observed.shape[1]))
     limits = WILD * np.nanstd(latent[:fitted], axis=0)
-    return residual_returns(usual, discount, gains, factors, latent.T, limits, 1)[0].T
+    portfolios = AssetReturns(latent.T, np.zeros(len(latent)), limits)
+    return residual_returns(usual, discount, 0.0, gains, factors, portfolios, 1)[0].T
 
 
 def _rough_variances(residuals: Floats, level: Floats) -> Floats:

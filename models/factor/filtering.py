@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 from ..arrays import Draws, Floats
 from ..base import Simulator
@@ -25,13 +26,16 @@ from .design import Design
 from .law import FactorLaw
 from .moving import WILD, Regression, calm_of, gains_of, residual_returns, with_factors
 from .paths import FactorSimulator
-from .stages import FACTOR_PREFIX, MOTION_NAMES
+from .scaling import VolatilityPaths
+from .stages import FACTOR_PREFIX, Motion
 from .tables import ErrorTables
 
 _BATCH_NUMBERS = 75_000  # of draws × days, so that an asset's arrays stay in the cache
 _SPAN_NUMBERS = 10_000_000  # of days × draws × assets, kept from one pass of the filter
 _LAW_NUMBERS = 2_000_000  # of days × draws × series × factors, in a law of several days
 _DRAWS_AT_ONCE = 16  # whose residuals a simulator keeps, as each thread works on one
+_POOL_DECAY = 0.97  # a day, of the surprises that the latent factors share
+_POOL_CUT = 4.0  # standard deviations, at which such a surprise is cut
 
 
 class Moments(NamedTuple):
@@ -74,9 +78,10 @@ class Filter:
         return len(self.draws["loadings"])
 
     @cached_property
-    def _motion(self) -> list[Floats]:
-        """The discount and the shrinkage by draw. At 1, the loadings stand still."""
-        return [self.draws.get(name, np.ones(self.size)) for name in MOTION_NAMES]
+    def _motion(self) -> Motion:
+        """The parameters of the loadings' motion, by draw."""
+        still = Motion()._asdict()
+        return Motion(*(self.draws.get(name, np.full(self.size, x)) for name, x in still.items()))
 
     @cached_property
     def _common(self) -> CommonShock:
@@ -108,24 +113,29 @@ class Filter:
         return self.residual_model.define(given(values), data | more)
 
     def _batches(self) -> list[slice]:
-        """Some of the draws at a time."""
+        """The draws in batches, each small enough for the processor's cache."""
         size = max(1, _BATCH_NUMBERS // self.design.sample.days)
         return [slice(first, min(first + size, self.size)) for first in range(0, self.size, size)]
 
     def _gains(self, rows: slice) -> Floats:
-        discount, shrinkage = self._motion
-        return gains_of(discount[rows], shrinkage[rows], self.design.factors, self.design.spread)
+        discount = self._motion.discount[rows]
+        shrinkage = self._motion.shrinkage[rows]
+        return gains_of(discount, shrinkage, self.design.factors, self.design.spread)
 
-    def _regressed(self, asset: int, rows: slice, gains: Floats) -> tuple[Floats, Floats]:
-        """An asset's residual returns and its news, by draw and day."""
+    def _regressed(
+        self, assets: int | slice, rows: int | slice, gains: Floats
+    ) -> tuple[Floats, Floats]:
+        """The residual returns and the news by day: of one asset by draw, or of a draw by asset."""
         design = self.design
-        regression = self.draws["loadings"][rows, asset], self._motion[0][rows], gains
-        own = design.returns[asset], design.limits[asset]
-        return residual_returns(*regression, design.factors, *own, 1)
+        loadings = self.draws["loadings"][rows, assets]
+        motion = self._motion.discount[rows], self._motion.scaling[rows]
+        return residual_returns(
+            loadings, *motion, gains, design.factors, design.regressed(assets), 1
+        )
 
     def _ages(self, rows: slice, day: int) -> Floats:
         """By draw, the weight of each earlier day in the moving averages of this one."""
-        discount = self._motion[0][rows, None]
+        discount = self._motion.discount[rows, None]
         return (1 - discount) * discount ** np.arange(day)[::-1]
 
     def _recent(self, day: int) -> Floats:
@@ -133,7 +143,7 @@ class Filter:
         factors = self.design.factors
         calmed = factors.returns[:, :day] * factors.calm[:day]
         products = np.einsum("jt,kt->tjk", calmed, calmed)
-        left = self._motion[0][:, None, None] ** day * self.design.spread
+        left = self._motion.discount[:, None, None] ** day * self.design.spread
         return left + np.tensordot(self._ages(slice(None), day), products, 1)
 
     def _span(self, start: int, stop: int) -> _Span:
@@ -180,14 +190,19 @@ class Filter:
             tally.add(mean.residuals, variance, mean.seen)
         return tally.readings()
 
-    def _moving(self, usual: Floats, memory: Floats, news: Floats, start: int) -> Iterator[Floats]:
+    def _moving(
+        self, memory: Floats, news: Floats, start: int, assets: list[int] | slice = slice(None)
+    ) -> Iterator[Floats]:
         """The loadings by draw, asset and factor, on as many days from `start` as have news."""
         design = self.design
-        discount, shrinkage = (x[:, None, None] for x in self._motion)
+        discount, shrinkage, scaling = (x[:, None, None] for x in self._motion)
+        usual = self.draws["loadings"][:, assets]
         recent = self._recent(start)
         for day, own in enumerate(news, start):
             inverse = np.linalg.inv(shrinkage * design.spread + (1 - shrinkage) * recent)
-            yield usual + memory @ ((1 - shrinkage) * inverse)
+            loadings = usual + memory @ ((1 - shrinkage) * inverse)
+            loadings[..., :1] += scaling * usual[..., :1] * design.swings[assets, day, None]
+            yield loadings
             if day < design.sample.days:
                 f = design.factors.returns[:, day]
                 square = np.outer(f, f) * design.factors.calm[day] ** 2
@@ -203,14 +218,40 @@ class Filter:
             gains = self._gains(rows)
             for k, i in enumerate(assets):
                 news[:, rows, k] = self._regressed(i, rows, gains)[1].T
-        usual = self.draws["loadings"][:, assets]
-        days = self._moving(usual, np.zeros(usual.shape), news, 0)
+        memory = np.zeros((self.size, len(assets), len(self.design.factor_names)))
+        days = self._moving(memory, news, 0, assets)
         return np.stack([each[..., factors] for each in days], axis=1)
 
     def _factor_moments(self, start: int) -> Floats:
-        """The means and then the standard deviations, by day from `start`, draw and factor."""
+        """The factors' means and then their deviations, by day from `start`, draw and factor."""
         each = [self.factor_model.moments(own, column, start) for own, column in self.factors]
         return np.transpose(each, (1, 3, 2, 0))
+
+    def _factor_multipliers(self, start: int) -> Floats:
+        """What the law multiplies the factors' deviations by, by day from `start`, draw and factor.
+
+        Beside the design's `signal`, the lesser latent factors learn from each other. One series
+        alone takes long to show that its variance has left the fitted level, and they tend to leave
+        it together. So each variance grows with the others' recent squared surprises.
+        """
+        design = self.design
+        sample = design.sample
+        multipliers = np.tile(design.signal, (sample.days + 1 - start, self.size, 1))
+        first = max(len(design.portfolios.observed), 1)
+        if len(lesser := self.factors[first:]) > 1 and sample.fitted:
+            excess = np.dstack([self._excess(own, column, start) for own, column in lesser])
+            of_others = excess.sum(axis=2, keepdims=True) - excess
+            multipliers[..., first:] *= np.sqrt(1 + of_others / len(lesser))
+        return multipliers
+
+    def _excess(self, own: Draws, column: Observations, start: int) -> Floats:
+        """By day and draw, how far a factor's earlier squared surprises exceed the fitted days'."""
+        location, scale = self.factor_model.moments(own, column)
+        returns = np.append(column.values, np.nan)
+        squares = np.minimum(((returns - location) / scale) ** 2, _POOL_CUT**2)
+        squares /= np.nanmean(squares[:, : column.fitted], axis=1, keepdims=True)
+        excess = lfilter([0, 1 - _POOL_DECAY], [1, -_POOL_DECAY], np.nan_to_num(squares - 1))
+        return excess[:, start:].T.copy()  # a view would keep all the days in memory
 
     def _of_parts(self, own: Floats) -> Floats:
         """Every series' loadings on the factors' independent parts, from those of the assets."""
@@ -222,19 +263,19 @@ class Filter:
         return loadings
 
     def moments(self, start: int) -> Iterator[Moments]:
-        """Those of each day that can be forecast, from `start` on."""
+        """The moments of each day that can be forecast, from `start` on."""
         design = self.design
         portfolios = design.portfolios
         assets = portfolios.assets
-        signal = portfolios.signal
         inflation = portfolios.inflation
         shape = self.size, len(design.sample.names)
         factor_location, factor_scale = self._factor_moments(start)
+        factor_scale *= self._factor_multipliers(start)
         end = design.sample.last_forecast_day + 1
         length = max(1, _SPAN_NUMBERS // (self.size * len(assets)))
         for first in range(start, end, length):
             span = self._span(first, min(first + length, end))
-            moving = self._moving(self.draws["loadings"], span.memory, span.news, first)
+            moving = self._moving(span.memory, span.news, first)
             for k, own in enumerate(moving):
                 day = first + k - start
                 loadings = self._of_parts(own)
@@ -243,7 +284,7 @@ class Filter:
                 multiplier, shock = self._common.forecast(span.mean[k], span.variance[k])
                 scale = np.zeros(shape)
                 scale[:, assets] = span.scale[k] * inflation * np.sqrt(multiplier)[:, None]
-                yield Moments(location, loadings, factor_scale[day] * signal, scale, shock)
+                yield Moments(location, loadings, factor_scale[day], scale, shock)
 
     @cached_property
     def _errors(self) -> ErrorTables:
@@ -289,12 +330,30 @@ class Filter:
         """Each asset's model under one draw, with the residual returns that it has seen."""
         design = self.design
         gains = self._gains(slice(draw, draw + 1))
-        regression = self.draws["loadings"][draw], self._motion[0][draw], gains, design.factors
-        residuals = residual_returns(*regression, design.returns, design.limits, 1)[0]
+        residuals = self._regressed(slice(None), draw, gains)[0]
         return [
             (self._garch(i, draw, dated=True), replace(design.residuals, returns=pd.DataFrame(own)))
             for i, own in enumerate(residuals)
         ]
+
+    def _regression(self, draw: int, day: int, memory: Floats, recent: Floats) -> Regression:
+        """The state of the regressions on a day of the sample, under one draw."""
+        design = self.design
+        scales = design.spread, design.limits, design.volatilities.on(day)
+        motion = (x[draw] for x in self._motion)
+        return Regression(self.draws["loadings"][draw], memory, recent, *scales, *motion)
+
+    def _first_regression(self, draw: int, factors: Floats, residuals: Floats) -> Regression:
+        """The state of the regressions without a sample. The simulated days set their scales."""
+        loadings = self.draws["loadings"][draw]
+        factors = factors.reshape(-1, factors.shape[-1]).T
+        residuals = residuals.reshape(len(residuals), -1)
+        spread = np.diag(np.mean(factors**2, axis=1))
+        limits = WILD * np.sqrt(np.mean(residuals**2, axis=1))
+        returns = np.vstack([factors[0], loadings @ factors + residuals])
+        scales = spread, limits, VolatilityPaths(returns, returns.shape[1]).on(0)
+        motion = (x[draw] for x in self._motion)
+        return Regression(loadings, np.zeros(loadings.shape), spread, *scales, *motion)
 
     def simulator(self, start: int) -> Simulator:
         """Simulate the factors and the residuals, and then move the loadings along each path."""
@@ -306,6 +365,7 @@ class Filter:
         state = self._first_day(start)
         recent = self._recent(start)
         factor_location = self._factor_moments(start)[0, 0] if portfolios.latent else None
+        multipliers = self._factor_multipliers(start)[0]
         before = design.factors.calm[start - 1] if start else 1.0
 
         def common(
@@ -317,11 +377,11 @@ class Filter:
         ) -> Floats:
             parts = np.concatenate([each(draw, paths, horizon, rng) for each in of_factors], axis=2)
             if factor_location is not None:  # as in `moments`, about the first day's means
-                parts += (portfolios.signal - 1) * (parts - factor_location[draw])
+                parts += (multipliers[draw] - 1) * (parts - factor_location[draw])
             return parts
 
         def loadings() -> Floats:
-            moving = self._moving(self.draws["loadings"], state.memory, state.news, start)
+            moving = self._moving(state.memory, state.news, start)
             return self._of_parts(next(moving))
 
         def simulate(
@@ -346,14 +406,12 @@ class Filter:
                 residuals += (portfolios.inflation[:, None, None] - 1) * (residuals - centre)
             factors = parts @ design.mixing.T
 
-            spread, first, limits = design.spread, recent[draw], design.limits
-            if not design.sample.fitted:  # the simulated days then set the scales
-                spread = first = np.diag(np.mean(factors**2, axis=(0, 1)))
-                limits = WILD * np.sqrt(np.mean(residuals**2, axis=(1, 2)))
-            motion = (x[draw] for x in self._motion)
-            usual = self.draws["loadings"][draw]
-            regression = Regression(usual, state.memory[draw], first, spread, limits, *motion)
-            assets = with_factors(regression, factors, calm_of(factors, spread, before), residuals)
+            if design.sample.fitted:
+                regression = self._regression(draw, start, state.memory[draw], recent[draw])
+            else:
+                regression = self._first_regression(draw, factors, residuals)
+            calm = calm_of(factors, regression.spread, before)
+            assets = with_factors(regression, factors, calm, residuals)
             returns = np.empty((paths, horizon, len(design.sample.names)))
             returns[..., portfolios.observed] = factors[..., : len(portfolios.observed)]
             returns[..., portfolios.assets] = assets.transpose(1, 2, 0)

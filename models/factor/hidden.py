@@ -35,9 +35,10 @@ _LEAST_CHANCE = 1e-300
 
 
 class Points(NamedTuple):
-    """The factors' errors by draw, factor and point, and the other two by draw and point.
+    """Weighted points of the factors and the common shock.
 
-    `roots` is the square root of the common shock. The mean of the weights is the density of the
+    `factors` holds the factors' errors by draw, factor and point. `roots`, the square root of the
+    shock, and `log_weights` are by draw and point. The mean of the weights is the density of the
     values times the probability of the ranges.
     """
 

@@ -112,7 +112,7 @@ class FactorLaw(Terms, JointLaw):
         return repeated.logpdf(points.reshape(-1, self.dimension)).reshape(len(x), self.size)
 
     def _sum(self, weights: Floats) -> Law:
-        """The law of a weighted sum under all the draws. That of one factor has a closed form."""
+        """The law of a weighted sum under all the draws, in closed form if it is one factor."""
         law = WeightedSum(self, weights)
         (present,) = np.nonzero(law.sizes.any(axis=0))
         if len(present) == 1 and present[0] < self.factors and law.sizes[:, present].min() > 0:
@@ -128,7 +128,7 @@ class FactorLaw(Terms, JointLaw):
         return self.thin(max(most - most % 4, simulated_draws(self.dimension)))
 
     def for_portfolio(self, weights: Floats) -> "FactorLaw":
-        """Many series keep fewer draws, so that their tables fit in memory: 500 keep about 250."""
+        """The law under as many draws as have tables that fit in memory: 250 for 500 series."""
         assert isinstance(self._thinned, FactorLaw)
         return self._thinned
 
@@ -136,9 +136,9 @@ class FactorLaw(Terms, JointLaw):
         return self.for_portfolio(weights)._sum(weights)
 
     def _tails(self, weights: Floats, quantiles: Floats) -> tuple[Floats, Floats, Floats]:
-        """The tail's means and the means at its edge, of the factors' errors and of the residuals.
+        """The factors' errors and the residuals in a portfolio's tail, and the tail's probability.
 
-        The tail's probability comes last.
+        Each of the first two holds the partial means over the tail, and then the means at its edge.
         """
         whole = self._sum(weights)
         parts = WeightedSum(self, weights)
@@ -227,7 +227,7 @@ class FactorLaw(Terms, JointLaw):
     def _simulated_means(
         self, system: int, members: list[int], cutoff: Floats, transform: Transform | None
     ) -> Floats:
-        """As `tail_means`, by importance sampling. The residuals are centred, which cuts noise."""
+        """The members' tail means by importance sampling. Centred residuals cut the noise."""
         rng = np.random.default_rng(0)
         count = max(_TAIL_POINTS, _POINTS_IN_ALL // 8 >> (self.size - 1).bit_length())
         ends = np.stack([np.full(self.size, -np.inf), cutoff])[..., None]

@@ -33,6 +33,7 @@ from .stages import (
     FACTOR_PREFIX,
     MOTION_NAMES,
     Assets,
+    Motion,
     Stage,
     asset_data,
     asset_stages,
@@ -71,7 +72,8 @@ class FactorModel(Model):
         fitted days. "auto" takes as many as stand out from the noise, up to 15.
     moving
         Whether the loadings b follow a regression on the recent days, which forgets by `discount`
-        a day, and gives the long-run `loadings` the weight `shrinkage`.
+        a day, and gives the long-run `loadings` the weight `shrinkage`. The share `scaling` of a
+        loading on the first observed factor also follows the asset's volatility over the factor's.
     factors, residuals
         The model of every factor, and that of every asset's residual.
     priors
@@ -87,14 +89,14 @@ class FactorModel(Model):
     Examples
     --------
     >>> returns = pr.load_dataset("us_stocks")[["SP500", "JPM"]]
-    >>> pr.FactorModel(observed=["SP500"], latent=0).build(returns).free_RVs[-8:]
-    [discount, shrinkage, loadings, mu, nu, alpha, beta, omega]
+    >>> pr.FactorModel(observed=["SP500"], latent=0).build(returns).free_RVs[-9:]
+    [discount, shrinkage, scaling, loadings, mu, nu, alpha, beta, omega]
     """
 
     observed: Sequence[str] | Literal["auto"] = ()
     latent: int | Literal["auto"] = "auto"
     moving: bool = True
-    factors: VarianceModel = GJR()  # noqa: RUF009 (it is frozen)
+    factors: VarianceModel = GJR(errors="skewt")  # noqa: RUF009 (it is frozen)
     residuals: VarianceModel = GARCH()  # noqa: RUF009
 
     joint = True
@@ -254,6 +256,7 @@ class FactorModel(Model):
         design = self.design(sample)
         data = factor_data(design) | asset_data(design, slice(None))
         data["parts"] = design.parts.values
+        data["has_market"] = design.has_market
         data["assets"] = design.portfolios.assets
         data["unknown"] = design.factor_returns.sum(axis=1) * 0  # NaN where they are, and else 0
         data["of_factors"] = _stacked_data(self.factors, design.parts)
@@ -272,13 +275,14 @@ class FactorModel(Model):
         renamed = replace(prior, value=of_factor, chosen=priors_of(model), batch={"factor": size})
         factors = model.define(renamed, data["of_factors"])
         common = CommonShock.define(prior) if "readings" in data else None
-        discount, shrinkage = define_motion(prior) if self.moving else np.ones((2, 1))
+        still = Motion(*np.array(Motion())[:, None])
+        motion = define_motion(prior, data["has_market"]) if self.moving else still
         assets = Assets.define(replace(prior, batch={"asset": count}), self.residual_model, data)
 
         def logp(returns: Value) -> Value:
             own = returns.T[data["assets"].astype("int64")] + data["unknown"]
-            gains = gains_at(discount, shrinkage, data)
-            terms = factors.logp(data["parts"]) + assets.logp(own, discount, gains, held=False)
+            gains = gains_at(motion, data)
+            terms = factors.logp(data["parts"]) + assets.logp(own, motion, gains, held=False)
             return terms + common.logp(Readings(**data["readings"])) if common else terms
 
         def measure_logp(_: Value) -> Value:
@@ -287,7 +291,7 @@ class FactorModel(Model):
         return SimpleNamespace(logp=logp, measure_logp=measure_logp)
 
     def motion_name(self, sample: Observations) -> str:
-        """The name of the stage of the discount and the shrinkage."""
+        """The name of the stage that samples the motion of the loadings."""
         return unused_name("motion", sample.names)
 
     def first_stages(self, sample: Observations) -> dict[str, Stage]:
@@ -328,7 +332,9 @@ class FactorModel(Model):
         return pd.Series(rows, name="prior")
 
     def read(self, params: Mapping[str, Any], sample: Observations) -> Draws:
-        """Without values for the common shock, there is none."""
+        """Without values for the common shock there is none, and likewise for the scaling."""
+        if self.moving and self.observed:
+            params = {"scaling": 0.0} | dict(params)
         if self.design(sample).has_common_shock:
             params = dict.fromkeys(COMMON_NAMES, 0.0) | dict(params)
         elif any(name in params for name in COMMON_NAMES):
@@ -405,7 +411,7 @@ class FactorModel(Model):
         }
 
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
-        """Those on the data and on the factors' models, and the first few of the residuals'."""
+        """The remarks on the data and on the factors' models, and a few of those on the assets."""
         found = self.filter(draws, sample)
         notes = found.design.notes()
         for k, (own, column) in enumerate(found.factors):

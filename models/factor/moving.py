@@ -9,6 +9,7 @@ On each day the loadings are ``b + (1 - shrinkage) * inv(P) @ memory``, where
 Both averages decay by `discount` a day, and weigh a day by the inverse of the factors' variance.
 A wild surprise is cut, and a missing one counts as none. P depends on the factors alone, so a
 day's gain ``(1 - shrinkage) * inv(P) @ f`` is computed once for all the assets.
+The market's entry of b swings with the asset's volatility, as `scaling` describes.
 
 In the kernels a row is an asset or a posterior draw, and ``x_bar`` is the gradient in x.
 """
@@ -24,6 +25,7 @@ from .._numba.elementary import dot
 from .._pymc.ops import Operation
 from ..arrays import Floats, Matrix, Stack, Vector
 from ..garch.prior import Value
+from .scaling import Volatilities, next_variance
 
 WILD = 5.0  # standard deviations of the residual, at which a surprise is cut
 # The factors' variance, as a multiple of its mean, follows the squares of their returns.
@@ -40,6 +42,18 @@ class Factors(NamedTuple):
 
     returns: Matrix
     calm: Vector
+
+
+class AssetReturns(NamedTuple):
+    """Some assets as the regression sees them.
+
+    `returns` and `swings` run over asset and day. `limits` holds the size at which each asset's
+    surprise is cut.
+    """
+
+    returns: Matrix
+    swings: Matrix
+    limits: Vector
 
 
 def calm_of(returns: Floats, spread: Floats, before: float = 1.0) -> Floats:
@@ -170,15 +184,15 @@ def _recall(read: Floats, written: Floats, news: Floats, decay: float, step: int
 def residual_returns(
     loadings: Matrix,
     discount: Vector,
+    scaling: Vector,
     gains: Stack,
     factors: Factors,
-    returns: Matrix,
-    limits: Vector,
+    assets: AssetReturns,
     held: int,
 ) -> tuple[Matrix, Matrix]:
     """The returns less the factors' part, and each day's news, all by row and day.
 
-    If `held`, the discount and the gains are data, and their gradient is not computed.
+    If `held`, the motion and the gains are data, and their gradient is not computed.
     """
     f = factors.returns
     calm = factors.calm
@@ -187,8 +201,12 @@ def residual_returns(
     news = np.empty((len(loadings), days))
     for k in range(len(loadings)):
         decay = row(discount, k)
-        limit = row(limits, k)
-        surprise = row(returns, k).copy()
+        limit = row(assets.limits, k)
+        swings = row(assets.swings, k)
+        scaled = row(scaling, k) * loadings[k, 0]
+        surprise = row(assets.returns, k).copy()
+        for t in range(days):
+            surprise[t] -= scaled * swings[t] * f[0, t]
         for j in range(size):
             loading = loadings[k, j]
             for t in range(days):
@@ -206,15 +224,15 @@ def residual_returns(
 def residual_returns_gradient(
     loadings: Matrix,
     discount: Vector,
+    scaling: Vector,
     gains: Stack,
     factors: Factors,
-    returns: Matrix,
-    limits: Vector,
+    assets: AssetReturns,
     held: int,
     result: tuple[Matrix, Matrix],
     residuals_bar: Matrix,
-) -> tuple[Matrix, Vector, Stack]:
-    """The gradients in the loadings, the discount and the gains, which all the rows share."""
+) -> tuple[Matrix, Vector, Vector, Stack]:
+    """The gradients in the loadings, and in the discount, scaling and gains that the rows share."""
     f = factors.returns
     calm = factors.calm
     size, days = f.shape
@@ -222,13 +240,14 @@ def residual_returns_gradient(
     gain = gains[0]
     loadings_bar = np.empty(loadings.shape)
     discount_bar = np.zeros(1)
+    scaling_bar = np.zeros(1)
     gains_bar = np.zeros((1, size, 0 if held else days))
     bar = np.empty(days)
     surprise_bar = np.empty(days)
     for k in range(len(loadings)):
-        own = row(returns, k)
+        own = row(assets.returns, k)
         news = result[1][k]
-        limit = row(limits, k) * (1 - 1e-12)
+        limit = row(assets.limits, k) * (1 - 1e-12)
         for t in range(days):
             bar[t] = 0.0 if math.isnan(own[t]) else residuals_bar[k, t]
         pull = _recall(f, gain, bar, decay, -1)
@@ -237,6 +256,12 @@ def residual_returns_gradient(
             surprise_bar[t] = bar[t] - uncut * (1 - decay) * calm[t] ** 2 * pull[t]
         for j in range(size):
             loadings_bar[k, j] = -dot(surprise_bar, f[j])
+        swings = row(assets.swings, k)
+        scaled_bar = 0.0
+        for t in range(days):
+            scaled_bar -= surprise_bar[t] * swings[t] * f[0, t]
+        loadings_bar[k, 0] += scaling[0] * scaled_bar
+        scaling_bar[0] += loadings[k, 0] * scaled_bar
 
         for j in range(0 if held else size):
             memory = 0.0
@@ -248,7 +273,7 @@ def residual_returns_gradient(
                 slope = decay * slope + memory - news[t] * f[j, t]
                 memory = decay * memory + (1 - decay) * news[t] * f[j, t]
             discount_bar[0] -= total
-    return loadings_bar, discount_bar, gains_bar
+    return loadings_bar, discount_bar, scaling_bar, gains_bar
 
 
 class Regression(NamedTuple):
@@ -259,8 +284,10 @@ class Regression(NamedTuple):
     recent: Matrix
     spread: Matrix
     limits: Vector
+    volatilities: Volatilities
     discount: float
     shrinkage: float
+    scaling: float
 
 
 @Operation
@@ -272,12 +299,14 @@ def with_factors(state: Regression, factors: Stack, calm: Matrix, residuals: Sta
     """
     paths, days, size = factors.shape
     decay = state.discount
+    levels = state.volatilities.levels
     returns = np.empty(residuals.shape)
     root = np.empty((size, size))
     gain = np.empty(size)
     for path in range(paths):
         memory = state.memory.copy()
         recent = state.recent.copy()
+        variances = state.volatilities.variances.copy()
         for t in range(days):
             f = factors[path, t]
             for j in range(size):
@@ -289,10 +318,17 @@ def with_factors(state: Regression, factors: Stack, calm: Matrix, residuals: Sta
                 for j in range(size):
                     surprise += gain[j] * memory[i, j]
                     usual += state.loadings[i, j] * f[j]
+                if state.scaling:
+                    ratio = np.sqrt(variances[1 + i] / variances[0])
+                    swing = ratio / state.volatilities.usual[i] - 1
+                    usual += state.scaling * state.loadings[i, 0] * swing * f[0]
+                    square = (usual + surprise) ** 2 / levels[1 + i]
+                    variances[1 + i] = next_variance(variances[1 + i], square)
                 returns[i, path, t] = usual + surprise
                 added = (1 - decay) * _news(surprise, calm[path, t], state.limits[i])
                 for j in range(size):
                     memory[i, j] = decay * memory[i, j] + added * f[j]
+            variances[0] = next_variance(variances[0], f[0] ** 2 / levels[0])
             weight = (1 - decay) * calm[path, t] ** 2
             for i in range(size):
                 for j in range(i + 1):

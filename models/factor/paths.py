@@ -40,11 +40,11 @@ class FactorSimulator:
     Attributes
     ----------
     both, factors
-        The first simulates the series and then the factors, and the second the factors.
+        `both` simulates the series with the factors after them, and `factors` the factors alone.
     count
         The number of factors.
     loadings
-        Gives those of the first day, by draw, series and factor.
+        Gives the loadings of the first day, by draw, series and factor.
     """
 
     both: Simulator

@@ -76,8 +76,16 @@ class Portfolios:
 
     @property
     def _scores(self) -> Floats:
-        """The weights of those portfolios, by asset."""
+        """By asset and latent factor, the portfolios that track factors of unit variance."""
         return self.exposures / self.uniqueness[:, None] @ self._noise
+
+    @property
+    def weights(self) -> Floats:
+        """By asset and latent factor, the portfolio whose return is that factor.
+
+        It is scaled so that the assets' loadings have a mean square of 1, like betas on a market.
+        """
+        return self._scores * np.sqrt(np.mean(self.exposures**2, axis=0))
 
     @property
     def signal(self) -> Floats:
@@ -108,8 +116,7 @@ class Portfolios:
         evidence = (known[gaps] @ weighted)[..., None]
         expected = np.linalg.solve(precisions + np.eye(self.latent), evidence)[..., 0]
         known[gaps] = np.where(seen[gaps], known[gaps], expected @ self.exposures.T)
-        # Scaled so that the assets' loadings have a mean square of 1, like betas on a market.
-        latent = known @ self._scores * np.sqrt(np.mean(self.exposures**2, axis=0))
+        latent = known @ self.weights
         latent[seen.sum(axis=1) <= self.latent] = np.nan
         return np.hstack([observed, latent])
 
@@ -223,7 +230,11 @@ def _simplest(exposures: Floats, uniqueness: Floats) -> Floats:
         left, _, right = np.linalg.svd(scaled.T @ (turned**3 - turned * np.mean(turned**2, axis=0)))
         rotation = left @ right
     strongest = np.argsort(-np.sum((scaled @ rotation) ** 2, axis=0))
-    exposures = exposures @ rotation[:, strongest]
+    return _upright(exposures @ rotation[:, strongest])
+
+
+def _upright(exposures: Floats) -> Floats:
+    """Give each factor the sign with which its largest loadings are positive."""
     return exposures * np.where(np.sum(exposures**3, axis=0) < 0, -1, 1)
 
 
@@ -263,5 +274,4 @@ def _factor_analysis(matrix: Floats, exposures: Floats) -> tuple[Floats, Floats]
         uniqueness = np.maximum(1 - np.sum(exposures * products, axis=1), _LEAST_UNIQUENESS)
     # Turned so that the portfolios' noises are uncorrelated, with the strongest factor first.
     rotation = np.linalg.eigh(exposures.T @ (exposures / uniqueness[:, None]))[1]
-    exposures = exposures @ rotation[:, ::-1]
-    return exposures * np.where(np.sum(exposures**3, axis=0) < 0, -1, 1), uniqueness
+    return _upright(exposures @ rotation[:, ::-1]), uniqueness

@@ -54,7 +54,7 @@ class ScenarioPaths:
         return np.clip(returns, lower, upper)
 
     def result(self, rng: np.random.Generator) -> Given:
-        """The law of the paths."""
+        """The law of the collected paths, with the number of effective points behind them."""
         paths = with_residuals(self.law, self.factors, self.roots, rng)
         law = paths.with_returns(self.box.ranged, self.ranged).simplest()
         return Given(law, float(np.median(self.worth)))

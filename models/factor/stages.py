@@ -7,7 +7,7 @@ own, as a `Stage`: the factors, the motion of the loadings, every asset, and the
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from types import SimpleNamespace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pymc as pm
@@ -25,26 +25,39 @@ from ..priors import Priors
 from ..variables import Variables
 from .common import COMMON_NAMES, CommonShock, Readings
 from .design import ROUGH_NU, Design
-from .moving import Factors, gains_of, residual_returns
+from .moving import AssetReturns, Factors, gains_of, residual_returns
 
 FACTOR_PREFIX = "factor_"  # of the names of the factors' parameters
-MOTION_NAMES = ("discount", "shrinkage")
 # The motion is estimated from so many assets at most. More would cost time, and would narrow its
 # posterior further than is right for residuals that are not quite independent.
 _MOST_FOR_MOTION = 64
 
 
+class Motion(NamedTuple):
+    """The parameters by which all the loadings move. At the defaults they stand still."""
+
+    discount: Value = 1.0
+    shrinkage: Value = 1.0
+    scaling: Value = 0.0
+
+
+MOTION_NAMES = Motion._fields
+
+
 def priors_of(model: VarianceModel) -> Priors:
-    """The priors that a user gave a model. On the class, that name is the method's."""
+    """The priors that a user gave a model, typed as such: the class has a method of that name."""
     return cast(Priors, model.priors)
 
 
-def define_motion(prior: Declare) -> tuple[Value, Value]:
-    """Declare the discount and the shrinkage."""
+def define_motion(prior: Declare, has_market: bool) -> Motion:
+    """Declare the discount and the shrinkage, and with a market the scaling of its betas."""
     bounds = {"lower": 0.95, "upper": 0.999, "admissible": (0.0, 1.0), "relative": True}
     discount = prior("discount", pm.Beta, 8, 1.5, start=0.99, **bounds)
     bounds = {"lower": 0.01, "upper": 1.0, "relative": True}
-    return discount, prior("shrinkage", pm.Beta, 2, 1, start=0.7, **bounds)
+    shrinkage = prior("shrinkage", pm.Beta, 2, 1, start=0.7, **bounds)
+    if not has_market:
+        return Motion(discount, shrinkage)
+    return Motion(discount, shrinkage, prior("scaling", pm.Beta, 1, 2, lower=0, upper=1, start=0.3))
 
 
 def factor_data(design: Design) -> Data:
@@ -58,13 +71,26 @@ def asset_data(design: Design, assets: int | slice) -> Data:
         "rough_loadings": design.rough_loadings[assets],
         "loading_sizes": design.loading_sizes[assets],
         "limits": np.asarray(design.limits[assets]),
+        "swings": design.swings[assets],
         "shocks": design.shocks,
     }
 
 
-def gains_at(discount: Value, shrinkage: Value, data: Data) -> Value:
+def gains_at(motion: Motion, data: Data) -> Value:
     """The gains of the moving regression, from the data that `factor_data` gives."""
-    return gains_of(discount, shrinkage, Factors(data["factors"], data["calm"]), data["spread"])
+    factors = Factors(data["factors"], data["calm"])
+    return gains_of(motion.discount, motion.shrinkage, factors, data["spread"])
+
+
+def _residuals(
+    loadings: Value, motion: Motion, gains: Value, returns: Value, data: Data, held: bool
+) -> Value:
+    """What the moving loadings leave of returns by asset and day."""
+    factors = Factors(data["factors"], data["calm"])
+    assets = AssetReturns(returns, data["swings"], data["limits"])
+    return residual_returns(
+        loadings, motion.discount, motion.scaling, gains, factors, assets, int(held)
+    )[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,17 +110,15 @@ class Assets:
         own = replace(prior, chosen=priors_of(model))
         return cls(loadings, model.define(own, data["residuals"]), data)
 
-    def logp(self, returns: Value, discount: Value, gains: Value, held: bool) -> Value:
+    def logp(self, returns: Value, motion: Motion, gains: Value, held: bool) -> Value:
         """The log density of each day, from returns by asset and day."""
         data = self.data
-        factors = Factors(data["factors"], data["calm"])
-        regression = self.loadings, discount, gains, factors, returns, data["limits"], int(held)
-        mean, variance = self.residuals.filter(residual_returns(*regression)[0].T)
+        residuals = _residuals(self.loadings, motion, gains, returns, data, held)
+        mean, variance = self.residuals.filter(residuals.T)
         smoothing = data["residuals"]["smoothing"]
         variance = variance * data["shocks"]
-        return self.residuals.errors.logp(mean.residuals, variance, mean.seen, smoothing).sum(
-            axis=0
-        )
+        terms = self.residuals.errors.logp(mean.residuals, variance, mean.seen, smoothing)
+        return terms.sum(axis=0)
 
 
 @dataclass(frozen=True, repr=False)
@@ -110,35 +134,38 @@ class _Piece(Definition):
 
 @dataclass(frozen=True, repr=False)
 class OneAsset(_Piece):
-    """An asset given the factors, at a discount and a shrinkage that are held."""
+    """An asset given the factors, at a motion of its loadings that is held."""
 
     residuals: VarianceModel
 
     def define(self, prior: Declare, data: Data) -> Likelihood:
         asset = Assets.define(prior, self.residuals, data)
+        motion = Motion(data["discount"], scaling=data["scaling"])  # the gains hold the shrinkage
         return SimpleNamespace(
-            logp=lambda returns: asset.logp(returns.T, data["discount"], data["gains"], held=True)
+            logp=lambda returns: asset.logp(returns.T, motion, data["gains"], held=True)
         )
 
 
 @dataclass(frozen=True, repr=False)
-class Motion(_Piece):
-    """The discount and the shrinkage, given rough loadings, variances and tails of the assets."""
+class MovingLoadings(_Piece):
+    """The motion of the loadings, given rough loadings, variances and tails of the assets."""
+
+    has_market: bool
 
     def define(self, prior: Declare, data: Data) -> Likelihood:
-        discount, shrinkage = define_motion(prior)
+        motion = define_motion(prior, self.has_market)
 
         def logp(returns: Value) -> Value:
-            gains = gains_at(discount, shrinkage, data)
-            factors = Factors(data["factors"], data["calm"])
-            regression = data["loadings"], discount, gains, factors, returns.T, data["limits"], 0
-            residuals = residual_returns(*regression)[0] - data["centre"][:, None]
+            gains = gains_at(motion, data)
+            residuals = _residuals(data["loadings"], motion, gains, returns.T, data, held=False)
+            residuals -= data["centre"][:, None]
             squares = pt.switch(pt.isnan(returns.T), 0, residuals) ** 2 / data["variances"]
             terms = -(ROUGH_NU + 1) / 2 * pt.log1p(squares / (ROUGH_NU - 2)).sum(axis=0)
             # The long-run loadings are integrated out, by Laplace's approximation. Held at their
             # estimates, they would take up the slow part of the motion, and hide it.
             days = returns.shape[0]
-            share = shrinkage + (1 - shrinkage) * pt.exp(pt.arange(days) * pt.log(discount))
+            remembered = pt.exp(pt.arange(days) * pt.log(motion.discount))
+            share = motion.shrinkage + (1 - motion.shrinkage) * remembered
             return terms - data["loadings"].size / 2 * pt.log(pt.mean(share**2)) / days
 
         return SimpleNamespace(logp=logp)
@@ -174,16 +201,14 @@ class Stage:
     def derived(self, draws: Draws) -> Draws:
         """The persistence of a factor's variance or of a residual's, which is judged too."""
         if isinstance(self.definition, OneAsset):
-            return {
-                "persistence": persistence(self.definition.residuals, draws, self.data["residuals"])
-            }
-        if isinstance(self.definition, VarianceModel):
-            return {
-                "persistence": persistence(
-                    self.definition, draws, self.definition.data(self.sample)
-                )
-            }
-        return {}
+            model = self.definition.residuals
+            data = self.data["residuals"]
+        elif isinstance(self.definition, VarianceModel):
+            model = self.definition
+            data = model.data(self.sample)
+        else:
+            return {}
+        return {"persistence": persistence(model, draws, data)}
 
 
 def persistence(model: VarianceModel, draws: Draws, data: Data) -> Floats:
@@ -197,7 +222,7 @@ def _chosen(priors: Mapping[str, object], names: tuple[str, ...]) -> dict[str, o
 
 
 def motion_stage(design: Design, priors: Mapping[str, object]) -> Stage:
-    """The stage of the discount and the shrinkage."""
+    """The stage that samples the motion of the loadings."""
     count = len(design.asset_names)
     # Evenly by their first loading, so that the order of the columns does not matter.
     assets = np.argsort(design.rough_loadings[:, 0])[thinned(count, _MOST_FOR_MOTION)]
@@ -205,19 +230,22 @@ def motion_stage(design: Design, priors: Mapping[str, object]) -> Stage:
         "returns": np.ascontiguousarray(design.returns[assets].T),
         "loadings": design.rough_loadings[assets],
         "limits": design.limits[assets],
+        "swings": design.swings[assets],
         "centre": design.residuals.centre[assets],
         "variances": design.rough_variances[assets] * design.shocks[:-1],
     }
-    return Stage(Motion(priors=_chosen(priors, MOTION_NAMES)), design.parts, data)
+    definition = MovingLoadings(design.has_market, priors=_chosen(priors, MOTION_NAMES))
+    return Stage(definition, design.parts, data)
 
 
 def asset_stages(
     design: Design, residuals: VarianceModel, priors: Mapping[str, object], motion: Draws
 ) -> list[Stage]:
     """The stage of each asset. They hold the motion at the mean of its draws, if it has any."""
-    discount, shrinkage = (np.asarray(np.mean(motion.get(name, 1.0))) for name in MOTION_NAMES)
+    defaults = Motion()._asdict()
+    held = Motion(*(np.asarray(np.mean(motion.get(name, x))) for name, x in defaults.items()))
     shared = factor_data(design)
-    shared |= {"discount": discount, "gains": gains_at(discount, shrinkage, shared)}
+    shared |= {"discount": held.discount, "scaling": held.scaling, "gains": gains_at(held, shared)}
     definition = OneAsset(residuals, priors=_chosen(priors, ("loadings",)))
     stages = []
     for i, returns in enumerate(design.returns):

@@ -1,6 +1,7 @@
 """Sampling a factor model in parts: the truth, the whole PyMC model, workers and checkpoints."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,16 @@ import xarray as xr
 import posterisk as pr
 from posterisk.inference.composite import factor_fitting
 from posterisk.models._pymc.graphs import interpreted
+from posterisk.models.factor.stages import MOTION_NAMES
 
 pytestmark = pytest.mark.slow
 
-MODEL = pr.FactorModel(observed=["M"], latent=0)
+MODEL = pr.FactorModel(observed=["M"], latent=0, factors=pr.GJR())
 GJR = {"mu": 0.03, "nu": 7, "omega": 0.02, "alpha": 0.02, "gamma": 0.14, "beta": 0.89}
 TRUTH = {f"factor_{name}": value for name, value in GJR.items()}
 TRUTH |= {"mu": 0, "nu": 6, "omega": 0.03, "alpha": 0.05, "beta": 0.92}
-TRUTH |= {"discount": 0.99, "shrinkage": 0.5, "loadings": np.linspace(0.6, 1.4, 8)[:, None]}
+TRUTH |= {"discount": 0.99, "shrinkage": 0.5, "scaling": 0.4}
+TRUTH |= {"loadings": np.linspace(0.6, 1.4, 8)[:, None]}
 TRUTH |= {"common_persistence": 0.8, "common_level": 0.2, "common_shock": 0.4}
 QUICK = {"draws": 30, "tune": 40, "chains": 2}
 
@@ -71,7 +74,7 @@ def value_and_slopes(model, point):
 
 def test_the_whole_model_agrees_with_its_parts(returns):
     """At the motion that an asset's part holds, the two have one gradient in its parameters."""
-    model = pr.FactorModel(observed=["M"], latent=1)
+    model = pr.FactorModel(observed=["M"], latent=1, factors=MODEL.factors)
     sample = model.checked_sample(returns.iloc[-200:].assign(extra=returns["0"].shift(7)))
     whole = model.pymc_model(sample)
     rng = np.random.default_rng(0)
@@ -79,17 +82,17 @@ def test_the_whole_model_agrees_with_its_parts(returns):
     point = {name: rng.normal(0, 0.3, shape) for name, shape in shapes.items()}
     slopes = value_and_slopes(whole, point)[1]
 
-    motion = whole.replace_rvs_by_values([whole["discount"], whole["shrinkage"]])
+    motion = whole.replace_rvs_by_values([whole[name] for name in MOTION_NAMES])
     values = [point[x.name] for x in whole.value_vars]
     held = interpreted(whole.value_vars, motion)(*values)
-    stage = model.asset_stages(sample, {"discount": held[0], "shrinkage": held[1]})["2"]
+    stage = model.asset_stages(sample, dict(zip(MOTION_NAMES, held, strict=True)))["2"]
     part = stage.pymc_model()
     own = value_and_slopes(part, {x.name: point[x.name][2] for x in part.value_vars})[1]
     for name, slope in own.items():
         np.testing.assert_allclose(slopes[name][2], slope, rtol=1e-7)
 
     logp = interpreted(whole.value_vars, [whole.logp()])
-    for name in [x for x in point if x.startswith(("discount", "shrinkage", "loadings", "common"))]:
+    for name in [x for x in point if x.startswith((*MOTION_NAMES, "loadings", "common"))]:
         move = 1e-6 * rng.normal(size=shapes[name])
         ends = [point | {name: point[name] + sign * move} for sign in (1, -1)]
         up, down = (logp(*(end[x.name] for x in whole.value_vars))[0] for end in ends)
@@ -120,7 +123,7 @@ def test_series_may_list_late_halt_and_fail(returns):
     messy.iloc[:250, 1] = np.nan
     messy.iloc[100:130, 2] = np.nan
     messy.iloc[300:, 3] = np.nan
-    fit = sampled(messy, pr.FactorModel())
+    fit = sampled(messy, pr.FactorModel(factors=MODEL.factors))
     var = pr.value_at_risk(fit.forecast())
     assert (var.value.drop("2") < 0).all()
     assert any("2 has no return after" in note for note in var.notes)
@@ -142,7 +145,7 @@ def test_backtests_and_checks_take_it(short):
 
 
 def test_a_comparison_prefers_the_true_factor(short):
-    fits = {name: sampled(short, pr.FactorModel([name], 0)) for name in ("M", "0")}
+    fits = {name: sampled(short, replace(MODEL, observed=[name])) for name in ("M", "0")}
     fixed = {
         name: pr.fix(
             fit.model, short, {k: x.mean(axis=0) for k, x in fit.draws().items() if k in TRUTH}

@@ -208,6 +208,7 @@ def test_several_days_of_many_series_keep_fewer_residuals(monkeypatch):
     returns = 100 * pr.load_dataset("us_stocks")[["SP500", "JPM", "BAC"]].iloc[-300:]
     garch = {"mu": 0, "nu": 8, "omega": 0.03, "alpha": 0.05, "beta": 0.92}
     params = garch | {f"factor_{name}": x for name, x in garch.items()} | {"factor_gamma": 0.02}
+    params |= {"factor_skew": 1}
     params |= {"loadings": {"JPM": [1.2], "BAC": [1.4]}, "discount": 0.99, "shrinkage": 0.6}
     fit = pr.fix(pr.FactorModel(observed=["SP500"], latent=0), returns, params)
     whole = fit.forecast(5, paths=40_000)

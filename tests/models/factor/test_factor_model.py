@@ -17,6 +17,7 @@ GARCH = {"mu": 0.01, "nu": 5, "omega": 0.03, "alpha": 0.05, "beta": 0.92}
 MOTION = {"discount": 0.97, "shrinkage": 0.4}
 COMMON = {"common_persistence": 0.9, "common_level": 0.3, "common_shock": 0.4}
 PARAMS = {f"factor_{name}": value for name, value in GJR.items()} | GARCH | MOTION
+PARAMS |= {"factor_skew": 1}
 TWO_FIRMS = PARAMS | {"loadings": {"A": [1.3], "B": [0.7]}}
 
 
@@ -45,6 +46,16 @@ def at_rough_loadings(model, returns, unit=1.0, **more):
     params = PARAMS | {"loadings": loadings} | more
     for name, power in {"mu": 1, "omega": 2, "factor_mu": 1, "factor_omega": 2}.items():
         params[name] *= unit**power
+    return pr.fix(model, returns, params)
+
+
+def at_constant_variances(returns, latent="auto"):
+    model = pr.FactorModel(latent=latent, moving=False, factors=pr.GJR())
+    design = model.design(model.checked_sample(returns))
+    params = {"loadings": design.rough_loadings, "omega": design.residuals.scale**2}
+    params |= {"factor_omega": design.parts.scale**2, "nu": 8, "factor_nu": 8}
+    for name in ("mu", "alpha", "beta", "factor_mu", "factor_alpha", "factor_gamma", "factor_beta"):
+        params[name] = 0
     return pr.fix(model, returns, params)
 
 
@@ -86,8 +97,23 @@ def test_the_loadings_are_a_discounted_ridge_regression(observed):
     np.testing.assert_allclose(slopes, expected[-1], atol=1e-10)
 
 
+def test_a_beta_scales_with_the_volatility_of_the_asset_over_that_of_the_market(market):
+    returns = market.iloc[101:]
+    variances = [np.ones(3)]
+    for squares in (returns**2 / np.mean(returns**2, axis=0)).to_numpy():
+        news = np.minimum(squares, 9 * variances[-1])
+        variances.append(0.005 + 0.96 * variances[-1] + 0.035 * news)
+    volatilities = np.sqrt(variances)
+    ratios = volatilities[:, 1:] / volatilities[:, :1]
+    expected = [1.3, 0.7] * (0.4 + 0.6 * ratios / ratios[:-1].mean(axis=0))
+    fit = pr.fix(MARKET, returns, TWO_FIRMS | {"shrinkage": 1, "scaling": 0.6})
+    np.testing.assert_allclose(fit.loadings().value, expected[:-1])
+    covariance = fit.forecast().covariance()["M"]
+    np.testing.assert_allclose(covariance[["A", "B"]] / covariance["M"], expected[-1])
+
+
 def test_the_market_model_is_its_parts(market):
-    fit = pr.fix(MARKET, market, TWO_FIRMS)
+    fit = pr.fix(MARKET, market, TWO_FIRMS | {"scaling": 0.5})
     residuals = market[["A", "B"]] - fit.loadings().value.mul(market["M"], axis=0)
     parts = {"M": pr.fix(pr.GJR(), market["M"], GJR)}
     parts |= {name: pr.fix(pr.GARCH(), residuals[name], GARCH) for name in "AB"}
@@ -115,7 +141,7 @@ def test_full_shrinkage_is_constant_loadings(market):
 def test_the_filter_undoes_the_simulation():
     """Residuals of almost no variance leave returns that the filtered loadings explain."""
     returns = pr.simulate(MARKET, TWO_FIRMS, 200, seed=3)
-    quiet = TWO_FIRMS | {"mu": 0, "omega": 1e-16, "alpha": 0, "beta": 0}
+    quiet = TWO_FIRMS | {"mu": 0, "omega": 1e-16, "alpha": 0, "beta": 0, "scaling": 0.5}
     fit = pr.fix(MARKET, returns, quiet)
     path = fit.simulate(30, seed=1).set_axis(range(200, 230))
     loadings = replace(fit, sample=fit.update(path).sample).loadings().value.iloc[200:]
@@ -123,8 +149,10 @@ def test_the_filter_undoes_the_simulation():
     np.testing.assert_allclose(loadings.mul(path["M"], axis=0), path[["A", "B"]], atol=1e-6)
 
 
-def test_simulated_paths_have_the_moments_of_the_law(panel):
-    fit = at_rough_loadings(pr.FactorModel(), panel, **COMMON, nu=30, factor_nu=30)
+@pytest.mark.parametrize("options", [{"latent": 3}, {"observed": ["0"]}])
+def test_simulated_paths_have_the_moments_of_the_law(panel, options):
+    more = {"scaling": 0.8} if "observed" in options else {}
+    fit = at_rough_loadings(pr.FactorModel(**options), panel, **more, **COMMON, nu=30, factor_nu=30)
     law = next(fit.predict(fit.draws(), fit.sample, 380))
     paths = fit.simulator(fit.draws(), fit.sample, 380)(0, 40_000, 1, np.random.default_rng(0))
     root = np.linalg.cholesky(law.covariance()[0])
@@ -156,17 +184,39 @@ def test_latent_factors_leave_no_bias_in_a_small_panel():
     days = 20_000
     loadings = np.column_stack([np.linspace(0.6, 1.2, 8), np.resize([0.7, -0.7], 8)])
     returns = pd.DataFrame(rng.normal(size=(days, 2)) @ loadings.T + rng.normal(size=(days, 8)))
-    model = pr.FactorModel(moving=False)
-    design = model.design(model.checked_sample(returns))
-    assert design.factor_names == ["factor 1", "factor 2"]
-    params = {"loadings": design.rough_loadings, "omega": design.residuals.scale**2}
-    params |= {"factor_omega": design.parts.scale**2, "nu": 8, "factor_nu": 8}
-    for name in ("mu", "alpha", "beta", "factor_mu", "factor_alpha", "factor_gamma", "factor_beta"):
-        params[name] = 0
-    covariance = pr.fix(model, returns, params).forecast().covariance()
+    fit = at_constant_variances(returns)
+    assert fit.model.design(fit.sample).factor_names == ["factor 1", "factor 2"]
+    covariance = fit.forecast().covariance()
     root = np.linalg.cholesky(loadings @ loadings.T + np.eye(8))
     ratios = np.linalg.eigvalsh(np.linalg.solve(root, np.linalg.solve(root, covariance).T))
     assert np.abs(ratios - 1).max() < 3 * np.sqrt(8 / days)  # 1.5 times a sample covariance's
+
+
+def test_a_latent_factors_portfolio_keeps_its_variance_under_heavy_tails():
+    """Robust loadings ignore some of an asset's own news, which must not be taken off twice."""
+    rng = np.random.default_rng(0)
+    days = 20_000
+    returns = pd.DataFrame(rng.normal(size=(days, 1)) + rng.standard_t(4, size=(days, 6)))
+    fit = at_constant_variances(returns, latent=1)
+    weights = fit.model.design(fit.sample).portfolios.weights[:, 0]
+    variance = weights @ fit.forecast().covariance() @ weights
+    assert variance == pytest.approx(np.var(returns @ weights), rel=3 * np.sqrt(2 / days))
+
+
+def test_latent_factors_learn_their_variance_from_each_other():
+    rng = np.random.default_rng(0)
+    loadings = np.column_stack([np.ones(40), np.kron(np.eye(4), np.ones((10, 1)))[:, :3]])
+    returns = pd.DataFrame(rng.normal(size=(1500, 4)) @ loadings.T + rng.normal(size=(1500, 40)))
+    returns.iloc[1000:] *= 1.2
+    fit = at_constant_variances(returns.iloc[:1000], latent=4).update(returns.iloc[1000:])
+    design = fit.model.design(fit.sample)
+    parts = design.parts
+    squares = pd.DataFrame(np.minimum((parts.values / parts.scale) ** 2, 16))
+    excess = (squares / squares.iloc[:1000].mean() - 1).ewm(alpha=0.03).mean().iloc[-1]
+    expected = [1, *(1 + excess[others].sum() / 3 for others in ([2, 3], [1, 3], [1, 2]))]
+    scale = fit.forecast().law.factor_scale[0]
+    np.testing.assert_allclose((scale / parts.scale / design.signal) ** 2, expected)
+    assert min(expected[1:]) > 1
 
 
 def test_auto_finds_the_market_and_no_more():
