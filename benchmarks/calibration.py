@@ -91,6 +91,7 @@ FACTOR_MODEL = pr.FactorModel(
         "loadings": pm.Normal.dist(1, 0.3),
         "discount": pm.Beta.dist(196, 4),
         "shrinkage": pm.Beta.dist(12, 8),
+        "scaling": pm.Beta.dist(4, 6),
     },
 )
 CASES = {
