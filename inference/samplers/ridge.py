@@ -60,7 +60,8 @@ def find_ridge(density: Density, peak: Floats, covariance: Floats) -> Ridge | No
     curvature = np.linalg.inv(covariance)[intercepts]
     falls = np.linalg.solve(curvature[:, intercepts], curvature[:, weights])
     powers = np.zeros((len(weights), density.size))
-    powers[:, intercepts] = (falls / expit(peak[weights])).T
+    # A power outside these limits comes of some other tie between the two, which is not this curve.
+    powers[:, intercepts] = np.clip(falls / expit(peak[weights]), 0, 1).T
 
     def gain(k: int) -> float:
         """How much higher the density is along one weight's curve than along its tangent."""

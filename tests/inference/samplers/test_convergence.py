@@ -12,6 +12,7 @@ from posterisk.inference.samplers import run_sampler
 from posterisk.inference.samplers.chains import draw_until_converged
 from posterisk.inference.samplers.convergence import remedy_for
 from posterisk.inference.samplers.independence import sample_independent
+from posterisk.inference.samplers.sv import sampler as sv_sampler
 from posterisk.inference.samplers.whitening import Whitening
 
 
@@ -126,3 +127,27 @@ def test_the_independence_sampler_keeps_its_draws():
     assert stages.further == [("Sampling further", 4 * 80)]
     assert found.shape == (4, 160)
     np.testing.assert_array_equal(found[:, :80], run(0, Stages()))
+
+
+def test_plain_nuts_on_stochastic_volatility_keeps_its_draws(sp500, monkeypatch):
+    runs = []
+
+    class Sticky:
+        """Repeats each draw 12 times, so that one run has too few effective draws."""
+
+        def __init__(self, *_):
+            self.rng = np.random.default_rng(0)
+
+        def draw(self, phase, seconds=None):
+            x = np.repeat(self.rng.normal(size=(4, phase.draws)), 12, axis=1)[:, : phase.draws]
+            runs.append((x, seconds))
+            draws = {"phi": x, "h": np.zeros((*x.shape, 100))}
+            return draws, {"diverging": np.zeros(x.shape, bool)}
+
+    monkeypatch.setattr(sv_sampler, "PlainNuts", Sticky)
+    model = pr.SV()
+    found = sv_sampler.run(model, model.checked_sample(sp500[:100]), Settings(0, sampler="nuts"))
+    (first, _), (second, seconds) = runs
+    np.testing.assert_array_equal(found.draws["phi"], np.hstack([first, second]))
+    assert found.draws["h"].shape == (4, 2000, 100)
+    assert seconds is not None
