@@ -17,15 +17,17 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from numba.core.caching import FunctionCache
 from packaging.requirements import Requirement
 from pymc.pytensorf import constant_fold
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
 from scipy import special, stats
 
 from posterisk.models._numba.cache_keys import named_values
 from posterisk.models._numba.compiled import Routine, call
 from posterisk.models._pymc.compat import numba_mode
 from posterisk.models._pymc.graphs import interpreted
-from posterisk.models._pymc.numba_graph import numba_graph
+from posterisk.models._pymc.numba_graph import LazyGraph
 
 
 @pytest.mark.parametrize("library", ["joblib", "numba", "nutpie", "pytensor", "scipy"])
@@ -56,19 +58,29 @@ def test_numba_gives_a_kernel_an_address_that_another_can_call():
 
 
 def test_pytensor_shows_the_python_function_of_a_graph_and_the_keys_of_its_operations():
-    from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS
-
     def compiled(index):
         x = pt.dvector()
         graph = pytensor.function([x], [x[index]], mode=numba_mode()).maker.fgraph
-        function = numba_graph(graph).py_func
-        operations = [each for each in named_values(function) if hasattr(each, "py_func")]
-        assert all(each.py_func in CACHED_SRC_FUNCTIONS for each in operations)
-        return function, [each._cache.key for each in operations]
+        lazy = LazyGraph(lambda: graph)
+        operations = filter(callable, named_values(lazy.function.py_func))
+        return lazy, [each._cache.key.value for each in operations]
 
-    function, keys = compiled(np.s_[::-1])
-    np.testing.assert_array_equal(numba.njit(function)(np.array([1.0, 2.0]))[0], [2, 1])
+    lazy, keys = compiled(np.s_[::-1])
+    assert all(keys)
+    np.testing.assert_array_equal(numba.njit(lambda x: lazy(x))(np.array([1.0, 2.0]))[0], [2, 1])
     assert compiled(np.s_[::-1])[1] == keys != compiled(np.s_[1:])[1]
+
+
+def test_no_operation_of_a_graph_uses_pytensors_own_cache(monkeypatch, tmp_path):
+    """Those inside a fused loop are found only through numba's record of its overloads."""
+    used = []
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(FunctionCache, "load_overload", lambda *call: used.append(call))
+    x = pt.dvector()
+    function = pytensor.function([x], [(pt.exp(x) * x).sum()], mode=numba_mode())
+    lazy = LazyGraph(lambda: function.maker.fgraph)
+    assert numba.njit(lambda x: lazy(x))(np.ones(2))[0] == pytest.approx(2 * np.e)
+    assert not [cache for cache, *_ in used if cache._py_func in CACHED_SRC_FUNCTIONS]
 
 
 def test_pytensor_has_numba_number_functions_at_random():

@@ -9,10 +9,14 @@ import numpy as np
 
 from ...data.errors import InputError
 from ...data.validation import check_choice
+from ...models._numba.compiled import External
+from ...models._numba.second_process import compiled_meanwhile
 from ...models.arrays import Floats
 from ...models.ensemble import Ensemble
 from ...models.observations import Observations
 from ..result import Fit
+from ..samplers.density import routines_ahead
+from ..samplers.whitening import whitened_density
 from .ensemble_fit import EnsembleFit, PooledPosterior, member_seed
 from .parts import FitOne, FixOne, Part, PartFitter, posterior_of
 from .scoring import WAIC_PRIOR_DAYS, pool_weights, scored_weights, waic_scores
@@ -91,6 +95,14 @@ def _before_scored_days(model: Ensemble, sample: Observations) -> Observations:
     return earlier
 
 
+def _routines(model: Ensemble, sample: Observations) -> list[External]:
+    """The kernels that the members of one series will need, so that none waits for its own."""
+    members = [] if model.joint else model.members.values()
+    plain = [member for member in members if member.sampler(sample, None) == "nuts"]
+    found = [routine for member in plain for routine in routines_ahead(member, sample)]
+    return [*found, whitened_density] if found else []
+
+
 def _fit_members(
     model: Ensemble, sample: Observations, fitter: PartFitter, fit_one: FitOne, first_number: int
 ) -> dict[str, Fit]:
@@ -104,7 +116,8 @@ def _fit_members(
         options = fitter.options(member_seed(fitter.seed, k), first_draws)
         parts.append(Part(name, first_number + k, draw, member, sample, options))
     if fitter.executor is None:  # a member's chains keep the cores busy, with no process to start
-        posteriors = fitter.fit_here(parts)
+        with compiled_meanwhile(_routines(model, sample)):
+            posteriors = fitter.fit_here(parts)
     else:
         posteriors = fitter.fit_on_workers(parts, "Fitting the members")
     return {

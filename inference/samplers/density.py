@@ -15,31 +15,29 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from numba.extending import overload
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import SharedVariable
-from pytensor.graph import Variable, ancestors, clone_replace, vectorize_graph
+from pytensor.graph import FunctionGraph, Variable, ancestors, clone_replace, vectorize_graph
 
 from ...models._numba.cache_keys import Uncertain, digest, file_digest
-from ...models._numba.compiled import FLOAT, INTEGER, call, callback, floats_at, kernel
+from ...models._numba.compiled import FLOAT, INTEGER, External, call, callback, floats_at, kernel
 from ...models._numba.generated import generated
 from ...models._numba.second_process import compiled_meanwhile
-from ...models._pymc import ops, sums
+from ...models._pymc import numba_graph, ops, sums
 from ...models._pymc.compat import numba_mode
 from ...models._pymc.digest import describe_graph, graph_digest
 from ...models._pymc.graphs import interpreted, unconstraining
-from ...models._pymc.numba_graph import numba_graph
 from ...models.arrays import Draws, Floats, Integers
 from ...models.definition import Definition
 from ...models.observations import Observations
 from ...models.parameters import Data
 from ...models.variables import Variables
-from .outline import is_settled_by_fields, outline, present_state
+from .outline import is_settled_by_fields, on_placeholders, outline, present_state
 
-_VERSIONS = file_digest(__file__), ops.VERSION, sums.VERSION
+_VERSIONS = file_digest(__file__), numba_graph.VERSION, ops.VERSION, sums.VERSION
 # Neither building a PyMC model nor running a PyTensor function is safe in two threads at once.
 _LOCK = threading.RLock()
-_COMPILED: dict[Hashable, "_Compiled"] = {}  # by definition
+_COMPILED: dict[tuple[Hashable, ...], "_Compiled"] = {}  # by definition
 _MACHINE_CODE: dict[str, Any] = {}  # by graph
 
 
@@ -75,7 +73,7 @@ def _symbolic(value: Any, inputs: list[Any]) -> Any:
 
 @kernel
 def _write(array: Floats, out: Floats, at: int) -> None:
-    for k, value in enumerate(np.ravel(array)):  # numba's `flat` may skip a 0-d array
+    for k, value in enumerate(array.flat):
         out[at + k] = value
 
 
@@ -145,7 +143,10 @@ def _source(free: list[Variable], data: list[Variable]) -> str:
         address = f"arrays[{at}]"
         if k < len(free):
             address = f"x.ctypes.data + 8 * arrays[{at}]"
-            writes.append(f"write(out[{k + 1}], gradient, arrays[{at}])")
+            if variable.ndim:
+                writes.append(f"write(out[{k + 1}], gradient, arrays[{at}])")
+            else:  # numba's `flat` may skip a 0-d array
+                writes.append(f"gradient[arrays[{at}]] = out[{k + 1}].item()")
         shape = "".join(f"arrays[{at + 1 + j}], " for j in range(variable.ndim))
         views.append(f"floats_at(np.int64({address}), ({shape}))")
         at += 1 + variable.ndim
@@ -165,22 +166,35 @@ def _compile(free: list[Variable], data: list[Variable], logp: Variable) -> Any:
     if key is not None:
         key = digest(key, sorted(routine.symbol for routine in routines), _VERSIONS)
 
-    def graph(*_: Any) -> None:
-        """Stands for the compiled graph, which numba asks for only if the cache lacks it."""
-
-    @overload(graph, strict=False)  # type: ignore[untyped-decorator]
-    def compiled_graph(*_: Any) -> Any:
+    def rewritten() -> FunctionGraph:
         value = rewrite_pregrad(logp)
         outputs = [value, *pytensor.grad(value, free, disconnected_inputs="ignore")]
         mode = numba_mode().including(sums.REWRITE)
         function = pm.pytensorf.compile(free + data, outputs, mode=mode, on_unused_input="ignore")
-        # Without PyTensor's wrapper, since numba optimises all the code again in each caller.
-        return numba_graph(function.maker.fgraph, keep=key is not None).py_func
+        return function.maker.fgraph
 
+    graph = numba_graph.LazyGraph(rewritten, keep=key is not None)
     scope = {"np": np, "graph": graph, "floats_at": floats_at, "write": _write}
     function = generated(_source(free, data), "log_density", scope, key)
     with ops.linked_afterwards(routines), compiled_meanwhile(routines):
         return callback(function, FLOAT(FLOAT[::1], INTEGER[::1], FLOAT[::1]))
+
+
+def _data(definition: Definition, sample: Observations, changes: Data) -> Data:
+    data = definition.data(sample) | {"returns": sample.values} | changes
+    return {name: value for name, value in data.items() if value is not None}
+
+
+def routines_ahead(definition: Definition, sample: Observations, **changes: Any) -> list[External]:
+    """The routines of a likelihood, for `compiled_meanwhile`; none if its density has been made.
+
+    The arguments are those of its `Density`, but only the kinds of the data matter.
+    """
+    with _LOCK:
+        if any(key[0] == definition for key in _COMPILED):
+            return []
+        *_, (logp,) = on_placeholders(definition, _symbolic(_data(definition, sample, changes), []))
+    return ops.routines_of(logp)
 
 
 class Density:
@@ -212,9 +226,8 @@ class Density:
         transformed: bool = True,
         **changes: Any,
     ) -> None:
-        data = definition.data(sample) | {"returns": sample.values} | changes
         self.definition = definition
-        self.data = {name: value for name, value in data.items() if value is not None}
+        self.data = _data(definition, sample, changes)
         self.variables = Variables(definition.declared(self.data), definition.labels(sample))
         with _LOCK:
             self._compiled = compiled = _compiled(definition, self.data, transformed)

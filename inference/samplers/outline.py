@@ -41,20 +41,33 @@ def is_settled_by_fields(value: object) -> bool:
     return value is None or isinstance(value, bool | int | float | str)
 
 
+def on_placeholders(
+    definition: Definition, data: Data
+) -> tuple[list[Parameter], list[Variable], list[Variable]]:
+    """Give a definition's parameters, a placeholder for each, and any likelihood's graph."""
+    parameters: list[Parameter] = []
+    placeholders: list[Variable] = []
+
+    def placeholder(parameter: Parameter) -> Variable:
+        shape = [length if isinstance(length, int) else None for length in parameter.shape]
+        placeholders.append(pt.tensor(dtype="float64", shape=shape))
+        parameters.append(parameter)
+        return placeholders[-1]
+
+    likelihood = definition.define(
+        Declare(placeholder, definition.priors, data.get("fixed", {})), data
+    )
+    graphs = [likelihood.logp(data["returns"])] if "returns" in data else []
+    return parameters, placeholders, graphs
+
+
 def outline(definition: Definition, data: Data, inputs: list[Variable]) -> str | None:
     """Hash the parameters that a definition declares and its likelihood, or give None.
 
     `data` is symbolic, with the variables `inputs`. The hash holds for this process only.
     """
-    inputs = list(inputs)
-    parameters: list[Parameter] = []
-    graphs: list[Variable] = []
-
-    def placeholder(parameter: Parameter) -> Variable:
-        shape = [length if isinstance(length, int) else None for length in parameter.shape]
-        inputs.append(pt.tensor(dtype="float64", shape=shape))
-        parameters.append(parameter)
-        return inputs[-1]
+    parameters, placeholders, graphs = on_placeholders(definition, data)
+    inputs = [*inputs, *placeholders]
 
     def part(value: object) -> str:
         if isinstance(value, Variable):
@@ -70,11 +83,6 @@ def outline(definition: Definition, data: Data, inputs: list[Variable]) -> str |
             return f"{value.__module__}.{value.__qualname__} {describe(closed_over, part)}"
         refuse(value)  # a user's function, say, whose effect shows only in the whole model
 
-    likelihood = definition.define(
-        Declare(placeholder, definition.priors, data.get("fixed", {})), data
-    )
-    if "returns" in data:
-        graphs.append(likelihood.logp(data["returns"]))
     try:
         declared = describe(parameters, part)
         return digest(declared, describe_graph(inputs, graphs, present_state))

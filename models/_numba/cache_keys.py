@@ -96,10 +96,15 @@ def describe(value: object, otherwise: Describer = refuse) -> str:
     return otherwise(value)
 
 
+def global_names(function: FunctionType) -> list[str]:
+    """The names of the globals that a function reads, without the builtins."""
+    names = {name for code in _codes(function.__code__) for name in _global_names(code)}
+    return sorted(name for name in names if name in function.__globals__)
+
+
 def named_values(function: FunctionType) -> list[object]:
     """The present values of the globals that a function reads, and of those that it closes over."""
-    names = sorted({name for code in _codes(function.__code__) for name in _global_names(code)})
-    values = [function.__globals__[name] for name in names if name in function.__globals__]
+    values = [function.__globals__[name] for name in global_names(function)]
     return values + [cell.cell_contents for cell in function.__closure__ or ()]
 
 

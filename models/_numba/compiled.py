@@ -24,7 +24,8 @@ from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic
 
 from .cache_keys import digest, file_digest
-from .disk_cache import DiskCache, SelfContainedCompiler
+from .compilers import CalleeCompiler, SelfContainedCompiler
+from .disk_cache import DiskCache, FunctionKey
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 FLOAT = types.float64
@@ -42,21 +43,43 @@ SUMMING = {"contract", "reassoc", "nsz"}
 _SLOTS: dict[str, ctypes.c_void_p] = {}
 
 
-class Kernel(CPUDispatcher):  # type: ignore[misc]
-    """A function that numba compiles on first use. It is kept on disk unless `keep` is off."""
+class Callee(CPUDispatcher):  # type: ignore[misc]
+    """A function that only compiled code can call. It is kept on disk if it has a key."""
 
-    def __init__(self, function: Any, options: Mapping[str, object], keep: bool = True) -> None:
+    def __init__(
+        self, function: Any, options: Mapping[str, object], key: FunctionKey | None = None
+    ) -> None:
+        super().__init__(function, {}, dict(options), CalleeCompiler)
+        if key:
+            self._cache = DiskCache(key, CalleeCompiler)
+
+    def add_overload(self, compiled: Any) -> None:
+        self.overloads[tuple(compiled.signature.args)] = compiled
+
+
+class Kernel(CPUDispatcher):  # type: ignore[misc]
+    """A function that numba compiles on first use. It is kept on disk."""
+
+    def __init__(self, function: Any, options: Mapping[str, object]) -> None:
         settings = _OPTIONS | dict(options)
         super().__init__(function, {}, settings, SelfContainedCompiler)
-        self._made_from = function, options, keep
-        self.disk = DiskCache(function, settings)
-        if keep:
-            self._cache = self.disk
+        self._made_from = function, options
+        self.disk = DiskCache(FunctionKey(function, settings), SelfContainedCompiler)
+        self._cache = self.disk
+
+    @cached_property
+    def callee(self) -> Callee:
+        """The form in which other kernels call it."""
+        return Callee(self.py_func, self.targetoptions, self.disk.key)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return types.Dispatcher(self.callee)
 
     @property
     def posterisk_key(self) -> str | None:
         """A digest of all that is compiled into it, or None if that cannot be told."""
-        return self.disk.key
+        return self.disk.key.value
 
     def __reduce__(self) -> Any:
         return _by_name(self, self.__name__) or _by_value(Kernel, self._made_from)
@@ -82,7 +105,7 @@ def callback(function: Any, signature: Any) -> Any:
     compiled = CFunc(
         function, (signature.args, signature.return_type), {}, {}, SelfContainedCompiler
     )
-    compiled._cache = DiskCache(function, {"callback": True})
+    compiled._cache = DiskCache(FunctionKey(function, {"callback": True}), SelfContainedCompiler)
     compiled.compile()
     return compiled
 

@@ -32,12 +32,10 @@ def inner(*, inline: bool = False, summing: bool = False) -> Callable[[_Function
     """
     options = {
         "_nrt": False,
-        "no_cpython_wrapper": True,
-        "no_cfunc_wrapper": True,
         "forceinline": inline,
         "fastmath": SUMMING if summing else {"contract"},
     }
-    return lambda function: Kernel(function, options, keep=False)
+    return lambda function: Kernel(function, options)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]

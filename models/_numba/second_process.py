@@ -22,11 +22,15 @@ from .compiled import External, Routine
 
 _FEWEST = 3  # small routines, which repay the second process's imports as one density does
 _LONGEST_WAIT = 120  # seconds, for a routine that the other process is compiling
+_STARTED: list["subprocess.Popen[bytes]"] = []
 
 
 @contextmanager
 def compiled_meanwhile(routines: Sequence[External]) -> Iterator[None]:
-    """Have another process compile these routines during the block, and then share the rest."""
+    """Have another process compile these routines during the block, and then share the rest.
+
+    If an outer block's process is still at work, this one starts no other.
+    """
     missing = [
         each
         for each in routines
@@ -38,9 +42,11 @@ def compiled_meanwhile(routines: Sequence[External]) -> Iterator[None]:
         return
     missing = list(dict.fromkeys(large + missing))
     with ExitStack() as stack:
-        with suppress(OSError):
-            process = stack.enter_context(_start(missing))
-            stack.callback(process.kill)
+        if all(process.poll() is not None for process in _STARTED):
+            with suppress(OSError):
+                process = stack.enter_context(_start(missing))
+                stack.callback(process.kill)
+                _STARTED.append(process)
         yield
         for routine in reversed(missing):
             _compile_once(routine)

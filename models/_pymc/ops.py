@@ -48,10 +48,17 @@ def _leaf_types(kind: Any) -> list[Any]:
     return [kind]
 
 
+def _check_axes(array: Any, kind: Any) -> None:
+    """A call by address would misread an array of another type, and could crash."""
+    if isinstance(kind, types.Array) and array.ndim > kind.ndim:
+        raise ValueError(f"A kernel takes at most {kind.ndim} axes here, not {array.ndim}.")
+
+
 def _as_number(value: Any, kind: Any) -> Any:
     if not isinstance(kind, types.Array):
         return int(value) if kind == INTEGER else float(value)
     array = np.array(value, dtype=float, order="C", ndmin=kind.ndim, copy=None)
+    _check_axes(array, kind)
     return array if array.flags.writeable else array.copy()
 
 
@@ -61,6 +68,7 @@ def _as_tensor(value: Any, kind: Any) -> Any:
     if backend(value) is np:
         value = np.asarray(_as_number(value, kind))
     tensor = pt.as_tensor(value).astype("int64" if kind == INTEGER else "float64")
+    _check_axes(tensor, kind)
     return pt.atleast_Nd(tensor, n=getattr(kind, "ndim", 0))
 
 

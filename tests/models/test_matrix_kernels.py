@@ -41,3 +41,11 @@ def test_sums_become_kernels_and_keep_their_values():
     assert {op.routine for op in ops if isinstance(op, KernelOp)} == set(sums.ROUTINES)
     for found, expected in zip(function(values), each(values), strict=True):
         np.testing.assert_allclose(found, expected)
+
+
+def test_a_kernel_refuses_an_array_with_too_many_axes():
+    with pytest.raises(ValueError, match="at most 2 axes here, not 3"):
+        sums.matrix_sums(np.ones((2, 3, 4)), 1)
+    with pytest.raises(ValueError, match="at most 2 axes"):
+        sums.matrix_sums(pt.tensor3(), 1)
+    assert sums.matrix_sums(np.ones(3), 1).tolist() == [3]

@@ -80,6 +80,14 @@ def test_code_is_not_filed_under_a_key_that_was_taken_before_a_global_changed():
     assert defined("FACTOR * x", FACTOR=2.0)(1.0) == 2
 
 
+def test_nor_is_a_caller_of_that_code():
+    changed = defined("FACTOR * x", FACTOR=2.0)
+    assert changed.posterisk_key
+    changed.py_func.__globals__["FACTOR"] = 3.0
+    assert defined("helper(x)", helper=changed)(1.0) == 3
+    assert defined("helper(x)", helper=defined("FACTOR * x", FACTOR=2.0))(1.0) == 2
+
+
 def test_the_key_is_of_the_code_in_memory_and_not_of_the_file(tmp_path, monkeypatch):
     source = "from posterisk.models._numba.compiled import kernel\nf = kernel(lambda x: {} * x)"
     monkeypatch.syspath_prepend(tmp_path)

@@ -45,6 +45,26 @@ def test_a_full_disk_warns_and_leaves_nothing(tmp_path, monkeypatch):
     assert not list(tmp_path.glob("*/*"))
 
 
+def test_a_callee_gets_no_machine_code_and_serves_a_later_caller_from_disk(tmp_path):
+    first = fresh()
+    assert kernel(lambda x: first(x) + 1)(1.0) == 3
+    assert not first.overloads
+    (inner,) = first.callee.overloads.values()
+    assert not inner.library.codegen._engine.is_symbol_defined(inner.fndesc.mangled_name)
+
+    second = fresh()
+    assert kernel(lambda x: second(x) + 2)(1.0) == 4
+    assert second.callee.stats.cache_hits
+    assert second(1.0) == 2  # Python cannot run the callee's file, and gets its own
+    assert not second.stats.cache_hits
+
+
+def test_a_callee_can_turn_to_python(capsys):
+    show = kernel(lambda x: print(x))
+    kernel(lambda x: show(2 * x))(1.5)
+    assert capsys.readouterr().out == "3.0\n"
+
+
 def test_numba_is_left_as_it_was():
     for part in (caching.Cache.load_overload, caching.Cache.save_overload):
         assert part.__module__ == "numba.core.caching"
@@ -59,6 +79,6 @@ def test_a_kernel_runs_its_own_copy_of_a_callee_whatever_else_the_process_has_co
     assert caller(np.zeros(2)) == 4 * 59
     (compiled,) = caller.overloads.values()
     linkages = {x.name: x.linkage for x in compiled.library.get_defined_functions()}
-    (inner,) = callee.overloads.values()
+    (inner,) = callee.callee.overloads.values()
     assert linkages[inner.fndesc.mangled_name] == Linkage.internal
     assert Linkage.linkonce_odr not in linkages.values()

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import MagicMock
 
 import pytest
 
@@ -49,6 +50,22 @@ def test_a_second_process_that_fails_costs_nothing(monkeypatch, executable):
     with second_process.compiled_meanwhile(routines):
         assert not linked
     assert set(linked) == set(routines)
+
+
+def test_an_inner_block_starts_a_process_only_once_the_outer_one_has_ended(monkeypatch):
+    start = MagicMock()
+    process = start.return_value.__enter__.return_value
+    monkeypatch.setattr(second_process, "_start", start)
+    monkeypatch.setattr(second_process, "_STARTED", [])
+    monkeypatch.setattr(second_process, "_has_spare_core", lambda: True)
+    monkeypatch.setattr(second_process, "_compile_once", lambda _: None)
+    monkeypatch.setattr(Routine, "is_cached", lambda _: False)
+    routines = [*sums.ROUTINES, correlations.correlation_matrix]
+    with second_process.compiled_meanwhile(routines):
+        for exit_status, started in ((None, 1), (0, 2)):
+            process.poll.return_value = exit_status
+            with second_process.compiled_meanwhile(routines):
+                assert start.call_count == started
 
 
 def test_no_lock_is_waited_for_where_files_cannot_be_locked(monkeypatch):
