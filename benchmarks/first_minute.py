@@ -1,56 +1,90 @@
-"""What a new user waits for: the help, and the steps from import to a figure, cold and warm.
+"""What a new user waits for: the README's two examples, cold and warm, beside an earlier commit.
 
-python benchmarks/first_minute.py
+python benchmarks/first_minute.py [COMMIT] [--warm RUNS]
+
+A new process runs the first example, with its start and its imports, and then the second. It does
+so once with empty caches, and then again with what it left there. CPU seconds include those of any
+process that helps to compile. The two versions take turns.
 """
 
+import argparse
+import compileall
+import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
-STEPS = {
-    "import and load": 'import posterisk as pr; r = pr.load_dataset("markets")["SP500"][-2000:]',
-    "fit GJR-t": "fit = pr.fit(pr.GJR(), r, seed=1)",
-    "VaR": "str(pr.value_at_risk(fit.forecast()))",
-    "plot": "fit.volatility().plot().figure.canvas.draw()",
-}
+import numpy as np
+from release import ROOT, installed
+
+# It writes the time of day, and the CPU seconds so far, at the end of each example.
+RUNNER = """
+import json, os, sys, time
+names = {}
+marks = []
+for example in json.loads(sys.argv[1]):
+    exec(example, names)
+    marks.append([time.time(), sum(os.times()[:4])])
+print(json.dumps({"marks": marks, "package": names["pr"].__file__}))
+"""
 
 
-def steps():
-    names, first = {}, time.perf_counter()
-    for label, code in STEPS.items():
-        began = time.perf_counter()
-        exec(code, names)
-        print(f"  {label}: {time.perf_counter() - began:.1f} s", flush=True)
-    print(f"  in all: {time.perf_counter() - first:.1f} s", flush=True)
+def examples():
+    return re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[:2]
 
 
-def libraries():
-    """What any script pays that samples with PyMC and nutpie, before it does anything."""
+def new_process(settings, cache):
+    """The seconds of each example, by the clock and of CPU, and the package that ran them."""
+    folders = {"NUMBA_CACHE_DIR": str(cache), "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+    command = [sys.executable, "-P", "-c", RUNNER, json.dumps(examples())]
+    began = time.time()
+    output = subprocess.check_output(command, env={**settings, **folders})
+    found = json.loads(output.splitlines()[-1])
+    return np.diff([[began, 0], *found["marks"]], axis=0), found["package"]
+
+
+def compare(state, runs, environments, caches):
+    seconds = [[], []]
+    for _ in range(runs):
+        packages = set()
+        for own, settings, cache in zip(seconds, environments, caches, strict=True):
+            spent, package = new_process(settings, cache)
+            own.append(spent)
+            packages.add(package)
+        assert len(packages) == 2, f"Both sides imported {packages}."
+    medians = np.median(seconds, axis=1)
+    for name, then, now in zip(("first", "second"), *medians, strict=True):
+        cells = [f"{a:.1f} | {b:.1f} | {b / a:.2f}" for a, b in zip(then, now, strict=True)]
+        print(f"| {name}, {state} | {' | '.join(cells)} |", flush=True)
+
+
+def help_seconds():
     began = time.perf_counter()
-    exec("import pymc, nutpie, arviz, pytensor.link.numba.dispatch")
-    print(f"  another process, importing the libraries alone: {time.perf_counter() - began:.1f} s")
-
-
-def seconds(*arguments, **options):
-    began = time.perf_counter()
-    subprocess.run([sys.executable, *arguments], check=True, **options)
+    subprocess.run([sys.executable, "-m", "posterisk", "--help"], check=True, capture_output=True)
     return time.perf_counter() - began
 
 
 def main():
-    helps = [seconds("-m", "posterisk", "--help", capture_output=True) for _ in range(5)]
-    print(f"--help: {max(helps):.2f} s at most; Python alone {seconds('-c', ''):.2f} s")
-    with tempfile.TemporaryDirectory() as cache:
-        settings = os.environ | {"NUMBA_CACHE_DIR": cache, "MPLBACKEND": "agg"}
-        # PyTensor keeps the compiled log density in a folder of its own.
-        settings["PYTENSOR_FLAGS"] = f"base_compiledir={cache}"
-        for state in ("cold", "warm", "warm", "warm"):
-            print(f"A new process with a {state} cache", flush=True)
-            seconds(__file__, "steps", env=settings)
-            seconds(__file__, "libraries", env=settings)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("commit", nargs="?", default="1e9bd28")
+    parser.add_argument("--warm", type=int, default=3, help="runs, of which the median is given")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        environments = installed(options.commit, folder), os.environ
+        compileall.compile_dir(folder / "posterisk", quiet=1)  # as an installer does
+        caches = folder / "cache-then", folder / "cache-now"
+        print(f"Seconds at {options.commit} (then) and of this checkout (now)\n")
+        print("| example | clock, then | now | ratio | CPU, then | now | ratio |")
+        print("|---|---|---|---|---|---|---|", flush=True)
+        compare("cold", 1, environments, caches)
+        compare("warm", options.warm, environments, caches)
+    print(f"\n--help: {max(help_seconds() for _ in range(5)):.2f} s at most")
 
 
 if __name__ == "__main__":
-    {"steps": steps, "libraries": libraries}[sys.argv[1]]() if sys.argv[1:] else main()
+    main()
