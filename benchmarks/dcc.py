@@ -3,7 +3,9 @@
 Up to 21 series are the index and stocks of "us_stocks" to 2008-09-12, and more are simulated. Six
 or fewer get the joint posterior with GJR margins, and more get two stages with GARCH margins.
 
-Run: python benchmarks/dcc.py [SERIES]
+Run: python benchmarks/dcc.py [SERIES ...]
+
+The peak memory is that of the process so far, so give the smallest number first.
 """
 
 import resource
@@ -41,7 +43,7 @@ def timed(label):
     )
 
 
-def main(series=6):
+def main(series):
     (returns, truth), model = returns_of(series), pr.DCC(pr.GJR() if series <= 6 else pr.GARCH())
     stages = 1 if series <= 6 else 2
     with timed("Compiling"):
@@ -61,4 +63,5 @@ def main(series=6):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    for count in sys.argv[1:] or [6]:
+        main(int(count))

@@ -16,12 +16,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from ensemble_members import DEFAULT, PARAMETRIC, specification
+from ensemble_members import SETS, specification
 from ensemble_worlds import ALPHA, WORLDS, simulated
 
 import posterisk as pr
 
-SETS = {"default": DEFAULT, "parametric": PARAMETRIC}
 SHORT_CHAIN = {"chains": 1, "draws": 200, "tune": 150}
 
 

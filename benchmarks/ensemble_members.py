@@ -2,9 +2,9 @@
 
 python benchmarks/ensemble_members.py FOLDER [choose|report] [SET ...]
 
-FOLDER holds the files that real_returns.py reads. A SET is written as its members with "+" between
-them; by default each candidate is ranked alone, and with the others in twos and threes. There are
-too many to sample, so each is taken at its posterior mode, with zeros at face value.
+FOLDER holds the files that real_returns.py reads. A SET is "default", "parametric", or its members
+with "+" between them; by default each candidate is ranked alone, and with the others in twos and
+threes. There are too many to sample, so each is at its posterior mode, with zeros at face value.
 ensemble_forecasts.py reports on the chosen set with full posteriors.
 """
 
@@ -25,6 +25,7 @@ from posterisk.models.observations import Observations
 
 DEFAULT = "NGARCH-dpm+GJR-skewged-shifting"
 PARAMETRIC = "GJR-skewged+EGARCH-skewt+ComponentGARCH-skewt"
+SETS = {"default": DEFAULT, "parametric": PARAMETRIC}
 CANDIDATES = [*PARAMETRIC.split("+"), *DEFAULT.split("+"), "GJR-dpm", "NGARCH-skewt", "GAS-skewt"]
 POINTS = 50  # quantiles of each member for every ALPHA of probability
 
@@ -73,7 +74,7 @@ def ranked(days):
 
 
 def main(folder, half="choose", *given):
-    sets = [tuple(text.split("+")) for text in given]
+    sets = [tuple(SETS.get(text, text).split("+")) for text in given]
     sets = sets or [names for size in (1, 2, 3) for names in combinations(CANDIDATES, size)]
     most = max(map(len, sets))
     parts = {}

@@ -15,8 +15,6 @@ import pymc as pm
 
 import posterisk as pr
 
-# stochvol 3.2.7 on the same returns and priors: 60,000 draws on one core of the same machine.
-STATED = {"normal": 43.0, "t": 2.8, "leverage": 8.4}
 R_FUNCTIONS = {"normal": "svsample", "t": "svtsample", "leverage": "svlsample"}
 R_SCRIPT = """
 y <- scan(file("stdin"), quiet = TRUE); set.seed(1)
@@ -26,15 +24,15 @@ cat(min(ess) / time[["user.self"]])
 """
 
 
-def stochvol(form: str, returns: pd.Series) -> tuple[float, str]:
-    """Its effective draws per CPU second, and where the figure is from."""
+def stochvol(form: str, returns: pd.Series) -> float:
+    """Its effective draws per CPU second, or NaN where R or the package is absent."""
     if form in R_FUNCTIONS and shutil.which("Rscript"):
         command = ["Rscript", "-e", R_SCRIPT.format(R_FUNCTIONS[form])]
         text = "\n".join(map(str, returns))
         run = subprocess.run(command, input=text, capture_output=True, text=True, check=False)
         if run.returncode == 0:
-            return float(run.stdout), "run here"
-    return STATED.get(form, float("nan")), "stated, not run" if form in STATED else ""
+            return float(run.stdout)
+    return float("nan")
 
 
 def timed(model: pr.SV, returns: pd.Series) -> tuple[pr.Fit, float]:
@@ -59,7 +57,8 @@ def speed() -> None:
     }
     rows = {}
     for form, model in models.items():
-        (fit, seconds), (peer, source) = timed(model, returns), stochvol(form, returns)
+        fit, seconds = timed(model, returns)
+        peer = stochvol(form, returns)
         rates = fit.diagnostics.table["ess_bulk"] / seconds
         rows[form] = {
             "CPU s": seconds,
@@ -68,7 +67,6 @@ def speed() -> None:
             "ESS/s": rates.min(),
             "phi, sigma": rates[["phi", "sigma"]].min(),
             "stochvol": peer,
-            "source": source,
             "ratio": rates.min() / peer,
         }
     print(pd.DataFrame.from_dict(rows, orient="index").round(1).to_string())

@@ -1,12 +1,9 @@
 """Checks of stochastic volatility that need long chains.
 
-Run `python benchmarks/sv_checks.py nuts|zeros`, or `... converge FILE COLUMN [LAST_DAYS]` for a
-CSV file of returns. `... offset FILE COLUMN LAST_DAYS C SEED [plain]` fits the mixture with the
-offset C; "plain" leaves out the moves between modes.
+python benchmarks/sv_checks.py nuts|zeros
 """
 
 import sys
-import time
 
 import numpy as np
 import pandas as pd
@@ -14,7 +11,6 @@ import pymc as pm
 
 import posterisk as pr
 from posterisk.inference._compat import arviz
-from posterisk.inference.samplers.sv.gibbs import GibbsChain
 
 TRUTH = {"level": 0.0, "phi": 0.97, "sigma": 0.2, "nu": 4.0}
 
@@ -62,33 +58,5 @@ def zeros() -> None:
     print(pr.compare(fits, progress=False).round(2).to_string())
 
 
-def converge(file: str, column: str, last: str = "0") -> None:
-    """Default fits of every form."""
-    returns = pd.read_csv(file, index_col=0, parse_dates=True)[column].iloc[-int(last) :]
-    for model in (pr.SV(), pr.SV("t"), pr.SV("t", True), pr.SV(leverage=True), pr.SV("dpm")):
-        began = time.process_time()
-        fit = pr.fit(model, returns, seed=1, progress=False, zeros="keep", reopening="single")
-        seconds, var = time.process_time() - began, pr.value_at_risk(fit.forecast()).value
-        print(f"{model}: {seconds:.0f} CPU s, 1% VaR {var:.3g}. {fit.diagnostics}", flush=True)
-
-
-def offset(file: str, column: str, last: str, c: str, seed: str, plain: str = "") -> None:
-    """A default fit of the mixture in the paper's own form, to the last days that traded."""
-    returns = pd.read_csv(file)[column].dropna().iloc[-int(last) :].reset_index(drop=True)
-    if plain:
-        GibbsChain.cross_modes = lambda _: None
-    model, began = pr.SV("dpm", offset=float(c)), time.process_time()
-    fit = pr.fit(model, returns, seed=int(seed), cores=1, progress=False, zeros="keep")
-    seconds, table = time.process_time() - began, fit.diagnostics.table
-    least = table[["ess_bulk", "ess_tail"]].min(axis=None)
-    print(
-        f"{column}, {(returns == 0).sum()} zeros in {len(returns)} days, c={c}, seed {seed}",
-        f"{plain}: {seconds:.0f} CPU s, {1000 * fit.idata.posterior.attrs['thin']} moves a chain,",
-        f"R-hat {table['r_hat'].max():.3f}, ESS {least:.0f}.",
-        *fit.diagnostics.problems or ["Converged."],
-    )
-
-
 if __name__ == "__main__":
-    checks = {"nuts": nuts, "zeros": zeros, "converge": converge, "offset": offset}
-    checks[sys.argv[1]](*sys.argv[2:])
+    {"nuts": nuts, "zeros": zeros}[sys.argv[1]]()
