@@ -16,6 +16,8 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
+from ....models._numba.compiled import External
+from ....models._numba.second_process import compiled_meanwhile
 from ....models.arrays import Draws, Floats, Integers
 from ....models.base import Model
 from ....models.definition import SamplerDefaults
@@ -28,7 +30,7 @@ from ...draws.diagnostics import OVERSTATED, entries
 from ...draws.posterior import Posterior, Settings, dataset, named
 from ...running.progress import Progress
 from .. import run_sampler
-from ..density import Density
+from ..density import Density, routines_ahead
 from ..geometry import find_modes, maximise, rewhiten, scattered
 from ..hamiltonian import sample_split
 from ..independence import MOST_PARAMETERS, sample_independent
@@ -79,8 +81,17 @@ def run(model: JointModel, sample: Observations, settings: Settings) -> Posterio
     rng = np.random.default_rng(settings.seed)
     held = _shared_at_mode(model, sample)
     columns = model.columns(sample)
-    margins = _sample_margins(model.margin_models(sample), held, columns, settings, rng)
-    return _joined(model, sample, margins, settings, rng)
+    with compiled_meanwhile(_dependence_routines(model, sample)):
+        margins = _sample_margins(model.margin_models(sample), held, columns, settings, rng)
+        return _joined(model, sample, margins, settings, rng)
+
+
+def _dependence_routines(model: JointModel, sample: Observations) -> list[External]:
+    """The second stage's kernels take longest to compile, so they start beside the margins."""
+    stage = model.sampled_stage()
+    if stage.cheap:  # its data need real innovations, and its kernels are small
+        return []
+    return routines_ahead(stage, sample, **stage.observing(np.zeros(sample.values.shape)))
 
 
 def run_beside(
