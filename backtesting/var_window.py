@@ -8,29 +8,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
 
 from ..data.errors import InputError
 from ..data.validation import MIN_OBSERVATIONS, format_date
-from ..inference.forecasting.doubts import volatility
 from ..inference.result import Fit
 from ..models.arrays import Floats
 from ..models.base import Model
 from ..models.baselines import Baseline
 from ..models.observations import Observations
-from ..models.predictive.base import Law, Simulated
-from ..models.predictive.quantile import OneQuantile
+from ..models.predictive.base import JointLaw, Law, Simulated
 from ..models.quantile.model import QuantileRegression
-from ..risk.tail import lower_quantile, mean_below
-from .capital import ES_ALPHA, VAR_ALPHA
+from .daily import TAIL_DRAWS, Day, daily_figures
 from .holdings import Holdings
-from .horizon import summed_law, without_noise
+from .horizon import summed_law
 from .result import LEVEL_COLUMNS, score_columns
 from .weights import portfolio_returns
-from .window import NOT_FINITE, Outcome, Window, diagnostics
-
-_INTERVAL = (0.05, 0.95)
-_TAIL_DRAWS = 8  # simulated breaches a day, for the Acerbi-Székely test
+from .window import Outcome, Window, diagnostics
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -88,17 +81,17 @@ class VarWindow(Window):
             revalued = self.holdings is not None and self.assets is None
             laws = (_book_laws if revalued else _model_laws)(fit, self, rng)
             refit = diagnostics(fit)
-        days = []
-        for day, (law, one_day) in enumerate(laws):
-            widened = _widened(law, self.widths[day])
-            alone = _widened(one_day, self.daily_widths[day])
-            days.append(_day(widened, alone, self.realised[day], self.zero_widths[day], self, rng))
-        levels, tails, scores = map(np.array, zip(*days, strict=True))
+        days = (self._day(day, law, one_day) for day, (law, one_day) in enumerate(laws))
+        arrays = daily_figures(days, self.alphas, rng)
         if self.holdings:  # a flat book risks nothing
-            levels[self.holdings.flat] = 0
-            scores[self.holdings.flat] *= 0
-        arrays = {"levels": levels, "tails": tails, "scores": scores}
+            arrays["levels"][self.holdings.flat] = 0
+            arrays["scores"][self.holdings.flat] *= 0
         return Outcome(arrays, refit, {"carried": self.carried})
+
+    def _day(self, day: int, law: Law, one_day: Law) -> Day:
+        alone = _widened(one_day, self.daily_widths[day]) if self.horizon > 1 else None
+        widened = _widened(law, self.widths[day])
+        return Day(widened, self.realised[day], self.zero_widths[day], alone)
 
     def outdates(self, kept: Outcome) -> bool:
         """A release that carried no returns over closures dropped them."""
@@ -109,7 +102,7 @@ class VarWindow(Window):
         alphas = len(self.alphas)
         return {
             "levels": np.full((self.days, alphas, len(LEVEL_COLUMNS)), np.nan),
-            "tails": np.full((self.days, alphas, _TAIL_DRAWS), np.nan),
+            "tails": np.full((self.days, alphas, TAIL_DRAWS), np.nan),
             "scores": np.full((self.days, len(score_columns(self.horizon))), np.nan),
         }
 
@@ -184,13 +177,14 @@ def _model_laws(
     """
     for sample, first, weights in _holdings(window):
         fit = fitted if sample is fitted.sample else replace(fitted, sample=sample)
-        forecasts = zip(weights, fit.forecasts(first, window.draws), strict=False)
-        for day, (held, (_, forecast)) in enumerate(forecasts, first):
-            stretch = np.array([forecast.stretch.get(name, 1.0) for name in forecast.names])
-            law = one_day = forecast.portfolio(stretch * held).marginals()[0]
+        draws = fit.draws(window.draws)
+        laws = zip(weights, fit.predict(draws, sample, first), strict=False)
+        for day, (held, own) in enumerate(laws, first):
+            spanned = held * sample.stretch[day]
+            one_day = own.portfolio(spanned) if isinstance(own, JointLaw) else own.times(spanned[0])
+            law = one_day
             if window.horizon > 1:
-                draws = fit.draws(window.draws)
-                paths = math.ceil(window.paths / forecast.law.size)
+                paths = math.ceil(window.paths / own.size)
                 law = summed_law(fit, draws, day, held, window.horizon, paths, rng)
             yield law, one_day
 
@@ -206,67 +200,3 @@ def _book_laws(fit: Fit, window: VarWindow, rng: np.random.Generator) -> Iterato
             summed = fit.forecast(window.horizon, date, seed=seed, draws=window.draws, paths=paths)
             law = window.holdings.law(day, summed, rng)
         yield law, one_day
-
-
-def _day(
-    law: Law,
-    one_day: Law,
-    realised: float,
-    zero_width: float,
-    window: VarWindow,
-    rng: np.random.Generator,
-) -> tuple[Floats, Floats, list[float]]:
-    """The levels, tails and scores of one day."""
-    alphas = window.alphas
-    summed = window.horizon > 1
-    if isinstance(law, OneQuantile):  # a quantile regression has no law beyond its VaR
-        var, each = lower_quantile(law, law.alpha)
-        levels = np.array([[var, np.nan, *np.quantile(each, _INTERVAL)]])
-        return levels, np.full((1, _TAIL_DRAWS), np.nan), [np.nan] * len(score_columns(1))
-    levels = np.array([_level(law, alpha, summed) for alpha in alphas])
-    if not np.isfinite(levels).all():
-        raise FloatingPointError(NOT_FINITE)
-    if ES_ALPHA in alphas:
-        basel_es = levels[alphas.index(ES_ALPHA), 1]
-    elif VAR_ALPHA in alphas or summed:
-        basel_es = mean_below(law, ES_ALPHA, law.predictive_quantile(ES_ALPHA)).mean()
-    else:
-        basel_es = np.nan
-    scores = [volatility(law), *_scores(law, realised, zero_width, rng.random()), basel_es]
-    if summed:
-        scores.append(one_day.predictive_quantile(VAR_ALPHA))
-    return levels, _breaches(law, levels[:, 0], rng), scores
-
-
-def _level(law: Law, alpha: float, summed: bool) -> list[float]:
-    var, each = lower_quantile(law, alpha)
-    if summed and isinstance(law, Simulated):
-        each = without_noise(each, law, alpha)
-    return [var, mean_below(law, alpha, var).mean(), *np.quantile(each, _INTERVAL)]
-
-
-def _breaches(law: Law, var: Floats, rng: np.random.Generator) -> Floats:
-    """Simulate returns below each VaR: pick a draw by its tail mass, then invert its cdf."""
-    masses = np.maximum(law.cdf(var[:, None]), 1e-300)
-    draws = np.array([rng.choice(law.size, _TAIL_DRAWS, p=row / row.sum()) for row in masses])
-    depths = (np.arange(1, _TAIL_DRAWS + 1) - rng.random(draws.shape)) / _TAIL_DRAWS
-    shares = depths * np.take_along_axis(masses, draws, axis=1)
-    return law.take(draws.ravel()).quantile(shares.ravel()).reshape(draws.shape)
-
-
-def _scores(law: Law, x: float, zero_width: float, uniform: float) -> tuple[float, float]:
-    """The probability integral transform, randomised at an atom, and the log score."""
-    if np.isnan(x):
-        return np.nan, np.nan
-    edges = (-zero_width, zero_width) if x == 0 else (np.nextafter(x, -np.inf), x)
-    below, above = law.cdf(np.array(edges)[:, None]).mean(axis=1)
-    if not isinstance(law, Simulated):
-        score = logsumexp(law.log_score(x, zero_width)) - np.log(law.size)
-        return below + uniform * (above - below), score
-    # A finite set of returns: the new one takes a rank among them, and the density is smoothed.
-    count = law.returns.size
-    with np.errstate(divide="ignore", invalid="ignore"):  # no width where most returns are equal
-        score = logsumexp(law.logpdf(x)) - np.log(law.size)
-    if x == 0:
-        score = np.log(np.fmax(above - below, 2 * zero_width * np.exp(score)))
-    return (count * below + uniform * (count * (above - below) + 1)) / (count + 1), score

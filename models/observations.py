@@ -214,7 +214,7 @@ class Observations:
     @property
     def names(self) -> list[str]:
         """The names of the series."""
-        return list(self.returns.columns)
+        return self.returns.columns.tolist()
 
     @cached_property
     def values(self) -> Floats:
@@ -286,8 +286,10 @@ class Observations:
         regressors = self.variance_exog
         if regressors.shape[1]:
             regressors = _rounded(regressors / regressors.abs().max().replace(0, 1))
-        logs = pd.DataFrame(self.log_measures, self.returns.index, self.names)[self.measured]
-        realized = np.exp(_rounded(logs - logs.mean()))
+        realized = self.realized
+        if self.measured:
+            logs = pd.DataFrame(self.log_measures, self.returns.index, self.names)[self.measured]
+            realized = np.exp(_rounded(logs - logs.mean()))
         return replace(
             self, returns=returns, trading=None, variance_exog=regressors, realized=realized
         )
@@ -301,7 +303,7 @@ class Observations:
 
 
 def _rounded(frame: pd.DataFrame) -> pd.DataFrame:
-    return np.round(frame * 2**26) / 2**26
+    return pd.DataFrame(np.round(frame.to_numpy(float) * 2**26) / 2**26, frame.index, frame.columns)
 
 
 def _independent(regressors: pd.DataFrame) -> pd.DataFrame:

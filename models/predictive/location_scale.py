@@ -7,9 +7,7 @@ import numpy as np
 from ..arrays import Floats, Integers
 from ..errors.laws import Errors
 from .base import Law, Values
-
-_NEWTON_STEPS = 6
-_LAST_STEP = 3e-6  # in standard deviations; the error after it is of the order of its square
+from .newton import newton_quantiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +20,7 @@ class LocationScale(Law):
 
     @property
     def size(self) -> int:
-        return len(self.scale)
+        return self.scale.shape[-1]
 
     def take(self, draws: Integers) -> "LocationScale":
         return LocationScale(self.location[draws], self.scale[draws], self.errors.take(draws))
@@ -37,20 +35,8 @@ class LocationScale(Law):
         return self.location + self.scale * self.errors.quantile(p)
 
     def predictive_quantile(self, p: float) -> float:
-        # The draws' own quantiles lie close together, so Newton's method needs two or three steps.
-        each = self.quantile(p)
-        x = float(each.mean())
-        lowest = each.min()
-        highest = each.max()
-        for _ in range(_NEWTON_STEPS if lowest < highest else 0):
-            with np.errstate(all="ignore"):
-                step = float((self.cdf(x).mean() - p) / np.exp(self.logpdf(x)).mean())
-            x -= step
-            if not lowest <= x <= highest:
-                break
-            if abs(step) < _LAST_STEP * self.scale.min():
-                return x
-        return super().predictive_quantile(p)
+        found = float(newton_quantiles(self, p))
+        return super().predictive_quantile(p) if np.isnan(found) else found
 
     def partial_mean(self, x: Values) -> Floats:
         z = (x - self.location) / self.scale
