@@ -24,6 +24,8 @@ from ..models.parallel import one_blas_thread
 NOT_FINITE = "a forecast is not finite. Look for wild returns in the window."
 _FIT_OPTIONS = ("draws", "tune", "chains", "stages", "cores", "target_accept", "sampler")
 _CHAINS = 2
+# Of each chain of split HMC. Most refits pass their diagnostics on so many, and the rest go on.
+_QUICK_DRAWS = 700
 # A transient failure must not change the result, so the first retry keeps the seed.
 _SEEDS_OF_ATTEMPTS = (0, 0, 1)
 
@@ -101,6 +103,8 @@ class Window(ABC):
         past = sample.head(sample.fitted)
         model.check_part(past)
         settings = replace(settings, quick=settings.by_default)
+        if not model.joint and self.draws <= _QUICK_DRAWS * settings.chains:
+            settings = replace(settings, quick_draws=_QUICK_DRAWS)
         fit = fit_sample(model, past, settings, self.fit_options.get("stages"))
         return replace(fit, sample=sample)
 

@@ -25,8 +25,9 @@ class Settings:
     """The user's sampling options. Where `draws` or `tune` is None, the sampler chooses.
 
     `first_draws` replaces the sampler's choice, though the chains still go on if they fail.
-    `quick` lets cheaper samplers be tried before NUTS, where a fit is one of many. `derive` adds
-    the derived quantities to a posterior, so that the chains go on until those pass too.
+    `quick` lets cheaper samplers be tried before NUTS, where a fit is one of many, and they start
+    with `quick_draws` if that is given. `derive` adds the derived quantities to a posterior, so
+    that the chains go on until those pass too.
     `sampler` is "nuts" where the user asks for NUTS on the PyMC model in place of every
     accelerator, whatever `quick` says.
     """
@@ -42,6 +43,7 @@ class Settings:
     quick: bool = False
     derive: Callable[["Posterior"], None] = lambda _: None
     sampler: Sampler = "auto"
+    quick_draws: int | None = None
 
     @property
     def accelerated(self) -> bool:

@@ -11,7 +11,9 @@ import numpy as np
 from ...models.arrays import Floats, Integers
 
 _MOST_COORDINATES = 30  # the search grows with the fourth power of their number
-_WIDTH = 2.5  # in standard deviations
+_WIDTH = 2.0  # in standard deviations
+# The bend lies this far out in the long tail, at the largest skew: the bulk is close to normal.
+_SHIFT = 1.5
 _SKEWS = np.linspace(-0.96, 0.96, 13)
 
 
@@ -55,7 +57,12 @@ def fitted_warp(rows: Floats, gradients: Floats) -> Warp | None:
     usable = np.ptp(rows, axis=0).all() and np.isfinite(gradients).all()
     if size > _MOST_COORDINATES or not usable:
         return None
-    each = Warp(np.median(rows, axis=0), _WIDTH * rows.std(axis=0), _SKEWS[:, None, None])
+    deviation = rows.std(axis=0)
+
+    def with_skews(skew: Floats) -> Warp:
+        return Warp(np.median(rows, axis=0) + _SHIFT * skew * deviation, _WIDTH * deviation, skew)
+
+    each = with_skews(_SKEWS[:, None, None])
     y = each.inverse(rows)
     spread = y.std(axis=1, keepdims=True)
     slopes = each.gradient(y, gradients)
@@ -74,4 +81,4 @@ def fitted_warp(rows: Floats, gradients: Floats) -> Warp | None:
     chosen = best(np.array([alone, (alone + middle) // 2, np.full(size, middle)]))
     for column in range(size):
         chosen = best(np.where(np.arange(size) == column, np.arange(len(_SKEWS))[:, None], chosen))
-    return each._replace(skew=_SKEWS[chosen])
+    return with_skews(_SKEWS[chosen])
