@@ -127,7 +127,7 @@ def backtest(  # type: ignore[misc]
         The posterior draws behind each forecast: by default 400, 50 for a book or over a longer
         horizon, 32 under a copula, and 24 with a `system`.
     progress
-        Whether to show a progress bar, in a terminal or a notebook.
+        Whether to show the progress of long work, in a terminal, a notebook or a log.
     zeros, reopening
         As for `fit`, judged in each window from its own days. A stale zero is not scored.
     tail

@@ -10,6 +10,7 @@ import pandas as pd
 from ..data.errors import DataWarning, InputError
 from ..data.frames import as_pandas
 from ..data.validation import Units, check_alpha, check_choice, check_count, format_date, unit_size
+from ..models.work import Work
 from . import losses, overlap, superiority
 from .capital import VAR_ALPHA
 from .coverage import Floats
@@ -146,7 +147,8 @@ def rank(
     tested = by if by in _CONSISTENT else "pinball"
     against = None if benchmark is None else list(backtests).index(benchmark)
     by_day = np.column_stack([each[tested] for each in daily])
-    result = result.assign(**_tests(by_day, against, horizon, seed))
+    with Work("Testing the models against each other"):
+        result = result.assign(**_tests(by_day, against, horizon, seed))
     result["verdict"] = [
         _verdict(kept, penalty, tested, each)
         for kept, penalty, each in zip(result["in_mcs"], penalties, backtests.values(), strict=True)

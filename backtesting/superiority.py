@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import bdtrc, chdtrc, ndtr, stdtr
 
+from ..models.work import counted
 from .coverage import Floats, Test
 from .overlap import Rows
 
@@ -80,7 +81,7 @@ def reality_check(losses: Floats, seed: int, horizon: int = 1) -> Floats:
     distinct, places = _distinct(losses)
     pvalues = np.ones(distinct.shape[1])
     block = _block(len(losses), horizon)
-    for k in range(len(pvalues) if len(pvalues) > 1 else 0):
+    for k in counted(range(len(pvalues) if len(pvalues) > 1 else 0)):
         others = np.delete(distinct, k, axis=1)
         check = RealityCheck(
             distinct[:, k], others, block, reps=_REPLICATES, studentize=False, seed=seed

@@ -101,7 +101,7 @@ def fit(  # type: ignore[misc]
     seed
         The same seed gives the same fit, on any number of cores.
     progress
-        Whether to show a progress bar, in a terminal or a notebook.
+        Whether to show the progress of long work, in a terminal, a notebook or a log.
     exog
         Regressors for the mean, a row for each date. Lag them yourself.
     variance_exog
@@ -187,11 +187,16 @@ def fit(  # type: ignore[misc]
     sample.warn()
     with bar:
         result = fit_sample(model, sample, settings, stages, execution)
-    if log_likelihood:
-        seen = sample.traded.notna().any(axis=1).to_numpy()  # a gap is no observation to leave out
-        for each in result.members.values() if isinstance(result, EnsembleFit) else [result]:
-            each.posterior.log_likelihood = each.log_likelihood()[..., seen].to_dataset()
+        if log_likelihood:
+            bar.stage("Computing each day's log-likelihood")
+            _keep_log_likelihood(result)
     return checked_for_convergence(result)
+
+
+def _keep_log_likelihood(result: Fit) -> None:
+    seen = result.sample.traded.notna().any(axis=1).to_numpy()  # a gap is no day to leave out
+    for each in result.members.values() if isinstance(result, EnsembleFit) else [result]:
+        each.posterior.log_likelihood = each.log_likelihood()[..., seen].to_dataset()
 
 
 def _check_pairwise_options(stages: int | None, log_likelihood: bool) -> None:

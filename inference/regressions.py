@@ -150,7 +150,7 @@ class Regressions:
             )
 
         with (
-            Progress(self.show_progress and len(new) > 20) as bar,
+            Progress(self.show_progress) as bar,
             one_blas_thread(),
         ):
             bar.stage("Quantile regressions", len(new))

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from .work import Work, silence_this_thread
+
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _STOP: ContextVar[threading.Event | None] = ContextVar("stop", default=None)
@@ -41,15 +43,21 @@ def stop_if_cancelled() -> None:
         raise CancelledError
 
 
+def _start_thread(stop: threading.Event) -> None:
+    _STOP.set(stop)
+    silence_this_thread()
+
+
 def in_threads(
     function: Callable[[_Item], _Result],
     items: Iterable[_Item],
     *,
+    text: str = "",
     cores: int | None = None,
     stop: threading.Event | None = None,
     tick: Callable[[], None] = lambda: None,
 ) -> list[_Result]:
-    """Map a function over items, in order.
+    """Map a function over items, in order, as `Work` with this `text`.
 
     `tick` is called ten times a second. On an error or Ctrl-C, items not yet begun are dropped
     and `stop` is set: a function that runs for long should watch it, or call `stop_if_cancelled`
@@ -57,13 +65,16 @@ def in_threads(
     """
     stop = stop or threading.Event()
     threads = cores or available_cores()
-    with ThreadPoolExecutor(threads, initializer=_STOP.set, initargs=(stop,)) as pool:
+    items = list(items)
+    pool = ThreadPoolExecutor(threads, initializer=_start_thread, initargs=(stop,))
+    with Work(text, len(items)) as work, pool:
         try:
             futures = [pool.submit(function, item) for item in items]
             while (state := wait(futures, 0.1, "FIRST_EXCEPTION")).not_done:
                 for future in state.done:
                     future.result()
                 stop_if_cancelled()
+                work.update(len(state.done))
                 tick()
             return [future.result() for future in futures]
         except BaseException:

@@ -13,6 +13,7 @@ from ..inference.forecasting.forecast import Forecast
 from ..models.arrays import Floats
 from ..models.predictive.base import NO_FACTORS, JointLaw
 from ..models.predictive.paths import counting_tails
+from ..models.work import Work
 from .institutions import MOVING
 from .noise import simulation_notes
 from .tail import check_forecast, idle_notes, lower_quantile
@@ -76,7 +77,7 @@ def component_es(
         example = dict.fromkeys(forecast.names[:2], 0.5)
         raise InputError(f"component_es needs the portfolio's weights, as weights={example}.")
     vector = forecast.weights(weights)
-    with counting_tails() as tails:
+    with Work("Component ES"), counting_tails() as tails:
         means, draws = _tail_means(law, vector, alpha, by)
     sizes = vector if by == "series" else 1.0
     labels = forecast.names if by == "series" else [*law.factor_names, "residual"]

@@ -11,6 +11,7 @@ from ..inference.figures.estimate import Estimate
 from ..inference.forecasting.forecast import Forecast
 from ..models.predictive.base import TAIL_LEVEL, PairMeasure
 from ..models.predictive.paths import counting_tails
+from ..models.work import Work, counted
 from .noise import simulation_notes
 from .tail import Tail, check_forecast
 
@@ -35,8 +36,8 @@ def _by_pair(
     if len(set(chosen)) < len(chosen):
         raise InputError(f"Name two different series, not {named[0]!r} twice.")
     pairs = [pair for pair in combinations(range(len(names)), 2) if set(chosen) <= set(pair)]
-    with counting_tails() as tails:
-        draws = np.column_stack([law.dependence(list(pair), measure) for pair in pairs])
+    with Work("The dependence of each pair"), counting_tails() as tails:
+        draws = np.column_stack([law.dependence(list(pair), measure) for pair in counted(pairs)])
     notes = simulation_notes(forecast, tails, draws.mean(axis=0), draws)
     if measure != "tau" and not law.has_copula:
         notes.append(

@@ -256,7 +256,7 @@ def history(
     horizon, paths
         As for `Fit.forecast`. A longer horizon is simulated anew for each date, so raise `every`.
     progress
-        Whether to show a progress bar, in a terminal or a notebook.
+        Whether to show the progress of long work, in a terminal, a notebook or a log.
     **options
         Passed to the measure, such as `system` and `alpha`.
 

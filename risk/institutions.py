@@ -14,6 +14,7 @@ from ..inference.forecasting.forecast import Forecast
 from ..models.arrays import Floats
 from ..models.predictive.base import JointLaw, Law
 from ..models.predictive.paths import counting_tails
+from ..models.work import Work
 from .noise import simulation_notes
 from .tail import check_forecast
 
@@ -118,7 +119,7 @@ class Firms:
         self, name: str, figures: Callable[[JointLaw], Floats], *notes: str, is_return: bool = True
     ) -> Estimate:
         """Compute `figures` of the forecast's law, and return them as an `Estimate`."""
-        with counting_tails() as tails:
+        with Work(name), counting_tails() as tails:
             draws = figures(self.law)
         noise = self.noise(figures, tails, draws)
         return self.estimate(name, draws, *notes, *noise, is_return=is_return)
@@ -130,7 +131,8 @@ class Firms:
 
         def error() -> Floats | float:
             try:
-                halves = [figures(half) for half in self.law.thin(_NOISE_DRAWS).halves()]
+                with Work("Measuring the noise of the simulation"):
+                    halves = [figures(half) for half in self.law.thin(_NOISE_DRAWS).halves()]
             except InputError:  # too few paths in a half also counts as noisy
                 return np.inf
             return np.sqrt(np.mean((halves[0] - halves[1]) ** 2, axis=0)) / 2 if halves else 0.0

@@ -14,6 +14,7 @@ from ..inference.forecasting.forecast import Forecast
 from ..models.arrays import Floats
 from ..models.predictive.base import Law
 from ..models.predictive.paths import counting_tails
+from ..models.work import Work, counted
 from .noise import simulation_notes
 
 Tail = Literal["lower", "upper"]
@@ -89,9 +90,11 @@ def _estimate(
         volatility = portfolio.volatility / np.sqrt(forecast.horizon)
     notes = idle_notes(forecast, weights)
     if weights is not None:
-        forecast = forecast.portfolio(weights)
-    with counting_tails() as tails:
-        figures = [measure(law.times(sign), alpha) for law in forecast.each_marginal()]
+        with Work(name):
+            forecast = forecast.portfolio(weights)
+    with Work(name), counting_tails() as tails:
+        laws = zip(counted(forecast.names), forecast.each_marginal(), strict=True)
+        figures = [measure(law.times(sign), alpha) for _, law in laws]
     values, draws = zip(*figures, strict=True)
     value = sign * np.array(values)
     each = sign * np.column_stack(draws)

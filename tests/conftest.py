@@ -7,6 +7,8 @@ import pytest
 
 # The test run has a worker for each core already.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# How long work takes must not change what a test reads from stderr.
+os.environ["POSTERISK_PROGRESS"] = "0"
 # A shell's background job ignores Ctrl-C, and the tests that send one would then never end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -76,7 +76,8 @@ def term_structure(
         shape = (each // 2, horizon, len(names))
         return [_variances(simulator, draw, shape, kind == "average", rng) for _ in range(2)]
 
-    halves = np.array(in_threads(run, range(count)))  # by draw, half of the paths, day and series
+    # By draw, half of the paths, day and series.
+    halves = np.array(in_threads(run, range(count), text="Simulating the term structure"))
     halves[:, :, 0] = first
     if not np.isfinite(halves).all():
         raise InputError(

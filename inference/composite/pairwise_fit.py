@@ -196,7 +196,7 @@ class PairwiseFit(CompositeFit):
 
         alone = law(self.system)
         if horizon == 1:
-            pairs = in_threads(law, self._pairs.values())
+            pairs = in_threads(law, self._pairs.values(), text="Forecasting the pairs")
         else:
             kept = np.arange(alone.size)
             pairs = [PathsOnDemand(partial(simulated, firm), kept) for firm in self._pairs]

@@ -178,9 +178,13 @@ class PartFitter:
 
     def fit_here(self, parts: Sequence[Part], beside: str = "") -> dict[str, Posterior]:
         """Fit the parts in turn in this process, each with every core and the progress bar."""
-        for part in self._unfinished(parts, beside):
-            outcome = run_part(part, self.settings.cores, self.settings.progress)
-            self._finish(part, outcome, beside)
+        bar = self.settings.progress
+        subject = bar.subject
+        left = self._unfinished(parts, beside)
+        for number, part in enumerate(left, 1):
+            bar.subject = f"{subject}{part.name} ({number} of {len(left)}): "
+            self._finish(part, run_part(part, self.settings.cores, bar), beside)
+        bar.subject = subject
         return self._in_order(parts)
 
     def fit_on_workers(

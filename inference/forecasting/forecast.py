@@ -15,6 +15,7 @@ from ...models.predictive.base import JointLaw, Law, Simulated, SimulatedJoint, 
 from ...models.predictive.normal_mixture import NormalMixture
 from ...models.predictive.pinned import Certain
 from ...models.predictive.quantile import Quantiles
+from ...models.work import Work
 from ..figures.estimate import Provenance, written
 from ..figures.money import Portfolio
 from ..with_pymc import pymc_draws
@@ -285,7 +286,8 @@ class Forecast:
         check_limits(limits, base.names, base.absent, base.limits)
         paths = None if paths is None else check_count("paths", paths, 256)
         asked = limits, regime, paths, check_count("seed", seed, 0)
-        law, provenance, stated = impose(base.law, base.names, base.provenance, *asked)
+        with Work("Conditioning on the scenario"):
+            law, provenance, stated = impose(base.law, base.names, base.provenance, *asked)
         absent = {**base.absent, **dict.fromkeys(stated.pinned, "is fixed by the scenario")}
         changes: Any = {"absent": absent, "scenario": stated, "unconditional": base}
         return replace(base, law=law, provenance=provenance, fan=None, **changes)

@@ -37,6 +37,7 @@ from ...models.predictive.base import (
 from ...models.predictive.historical import Historical
 from ...models.predictive.pairwise import PairwiseLaw
 from ...models.predictive.zeros import JointWithZeros
+from ...models.work import Work, counted
 from ..figures.estimate import written
 from . import doubts
 from .simulation import MOST_NUMBERS, default_size
@@ -232,7 +233,7 @@ class Revaluation:
         groups = np.split(np.arange(self.law.size), range(step, self.law.size, step))
         # The first block also fills the caches that the others share.
         yield self._block(groups[0])
-        for first in range(1, len(groups), _BLOCKS_AT_ONCE):
+        for first in counted(range(1, len(groups), _BLOCKS_AT_ONCE)):
             stop_if_cancelled()
             yield from in_threads(self._block, groups[first : first + _BLOCKS_AT_ONCE])
 
@@ -274,6 +275,10 @@ class Revaluation:
 
     @cached_property
     def _outcome(self) -> _Outcome:
+        with Work("Revaluing the book"):
+            return self._revalued()
+
+    def _revalued(self) -> _Outcome:
         # The cap is judged against none, and the lack of one against the usual cap.
         rival = self._bounds(None if self.terms.cap == np.inf else _NO_CAP)
         lowest = np.maximum(rival[0], self._own_bounds[0])

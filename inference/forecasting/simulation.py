@@ -72,7 +72,8 @@ def _sums(
             sums[draw, first : first + block] = np.einsum("pdn->pn", returns)
         return returns[:shown].cumsum(axis=1)
 
-    running = np.concatenate(in_threads(run, range(draws)))
+    text = f"Simulating {horizon} periods ahead"
+    running = np.concatenate(in_threads(run, range(draws), text=text))
     if not np.isfinite(sums).all():
         raise InputError(
             f"Simulated returns overflow within {horizon} periods: the variance is explosive. "

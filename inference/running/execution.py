@@ -6,12 +6,14 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from functools import partial
 from numbers import Integral
 from typing import Any, Protocol
 
 from ...data.errors import InputError
 from ...data.validation import check_count
 from ...models.parallel import available_cores, one_blas_thread
+from ...models.work import Work
 
 
 class Outcome(Protocol):
@@ -195,9 +197,15 @@ def _run_on(
             future.cancel()
 
 
+def _silently(run: Run, task: Task) -> Outcome:
+    """A worker shows no progress: whoever waits for it does."""
+    with Work(show=False):
+        return run(task)
+
+
 def _submit(executor: Executor, run: Run, task: Task) -> Future[Outcome]:
     try:
-        return executor.submit(run, task)
+        return executor.submit(partial(_silently, run), task)
     except Exception as error:  # it is broken or shut down: what is finished must not go with it
         refused: Future[Outcome] = Future()
         refused.set_exception(error)

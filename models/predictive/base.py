@@ -20,6 +20,7 @@ from scipy.special import logsumexp
 from ...data.errors import InputError
 from ..arrays import Floats, Integers
 from ..standstills import Standstills
+from ..work import counted
 from .boxes import Box
 from .boxes import Groups as Groups
 from .importance import Proposal
@@ -98,7 +99,7 @@ class Drawn(ABC):
         """
         step = max(1, _NUMBERS_AT_ONCE // (16 * self.size))
         chunks = []
-        for each in np.diff([*range(0, count, step), count]).tolist():
+        for each in counted(np.diff([*range(0, count, step), count]).tolist()):
             returns = self.sample(rng, each)
             shape = (self.size, each, *series)
             if np.shape(returns) != shape or not np.isfinite(returns).all():
@@ -624,7 +625,7 @@ class JointLaw(Drawn):
                 within = self._within(list(group), ends[..., group], condition.alpha)
                 return within.marginal(system).quantile(condition.alpha)
 
-        return np.column_stack([of_group(group) for group in groups])[self._stand_ins]
+        return np.column_stack([of_group(group) for group in counted(groups)])[self._stand_ins]
 
     def obstacles(self, pairs: list[tuple[int, int]], alpha: float) -> dict[tuple[int, int], str]:
         """Those (source, target) pairs that have no CoVaR, each with the reason."""
@@ -657,7 +658,8 @@ class JointLaw(Drawn):
 
     def _log_densities_in_chunks(self, x: Floats) -> Floats:
         step = max(1, _NUMBERS_AT_ONCE // (self.size * self.dimension**2))
-        chunks = [self.log_densities(x[first : first + step]) for first in range(0, len(x), step)]
+        firsts = counted(range(0, len(x), step))
+        chunks = [self.log_densities(x[first : first + step]) for first in firsts]
         values = np.concatenate(chunks)
         return np.where(np.isnan(values), -np.inf, values)
 
@@ -833,7 +835,7 @@ class SimulatedJoint(JointLaw):
     def portfolio_tails(self, weights: Floats, quantiles: Floats) -> Floats:
         """The mean at the quantile comes from each series' regression on the portfolio."""
         sums, edges, shares = out = np.empty((3, *quantiles.shape, self.dimension))
-        for d, paths in enumerate(self.returns):
+        for d, paths in enumerate(counted(self.returns)):
             returns = paths @ weights
             centre = paths.mean(axis=0, dtype=float)
             deviations = returns - returns.mean()
@@ -857,7 +859,7 @@ class SimulatedJoint(JointLaw):
         largest_first = sorted(range(len(groups)), key=lambda g: -len(groups[g]))  # to refuse early
         needed = np.ceil(_FEWEST_BEYOND / condition.alpha)
         cure = "raise alpha. A forecast of one period has no such limit"
-        for d in range(self.size):
+        for d in counted(range(self.size)):
             paths = np.ascontiguousarray(self.returns[d].T, float)
             inside = {}
             for i in members:
@@ -881,7 +883,7 @@ class SimulatedJoint(JointLaw):
         self, system: int, members: list[int], cutoff: Floats, transform: Transform | None = None
     ) -> Floats:
         out = np.empty((self.size, len(members)))
-        for d, paths in enumerate(self.returns):
+        for d, paths in enumerate(counted(self.returns)):
             fallen = paths[paths[:, system] <= cutoff[d]][:, members].astype(float)
             found = len(fallen)
             require_paths(found, _FEWEST_IN_MEAN, len(paths), "have the system that low", MILDER)

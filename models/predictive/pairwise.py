@@ -8,6 +8,7 @@ import numpy as np
 
 from ...data.errors import InputError
 from ..arrays import Floats, Integers
+from ..work import counted
 from .base import Condition, JointLaw, Law, SimulatedJoint, Transform
 from .boxes import Groups
 
@@ -134,7 +135,8 @@ class PairwiseLaw(JointLaw):
     def system_quantiles(self, system: int, groups: Groups, condition: Condition) -> Floats:
         # Under exposure CoVaR, the series whose quantile is sought is the institution.
         target = int(system != self.system)
-        pairs = (self.pair(self.member_among([system, *group], "This CoVaR")) for group in groups)
+        members = [self.member_among([system, *group], "This CoVaR") for group in groups]
+        pairs = map(self.pair, counted(members))
         return np.hstack(
             [law.system_quantiles(target, [(1 - target,)], condition) for law in pairs]
         )
@@ -143,7 +145,7 @@ class PairwiseLaw(JointLaw):
         self, system: int, members: list[int], cutoff: Floats, transform: Transform | None = None
     ) -> Floats:
         columns = []
-        for member in members:
+        for member in counted(members):
             pair = self.pairs[self.member_among([system, member], "This MES")]
             law = pair.below(float(cutoff.max())) if isinstance(pair, PathsOnDemand) else pair
             columns.append(law.tail_means(0, [1], cutoff, transform))
@@ -153,7 +155,8 @@ class PairwiseLaw(JointLaw):
         self, system: int, members: list[int], alpha: float, transform: Transform | None = None
     ) -> Floats:
         """Each pair has tails of its own, and so a VaR of its own for the system."""
-        return np.hstack([self.pair(k).shortfalls(0, [1], alpha, transform) for k in members])
+        pairs = map(self.pair, counted(members))
+        return np.hstack([pair.shortfalls(0, [1], alpha, transform) for pair in pairs])
 
     def logpdf(self, x: Floats) -> Floats:
         refuse("The joint density")

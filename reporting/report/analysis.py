@@ -65,15 +65,6 @@ def _leave_out(report: Report, name: str, reason: str) -> None:
     warnings.warn(f"{name!r} is left out. {reason}", DataWarning, stacklevel=2)
 
 
-class _Steps(Progress):
-    """A progress bar that says which series its stages belong to."""
-
-    subject = ""
-
-    def stage(self, text: str, total: int = 0, seconds: float | None = None) -> None:
-        super().stage(f"{self.subject}{text}", total, seconds)
-
-
 def _sampled(report: Report, names: list[str], bar: Progress) -> BaseFit:
     request = report.request
     market = report.market
@@ -306,7 +297,11 @@ def _check_size(returns: pd.DataFrame, selection: Selection, request: Request) -
 
 
 def _fit_all(
-    report: Report, selection: Selection, bar: _Steps, backtests: Backtests, morning: Morning | None
+    report: Report,
+    selection: Selection,
+    bar: Progress,
+    backtests: Backtests,
+    morning: Morning | None,
 ) -> None:
     if selection.together:
         _fit(report, selection.together, bar, morning)
@@ -376,7 +371,7 @@ def analyse(
     for name, reason in selection.left_out.items():
         _leave_out(report, name, reason)
     _warn_of_holidays(returns[selection.together + selection.alone])
-    bar = _Steps(True)
+    bar = Progress(True)
     with Backtests(report, selection.together, selection.alone) as backtests:
         with bar, trust("prices", "clocks"):  # which are judged on the whole table, below
             _fit_all(report, selection, bar, backtests, morning)

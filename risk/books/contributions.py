@@ -24,6 +24,7 @@ from ...inference.forecasting.forecast import Forecast, Revalued
 from ...inference.forecasting.revaluation import Revaluation
 from ...models.arrays import Floats, Integers
 from ...models.predictive.base import JointLaw
+from ...models.work import Work, counted
 from ..tail import check_forecast
 from .factors import by_factor
 from .measures import Measure, MeasureName
@@ -94,12 +95,13 @@ class Contributions(Estimate):
         values = []
         columns = []
         notes = list(self.notes)
-        for label, members in self._members.items():
-            alone = revaluation.part(members, paths)
-            value, draws = measure.of_law(alone.profit())
-            values.append(value)
-            columns.append(draws)
-            notes += [f"{label}: {note}" for note in alone.notes()]
+        with Work("Stand-alone figures"):
+            for label, members in counted(self._members.items()):
+                alone = revaluation.part(members, paths)
+                value, draws = measure.of_law(alone.profit())
+                values.append(value)
+                columns.append(draws)
+                notes += [f"{label}: {note}" for note in alone.notes()]
         return Estimate.from_draws(
             f"Stand-alone {measure.title}",
             np.column_stack(columns),
@@ -215,10 +217,12 @@ def contributions(
         raise InputError("Thin the market's forecast before revalue(), or give that draws=.")
     total = chosen.estimate(profit)
     if by == "factor" and by not in profit.revalued.book.labels:
-        return by_factor(revaluation, chosen, total)
+        with Work("Contributions by factor"):
+            return by_factor(revaluation, chosen, total)
     if by is not None:
         profit.revalued.book.labelled(by)  # to refuse an unknown label before the work
-    value, draws = _per_unit(revaluation, chosen, total)
+    with Work("Contributions"):
+        value, draws = _per_unit(revaluation, chosen, total)
     return Contributions._of(_Split(profit.revalued, chosen, total, value, draws), by)
 
 

@@ -15,6 +15,7 @@ from ...inference.result import BaseFit
 from ...models.arrays import Floats
 from ...models.predictive.base import Simulated
 from ...models.predictive.paths import resample
+from ...models.work import Work
 from .measures import Measure
 
 _TRADING_YEAR = 250  # periods, where the history has no dates
@@ -147,11 +148,12 @@ def _stressed(
             f"The history has {len(scenarios)} scenarios with a return of every series held, and "
             f"the period needs {window}. Give a longer history, or a shorter window."
         )
-    profits = pd.Series(
-        valuation.per_unit(scenarios.to_numpy()) @ valuation.sizes, scenarios.index, name=PROFIT
-    )
+    with Work("Revaluing the book on each date"):
+        per_unit = valuation.per_unit(scenarios.to_numpy())
+    profits = pd.Series(per_unit @ valuation.sizes, scenarios.index, name=PROFIT)
     periods = sliding_window_view(profits.to_numpy(), window)
-    figures = measure.of_law(Simulated(periods))[1]
+    with Work("Searching for the worst period"):
+        figures = measure.of_law(Simulated(periods))[1]
     first = int(figures.argmin())
     worst = profits.iloc[first : first + window]
     span = "" if horizon == 1 else f" over {horizon} periods"

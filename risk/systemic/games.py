@@ -15,6 +15,7 @@ from ...models.arrays import Floats
 from ...models.parallel import in_threads, one_blas_thread
 from ...models.predictive.base import Groups, JointLaw
 from ...models.predictive.paths import count_tail, counting_tails
+from ...models.work import Work
 from ..institutions import Firms, Institutions, NothingToMeasure
 from ..noise import simulation_notes
 from ..tail import check_forecast
@@ -101,7 +102,7 @@ class CovarGame(Game):
         def table_of(law: JointLaw) -> Floats:
             return group_covar(law, firms.system, groups, *condition)
 
-        with counting_tails() as tails:
+        with Work("Shapley values"), counting_tails() as tails:
             table = table_of(firms.law)
         notes = firms.noise(lambda law: shares(table_of(law)), tails, shares(table))
         meaning = (
@@ -192,7 +193,7 @@ class ShortfallGame(Game):
 
         with counting_tails() as tails, one_blas_thread():
             count_tail(self.alpha * count)
-            table = np.array(in_threads(of_draw, range(law.size)))
+            table = np.array(in_threads(of_draw, range(law.size), text="Shapley values"))
         values = shares(table)
         notes = simulation_notes(self.firms.forecast, tails, values.mean(axis=0), values, noise)
         return table, [*notes, *self.dated]

@@ -16,6 +16,7 @@ from ...inference.forecasting.forecast import Forecast
 from ...models.arrays import Floats
 from ...models.predictive.base import Distress, JointLaw
 from ...models.predictive.paths import counting_tails
+from ...models.work import Work, counted
 from ..institutions import MOVING, Institutions, NothingToMeasure, left_out
 from ..noise import simulation_notes
 from ..tail import check_forecast
@@ -63,7 +64,8 @@ def exposure_covar(
     def figures(law: JointLaw) -> Floats:
         group = [(firms.system,)]
         delta = of == "delta"
-        columns = [group_covar(law, m, group, alpha, distress, delta, width) for m in firms.members]
+        members = counted(firms.members)
+        columns = [group_covar(law, m, group, alpha, distress, delta, width) for m in members]
         return np.hstack(columns)
 
     given = f"given {firms.system_name} {distress} its VaR{width_words(width)}"
@@ -166,8 +168,8 @@ def covar_network(
 
     unfit = law.obstacles(list(permutations(trading, 2)), alpha)
     table = np.full((law.size, len(nodes), len(nodes)), np.nan)
-    with counting_tails() as tails:
-        for target in trading:
+    with Work("The CoVaR network"), counting_tails() as tails:
+        for target in counted(trading):
             if sources := [s for s in trading if s != target and (s, target) not in unfit]:
                 groups = [(source,) for source in sources]
                 figures = group_covar(law, target, groups, alpha, distress, of == "delta", width)

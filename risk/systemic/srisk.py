@@ -12,6 +12,7 @@ from ...inference.figures.estimate import Estimate
 from ...inference.forecasting.forecast import Forecast
 from ...models.arrays import Floats
 from ...models.predictive.base import JointLaw
+from ...models.work import Work
 from ..institutions import Institutions, NothingToMeasure, check_number
 from .amounts import amounts_of, date_notes
 
@@ -88,7 +89,8 @@ def _crisis(
         held = np.minimum(returns, cap) / size
         return -np.expm1(held) if log else -np.maximum(held, -1)
 
-    capped = mean(firms.law.thin(20), lambda returns: 1.0 * (returns > cap)).mean(axis=0)
+    with Work("Looking for capped gains in the crisis"):
+        capped = mean(firms.law.thin(20), lambda returns: 1.0 * (returns > cap)).mean(axis=0)
     notes = [
         f"{name} is so volatile that its figure depends on gain_cap."
         for name, chance in zip(firms.trading, capped, strict=True)

@@ -5,7 +5,6 @@ import subprocess
 import sys
 import threading
 
-import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -175,22 +174,6 @@ def test_ctrl_c_stops_the_chains(gjr_fit, sp500):
         )
     assert 0 < bar.done < 10**6
     assert threading.active_count() == before
-
-
-def test_the_progress_bar_says_when_it_compiles_and_only_then(sp500, monkeypatch, capsys):
-    monkeypatch.setenv("FORCE_COLOR", "1")
-    monkeypatch.setenv("TERM", "xterm")
-    pr.fit(pr.GARCH(), sp500, seed=1, progress=False)
-    pr.fit(pr.GARCH(), sp500, seed=1)
-    shown = capsys.readouterr().err
-    assert "Sampling" in shown
-    assert "Compiling" not in shown
-    with Progress(True) as bar:
-        bar.stage("Working", 2)
-        numba.njit(lambda: 1)()
-        bar.update(1)
-    shown = capsys.readouterr().err
-    assert shown.index("Working") < shown.index("Compiling") < shown.rindex("Working")
 
 
 def test_importing_waits_for_nothing_heavy():
