@@ -16,6 +16,7 @@ from ...inference.forecasting.forecast import Forecast
 from ...inference.result import BaseFit
 from ...models.arrays import Floats
 from ...models.observations import Observations
+from ...models.work import Work, counted
 from ..history import rows_between
 from ..tail import idle_notes
 
@@ -177,8 +178,10 @@ def replay(
         if history is not None:
             filtered = replace(fit, sample=_run_on(fit.sample, sample))
             rows = range(fit.sample.days + rows.start, fit.sample.days + rows.stop)
-        days = filtered.forecasts(draws=draws, rows=rows if scaling == "daily" else rows[:1])
-        then = np.stack([_volatility(forecast) for _, forecast in days], axis=1)
+        dated = rows if scaling == "daily" else rows[:1]
+        days = zip(counted(dated), filtered.forecasts(draws=draws, rows=dated), strict=False)
+        with Work("Replaying the period"):
+            then = np.stack([_volatility(forecast) for _, (_, forecast) in days], axis=1)
         ratios = _volatility(today)[:, None] / then
     returns = ratios[..., held] * past.to_numpy(float)
     gaps = past.isna()
@@ -195,7 +198,8 @@ def replay(
     if book is not None:
         valuation = book.valuation(held_names, units, log)
         valuation.check_units(np.median(_volatility(today), axis=0)[held])
-        paths = np.stack([valuation.per_unit(path) @ valuation.sizes for path in sums])
+        with Work("Revaluing the book"):
+            paths = np.stack([valuation.per_unit(path) @ valuation.sizes for path in counted(sums)])
         name += " profit of the book"
     elif weights is not None or len(names) == 1:
         portfolio = Portfolio.along(vector[held], paths.mean(axis=0))

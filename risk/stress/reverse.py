@@ -10,6 +10,7 @@ from ...inference.figures.estimate import Estimate
 from ...inference.forecasting.doubts import RANGES
 from ...inference.forecasting.forecast import Forecast
 from ...models.predictive.paths import counting_tails
+from ...models.work import Work
 from ..institutions import MOVING, check_number
 from ..noise import simulation_notes
 from ..tail import check_forecast, idle_notes
@@ -70,7 +71,7 @@ def reverse_stress(
     law = moving.joint_law("reverse_stress")
     if draws is None:
         draws = _SEARCHED_DRAWS if law.searches_for_mode else law.for_portfolio(vector).size
-    with counting_tails() as tails:
+    with Work("Searching for the likeliest returns"), counting_tails() as tails:
         returns = law.thin(check_count("draws", draws, 1)).likeliest(vector, -loss)
 
     chances = portfolio.marginals()[0].cdf(-loss)

@@ -33,7 +33,8 @@ def run(model: Definition, sample: Observations, settings: Settings, **changes: 
     """Draw from the posterior. `changes` are as for `Density`."""
     rng = np.random.default_rng(settings.seed)
     density, _, constrain = unit_free(model, sample, **changes)
-    starts = [density.unconstrain(values) for values in model.starts(density.variables, rng)]
+    changed = model.starts(density.variables, rng)
+    starts = [density.unconstrain(values) if values else density.centre for values in changed]
     return sample_modes(density, find_modes(density, starts), constrain, settings, rng)
 
 
@@ -100,7 +101,7 @@ def _quick_defaults(
     if not (settings.quick and defaults.regular and modes == 1):
         return None
     draws = 2 * settings.first_draws if settings.first_draws else defaults.draws
-    return SamplerDefaults(draws, _QUICK_TUNE, _QUICK_ACCEPT, regular=True)
+    return SamplerDefaults(settings.quick_draws or draws, _QUICK_TUNE, _QUICK_ACCEPT, regular=True)
 
 
 def sample_nuts(
