@@ -20,6 +20,7 @@ from ...models.base import Model
 from ...models.clocks import first_bar_remarks, lag_remarks
 from ...models.observations import Observations
 from ...models.predictive.base import JointLaw, Law
+from ...models.work import Work, counted
 from ..figures.estimate import Provenance
 from .residuals import residuals_of
 from .statistics import STATISTICS, all_statistics
@@ -102,14 +103,22 @@ def run_checks(
     provenance: Provenance,
 ) -> Checks:
     """Compare each statistic of each series, under each draw, with its replicates."""
-    from .advice import advice  # which loads every family of models
-
     standardised, transforms = residuals_of(model, laws, sample, seed)
     if model.hidden:  # each draw's law is given a hidden state, so only their mixture predicts
         transforms = transforms.mean(axis=0, keepdims=True)
+    with Work("Checking each series"):
+        table = _table(model, sample, transforms, seed)
+    notes = _doubts(sample, standardised)
+    return Checks(table if model.joint else table.droplevel("series"), provenance, notes)
+
+
+def _table(model: Model, sample: Observations, transforms: Floats, seed: int) -> pd.DataFrame:
+    """A row for each series and check, from the transforms by draw, day and series."""
+    from .advice import advice  # which loads every family of models
+
     rows = {}
     replicates: dict[bytes, Floats] = {}
-    for i, name in enumerate(sample.names):
+    for i, name in enumerate(counted(sample.names)):
         gaps = sample.traded[name].isna().to_numpy()
         if gaps.tobytes() not in replicates:
             replicates[gaps.tobytes()] = _replicated(gaps, seed)
@@ -118,9 +127,7 @@ def run_checks(
             row = _judged(check, *values)
             row["advice"] = advice(check, model, sample, i) if row["alarm"] else ""
             rows[name, check] = row
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["series", "check"])
-    notes = _doubts(sample, standardised)
-    return Checks(table if model.joint else table.droplevel("series"), provenance, notes)
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["series", "check"])
 
 
 def _doubts(sample: Observations, residuals: Floats) -> tuple[str, ...]:

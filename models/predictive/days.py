@@ -15,6 +15,7 @@ from .base import JointLaw, Law
 from .joint_mixture import JointMixture
 from .normal_mixture import NormalMixture
 from .pooled import PooledJoint
+from .zeros import JointWithZeros
 
 
 def of_days(laws: Sequence[JointLaw]) -> JointLaw | None:
@@ -34,6 +35,10 @@ def of_days(laws: Sequence[JointLaw]) -> JointLaw | None:
     if type(first) is JointMixture:
         parts = _each_of_days([law.components for law in cast(Sequence[JointMixture], laws)])
         return JointMixture(_joined(laws, "weights")[0], parts) if parts else None
+    if type(first) is JointWithZeros:
+        moving = of_days([law.without_zeros() for law in laws])
+        draws = np.tile(np.arange(first.size), len(laws))
+        return JointWithZeros(moving, first.standstills.take(draws)) if moving else None
     return first.followed_by(laws[1:])
 
 
