@@ -25,7 +25,7 @@ from ..models.predictive.base import JointLaw, Law
 from ._compat import inference_data
 from .checks.criteria import information_criteria
 from .checks.predictive import Checks, run_checks
-from .checks.residuals import residual_table
+from .checks.residuals import default_draws, residual_table
 from .draws.diagnostics import NO_WIDTH, Diagnostics, convergence_table, entries
 from .draws.posterior import Posterior, dataset
 from .extending import day_of, updated_sample, with_future_regressors
@@ -458,20 +458,27 @@ class Fit(BaseFit):
         """
         return information_criteria(self.model, self.sample, self.draws(_SEARCH_STARTS), stages)
 
-    def residuals(self, *, draws: int = 200) -> pd.DataFrame:
+    def residuals(self, *, draws: int | None = None) -> pd.DataFrame:
         """Each return against its predictive law, by date, under at most so many draws.
 
         "residual" is the return less its mean, over its standard deviation. "pit" is the
         probability of a lower return, which is uniform if the model is right. Under a joint
-        model each of the two has a column for each series.
+        model each of the two has a column for each series. `draws` is as for `checks`.
         """
-        laws = self.predict(self.draws(draws), self.sample, 0)
+        laws = self._laws_to_check(draws)
         return residual_table(self.model, laws, self.sample, self.seed)
 
-    def checks(self, *, draws: int = 200) -> Checks:
-        """Test each series for what the model misses, by posterior predictive checks."""
-        laws = self.predict(self.draws(draws), self.sample, 0)
+    def checks(self, *, draws: int | None = None) -> Checks:
+        """Test each series for what the model misses, by posterior predictive checks.
+
+        They use at most so many `draws`: by default 200, and down to 4 for a large factor model.
+        """
+        laws = self._laws_to_check(draws)
         return run_checks(self.model, laws, self.sample, self.seed, self.provenance())
+
+    def _laws_to_check(self, draws: int | None) -> Iterator[Law | JointLaw]:
+        most = default_draws(self.model, self.sample) if draws is None else draws
+        return self.predict(self.draws(most), self.sample, 0)
 
     def forecast(
         self,
