@@ -15,6 +15,7 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from filelock import FileLock
 from joblib import cpu_count
+from numba.core.event import trigger_event
 
 from .._garbage import fewer_collections
 from .cache_faults import can_lock
@@ -55,9 +56,11 @@ def compiled_meanwhile(routines: Sequence[External]) -> Iterator[None]:
 def _compile_once(routine: Routine) -> None:
     """Compile a routine, or wait for the process that is doing so and load it."""
     file = routine.compiled.disk.file(routine.signature)
+    what = {"dispatcher": routine.compiled, "args": routine.signature.args, "return_type": None}
     with ExitStack() as stack:
-        # Without the lock both processes may compile the routine, which does no harm.
-        with suppress(OSError):
+        # Without the lock both processes may compile the routine, which does no harm. By the
+        # event, the progress display tells of the wait as it does of compiling here.
+        with suppress(OSError), trigger_event("numba:compile", what):
             if file and can_lock(file.parent):
                 stack.enter_context(FileLock(file.with_suffix(".lock"), timeout=_LONGEST_WAIT))
         routine.link()

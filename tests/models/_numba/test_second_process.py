@@ -6,6 +6,7 @@ from pathlib import Path
 from unittest.mock import MagicMock
 
 import pytest
+from numba.core import event
 
 from posterisk.models._numba import second_process
 from posterisk.models._numba.compiled import Routine
@@ -66,6 +67,17 @@ def test_an_inner_block_starts_a_process_only_once_the_outer_one_has_ended(monke
             process.poll.return_value = exit_status
             with second_process.compiled_meanwhile(routines):
                 assert start.call_count == started
+
+
+def test_the_wait_for_the_other_process_is_told_as_compiling(monkeypatch):
+    told = []
+    monkeypatch.setattr(Routine, "link", lambda _: None)
+    with event.install_recorder("numba:compile") as events:
+        lock = MagicMock()
+        lock.return_value.__enter__ = lambda _: told.extend(e.is_start for _, e in events.buffer)
+        monkeypatch.setattr(second_process, "FileLock", lock)
+        second_process._compile_once(sums.matrix_sums)
+    assert told == [True]
 
 
 def test_no_lock_is_waited_for_where_files_cannot_be_locked(monkeypatch):
