@@ -59,17 +59,24 @@ class Work:
         self.seconds = seconds
         self.began = clock()
         self.compiling = 0.0  # seconds, which say nothing of the steps to come
+        self._pace = 0.0  # seconds for a step
 
     def update(self, done: int) -> None:
         """Say how many steps are done."""
+        if done > self.done:
+            self._pace = self._spent() / done
         self.done = done
+
+    def _spent(self) -> float:
+        return clock() - self.began - self.compiling
 
     def seconds_left(self) -> float | None:
         """By the pace of the steps so far, or else by what was expected; None if neither tells."""
-        spent = clock() - self.began - self.compiling
+        spent = self._spent()
         done = self.done
         if 0 < done < self.total and spent >= _SETTLED:
-            return spent * (self.total - done) / done
+            # A step that is overdue is taken to be about to end.
+            return max(self._pace, spent / (done + 1)) * self.total - spent
         if self.seconds is not None and spent < self.seconds:
             return self.seconds - spent
         return None

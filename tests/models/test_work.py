@@ -56,9 +56,12 @@ def logged(capsys):
 def slow_steps(clock, monkeypatch):
     """Each counted step takes 20 seconds."""
 
+    counts = Work.update
+
     def update(self, done):
-        self.done = done
-        clock.wait(20)
+        clock.now += 20
+        counts(self, done)
+        clock.wait(0)
 
     monkeypatch.setattr(Work, "update", update)
 
@@ -69,8 +72,9 @@ def test_a_log_gets_nothing_of_short_work_and_ever_fewer_lines_of_long(clock, lo
     assert not logged()
     with Work("Long", 1000) as long:
         for done in range(1, 1000):
+            clock.now += 1
             long.update(done)
-            clock.wait(1)
+            clock.wait(0)
     lines = logged()
     assert lines[0] == "Long, 1% done, about 16 min left"
     assert [int(line.split()[1][:-1]) for line in lines] == [1, 2, 4, 8, 16, 32, 62, 92]
@@ -82,12 +86,25 @@ def test_inner_work_is_shown_only_until_the_outer_has_an_estimate(clock, logged)
         for _ in counted(range(4)):
             with Progress(True) as inner:
                 inner.stage("Sampling", 10)
+                clock.now += 30
                 inner.update(5)
-                clock.wait(60)
+                clock.wait(0)
+                clock.now += 30
     assert logged()[:2] == [
-        "Backtesting: Sampling, 50% done, about 60 s left",
-        "Backtesting, 25% done, about 6 min left",
+        "Backtesting: Sampling, 50% done, about 30 s left",
+        "Backtesting, 25% done, about 2 min left",
     ]
+
+
+def test_the_time_left_runs_down_between_steps_until_one_is_overdue(clock):
+    stepping = Work("Long", 4)
+    clock.now += 10
+    stepping.update(1)
+    left = []
+    for _ in range(3):
+        left.append(stepping.seconds_left())
+        clock.now += 10
+    assert left == [30, 20, 30]
 
 
 def test_a_stage_without_steps_gives_the_time_expected_and_then_the_time_gone(clock, logged):
@@ -106,8 +123,9 @@ def test_compiling_is_named_and_is_no_part_of_the_pace(clock, logged):
         clock.now += 30
         numba.njit(lambda: 2)()
         clock.wait(0)
+        clock.now += 40
         fitting.update(1)
-        clock.wait(40)
+        clock.wait(0)
     assert logged() == [
         "Fitting, compiling (on first use only), 30 s so far",
         "Fitting, 33% done, about 80 s left",
@@ -156,10 +174,11 @@ def test_a_terminal_gets_a_bar_that_is_erased(clock, capsys, monkeypatch):
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
     with Work("[bold] Plc", 4) as shown:
-        shown.update(1)
         clock.wait(1)
         assert not capsys.readouterr().err
-        clock.wait(2)
+        clock.now += 2
+        shown.update(1)
+        clock.wait(0)
         print("a result")
     out, err = capsys.readouterr()
     assert out == "a result\n"
