@@ -16,6 +16,7 @@ from ...data.errors import InputError
 from ..arrays import Floats, Integers
 from ..predictive.base import Condition, Groups, Paths
 from ..predictive.paths import count_tail, even_uniforms
+from ..work import counted
 from .hidden import conditioned
 from .terms import Terms
 
@@ -53,7 +54,7 @@ def quantiles_given(
     few = found[1] < _ENOUGH
     if _work(few, belongs) > _MOST_REDONE:
         few = found[1] < _FEWEST
-    for g in np.flatnonzero(few.any(axis=0)):
+    for g in counted(np.flatnonzero(few.any(axis=0)).tolist()):
         rows = np.flatnonzero(few[:, g])
         own_members = np.flatnonzero(belongs[g]).tolist()
         part = terms.select([*own_members, len(members)]).take(rows)

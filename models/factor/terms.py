@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats, Integers
+from ..work import counted
 from .fourier import Blur, Distributions
 from .tables import ErrorTables
 
@@ -110,7 +111,7 @@ class Terms:
     def chunks(self, points: int) -> Iterator[tuple[Integers, Self]]:
         """A few draws at a time with their terms, so that so many points of each fit in memory."""
         step = max(1, _NUMBERS_AT_ONCE // (points * (self.dimension + self.factors + 1)))
-        for first in range(0, self.size, step):
+        for first in counted(range(0, self.size, step)):
             rows = np.arange(first, min(first + step, self.size))
             yield rows, self if len(rows) == self.size else self.take(rows)
 
