@@ -34,7 +34,7 @@ def _stacked(laws: Sequence[Law]) -> Law:
         return replace(first, law=_stacked([cast(Scaled, each).law for each in laws]))
     if isinstance(first, Pooled):
         by_part = zip(*(cast(Pooled, each).parts for each in laws), strict=True)
-        return replace(first, parts=[_stacked(days) for days in by_part])
+        return Pooled([_stacked(days) for days in by_part], first.owner)
     days = cast(Sequence[LocationScale], laws)
     location = np.array([day.location for day in days])
     return LocationScale(location, np.array([day.scale for day in days]), days[0].errors)
@@ -70,6 +70,6 @@ class Stack:
     def predictive_quantile(self, p: float) -> Floats:
         """The quantile of each day's mixture over the draws."""
         found = newton_quantiles(self._law, p) if self.smooth else np.array([np.nan])
-        for day in np.flatnonzero(np.isnan(found)):
+        for day in np.flatnonzero(np.isnan(found)).tolist():
             found[day] = self.laws[day].predictive_quantile(p)
         return found
