@@ -242,8 +242,8 @@ def asset_stages(
     design: Design, residuals: VarianceModel, priors: Mapping[str, object], motion: Draws
 ) -> list[Stage]:
     """The stage of each asset. They hold the motion at the mean of its draws, if it has any."""
-    defaults = Motion()._asdict()
-    held = Motion(*(np.asarray(np.mean(motion.get(name, x))) for name, x in defaults.items()))
+    values = Motion()._asdict() | dict(motion)
+    held = Motion(*(np.asarray(np.mean(values[name])) for name in MOTION_NAMES))
     shared = factor_data(design)
     shared |= {"discount": held.discount, "scaling": held.scaling, "gains": gains_at(held, shared)}
     definition = OneAsset(residuals, priors=_chosen(priors, ("loadings",)))
