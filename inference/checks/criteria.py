@@ -26,6 +26,7 @@ from ...models.joint import JointModel
 from ...models.observations import Observations
 from ...models.parallel import one_blas_thread
 from ...models.quantile.model import QuantileRegression
+from ...models.work import Work, counted
 from ..draws.diagnostics import ConvergenceWarning
 from ..samplers.density import Density
 from ..samplers.geometry import find_modes
@@ -44,7 +45,7 @@ def information_criteria(
         raise InputError(f"{type(model).__name__} has no AIC or BIC: {reason}")
     sample = sample.head(sample.fitted)
     two_step = _is_two_step(model, sample, stages)
-    with one_blas_thread():
+    with Work("Maximising the likelihood"), one_blas_thread():
         if two_step:
             height, peak, count = two_step_maximum(cast(JointModel, model), sample, draws)
         else:
@@ -137,7 +138,7 @@ def two_step_maximum(
     count = 0
     stage = model.second_stage()
     again = stage.variables(sample).dims
-    for margin, own, column in model.split(draws, sample):
+    for margin, own, column in counted(list(model.split(draws, sample)), "the margins"):
         _, peak, size = maximum_likelihood(margin, column, own)
         count += size - sum(np.size(peak[name]) for name in peak if name in again)
         margins.append(_as_draw(peak))

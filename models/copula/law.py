@@ -26,6 +26,7 @@ from ..predictive.base import (
 from ..predictive.boxes import Box, Groups
 from ..predictive.paths import even_uniforms
 from ..predictive.ranks import fall_chance, rank_rule
+from ..work import counted
 from .base import SHARED_NORMALS, Dependence
 from .monotone import map_points
 from .scores import mapped, score, tabulate
@@ -110,7 +111,7 @@ class CopulaLaw(JointLaw):
         each = max(BLOCKS >> (law.size - 1).bit_length(), 1)
         exposures = weights * np.sqrt(law.variance())
         returns = np.empty((law.size, self.dimension, each, PATHS), np.float32)
-        for draw, k in np.ndindex(law.size, each):
+        for draw, k in counted(list(np.ndindex(law.size, each))):
             returns[draw, :, k] = law.returns(draw, next(blocks).astype(float), exposures[draw])
         return SimulatedJoint(returns.reshape(law.size, self.dimension, -1).transpose(0, 2, 1))
 
@@ -166,7 +167,7 @@ class CopulaLaw(JointLaw):
         ranks, weights = rank_rule(chance)
         chances = self.copula.fall_chances(system, members, chance, ranks)
         means = []
-        for member, falls in zip(members, chances, strict=True):
+        for member, falls in zip(counted(members), chances, strict=True):
             returns = self.margins[member].quantile(ranks)
             means.append(
                 np.average(transform(returns) if transform else returns, 0, weights * falls)
