@@ -1,8 +1,9 @@
 """How often the 90% interval holds the truth, when the truth is drawn from the prior.
 
-python benchmarks/calibration.py FOLDER [--samples 200] [--draws 250] [--cases gjr sv ...]
+python benchmarks/calibration.py FOLDER [--samples N] [--draws N] [--cases gjr sv ...]
 
-Each sample's result is kept in FOLDER, so a run can be stopped and taken up again.
+Without flags, each case has the size that docs/evidence.md reports. Each sample's result is kept
+in FOLDER, so a run can be stopped and taken up again.
 """
 
 import argparse
@@ -109,6 +110,10 @@ CASES = {
     "factor": (FACTOR_MODEL, {}),
     "sv-dpm": (pr.SV("dpm", priors=STATE | MIXTURE), {}),
 }
+# The samples, and the draws of each chain, where they are not 200 and 250. None is the default.
+SAMPLES = {"sv": 100, "sv-dpm": 100, "markov": 100}
+SAMPLES |= {"dcc-joint": 60, "dcc-two-stage": 400, "factor": 60}
+DRAWS = {"sv": None, "markov": None}
 
 
 def draw_parameter(p, rng):
@@ -212,15 +217,17 @@ def one_sample(case, seed, draws=None):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--samples", type=int, default=200)
-    parser.add_argument("--draws", type=int, help="of each chain, in place of the default")
+    parser.add_argument("--samples", type=int)
+    parser.add_argument("--draws", type=int, help="of each chain")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     args = parser.parse_args()
     args.folder.mkdir(exist_ok=True)
     for case in args.cases:
         file = args.folder / f"{case}.csv"
-        for seed in range(len(pd.read_csv(file)) if file.exists() else 0, args.samples):
-            row = pd.DataFrame([one_sample(case, seed, args.draws)])
+        samples = args.samples or SAMPLES.get(case, 200)
+        draws = args.draws or DRAWS.get(case, 250)
+        for seed in range(len(pd.read_csv(file)) if file.exists() else 0, samples):
+            row = pd.DataFrame([one_sample(case, seed, draws)])
             row.to_csv(file, mode="a", header=not seed, index=False)
         table = pd.read_csv(file, index_col="seed")
         converged, error = table.pop("converged").sum(), np.sqrt(0.9 * 0.1 / len(table))
