@@ -58,7 +58,7 @@ def plot_density(returns: Any, ax: Axes | None = None) -> Axes:
     seen = _one_series(returns).dropna()
     ax = canvas(ax)
     bars, left_out = histogram(ax, seen.to_numpy(), min(120, int(2 * np.sqrt(len(seen)))))
-    edges = bars.get_data().edges
+    _, edges, _ = bars.get_data()
     x = np.linspace(edges[0], edges[-1], 400)
     curve = ax.plot(x, stats.norm.pdf(x, seen.mean(), seen.std()), color=RED, linewidth=1.2)
     describe(ax, f"Density of {seen.name}", f"return{left_out}")
