@@ -209,13 +209,13 @@ def simulate_variable(
     model: Any, name: str, draws: dict[str, Floats], paths: int, seed: Any
 ) -> Floats:
     """Simulate a variable given each draw, by draw, path and series."""
-    import numba
     import pytensor
     from pymc.pytensorf import collect_default_updates, find_rng_nodes
     from pytensor.graph import clone_replace
 
+    from ...models._numba.compiled import kernel
     from ...models._pymc.compat import numba_mode
-    from ...models._pymc.numba_graph import numba_graph
+    from ...models._pymc.numba_graph import LazyGraph
 
     inputs = {model[key]: model[key].type() for key in draws}
     data = {
@@ -238,12 +238,12 @@ def simulate_variable(
         [path.astype("float64").ravel(), *(updates[generator] for generator in own)],
         mode=numba_mode(),
     )
-    one_path = numba_graph(function.maker.fgraph)
+    one_path = LazyGraph(lambda: function.maker.fgraph)
     shared = tuple(np.asarray(x.get_value()) for x in function.get_shared())
 
     # A loop over paths is right for any graph, which batching is not. It is numba's, since under
     # PyTensor 2 a scan copies the generators at every step, which takes far longer than the draw.
-    @numba.njit  # type: ignore[untyped-decorator]
+    @kernel
     def fill(out: Floats, values: Any, states: Any, shared: Any) -> None:
         for k in range(len(out)):
             found = one_path(*(values + states + shared))
