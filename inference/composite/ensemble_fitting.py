@@ -1,6 +1,7 @@
 """Fit the members of an ensemble, and weigh them."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,13 +10,13 @@ import numpy as np
 
 from ...data.errors import InputError
 from ...data.validation import check_choice
-from ...models._numba.compiled import External
 from ...models._numba.second_process import compiled_meanwhile
 from ...models.arrays import Floats
 from ...models.ensemble import Ensemble
 from ...models.observations import Observations
 from ..result import Fit
-from ..samplers.density import routines_ahead
+from ..samplers.density import Density, routines_ahead
+from ..samplers.outline import is_settled_by_fields
 from ..samplers.whitening import whitened_density
 from .ensemble_fit import EnsembleFit, PooledPosterior, member_seed
 from .parts import FitOne, FixOne, Part, PartFitter, posterior_of
@@ -95,12 +96,14 @@ def _before_scored_days(model: Ensemble, sample: Observations) -> Observations:
     return earlier
 
 
-def _routines(model: Ensemble, sample: Observations) -> list[External]:
-    """The kernels that the members of one series will need, so that none waits for its own."""
+def _compiled_side_by_side(model: Ensemble, sample: Observations) -> AbstractContextManager[None]:
+    """Leave every other member of one series to a second process, and share all their kernels."""
     members = [] if model.joint else model.members.values()
     plain = [member for member in members if member.sampler(sample, None) == "nuts"]
-    found = [routine for member in plain for routine in routines_ahead(member, sample)]
-    return [*found, whitened_density] if found else []
+    routines = [routine for member in plain for routine in routines_ahead(member, sample)]
+    # The second process does not import a user's classes.
+    others = [partial(Density, each, sample) for each in plain[1::2] if is_settled_by_fields(each)]
+    return compiled_meanwhile([*routines, whitened_density] if routines else [], first=others)
 
 
 def _fit_members(
@@ -116,7 +119,7 @@ def _fit_members(
         options = fitter.options(member_seed(fitter.seed, k), first_draws)
         parts.append(Part(name, first_number + k, draw, member, sample, options))
     if fitter.executor is None:  # a member's chains keep the cores busy, with no process to start
-        with compiled_meanwhile(_routines(model, sample)):
+        with _compiled_side_by_side(model, sample):
             posteriors = fitter.fit_here(parts)
     else:
         posteriors = fitter.fit_on_workers(parts, "Fitting the members")

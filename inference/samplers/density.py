@@ -22,7 +22,7 @@ from pytensor.graph import FunctionGraph, Variable, ancestors, clone_replace, ve
 from ...models._numba.cache_keys import Uncertain, digest, file_digest
 from ...models._numba.compiled import FLOAT, INTEGER, External, call, callback, floats_at, kernel
 from ...models._numba.generated import generated
-from ...models._numba.second_process import compiled_meanwhile
+from ...models._numba.second_process import compiled_meanwhile, in_turn
 from ...models._pymc import numba_graph, ops, sums
 from ...models._pymc.compat import numba_mode
 from ...models._pymc.digest import describe_graph, graph_digest
@@ -176,7 +176,7 @@ def _compile(free: list[Variable], data: list[Variable], logp: Variable) -> Any:
     graph = numba_graph.LazyGraph(rewritten, keep=key is not None)
     scope = {"np": np, "graph": graph, "floats_at": floats_at, "write": _write}
     function = generated(_source(free, data), "log_density", scope, key)
-    with ops.linked_afterwards(routines), compiled_meanwhile(routines):
+    with ops.linked_afterwards(routines), compiled_meanwhile(routines), in_turn(key):
         return callback(function, FLOAT(FLOAT[::1], INTEGER[::1], FLOAT[::1]))
 
 

@@ -14,7 +14,7 @@ from posterisk.models._pymc import correlations, sums
 
 # The first process only waits, so the second must have filled the cache.
 SCRIPT = """
-import pathlib, sys, time
+import functools, os, pathlib, sys, time
 import numpy as np
 from posterisk.models._numba import compiled, generated, second_process
 from posterisk.models._pymc import sums
@@ -24,7 +24,7 @@ second_process._has_spare_core = lambda: True
 written = generated.generated("def f(x: float) -> float: return K * x", "f", {"K": 2.0}, "")
 routines = [*sums.ROUTINES, compiled.Routine(compiled.kernel(written))]
 assert not any(routine.is_cached() for routine in routines)
-with second_process.compiled_meanwhile(routines):
+with second_process.compiled_meanwhile(routines, first=[functools.partial(os.mkdir, sys.argv[1])]):
     deadline = time.monotonic() + 300
     while not all(routine.is_cached() for routine in routines) and time.monotonic() < deadline:
         time.sleep(0.1)
@@ -36,7 +36,8 @@ assert sums.matrix_sums(np.arange(6.0).reshape(2, 3), 1).tolist() == [3, 12]
 @pytest.mark.slow
 def test_the_first_process_loads_what_the_second_compiled(tmp_path):
     settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    subprocess.run([sys.executable, "-c", SCRIPT], env=settings, check=True)
+    subprocess.run([sys.executable, "-c", SCRIPT, tmp_path / "called"], env=settings, check=True)
+    assert (tmp_path / "called").is_dir()
 
 
 @pytest.mark.parametrize("executable", ["no such program", "false"])
@@ -71,6 +72,7 @@ def test_an_inner_block_starts_a_process_only_once_the_outer_one_has_ended(monke
 
 def test_the_wait_for_the_other_process_is_told_as_compiling(monkeypatch):
     told = []
+    monkeypatch.setattr(second_process, "_work_is_shared", lambda: True)
     monkeypatch.setattr(Routine, "link", lambda _: None)
     with event.install_recorder("numba:compile") as events:
         lock = MagicMock()
@@ -87,6 +89,7 @@ def test_no_lock_is_waited_for_where_files_cannot_be_locked(monkeypatch):
     linked = []
     monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
     monkeypatch.setattr(second_process, "FileLock", None)
+    monkeypatch.setattr(second_process, "_work_is_shared", lambda: True)
     monkeypatch.setattr(Routine, "link", lambda routine: linked.append(routine))
     second_process._compile_once(sums.matrix_sums)
     assert linked == [sums.matrix_sums]
