@@ -130,6 +130,32 @@ def test_two_steps_count_a_shared_parameter_once(stocks):
 
 
 @pytest.mark.slow
+def test_a_copula_on_markov_margins_is_maximised_in_two_steps(stocks):
+    pair = stocks.iloc[:500, :2]
+    params = {"mu": [0, 0], "sigma": [0.5, 2], "transition": [[0.9, 0.1], [0.1, 0.9]]}
+    alone = [pr.fix(pr.MarkovSwitching(), pair[name], params) for name in pair]
+    margins = sum(fit.information_criteria() for fit in alone)
+    model = pr.Copula("gaussian", pr.MarkovSwitching(), exchangeable=True)
+    found = pr.fix(model, pair, params | {"copula_rho": 0}).information_criteria()
+    assert found["parameters"] == margins["parameters"] + 1
+
+    peaks = [criteria.maximum_likelihood(fit.model, fit.sample, fit.draws())[1] for fit in alone]
+    scores = np.column_stack(
+        [
+            model.innovations(fit.model, {name: x[None] for name, x in peak.items()}, fit.sample)[0]
+            for fit, peak in zip(alone, peaks, strict=True)
+        ]
+    )
+
+    def loss(x):
+        joint = stats.multivariate_normal(cov=[[1, x[0]], [x[0], 1]])
+        return stats.norm.logpdf(scores).sum() - joint.logpdf(scores).sum()
+
+    gain = -minimize(loss, [0.5], bounds=[(-0.99, 0.99)]).fun
+    assert found["log_likelihood"] == pytest.approx(margins["log_likelihood"] + gain, abs=0.02)
+
+
+@pytest.mark.slow
 def test_markov_switching_agrees_with_statsmodels(sp500):
     from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
