@@ -18,10 +18,12 @@ def newton_quantiles(law: Law, p: float) -> Floats:
     with the cdf then usually confirms the root.
     """
     each = law.quantile(p)
-    lowest = each.min(axis=-1)
-    highest = each.max(axis=-1)
-    if np.all(lowest == highest):
-        return lowest
+    lowest = each.min(axis=-1, keepdims=True)
+    highest = each.max(axis=-1, keepdims=True)
+    # A root stays as it was first found, so that no day's last digits depend on a later day.
+    root = np.where(lowest == highest, lowest, np.nan)
+    if not np.isnan(root).any():
+        return root[..., 0]
 
     def density(x: Floats) -> Floats:
         return np.exp(law.logpdf(x))
@@ -34,10 +36,11 @@ def newton_quantiles(law: Law, p: float) -> Floats:
             mass = (x - each) * (at_each + 4 * density((x + each) / 2) + at_x) / 6
             x = x - mass.mean(axis=-1, keepdims=True) / at_x.mean(axis=-1, keepdims=True)
         for _ in range(_EXACT_STEPS):
-            x = np.fmin(np.fmax(x, lowest[..., None]), highest[..., None])
+            x = np.fmin(np.fmax(x, lowest), highest)
             excess = law.cdf(x).mean(axis=-1, keepdims=True) - p
             x = x - excess / density(x).mean(axis=-1, keepdims=True)
             found = np.isfinite(x) & (np.abs(excess) < _LAST_ERROR * min(p, 1 - p))
-            if found.all():
+            root = np.where(found & np.isnan(root), x, root)
+            if not np.isnan(root).any():
                 break
-    return np.where(found, x, np.nan)[..., 0]
+    return root[..., 0]
