@@ -77,7 +77,8 @@ def criteria(returns, options):
             start["joint_nu"] = 8
         rows[name] = pr.fix(model, window, start).information_criteria()
         print(name, rows[name].round(1).to_dict(), f"{time.process_time():.0f} CPU s", flush=True)
-    print(f"Two-step criteria\n{pd.DataFrame(rows).T.sort_values('aic').round(1)}\n", flush=True)
+    table = pd.DataFrame(rows).T.sort_values("aic").round(1)
+    print(f"Two-step criteria\n{table.to_string()}\n", flush=True)
 
 
 def location_and_root(forecast):
