@@ -1,37 +1,23 @@
-"""Speed of the models of one series on the S&P 500's 2000 days to 2018, in CPU time.
+"""GJR-t beside the same model in `pytensor.scan`, on the S&P 500's 2000 days to 2018, in CPU time.
 
-python benchmarks/garch.py [scan] [family]
+python benchmarks/garch.py
 """
 
-import sys
 import time
 
 import numpy as np
-import pandas as pd
 from numba.core import event
 
 import posterisk as pr
 
 RETURNS = 100 * pr.load_dataset("markets")["SP500"].iloc[-2000:]
-FAMILY = {
-    "GJR-t": pr.GJR(),
-    "GJR, skew-t": pr.GJR(errors="skewt"),
-    "GJR, skew-GED": pr.GJR(errors="skewged"),
-    "EGARCH-t": pr.EGARCH(),
-    "component GARCH-t": pr.ComponentGARCH(),
-    "FIEGARCH-t": pr.FIEGARCH(),
-    "two regimes of GARCH-t": pr.MarkovSwitching(errors="t", variance="garch"),
-}
 
 
-def timed(model, returns):
-    """A default fit and its CPU seconds, warm-up and diagnostics included."""
+def rate(model):
+    """A default fit's effective draws per CPU second, warm-up and diagnostics included."""
     began = time.process_time()
-    fit = pr.fit(model, returns, seed=1, cores=1, progress=False)
-    return fit, time.process_time() - began
-
-
-def rate(fit, seconds):
+    fit = pr.fit(model, RETURNS, seed=1, progress=False)
+    seconds = time.process_time() - began
     return fit.diagnostics.table["ess_bulk"].min() / seconds
 
 
@@ -81,7 +67,7 @@ def plain_rate(model):
 def scan():
     plain, theirs = plain_rate(pr.GJR().build(RETURNS)), plain_rate(scan_model())
     with event.install_recorder("numba:compile") as compiles:
-        ours = rate(*timed(pr.GJR(), RETURNS))
+        ours = rate(pr.GJR())
     print(f"GJR-t with scan: {theirs[0]:.1f} effective draws per CPU second")
     print(f"by pm.sample: {plain[0]:.0f}, or {plain[0] / theirs[0]:.1f} times as many")
     print(f"by fit: {ours:.0f}, or {ours / theirs[0]:.1f} times as many")
@@ -89,17 +75,6 @@ def scan():
     print(f"functions compiled by a second fit: {len(compiles.buffer)}")
 
 
-def family():
-    rows = {}
-    for name, model in FAMILY.items():
-        timed(model, RETURNS)  # compiles
-        fit, seconds = timed(model, RETURNS)
-        rows[name] = {"CPU s": seconds, "rate": rate(fit, seconds), "converged": fit.diagnostics.ok}
-    print(pd.DataFrame.from_dict(rows, orient="index").round(1).to_string())
-
-
 if __name__ == "__main__":
     pr.fit(pr.GJR(), RETURNS, seed=1, progress=False)
-    parts = {part.__name__: part for part in (scan, family)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    scan()

@@ -1,6 +1,6 @@
 """Does the posterior earn its cost? GJR-t against arch's plug-in GJR-t and historical simulation.
 
-python benchmarks/plug_in.py [--refit-every 50] [--checkpoint FOLDER]
+python benchmarks/plug_in.py [--refit-every 50] [--windows 250 1000] [--checkpoint FOLDER]
 
 The 20 stocks' last 1000 days, at alpha 0.025.
 """
@@ -34,9 +34,9 @@ def plug_in(returns, window, every):
     return pd.concat(tables).set_axis(returns.index[window:])
 
 
-def main(every, folder):
+def main(every, windows, folder):
     stocks = 100 * pr.load_dataset("us_stocks").drop(columns="SP500")
-    for window in (250, 1000):
+    for window in windows:
         losses, breaches = {}, {}
         for name, returns in stocks.iloc[-DAYS - window :].items():
             options = {"alpha": ALPHA, "executor": 1, "seed": 1, "progress": False}
@@ -75,6 +75,7 @@ def main(every, folder):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--refit-every", type=int, default=50)
+    parser.add_argument("--windows", type=int, nargs="+", default=[250, 1000])
     parser.add_argument("--checkpoint", type=Path)
     asked = parser.parse_args()
-    main(asked.refit_every, asked.checkpoint)
+    main(asked.refit_every, asked.windows, asked.checkpoint)
