@@ -91,8 +91,8 @@ def draw_until_converged(
         missing = remedy.new_draws(made)
         kept = slice(None) if remedy.keep else slice(0)
         if thinning and remedy.longer:
-            missing //= 2
             kept = slice(1, None, 2) if remedy.keep else kept
+            missing = made - len(range(made)[kept])
             for chain in chains:
                 chain.thin *= 2
         if remedy.diverged:
