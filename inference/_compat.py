@@ -10,14 +10,13 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from ..models._garbage import fewer_collections
 from ..models.arrays import Floats
 
 
 @cache
 def arviz() -> Any:
     """Import ArviZ, without the daily notice by which 0.23 announces 1.0: we support both."""
-    with warnings.catch_warnings(), fewer_collections():
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major", FutureWarning)
         import arviz
 
