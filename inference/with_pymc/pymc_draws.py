@@ -246,7 +246,7 @@ def simulate_variable(
     @kernel
     def fill(out: Floats, values: Any, states: Any, shared: Any) -> None:
         for k in range(len(out)):
-            found = one_path(*(values + states + shared))
+            found = one_path(*(values + states + shared))  # type: ignore[operator]
             out[k] = found[0]
             states = found[1:]
 
