@@ -30,6 +30,7 @@ Margins: TypeAlias = VarianceModel | Sequence[VarianceModel] | Mapping[str, Vari
 _Part: TypeAlias = tuple[VarianceModel, Draws, Observations]
 
 _NUMBERS_AT_ONCE = 8_000_000  # of draws × days × series
+_NUMBERS_OF_A_SERIES = 120_000  # of draws × days, so that their arrays stay in the cache
 # In standard deviations from the pole of the Laplace density: where a day of nothing but zeros is
 # taken to lie. Two such days would otherwise give the posterior infinite mass at mu = 0.
 _ZERO_DAY_DISTANCE = 0.3
@@ -138,7 +139,8 @@ class CorrelationModel(JointModel):
 
     def _innovations(self, parts: list[_Part], days: int) -> Iterator[tuple[int, Floats]]:
         """z by draw, day and series, a batch of draws at a time, each with its first draw."""
-        batch = max(1, _NUMBERS_AT_ONCE // max(1, parts[0][2].days * len(parts)))
+        numbers = min(_NUMBERS_AT_ONCE // len(parts), _NUMBERS_OF_A_SERIES)
+        batch = max(1, numbers // max(1, parts[0][2].days))
         for first in range(0, _size(parts) if days else 0, batch):
             z = [
                 self.innovations(margin, {k: v[first : first + batch] for k, v in own.items()}, one)

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from ....models.arrays import Floats, Integers
+from ....models.parallel import in_threads
 
 _MATCHED_AT_ONCE = 500  # more would match better, at a cubic cost
 
@@ -35,7 +36,9 @@ def daily_scores(coordinates: Floats, terms: Floats) -> Floats:
     return np.linalg.lstsq(coordinates - coordinates.mean(axis=0), terms)[0].T
 
 
-def matched_orders(coordinates: list[Floats], scores: list[Floats], chains: int) -> list[Integers]:
+def matched_orders(
+    coordinates: list[Floats], scores: list[Floats], chains: int, cores: int | None = 1
+) -> list[Integers]:
     """For each margin, the order in which to take its draws. None leaves its half of a chain."""
     basis = np.hstack([_orthonormal(own) for own in scores])
     sizes = [own.shape[1] for own in coordinates]
@@ -60,16 +63,21 @@ def matched_orders(coordinates: list[Floats], scores: list[Floats], chains: int)
     aim = basis.T @ basis
     np.fill_diagonal(aim, 1)
     values, vectors = np.linalg.eigh(aim)
-    targets = others @ (vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T)
-    return [
-        np.concatenate([block[_match(target[block], own[block])] for block in blocks])
-        for own, target in zip(coordinates, np.hsplit(targets, splits), strict=True)
-    ]
+    root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    targets = np.hsplit(others @ root, splits)
+
+    def order(i: int) -> Integers:
+        matched = [block[_match(targets[i][block], coordinates[i][block])] for block in blocks]
+        return np.concatenate(matched)
+
+    return in_threads(order, range(len(coordinates)), cores=cores)
 
 
 def _match(targets: Floats, points: Floats) -> Integers:
     """The order of the points that lies nearest to the targets."""
-    return linear_sum_assignment(cdist(targets, points, "sqeuclidean"))[1]
+    costs = cdist(targets, points, "sqeuclidean")
+    costs -= costs.min(axis=0)  # the best order is the same, and is found in half the time
+    return linear_sum_assignment(costs)[1]
 
 
 def _fidelity(targets: Floats, points: Floats) -> float:

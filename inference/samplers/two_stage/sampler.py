@@ -63,7 +63,7 @@ class _Margin:
     @cached_property
     def _draws(self) -> xr.Dataset:
         """Without the derived quantities, which the joint model derives for itself."""
-        derived = self.model.derived(self.posterior.flat, self.column)
+        derived = self.model.derived(self.posterior.thinned(1), self.column)  # for their names
         return _stretched(self.posterior.draws.drop_vars(derived, errors="ignore"), self.length)
 
     def take(self, rows: Integers) -> Draws:
@@ -165,7 +165,7 @@ def _joined(
     if not (keep_first or stage.cheap):
         length = max(length, free.shape[1])
     margins = [replace(margin, length=length) for margin in margins]
-    orders = _orders(margins, settings.chains)
+    orders = _orders(margins, settings)
     if keep_first:
         orders = [order[np.argsort(orders[0])] for order in orders]
     pairs = list(zip(margins, orders, strict=True))
@@ -341,9 +341,9 @@ def _responses(
     return (np.array(slopes) - density(centre)[1]) @ factor.T @ factor
 
 
-def _orders(margins: list[_Margin], chains: int) -> list[Integers]:
+def _orders(margins: list[_Margin], settings: Settings) -> list[Integers]:
     """How to pair the draws. A margin with latent states, whose filter is slow, is left alone."""
-    orders = [np.arange(chains * margin.length) for margin in margins]
+    orders = [np.arange(settings.chains * margin.length) for margin in margins]
     rows = thinned(len(orders[0]), 2 * _PROBES)
     coordinates = {}
     scores = []
@@ -355,7 +355,7 @@ def _orders(margins: list[_Margin], chains: int) -> list[Integers]:
             terms = terms + margin.model.pointwise_measures(draws, margin.column)
             scores.append(daily_scores(coordinates[i][rows], terms))
     if len(scores) > 1:
-        matched = matched_orders(list(coordinates.values()), scores, chains)
+        matched = matched_orders(list(coordinates.values()), scores, settings.chains, settings.cores)
         for i, order in zip(coordinates, matched, strict=True):
             orders[i] = order
     return orders
