@@ -11,7 +11,7 @@ from ..models.arrays import Floats
 from ..models.predictive.base import Law, Simulated
 from ..models.predictive.quantile import OneQuantile
 from ..models.predictive.stacked import Stack, stack_up
-from ..risk.tail import lower_quantile
+from ..risk.tail import lower_quantile, mean_below
 from .capital import ES_ALPHA, VAR_ALPHA
 from .horizon import without_noise
 from .result import score_columns
@@ -111,8 +111,7 @@ def _quantile_figures(law: OneQuantile) -> tuple[Floats, Floats, Floats]:
 def _tail(stack: Stack, alpha: float) -> _Tail:
     var = stack.predictive_quantile(alpha)
     masses = stack.cdf(var)
-    of_atom = alpha - masses.mean(axis=1)  # takes off the part of an atom that lies beyond alpha
-    es = (stack.partial_mean(var).mean(axis=1) + var * of_atom) / alpha
+    es = mean_below(stack.law, alpha, var[:, None], masses).mean(axis=1)
     return _Tail(var, es, masses)
 
 

@@ -12,7 +12,7 @@ from ..inference.figures.estimate import Estimate
 from ..inference.forecasting import doubts
 from ..inference.forecasting.forecast import Forecast
 from ..models.arrays import Floats
-from ..models.predictive.base import Law
+from ..models.predictive.base import Law, Values
 from ..models.predictive.paths import counting_tails
 from ..models.work import Work, counted
 from .noise import simulation_notes
@@ -32,9 +32,13 @@ def lower_quantile(law: Law, alpha: float) -> tuple[float, Floats]:
     return law.predictive_quantile(alpha), law.quantile(alpha)
 
 
-def mean_below(law: Law, alpha: float, quantile: Any) -> Floats:
-    """The mean of the lower alpha tail, given its quantile. It allows for an atom there."""
-    return (law.partial_mean(quantile) + quantile * (alpha - law.cdf(quantile))) / alpha
+def mean_below(law: Law, alpha: float, quantile: Values, mass: Floats | None = None) -> Floats:
+    """The mean of the lower alpha tail, given its quantile. It allows for an atom there.
+
+    `mass` is the cdf at the quantile, for a caller that has it already.
+    """
+    mass = law.cdf(quantile) if mass is None else mass
+    return (law.partial_mean(quantile) + quantile * (alpha - mass)) / alpha
 
 
 def lower_shortfall(law: Law, alpha: float) -> tuple[float, Floats]:

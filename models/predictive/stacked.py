@@ -52,24 +52,21 @@ class Stack:
         return stack_up(self.laws[0], self.laws[-1])
 
     @cached_property
-    def _law(self) -> Law:
+    def law(self) -> Law:
+        """One law for all the days, which takes a column of their values."""
         return _stacked(self.laws) if self.smooth else self.laws[0]
 
     def cdf(self, x: Floats) -> Floats:
         """P(r ≤ x), for each day's x."""
-        return self._law.cdf(x[:, None])
-
-    def partial_mean(self, x: Floats) -> Floats:
-        """E[r; r ≤ x], for each day's x."""
-        return self._law.partial_mean(x[:, None])
+        return self.law.cdf(x[:, None])
 
     def quantile(self, p: float) -> Floats:
         """The inverse of `cdf`."""
-        return np.atleast_2d(self._law.quantile(p))
+        return np.atleast_2d(self.law.quantile(p))
 
     def predictive_quantile(self, p: float) -> Floats:
         """The quantile of each day's mixture over the draws."""
-        found = newton_quantiles(self._law, p) if self.smooth else np.array([np.nan])
+        found = newton_quantiles(self.law, p) if self.smooth else np.array([np.nan])
         for day in np.flatnonzero(np.isnan(found)).tolist():
             found[day] = self.laws[day].predictive_quantile(p)
         return found
