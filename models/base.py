@@ -199,6 +199,7 @@ class Model(Definition):
     def checked_sample(self, inputs: Inputs | object) -> Observations:
         """Check inputs, or returns alone, against this model, and treat their halts and zeros."""
         model, sample = self._treated(Inputs.of(inputs))
+        model.check_priors(sample)
         check_realized(self, sample)
         return replace(sample, lags_modelled=model.models_lags)
 
@@ -213,7 +214,6 @@ class Model(Definition):
         model = self.for_sample(sample)
         sample = sample.treated(inputs.rules, model.own_zeros(sample.names)).without_stale_end()
         model.check(sample)
-        model.check_priors(sample)
         return model, sample
 
     def describe_priors(
