@@ -86,17 +86,18 @@ def backtest(  # type: ignore[misc]
     Parameters
     ----------
     model
-        A specification, or a baseline: ``HistoricalSimulation()``, ``EWMA()`` or
-        ``VarianceCovariance()``. With a `system`: a joint model, an ensemble, `Pairwise` or
-        ``FilteredHistoricalSimulation()``; or for a quantile system, one that `quantile_system`
-        made, or a `QuantileRegression` with the state in `exog`.
+        A specification, ``FilteredHistoricalSimulation()``, or a baseline that is not fitted:
+        ``HistoricalSimulation()``, ``EWMA()`` or ``VarianceCovariance()``. With a `system`: a joint
+        model, an ensemble, `Pairwise` or ``FilteredHistoricalSimulation()``; or for a quantile
+        system, one that `quantile_system` made, or a `QuantileRegression` with the state in `exog`.
     returns
         As for `fit`. A day without a return is forecast, but not scored. Where one market of a
         portfolio is closed, the others' returns are carried into the next day that is scored.
     window
         The number of days in each estimation window.
     refit_every
-        The days between refits, during which the state is filtered. Baselines update daily.
+        The days between refits, during which the state is filtered. A baseline that is not fitted
+        updates daily.
     alpha
         One tail probability or several: by default 0.01, 0.05 with a `system`, or a quantile
         regression's own.

@@ -41,7 +41,7 @@ def read_returns(
     """Read returns from CSV, TSV, Excel or Parquet files, as they were downloaded or saved.
 
     Most files need no option. Where a file can be read in two ways, the error names the option
-    that settles it. Columns, sheets and tables are given by name or by number, from 1.
+    that settles it. An option that picks one column or sheet takes its name, or its number from 1.
 
     Parameters
     ----------
