@@ -32,6 +32,15 @@ for example in json.loads(sys.argv[1]):
 print(json.dumps({"marks": marks, "package": names["pr"].__file__}))
 """
 
+# What any fit by nutpie waits for. Collecting garbage, and tidying up at the end, are left out.
+LIBRARIES = """
+import gc, os
+gc.disable()
+import arviz, pymc, nutpie, numba, pytensor.link.numba.dispatch
+numba.njit(lambda: 0)()
+os._exit(0)
+"""
+
 
 def examples():
     return re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[:2]
@@ -62,9 +71,9 @@ def compare(state, runs, environments, caches):
         print(f"| {name}, {state} | {' | '.join(cells)} |", flush=True)
 
 
-def help_seconds():
+def seconds_of(*arguments):
     began = time.perf_counter()
-    subprocess.run([sys.executable, "-m", "posterisk", "--help"], check=True, capture_output=True)
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
     return time.perf_counter() - began
 
 
@@ -83,7 +92,10 @@ def main():
         print("|---|---|---|---|---|---|---|", flush=True)
         compare("cold", 1, environments, caches)
         compare("warm", options.warm, environments, caches)
-    print(f"\n--help: {max(help_seconds() for _ in range(5)):.2f} s at most")
+    floor = np.median([seconds_of("-c", LIBRARIES) for _ in range(5)])
+    print(f"\nThe libraries alone: {floor:.1f} s")
+    slowest = max(seconds_of("-m", "posterisk", "--help") for _ in range(5))
+    print(f"--help: {slowest:.2f} s at most")
 
 
 if __name__ == "__main__":

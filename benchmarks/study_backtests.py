@@ -15,6 +15,8 @@ def parser_of(description, refit_every):
     parser = argparse.ArgumentParser(description=description.splitlines()[0])
     parser.add_argument("file", help="percent returns, with the dates in the first column")
     parser.add_argument("--refit-every", type=int, default=refit_every)
+    parser.add_argument("--draws", type=int, help="of each chain, which then does not go on")
+    parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--workers", type=int, help="by default, one for each core")
     parser.add_argument("--checkpoint", type=Path, help="a folder from which to resume")
     return parser
@@ -39,7 +41,8 @@ def backtests_of(models, returns, options, **protocol):
             refit_every=options.refit_every,
             executor=options.workers,
             checkpoint=options.checkpoint and options.checkpoint / f"{name}-{options.refit_every}",
-            seed=1,
+            seed=options.seed,
+            fit_options={"draws": options.draws},
             **protocol,
         )
         print(f"{backtests[name]}\n{cpu_seconds() - began:.0f} CPU seconds\n", flush=True)

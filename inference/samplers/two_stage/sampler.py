@@ -355,7 +355,9 @@ def _orders(margins: list[_Margin], settings: Settings) -> list[Integers]:
             terms = terms + margin.model.pointwise_measures(draws, margin.column)
             scores.append(daily_scores(coordinates[i][rows], terms))
     if len(scores) > 1:
-        matched = matched_orders(list(coordinates.values()), scores, settings.chains, settings.cores)
+        matched = matched_orders(
+            list(coordinates.values()), scores, settings.chains, settings.cores
+        )
         for i, order in zip(coordinates, matched, strict=True):
             orders[i] = order
     return orders
