@@ -6,7 +6,7 @@ use_directory_urls: false # so that the pages can be opened from disk
 strict: true
 hooks: [docs/hooks.py]
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 watch: [README.md, api, data, models, inference, risk, backtesting, reporting]
 
