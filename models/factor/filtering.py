@@ -48,6 +48,17 @@ class Moments(NamedTuple):
     shock: Floats
 
 
+class _FactorMoments(NamedTuple):
+    """The factors' means and deviations, and what the law multiplies the deviations by.
+
+    Each runs over day, draw and factor.
+    """
+
+    location: Floats
+    scale: Floats
+    multipliers: Floats
+
+
 class _Span(NamedTuple):
     """One pass of the filter.
 
@@ -222,36 +233,32 @@ class Filter:
         days = self._moving(memory, news, 0, assets)
         return np.stack([each[..., factors] for each in days], axis=1)
 
-    def _factor_moments(self, start: int) -> Floats:
-        """The factors' means and then their deviations, by day from `start`, draw and factor."""
-        each = [self.factor_model.moments(own, column, start) for own, column in self.factors]
-        return np.transpose(each, (1, 3, 2, 0))
-
-    def _factor_multipliers(self, start: int) -> Floats:
-        """What the law multiplies the factors' deviations by, by day from `start`, draw and factor.
+    def _factor_moments(self, start: int) -> _FactorMoments:
+        """Filter every factor, and keep the days from `start` on.
 
         Beside the design's `signal`, the lesser latent factors learn from each other. One series
         alone takes long to show that its variance has left the fitted level, and they tend to leave
         it together. So each variance grows with the others' recent squared surprises.
         """
         design = self.design
-        sample = design.sample
-        multipliers = np.tile(design.signal, (sample.days + 1 - start, self.size, 1))
+        model = self.factor_model
         first = max(len(design.portfolios.observed), 1)
-        if len(lesser := self.factors[first:]) > 1 and sample.fitted:
-            excess = np.dstack([self._excess(own, column, start) for own, column in lesser])
+        if len(self.factors[first:]) < 2 or not design.sample.fitted:
+            first = len(self.factors)  # no factor has another to learn from
+        each = [model.moments(own, column, start) for own, column in self.factors[:first]]
+        excesses = []
+        for own, column in self.factors[first:]:
+            location, scale = model.moments(own, column)
+            # These are copies, since a view would keep all the days in memory.
+            each.append((location[:, start:].copy(), scale[:, start:].copy()))
+            excesses.append(_excess(column, location, scale)[:, start:].T.copy())
+        location, scale = np.transpose(each, (1, 3, 2, 0))
+        multipliers = np.tile(design.signal, (len(scale), self.size, 1))
+        if excesses:
+            excess = np.dstack(excesses)
             of_others = excess.sum(axis=2, keepdims=True) - excess
-            multipliers[..., first:] *= np.sqrt(1 + of_others / len(lesser))
-        return multipliers
-
-    def _excess(self, own: Draws, column: Observations, start: int) -> Floats:
-        """By day and draw, how far a factor's earlier squared surprises exceed the fitted days'."""
-        location, scale = self.factor_model.moments(own, column)
-        returns = np.append(column.values, np.nan)
-        squares = np.minimum(((returns - location) / scale) ** 2, _POOL_CUT**2)
-        squares /= np.nanmean(squares[:, : column.fitted], axis=1, keepdims=True)
-        excess = lfilter([0, 1 - _POOL_DECAY], [1, -_POOL_DECAY], np.nan_to_num(squares - 1))
-        return excess[:, start:].T.copy()  # a view would keep all the days in memory
+            multipliers[..., first:] *= np.sqrt(1 + of_others / len(excesses))
+        return _FactorMoments(location, scale, multipliers)
 
     def _of_parts(self, own: Floats) -> Floats:
         """Every series' loadings on the factors' independent parts, from those of the assets."""
@@ -269,8 +276,9 @@ class Filter:
         assets = portfolios.assets
         inflation = portfolios.inflation
         shape = self.size, len(design.sample.names)
-        factor_location, factor_scale = self._factor_moments(start)
-        factor_scale *= self._factor_multipliers(start)
+        factor_location, factor_scale, multipliers = self._factor_moments(start)
+        factor_scale *= multipliers
+        del multipliers  # or this generator would keep them in memory
         end = design.sample.last_forecast_day + 1
         length = max(1, _SPAN_NUMBERS // (self.size * len(assets)))
         for first in range(start, end, length):
@@ -364,8 +372,7 @@ class Filter:
         histories = lru_cache(_DRAWS_AT_ONCE)(self._histories)
         state = self._first_day(start)
         recent = self._recent(start)
-        factor_location = self._factor_moments(start)[0, 0] if portfolios.latent else None
-        multipliers = self._factor_multipliers(start)[0]
+        moments = self._factor_moments(start) if portfolios.latent else None
         before = design.factors.calm[start - 1] if start else 1.0
 
         def common(
@@ -376,8 +383,8 @@ class Filter:
             uniforms: Floats | None = None,
         ) -> Floats:
             parts = np.concatenate([each(draw, paths, horizon, rng) for each in of_factors], axis=2)
-            if factor_location is not None:  # as in `moments`, about the first day's means
-                parts += (multipliers[draw] - 1) * (parts - factor_location[draw])
+            if moments is not None:  # as in the law, about the first day's means
+                parts += (moments.multipliers[0, draw] - 1) * (parts - moments.location[0, draw])
             return parts
 
         def loadings() -> Floats:
@@ -418,3 +425,11 @@ class Filter:
             return np.concatenate([returns, parts], axis=2)
 
         return FactorSimulator(simulate, common, len(of_factors), loadings)
+
+
+def _excess(column: Observations, location: Floats, scale: Floats) -> Floats:
+    """By draw and day, how far a factor's earlier squared surprises exceed the fitted days'."""
+    returns = np.append(column.values, np.nan)
+    squares = np.minimum(((returns - location) / scale) ** 2, _POOL_CUT**2)
+    squares /= np.nanmean(squares[:, : column.fitted], axis=1, keepdims=True)
+    return lfilter([0, 1 - _POOL_DECAY], [1, -_POOL_DECAY], np.nan_to_num(squares - 1))

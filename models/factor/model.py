@@ -32,8 +32,8 @@ from .portfolios import Portfolios, find_portfolios, most_central
 from .stages import (
     FACTOR_PREFIX,
     MOTION_NAMES,
+    STILL,
     Assets,
-    Motion,
     Stage,
     asset_data,
     asset_stages,
@@ -275,8 +275,7 @@ class FactorModel(Model):
         renamed = replace(prior, value=of_factor, chosen=priors_of(model), batch={"factor": size})
         factors = model.define(renamed, data["of_factors"])
         common = CommonShock.define(prior) if "readings" in data else None
-        still = Motion(*np.array(Motion())[:, None])
-        motion = define_motion(prior, data["has_market"]) if self.moving else still
+        motion = define_motion(prior, data["has_market"]) if self.moving else STILL
         assets = Assets.define(replace(prior, batch={"asset": count}), self.residual_model, data)
 
         def logp(returns: Value) -> Value:

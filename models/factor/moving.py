@@ -25,7 +25,7 @@ from .._numba.elementary import dot
 from .._pymc.ops import Operation
 from ..arrays import Floats, Matrix, Stack, Vector
 from ..garch.prior import Value
-from .scaling import Volatilities, next_variance
+from .scaling import Volatilities, next_variance, swing_of
 
 WILD = 5.0  # standard deviations of the residual, at which a surprise is cut
 # The factors' variance, as a multiple of its mean, follows the squares of their returns.
@@ -319,8 +319,7 @@ def with_factors(state: Regression, factors: Stack, calm: Matrix, residuals: Sta
                     surprise += gain[j] * memory[i, j]
                     usual += state.loadings[i, j] * f[j]
                 if state.scaling:
-                    ratio = np.sqrt(variances[1 + i] / variances[0])
-                    swing = ratio / state.volatilities.usual[i] - 1
+                    swing = swing_of(variances[1 + i], variances[0], state.volatilities.usual[i])
                     usual += state.scaling * state.loadings[i, 0] * swing * f[0]
                     square = (usual + surprise) ** 2 / levels[1 + i]
                     variances[1 + i] = next_variance(variances[1 + i], square)

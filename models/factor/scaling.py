@@ -45,6 +45,12 @@ def next_variance(variance: float, square: float) -> float:
     return 1 - _ALPHA - _BETA + _BETA * variance + _ALPHA * min(square, _CUT**2 * variance)
 
 
+@inlined
+def swing_of(variance: float, market: float, usual: float) -> float:
+    """An asset's swing, from its variance, the market's, and the usual root of their ratio."""
+    return math.sqrt(variance / market) / usual - 1
+
+
 @Operation
 @kernel
 def _variances(squares: Matrix) -> Matrix:
@@ -61,6 +67,18 @@ def _variances(squares: Matrix) -> Matrix:
     return variances
 
 
+@Operation
+@kernel
+def _swings(variances: Matrix, usual: Vector) -> Matrix:
+    """The swings by asset and day, from variances by series and day with the market's first."""
+    days = variances.shape[1]
+    swings = np.empty((len(usual), days))
+    for i in range(len(usual)):
+        for t in range(days):
+            swings[i, t] = swing_of(variances[1 + i, t], variances[0, t], usual[i])
+    return swings
+
+
 class VolatilityPaths:
     """The volatilities over a sample, from returns by series and day with the market's first."""
 
@@ -70,7 +88,7 @@ class VolatilityPaths:
         self._variances = _variances(squares / self._levels[:, None])
         ratios = np.sqrt(self._variances[1:] / self._variances[0])
         self._usual = np.mean(ratios[:, :fitted], axis=1, where=~np.isnan(returns[1:, :fitted]))
-        self.swings = ratios / self._usual[:, None] - 1
+        self.swings = _swings(self._variances, self._usual)
 
     def on(self, day: int) -> Volatilities:
         """The state on a day, which rests on the days before it."""

@@ -42,6 +42,8 @@ class Motion(NamedTuple):
 
 
 MOTION_NAMES = Motion._fields
+# The motion of loadings that stand still. `gains_of` takes arrays, with a value for each row.
+STILL = Motion(discount=np.ones(1), shrinkage=np.ones(1), scaling=np.zeros(1))
 
 
 def priors_of(model: VarianceModel) -> Priors:
