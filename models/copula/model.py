@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, cast
 
 import numpy as np
@@ -13,7 +14,6 @@ from ..base import Model, Simulator
 from ..dcc.dynamics import Dynamics
 from ..garch.base import VarianceModel
 from ..garch.gjr import GARCH
-from ..garch.ngarch import NGARCH
 from ..joint import JointModel, MarginGroups, SecondStage
 from ..observations import Observations
 from ..parameters import Data, Declare, given
@@ -45,7 +45,7 @@ class Copula(JointModel):
         "gaussian" or "t", with a `correlation` matrix and for t `copula_nu`; or "clayton",
         "gumbel", "frank", "survival_clayton" or "survival_gumbel", with one `theta` for all pairs.
         Clayton and survival Gumbel bind the losses; Gumbel and survival Clayton, the gains.
-        Beside an `NGARCH` margin, which has a `theta` of its own, the copula's is `copula_theta`.
+        Beside a margin with a `theta` of its own, such as `NGARCH`, the copula's is `copula_theta`.
     margins
         Any model of one series for all series, or one for each: a list, or a dict by name.
     dynamic
@@ -90,7 +90,8 @@ class Copula(JointModel):
         super().__post_init__()
         check_choice("dynamic", self.dynamic, (True, False))
         check_choice("exchangeable", self.exchangeable, (True, False))
-        if self.exchangeable and isinstance(FAMILIES[self.family], ArchimedeanFamily):
+        archimedean = isinstance(FAMILIES[self.family], ArchimedeanFamily)
+        if self.exchangeable and archimedean:
             raise InputError(
                 f"exchangeable=True is for the families 'gaussian' and 't'. A {self.family} copula "
                 "has no correlations, and its one theta already serves all pairs. Leave it out."
@@ -100,7 +101,7 @@ class Copula(JointModel):
                 "exchangeable=True gives all pairs one constant correlation, and dynamic=True lets "
                 "each pair's move on its own. Leave one out."
             )
-        for margin in self.given_margins() if self._mgarch else ():
+        for margin in self.given_margins() if self.dynamic and archimedean else ():
             if not isinstance(margin, VarianceModel):
                 raise InputError(
                     f"A dynamic {self.family} copula mixes the standardised errors of margins of "
@@ -114,8 +115,7 @@ class Copula(JointModel):
         family = FAMILIES[self.family]
         if self.exchangeable:
             return ExchangeableFamily(self.family == "t")
-        name_is_taken = any(isinstance(margin, NGARCH) for margin in self.given_margins())
-        if isinstance(family, ArchimedeanFamily) and name_is_taken:
+        if isinstance(family, ArchimedeanFamily) and any(map(_has_theta, self.given_margins())):
             return replace(family, name="copula_theta")
         return family
 
@@ -278,3 +278,11 @@ class Copula(JointModel):
                 "express. Consider 'gaussian' or 't' with a correlation for each pair."
             )
         return notes
+
+
+@lru_cache  # since a likelihood asks for the family under every draw
+def _has_theta(margin: Model) -> bool:
+    """Whether a margin declares a parameter "theta". Only a variance model chooses its names."""
+    if not isinstance(margin, VarianceModel):
+        return False
+    return "theta" in margin.variables(Observations.empty(["returns"])).dims

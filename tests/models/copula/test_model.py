@@ -206,16 +206,33 @@ def test_the_theta_of_ngarch_is_kept_apart_from_the_copulas(returns, dynamic):
     assert terms(unshifted) == pytest.approx(terms(plain))
 
 
-def test_a_margin_of_ones_own_cannot_take_a_name_of_the_copulas(returns):
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_the_theta_of_a_users_margin_is_kept_apart_from_the_copulas(returns, dynamic):
     class Own(pr.VarianceModel):
         def priors(self, prior, scale, errors):
             prior("theta", pm.HalfNormal.dist(1))
 
         def step(self, variance, shock, p):
-            return p.theta + variance / 2
+            return p.theta + 0.08 * shock**2 + 0.88 * variance
 
-    with pytest.raises(pr.InputError, match="both have a parameter 'theta'"):
-        pr.Copula("clayton", Own()).describe_priors(returns)
+    shared = {"mu": VARIANCE["mu"], "nu": 7.0} | (DEPENDENCE["gaussian", True] if dynamic else {})
+    plain = pr.Copula("clayton", dynamic=dynamic)
+    expected = pr.fix(plain, returns, VARIANCE | shared | {"theta": 1.2})
+    model = pr.Copula("clayton", Own(), dynamic)
+    found = pr.fix(model, returns, shared | {"theta": 0.05, "copula_theta": 1.2})
+    assert terms(found) == pytest.approx(terms(expected))
+
+
+def test_a_margin_of_ones_own_cannot_take_another_name_of_the_copulas(returns):
+    class Own(pr.VarianceModel):
+        def priors(self, prior, scale, errors):
+            prior("a", pm.HalfNormal.dist(1))
+
+        def step(self, variance, shock, p):
+            return p.a + variance / 2
+
+    with pytest.raises(pr.InputError, match="both have a parameter 'a'"):
+        pr.Copula("t", Own(), dynamic=True).describe_priors(returns)
 
 
 def test_negative_dependence_is_noted(returns):
