@@ -13,7 +13,7 @@ import pandas as pd
 from ..data.book import Positions
 from ..data.errors import DataWarning, InputError
 from ..data.guards import trust
-from ..data.validation import Units, as_table
+from ..data.validation import Units, as_table, listed_labels
 from ..inference.composite.ensemble_resuming import as_begun
 from ..inference.fitting import as_seed
 from ..inference.forecasting.doubts import RANGES
@@ -30,7 +30,7 @@ from .checkpoint import Checkpoint
 from .holdings import Holdings
 from .panel import ALPHA, Panel
 from .plan import Plan, checked_alphas
-from .refits import listed_dates, refit_table, report, run_windows
+from .refits import refit_table, report, run_windows
 from .result import Backtest, score_columns
 from .systemic import systemic_backtest
 from .systemic_result import SystemicBacktest
@@ -356,7 +356,7 @@ def _report_blow_ups(result: Backtest, returns: pd.Series) -> None:
     if len(wild := var.index[(var.abs() > limits) & (limits > 0) & trading]):
         warnings.warn(
             f"The VaR is over {RANGES} times the range of the returns before it on "
-            f"{listed_dates(wild)}. Look for a wild return, or use a longer window or another "
+            f"{listed_labels(wild)}. Look for a wild return, or use a longer window or another "
             "model.",
             DataWarning,
             stacklevel=4,

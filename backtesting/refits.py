@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.errors import DataWarning, InputError, listing
-from ..data.validation import format_date
+from ..data.errors import DataWarning, InputError
+from ..data.validation import listed_labels
 from ..inference.draws.diagnostics import ConvergenceWarning
 from ..inference.running.execution import run_tasks
 from ..inference.running.progress import Progress
@@ -77,11 +77,6 @@ def refit_table(
     return pd.DataFrame(rows, dates[[window.row for window in windows]])
 
 
-def listed_dates(index: pd.Index, most: int = 8) -> str:
-    """The first dates in words, and how many more there are."""
-    return listing(map(format_date, index), most)
-
-
 def report(refits: pd.DataFrame, model: object, see: bool = True) -> None:
     """Warn of windows that failed or have not converged, and refuse a run in which all failed.
 
@@ -90,13 +85,13 @@ def report(refits: pd.DataFrame, model: object, see: bool = True) -> None:
     failures = refits.loc[refits["error"] != "", "error"]
     if len(failures) == len(refits):
         raise InputError(
-            f"Every window failed. That for {listed_dates(failures.index[:1])}: {failures.iloc[0]}"
+            f"Every window failed. That for {listed_labels(failures.index[:1])}: {failures.iloc[0]}"
         )
     if len(failures):
         where = "`failures`" if see else "`notes`"
         warnings.warn(
             f"{len(failures)} of {len(refits)} windows failed, and have no forecasts: those from "
-            f"{listed_dates(failures.index)}. See {where}. The first: {failures.iloc[0]}",
+            f"{listed_labels(failures.index)}. See {where}. The first: {failures.iloc[0]}",
             RuntimeWarning,
             stacklevel=_USERS_LINE,
         )
@@ -104,7 +99,7 @@ def report(refits: pd.DataFrame, model: object, see: bool = True) -> None:
         advice = "See `refits`, and change" if see else "Change"
         warnings.warn(
             f"{len(problems)} of {len(refits)} refits of {model} have not converged: those for "
-            f"{listed_dates(problems.index)}. {advice} `fit_options`. The first: "
+            f"{listed_labels(problems.index)}. {advice} `fit_options`. The first: "
             f"{problems.iloc[0]}",
             ConvergenceWarning,
             stacklevel=_USERS_LINE,

@@ -18,7 +18,7 @@ import pandas as pd
 from ..data.errors import DataWarning, InputError
 from ..data.frames import as_pandas
 from ..data.guards import CLAIMS, Claim, trust, trusted
-from ..data.validation import as_table, check_alpha, check_count, format_date
+from ..data.validation import as_table, check_alpha, check_count, format_date, listed_labels
 from ..inference.composite.ensemble_resuming import as_begun
 from ..inference.composite.pairwise_forecast import PairwiseForecast
 from ..inference.figures.estimate import Estimate, Provenance
@@ -38,7 +38,7 @@ from ..risk.institutions import NothingToMeasure, left_out
 from ..risk.quantile.system import QuantileSystem
 from .panel import ALPHA, Panel, PanelWindow, Refit, ended, idle_days, is_absent, not_forecast
 from .plan import check_offered
-from .refits import listed_dates, refit_table, report, run_windows
+from .refits import refit_table, report, run_windows
 from .window import Outcome, Window, described
 
 _DRAWS = 200
@@ -427,7 +427,7 @@ def _assembled(panel: Panel, windows: list[MeasureWindow], outcomes: list[Outcom
     faults = pd.Series([outcome.facts.get("fault", "") for outcome in outcomes], refits.index)
     if len(faults := faults[faults != ""]):
         warnings.warn(
-            f"The measure failed on dates of the windows from {listed_dates(faults.index)}, which "
+            f"The measure failed on dates of the windows from {listed_labels(faults.index)}, which "
             f"have no figure. See `notes`. The first: {faults.iloc[0]}",
             RuntimeWarning,
             stacklevel=3,

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .errors import InputError
+from .errors import InputError, listing
 from .frames import as_pandas
 from .guards import check_not_prices, doubt
 
@@ -21,6 +21,11 @@ def format_date(label: object) -> str:
     if isinstance(label, pd.Timestamp) and label == label.normalize():
         return str(label.date())
     return str(label)
+
+
+def listed_labels(labels: pd.Index, most: int = 8) -> str:
+    """Name the first few dates or other labels in a message, and say how many more there are."""
+    return listing(map(format_date, labels), most)
 
 
 def as_table(data: Any, what: str = "returns") -> pd.DataFrame:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...data.errors import InputError, listing
-from ...data.validation import format_date
+from ...data.errors import InputError
+from ...data.validation import listed_labels
 from ...models.arrays import Floats, Integers
 
 Known: TypeAlias = float | Mapping[str, float] | pd.Series | pd.DataFrame
@@ -19,7 +19,7 @@ INDEPENDENT = (
     "the same returns err together, so the interval of their difference is then too wide."
 )
 _FEWEST_SHARED = 40  # draws, below which a 90% interval means little
-_MOST_NAMED = 5
+MOST_NAMED = 5  # labels, in a message about a figure
 
 
 class Pairing(NamedTuple):
@@ -90,10 +90,11 @@ def _matching_dim(labels: pd.Index, like: xr.DataArray, taken: list[str]) -> str
 def positions(labels: pd.Index, wanted: pd.Index) -> Integers:
     """Find each wanted label among those that a user gave."""
     if not labels.is_unique:
-        raise InputError(f"{listed(labels[labels.duplicated()])} is given twice.")
+        twice = labels[labels.duplicated()]
+        raise InputError(f"{listed_labels(twice, MOST_NAMED)} is given twice.")
     found = labels.get_indexer(as_labels(wanted))
     if (found < 0).any():
-        raise InputError(f"Nothing is given for {listed(wanted[found < 0])}.")
+        raise InputError(f"Nothing is given for {listed_labels(wanted[found < 0], MOST_NAMED)}.")
     return found
 
 
@@ -106,10 +107,6 @@ def left_out(left: xr.DataArray, right: xr.DataArray) -> list[str]:
         if left.indexes[dim].intersection(right.indexes[dim]).empty:
             raise InputError(f"The two figures have no {dim} in common.")
         if len(odd := left.indexes[dim].symmetric_difference(right.indexes[dim], sort=False)):
-            notes.append(f"Only one of the two figures has {listed(odd)}, which is left out.")
+            named = listed_labels(odd, MOST_NAMED)
+            notes.append(f"Only one of the two figures has {named}, which is left out.")
     return notes
-
-
-def listed(labels: pd.Index) -> str:
-    """Name the first few labels."""
-    return listing(map(format_date, labels), _MOST_NAMED)

@@ -13,12 +13,12 @@ import xarray as xr
 
 from ...data.errors import InputError
 from ...data.guards import doubt
-from ...data.validation import Units, check_choice, format_date, unit_size
+from ...data.validation import Units, check_choice, format_date, listed_labels, unit_size
 from ...models.arrays import Floats
 from ...models.predictive.base import thinned
 from .._compat import arviz
 from . import arithmetic
-from .arithmetic import Known
+from .arithmetic import MOST_NAMED, Known
 from .money import MONEY_WEIGHTS, Kind, Portfolio, conversion_notes
 
 if TYPE_CHECKING:
@@ -306,7 +306,8 @@ class Estimate:
 
         notes = []
         if len(lacking := names[np.atleast_2d(self.value.isna()).any(axis=0)]):
-            notes.append(f"Where {arithmetic.listed(lacking)} has no figure, it adds nothing.")
+            named = listed_labels(lacking, MOST_NAMED)
+            notes.append(f"Where {named} has no figure, it adds nothing.")
         name = f"{self.name}, summed" if by is None else f"{self.name}, summed by group"
         total = self._with(name, summed(self._value), summed(self._by_draw), self.provenance)
         return replace(total, notes=(*total.notes, *notes))
@@ -320,11 +321,11 @@ class Estimate:
             if (rows >= 0).all():
                 break
         else:
-            raise InputError(f"{self.name} has no figure for {arithmetic.listed(wanted)}.")
+            raise InputError(f"{self.name} has no figure for {listed_labels(wanted, MOST_NAMED)}.")
         several = pd.api.types.is_list_like(label)
         chosen = {dim: rows if several else rows[0]}
         part = self._with(
-            self.name if several else f"{self.name}, for {arithmetic.listed(wanted)}",
+            self.name if several else f"{self.name}, for {listed_labels(wanted, MOST_NAMED)}",
             self._value.isel(chosen, drop=True),
             self._by_draw.isel(chosen, drop=True),
             self.provenance,
