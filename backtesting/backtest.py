@@ -21,7 +21,7 @@ from ..inference.running.execution import checked_executor
 from ..models.base import Model
 from ..models.baselines import Baseline
 from ..models.dcc.model import CorrelationModel
-from ..models.observations import Inputs
+from ..models.observations import Inputs, Observations
 from ..models.pairwise import Pairwise
 from ..models.quantile.model import QuantileRegression
 from ..models.trading import AT_FACE_VALUE, Halts, Reopening, Rules, Zeros, warn_of_halts
@@ -224,9 +224,10 @@ def _check_systemic(
     """Refuse what a systemic backtest cannot take."""
     if system is None and isinstance(model, QuantileSystem):
         raise InputError("Name the series that stands for the system, as system='SP500'.")
-    if (count := as_table(returns).shape[1]) < 2:
+    names = list(as_table(returns))
+    if len(names) < 2:
         raise InputError("A systemic backtest needs the returns of the system and of a firm.")
-    alone = isinstance(model, Model) and not model.for_series(count).joint
+    alone = isinstance(model, Model) and not model.for_sample(Observations.empty(names)).joint
     if isinstance(model, Baseline) or (alone and not isinstance(model, QuantileRegression)):
         raise InputError(
             f"{model} forecasts one series, and CoVaR and MES need a joint law. Use a model such "

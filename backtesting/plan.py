@@ -393,7 +393,8 @@ def _checked(
     """Check the inputs once for all the windows. Give the model in full, and what it is to see."""
     table = inputs.returns
     used = table
-    joint = isinstance(model, Model) and model.for_series(table.shape[1]).joint
+    columns = Observations.empty(list(table))
+    joint = isinstance(model, Model) and model.for_sample(columns).joint
     if weights is not None and not joint:
         held = np.atleast_2d(weights).any(axis=0)
         used = table.loc[:, held]

@@ -20,12 +20,13 @@ from joint_worlds import ALPHA, WORLDS, simulate
 
 import posterisk as pr
 from posterisk.inference.composite.scoring import WAIC_PRIOR_DAYS, pool_weights, waic_scores
+from posterisk.models.observations import Observations
 
 SHORT_CHAIN = {"chains": 1, "draws": 100, "tune": 60, "cores": 1, "progress": False}
 FIRST_SAMPLE = 100  # lower numbers served to choose the default and its weights
 COMPARED = 30  # the samples that the right model is fitted to, as widths vary little
 FIGURES = ("MES", "CoVaR", "VaR")
-MEMBERS = pr.Ensemble().for_series(3).members
+MEMBERS = pr.Ensemble().for_sample(Observations.empty(["market", "A", "B"])).members
 RIGHT = {
     "market": pr.FactorModel(["market"], 0, moving=False, factors=pr.GJR(), residuals=pr.GARCH()),
     "dcc": pr.DCC(pr.GJR()),

@@ -78,13 +78,9 @@ class Model(Definition):
     def simulator(self, draws: Draws, sample: Observations, start: int) -> Simulator:
         """Simulate from day `start` on. On an empty sample, start from a long-run state."""
 
-    def for_series(self, count: int) -> "Model":
-        """The specification, with whatever it leaves to the number of series filled in."""
-        return self
-
     def for_sample(self, sample: Observations) -> "Model":
         """The specification, with whatever it leaves to the series and their measures filled in."""
-        return self.for_series(len(sample.names))
+        return self
 
     @property
     def models_lags(self) -> bool:

@@ -138,9 +138,6 @@ class Ensemble(Model):
     def models_lags(self) -> bool:
         return self.models is not None and all(m.models_lags for m in self.members.values())
 
-    def for_series(self, count: int) -> Model:
-        return self.for_sample(Observations.empty([str(i) for i in range(count)]))
-
     def for_sample(self, sample: Observations) -> Model:
         """The default for this sample, if the ensemble names no models."""
         return default_model(sample, cast(str, self.weights)) if self.models is None else self

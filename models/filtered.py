@@ -50,14 +50,14 @@ class FilteredHistoricalSimulation(PointModel):
     {'JPM': -0.02}
     """
 
-    # Whether it is of several series, which `for_series` fills in.
+    # Whether it is of several series, which `for_sample` fills in.
     joint: bool = field(default=False, kw_only=True, compare=False)  # type: ignore[misc]
 
     def __repr__(self) -> str:
         return "FilteredHistoricalSimulation()"
 
-    def for_series(self, count: int) -> "FilteredHistoricalSimulation":
-        return replace(self, joint=count > 1)
+    def for_sample(self, sample: Observations) -> "FilteredHistoricalSimulation":
+        return replace(self, joint=len(sample.names) > 1)
 
     def estimate(self, sample: Observations) -> Draws:
         fitted = sample.returns.iloc[: sample.fitted]

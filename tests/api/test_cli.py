@@ -14,6 +14,7 @@ import posterisk as pr
 from posterisk.cli import main
 from posterisk.inference.forecasting import simulation
 from posterisk.models.catalog import ERROR_FAMILIES, model_class, words
+from posterisk.models.observations import Observations
 from posterisk.reporting import commands
 from posterisk.reporting.report import analysis
 from posterisk.reporting.report.model_words import parse_model
@@ -142,7 +143,7 @@ def test_backtests_in_other_processes_give_the_same_report(prices, tmp_path):
 
 
 def test_the_default_for_a_series_alone_is_the_ensemble():
-    assert Request().models.single == pr.Ensemble().for_series(1)
+    assert Request().models.single == pr.Ensemble().for_sample(Observations.empty(["A"]))
 
 
 @pytest.mark.parametrize("words", ["auto", "ensemble"])

@@ -5,9 +5,10 @@ import pytest
 from scipy import optimize, stats
 
 import posterisk as pr
+from posterisk.models.observations import Observations
 
 pytestmark = pytest.mark.slow
-SHAPE, LEVEL = pr.Ensemble().for_series(1).members.values()
+SHAPE, LEVEL = pr.Ensemble().for_sample(Observations.empty(["A"])).members.values()
 
 
 def garch(errors):

@@ -53,10 +53,12 @@ def test_the_default_for_several_series_mixes_two_kinds_of_dependence():
     margins = [pr.GJR(errors="skewt"), pr.EGARCH(errors="skewt")]
     members = [pr.DCC(margin, "nig", own_tails=True) for margin in margins]
     members.append(pr.FactorModel("auto", factors=margins[0]))
-    assert pr.Ensemble().for_series(60) == pr.Ensemble(members, "waic")
-    assert pr.Ensemble(weights="equal").for_series(2) == pr.Ensemble(members)
-    assert pr.Ensemble().for_series(61) == pr.FactorModel(factors=margins[0])
     many = Observations.empty([f"s{i}" for i in range(61)])
+    sixty = Observations.empty(many.names[:60])
+    pair = Observations.empty(many.names[:2])
+    assert pr.Ensemble().for_sample(sixty) == pr.Ensemble(members, "waic")
+    assert pr.Ensemble(weights="equal").for_sample(pair) == pr.Ensemble(members)
+    assert pr.Ensemble().for_sample(many) == pr.FactorModel(factors=margins[0])
     assert ensemble.default_model(many, system="s7").observed == ("s7",)
 
 

@@ -14,6 +14,7 @@ from posterisk.inference import fitting
 from posterisk.inference.analysis import comparison
 from posterisk.inference.composite.ensemble_fit import PooledPosterior
 from posterisk.inference.composite.scoring import pool_weights, waic_scores
+from posterisk.models.observations import Observations
 from posterisk.reporting.report import analysis
 from posterisk.reporting.report.model_words import parse_model
 
@@ -316,7 +317,8 @@ def test_systemic_measures_are_weighted_means_of_the_members(joint):
 
 def test_the_default_set_for_one_series():
     single = pr.Ensemble([pr.NGARCH(errors="dpm"), pr.GJR(errors="skewged", shifting=True)])
-    assert pr.Ensemble().for_series(1) == single == parse_model("ensemble").single
+    default = pr.Ensemble().for_sample(Observations.empty(["A"]))
+    assert default == single == parse_model("ensemble").single
     assert list(single.members) == ["NGARCH-dpm", "GJR-skewged-shifting"]
     listed = parse_model("garch, sv-normal, ensemble-score").single
     assert listed == pr.Ensemble([pr.GARCH(), pr.SV()], "score")

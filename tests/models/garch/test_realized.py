@@ -18,7 +18,7 @@ from posterisk.models._pymc.graphs import interpreted
 from posterisk.models.catalog import ERROR_FAMILIES
 from posterisk.models.errors.laws import Errors
 from posterisk.models.garch.likelihood import _measure_noise
-from posterisk.models.observations import Inputs
+from posterisk.models.observations import Inputs, Observations
 
 DAYS = 300
 COMMON = {"mu": 0.05, "nu": 6, "xi": -0.3, "measure_sd": 0.5}
@@ -256,7 +256,7 @@ def test_the_default_does_without_a_measure_that_is_all_zeros_and_gaps(data):
     for useless in (0 * measure, measure.shift(5000, "D")):
         with pytest.warns(pr.DataWarning, match="fewer than 30 values above zero"):
             sample = model.checked_sample(Inputs(returns, realized=useless))
-        assert model.for_sample(sample) == model.for_series(1)
+        assert model.for_sample(sample) == model.for_sample(Observations.empty(sample.names))
 
 
 def test_each_margin_finds_its_own_measure_and_one_without_is_a_plain_gjr(panel):
