@@ -33,9 +33,14 @@ class Residuals(NamedTuple):
 
 
 def default_draws(model: Model, sample: Observations) -> int:
-    """Under how many draws to transform every return."""
+    """Under how many draws to transform every return.
+
+    A check's p-value is the mean of those under each draw. Each of them is about uniform if the
+    model is right, so a few draws serve. That fails for a model with a hidden state: its transforms
+    are uniform only once they are averaged over many states, and a few would raise false alarms.
+    """
     members = model.members.values() if isinstance(model, Ensemble) else [model]
-    if not any(isinstance(member, FactorModel) for member in members):
+    if model.hidden or not any(isinstance(member, FactorModel) for member in members):
         return _DRAWS
     fewest = _FEWEST_DRAWS * len(members)
     return min(max(_FACTOR_TRANSFORMS // sample.values.size, fewest), _DRAWS)

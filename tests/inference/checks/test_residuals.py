@@ -53,3 +53,9 @@ def test_only_a_large_factor_model_is_checked_under_fewer_draws():
     assert default_draws(pr.FactorModel(), large) == 4
     assert default_draws(pr.FactorModel(), sample_of(np.ones((500, 5)))) == 200
     assert default_draws(pr.DCC(), large) == 200
+
+
+def test_a_member_with_a_hidden_state_keeps_all_the_draws():
+    large = sample_of(np.ones((2500, 60)))
+    assert default_draws(pr.Ensemble([pr.FactorModel(), pr.Copula("t")]), large) == 8
+    assert default_draws(pr.Ensemble([pr.FactorModel(), pr.Copula("t", pr.SV())]), large) == 200
