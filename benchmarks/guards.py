@@ -55,11 +55,24 @@ def measure(returns: pd.DataFrame, trials: int = 1000) -> pd.Series:
         updates = {"1 day": new[:1], "3 days": new[:3], "a price of 50": prices[:1]}
         updates |= {"1 day / 100": new[:1] / 100, "3 days / 100": new[:3] / 100}
         updates |= {"1 day * 100": new[:1] * 100, "a week skipped": new[5:6]}
+        updates |= {"3 days * 100": new[:3] * 100}
+        updates |= {"29 days, then a price": pd.concat([new[:29], prices[29:]])}
+        updates |= {"29 days, then 1 * 100": pd.concat([new[:29], new[29:] * 100])}
         for name, x in updates.items():
-            found[f"update: {name}"].append(
-                doubts(partial(check_continues, old, old.index[-1:], x))
-            )
+            found[f"update: {name}"].append(doubts(partial(check_continues, old, len(old), x)))
     return 100 * pd.DataFrame(found).mean()
+
+
+def doubted_years(returns: pd.DataFrame) -> pd.Series:
+    """By year, how many series are doubted when its real returns update a fit of 500 days."""
+    counts = {}
+    for year, new in returns.groupby(returns.index.year):
+        old = returns[returns.index.year < year].tail(500)
+        if len(old) == 500:
+            checks = [partial(check_continues, old[[name]], 500, new[[name]]) for name in returns]
+            with pr.trust("dates"):  # the market was closed for a week in September 2001
+                counts[year] = sum(map(doubts, checks))
+    return pd.Series(counts)
 
 
 def suspects(prices: pd.DataFrame, listed: pd.DataFrame, trials: int = 1000) -> pd.DataFrame:
@@ -105,7 +118,11 @@ def suspects(prices: pd.DataFrame, listed: pd.DataFrame, trials: int = 1000) -> 
 
 if __name__ == "__main__":
     if len(sys.argv) == 1:
-        print(measure(100 * pr.load_dataset("us_stocks")).round(1).to_string())
+        stocks = 100 * pr.load_dataset("us_stocks")
+        print(measure(stocks).round(1).to_string())
+        years = doubted_years(stocks)
+        print(f"Doubted, of {len(years)} real years of each of {stocks.shape[1]} series:")
+        print(years[years > 0].to_string())
     else:
         folder = Path(sys.argv[1])
         closes = pd.read_csv(folder / "us504_prices.csv.gz", index_col=0, parse_dates=True)

@@ -11,6 +11,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ..data.errors import InputError
 from ..data.frames import as_pandas
@@ -181,35 +182,50 @@ def _with_new_returns(sample: Observations, inputs: Inputs) -> Observations:
     variance_exog = _appended(
         sample.variance_exog, inputs.variance_exog, new.index, "variance_exog"
     )
-    check_continues(old.iloc[: sample.fitted], old.index[-1:], new)
+    check_continues(old, sample.fitted, new)
     realized = _appended_measures(sample, inputs.realized, new)
     return Observations(
         pd.concat([old, new]), exog, sample.fitted, variance_exog=variance_exog, realized=realized
     )
 
 
-def check_continues(fitted: pd.DataFrame, last: pd.Index, new: pd.DataFrame) -> None:
-    """Check new returns as `fit` would, and against those fitted. `last` holds the date before."""
+def check_continues(seen: pd.DataFrame, fitted: int, new: pd.DataFrame) -> None:
+    """Check new returns as `fit` would, and against those seen, whose first rows were `fitted`."""
     refuse_twins(new)
     for name in new:
-        old = fitted[name].dropna()
+        old = seen[name].iloc[:fitted].dropna()
+        since = seen[name].iloc[fitted:].dropna()
         later = new[name].dropna()
         # A sample that looks like prices itself was vouched for.
         vouched = old.min() >= 0 or sign_of_prices(old.to_numpy())
         if len(later) >= MIN_OBSERVATIONS and not vouched:
             check_not_prices(name, later.to_numpy())
-        _check_sizes(name, old, later[later != 0])
-    _check_dates(fitted.index, last.append(new.index))
+        _check_sizes(name, old, since, later[later != 0])
+    _check_dates(seen.index[:fitted], seen.index[-1:].append(new.index))
 
 
-def _check_sizes(name: str, old: pd.Series, moves: pd.Series) -> None:
+def _wild(old: pd.Series, later: Floats) -> NDArray[np.bool_]:
+    """Which later returns are far out by the fitted ones, and over twice the largest before them.
+
+    A real crash builds up, so its earlier days raise the bar for its wildest. A return that is far
+    out itself does not raise it, or one mistake would hide the next.
+    """
+    away = np.abs(later - old.mean()) / old.std()
+    far = away > np.where(later > 0, _WILD_RISE, _WILD_FALL)
+    sizes = np.abs(later)
+    largest = np.maximum.accumulate(np.where(far, 0, sizes))
+    return far & (sizes > 2 * np.maximum(largest, old.abs().max()))
+
+
+def _check_sizes(name: str, old: pd.Series, since: pd.Series, moves: pd.Series) -> None:
+    """Compare new moves with the fitted returns, and with those that were added `since`."""
     if moves.empty:
         return
     typical = typical_size(old)
     sizes = moves.abs()
     ratio = sizes.median() / typical
     away = (moves - old.mean()).abs() / old.std()
-    wild = (away > np.where(moves > 0, _WILD_RISE, _WILD_FALL)) & (sizes > 2 * old.abs().max())
+    wild = _wild(old, np.concatenate([since, moves]))[len(since) :]
     compared = f"The new returns of {name!r} are typically {ratio:.3g} times the fitted ones."
     if len(moves) >= _ENOUGH_MOVES and not 1 / OTHER_UNITS < ratio < OTHER_UNITS:
         doubt("units", f"{compared} Give them in the same units.", refuse=True)
@@ -217,7 +233,7 @@ def _check_sizes(name: str, old: pd.Series, moves: pd.Series) -> None:
         level = moves.median()
         doubt("returns", f"The new returns of {name!r} stay near {level:.4g}, as prices do.")
     elif wild.any():
-        day = wild.idxmax()
+        day = moves.index[wild][0]
         doubt(
             "units",
             f"The return of {name!r} on {format_date(day)}, {moves.loc[day]:.4g}, is "

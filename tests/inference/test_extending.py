@@ -8,6 +8,7 @@ import polars as pl
 import pytest
 
 import posterisk as pr
+from posterisk.inference.extending import check_continues
 
 PARAMS = {"mu": 0.05, "omega": 0.03, "alpha": 0.03, "gamma": 0.2, "beta": 0.85, "nu": 6}
 
@@ -56,6 +57,27 @@ def test_a_year_of_real_days_and_a_crash_pass_one_by_one(sp500):
     for day in range(40, 300, 2):
         fit = fit.update(sp500.iloc[day : day + 2])
     assert len(fit.update(0 * sp500.iloc[300:301] - 20).returns) == 301
+
+
+def test_the_crash_of_2020_passes_at_once_and_day_by_day():
+    stocks = 100 * pr.load_dataset("us_stocks").loc["2017":"2020"]
+    check_continues(stocks[:"2019"], len(stocks[:"2019"]), stocks["2020":])
+    fit = fixed(stocks["JPM"][:"2019"]).update(stocks["JPM"]["2020":"2020-03-12"])
+    assert fit.update(stocks["JPM"]["2020-03-13":"2020-03-13"]).returns.iloc[-1, 0] > 16
+
+
+def test_a_wild_return_hides_no_other_and_is_not_excused_by_later_ones(sp500):
+    fit, new = fixed(sp500.iloc[:500]), sp500.iloc[500:]
+    with pr.trust("units", "prices"):
+        mistaken = fit.update(0 * new.iloc[:1] + 50)
+    with pr.trust("prices"):
+        with pytest.warns(pr.DataWarning, match="Is it a price"):
+            mistaken.update(0 * new.iloc[1:2] + 51)
+        fall = -16 * sp500.iloc[:500].std()
+        rise = 25 * sp500.iloc[:500].std()
+        fit.update(0 * new.iloc[:2] + [fall, rise])
+        with pytest.warns(pr.DataWarning, match="Is it a price"):
+            fit.update(0 * new.iloc[:2] + [rise, fall])
 
 
 def test_weeks_and_day_numbers_have_their_own_steps(sp500):
