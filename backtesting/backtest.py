@@ -13,7 +13,7 @@ import pandas as pd
 from ..data.book import Positions
 from ..data.errors import DataWarning, InputError
 from ..data.guards import trust
-from ..data.validation import Units, as_table
+from ..data.validation import Units, as_table, listed_labels
 from ..inference.composite.ensemble_resuming import as_begun
 from ..inference.fitting import as_seed
 from ..inference.forecasting.doubts import RANGES
@@ -21,7 +21,7 @@ from ..inference.running.execution import checked_executor
 from ..models.base import Model
 from ..models.baselines import Baseline
 from ..models.dcc.model import CorrelationModel
-from ..models.observations import Inputs
+from ..models.observations import Inputs, Observations
 from ..models.pairwise import Pairwise
 from ..models.quantile.model import QuantileRegression
 from ..models.trading import AT_FACE_VALUE, Halts, Reopening, Rules, Zeros, warn_of_halts
@@ -30,7 +30,7 @@ from .checkpoint import Checkpoint
 from .holdings import Holdings
 from .panel import ALPHA, Panel
 from .plan import Plan, checked_alphas
-from .refits import listed_dates, refit_table, report, run_windows
+from .refits import refit_table, report, run_windows
 from .result import Backtest, score_columns
 from .systemic import systemic_backtest
 from .systemic_result import SystemicBacktest
@@ -225,9 +225,10 @@ def _check_systemic(
     """Refuse what a systemic backtest cannot take."""
     if system is None and isinstance(model, QuantileSystem):
         raise InputError("Name the series that stands for the system, as system='SP500'.")
-    if (count := as_table(returns).shape[1]) < 2:
+    names = list(as_table(returns))
+    if len(names) < 2:
         raise InputError("A systemic backtest needs the returns of the system and of a firm.")
-    alone = isinstance(model, Model) and not model.for_series(count).joint
+    alone = isinstance(model, Model) and not model.for_sample(Observations.empty(names)).joint
     if isinstance(model, Baseline) or (alone and not isinstance(model, QuantileRegression)):
         raise InputError(
             f"{model} forecasts one series, and CoVaR and MES need a joint law. Use a model such "
@@ -357,7 +358,7 @@ def _report_blow_ups(result: Backtest, returns: pd.Series) -> None:
     if len(wild := var.index[(var.abs() > limits) & (limits > 0) & trading]):
         warnings.warn(
             f"The VaR is over {RANGES} times the range of the returns before it on "
-            f"{listed_dates(wild)}. Look for a wild return, or use a longer window or another "
+            f"{listed_labels(wild)}. Look for a wild return, or use a longer window or another "
             "model.",
             DataWarning,
             stacklevel=4,
