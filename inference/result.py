@@ -471,7 +471,9 @@ class Fit(BaseFit):
     def checks(self, *, draws: int | None = None) -> Checks:
         """Test each series for what the model misses, by posterior predictive checks.
 
-        They use at most so many `draws`: by default 200, and down to 4 for a large factor model.
+        They use at most so many `draws`: by default 200, and down to 4 for a large factor model,
+        unless it shares an ensemble with a model of a hidden state. Few draws raise a few more
+        alarms where the model is wrong.
         """
         laws = self._laws_to_check(draws)
         return run_checks(self.model, laws, self.sample, self.seed, self.provenance())
