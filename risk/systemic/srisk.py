@@ -89,7 +89,7 @@ def _crisis(
         held = np.minimum(returns, cap) / size
         return -np.expm1(held) if log else -np.maximum(held, -1)
 
-    with Work("Looking for capped gains in the crisis"):
+    with Work("Simulating the crisis"):
         capped = mean(firms.law.thin(20), lambda returns: 1.0 * (returns > cap)).mean(axis=0)
     notes = [
         f"{name} is so volatile that its figure depends on gain_cap."
