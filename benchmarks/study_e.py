@@ -4,7 +4,7 @@ Their protocol has a window of 100 days and 1593 days forecast, and their mixtur
 They used the bank index; the data here are the last 1693 days of the file's column TEDPIX, the
 whole Tehran market.
 
-Run: python benchmarks/study_e.py FILE [--refit-every 100]
+Run: python benchmarks/study_e.py FILE [--refit-every 50] [--draws N] [--seed N]
 """
 
 import pymc as pm
@@ -24,7 +24,7 @@ MODELS = {
 }
 
 if __name__ == "__main__":
-    options = parser_of(__doc__, refit_every=100).parse_args()
+    options = parser_of(__doc__, refit_every=50).parse_args()
     index = read(options.file)["TEDPIX"].dropna().iloc[-1693:]
     backtests = backtests_of(MODELS, index, options, window=100, alpha=[0.01, 0.05])
     for alpha in (0.01, 0.05):
