@@ -37,8 +37,9 @@ def mean_below(law: Law, alpha: float, quantile: Values, mass: Floats | None = N
 
     `mass` is the cdf at the quantile, for a caller that has it already.
     """
+    partial_mean = law.partial_mean(quantile)
     mass = law.cdf(quantile) if mass is None else mass
-    return (law.partial_mean(quantile) + quantile * (alpha - mass)) / alpha
+    return (partial_mean + quantile * (alpha - mass)) / alpha
 
 
 def lower_shortfall(law: Law, alpha: float) -> tuple[float, Floats]:
