@@ -8,10 +8,10 @@ from scipy.special import logsumexp
 
 from ..inference.forecasting.doubts import volatility
 from ..models.arrays import Floats
-from ..models.predictive.base import Law, Simulated
+from ..models.predictive.base import Law, Simulated, mean_below
 from ..models.predictive.quantile import OneQuantile
 from ..models.predictive.stacked import Stack, stack_up
-from ..risk.tail import lower_quantile, mean_below
+from ..risk.tail import lower_quantile
 from .capital import ES_ALPHA, VAR_ALPHA
 from .horizon import without_noise
 from .result import score_columns

@@ -15,13 +15,12 @@ from ..inference.composite.pairwise_fit import PairwiseFit
 from ..inference.regressions import RegressionLaw
 from ..inference.result import Fit
 from ..models.arrays import Floats
-from ..models.predictive.base import Condition, JointLaw, Law
+from ..models.predictive.base import Condition, JointLaw, Law, mean_below
 from ..models.predictive.days import daily_means, daily_quantiles, of_days
 from ..models.quantile.model import QuantileRegression
 from ..models.trading import Flags
 from ..risk.institutions import left_out
 from ..risk.quantile.system import QuantileSystem
-from ..risk.tail import mean_below
 from .panel import Panel, PanelWindow, idle_days, is_absent, not_forecast
 from .refits import refit_table, report, run_windows
 from .systemic_result import FIGURES, SystemicBacktest

@@ -12,7 +12,7 @@ from ..inference.figures.estimate import Estimate
 from ..inference.forecasting import doubts
 from ..inference.forecasting.forecast import Forecast
 from ..models.arrays import Floats
-from ..models.predictive.base import Law, Values
+from ..models.predictive.base import Law, mean_below
 from ..models.predictive.paths import counting_tails
 from ..models.work import Work, counted
 from .noise import simulation_notes
@@ -30,16 +30,6 @@ def check_forecast(forecast: Any) -> None:
 def lower_quantile(law: Law, alpha: float) -> tuple[float, Floats]:
     """The alpha-quantile of the predictive law, and that of each draw."""
     return law.predictive_quantile(alpha), law.quantile(alpha)
-
-
-def mean_below(law: Law, alpha: float, quantile: Values, mass: Floats | None = None) -> Floats:
-    """The mean of the lower alpha tail, given its quantile. It allows for an atom there.
-
-    `mass` is the cdf at the quantile, for a caller that has it already.
-    """
-    partial_mean = law.partial_mean(quantile)
-    mass = law.cdf(quantile) if mass is None else mass
-    return (partial_mean + quantile * (alpha - mass)) / alpha
 
 
 def lower_shortfall(law: Law, alpha: float) -> tuple[float, Floats]:

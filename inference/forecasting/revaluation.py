@@ -31,6 +31,7 @@ from ...models.predictive.base import (
     Law,
     Simulated,
     SimulatedJoint,
+    mean_below,
     simulated_draws,
     thinned,
 )
@@ -395,9 +396,7 @@ def _strata(law: Law, count: int) -> Floats:
     for end, sign in ((0, 1), (-1, -1)):
         turned = law.times(sign)
         edge = turned.quantile(1 / count)
-        values[:, end] = sign * (
-            edge + count * (turned.partial_mean(edge) - edge * turned.cdf(edge))
-        )
+        values[:, end] = sign * mean_below(turned, 1 / count, edge)
     return np.ascontiguousarray(values)
 
 

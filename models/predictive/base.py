@@ -200,6 +200,16 @@ class Law(Drawn):
         return np.log(np.maximum(self.cdf(zero_width) - self.cdf(-zero_width), 1e-300))
 
 
+def mean_below(law: Law, alpha: float, quantile: Values, mass: Floats | None = None) -> Floats:
+    """The mean of the lower alpha tail, given its quantile. It allows for an atom there.
+
+    `mass` is the cdf at the quantile, for a caller that has it already.
+    """
+    partial_mean = law.partial_mean(quantile)  # first, so that a refusal names the ES
+    mass = law.cdf(quantile) if mass is None else mass
+    return (partial_mean + quantile * (alpha - mass)) / alpha
+
+
 @dataclass(frozen=True, eq=False)
 class Scaled(Law):
     """The law of ``factor * return + shift``. The factor is negative for a short position."""
