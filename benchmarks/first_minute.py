@@ -4,7 +4,8 @@ python benchmarks/first_minute.py [COMMIT] [--warm RUNS]
 
 A new process runs the first example, with its start and its imports, and then the second. It does
 so once with empty caches, and then again with what it left there. CPU seconds include those of any
-process that helps to compile. The two versions take turns.
+process that helps to compile. The two versions take turns. The libraries' own start, which no
+version can beat, is timed too.
 """
 
 import argparse
