@@ -11,10 +11,12 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from pytensor.gradient import DisconnectedType, grad_not_implemented
-from pytensor.graph import Apply, Op, ancestors, node_rewriter
+from pytensor.graph import Apply, Op, Variable, ancestors, node_rewriter
+from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.raise_op import Assert
+from pytensor.tensor.blockwise import vectorize_node_fallback
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
@@ -134,6 +136,13 @@ class LogDensity(Operation):
     is_density = True
 
 
+class ByRow(Operation):
+    """A kernel that gives vectors, with an entry for each row of its first argument, a matrix.
+
+    Its other arrays have one row for all, or one for each.
+    """
+
+
 @Operation
 @kernel
 def _common_weight(weights: Vector) -> float:
@@ -223,6 +232,20 @@ class KernelOp(DifferentiableOp):  # type: ignore[misc]
             else grad_not_implemented(self, k, x)
             for k, x in enumerate(inputs)
         ]
+
+
+@_vectorize_node.register(KernelOp)  # type: ignore[untyped-decorator]
+def _over_draws(
+    op: KernelOp, node: Apply, first: Variable, *others: Variable
+) -> Apply | list[Variable]:
+    """Give a `ByRow` kernel all the draws' rows in one call. PyTensor would make one for each."""
+    pairs = zip(others, node.inputs[1:], strict=True)
+    shared = all(new.ndim == old.ndim and all(new.broadcastable) for new, old in pairs)
+    if not (isinstance(op.routine, ByRow) and shared):
+        return vectorize_node_fallback(op, node, first, *others)
+    leading = tuple(first.shape)[:-1]
+    rows = first.reshape((pt.prod(leading), first.shape[-1]))
+    return [x.reshape(leading) for x in op(rows, *others, return_list=True)]
 
 
 @register_canonicalize  # type: ignore[untyped-decorator]

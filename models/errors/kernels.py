@@ -11,7 +11,7 @@ import numpy as np
 
 from .._numba.compiled import call, kernel, row, summing_kernel
 from .._numba.elementary import log
-from .._pymc.ops import LogDensity, Operation
+from .._pymc.ops import ByRow, LogDensity
 from ..arrays import Floats, Matrix, Vector
 
 _STEP = 1e-5  # of central differences, relative to the value
@@ -82,7 +82,7 @@ def nudged(values: Floats, j: int, side: float) -> tuple[Floats, float]:
     return moved, 0.5 / step
 
 
-@Operation
+@ByRow
 @kernel
 def half_moments(
     params: Matrix, power: Vector, routine: int, helpers: Helpers
