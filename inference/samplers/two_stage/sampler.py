@@ -244,9 +244,13 @@ def _sample_margins(
     settings.progress.stage("Sampling the margins", len(margins))
     # The first of each kind goes alone, as it compiles what the others will use.
     run_all([i for i, margin in enumerate(margins) if margins.index(margin) == i], 1)
-    if rest := [i for i in range(len(margins)) if i not in done]:
-        # Plain NUTS builds and compiles a model with latent states anew, which threads cannot.
-        run_all(rest, min(cores, len(rest)) if settings.accelerated else 1)
+    rest = [i for i in range(len(margins)) if i not in done]
+    # Plain NUTS builds and compiles a model with latent states anew, which threads cannot.
+    at_once = cores if settings.accelerated else 1
+    in_full_rounds = len(rest) - len(rest) % at_once
+    run_all(rest[:in_full_rounds], at_once)
+    if last := rest[in_full_rounds:]:  # too few to fill the cores, so their chains share them
+        run_all(last, len(last))
     length = _common_length(list(done.values()))
     return [_Margin(margins[i], columns[i], done[i], length) for i in range(len(margins))]
 
