@@ -1,4 +1,4 @@
-"""The default's MES out of sample, against that of an ensemble of three DCCs.
+"""The default's MES, VaR and CoVaR out of sample, against those of an ensemble of three DCCs.
 
 python benchmarks/joint_mes.py FOLDER CHECKPOINTS STUDY [REFIT_EVERY]
 
@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from systemic_backtests import SYSTEM, WINDOW, between, financials
+from systemic_backtests import SYSTEM, WINDOW, between, financials, pooled
 
 import posterisk as pr
 
@@ -65,11 +65,11 @@ def report(results, periods):
     pd.set_option("display.width", 200, "display.max_columns", 20, "display.max_colwidth", 80)
     for first, last in periods:
         own = {name: between(result, first, last) for name, result in results.items()}
-        ranking = pr.rank(own, by="mes", benchmark="three DCCs")
-        tests = {name: each.tests().loc["pooled", "mes"] for name, each in own.items()}
-        ranking["realised over forecast"] = {name: test["ratio"] for name, test in tests.items()}
-        ranking["its p"] = {name: test["pvalue"] for name, test in tests.items()}
-        print(f"\n{first} to {last}\n{ranking.round(4).to_string()}")
+        tests = pd.DataFrame({name: pooled(each) for name, each in own.items()}).T
+        print(f"\n{first} to {last}\n{tests.round(4).to_string()}")
+        for by in ("mes", "covar"):
+            ranking = pr.rank(own, by=by, benchmark="three DCCs")
+            print(f"by {by}\n{ranking.round(4).to_string()}")
 
 
 def main(folder, checkpoints, study, refit_every=500):
