@@ -487,19 +487,12 @@ class JointModel(Model):
             and all(name in part and part[name][1].shape == values.shape for part in each)
         }
 
-    def _completed(
-        self, draws: Draws, sample: Observations
-    ) -> Iterator[tuple[Model, Draws, Observations]]:
-        for margin, own, column in self.split(draws, sample):
-            derived = {name: values for name, (_, values) in margin.derived(own, column).items()}
-            yield margin, own | derived, column
-
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
-        parts = self._completed(draws, sample)
+        parts = self.split(draws, sample)
         return [of_series(one, line) for model, own, one in parts for line in model.notes(own, one)]
 
     def problems(self, draws: Draws, sample: Observations) -> list[str]:
-        parts = self._completed(draws, sample)
+        parts = self.split(draws, sample)
         lines = [of_series(one, line) for m, own, one in parts for line in m.problems(own, one)]
         if self.models_lags:
             effects = draws[lagged.NAME]

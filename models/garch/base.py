@@ -416,6 +416,8 @@ class VarianceModel(Model):
 
     def notes(self, draws: Draws, sample: Observations) -> list[str]:
         notes = []
+        if "persistence" not in draws:  # a joint model keeps only what all its margins derive
+            draws = draws | {name: x for name, (_, x) in self.derived(draws, sample).items()}
         share = np.mean(draws.get("persistence", np.zeros(1)) > _NEAR_BOUND)
         if self.stationary and share >= _SHARE_NEAR_BOUND:
             notes.append(

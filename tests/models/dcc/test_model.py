@@ -218,6 +218,18 @@ def test_margins_by_name_save_load_and_forecast_the_same(returns, tmp_path):
     pd.testing.assert_frame_equal(first, second)
 
 
+@pytest.mark.parametrize(("last", "shared"), [(pr.GARCH(), True), (pr.FIEGARCH(), False)])
+def test_a_margin_at_the_stationarity_bound_is_named(returns, last, shared):
+    model = pr.DCC([pr.GARCH(), pr.GARCH(), last])
+    sample = model.checked_sample(returns)
+    draws = near_start(model, sample, 4)
+    draws["beta"][:, 1] = 0.9999 - draws["alpha"][:, 1]
+    draws |= {name: x for name, (_, x) in model.derived(draws, sample).items()}
+    assert ("persistence" in draws) == shared
+    (note,) = [line for line in model.notes(draws, sample) if "stationarity bound" in line]
+    assert note.startswith("BAC: 100% of the draws")
+
+
 def test_a_margins_own_prior_wins(returns):
     own, common = pm.Normal.dist(0, 0.01), pm.Normal.dist(0, 0.5)
     margins = [pr.GARCH(priors={"mu": own}), pr.GARCH(), pr.GARCH(mean="zero")]
