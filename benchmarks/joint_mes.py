@@ -1,11 +1,11 @@
-"""The default's MES, VaR and CoVaR out of sample, against those of an ensemble of three DCCs.
+"""The default's MES, VaR and CoVaR out of sample, against three DCCs' and those of pairs.
 
 python benchmarks/joint_mes.py FOLDER CHECKPOINTS STUDY [REFIT_EVERY]
 
 FOLDER holds us_financials_prices.csv, us504_prices.csv.gz and us504_sectors.csv. STUDY is
 "financials", for twenty firms to 2019, or "sector", for every other financial firm of us504 that
-has a whole history, to 2021. The firms and the S&P 500 are fitted together, and no model is told
-which series is the market.
+has a whole history, to 2021. The two ensembles fit the firms and the S&P 500 together, and are not
+told which series is the market. "pairs" fits each firm with the index alone.
 """
 
 import sys
@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from systemic_backtests import SYSTEM, WINDOW, between, financials, pooled
+from systemic_backtests import PAIRS, SYSTEM, WINDOW, between, financials, pooled
 
 import posterisk as pr
 
@@ -24,6 +24,7 @@ MARGINS = [pr.GJR(errors="skewged"), pr.EGARCH(errors="skewt"), pr.ComponentGARC
 MODELS = {
     "three DCCs": pr.Ensemble([pr.DCC(margin, "nig", own_tails=True) for margin in MARGINS]),
     "default": pr.Ensemble(),
+    "pairs": pr.Pairwise(PAIRS["DCC-NIG"], SYSTEM),
 }
 
 
