@@ -146,7 +146,9 @@ def _scores(run: list[Day], stack: Stack, uniforms: Floats) -> Floats:
     above = stack.cdf(np.where(x == 0, widths, x)).mean(axis=1)
     below = above
     if not (stack.smooth and x.all()):
-        below = stack.cdf(np.where(x == 0, -widths, np.nextafter(x, -np.inf))).mean(axis=1)
+        # A smooth law keeps x itself, so that a later zero changes no digit of an earlier day.
+        just_below = x if stack.smooth else np.nextafter(x, -np.inf)
+        below = stack.cdf(np.where(x == 0, -widths, just_below)).mean(axis=1)
     if isinstance(law := stack.laws[0], Simulated):
         # A finite set of returns: the new one takes a rank among them.
         count = law.returns.size
